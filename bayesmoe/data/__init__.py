@@ -1,0 +1,1 @@
+"""Reading and writing tables, checking columns, formulas, and public data sets."""

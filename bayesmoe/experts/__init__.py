@@ -1,0 +1,30 @@
+"""Distributions written in PyTensor, their wrappers, and the special functions that they need."""
+
+from bayesmoe.experts.amounts import (
+    Erlang,
+    Exponential,
+    Gamma,
+    InverseGaussian,
+    LogNormal,
+    Normal,
+    Weibull,
+)
+from bayesmoe.experts.base import EXPERTS, Expert
+from bayesmoe.experts.categorical import Categorical
+from bayesmoe.experts.counts import (
+    Binomial,
+    ConwayMaxwellPoisson,
+    ErlangCount,
+    GammaCount,
+    NegativeBinomial,
+    Poisson,
+)
+from bayesmoe.experts.heavy_tails import Burr, InverseBurr, Lomax
+from bayesmoe.experts.joint_gamma import BivariateGamma, MultivariateGamma
+from bayesmoe.experts.joint_normal import MultivariateLogNormal, MultivariateNormal
+from bayesmoe.experts.parameters import Parameter, Shared
+from bayesmoe.experts.univariate import AmountExpert, CountExpert
+from bayesmoe.experts.weibull_count import WeibullCount
+from bayesmoe.experts.wrappers import Discretised, ZeroInflated, ZeroModified
+
+__all__ = ['AmountExpert', 'Binomial', 'BivariateGamma', 'Burr', 'Categorical', 'ConwayMaxwellPoisson', 'CountExpert', 'Discretised', 'EXPERTS', 'Erlang', 'ErlangCount', 'Expert', 'Exponential', 'Gamma', 'GammaCount', 'InverseBurr', 'InverseGaussian', 'LogNormal', 'Lomax', 'MultivariateGamma', 'MultivariateLogNormal', 'MultivariateNormal', 'NegativeBinomial', 'Normal', 'Parameter', 'Poisson', 'Shared', 'Weibull', 'WeibullCount', 'ZeroInflated', 'ZeroModified']

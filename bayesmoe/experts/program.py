@@ -1,0 +1,173 @@
+"""Running an elementwise PyTensor formula, and its derivatives, on NumPy arrays.
+
+`pytensor.function` compiles for seconds per formula. An expert's formula is a few dozen ufuncs,
+which broadcast over draws, classes and rows as they are, so a `Program` just calls them in order.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor import scalar
+from pytensor.graph import Apply, Constant, Op
+from pytensor.graph.traversal import toposort
+from pytensor.tensor.elemwise import Elemwise
+from scipy import special
+
+from bayesmoe.arrays import Array, Tensor
+
+type Step = tuple[Callable[..., Any], list[int], list[int]]
+
+
+class Primitive(Op):
+    """An elementwise NumPy function as a PyTensor Op.
+
+    `partials(value, *inputs)` gives its derivative in each input, as tensors or `None`.
+    Without it, `function` returns the value followed by those derivatives.
+    """
+
+    __props__ = ("function", "partials")
+
+    def __init__(
+        self, function: Callable[..., Any], partials: Callable[..., Sequence[Tensor]] | None = None
+    ) -> None:
+        self.function, self.partials, self.default_output = function, partials, 0
+
+    def make_node(self, *inputs: Tensor) -> Apply:
+        tensors = pt.broadcast_arrays(*(pt.cast(x, "float64") for x in inputs))
+        outputs = 1 if self.partials else 1 + len(inputs)
+        return Apply(self, list(tensors), [tensors[0].type() for _ in range(outputs)])
+
+    def perform(self, node: Apply, inputs: list[Array], storage: list[list[Array]]) -> None:
+        with np.errstate(all="ignore"):
+            results = self.function(*inputs)
+        for cell, result in zip(storage, [results] if self.partials else results):
+            cell[0] = np.asarray(result, float)
+
+    def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: Any) -> Any:
+        slopes = self.partials(outputs[0], *inputs) if self.partials else outputs[1:]
+        return [x.zeros_like() if d is None else cotangents[0] * d for x, d in zip(inputs, slopes)]
+
+
+_SPECIAL: dict[type, Callable[..., Any]] = {
+    scalar.Add: lambda *terms: reduce(np.add, terms),
+    scalar.Mul: lambda *factors: reduce(np.multiply, factors),
+    scalar.TrueDiv: np.divide,
+    scalar.Cast: lambda x: np.asarray(x, float),
+    scalar.Softplus: partial(np.logaddexp, 0.0),
+    scalar.Log1mexp: lambda x: np.where(x < -0.69, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+# A switch sends a zero into its dead branch, where 0 × inf would spoil the live one's derivative.
+_ZERO_WINS: dict[Any, Callable[..., Any]] = {
+    _SPECIAL[scalar.Mul]: lambda *factors: reduce(
+        lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), factors
+    ),
+    np.divide: lambda a, b: np.where(a == 0, 0.0, a / b),
+}
+
+
+def _perform(node: Apply, *inputs: Array) -> Any:
+    storage: list[list[Array]] = [[None] for _ in node.outputs]
+    node.op.perform(node, [np.asarray(x, v.dtype) for x, v in zip(inputs, node.inputs)], storage)
+    return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
+
+
+def _numpy_function(node: Apply) -> Callable[..., Any]:
+    if isinstance(node.op, Primitive):
+        return node.op.function
+    if not isinstance(node.op, Elemwise):
+        return partial(_perform, node)
+    op = node.op.scalar_op
+    if type(op) in _SPECIAL:
+        return _SPECIAL[type(op)]
+    library, _, name = (getattr(op, "nfunc_spec", None) or ("",))[0].rpartition(".")
+    return getattr(special if library else np, name, None) or np.vectorize(op.impl)
+
+
+class Program:
+    """`outputs` as a function of `data` and `parameters`, all scalars that broadcast when run.
+
+    `bind` does the work that needs only the data, once. Outputs after the first are derivatives.
+    """
+
+    def __init__(
+        self, data: Sequence[Tensor], parameters: Sequence[Tensor], outputs: Sequence[Tensor]
+    ) -> None:
+        slot = {variable: i for i, variable in enumerate([*data, *parameters])}
+        self.memory: list[Array] = [None] * len(slot)
+        self.inputs = slice(len(data), len(slot))
+        varying = set(range(len(data), len(slot)))
+        self.fixed_steps: list[Step] = []
+        self.steps: list[Step] = []
+        known: dict[Any, list[int]] = {}
+
+        def reserve(key: Any, values: list[Array]) -> list[int]:
+            if key not in known:
+                known[key] = list(range(len(self.memory), len(self.memory) + len(values)))
+                self.memory += values
+            return known[key]
+
+        def locate(variable: Tensor) -> int:
+            if not isinstance(variable, Constant):
+                return slot[variable]
+            value = np.asarray(variable.data, bool if variable.dtype == "bool" else float)
+            return reserve((value.tobytes(), value.shape), [value[()]])[0]
+
+        for node in toposort(outputs):
+            arguments = [locate(variable) for variable in node.inputs]
+            if isinstance(getattr(node.op, "scalar_op", None), scalar.Second | scalar.Identity):
+                slot[node.outputs[0]] = arguments[-1]
+                continue
+            key = (node.op, *arguments)
+            if key not in known:
+                results = reserve(key, [None] * len(node.outputs))
+                varies = not varying.isdisjoint(arguments)
+                varying.update(results if varies else ())
+                step = (_numpy_function(node), arguments, results)
+                (self.steps if varies else self.fixed_steps).append(step)
+            slot.update(zip(node.outputs, known[key]))
+        self.outputs = [locate(variable) for variable in outputs]
+        last_use = {i: n for n, (_, arguments, _) in enumerate(self.steps) for i in arguments}
+        self.spent: list[list[int]] = [[] for _ in self.steps]
+        for i in last_use.keys() - self.outputs:
+            self.spent[last_use[i]].append(i)
+
+    def bind(self, data: Sequence[Array]) -> list[Array]:
+        """The state to pass to `run` for these data."""
+        memory = [*data, *self.memory[len(data) :]]
+        self._execute(self.fixed_steps, [[]] * len(self.fixed_steps), memory)
+        needed = {i for _, arguments, _ in self.steps for i in arguments}.union(self.outputs)
+        return [value if i in needed else None for i, value in enumerate(memory)]
+
+    def run(self, state: list[Array], parameters: Sequence[Array], careful: bool = False) -> Any:
+        """The outputs. `careful` is slower, and keeps dead branches out of the derivatives."""
+        memory = state.copy()
+        memory[self.inputs] = parameters
+        steps = self.steps
+        if careful:
+            steps = [(_ZERO_WINS.get(function, function), a, r) for function, a, r in steps]
+        self._execute(steps, self.spent, memory)
+        return [memory[i] for i in self.outputs]
+
+    @staticmethod
+    @np.errstate(all="ignore")
+    def _execute(steps: list[Step], spent: list[list[int]], memory: list[Array]) -> None:
+        for (function, arguments, results), done in zip(steps, spent):
+            value = function(*[memory[i] for i in arguments])
+            if len(results) == 1:
+                memory[results[0]] = value
+            else:
+                memory[results[0] : results[-1] + 1] = value
+            for i in done:
+                memory[i] = None
+
+
+def trace(formula: Callable[..., Tensor], data: int, parameters: int, slopes: Sequence[int]) -> Any:
+    """The program of `formula(data, parameters)`, with derivatives in the parameters `slopes`."""
+    xs, ps = ([pt.dscalar() for _ in range(n)] for n in (data, parameters))
+    value = pt.cast(formula(xs, ps), "float64")
+    wanted = [ps[i] for i in slopes]
+    gradient = pt.grad(value, wanted, disconnected_inputs="ignore") if wanted else []
+    return Program(xs, ps, [value, *gradient])

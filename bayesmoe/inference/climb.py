@@ -1,0 +1,115 @@
+"""The polish: BFGS that starts from the approximate information.
+
+SciPy's BFGS costs a cubic step per iteration, cannot cap its steps or back away from an impossible
+point, and its L-BFGS takes no starting matrix. Mixtures need all of these.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+
+from bayesmoe.arrays import Array
+from bayesmoe.inference.objective import Coordinates, Objective
+
+#: A fit has converged when a Newton step promises less than this, in units of log-likelihood.
+CONVERGED = 1e-4
+
+
+@dataclass(frozen=True)
+class Point:
+    """θ, its objective, and the stage and objective of each step that led there."""
+
+    theta: Array
+    value: float
+    history: tuple[tuple[str, float], ...] = field(default=(), repr=False)
+
+    def then(self, theta: Array, value: float, stage: str, values: list[float]) -> "Point":
+        """The point reached from this one."""
+        return Point(theta, value, (*self.history, *((stage, v) for v in values)))
+
+
+def inverse_information(objective: Objective, theta: Array, free: Array) -> Array:
+    """The inverse of the information in `Coordinates`, and 0 outside the `free` entries."""
+    coordinates = Coordinates(objective.layout)
+    u, block = coordinates.of(theta), np.ix_(free, free)
+    half = coordinates.pull(u, theta, objective.information(theta))
+    information = coordinates.pull(u, theta, half.T)[block]
+    size = np.sqrt(np.abs(np.diag(information))) + 1e-150
+    scaled = information / np.outer(size, size)
+    inverse = np.zeros((len(theta), len(theta)))
+    try:
+        inverse[block] = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(size)))
+    except (linalg.LinAlgError, ValueError):
+        inverse[block] = np.eye(len(size))
+    inverse[block] /= np.outer(size, size)
+    return inverse
+
+
+@np.errstate(all="ignore")
+def bfgs(
+    objective: Objective, start: Point, inverse: Array, steps: int, tolerance: float
+) -> tuple[Point, bool]:
+    """At most `steps` uphill steps. Also says whether it stopped for want of further gain."""
+    coordinates = Coordinates(objective.layout)
+
+    def at(u: Array) -> tuple[Array, float, Array]:
+        theta = coordinates.theta(u)
+        value, gradient = objective(theta)
+        return theta, value, coordinates.pull(u, theta, gradient)
+
+    u, inverse = coordinates.of(start.theta), inverse.copy()
+    theta, value, gradient = at(u)
+    values: list[float] = []
+    while len(values) < steps and value > -np.inf:
+        direction = inverse @ gradient
+        slope = gradient @ direction
+        if not slope > 2 * tolerance:
+            break
+        longest = 1 / np.max(np.abs(direction) / np.maximum(2.0, np.abs(u) / 2))
+        length, best = min(1.0, longest), None
+        for _ in range(25):
+            trial = at(u + length * direction)
+            gain = trial[1] - value
+            if gain > 1e-4 * length * slope and (best is None or trial[1] > best[2]):
+                best = (length, *trial)
+                if trial[2] @ direction < 0.9 * slope or length >= longest:
+                    break
+                length = min(4 * length, longest)
+            elif best is not None:
+                break
+            else:
+                length *= np.clip(0.5 / (1 - gain / (length * slope)), 0.1, 0.5)
+        if best is None:
+            break
+        step, change = best[0] * direction, gradient - best[3]
+        u, (theta, value, gradient) = u + step, best[1:]
+        values.append(value)
+        bend = step @ change
+        if bend > 0:
+            pushed = inverse @ change / bend
+            other = step * (0.5 * (1 + change @ pushed) / bend) - pushed
+            inverse += np.array([step, other]).T @ np.array([other, step])
+    return start.then(theta, value, "polish", values), len(values) < steps
+
+
+def climb(objective: Objective, start: Point, steps: int, tolerance: float = 1e-3) -> Point:
+    """BFGS in ever longer rounds, each from the information at its own start."""
+    point, length, free = start, 25, ~objective.layout.integers
+    while steps > 0:
+        inverse = inverse_information(objective, point.theta, free)
+        before = point.value
+        point, stopped = bfgs(objective, point, inverse, min(length, steps), tolerance)
+        if stopped and (tolerance > CONVERGED or not point.value > before + tolerance):
+            break
+        steps, length = steps - length, 2 * length
+    return point
+
+
+def remaining_gain(objective: Objective, theta: Array) -> float:
+    """What one more Newton step promises: the gradient's size, free of all units."""
+    coordinates = Coordinates(objective.layout)
+    value, gradient = objective(theta)
+    gradient = coordinates.pull(coordinates.of(theta), theta, gradient)
+    inverse = inverse_information(objective, theta, ~objective.layout.integers)
+    return float(gradient @ inverse @ gradient / 2) if value > -np.inf else np.inf

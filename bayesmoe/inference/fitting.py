@@ -1,0 +1,145 @@
+"""From starts to the optimum: ECM, a race, and the polish."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.errors import ModelError
+from bayesmoe.experts import Categorical
+from bayesmoe.inference.climb import CONVERGED, Point, climb, remaining_gain
+from bayesmoe.inference.ecm import ecm
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.search import best_distinct
+from bayesmoe.inference.shapes import search_shapes
+from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.likelihood import Likelihood, subsample
+from bayesmoe.parallel import each
+from bayesmoe.progress import progress
+from bayesmoe.spec.response import label_of
+
+_ARENA = 20_000  # rows to race on, where tables are as long as the data
+_MOST_STEPS = 3000
+_SPIKE = np.log(300)  # how far lifting the priors may raise a density before it is a collapse
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The best point, what one more step promises there, and the other modes that were found."""
+
+    point: Point
+    gain: float
+    modes: tuple[Array, ...] = ()
+    degenerate: int = 0
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient has vanished."""
+        return self.gain < CONVERGED
+
+
+def _first_leg(objective: Objective, theta: Array) -> Point:
+    point = ecm(objective, Point(objective.prior.feasible(theta), -np.inf), iterations=3)
+    return climb(objective, point, 40, 0.01)
+
+
+def _second_leg(objective: Objective, point: Point) -> Point:
+    return search_shapes(objective, climb(objective, point, 175), steps=4)
+
+
+def polish(objective: Objective, point: Point, steps: int = _MOST_STEPS) -> Point:
+    """Climbs to the top, with the ±1 search on shapes until that too finds nothing."""
+    point = climb(objective, point, steps, 1e-7)
+    while (moved := search_shapes(objective, point, steps=10)) is not point:
+        point = climb(objective, moved, steps, 1e-7)
+    return point
+
+
+def refit(objective: Objective, theta: Array, iterations: int = 2) -> Point:
+    """ECM and the polish from one start."""
+    return polish(objective, ecm(objective, Point(theta, -np.inf), iterations))
+
+
+def _race(objective: Objective, thetas: Sequence[Array], run: Callable[..., list[Point]]) -> list[Point]:
+    likelihood, arena = objective.likelihood, objective
+    if len(likelihood.shards) > 1 and len(likelihood.rows) > _ARENA:
+        rows = subsample(objective.layout, likelihood.rows, _ARENA, np.random.default_rng(0))
+        arena = replace(objective, likelihood=Likelihood(objective.layout, rows))
+    points = best_distinct(run(partial(_first_leg, arena), thetas), 4, apart=0.05)
+    points = best_distinct(run(partial(_second_leg, arena), points), 4)
+    if arena is not objective:
+        points = best_distinct(run(partial(_first_leg, objective), [p.theta for p in points[:2]]), 2)
+    return points
+
+
+def maximise(objective: Objective, thetas: Sequence[Array], executor: Any = None) -> Optimum:
+    """Races the starts under the priors and polishes the best.
+
+    For an unpenalised objective the priors are then lifted from each mode. Where that lets a class
+    collapse onto a few values, the likelihood has no maximum there, and the mode is set aside.
+    """
+    bounded = replace(objective, penalised=True)
+    with progress("Fitting", len(thetas) + 5) as tick:
+
+        def run(task: Callable[[Any], Point], items: Sequence[Any]) -> list[Point]:
+            return [tick() or p for p in each(task, items, executor, objective.likelihood.heavy)]
+
+        points = _race(bounded, thetas, run)
+        if points[0].value == -np.inf:
+            raise ModelError(
+                "The data has probability 0 at every start. Check that the fixed parameters and "
+                "the priors allow the values that were observed."
+            )
+        if objective.penalised:
+            return conclude(objective, [polish(objective, points[0]), *points[1:]])
+        lifted = run(partial(refit, objective), [point.theta for point in points])
+    return _sound(objective, points, lifted)
+
+
+def from_one_start(objective: Objective, theta: Array) -> Optimum:
+    """ECM and the polish from a given θ, with no search."""
+    if objective.penalised:
+        theta = objective.prior.feasible(theta)
+    point = refit(objective, theta, iterations=20)
+    if point.value == -np.inf:
+        raise ModelError("The data has probability 0 at `init`.")
+    if objective.penalised:
+        return conclude(objective, [point])
+    return _sound(objective, [climb(replace(objective, penalised=True), point, 100)], [point])
+
+
+def _sound(objective: Objective, bounded: Sequence[Point], lifted: Sequence[Point]) -> Optimum:
+    responses, peak = objective.layout.model.responses, objective.likelihood.peak
+    amounts = np.array([not response.listed[0].discrete for response in responses.values()])
+    spikes = [amounts & ~(peak(b.theta) < peak(a.theta) + _SPIKE) for a, b in zip(bounded, lifted)]
+    sound = [point for point, spike in zip(lifted, spikes) if not spike.any()]
+    if not sound:
+        names = ", ".join(label_of(key) for key, spike in zip(responses, spikes[0]) if spike)
+        raise ModelError(
+            f"The maximum likelihood is degenerate: a class collapses onto tied values of {names}, "
+            "where the likelihood grows without bound. Use method='map', or fewer classes."
+        )
+    return replace(conclude(objective, best_distinct(sound, 4)), degenerate=len(lifted) - len(sound))
+
+
+def conclude(objective: Objective, points: Sequence[Point]) -> Optimum:
+    """Orders the classes of each mode, and measures the gradient at the first."""
+    best, *others = (ordered(objective.layout, point.theta) for point in points)
+    gain = remaining_gain(objective, best)
+    return Optimum(replace(points[0], theta=best), gain, tuple(others))
+
+
+def ordered(layout: Layout, theta: Array) -> Array:
+    """θ with like classes in order of the first response's mean, at the average covariates."""
+    means, order = np.zeros(layout.classes), np.arange(layout.classes)
+    for part in layout.parts_of(layout.model.outcomes[0]):
+        expert: Any = part.typical(theta)
+        if not isinstance(expert, Categorical):
+            first = expert.total([0])[0] if expert.joint else expert
+            means[part.classes] = np.ravel(first.cumulants(1)[0])
+    for group in layout.alike:
+        order[group] = group[np.argsort(means[group], kind="stable")]
+    return layout.centred(layout.permuted(theta, order))

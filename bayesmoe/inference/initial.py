@@ -1,0 +1,58 @@
+"""The choices of `init`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import Rows
+from bayesmoe.errors import ModelError
+from bayesmoe.experts import ZeroInflated
+from bayesmoe.inference import starts
+from bayesmoe.inference.search import Ground, cold_starts
+from bayesmoe.likelihood.layout import Layout
+
+
+def _random(ground: Ground, rows: Rows, count: int) -> list[Array]:
+    return [starts.random_start(ground.layout, ground.rows, ground.rng) for _ in range(count)]
+
+
+def _clustered_moments(ground: Ground, rows: Rows, count: int) -> list[Array]:
+    """Tseung et al.'s clusterised method of moments."""
+    return [starts.matched_moments(ground.layout, ground.rows, s) for s in ground.clusters(count)]
+
+
+def _bernoulli_poisson(ground: Ground, rows: Rows, count: int) -> list[Array]:
+    """Počuča et al.'s start: a mixture without inflation, then a Bernoulli model of its zeros."""
+    layout, model = ground.layout, ground.layout.model
+    inflated = [p for p in layout.parts if isinstance(p.expert, ZeroInflated) and p.expert.discrete]
+    if not inflated:
+        raise ModelError("init='bernoulli_poisson' is for models with a zero-inflated count.")
+    responses = {
+        key: replace(r, experts=[e.expert if e in [p.expert for p in inflated] else e for e in listed])
+        for key, r in model.responses.items()
+        for listed in [[r.expert(j) for j in range(model.classes)]]
+    }
+    priors = {name: prior for name, prior in model.priors.items() if ".zero" not in name}
+    plain = Layout(model.replace(responses=responses, priors=priors), layout.schema)
+    counts, objective = Ground(plain, ground.rows, ground.rng), ground.objective(model.classes)
+    shares = (counts.shares(model.classes, point) for point in counts.explore()[:count])
+    return [starts.from_shares(objective, own).theta for own in shares]
+
+
+#: Each takes a sample of the rows, all the rows, and the number of starts wanted.
+INITS: dict[str, Callable[[Ground, Rows, int], list[Array]]] = {
+    "auto": cold_starts,
+    "random": _random,
+    "cmm": _clustered_moments,
+    "bernoulli_poisson": _bernoulli_poisson,
+}
+
+
+def warm_starts(layout: Layout, rows: Rows, shares: Array, rng: np.random.Generator) -> list[Array]:
+    """Starts from another fit's class probabilities, (its classes, rows)."""
+    carried = Rows(rows.columns | {(None, j): own for j, own in enumerate(shares)}, rows.weights)
+    ground = Ground(layout, carried, rng)
+    sampled = np.array([ground.rows.columns[None, j] for j in range(len(shares))])
+    return [point.theta for point in ground.extend(sampled)]

@@ -1,0 +1,177 @@
+"""The cold start. Starts decide a mixture's fit, so this is where the effort goes.
+
+Mixtures are grown a class at a time on a sample of the rows, by splitting a class or adding one,
+and first without the gate, since rows then merge. The best are raced on all the data.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import combinations, islice
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import Rows
+from bayesmoe.data.design import Design
+from bayesmoe.inference import starts
+from bayesmoe.inference.climb import Point, climb
+from bayesmoe.inference.objective import Coordinates, Objective
+from bayesmoe.inference.shapes import search_shapes
+from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.likelihood import Likelihood, subsample
+from bayesmoe.spec.description import Description
+
+_SAMPLE = 4000
+_BEAM = 2
+
+
+def best_distinct(points: Iterable[Point], keep: int, apart: float = 0.5) -> list[Point]:
+    """The best points whose objectives differ, and so are different modes."""
+    kept: list[Point] = []
+    for point in sorted(points, key=lambda p: -p.value):
+        if not kept or -np.inf < point.value < kept[-1].value - apart:
+            kept.append(point)
+    return kept[:keep]
+
+
+class Ground:
+    """A sample of the rows, on which many starts can be tried."""
+
+    def __init__(self, layout: Layout, rows: Rows, rng: np.random.Generator) -> None:
+        self.layout, self.rng, self.whole = layout, rng, len(rows) <= _SAMPLE
+        self.rows = subsample(layout, rows, _SAMPLE, rng)
+        self.features = starts.response_features(layout, self.rows)
+        self.covariates = starts.gate_features(layout, self.rows)
+        self._objectives: dict[int, Objective] = {}
+
+    def objective(self, classes: int) -> Objective:
+        """The log posterior on the sample, for a model like this with that many classes."""
+        if classes not in self._objectives:
+            layout = self.layout
+            if classes != layout.classes:
+                layout = Layout(layout.model.replace(classes=classes), layout.schema)
+            self._objectives[classes] = Objective.of(Likelihood(layout, self.rows, whole=True))
+        return self._objectives[classes]
+
+    def shares(self, classes: int, point: Point) -> Array:
+        """The responsibilities at a point."""
+        return np.nan_to_num(self.objective(classes).likelihood.pilot.responsibilities(point.theta))
+
+    def settle(self, classes: int, proposals: Iterable[Array]) -> list[Point]:
+        """Climbs a little from every proposal, and further from the best."""
+        objective = self.objective(classes)
+        points = [climb(objective, starts.from_shares(objective, s), 12, 0.05) for s in proposals]
+        points = [climb(objective, point, 60, 0.01) for point in best_distinct(points, 5, 0.1)]
+        return [search_shapes(objective, point, 4) for point in best_distinct(points, _BEAM)]
+
+    def clusters(self, count: int) -> Iterator[Array]:
+        """k-means clusters, of the responses and by turns with some of the gate's terms."""
+        for attempt in range(count):
+            chosen = self.rng.permutation(len(self.covariates))[: attempt % 2 * 3]
+            features = np.vstack([self.features, self.covariates[chosen]])
+            members = starts.k_means(features, self.rows.weights, self.layout.classes, self.rng)
+            yield 0.9 * members + 0.1 * (members @ self.rows.weights / self.rows.weights.sum())[:, None]
+
+    def with_one_more(self, shares: Array, signals: list[Array]) -> Iterator[Array]:
+        """Responsibilities with a further class, last: half of an old one, or a newcomer."""
+        weights, rng = self.rows.weights, self.rng
+        for j, own in enumerate(shares):
+            halves = starts.splits(own, np.vstack([signals[j], self.covariates]), weights, rng)
+            for half in islice(halves, max(2, 6 // len(shares))):
+                grown = np.vstack([shares, own * half])
+                grown[j] *= 1 - half
+                yield grown
+        for share in islice(starts.newcomers(self.features, weights, rng), 6):
+            yield np.vstack([shares * (1 - share), share])
+
+    def grow(self, beam: list[Point], classes: int) -> list[Point]:
+        """From mixtures of `classes` classes, adds one at a time up to the model's number."""
+        for size in range(classes, self.layout.classes):
+            smaller = self.objective(size)
+            grown = [
+                self.with_one_more(self.shares(size, p), starts.residuals(smaller, p.theta))
+                for p in beam
+            ]
+            beam = self.settle(size + 1, (shares for each in grown for shares in each))
+        return beam
+
+    def rearranged(self, point: Point) -> Iterator[Array]:
+        """Unlike classes swapped, and each class given up and made anew."""
+        classes, layout = self.layout.classes, self.layout
+        shares = self.shares(classes, point)
+        signals = starts.residuals(self.objective(classes), point.theta)
+        for a, b in combinations(range(classes), 2):
+            if not any(a in group and b in group for group in layout.alike):
+                yield shares[[b if j == a else a if j == b else j for j in range(classes)]]
+        for j in range(classes):
+            rest = np.delete(shares, j, 0) + 1e-12
+            others = [signal for k, signal in enumerate(signals) if k != j]
+            options = list(self.with_one_more(rest / rest.sum(0), others))
+            for k in self.rng.permutation(len(options))[: max(2, 12 // classes)]:
+                yield np.insert(options[k][:-1], j, options[k][-1], axis=0)
+
+    def explore(self) -> list[Point]:
+        """The best mixtures found on the sample."""
+        classes = self.layout.classes
+        if self.layout.model.exchangeable:
+            return self.grow(self.settle(1, [np.ones((1, len(self.rows)))]), 1)
+        beam = self.settle(classes, self.clusters(6))
+        for _ in range(classes):
+            before = beam[0].value
+            beam = best_distinct(beam + self.settle(classes, self.rearranged(beam[0])), _BEAM)
+            if not beam[0].value > before + 0.5:
+                break
+        return beam
+
+    def extend(self, shares: Array) -> list[Point]:
+        """The best mixtures that start from another fit's responsibilities."""
+        classes = self.layout.classes
+        if len(shares) < classes and not self.layout.model.exchangeable:
+            return self.explore()
+        shares = shares[np.sort(np.argsort(-shares @ self.rows.weights)[:classes])] + 1e-12
+        return self.grow(self.settle(len(shares), [shares / shares.sum(0)]), len(shares))
+
+
+def _without_gate(layout: Layout, rows: Rows) -> tuple[Layout, Rows]:
+    priors = {k: v for k, v in layout.model.priors.items() if k.split(".")[0] != "gate"}
+    model: Description = layout.model.replace(gate="1", priors=priors)
+    designs: list[Design] = [layout.schema.designs[formula] for formula in model.formulas]
+    used = {name for design in designs for name in design.columns}
+    unused = [name for name in rows.columns if isinstance(name, str) and name not in used]
+    return Layout(model, layout.schema), rows.without(unused).merged()[0]
+
+
+def _with_gate(layout: Layout, plain: Array) -> Array:
+    theta = np.zeros(layout.size)
+    theta[~layout.in_gate] = plain[layout.classes :]
+    theta[layout.gate.index[:, layout.gate.design.intercept]] = plain[: layout.classes, None]
+    return theta
+
+
+def _varied(layout: Layout, theta: Array, rng: np.random.Generator) -> Array:
+    """Claims say nothing of each class's zeros, so those are worth varying; else the gate is."""
+    coordinates = Coordinates(layout)
+    if not len(coordinates.partners):
+        noise = rng.normal(0, 1.5, layout.size) / np.sqrt(layout.gate.index.shape[1] or 1)
+        return theta + noise * layout.in_gate
+    shaken = theta.copy()
+    shaken[coordinates.zeros] = rng.normal(theta[coordinates.zeros].mean(), 2.0, len(coordinates.zeros))
+    u = coordinates.of(theta)
+    u[coordinates.zeros] = coordinates.of(shaken)[coordinates.zeros]
+    return coordinates.theta(u)
+
+
+def cold_starts(ground: Ground, rows: Rows, count: int) -> list[Array]:
+    """At most `count` values of θ that are worth racing on all the `rows`."""
+    layout, rng = ground.layout, ground.rng
+    if layout.classes == 1:
+        return [ground.explore()[0].theta]
+    if not layout.gate.design.columns:
+        found = ground.explore() + ground.settle(layout.classes, ground.clusters(4))
+        return [point.theta for point in best_distinct(found, count)]
+    plain = [_with_gate(layout, p.theta) for p in Ground(*_without_gate(layout, rows), rng).explore()]
+    gated = ground.explore() if ground.whole else []
+    objective = ground.objective(layout.classes)
+    clustered = [starts.from_shares(objective, shares) for shares in ground.clusters(2)]
+    thetas = plain[:1] + [point.theta for point in gated + clustered] + plain[1:]
+    thetas += [_varied(layout, plain[k % len(plain)], rng) for k in range(count - len(thetas))]
+    return thetas[:count]

@@ -1,0 +1,165 @@
+"""Ways to share the rows among the classes, and the θ that each sharing implies."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import Rows
+from bayesmoe.experts import Categorical
+from bayesmoe.inference.climb import Point, bfgs, inverse_information
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.shapes import with_shape
+from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.observations import representative
+from bayesmoe.likelihood.schema import fields_of, guess
+from bayesmoe.spec.response import columns_of
+
+_WIDTHS = (0.03, 0.2, 0.7)  # of a new class, in standard deviations of what it is placed on
+
+
+def _standardised(values: Array, weights: Array) -> Array:
+    """Rows of `values` with mean 0 and variance 1. Those that are constant are dropped."""
+    known = np.isfinite(values)
+    w, x = known * weights + 1e-300, np.where(known, values, 0.0)
+    x = x - np.average(x, 1, w)[:, None]
+    spread = np.sqrt(np.average(x * x, 1, w))
+    return np.where(known, x, np.nan)[spread > 1e-9] / spread[spread > 1e-9, None]
+
+
+def response_features(layout: Layout, rows: Rows) -> Array:
+    """The responses on even scales, (features, rows). An amount of 0 counts as unknown."""
+    features = []
+    for key, response in layout.model.responses.items():
+        expert = response.listed[0]
+        y = representative(fields_of(rows, key), len(columns_of(key)))
+        with np.errstate(all="ignore"):
+            plain = any(e.signed for e in response.listed) or isinstance(expert, Categorical)
+            features += list(y if plain else np.sqrt(y) if expert.discrete else np.log(y))
+    return _standardised(np.array(features), rows.weights)
+
+
+def gate_features(layout: Layout, rows: Rows) -> Array:
+    """The gate's terms, (features, rows)."""
+    terms = layout.gate.design.matrix(rows)
+    return _standardised(np.broadcast_to(terms, (len(terms), len(rows))), rows.weights)
+
+
+def k_means(features: Array, weights: Array, classes: int, rng: np.random.Generator) -> Array:
+    """Weighted k-means from k-means++ seeds, as memberships (classes, rows).
+
+    A row with no known feature is shared in proportion to the clusters' sizes.
+    """
+    known, x = np.isfinite(features), np.nan_to_num(features)
+    w, distances = weights * known.any(0) + 1e-300, np.ones((1, len(weights)))
+    centres = np.zeros((0, len(x)))
+    for step in range(classes + 15):
+        if step < classes:
+            chance = w * (distances.min(0) + 1e-12)
+            centres = np.vstack([centres, x[:, rng.choice(len(w), p=chance / chance.sum())]])
+        distances = np.array([(known * (x - centre[:, None]) ** 2).sum(0) for centre in centres])
+        members = np.arange(len(centres))[:, None] == distances.argmin(0)
+        if step >= classes:
+            centres = (members * w) @ x.T / ((members * w) @ known.T + 1e-300)
+    return np.where(known.any(0), members, (members @ w)[:, None] / w.sum())
+
+
+def matched_moments(layout: Layout, rows: Rows, shares: Array) -> Array:
+    """Gate intercepts from the classes' sizes, slopes of 0, and experts from their moments."""
+    theta = np.zeros(layout.size)
+    sizes = shares @ rows.weights + 1e-6 * rows.weights.sum()
+    theta[layout.gate.index[:, layout.gate.design.intercept]] = np.log(sizes)[:, None]
+    total, count = np.zeros(layout.size), np.zeros(layout.size)
+    for part in layout.parts:
+        fields, columns = fields_of(rows, part.key), len(columns_of(part.key))
+        for row, j in enumerate(part.classes):
+            weights = (shares[j] + 1e-9) * rows.weights
+            values = guess(part.expert, fields, weights, columns) or {}
+            for name, c in part.free.items():
+                entry = c.index[row, c.design.intercept]
+                value = c.entry(values.get(name, 0.5 if c.parameter.link == "logit" else c.pooled))
+                bounded = value if c.parameter.link == "integer" else np.clip(value, -12, 12)
+                total[entry] += sizes[j] * np.nan_to_num(bounded)
+                count[entry] += sizes[j]
+    theta += total / np.maximum(count, 1e-300)
+    theta[layout.integers] = np.clip(np.rint(theta[layout.integers]), 1, 10_000)
+    return layout.centred(theta)
+
+
+def from_shares(objective: Objective, shares: Array) -> Point:
+    """An M-step on given responsibilities (classes, rows), for a likelihood of one shard."""
+    layout, likelihood = objective.layout, objective.likelihood
+    theta = objective.prior.feasible(matched_moments(layout, likelihood.rows, shares))
+    if any(c.design.columns for c in [layout.gate, *layout.coefficients]):
+        shard = likelihood.shards[0]
+        possible = shard.responsibilities(theta) > 0
+        shares = np.where(possible, 0.999 * shares + 1e-3 / len(shares), 0.0)
+        bound = replace(objective, seen=[shard.tally(shares / shares.sum(0))])
+        for _ in range(2):
+            inverse = inverse_information(bound, theta, ~layout.integers)
+            theta = bfgs(bound, Point(theta, -np.inf), inverse, 3, 0.1)[0].theta
+    return Point(theta, -np.inf)
+
+
+def random_start(layout: Layout, rows: Rows, rng: np.random.Generator) -> Array:
+    """Fung, Badescu and Lin's start: no gate, pooled experts with noise, shapes from 1 to 10."""
+    theta = matched_moments(layout, rows, np.ones((layout.classes, len(rows))))
+    for c in layout.coefficients:
+        if c.parameter.link != "integer":
+            entries = np.unique(c.index[:, c.design.intercept])
+            theta[entries] += rng.normal(0, 0.5, len(entries)) * (layout.classes > 1)
+    for entry in np.flatnonzero(layout.integers):
+        theta = with_shape(layout, theta, entry, rng.integers(1, 11))[0]
+    return theta
+
+
+def residuals(objective: Objective, theta: Array) -> list[Array]:
+    """For each class, the rows' gradients in its experts' intercepts, (parameters, rows).
+
+    For a mean this is the residual, and for a width it tells the middle from the tails.
+    """
+    layout, shard = objective.layout, objective.likelihood.shards[0]
+    scores = np.zeros((layout.size, len(shard.weights)))
+    with np.errstate(all="ignore"):
+        for table, tape in zip(shard.densities, shard.fill(theta, slopes=True)[1]):
+            table.score(tape, np.ones((layout.classes, 1)), scores)
+    wanted = np.zeros(layout.size, bool)
+    for c in layout.coefficients:
+        wanted[c.index[:, c.design.intercept]] = not c.label.endswith(".zero")
+    return [np.nan_to_num(scores[entries[wanted[entries]]]) for entries in layout.of_class]
+
+
+def splits(shares: Array, signals: Array, weights: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """Ways to cut one class, with these `shares` of the rows, in two: the share of one half."""
+    w = shares * weights
+    spread = np.sqrt((signals**2) @ w / ((signals != 0) @ w + 1e-300))
+    x = signals[spread > 0] / spread[spread > 0, None]
+    if not len(x):
+        x = rng.normal(size=(1, len(w)))
+    principal = np.linalg.eigh((x * w) @ x.T)[1][:, -1]
+    yield special.expit(3 * x[0])
+    yield special.expit(3 * principal * np.sign(principal[0] or 1) @ x) if len(x) > 2 else _pick(x, rng)
+    while True:
+        yield _pick(x, rng)
+
+
+def _pick(x: Array, rng: np.random.Generator) -> Array:
+    direction = rng.normal(size=len(x)) ** 3
+    return special.expit(3 * direction / np.linalg.norm(direction) @ x + rng.normal())
+
+
+def newcomers(features: Array, weights: Array, rng: np.random.Generator) -> Iterator[Array]:
+    """The shares of new classes of several widths, each placed on a random row."""
+    while True:
+        for width in _WIDTHS:
+            x = features if rng.random() < 0.5 else features[rng.permutation(len(features))[:1]]
+            known = np.isfinite(x).any(0)
+            if not known.any():
+                yield rng.random(len(weights))
+                continue
+            centre = x[:, rng.choice(len(weights), p=weights * known / (weights @ known))]
+            distance = np.nansum((x - centre[:, None]) ** 2, axis=0)
+            near = 0.8 * np.exp(-distance / (2 * width ** (2 / len(x))))
+            yield np.where(known, near, np.average(near[known], weights=weights[known]))

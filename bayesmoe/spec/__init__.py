@@ -1,0 +1,1 @@
+"""The immutable description of a model: responses, formulas and priors."""
