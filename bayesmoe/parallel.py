@@ -41,10 +41,14 @@ def _pool(size: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, initializer=claim_thread)
 
 
-def _remote[T, R](function: Callable[[T], R], item: T) -> R:
-    claim_thread()
-    with serial_blas():
-        return function(item)
+def remotely[R](function: Callable[..., R], *arguments: Any) -> R:
+    """Calls a function on someone else's worker, using just that worker's thread."""
+    before, _worker.busy = getattr(_worker, "busy", False), True
+    try:
+        with serial_blas():
+            return function(*arguments)
+    finally:
+        _worker.busy = before
 
 
 def each[T, R](
@@ -57,7 +61,7 @@ def each[T, R](
     tasks = list(items)
     if executor is not None:
         pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        futures = [pool.submit(_remote, function, item) for item in tasks]
+        futures = [pool.submit(remotely, function, item) for item in tasks]
     elif threaded and len(tasks) > 1 and threads() > 1 and not getattr(_worker, "busy", False):
         futures = [_pool(threads(), os.getpid()).submit(function, item) for item in tasks]
     else:

@@ -100,8 +100,18 @@ def finite(frame: pd.DataFrame, name: str, rows: Array = True) -> Array:
     return values
 
 
-def frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
-    """The named column of weights, or ones."""
+def weighted(
+    frame: pd.DataFrame, names: Sequence[str], weights: str | None, required: bool = True
+) -> tuple[pd.DataFrame, Array]:
+    """A copy of these columns, and the weights. A row of weight 0 is no row at all."""
+    for name in names if required else ():
+        column(frame, name)
+    found = [header(frame, name) for name in names]
+    values = _frequency_weights(frame, weights)
+    return frame.loc[values > 0, frame.columns.isin([*found, weights])].copy(), values[values > 0]
+
+
+def _frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
     if name is None:
         return np.ones(len(frame))
     if not isinstance(name, str):

@@ -183,7 +183,10 @@ class Design:
         group, first = rows.groups(self.columns)
         weights, parts = np.bincount(group, rows.weights), []
         for block in batches(len(first), _BLOCK):
-            x, w = self.raw(rows.take(first[block])) - np.array(self.centre)[:, None], weights[block]
+            x, w = (
+                self.raw(rows.take(first[block])) - np.array(self.centre)[:, None],
+                weights[block],
+            )
             parts.append(Moments(w.sum(), x @ w, (x * w) @ x.T, x.min(1), x.max(1)))
         return sum(parts[1:], parts[0])
 
@@ -202,7 +205,9 @@ class Design:
             for name in (name for name, levels in self.levels.items() if len(levels) == 1):
                 raise DataError(f"{name} is constant, so remove it from {self.formula!r}.")
             offset = mean - centre
-            self._require_full_rank((covariance + np.outer(offset, offset)) / np.outer(scale, scale))
+            self._require_full_rank(
+                (covariance + np.outer(offset, offset)) / np.outer(scale, scale)
+            )
         return replace(self, centre=centre.tolist(), scale=scale.tolist(), numeric=numeric.tolist())
 
     def _refuse_terms(self, bad: Array, problem: str, advice: str) -> None:

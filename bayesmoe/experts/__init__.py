@@ -27,4 +27,36 @@ from bayesmoe.experts.univariate import AmountExpert, CountExpert
 from bayesmoe.experts.weibull_count import WeibullCount
 from bayesmoe.experts.wrappers import Discretised, ZeroInflated, ZeroModified
 
-__all__ = ['AmountExpert', 'Binomial', 'BivariateGamma', 'Burr', 'Categorical', 'ConwayMaxwellPoisson', 'CountExpert', 'Discretised', 'EXPERTS', 'Erlang', 'ErlangCount', 'Expert', 'Exponential', 'Gamma', 'GammaCount', 'InverseBurr', 'InverseGaussian', 'LogNormal', 'Lomax', 'MultivariateGamma', 'MultivariateLogNormal', 'MultivariateNormal', 'NegativeBinomial', 'Normal', 'Parameter', 'Poisson', 'Shared', 'Weibull', 'WeibullCount', 'ZeroInflated', 'ZeroModified']
+__all__ = [
+    "EXPERTS",
+    "AmountExpert",
+    "Binomial",
+    "BivariateGamma",
+    "Burr",
+    "Categorical",
+    "ConwayMaxwellPoisson",
+    "CountExpert",
+    "Discretised",
+    "Erlang",
+    "ErlangCount",
+    "Expert",
+    "Exponential",
+    "Gamma",
+    "GammaCount",
+    "InverseBurr",
+    "InverseGaussian",
+    "LogNormal",
+    "Lomax",
+    "MultivariateGamma",
+    "MultivariateLogNormal",
+    "MultivariateNormal",
+    "NegativeBinomial",
+    "Normal",
+    "Parameter",
+    "Poisson",
+    "Shared",
+    "Weibull",
+    "WeibullCount",
+    "ZeroInflated",
+    "ZeroModified",
+]

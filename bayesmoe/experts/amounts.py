@@ -60,7 +60,10 @@ class Normal(AmountExpert):
         for sign in (1, -1):
             older, last = 0.0, special.ndtr(sign * z)
             for n in range(k):
-                older, last = last, self.mu * last + n * self.sigma**2 * older - sign * cut**n * edge
+                older, last = (
+                    last,
+                    self.mu * last + n * self.sigma**2 * older - sign * cut**n * edge,
+                )
             sides.append(last)
         return sides[0], sides[1]
 

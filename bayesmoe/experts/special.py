@@ -22,9 +22,7 @@ def _no_partials(value: Tensor, *inputs: Tensor) -> list[None]:
 def _difference(function: Callable[..., Array], position: int, *inputs: Array) -> Array:
     x = inputs[position]
     step = 2e-5 * np.minimum(x, np.sqrt(x))
-    up, down = (
-        function(*inputs[:position], x + h, *inputs[position + 1 :]) for h in (step, -step)
-    )
+    up, down = (function(*inputs[:position], x + h, *inputs[position + 1 :]) for h in (step, -step))
     return (up - down) / (2 * step)
 
 

@@ -119,7 +119,9 @@ class ZeroInflated(Wrapper):
         return {"zero": zero} | self.expert.guess(y[kept > 0], kept[kept > 0])
 
     def exposed(self, years: Array) -> Expert:
-        return super().exposed(years) if self.expert.timed else self.bind({"zero": self.zero**years})
+        return (
+            super().exposed(years) if self.expert.timed else self.bind({"zero": self.zero**years})
+        )
 
     def moment(self, k: int) -> Array:
         return times(self._rest(), self.expert.moment(k))

@@ -50,11 +50,11 @@ def _second_leg(objective: Objective, point: Point) -> Point:
     return search_shapes(objective, climb(objective, point, 175), steps=4)
 
 
-def polish(objective: Objective, point: Point, steps: int = _MOST_STEPS) -> Point:
+def polish(objective: Objective, point: Point, tolerance: float = 1e-7) -> Point:
     """Climbs to the top, with the ±1 search on shapes until that too finds nothing."""
-    point = climb(objective, point, steps, 1e-7)
+    point = climb(objective, point, _MOST_STEPS, tolerance)
     while (moved := search_shapes(objective, point, steps=10)) is not point:
-        point = climb(objective, moved, steps, 1e-7)
+        point = climb(objective, moved, _MOST_STEPS, tolerance)
     return point
 
 
@@ -63,7 +63,9 @@ def refit(objective: Objective, theta: Array, iterations: int = 2) -> Point:
     return polish(objective, ecm(objective, Point(theta, -np.inf), iterations))
 
 
-def _race(objective: Objective, thetas: Sequence[Array], run: Callable[..., list[Point]]) -> list[Point]:
+def _race(
+    objective: Objective, thetas: Sequence[Array], run: Callable[..., list[Point]]
+) -> list[Point]:
     likelihood, arena = objective.likelihood, objective
     if len(likelihood.shards) > 1 and len(likelihood.rows) > _ARENA:
         rows = subsample(objective.layout, likelihood.rows, _ARENA, np.random.default_rng(0))
@@ -71,7 +73,9 @@ def _race(objective: Objective, thetas: Sequence[Array], run: Callable[..., list
     points = best_distinct(run(partial(_first_leg, arena), thetas), 4, apart=0.05)
     points = best_distinct(run(partial(_second_leg, arena), points), 4)
     if arena is not objective:
-        points = best_distinct(run(partial(_first_leg, objective), [p.theta for p in points[:2]]), 2)
+        points = best_distinct(
+            run(partial(_first_leg, objective), [p.theta for p in points[:2]]), 2
+        )
     return points
 
 
@@ -122,7 +126,15 @@ def _sound(objective: Objective, bounded: Sequence[Point], lifted: Sequence[Poin
             f"The maximum likelihood is degenerate: a class collapses onto tied values of {names}, "
             "where the likelihood grows without bound. Use method='map', or fewer classes."
         )
-    return replace(conclude(objective, best_distinct(sound, 4)), degenerate=len(lifted) - len(sound))
+    return replace(
+        conclude(objective, best_distinct(sound, 4)), degenerate=len(lifted) - len(sound)
+    )
+
+
+def on_cluster(objective: Objective, sampled: Optimum) -> Optimum:
+    """Polishes a sample's optimum on all the rows. The sample has already settled the shapes."""
+    point = climb(objective, Point(sampled.point.theta, -np.inf), _MOST_STEPS, 1e-6)
+    return replace(conclude(objective, [point]), degenerate=sampled.degenerate)
 
 
 def conclude(objective: Objective, points: Sequence[Point]) -> Optimum:

@@ -30,7 +30,9 @@ def _bernoulli_poisson(ground: Ground, rows: Rows, count: int) -> list[Array]:
     if not inflated:
         raise ModelError("init='bernoulli_poisson' is for models with a zero-inflated count.")
     responses = {
-        key: replace(r, experts=[e.expert if e in [p.expert for p in inflated] else e for e in listed])
+        key: replace(
+            r, experts=[e.expert if e in [p.expert for p in inflated] else e for e in listed]
+        )
         for key, r in model.responses.items()
         for listed in [[r.expert(j) for j in range(model.classes)]]
     }

@@ -69,7 +69,10 @@ class Ground:
             chosen = self.rng.permutation(len(self.covariates))[: attempt % 2 * 3]
             features = np.vstack([self.features, self.covariates[chosen]])
             members = starts.k_means(features, self.rows.weights, self.layout.classes, self.rng)
-            yield 0.9 * members + 0.1 * (members @ self.rows.weights / self.rows.weights.sum())[:, None]
+            yield (
+                0.9 * members
+                + 0.1 * (members @ self.rows.weights / self.rows.weights.sum())[:, None]
+            )
 
     def with_one_more(self, shares: Array, signals: list[Array]) -> Iterator[Array]:
         """Responsibilities with a further class, last: half of an old one, or a newcomer."""
@@ -154,7 +157,9 @@ def _varied(layout: Layout, theta: Array, rng: np.random.Generator) -> Array:
         noise = rng.normal(0, 1.5, layout.size) / np.sqrt(layout.gate.index.shape[1] or 1)
         return theta + noise * layout.in_gate
     shaken = theta.copy()
-    shaken[coordinates.zeros] = rng.normal(theta[coordinates.zeros].mean(), 2.0, len(coordinates.zeros))
+    shaken[coordinates.zeros] = rng.normal(
+        theta[coordinates.zeros].mean(), 2.0, len(coordinates.zeros)
+    )
     u = coordinates.of(theta)
     u[coordinates.zeros] = coordinates.of(shaken)[coordinates.zeros]
     return coordinates.theta(u)
@@ -168,7 +173,9 @@ def cold_starts(ground: Ground, rows: Rows, count: int) -> list[Array]:
     if not layout.gate.design.columns:
         found = ground.explore() + ground.settle(layout.classes, ground.clusters(4))
         return [point.theta for point in best_distinct(found, count)]
-    plain = [_with_gate(layout, p.theta) for p in Ground(*_without_gate(layout, rows), rng).explore()]
+    plain = [
+        _with_gate(layout, p.theta) for p in Ground(*_without_gate(layout, rows), rng).explore()
+    ]
     gated = ground.explore() if ground.whole else []
     objective = ground.objective(layout.classes)
     clustered = [starts.from_shares(objective, shares) for shares in ground.clusters(2)]

@@ -131,7 +131,9 @@ def residuals(objective: Objective, theta: Array) -> list[Array]:
     return [np.nan_to_num(scores[entries[wanted[entries]]]) for entries in layout.of_class]
 
 
-def splits(shares: Array, signals: Array, weights: Array, rng: np.random.Generator) -> Iterator[Array]:
+def splits(
+    shares: Array, signals: Array, weights: Array, rng: np.random.Generator
+) -> Iterator[Array]:
     """Ways to cut one class, with these `shares` of the rows, in two: the share of one half."""
     w = shares * weights
     spread = np.sqrt((signals**2) @ w / ((signals != 0) @ w + 1e-300))
@@ -140,7 +142,11 @@ def splits(shares: Array, signals: Array, weights: Array, rng: np.random.Generat
         x = rng.normal(size=(1, len(w)))
     principal = np.linalg.eigh((x * w) @ x.T)[1][:, -1]
     yield special.expit(3 * x[0])
-    yield special.expit(3 * principal * np.sign(principal[0] or 1) @ x) if len(x) > 2 else _pick(x, rng)
+    yield (
+        special.expit(3 * principal * np.sign(principal[0] or 1) @ x)
+        if len(x) > 2
+        else _pick(x, rng)
+    )
     while True:
         yield _pick(x, rng)
 

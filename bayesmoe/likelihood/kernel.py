@@ -50,7 +50,13 @@ def _credit(
 
 @numba.njit(inline="always")
 def _narrow_pass(
-    factors: Array, index: Array, weights: Array, live: Array, cuts: Array, shares: Array, out: Array
+    factors: Array,
+    index: Array,
+    weights: Array,
+    live: Array,
+    cuts: Array,
+    shares: Array,
+    out: Array,
 ) -> None:
     for i in range(len(weights)):
         top, bottom = _products(factors, index, i, live, 0, 1, cuts)
@@ -66,7 +72,13 @@ def _narrow_pass(
 # Without numba's reference counting, which would otherwise run for every policy.
 @numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _pass(
-    factors: Array, index: Array, weights: Array, live: Array, cuts: Array, shares: Array, out: Array
+    factors: Array,
+    index: Array,
+    weights: Array,
+    live: Array,
+    cuts: Array,
+    shares: Array,
+    out: Array,
 ) -> None:
     """Adds to `shares`, and leaves in `out` each policy's ratio, or 0 where it underflows."""
     groups = len(live) // WIDTH
@@ -85,7 +97,10 @@ def _pass(
                 out[i] = above / below
                 for g in range(groups):
                     top, bottom = _products(factors, index, i, live, g, groups, cuts)
-                    top, bottom = top * spread(weights[i] / above), bottom * spread(weights[i] / below)
+                    top, bottom = (
+                        top * spread(weights[i] / above),
+                        bottom * spread(weights[i] / below),
+                    )
                     _credit(shares, index, i, g, groups, cuts, top, bottom)
 
 

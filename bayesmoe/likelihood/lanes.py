@@ -76,7 +76,9 @@ def total(typing: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         vector = arguments[0]
         for half in (4, 2, 1):
-            vector = builder.fadd(vector, _shuffle(builder, vector, [k ^ half for k in range(WIDTH)]))
+            vector = builder.fadd(
+                vector, _shuffle(builder, vector, [k ^ half for k in range(WIDTH)])
+            )
         return builder.extract_element(vector, ir.IntType(32)(0))
 
     return types.float64(_lanes), emit

@@ -98,7 +98,9 @@ class Layout:
         self.gate = Coefficients("gate", Parameter("identity"), design, index)
         self._shared: dict[tuple[str, str, str], Coefficients] = {}
         self.parts = [
-            self._part(key, expert, [j for j in range(self.classes) if response.expert(j) == expert])
+            self._part(
+                key, expert, [j for j in range(self.classes) if response.expert(j) == expert]
+            )
             for key, response in model.responses.items()
             for expert in dict.fromkeys(response.listed)
         ]

@@ -1,15 +1,20 @@
 """The likelihood of a whole data set."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.data.columns import Rows
 from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.schema import fields_of
 from bayesmoe.likelihood.shard import Shard
 from bayesmoe.parallel import each
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.response import columns_of
 
 _SHARD_TABLE_ROWS = 20_000
 _PILOT_ROWS = 4000
@@ -31,6 +36,41 @@ def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -
     return rows.take(kept, rows.weights[kept] / chance[kept])
 
 
+@dataclass(frozen=True)
+class Census:
+    """What was fitted: enough to tell whether two results saw the same observations.
+
+    Attributes:
+        rows: The total weight.
+        missing: For each response column, the weight of the rows that say nothing of it.
+        checksums: For each, a weighted sum of hashes of its values. Order does not change it.
+    """
+
+    rows: float
+    missing: dict[str, float]
+    checksums: dict[str, float]
+
+    @classmethod
+    def of(cls, model: Description, rows: Rows) -> "Census":
+        """The census of these rows."""
+        missing, checksums = {}, {}
+        for key in model.responses:
+            fields = fields_of(rows, key)
+            for k, name in enumerate(columns_of(key)):
+                low, high = fields[k], fields.get("upper", fields[k])
+                whole = (low <= fields.get("from", -np.inf)) & (high >= fields.get("to", np.inf))
+                missing[name] = float(rows.weights @ (np.isnan(low) | whole))
+                ends = [low, high, *(fields[end] for end in ("from", "to") if end in fields)]
+                hashes = sum(pd.util.hash_array(end + 0.0) / 2.0**64 for end in ends)
+                checksums[name] = float(rows.weights @ hashes)
+        return cls(float(rows.weights.sum()), missing, checksums)
+
+    def __add__(self, other: "Census") -> "Census":
+        missing = {name: own + other.missing[name] for name, own in self.missing.items()}
+        checksums = {name: own + other.checksums[name] for name, own in self.checksums.items()}
+        return Census(self.rows + other.rows, missing, checksums)
+
+
 class Likelihood:
     """A sum of shards, each with tables small enough to stay in cache. `rows` are distinct.
 
@@ -39,6 +79,7 @@ class Likelihood:
 
     def __init__(self, layout: Layout, rows: Rows, whole: bool = False) -> None:
         self.layout, self.rows = layout, rows
+        self._census = Census.of(layout.model, rows)
         self.shards = [Shard(layout, rows)]
         count = self.shards[0].size // _SHARD_TABLE_ROWS
         if count > 1 and not whole:
@@ -46,6 +87,19 @@ class Likelihood:
             order = np.argsort(longest.index, kind="stable")
             spans = batches(len(rows), -(-len(rows) // (count + count % 2)))
             self.shards = [Shard(layout, rows.take(order[span])) for span in spans]
+
+    def census(self) -> Census:
+        """What these rows are."""
+        return self._census
+
+    def compact(self) -> "Likelihood":
+        """Lets go of the rows, which evaluation no longer needs."""
+        self.rows = self.rows.take(np.arange(0))
+        return self
+
+    def affordable(self, evaluations: int) -> int:
+        """How many of these evaluations a mere check may take."""
+        return evaluations
 
     @property
     def heavy(self) -> bool:
@@ -72,9 +126,17 @@ class Likelihood:
         """The E-step of each shard."""
         return list(each(lambda shard: shard.expect(theta), self.shards))
 
-    def entropy(self, theta: Array) -> float:
-        """−Σ w log(the likeliest class's probability): how unsure the classes are."""
-        return -sum(s.weights @ np.log(s.responsibilities(theta).max(0)) for s in self.shards)
+    @np.errstate(all="ignore")
+    def totals(self, theta: Array) -> Array:
+        """−Σ w log(the likeliest class's probability), and the covariates' own log-likelihood."""
+        totals, covariates = np.zeros(2), self.layout.model.covariates
+        for shard in self.shards:
+            totals[0] -= shard.weights @ np.log(shard.responsibilities(theta).max(0))
+            if covariates:
+                totals[1] += shard.weights @ (
+                    shard.pointwise(theta) - shard.pointwise(theta, covariates)
+                )
+        return totals
 
     def peak(self, theta: Array) -> Array:
         """Each response's largest log density in any row and class."""

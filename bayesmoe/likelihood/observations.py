@@ -127,10 +127,15 @@ def _interval(frame: pd.DataFrame, name: str, response: Response, value: Array) 
     experts = response.listed
     if experts[0].discrete:
         for end in (low, high):
-            refuse(labels, known & np.isfinite(end) & (end % 1 > 0), f"{name} is a fractional count")
+            refuse(
+                labels, known & np.isfinite(end) & (end % 1 > 0), f"{name} is a fractional count"
+            )
     if not any(expert.signed for expert in experts):
         refuse(labels, (high < 0) & (low < high), f"{name} lies in a negative interval")
-        low, start = np.where((low <= 0) & (low < high), -np.inf, low), np.where(start > 0, start, -np.inf)
+        low, start = (
+            np.where((low <= 0) & (low < high), -np.inf, low),
+            np.where(start > 0, start, -np.inf),
+        )
     if not experts[0].discrete:
         refuse(labels, start == stop, f"The truncation window {response.truncated} is empty")
     fields = {0: low, "upper": high}

@@ -57,7 +57,9 @@ def variables(layout: Layout, theta: Array) -> Iterator[Variable]:
                 yield Variable(part.key, name, part.classes, None, plain[name], name not in fixed)
             elif name in part.free:
                 c = part.free[name]
-                yield Variable(part.key, name, part.classes, c.design.terms, in_data_units(c, theta))
+                yield Variable(
+                    part.key, name, part.classes, c.design.terms, in_data_units(c, theta)
+                )
 
 
 def to_params(layout: Layout, theta: Array) -> Params:
@@ -84,7 +86,9 @@ def from_params(layout: Layout, params: Sequence[Mapping[Any, Any]]) -> Array:
     keys = list(layout.model.responses)
     for j, given in enumerate(params):
         for key in given:
-            require_choice("entry of `params`", key, dict.fromkeys(["gate", *keys, *map(label_of, keys)]))
+            require_choice(
+                "entry of `params`", key, dict.fromkeys(["gate", *keys, *map(label_of, keys)])
+            )
         theta[layout.gate.index[j]] = _regression(layout.gate, given.get("gate", {}))
     for part in layout.parts:
         for row, j in enumerate(part.classes):
@@ -112,7 +116,9 @@ def _set_expert(theta: Array, part: Part, row: int, given: dict[str, Any]) -> No
         else:
             raise ModelError(f"{name} in {where} must be {c.parameter.domain}, not {value!r}.")
         if not np.isnan(theta[index]).all() and not np.allclose(theta[index], entries):
-            raise ModelError(f"{c.label} is shared, but `params` gives the classes different values.")
+            raise ModelError(
+                f"{c.label} is shared, but `params` gives the classes different values."
+            )
         theta[index] = entries
 
 

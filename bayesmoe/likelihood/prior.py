@@ -206,7 +206,9 @@ class LogPrior:
             if bad.any():
                 middle = piece.entries(np.median(_draw(piece.prior, 101, np.random.default_rng(0))))
                 if piece.coefficients is self.layout.gate or not np.isfinite(middle):
-                    raise ModelError(f"The prior {piece.prior} does not cover {piece.name}'s values.")
+                    raise ModelError(
+                        f"The prior {piece.prior} does not cover {piece.name}'s values."
+                    )
                 theta[piece.index[bad]] = middle
         return theta
 

@@ -35,7 +35,9 @@ class Shard:
 
     @cached_property
     def _kernels(self) -> dict[str, Any]:
-        from bayesmoe.likelihood.kernel import Kernel  # numba is slow to load, and pricing needs none
+        from bayesmoe.likelihood.kernel import (
+            Kernel,  # numba is slow to load, and pricing needs none
+        )
 
         order = np.lexsort(self.index[::-1])
         index, weights = np.ascontiguousarray(self.index.T[order], np.int32), self.weights[order]

@@ -180,7 +180,9 @@ class ExpertTable:
         for record in tape:
             own = shares[record.section.classes, record.section.span]
             for c, terms, slope in record:
-                pulled = np.vecdot(own, slope)[:, None] if c.design.constant else own * slope @ terms.T
+                pulled = (
+                    np.vecdot(own, slope)[:, None] if c.design.constant else own * slope @ terms.T
+                )
                 np.add.at(gradient, c.index, pulled)
 
     def score(self, tape: list[_Slopes], shares: Array, scores: Array) -> None:

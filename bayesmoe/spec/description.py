@@ -85,6 +85,16 @@ class Description:
         return [key for key in self._responses if key not in self.covariates]
 
     @property
+    def outcome_columns(self) -> list[str]:
+        """The columns of those responses."""
+        return [name for key in self.outcomes for name in columns_of(key)]
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        """The columns of the covariates that have a distribution."""
+        return [name for key in self.covariates for name in columns_of(key)]
+
+    @property
     def exchangeable(self) -> bool:
         """Whether all classes have the same experts."""
         return all(len(set(response.listed)) == 1 for response in self._responses.values())
@@ -121,7 +131,9 @@ class Description:
         """Every column of the data that the model reads."""
         names = [name for formula in self.formulas for name in parse(formula).columns]
         for key, response in self._responses.items():
-            given = [e.settings[n] for e in response.listed for n, p in e.parameters.items() if p.given]
+            given = [
+                e.settings[n] for e in response.listed for n, p in e.parameters.items() if p.given
+            ]
             named = [*columns_of(key), *response.options.values(), *response.truncated, *given]
             names += [name for name in named if isinstance(name, str)]
         return list(dict.fromkeys(names))
@@ -132,7 +144,7 @@ class Description:
             raise ModelError(f"{name} is modelled twice.")
         if "gate" in columns:
             raise ModelError("A response cannot be called 'gate'. Rename the column.")
-        outcomes = {name for key in self.outcomes for name in columns_of(key)}
+        outcomes = set(self.outcome_columns)
         for name in outcomes.intersection(parse(self.gate).columns):
             raise ModelError(f"{name} is a response, so it cannot be in the gate's formula.")
         for key, name, _, formula in self.estimated():
@@ -156,15 +168,22 @@ class Description:
 
     def __repr__(self) -> str:
         plural = "es" * (self.classes > 1)
-        lines = [f"{type(self).__name__} with {self.classes} class{plural}", f"  gate ~ {self.gate}"]
+        lines = [
+            f"{type(self).__name__} with {self.classes} class{plural}",
+            f"  gate ~ {self.gate}",
+        ]
         for key, response in self._responses.items():
             options = {"covariate": True} if key in self.covariates else response.options
             notes = "".join(f", {name}={value!r}" for name, value in options.items())
             lines.append(f"  {label_of(key)} ~ {' | '.join(map(repr, response.listed))}{notes}")
-        return "\n".join([*lines, "Priors", *(f"  {k} ~ {v}" for k, v in self._described().items())])
+        return "\n".join(
+            [*lines, "Priors", *(f"  {k} ~ {v}" for k, v in self._described().items())]
+        )
 
     def _described(self) -> dict[str, str]:
-        slopes = f"{defaults.NUMERIC_SLOPE} per standard deviation, {defaults.LEVEL_EFFECT} per level"
+        slopes = (
+            f"{defaults.NUMERIC_SLOPE} per standard deviation, {defaults.LEVEL_EFFECT} per level"
+        )
         described = {}
         if self.classes > 1 and "1" in parse(self.gate).terms:
             described["gate.Intercept"] = str(defaults.GATE_INTERCEPT)

@@ -1,0 +1,5 @@
+"""`python -m bayesmoe`."""
+
+from bayesmoe.cli import main
+
+main()

@@ -1,0 +1,35 @@
+"""The command line. Commands import the models only when they run, so that `--help` is instant."""
+
+import os
+import re
+import sys
+import warnings
+from typing import Any
+
+from bayesmoe.cli.commands import cli
+from bayesmoe.errors import DataError, ModelError
+
+_OPTION = re.compile(
+    r"`(encoding|separator|decimal|header|sheet|deductible|limit|loading|level|interval|draws|chains|tune|classes|data)`"
+)
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: {_OPTION.sub(r'--\1', str(message))}", file=sys.stderr)
+
+
+def _show_warning(message: object, *details: Any, **more: Any) -> None:
+    _say("Warning", message)
+
+
+def main() -> None:
+    """Run a command. A user's mistake gives one message and a non-zero exit."""
+    warnings.showwarning = _show_warning
+    try:
+        cli(prog_name="bayesmoe")
+    except BrokenPipeError:  # as under `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except (DataError, ModelError, OSError, MemoryError) as error:
+        _say("Error", str(error) or "The machine ran out of memory.")
+        sys.exit(1)

@@ -1,0 +1,145 @@
+"""Public insurance data from the CASdatasets R package (Dutang and Charpentier, GPL ≥ 2).
+
+Files are downloaded once, checked against their SHA-256, and cached. `BAYESMOE_DATA` names a folder
+that holds them already, `BAYESMOE_CACHE` moves the cache, and `BAYESMOE_MIRROR` names another
+address to download from.
+"""
+
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+import pooch
+
+from bayesmoe.data.files import atomically
+from bayesmoe.errors import DataError, require_choice
+from bayesmoe.progress import progress
+
+__all__ = ["load", "names"]
+
+_SOURCE = "https://raw.githubusercontent.com/dutangc/CASdatasets"
+_OLDER = f"{_SOURCE}/9aa07b9d7f07c6d877674decc95503bf1f0fd8c5/pkg/data"
+_NEWER = f"{_SOURCE}/dbac69aca3dc8dc872a744e20b94c60c06cbd440/data"
+_FILES = {
+    "freMTPLfreq": "a74a62c70927d74e7f936ae800acff43ce124ec14d81e2d3089d231d1de10983",
+    "freMTPLsev": "3536708379f5b97dc6e05ae78f048b689179da5789f09774b1ddffc20b1c83d9",
+    "freMTPL2freq": "c25f669e9ba6b639899fccace84a9e81e923bce0ddcc3d5ef79728bf889a6802",
+    "freMTPL2sev": "b83844e069893e3e9e96e4617a50da4537d674bd03b2a53d77696ce859e49401",
+    "fremotor1freq0304a": "825e25ec56b5abbd5b408484aa01b23dceab68fda830e499e57b62ac9fa2a3c4",
+    "fremotor1prem0304a": "01fc33a08b250e8dfcbb8e4caf146142b9cb869ed038ec94b83535e7610e245e",
+    "ausprivauto0405": "c8aeabd0b75e16a2b9a7452cfb3e8e2b3ec36a27171d35c2862bc8278777461c",
+    "lossalaefull": "73d782344a4d3264eedeaa6590fcfdac60c888f116f6f4964f7c9932cd2a9a1b",
+}
+_REGIONS = {
+    "R11": "Ile-de-France",
+    "R23": "Haute-Normandie",
+    "R24": "Centre",
+    "R25": "Basse-Normandie",
+    "R31": "Nord-Pas-de-Calais",
+    "R52": "Pays-de-la-Loire",
+    "R53": "Bretagne",
+    "R54": "Poitou-Charentes",
+    "R72": "Aquitaine",
+    "R74": "Limousin",
+}
+
+
+def _named_regions(policies: pd.DataFrame) -> pd.DataFrame:
+    regions = policies["Region"].astype(str).replace(_REGIONS).astype("category")
+    return policies.assign(Region=regions, PolicyID=policies["PolicyID"].astype("int32"))
+
+
+def _french_motor(policies: pd.DataFrame, claims: pd.DataFrame) -> pd.DataFrame:
+    """As in Tseung et al.: a row per claim, or one with amount 0, less a few outliers."""
+    joined = _named_regions(policies).merge(claims, "left", "PolicyID")
+    joined["ClaimAmount"] = joined["ClaimAmount"].astype(float).fillna(0.0)
+    return joined.query("CarAge <= 30 and DriverAge <= 98 and Exposure <= 1 and ClaimAmount <= 1e5")
+
+
+def _french_motor2(policies: pd.DataFrame, claims: pd.DataFrame) -> pd.DataFrame:
+    totals = claims.groupby(claims["IDpol"].astype("int64"))["ClaimAmount"].sum()
+    policies = policies.astype({"IDpol": "int64"})
+    return policies.assign(ClaimAmount=policies["IDpol"].map(totals).fillna(0.0))
+
+
+def _french_coverages(counts: pd.DataFrame, policies: pd.DataFrame) -> pd.DataFrame:
+    return counts.astype({"IDpol": str}).merge(
+        policies.astype({"IDpol": str}), on=["IDpol", "Year"]
+    )
+
+
+_DATASETS: dict[str, tuple[tuple[str, ...], Callable[..., pd.DataFrame]]] = {
+    "french_motor": (("freMTPLfreq", "freMTPLsev"), _french_motor),
+    "french_motor_policies": (("freMTPLfreq",), _named_regions),
+    "french_motor_claims": (("freMTPLsev",), pd.DataFrame),
+    "french_motor2": (("freMTPL2freq", "freMTPL2sev"), _french_motor2),
+    "french_motor2_policies": (("freMTPL2freq",), pd.DataFrame),
+    "french_motor2_claims": (("freMTPL2sev",), pd.DataFrame),
+    "french_coverages": (("fremotor1freq0304a", "fremotor1prem0304a"), _french_coverages),
+    "australian_motor": (("ausprivauto0405",), pd.DataFrame),
+    "liability_losses": (("lossalaefull",), pd.DataFrame),
+}
+
+
+def names() -> list[str]:
+    """The names that `load` takes."""
+    return list(_DATASETS)
+
+
+def _cache() -> Path:
+    return Path(os.environ.get("BAYESMOE_CACHE") or pooch.os_cache("bayesmoe"))
+
+
+def _fetch(stems: tuple[str, ...]) -> list[Path]:
+    folder, mirror = os.environ.get("BAYESMOE_DATA"), os.environ.get("BAYESMOE_MIRROR")
+    paths = [Path(folder or _cache()) / f"{stem}.rda" for stem in stems]
+    urls = [f"{mirror or (_OLDER if 'MTPL' in stem else _NEWER)}/{stem}.rda" for stem in stems]
+    advice = (
+        f"Download {' and '.join(urls)} into {paths[0].parent}, or into any folder that "
+        "BAYESMOE_DATA names."
+    )
+    for stem, path, url in zip(stems, paths, urls):
+        if path.is_file() and pooch.file_hash(str(path)) == _FILES[stem]:
+            continue
+        if folder:
+            problem = "has the wrong SHA-256" if path.exists() else "does not exist"
+            raise DataError(f"{path} {problem}. {advice}")
+        try:
+            pooch.retrieve(url, _FILES[stem], path.name, path.parent)
+        except OSError:
+            raise DataError(f"Cannot download {path.name}. {advice}") from None
+        except ValueError:
+            raise DataError(
+                f"The download of {path.name} has the wrong SHA-256. {advice}"
+            ) from None
+    return paths
+
+
+def _read(path: Path) -> pd.DataFrame:
+    import rdata
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        (frame,) = rdata.read_rda(path, default_encoding="latin1").values()
+    frame.columns = [str(name) for name in frame.columns]
+    for name, values in frame.items():
+        if values.dtype == "category":
+            frame[name] = values.cat.rename_categories(str).cat.as_unordered()
+        elif values.dtype == "Int32":
+            frame[name] = values.astype("float64" if values.hasnans else "int32")
+    return frame
+
+
+def load(name: str) -> pd.DataFrame:
+    """A public data set, by one of `names()`. The manual's page on data describes each."""
+    require_choice("data set", name, _DATASETS)
+    stems, clean = _DATASETS[name]
+    paths = _fetch(stems)
+    cached = _cache() / f"{name}-{_FILES[stems[0]][:8]}-1.parquet"
+    if not cached.exists():
+        cached.parent.mkdir(parents=True, exist_ok=True)
+        with progress(f"Reading {name} for the first time"), atomically(cached) as partial:
+            clean(*map(_read, paths)).reset_index(drop=True).to_parquet(partial)
+    return pd.read_parquet(cached)

@@ -1,0 +1,73 @@
+"""Writing a table, so that no spreadsheet takes a user's text for a formula."""
+
+import re
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.files import PathLike, atomically
+from bayesmoe.data.reading import Table
+from bayesmoe.errors import DataError
+
+_LIVE = re.compile(r"\s*[=+\-@\t\r]")
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]inf", re.IGNORECASE)
+_EXCEL_ROWS = 1_048_575
+
+
+def require_format(path: PathLike, rows: int) -> None:
+    """Refuse a name whose format is unknown, or too small for the rows."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".txt", ".parquet", ".xlsx"):
+        raise DataError(f"Cannot write {path}: end its name in .csv, .parquet or .xlsx.")
+    if suffix == ".xlsx" and rows > _EXCEL_ROWS:
+        raise DataError(f"Excel holds {_EXCEL_ROWS:,} rows, not {rows:,}. Write CSV or Parquet.")
+
+
+def _inert(cell: Any) -> Any:
+    live = isinstance(cell, str) and _LIVE.match(cell) and not _NUMBER.fullmatch(cell)
+    return f"'{cell}" if live else cell
+
+
+def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
+    """Plain CSV. Text that starts like a formula gets a leading apostrophe."""
+    safe = frame.copy()
+    for name in (name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])):
+        codes, cells = pd.factorize(frame[name])
+        safe[name] = np.array([*map(_inert, cells), None], object)[codes]
+    safe.rename(columns=_inert).to_csv(target, index=False, lineterminator="\n")
+
+
+def _write_excel(frame: pd.DataFrame, path: Path) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("premiums")
+
+    def cell(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        if not isinstance(value, str) and value not in (np.inf, -np.inf):
+            return value.replace(tzinfo=None) if isinstance(value, pd.Timestamp) else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        text.data_type = "s"
+        return text
+
+    sheet.append([cell(name) for name in frame.columns])
+    for row in frame.itertuples(index=False):
+        sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def write_table(table: Table, path: PathLike) -> None:
+    """CSV, Parquet or Excel, by the name's ending."""
+    require_format(path, len(table.values))
+    with atomically(path) as partial:
+        if partial.suffix.lower() == ".parquet":
+            table.values.to_parquet(partial, index=False)
+        elif partial.suffix.lower() == ".xlsx":
+            _write_excel(table.values, partial)
+        else:
+            write_csv(table.text, partial)

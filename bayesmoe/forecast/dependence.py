@@ -1,0 +1,154 @@
+"""Dependence between two responses (Fung, Badescu and Lin 2019, section 4.2)."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special, stats
+
+from bayesmoe.arrays import Array
+from bayesmoe.errors import DataError, ModelError, require_choice
+from bayesmoe.experts.distribution import times
+from bayesmoe.forecast.book import Book, checked_weights
+from bayesmoe.forecast.ensemble import Ensemble, Summary, key_of
+from bayesmoe.forecast.scene import Scene, target_of
+from bayesmoe.forecast.simulation import simulate
+from bayesmoe.spec.response import columns_of
+
+MEASURES = ("covariance", "correlation", "kendall", "spearman")
+_RANK_DRAWS = 200
+_SIMULATED = 100_000
+_LEVELS = special.expit(np.linspace(-2.2, 2.2, 101) * (1 + np.linspace(-2.2, 2.2, 101) ** 2))
+
+
+def _moments(scene: Scene, theta: Array, names: tuple[str, ...]) -> Array:
+    """E[X], E[Y], E[X²], E[Y²] and E[XY], as (draws, 5, rows)."""
+    keys, total = [key_of(scene.layout.model, name) for name in names], 0.0
+    weights = checked_weights(scene, theta)
+    for group in scene.layout.alike:
+        (mx, vx), (my, vy) = (scene.loss(theta, (name,), group).cumulants(2) for name in names)
+        within = 0.0
+        if keys[0] == keys[1]:
+            expert: Any = scene.expert(theta, keys[0], group)
+            within = expert.covariance(*map(columns_of(keys[0]).index, names))
+        moments = (mx, my, vx + mx**2, vy + my**2, mx * my + within)
+        total = total + np.stack([times(weights[:, group], m).sum(1) for m in moments], 1)
+    return total
+
+
+@np.errstate(invalid="ignore")
+def _linear(moments: Array, measure: str) -> Array:
+    x, y, xx, yy, xy = moments.swapaxes(0, 1)
+    if not np.isfinite(xy if measure == "covariance" else xx + yy).all():
+        raise ModelError(f"The {measure} does not exist: a moment is infinite. Use 'kendall'.")
+    covariance = xy - x * y
+    return (
+        covariance if measure == "covariance" else covariance / np.sqrt((xx - x * x) * (yy - y * y))
+    )
+
+
+def _dominance(scene: Scene, theta: Array, name: str) -> Array:
+    """P(Y of class j > Y of class k) − P(<), as (draws, j, k, rows or 1), on a grid of quantiles."""
+    groups = scene.layout.alike
+    losses = [scene.loss(theta, (name,), group) for group in groups]
+    quantiles = [loss.quantile(_LEVELS.reshape(-1, 1, 1, 1)) for loss in losses]
+    points = [q[:, :, [j]] for q in quantiles for j in range(q.shape[2])]
+    points.append(np.r_[-1e-300, np.arange(30.0 if losses[0].discrete else 1)].reshape(-1, 1, 1, 1))
+    shape = np.broadcast_shapes(*(p.shape[1:] for p in points))
+    grid = np.sort(np.concatenate([np.broadcast_to(p, (len(p), *shape)) for p in points]), axis=0)
+    cdf = np.concatenate([loss.cdf(grid) for loss in losses], axis=2)
+    cdf = cdf[:, :, np.argsort(np.concatenate(groups))]
+    cdf = np.concatenate([np.zeros_like(cdf[:1]), cdf, np.ones_like(cdf[:1])])
+    return np.einsum("gsjr,gskr->sjkr", np.diff(cdf, axis=0), cdf[1:] + cdf[:-1] - 1)
+
+
+def _ranked(weights: Array, first: Array, second: Array, measure: str) -> Array:
+    if measure == "kendall":
+        return (weights[:, :, None] * weights[:, None] * first * second).sum((1, 2))
+    x, y = ((dominance * weights[:, None]).sum(2) for dominance in (first, second))
+    return 3 * (weights * x * y).sum(1)
+
+
+def _simulated(book: Book, rows: Array, names: tuple[str, ...], measure: str) -> Array:
+    """Where the responses are dependent within a class, the ranks have no closed form."""
+    count = _SIMULATED if book.ensemble.point else _SIMULATED // 5
+    frame = book.frame.iloc[np.resize(np.random.default_rng(0).permutation(rows), count)]
+    values = []
+    for draw in range(len(book.ensemble)):
+        # The same seed for every draw keeps the simulation's noise out of the interval.
+        drawn = simulate(
+            book.ensemble.take(np.array([draw])), frame, np.random.default_rng(0), True
+        )
+        x, y = (drawn[name].to_numpy(float) for name in names)
+        if measure == "spearman":
+            values.append(
+                3 * np.mean(np.prod(2 * (stats.rankdata([x, y], axis=1) - 0.5) / count - 1, 0))
+            )
+        else:
+            untied = [1 - np.sum((np.unique_counts(v).counts / count) ** 2) for v in (x, y)]
+            values.append(
+                np.nan_to_num(stats.kendalltau(x, y).statistic) * np.sqrt(np.prod(untied))
+            )
+    return np.array(values)
+
+
+def _per_row(book: Book, names: tuple[str, ...], measure: str, tangled: bool) -> Array:
+    def calculation(scene: Scene, theta: Array) -> Array:
+        if measure in ("covariance", "correlation"):
+            return _linear(_moments(scene, theta, names), measure)
+        dominance = (_dominance(scene, theta, name) for name in names)
+        return _ranked(checked_weights(scene, theta), *dominance, measure=measure)  # type: ignore[misc]
+
+    if tangled:
+        return np.column_stack(
+            [_simulated(book, row, names, measure) for row in book.first[:, None]]
+        )
+    slow = measure in ("kendall", "spearman") and any(
+        s.varies(names) for s, _ in book.scenes(slice(None))
+    )
+    return np.hstack(
+        list(
+            book.chunks(
+                lambda span: book.over_draws(calculation, span, *[500] * slow), 32 if slow else None
+            )
+        )
+    )
+
+
+def _overall(book: Book, names: tuple[str, ...], measure: str, tangled: bool) -> Array:
+    average = book.membership(np.zeros(len(book.index), int), 1) / len(book.index)
+    if measure in ("covariance", "correlation"):
+        moments = book.sums(
+            lambda span: book.over_draws(lambda s, t: _moments(s, t, names), span), average
+        )
+        return _linear(moments, measure)
+    scene, theta = book.scenes(slice(None))[0]
+    if tangled or len(book.rows) > 1 or scene.varies(names):
+        return _simulated(book, np.arange(len(book.index)), names, measure)[:, None]
+    weights = book.sums(lambda span: book.over_draws(checked_weights, span), average)
+    first, second = (_dominance(book.scenes(slice(1))[0][0], theta, name) for name in names)
+    return _ranked(weights, first, second, measure)
+
+
+def dependence(
+    ensemble: Ensemble, data: Any, responses: Any, measure: str, overall: bool, interval: float
+) -> pd.DataFrame:
+    """See `Fit.dependence`."""
+    require_choice("measure", measure, MEASURES)
+    model = ensemble.model
+    listed = model.outcome_columns if responses is None else responses
+    names = target_of(model, listed)
+    if not isinstance(names, tuple) or len(names) != 2:
+        raise ModelError(f"Dependence is between two responses, not {listed!r}.")
+    ranked = measure in ("kendall", "spearman")
+    tangled = ranked and key_of(model, names[0]) == key_of(model, names[1])
+    book = Book(ensemble.thinned(_RANK_DRAWS) if ranked else ensemble, data, names)
+    summary = Summary(ensemble.point, interval)
+    if overall:
+        if not len(book):
+            raise DataError("The data has no rows.")
+        return summary.frame(
+            summary(_overall(book, names, measure, tangled)), pd.Index(["overall"])
+        )
+    values = _per_row(book, names, measure, tangled) if len(book) else np.zeros((1, 0))
+    return summary.frame(book.by_row(summary(values)), book.index)

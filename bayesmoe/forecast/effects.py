@@ -1,0 +1,76 @@
+"""How a measure moves with one or two covariates (Fung, Badescu and Lin 2019, section 6.3.1)."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import as_frame, column, header, is_text
+from bayesmoe.errors import DataError, ModelError, require_choice
+from bayesmoe.forecast.ensemble import Ensemble, Summary
+from bayesmoe.forecast.measures import Forecast
+from bayesmoe.forecast.scene import target_of
+
+_MOMENTS = ("mean", "variance", "std", "skewness", "kurtosis")
+_POINTS = 12
+_PARTIAL_ROWS = 1000
+
+
+def banded(values: pd.Series) -> pd.Series:
+    """Each row's level; or for a covariate of many values, the median of its quantile band."""
+    if is_text(values) or values.nunique() <= _POINTS:
+        return values
+    bands = pd.qcut(values, _POINTS, labels=False, duplicates="drop")
+    return values.groupby(bands.to_numpy()).transform("quantile", 0.5, interpolation="lower")
+
+
+def effect_draws(
+    ensemble: Ensemble, data: Any, covariates: Any, measure: Any, response: Any, kind: str
+) -> tuple[Array, pd.Index]:
+    """The mean of a measure over rows for each value of the covariates, (draws, values)."""
+    require_choice("kind of effect", kind, ("partial", "observed"))
+    if not callable(measure):
+        require_choice("measure (or pass a function of the forecast)", measure, _MOMENTS)
+    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    if len(names) not in (1, 2):
+        raise ModelError(f"An effect is of one or two covariates, not {covariates!r}.")
+    frame = as_frame(data)
+    if not len(frame):
+        raise DataError("The data has no rows.")
+    grids = pd.DataFrame({name: banded(column(frame, name)).array for name in names})
+    if kind == "partial":
+        frame, grids = _copies(frame, grids)
+    grouped = grids.groupby(names, observed=True, dropna=False)
+    groups = (grouped.ngroup().to_numpy(), grouped.size().index, np.ones(len(frame)))
+    forecast = Forecast(ensemble, frame, target_of(ensemble.model, response), _groups=groups)
+    function: Callable[[Forecast], Array] = (
+        measure if callable(measure) else getattr(Forecast, measure)
+    )
+    return function(forecast), groups[1]
+
+
+def _copies(frame: pd.DataFrame, grids: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Rows with the first covariate set to each of its values. The second keeps its own."""
+    name = grids.columns[0]
+    shuffled = grids.sample(frac=1, random_state=0)
+    second = shuffled.iloc[:, 1] if grids.shape[1] > 1 else np.zeros(len(grids))
+    rows = shuffled.groupby(second, observed=True).head(_PARTIAL_ROWS).index.to_numpy()
+    values = grids[name].drop_duplicates().dropna()
+    every, fixed = np.tile(rows, len(values)), values.repeat(len(rows)).array
+    return frame.iloc[every].assign(**{str(header(frame, name)): fixed}), grids.iloc[every].assign(
+        **{name: fixed}
+    )
+
+
+def contrasts(draws: Array, labels: pd.Index, summary: Summary) -> pd.DataFrame:
+    """The difference for every pair of values, and the probability that it is positive."""
+    pairs = list(combinations(range(len(labels)), 2))
+    later, earlier = [b for _, b in pairs], [a for a, _ in pairs]
+    flat = labels.to_flat_index()
+    index = pd.MultiIndex.from_arrays([flat[later], flat[earlier]], names=["level", "against"])
+    differences = draws[:, later] - draws[:, earlier]
+    table = summary.frame(summary(differences), index)
+    return table.assign(probability=(differences > 0).mean(0)) if "lower" in table else table

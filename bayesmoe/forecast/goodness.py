@@ -1,0 +1,137 @@
+"""Goodness of fit. The fitted distribution is truncated like the data, so like meets like."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmoe.arrays import Array, normalise
+from bayesmoe.data.columns import Rows, as_frame
+from bayesmoe.errors import DataError, ModelError
+from bayesmoe.forecast.book import Book, checked_weights
+from bayesmoe.forecast.ensemble import Ensemble, key_of
+from bayesmoe.forecast.mixture import Mixture
+from bayesmoe.forecast.scene import Scene, names_of, target_of
+from bayesmoe.forecast.window import InWindow
+from bayesmoe.likelihood.observations import observe, window
+from bayesmoe.spec.response import columns_of
+
+
+class Observed:
+    """One response's recorded values, beside their distribution given the covariates."""
+
+    def __init__(self, ensemble: Ensemble, data: Any, response: Any, seed: Any = 0) -> None:
+        model, frame = ensemble.model, as_frame(data)
+        self.name, *more = names_of(target_of(model, response))
+        if more:
+            raise ModelError("Goodness of fit is for one response at a time.")
+        key = key_of(model, self.name)
+        fields = observe(frame, key, model.responses[key], None)
+        low = fields[columns_of(key).index(self.name)]
+        self.index, self.known = frame.index, ~np.isnan(low)
+        self.low, self.high = low[self.known], fields.get("upper", low)[self.known]
+        self.discrete, self.rng = (
+            model.responses[key].listed[0].discrete,
+            np.random.default_rng(seed),
+        )
+        frame = frame[self.known]
+        self.truncated = [k for k, r in model.responses.items() if "truncated" in r.options]
+        ends = {
+            (None, k, side): values
+            for k in self.truncated
+            for side, values in enumerate(window(frame, model.responses[k]))
+        }
+        names = [self.name, *(str(k) for k in self.truncated)]
+        self.book = Book(ensemble, frame, names, extra=ends)
+
+    def _distribution(self, rows: Array | slice) -> Mixture:
+        """For some distinct rows, with the draws pooled."""
+        components: list[Any] = []
+        for scene, theta in self.book.scenes(rows):
+            weights = self._weights_if_seen(scene, theta) / len(self.book.ensemble)
+            for w, expert in scene.mixture(theta, (self.name,), weights).components:
+                seen = self._window(scene.rows, self.name)
+                components.append((w, InWindow(expert, *seen) if seen else expert))  # type: ignore[arg-type]
+        return Mixture(components, axes=(-3, -2))
+
+    def _window(self, rows: Rows, key: Any) -> list[Array]:
+        return [rows.columns[None, key, side] for side in (0, 1) if key in self.truncated]
+
+    @np.errstate(divide="ignore")
+    def _weights_if_seen(self, scene: Scene, theta: Array) -> Array:
+        logs = np.log(checked_weights(scene, theta))
+        for key in self.truncated:
+            for group in scene.layout.alike:
+                expert = scene.expert(theta, key, group)
+                logs[:, group] += InWindow(expert, *self._window(scene.rows, key)).log_seen
+        return normalise(logs, -2)[0]
+
+    def _by_row(self, measure: str, values: Array, rows: Array) -> Array:
+        size = max(1, 50_000 // len(self.book.ensemble))
+        pieces = [
+            getattr(self._distribution(self.book.group[rows[k : k + size]]), measure)(
+                values[k : k + size]
+            )
+            for k in range(0, len(rows), size)
+        ]
+        return np.concatenate([np.zeros(0), *(np.ravel(piece) for piece in pieces)])
+
+    @cached_property
+    def levels(self) -> Array:
+        """Each value's randomised probability level, uniform if the model is right."""
+        rows, chance = np.arange(len(self.low)), self.rng.random(len(self.low))
+        ends = np.nextafter(self.low, -np.inf), self.high
+        below, up_to = (
+            np.where(np.isinf(y), y > 0, self._by_row("cdf", np.where(np.isinf(y), 0.0, y), rows))
+            for y in ends
+        )
+        return np.clip(below + chance * (up_to - below), 1e-300, 1 - 2.0**-53)
+
+    @cached_property
+    def values(self) -> Array:
+        """The values, with each censored one drawn from the fit inside its own interval."""
+        values, censored = self.low.copy(), np.flatnonzero(self.low < self.high)
+        if len(censored):
+            drawn = self._by_row("quantile", np.minimum(self.levels[censored], 1 - 1e-12), censored)
+            values[censored] = np.clip(drawn, self.low[censored], self.high[censored])
+        return values
+
+    def expected_up_to(self, edges: Array) -> Array:
+        """The expected number of rows at or below each edge."""
+
+        def work(span: slice) -> Array:
+            cdf = self._distribution(span).cdf(edges.reshape(-1, 1, 1, 1))[:, 0, 0]
+            counts = self.book.counts[span]
+            return np.broadcast_to(cdf, (len(edges), len(counts))) @ counts
+
+        size = max(1, 300_000 // (len(edges) * len(self.book.ensemble)))
+        return sum(self.book.chunks(work, size), np.zeros(len(edges)))
+
+    def residuals(self) -> pd.Series:
+        """Randomised quantile residuals, NaN where the response is missing."""
+        residuals = np.full(len(self.index), np.nan)
+        residuals[self.known] = special.ndtri(self.levels)
+        return pd.Series(residuals, self.index, name=self.name)
+
+    def count_table(self, most: int | None = None) -> pd.DataFrame:
+        """Observed and expected rows for each count, with the last row open-ended."""
+        if not self.discrete:
+            raise ModelError(f"{self.name} is an amount. For those, use `residuals` or `plot.qq`.")
+        if not len(self.low):
+            raise DataError(f"{self.name} has no observed value.")
+        top = int(min(self.values.max(), 200) if most is None else most)
+        up_to = self.expected_up_to(np.arange(top, dtype=float)) if top else np.zeros(0)
+        if most is None:  # χ² needs about five rows expected in a cell
+            top = int(np.sum(len(self.low) - up_to >= 5))
+        expected = np.diff(up_to[:top], prepend=0.0, append=len(self.low))
+        observed = np.bincount(np.minimum(self.values, top).astype(int), minlength=top + 1)
+        with np.errstate(all="ignore"):
+            chi_square = np.where(observed == expected, 0.0, (observed - expected) ** 2 / expected)
+        table = pd.DataFrame(
+            {"observed": observed, "expected": expected, "chi_square": chi_square},
+            pd.Index([*range(top), f"{top}+"], name=self.name),
+        )
+        table.attrs["chi_square"] = float(chi_square.sum())
+        return table

@@ -1,0 +1,127 @@
+"""Whether to trust a posterior, in plain words."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """The worst R̂ and effective sample size among some quantities, and where the R̂ is."""
+
+    r_hat: float
+    ess: float
+    worst: str
+
+    @classmethod
+    def of(cls, draws: Array, names: list[str]) -> "Mixing | None":
+        """For draws (chains, draws, quantities). Those that never vary are left out."""
+        varies = np.isfinite(draws).all((0, 1))
+        varies[varies] = np.ptp(draws[..., varies], (0, 1)) > 1e-12 * np.abs(draws[0, 0, varies])
+        if not varies.any():
+            return None
+        r_hat, ess = convergence(draws[..., varies])
+        r_hat = np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf)
+        worst = np.array(names)[varies][r_hat.argmax()]
+        return cls(float(r_hat.max()), float(np.nan_to_num(ess).min()), str(worst))
+
+    def __str__(self) -> str:
+        return f"R̂ at most {self.r_hat:.3f}, effective sample size at least {self.ess:,.0f}"
+
+
+@np.errstate(all="ignore")
+def convergence(draws: Array) -> tuple[Array, Array]:
+    """ArviZ's rank R̂ and bulk ESS, for draws (chains, draws, quantities)."""
+    from arviz_stats.base import array_stats
+
+    chains, length, quantities = draws.shape
+    if length < 8:
+        return np.full(quantities, np.nan), np.full(quantities, np.nan)
+    if chains == 1:  # R̂ compares chains, so compare the halves
+        draws = draws[0, : length // 2 * 2].reshape(2, length // 2, quantities)
+    values = np.moveaxis(draws, -1, 0)
+    bulk = array_stats.rhat(values, method="z_scale")
+    return np.fmax(array_stats.rhat(values), bulk), array_stats.ess(values)
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics:
+    """Print it for the verdict.
+
+    Attributes:
+        method: `"nuts"`, `"laplace"`, `"bootstrap"`, `"prior"` or `"stack"`.
+        parameters, premiums: How well the chains mixed, with `r_hat` and `ess`.
+        divergences: The share of NUTS transitions that diverged.
+        pareto_k: For Laplace draws, the tail of their importance ratios.
+        faults: Anything else that stands against the draws.
+        notes: What else to know.
+    """
+
+    method: str
+    parameters: Mixing | None = None
+    premiums: Mixing | None = None
+    divergences: float = 0.0
+    pareto_k: float | None = None
+    faults: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+
+    @property
+    def premium_problems(self) -> list[str]:
+        """Reasons not to trust the premiums' intervals."""
+        problems = list(self.faults)
+        if self.premiums and (self.premiums.r_hat > 1.01 or self.premiums.ess < 400):
+            problems.append(
+                f"The premiums have not settled ({self.premiums}; wanted 1.01 and 400). "
+                "Sample with more draws."
+            )
+        if self.divergences >= 0.01:
+            problems.append(
+                f"{self.divergences:.1%} of transitions diverged, so the sampler may miss part of "
+                "the posterior. Raise target_accept, tighten the priors, or use fewer classes."
+            )
+        if self.pareto_k is not None and self.pareto_k > 0.7:
+            problems.append(
+                f"The posterior is far from normal (Pareto k {self.pareto_k:.2f}; wanted 0.7), so "
+                "the Laplace intervals are rough. Use method='nuts'."
+            )
+        return problems
+
+    @property
+    def problems(self) -> list[str]:
+        """Reasons not to trust the premiums or the parameters."""
+        mixing = self.parameters
+        if not mixing or (mixing.r_hat <= 1.05 and mixing.ess >= 100):
+            return self.premium_problems
+        return [
+            *self.premium_problems,
+            f"The parameters have not settled ({mixing}; wanted 1.05 and 100; worst: "
+            f"{mixing.worst}). The data may not tell the classes apart: use fewer, or more draws.",
+        ]
+
+    @property
+    def trust_premiums(self) -> bool:
+        """Whether premiums and their intervals can be relied on."""
+        return not self.premium_problems
+
+    @property
+    def trust_parameters(self) -> bool:
+        """Whether per-class summaries can be relied on too."""
+        return not self.problems
+
+    def __repr__(self) -> str:
+        verdicts = (
+            ("Premiums", self.trust_premiums, self.premiums),
+            ("Parameters", self.trust_parameters, self.parameters),
+        )
+        lines = [
+            f"{what}: {'can be trusted' if good else 'do not trust them yet'}"
+            + (f" ({mixing})." if mixing else ".")
+            for what, good, mixing in verdicts
+        ]
+        if self.method == "nuts":
+            lines.append(f"Divergent transitions: {self.divergences:.1%}.")
+        if self.pareto_k is not None:
+            lines.append(f"Laplace approximation, Pareto k: {self.pareto_k:.2f}.")
+        return "\n".join([*lines, *self.problems, *self.notes])

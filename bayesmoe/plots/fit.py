@@ -1,0 +1,178 @@
+"""Plots of how well a model fits, and of its classes."""
+
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+from bayesmoe.data.columns import numbers
+from bayesmoe.errors import DataError, ModelError
+from bayesmoe.plots.canvas import FITTED, OBSERVED, Canvas, axes, is_skewed, label_levels, plain
+
+
+class FitPlots(Canvas):
+    """Fitted distributions are truncated like the data, and a censored value is drawn in its interval."""
+
+    def density(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
+        """The histogram of a response with the fitted one. Zeros are reported in the legend."""
+        seen = self._result._observed(data, response)
+        if seen.discrete:
+            return self.rootogram(data, response, ax)
+        values, title = seen.values, None
+        if values.min() == 0:
+            fitted = seen.expected_up_to(np.zeros(1))[0] / len(values)
+            title = f"Zeros: {np.mean(values == 0):.2%} observed, {fitted:.2%} fitted"
+        if not (values := values[values != 0]).size:
+            raise DataError(f"{seen.name} is 0 in every row.")
+        logarithmic, bins = is_skewed(values), int(np.clip(len(values) ** 0.45, 12, 80))
+        edges = (np.geomspace if logarithmic else np.linspace)(
+            values.min(), values.max() * 1.0001, bins + 1
+        )
+        ax = axes(ax, seen.name, "Rows")
+        counts, expected = np.histogram(values, edges)[0], np.diff(seen.expected_up_to(edges))
+        ax.stairs(counts, edges, fill=True, color=OBSERVED, label="Observed")
+        ax.stairs(expected, edges, color=FITTED, linewidth=1.6, label="Fitted")
+        ax.set_xscale("log" if logarithmic else "linear")
+        if counts.max() > 30 * np.median(counts):
+            ax.set(yscale="log", ylim=(0.5, 8 * counts.max()))
+        ax.legend(title=title, frameon=False, alignment="left")
+        return ax
+
+    def rootogram(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
+        """Observed counts hung from the fitted ones: a bar that misses 0 is a misfit."""
+        seen = self._result._observed(data, response)
+        table = seen.count_table(int(min(seen.values.max(), 60)) if seen.discrete else None)
+        observed, expected = (
+            np.sqrt(table["observed"].to_numpy()),
+            np.sqrt(table["expected"].to_numpy()),
+        )
+        ax = axes(ax, seen.name, "Square root of rows")
+        ax.bar(
+            range(len(table)),
+            observed,
+            bottom=expected - observed,
+            color=OBSERVED,
+            label="Observed",
+        )
+        ax.plot(range(len(table)), expected, "o-", color=FITTED, markersize=4, label="Fitted")
+        ax.axhline(0, color="black", linewidth=0.8)
+        if expected.max() > 100:
+            ax.set_yscale("symlog", linthresh=5)
+        ax.use_sticky_edges = False
+        label_levels(ax, table.index)
+        ax.legend(frameon=False)
+        return ax
+
+    def qq(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
+        """Randomised quantile residuals against the normal, with a pointwise 95% band."""
+        seen = self._result._observed(data, response)
+        residuals, n = np.sort(special.ndtri(seen.levels)), len(seen.levels)
+        # Evenly spaced scores keep every point of both tails, and few of the middle.
+        reach = special.ndtri(1 - 0.25 / n)
+        ranks = np.unique((special.ndtr(np.linspace(-reach, reach, 600)) * n).astype(int))
+        scores = special.ndtri((ranks + 0.5) / n)
+        band = (special.ndtri(stats.beta.ppf(p, ranks + 1, n - ranks)) for p in (0.025, 0.975))
+        ax = axes(ax, "Normal quantile", f"Residual of {seen.name}")
+        ax.fill_between(scores, *band, color=OBSERVED, alpha=0.5, linewidth=0, label="95% band")
+        ax.plot(scores, scores, color="black", linewidth=0.8)
+        ax.plot(scores, residuals[ranks], ".", color=FITTED, markersize=4, label="Residuals")
+        ax.legend(frameon=False)
+        return ax
+
+    def classes(self, data: Any = None, given: Any = None, ax: Any = None) -> Any:
+        """The rows' average class probabilities, before and after their history in `given`."""
+        result, rows = self._result, self._result._rows(data)
+        given = (
+            result.model.outcome_columns
+            if given is None
+            else [given]
+            if isinstance(given, str)
+            else given
+        )
+        ax = axes(ax, "Class", "Probability")
+        before, after = (result.class_probabilities(rows, known).mean() for known in ((), given))
+        for shift, shares, colour, label in (
+            (-0.2, before, OBSERVED, "From the covariates"),
+            (0.2, after, FITTED, plain(f"Given {', '.join(map(str, given))}")),
+        ):
+            bars = ax.bar(shares.index + shift, shares, 0.4, color=colour, label=label)
+            ax.bar_label(bars, fmt="{:.2f}", fontsize=8)
+        ax.set(xticks=before.index, ylim=(0, 1.3 * max(before.max(), after.max())))
+        ax.legend(frameon=False, ncols=2, loc="upper left")
+        return ax
+
+    def _pair(self, data: Any, columns: Any, ax: Any) -> tuple[Any, Any, list[str], list[bool]]:
+        model, rows = self._result.model, self._result._rows(data)
+        names = list(columns or (model.covariate_columns[:1] + model.outcome_columns)[:2])
+        if len(names) != 2:
+            raise ModelError("This plot needs two `columns`.")
+        rows = rows.iloc[np.random.default_rng(0).permutation(len(rows))[:100_000]]
+        values = [numbers(rows, name) for name in names]
+        logs = [
+            (is_skewed(v[v > 0]) and np.nanmin(v) >= 0 and np.any(v % 1 > 0)) or is_skewed(v)
+            for v in values
+        ]
+        shown = np.all(
+            [np.isfinite(v) & ((v > 0) | (not log)) for v, log in zip(values, logs)], axis=0
+        )
+        ax = axes(ax, *names)
+        ax.set(xscale="log" if logs[0] else "linear", yscale="log" if logs[1] else "linear")
+        return ax, rows[shown], names, logs
+
+    def clusters(self, data: Any = None, columns: Any = None, ax: Any = None) -> Any:
+        """Up to 5,000 rows on two `columns`, coloured by their likeliest class."""
+        ax, rows, names, _ = self._pair(data, columns, ax)
+        fit, rows = getattr(self._result, "map", self._result), rows.iloc[:5000]
+        likeliest = fit.class_probabilities(rows, fit.model.outcomes).to_numpy().argmax(1)
+        for j in np.unique(likeliest):
+            points = (numbers(rows, name)[likeliest == j] for name in names)
+            ax.plot(*points, ".", color=f"C{j}", markersize=4, alpha=0.6, label=f"Class {j}")
+        ax.legend(frameon=False, markerscale=2.5)
+        return ax
+
+    def contours(self, data: Any = None, columns: Any = None, ax: Any = None) -> Any:
+        """Rows on two `columns`, with the regions that hold 50, 80 and 95% of the fitted model."""
+        from scipy.ndimage import gaussian_filter
+
+        ax, rows, names, logs = self._pair(data, columns, ax)
+        observed = [numbers(rows, name) for name in names]
+        ax.plot(*(v[:3000] for v in observed), ".", color=OBSERVED, markersize=3, label="Observed")
+        drawn = self._result.simulate(rows.iloc[np.resize(np.arange(len(rows)), 200_000)], seed=0)
+        with np.errstate(divide="ignore"):
+            points, seen = (
+                [np.log(v) if log else v for v, log in zip(own, logs)]
+                for own in ([numbers(drawn, name) for name in names], observed)
+            )
+        limits = [
+            (v.min() - 0.1 * np.ptp(v) - 1e-9, v.max() + 0.1 * np.ptp(v) + 1e-9) for v in seen
+        ]
+        counts, *edges = np.histogram2d(*points, bins=140, range=limits)
+        height = gaussian_filter(counts, 2.0)
+        ordered = np.sort(height.ravel())[::-1]
+        held = {
+            ordered[np.searchsorted(ordered.cumsum(), p * ordered.sum())]: f"{p:.0%}"
+            for p in (0.95, 0.8, 0.5)
+        }
+        centres = [(e[1:] + e[:-1]) / 2 for e in edges]
+        grid = [np.exp(c) if log else c for c, log in zip(centres, logs)]
+        ax.clabel(
+            ax.contour(*grid, height.T, sorted(held), colors=FITTED, linewidths=1.2, zorder=3),
+            fmt=held,
+            fontsize=8,
+        )
+        ax.plot([], [], color=FITTED, label="Fitted")
+        ax.legend(frameon=False)
+        return ax
+
+    def history(self, ax: Any = None) -> Any:
+        """How far the objective was below its final value at each step of the fit."""
+        history = getattr(self._result, "map", self._result).history
+        if history.empty:
+            raise ModelError("These parameters were given, so they have no history.")
+        ax = axes(ax, "Step", "Objective still to gain")
+        for stage, own in (history.iloc[-1] - history).groupby("stage", sort=False):
+            label = {"ecm": "ECM", "polish": "Polish", "shapes": "Shape moves"}[stage]
+            ax.plot(own.index.get_level_values("step"), own, ".", label=label)
+        ax.set_yscale("symlog", linthresh=1e-3)
+        ax.legend(frameon=False)
+        return ax

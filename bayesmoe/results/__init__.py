@@ -1,0 +1,1 @@
+"""Fits and posteriors, which delegate to the layers below; their storage and their report."""

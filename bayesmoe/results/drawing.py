@@ -1,0 +1,208 @@
+"""From a fit to a `Posterior`: by NUTS, the Laplace approximation or the bootstrap."""
+
+import warnings
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.errors import (
+    ConvergenceWarning,
+    DataError,
+    ModelError,
+    require_choice,
+    require_count,
+    require_level,
+)
+from bayesmoe.experts import Categorical
+from bayesmoe.forecast.ensemble import key_of
+from bayesmoe.inference import sampling
+from bayesmoe.inference.climb import CONVERGED, Point, remaining_gain
+from bayesmoe.inference.diagnostics import Diagnostics, Mixing
+from bayesmoe.inference.fitting import conclude, polish
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.whitening import Whitened
+from bayesmoe.likelihood.likelihood import Likelihood
+from bayesmoe.parallel import each, serial_blas
+from bayesmoe.progress import progress
+from bayesmoe.results import loo, tables
+from bayesmoe.results.fit import Fit, recorded_seed
+from bayesmoe.results.posterior import Posterior, stack
+from bayesmoe.results.training import Training
+
+_PROBES = 20  # rows whose premiums are diagnosed
+_ONE_MODE = (
+    "The draws describe the mode that the fit found. `sample(modes=3)` stacks it with others."
+)
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `Fit.sample`."""
+
+    draws: int | None
+    tune: int
+    chains: int
+    method: str
+    target_accept: float
+    max_depth: int | None
+    log_likelihood: bool
+
+    def settled(self, training: Training) -> "Request":
+        """Checked, and with the defaults for data of this size."""
+        heavy = training.local.heavy
+        draws = (500 if heavy else 1000) if self.draws is None else self.draws
+        depth = (5 if heavy else 8) if self.max_depth is None else self.max_depth
+        require_choice("method", self.method, ("nuts", "laplace"))
+        require_level("`target_accept`", self.target_accept)
+        for name, value in (
+            ("draws", draws),
+            ("tune", self.tune),
+            ("chains", self.chains),
+            ("max_depth", depth),
+        ):
+            require_count(f"`{name}`", value)
+        if not training.layout.basis.shape[1]:
+            raise ModelError("The model has no continuous parameter to sample.")
+        if self.log_likelihood:
+            loo.require_small(draws * self.chains, training)
+        return replace(self, draws=draws, max_depth=depth)
+
+
+def _mode(fit: Fit, theta: Array) -> Fit:
+    """The MAP near θ."""
+    if theta is fit._theta and fit.method == "map" and fit.converged:
+        return fit
+    objective = Objective.of(fit._trained().likelihood)
+    point = polish(objective, Point(objective.prior.feasible(np.clip(theta, -700, 1e5)), -np.inf))
+    if point.value == -np.inf:
+        raise ModelError(
+            "The data has probability 0 at these parameters, so sampling cannot start."
+        )
+    return Fit._of(fit._trained(), conclude(objective, [point]), "map", fit._record.seed)
+
+
+def sample(fit: Fit, request: Request, modes: int, seed: Any) -> Posterior:
+    """See `Fit.sample`."""
+    require_count("`modes`", modes)
+    request, rng = request.settled(fit._trained()), np.random.default_rng(seed)
+    with serial_blas():
+        fits = [_mode(fit, fit._theta)]
+        for theta in fit._modes:
+            if len(fits) < modes:
+                other = _mode(fit, theta)
+                fits += [other] * all(abs(other.loglik - own.loglik) > 0.01 for own in fits)
+        found = [_around(own, request, rng, seed) for own in fits]
+    posterior = found[0] if modes == 1 else stack({f"mode {k}": p for k, p in enumerate(found)})
+    return _announced(posterior)
+
+
+def _announced(posterior: Posterior) -> Posterior:
+    if not posterior.diagnostics().trust_parameters:
+        warnings.warn(str(posterior.diagnostics()), ConvergenceWarning, stacklevel=4)
+    return posterior
+
+
+def _around(fit: Fit, request: Request, rng: np.random.Generator, seed: Any) -> Posterior:
+    layout, draws = fit._layout, int(request.draws or 0)
+    with progress("Measuring the curvature"):
+        target = Whitened(Objective.of(fit._trained().likelihood), fit._theta)
+    notes = [_ONE_MODE] * (layout.classes > 1)
+    if request.method == "laplace":
+        drawn = sampling.laplace(target, draws, request.chains, rng)
+        notes += ["Whole-number shapes are held at the mode's."] * bool(len(target.shapes))
+    else:
+        options = {"target_accept": request.target_accept, "maxdepth": request.max_depth}
+        drawn = sampling.nuts(target, draws, request.tune, request.chains, rng, **options)
+        spread = sampling.spread_of(target)
+        drawn = replace(drawn, theta=sampling.relabel(layout, drawn.theta, fit._theta, spread))
+    diagnostics = Diagnostics(request.method, pareto_k=drawn.pareto_k, notes=tuple(notes))
+    posterior = Posterior(fit, drawn, diagnostics, recorded_seed(seed), request.log_likelihood)
+    return _diagnosed(posterior) if request.method == "nuts" else posterior
+
+
+def _diagnosed(posterior: Posterior) -> Posterior:
+    """Premiums need no class labels, so they may have settled where the parameters have not."""
+    model, frame = posterior.model, posterior._trained().frame
+    probes = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, _PROBES).astype(int))]
+    premiums, names = [np.zeros((*posterior._sample.theta.shape[:2], 0))], list[str]()
+    for name in model.outcome_columns:
+        if not isinstance(model.responses[key_of(model, name)].listed[0], Categorical):
+            premiums.append(_probe(posterior, probes, name))
+            names += [f"{name} in row {label}" for label in probes.index]
+    values, labels = tables.flattened(posterior.map._layout, posterior._sample.theta)
+    smooth = np.any(values % 1 != 0, axis=(0, 1))  # a shape that hardly ever moves has no R̂
+    moving = smooth | ((values != np.median(values, (0, 1))).mean((0, 1)) > 0.05)
+    described = [
+        f"{name} {term} of class {j}".replace("  ", " ") for name, j, term in labels[moving]
+    ]
+    diagnostics = replace(
+        posterior.diagnostics(),
+        parameters=Mixing.of(values[..., moving], described),
+        premiums=Mixing.of(np.concatenate(premiums, -1), names),
+        divergences=float(posterior._sample.statistics["diverging"].mean()),
+    )
+    return replace(posterior, _diagnostics=diagnostics)
+
+
+def _probe(posterior: Posterior, rows: Any, name: str) -> Array:
+    exposure = 1.0 if posterior.model.responses[key_of(posterior.model, name)].exposure else None
+    loss = posterior.predict(rows, name, exposure=exposure)
+    means = loss.mean(draws=True).to_numpy()
+    if np.isfinite(means).all():
+        return means
+    limit = posterior.map.predict(rows, name, exposure=exposure).quantile(0.999)["estimate"]
+    return loss.limited_mean(limit.to_numpy(), draws=True).to_numpy()
+
+
+def normal_draws(fit: Fit, training: Training) -> Array:
+    """Draws (draws, entries) from the curvature at a fit, with no check."""
+    with serial_blas():
+        objective = replace(Objective.of(training.likelihood), penalised=fit.method != "mle")
+        target = Whitened(objective, fit._theta)
+    z = np.random.default_rng(0).normal(size=(5000, target.size))
+    return target.theta(np.vstack([z, -z]))
+
+
+def _resampled(objective: Objective, theta: Array, rng: np.random.Generator) -> tuple[Array, bool]:
+    rows = objective.likelihood.rows
+    counts = rng.multinomial(round(rows.weights.sum()), rows.weights / rows.weights.sum())
+    kept = np.flatnonzero(counts)
+    own = replace(
+        objective, likelihood=Likelihood(objective.layout, rows.take(kept, counts[kept] * 1.0))
+    )
+    point = polish(own, Point(theta, -np.inf), tolerance=1e-5)
+    return point.theta, remaining_gain(own, point.theta) < 100 * CONVERGED
+
+
+def bootstrap(fit: Fit, count: int, seed: Any, executor: Any) -> Posterior:
+    """See `Fit.bootstrap`."""
+    require_count("The number of refits", count, least=2)
+    training, rng = fit._trained(), np.random.default_rng(seed)
+    if training.cluster:
+        raise DataError("The bootstrap needs the rows in memory. Use sample(method='laplace').")
+    objective = replace(Objective.of(training.local), penalised=fit.method != "mle")
+    with serial_blas(), progress("Refitting", count) as tick:
+        refits = each(
+            partial(_resampled, objective, fit._theta),
+            rng.spawn(count),
+            executor,
+            training.local.heavy,
+        )
+        thetas, converged = zip(*(tick() or refit for refit in refits))
+    spread = np.std(fit._layout.centred(np.array(thetas)), axis=0) + 1e-12
+    theta = sampling.relabel(fit._layout, np.array(thetas)[None], fit._theta, spread)
+    failed = count - sum(converged)
+    faults = (
+        f"{failed} of {count} refits did not converge; they are kept as they stopped.",
+    ) * bool(failed)
+    return _announced(
+        Posterior(
+            fit,
+            sampling.Sample(theta),
+            Diagnostics("bootstrap", faults=faults),
+            recorded_seed(seed),
+        )
+    )

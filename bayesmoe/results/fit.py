@@ -1,0 +1,257 @@
+"""A model at one set of parameters."""
+
+import warnings
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.errors import ConvergenceWarning, DataError
+from bayesmoe.forecast.ensemble import Ensemble
+from bayesmoe.inference.climb import CONVERGED
+from bayesmoe.inference.fitting import Optimum
+from bayesmoe.inference.objective import Objective
+from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.likelihood import Census
+from bayesmoe.likelihood.params import Params, to_params
+from bayesmoe.results import tables
+from bayesmoe.results.forecaster import Forecaster
+from bayesmoe.results.training import Training
+
+if TYPE_CHECKING:
+    from bayesmoe.results.posterior import Posterior
+
+
+def recorded_seed(seed: Any) -> int | None:
+    """A seed as a report can state it."""
+    return int(seed) if isinstance(seed, int | np.integer) else None
+
+
+@dataclass(frozen=True)
+class Record:
+    """What is known of a fit without its rows. All fields are plain JSON.
+
+    Attributes:
+        method: `"map"`, `"mle"`, or `"given"` for `with_params`.
+        gain: What one more Newton step promised.
+        covariates: The part of `loglik` that is the covariates' own.
+    """
+
+    method: str
+    seed: int | None = None
+    loglik: float = 0.0
+    entropy: float = 0.0
+    covariates: float = 0.0
+    gain: float | None = None
+    history: list[tuple[str, float]] = field(default_factory=list)
+    census: Census | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Forecaster):
+    """A model with its parameters, from `model.fit` or `model.with_params`."""
+
+    _layout: Layout
+    _theta: Array
+    _record: Record
+    _training: Training | None = None
+    _modes: tuple[Array, ...] = ()
+
+    @classmethod
+    def _at(cls, training: Training, theta: Array, record: Record, modes: Any = ()) -> "Fit":
+        likelihood = training.likelihood
+        entropy, covariates = likelihood.totals(theta)
+        loglik = float(np.nan_to_num(likelihood.evaluate(theta)[0], nan=-np.inf, neginf=-np.inf))
+        known = {"entropy": float(entropy), "covariates": float(covariates), "loglik": loglik}
+        return cls(
+            training.layout,
+            theta,
+            replace(record, census=likelihood.census(), **known),
+            training,
+            modes,
+        )
+
+    @classmethod
+    def _of(cls, training: Training, optimum: Optimum, method: str, seed: Any) -> "Fit":
+        record = Record(
+            method, recorded_seed(seed), gain=optimum.gain, history=list(optimum.point.history)
+        )
+        return cls._at(training, optimum.point.theta, record, optimum.modes)
+
+    def _warn_if_unconverged(self) -> None:
+        if not self.converged:
+            message = (
+                f"The fit has not converged: another step promises {self._record.gain:.2g} in "
+                "log-likelihood. Try fewer classes, method='map', or priors that allow the optimum."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    @cached_property
+    def _ensemble(self) -> Ensemble:  # type: ignore[override]
+        return Ensemble.at(self._layout, self._theta)
+
+    @property
+    def _census(self) -> Census:
+        if self._record.census is None:
+            raise DataError("These parameters came without responses, so they have no likelihood.")
+        return self._record.census
+
+    @property
+    def params(self) -> Params:
+        """The parameters in the data's own units, one dict per class."""
+        return to_params(self._layout, self._theta)
+
+    @property
+    def method(self) -> str:
+        """`"map"`, `"mle"`, or `"given"` for `with_params`."""
+        return self._record.method
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood, with every constant and no penalty."""
+        self._census  # noqa: B018  (raises if there were no responses)
+        return self._record.loglik
+
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters."""
+        return self._layout.n_params
+
+    @property
+    def n_rows(self) -> float:
+        """The number of rows, counting their weights."""
+        return self._census.rows
+
+    @property
+    def missing(self) -> dict[str, float]:
+        """For each response, how many rows said nothing of it and were summed out."""
+        return dict(self._census.missing)
+
+    @property
+    def aic(self) -> float:
+        """2 · n_params − 2 · loglik."""
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        """log(n_rows) · n_params − 2 · loglik."""
+        return float(np.log(self.n_rows) * self.n_params - 2 * self.loglik)
+
+    @property
+    def icl(self) -> float:
+        """BIC, less twice the log probability of each row's likeliest class."""
+        return self.bic + 2 * self._record.entropy
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient has vanished: one more Newton step would gain under 0.0001."""
+        return self._record.gain is not None and self._record.gain < CONVERGED
+
+    @property
+    def history(self) -> pd.Series:
+        """The objective after each step of the winning start, indexed by stage and step."""
+        steps = self._record.history
+        labels = [[stage for stage, _ in steps], range(len(steps))]
+        index = pd.MultiIndex.from_arrays(labels, names=["stage", "step"])
+        return pd.Series([value for _, value in steps], index, float, "objective")
+
+    def __repr__(self) -> str:
+        lines = [f"Fit ({self.method}) of {repr(self.model).split('\nPriors')[0]}"]
+        if self._record.census:
+            state = (
+                ""
+                if self.method == "given"
+                else ", converged"
+                if self.converged
+                else ", NOT converged"
+            )
+            lines.append(
+                f"{self.n_rows:,.0f} rows, {self.n_params} parameters, log-likelihood "
+                f"{self.loglik:,.2f}, AIC {self.aic:,.1f}, BIC {self.bic:,.1f}{state}"
+            )
+            missing = ((name, count) for name, count in self.missing.items() if count)
+            lines += [
+                f"{name} is missing in {n:,.0f} rows, and summed out there" for name, n in missing
+            ]
+        return "\n".join(lines)
+
+    def summary(self) -> pd.DataFrame:
+        """Every estimated parameter, by name, class and term. For intervals, `sample` first."""
+        return tables.summary(self._layout, self._theta[None], point=True)
+
+    def class_table(
+        self, data: Any = None, weights: str | None = None, interval: float = 0.95
+    ) -> pd.DataFrame:
+        """Per class: its size, its covariates' summaries, and its parameters with intervals.
+
+        A fit's intervals are from the curvature at its estimate. A posterior's are its own.
+        """
+        from bayesmoe.results.drawing import normal_draws
+
+        training = self._trained(data, weights)
+        bounds = tables.summary(self._layout, normal_draws(self, training), False, interval)
+        return self._class_table(
+            training, bounds.assign(estimate=self.summary()["estimate"].to_numpy())
+        )
+
+    def _class_table(self, training: Training, parameters: pd.DataFrame) -> pd.DataFrame:
+        shares = self.class_probabilities(training.frame, self.model.outcomes).to_numpy()
+        profiles = tables.class_profiles(self.model, training.frame, training.rows.weights, shares)
+        table = pd.concat([profiles, parameters.reorder_levels(profiles.index.names)])
+        return table.sort_index(level="class", sort_remaining=False, kind="stable")
+
+    def to_pymc(self, data: Any = None, weights: str | None = None) -> Any:
+        """The posterior as a `pm.Model`, classes summed out, whose initial point is this fit."""
+        from bayesmoe.inference.pymc_model import build
+
+        return build(Objective.of(self._trained(data, weights).likelihood), self._theta)
+
+    def sample(
+        self,
+        draws: int | None = None,
+        tune: int = 300,
+        chains: int = 4,
+        seed: Any = None,
+        method: str = "nuts",
+        *,
+        modes: int = 1,
+        target_accept: float = 0.85,
+        max_depth: int | None = None,
+        log_likelihood: bool = False,
+        data: Any = None,
+        weights: str | None = None,
+    ) -> "Posterior":
+        """Draw from the posterior, starting at its mode. Warns if the draws should not be trusted.
+
+        Args:
+            draws: Per chain. By default 1,000, or 500 past 30,000 distinct rows.
+            tune: Steps per chain that adapt the sampler and are discarded.
+            chains: The number of chains.
+            seed: The same seed gives the same draws.
+            method: `"nuts"`, or `"laplace"` for a normal approximation in seconds.
+            modes: Above 1, samples that many of the best distinct modes and returns their `Stack`.
+            target_accept: Raise it towards 1 if transitions diverge.
+            max_depth: NUTS takes at most 2^depth gradients per draw. By default 8, or 5 past
+                30,000 distinct rows.
+            log_likelihood: Put every row's log-likelihood in `idata`, for ArviZ's own functions.
+            data: The rows, for a fit that was loaded from a file.
+            weights: Their column of weights.
+        """
+        from bayesmoe.results.drawing import Request, sample
+
+        request = Request(draws, tune, chains, method, target_accept, max_depth, log_likelihood)
+        fit = (
+            self
+            if data is None
+            else self._at(self._trained(data, weights), self._theta, Record("given"))
+        )
+        return sample(fit, request, modes, seed)
+
+    def bootstrap(self, n: int = 200, seed: Any = None, executor: Any = None) -> "Posterior":
+        """The papers' intervals: `n` refits to resampled rows, with a posterior's forecasts."""
+        from bayesmoe.results.drawing import bootstrap
+
+        return bootstrap(self, n, seed, executor)

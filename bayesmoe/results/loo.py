@@ -1,0 +1,151 @@
+"""Leave-one-out cross-validation, in chunks of distinct rows."""
+
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmoe.arrays import Array, normalise
+from bayesmoe.data.columns import counted
+from bayesmoe.errors import DataError, ModelError
+from bayesmoe.forecast.book import Book, log_density
+from bayesmoe.forecast.ensemble import Ensemble
+from bayesmoe.inference.psis import leave_one_out
+from bayesmoe.likelihood.likelihood import Census
+from bayesmoe.results.tables import netcdf_name
+from bayesmoe.results.training import Training
+
+_MOST_VALUES = 100_000_000
+
+
+def require_same_rows(censuses: Mapping[Any, Census], columns: Iterable[str] | None) -> None:
+    """Refuse data sets that differ in these responses, or by default in any."""
+    (first, expected), *others = censuses.items()
+    for name, census in others:
+        same = np.isclose(census.rows, expected.rows, rtol=1e-12) and all(
+            np.isclose(census.checksums[c], expected.checksums[c], rtol=1e-11, atol=0)
+            for c in columns or expected.checksums
+        )
+        if not same:
+            raise DataError(
+                f"{first} and {name} are on different rows ({expected.rows:,.0f} and "
+                f"{census.rows:,.0f} of them), or see their responses differently."
+            )
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Per row of the data: its left-out and within-sample log densities, and its Pareto k."""
+
+    elpd: Array
+    within: Array
+    pareto_k: Array
+    weights: Array
+    labels: pd.Index
+    draws: int
+
+    @classmethod
+    def mixed(cls, members: Sequence["LeftOut"], weights: Array) -> "LeftOut":
+        """The same for a weighted mixture of forecasters."""
+        elpd, within = (
+            special.logsumexp([getattr(m, name) for m in members], 0, weights[:, None])
+            for name in ("elpd", "within")
+        )
+        k = np.max([m.pareto_k for m, weight in zip(members, weights) if weight >= 0.01], axis=0)
+        return replace(members[0], elpd=elpd, within=within, pareto_k=k)
+
+    def elpd_data(self) -> Any:
+        """As ArviZ's result, with one entry per observation."""
+        import xarray as xr
+        from arviz_stats.utils import ELPDDataLOO
+
+        good, repeats = min(1 - 1 / np.log10(self.draws), 0.7), _repeats(self.weights)
+        if (high := self.pareto_k > good).any():
+            warnings.warn(
+                f"The Pareto k is above {good:.2f} in {counted(self.labels, high)}, so LOO is "
+                "unreliable there. They are influential: check them, or use cross_validate.",
+                stacklevel=3,
+            )
+        elpd, k, labels = (
+            np.repeat(x, repeats) for x in (self.elpd, self.pareto_k, self.labels.to_flat_index())
+        )
+        coords = {"row": np.arange(len(elpd)), "label": ("row", labels.to_numpy())}
+        return ELPDDataLOO(
+            elpd=float(elpd.sum()),
+            se=float(np.sqrt(len(elpd) * elpd.var())),
+            p=float(self.weights @ (self.within - self.elpd)),
+            n_samples=self.draws,
+            n_data_points=len(elpd),
+            scale="log",
+            warning=bool(high.any()),
+            good_k=good,
+            elpd_i=xr.DataArray(elpd, coords, "row", "elpd_i"),
+            pareto_k=xr.DataArray(k, coords, "row", "pareto_k"),
+        )
+
+
+def require_aligned(scores: Sequence[LeftOut]) -> None:
+    """Pointwise scores can be set side by side only if their rows come in one order."""
+    if not all(score.labels.equals(scores[0].labels) for score in scores):
+        raise DataError("These results hold their rows in different orders. Pass them as `data`.")
+
+
+def _repeats(weights: Array) -> Array:
+    if np.any(weights % 1) or weights.sum() > _MOST_VALUES:
+        raise DataError(f"LOO needs whole-number weights that add up to at most {_MOST_VALUES:,}.")
+    return weights.astype(int)
+
+
+def _book(ensemble: Ensemble, training: Training) -> Book:
+    if training.cluster:
+        raise ModelError("LOO needs the rows in memory. Compare Dask fits by BIC.")
+    return Book(ensemble, training.frame, given=ensemble.model.outcomes)
+
+
+def leave_out(ensemble: Ensemble, training: Training, conditional: bool) -> LeftOut:
+    """PSIS-LOO. Leaving a row out removes its covariates' density too, whatever is scored."""
+    from arviz_stats.base import array_stats
+
+    if len(ensemble) < 25:
+        raise ModelError(f"LOO needs at least 25 draws, not {len(ensemble)}.")
+    book, efficiency = _book(ensemble, training), 1.0
+    theta = ensemble.members[0].theta
+    varying = theta[:, np.ptp(theta, axis=0) > 0].T.reshape(
+        -1, ensemble.chains, len(theta) // ensemble.chains
+    )
+    if ensemble.chains > 1 and len(varying):
+        efficiency = np.mean(array_stats.ess(varying, method="mean")) / len(theta)
+
+    def work(span: slice) -> Array:
+        joint = log_density(book, span, conditional=False)
+        elpd, k = leave_one_out(joint, efficiency)
+        if not (conditional and ensemble.model.covariates):
+            return np.array([elpd, normalise(joint, 0)[1] - np.log(len(joint)), k])
+        scored = log_density(book, span, conditional=True)
+        # p(y | x, the rest) = E[1 / p(x)] / E[1 / p(x, y)], so each part is smoothed on its own.
+        elpd = elpd - leave_one_out(joint - scored, efficiency)[0]
+        return np.array([elpd, normalise(scored, 0)[1] - np.log(len(joint)), k])
+
+    found = book.by_row(np.hstack(list(book.chunks(work, task="Leaving rows out"))))
+    return LeftOut(*found, training.rows.weights, training.frame.index, len(ensemble))
+
+
+def pointwise(ensemble: Ensemble, training: Training) -> Any:
+    """Every observation's log-likelihood under every draw, as ArviZ's group."""
+    book, repeats = _book(ensemble, training), _repeats(training.rows.weights)
+    values = np.hstack(list(book.chunks(lambda span: log_density(book, span, conditional=False))))
+    values = np.repeat(book.by_row(values), repeats, axis=1)
+    name = netcdf_name(",".join(ensemble.model.outcome_columns))
+    return ensemble.labelled(values, pd.RangeIndex(values.shape[1])).to_dataset(name=name)
+
+
+def require_small(draws: int, training: Training) -> None:
+    """Refuse a pointwise log-likelihood that would not fit in memory."""
+    if draws * _repeats(training.rows.weights).sum() > _MOST_VALUES:
+        raise ModelError(
+            f"log_likelihood=True would hold over {_MOST_VALUES:,} values. Use `posterior.loo()`."
+        )

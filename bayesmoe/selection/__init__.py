@@ -1,0 +1,1 @@
+"""Choosing between models: comparison, searches, cross-validation, scores and tests."""
