@@ -1,5 +1,5 @@
 # The public interface. `__init__.py` imports each name from here when it is first used.
-from .data import datasets as datasets
+from . import datasets as datasets
 from .data.reading import read_table as read_table
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError

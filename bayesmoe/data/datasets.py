@@ -17,8 +17,6 @@ from bayesmoe.data.files import atomically
 from bayesmoe.errors import DataError, require_choice
 from bayesmoe.progress import progress
 
-__all__ = ["load", "names"]
-
 _SOURCE = "https://raw.githubusercontent.com/dutangc/CASdatasets"
 _OLDER = f"{_SOURCE}/9aa07b9d7f07c6d877674decc95503bf1f0fd8c5/pkg/data"
 _NEWER = f"{_SOURCE}/dbac69aca3dc8dc872a744e20b94c60c06cbd440/data"

@@ -7,6 +7,7 @@ so each is first held to columns, arithmetic and the functions listed here.
 import ast
 from dataclasses import dataclass
 from functools import cache
+from itertools import pairwise
 from types import SimpleNamespace
 from typing import Any
 
@@ -48,7 +49,7 @@ def _factor(values: Any, *args: Any, **kwargs: Any) -> Any:
 
 def _cut(values: Any, breaks: list[float]) -> Any:
     """Bands that start at each break, with one more below the first."""
-    names = [f"<{breaks[0]}", *(f"{a}-{b}" for a, b in zip(breaks, breaks[1:])), f"{breaks[-1]}+"]
+    names = [f"<{breaks[0]}", *(f"{a}-{b}" for a, b in pairwise(breaks)), f"{breaks[-1]}+"]
     return pd.cut(values, [-np.inf, *breaks, np.inf], right=False, labels=names)
 
 

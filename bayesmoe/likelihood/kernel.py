@@ -8,12 +8,15 @@ each policy its row in each. With the tables split into `top`, `both` and `botto
 ∂S/∂table is the responsibilities summed per table row, so the gradient is the E-step.
 """
 
+from math import exp, log
+
 import numba
 import numpy as np
 
 from bayesmoe.arrays import Array, normalise
 from bayesmoe.likelihood.lanes import WIDTH, load, spread, store, total
 
+_SLOTS = 32
 _TINY = 1e-140  # a policy whose sum falls below this is redone in log space
 _NEGLIGIBLE = -370.0  # smaller log factors become 0, because subnormal numbers are slow
 
@@ -49,71 +52,67 @@ def _credit(
 
 
 @numba.njit(inline="always")
-def _narrow_pass(
-    factors: Array,
-    index: Array,
-    weights: Array,
-    live: Array,
-    cuts: Array,
-    shares: Array,
-    out: Array,
-) -> None:
+def _weighted_log(ratio: float, weight: float, products: Array) -> float:
+    """Ratios of one small whole weight are multiplied up, and share a logarithm now and then."""
+    slot = int(min(weight, _SLOTS))
+    if slot == weight and slot < _SLOTS:
+        ratio *= products[slot]
+        if _TINY < ratio < 1 / _TINY:
+            products[slot] = ratio
+            return 0.0
+        products[slot] = 1.0
+    return weight * log(ratio)
+
+
+@numba.njit(inline="always")
+def _sweep(rows: Array, factors: Array, live: Array, groups: int, cuts: Array, out: Array) -> float:
+    (index, weights), (shares, products, lost), value = rows, out, 0.0
     for i in range(len(weights)):
-        top, bottom = _products(factors, index, i, live, 0, 1, cuts)
+        top, bottom = _products(factors, index, i, live, 0, groups, cuts)
         above, below = total(top), total(bottom)
-        out[i] = 0.0
-        if above > _TINY and below > _TINY:
-            inverse = 1 / (above * below)
-            out[i], scale = above * above * inverse, weights[i] * inverse
-            top, bottom = top * spread(scale * below), bottom * spread(scale * above)
-            _credit(shares, index, i, 0, 1, cuts, top, bottom)
+        for g in range(1, groups):
+            more, less = _products(factors, index, i, live, g, groups, cuts)
+            above, below = above + total(more), below + total(less)
+        if not (above > _TINY and below > _TINY):
+            lost[i] = True
+            continue
+        inverse = 1 / (above * below)
+        value += _weighted_log(above * above * inverse, weights[i], products)
+        up, down = spread(weights[i] * below * inverse), spread(weights[i] * above * inverse)
+        _credit(shares, index, i, 0, groups, cuts, top * up, bottom * down)
+        for g in range(1, groups):
+            more, less = _products(factors, index, i, live, g, groups, cuts)
+            _credit(shares, index, i, g, groups, cuts, more * up, less * down)
+    return value
 
 
 # Without numba's reference counting, which would otherwise run for every policy.
 @numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
-def _pass(
-    factors: Array,
-    index: Array,
-    weights: Array,
-    live: Array,
-    cuts: Array,
-    shares: Array,
-    out: Array,
-) -> None:
-    """Adds to `shares`, and leaves in `out` each policy's ratio, or 0 where it underflows."""
-    groups = len(live) // WIDTH
-    # The usual shape, spelt out as constants, lets the compiler unroll its loops.
-    if groups == 1 and cuts == (0, 1, 3, 3):
-        _narrow_pass(factors, index, weights, live, (0, 1, 3, 3), shares, out)
-    elif groups == 1:
-        _narrow_pass(factors, index, weights, live, cuts, shares, out)
+def _pass(rows: Array, factors: Array, live: Array, cuts: Array, out: Array) -> float:
+    """S, but for the rows that underflow. `out` is (shares, products, those rows)."""
+    # The usual shapes, spelt out as constants, let the compiler unroll its loops.
+    if len(live) > WIDTH:
+        value = _sweep(rows, factors, live, len(live) // WIDTH, cuts, out)
+    elif cuts == (0, 1, 3, 3):
+        value = _sweep(rows, factors, live, 1, (0, 1, 3, 3), out)
     else:
-        for i in range(len(weights)):
-            above = below = out[i] = 0.0
-            for g in range(groups):
-                top, bottom = _products(factors, index, i, live, g, groups, cuts)
-                above, below = above + total(top), below + total(bottom)
-            if above > _TINY and below > _TINY:
-                out[i] = above / below
-                for g in range(groups):
-                    top, bottom = _products(factors, index, i, live, g, groups, cuts)
-                    top, bottom = (
-                        top * spread(weights[i] / above),
-                        bottom * spread(weights[i] / below),
-                    )
-                    _credit(shares, index, i, g, groups, cuts, top, bottom)
+        value = _sweep(rows, factors, live, 1, cuts, out)
+    for weight in range(_SLOTS):
+        value += weight * log(out[1][weight])
+    return value
 
 
 @numba.njit(cache=True, nogil=True)
-def _shift(logs: Array, factors: Array, peaks: Array) -> None:
-    """Lays the tables out by row, each less its largest entry."""
+def _exponentiate(logs: Array, factors: Array, peaks: Array) -> None:
+    """Lays the tables out by row, each relative to its largest entry."""
     for r in range(logs.shape[1]):
         peak = -1e300
         for j in range(len(logs)):
-            peak = peak if logs[j, r] <= peak or peak != peak else logs[j, r]  # keeps a NaN
+            peak = max(peak, logs[j, r])
         peaks[r] = peak
         for j in range(len(logs)):
-            factors[r, j] = max(logs[j, r] - peak, _NEGLIGIBLE)
+            if not logs[j, r] - peak < _NEGLIGIBLE:  # written so as to keep a NaN
+                factors[r, j] = exp(logs[j, r] - peak)
 
 
 def _aligned_zeros(rows: int, columns: int) -> Array:
@@ -140,18 +139,14 @@ class Kernel:
         classes = len(logs)
         width = -(-classes // WIDTH) * WIDTH
         factors, shares = _aligned_zeros(2 * self.size, width).reshape(2, self.size, width)
-        peaks, ratios = np.empty(self.size), np.empty(len(self.weights))
-        _shift(logs, factors, peaks)
-        np.exp(factors, out=factors)
-        factors -= np.exp(_NEGLIGIBLE)
-        live = (np.arange(width) < classes).astype(float)
-        _pass(factors, self.index, self.weights, live, self.cuts, shares, ratios)
-        gradient, value = np.ascontiguousarray(shares[:, :classes].T), self.uses @ peaks
-        if not ratios.all():
-            lost = np.flatnonzero(ratios == 0)
-            ratios[lost] = 1.0
-            value += self._in_log_space(logs - peaks, lost, gradient)
-        return float(value + self.weights @ np.log(ratios, out=ratios)), gradient
+        peaks, lost = np.empty(self.size), np.zeros(len(self.weights), bool)
+        _exponentiate(logs, factors, peaks)
+        live, out = (np.arange(width) < classes).astype(float), (shares, np.ones(_SLOTS), lost)
+        value = _pass((self.index, self.weights), factors, live, self.cuts, out) + self.uses @ peaks
+        gradient = np.ascontiguousarray(shares[:, :classes].T)
+        if lost.any():
+            value += self._in_log_space(logs - peaks, np.flatnonzero(lost), gradient)
+        return float(value), gradient
 
     def _in_log_space(self, logs: Array, rows: Array, gradient: Array) -> float:
         value, (a, b, c, d) = 0.0, self.cuts

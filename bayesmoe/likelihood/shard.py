@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class Shard:
         ]
         self.tables: list[Any] = [*self.densities, *self.gates, *self.windows]
         ends = np.cumsum([0, *(table.size for table in self.tables)])
-        self.spans = [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+        self.spans = [slice(start, stop) for start, stop in pairwise(ends)]
         self.size = int(ends[-1])
         self.index = np.array([t.index + s.start for t, s in zip(self.tables, self.spans)])
         self.gate_start, self.gate_stop = len(keys), len(keys) + len(self.gates)
@@ -88,7 +89,7 @@ class Shard:
     def reference(self, logs: Array, given: Sequence[Key] = ()) -> tuple[Array, Array]:
         """Class probabilities given only `given` and being seen, and the log of the denominator."""
         known = [t for t, table in enumerate(self.densities) if table.key in given]
-        rest = [t for t in range(self.gate_start, len(self.tables))]
+        rest = list(range(self.gate_start, len(self.tables)))
         rest = [t for t in rest if getattr(self.tables[t], "key", None) not in given]
         return normalise(self.gather(logs, known + rest), -2)
 

@@ -1,0 +1,119 @@
+import io
+import shlex
+import subprocess
+import sys
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import bayesmoe as bm
+from bayesmoe.cli import main
+from tests.books import motor_book
+
+FIT = 'fit policies.csv --response "amount=ZeroInflated(LogNormal)" --gate "age + region" --exposure years --seed 0'
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    motor_book(400).assign(policy=[f"{k:05}" for k in range(400)]).to_csv("policies.csv", index=False)
+    (tmp_path / "quotes.csv").write_text("policy;Age;region;note\n007;30,5;North;=1+1\n008;60;east;NA\n")
+
+    def command(line):
+        monkeypatch.setattr(sys, "argv", ["bayesmoe", *shlex.split(line)])
+        with pytest.raises(SystemExit) as stopped:
+            main()
+        return stopped.value.code, *capsys.readouterr()
+
+    return command
+
+
+@pytest.mark.filterwarnings("ignore::bayesmoe.errors.ConvergenceWarning")
+def test_from_a_spreadsheet_to_a_priced_book(run, tmp_path):
+    assert run(f"{FIT} --classes 1:3 --draws 100 --tune 100 --chains 2 --out a.nc")[:2] == (0, "")
+    assert run(f"{FIT} --classes 1 --laplace --out b.nc")[0] == 0
+    command = [sys.executable, "-m", "bayesmoe", *shlex.split("price a.nc quotes.csv --deductible 500 --limit 10000")]
+    printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    priced = pd.read_csv(io.StringIO(printed), dtype={"policy": str}, keep_default_na=False)
+    assert priced.iloc[:, :4].to_numpy().tolist() == [["007", 30.5, "North", "'=1+1"], ["008", 60, "east", "NA"]]
+    quotes = pd.DataFrame({"age": [30.5, 60], "region": ["north", "east"]})
+    np.testing.assert_allclose(priced.iloc[:, 4:], bm.load("a.nc").premium(quotes, deductible=500, limit=10_000))
+    assert run("report a.nc policies.csv --out report.html")[0] == 0
+    assert "Seed of the draws: 0" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert run("compare b.nc a.nc --data policies.csv")[1].splitlines()[1].startswith("a.nc")
+
+
+def test_excel_and_parquet_output(run):
+    run(f"{FIT} --classes 1 --map --out a.nc")
+    for name in ("out.xlsx", "out.parquet"):
+        assert run(f"price a.nc quotes.csv --out {name}")[0] == 0
+        assert bm.read_table(name)[["policy", "note"]].iloc[0].tolist() == ["007", "=1+1"]
+    assert openpyxl.load_workbook("out.xlsx").active["D2"].data_type == "s"
+
+
+@pytest.mark.parametrize(
+    ("spec", "expected"),
+    [
+        (
+            """classes = 2
+            responses.amount = {expert = "ZeroInflated(Gamma(mean='age', shape=Shared))", exposure = "years"}
+            covariates.region = "Categorical"
+            priors."amount.zero" = {distribution = "Beta", alpha = 2, beta = 2}""",
+            bm.ClusterWeighted(
+                {"amount": bm.Response(bm.ZeroInflated(bm.Gamma("age", bm.Shared())), "years")},
+                {"region": bm.Categorical()},
+                2,
+                {"amount.zero": bm.Prior("Beta", alpha=2, beta=2)},
+            ),
+        ),
+        ('family = "ErlangCountLRMoE"\nresponses = ["age"]\nclasses = 1', bm.ErlangCountLRMoE(["age"], classes=1)),
+        ('family = "BivariateGammaMoE"\nresponses = ["age", "years"]\ntype = "II"', bm.BivariateGammaMoE(("age", "years"), "II")),
+    ],
+    ids=["cluster-weighted", "erlang", "bivariate"],
+)
+def test_a_spec_file(spec, expected, run, tmp_path):
+    (tmp_path / "model.toml").write_text(spec)
+    assert run("fit policies.csv --spec model.toml --map --seed 0 --out a.nc")[0] == 0
+    assert bm.load("a.nc").model == expected
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("policies.csv", "nothing.csv", "Cannot read nothing.csv"),
+        ("policies.csv", "empty.csv", "it is empty"),
+        ("policies.csv", "typo.csv", "age has text such as 'forty' in place of a number in 1 row (first: row 4)"),
+        ("age +", "agee +", "Did you mean 'age'?"),
+        ("LogNormal", "Lognormal", "Did you mean 'LogNormal'?"),
+        ("ZeroInflated(LogNormal)", "exit(0)", "Unknown expert 'exit'"),
+        ("age +", "exit(0) +", "'exit' is not one of its functions"),
+        ("--seed 0", "--classes 6:2", "--classes"),
+        ("a.nc", "nowhere/a.nc", "Cannot write"),
+        ("a.nc", "policies.csv", "overwrite the input"),
+    ],
+)
+def test_a_mistake_gives_one_message(old, new, message, run, tmp_path):
+    (tmp_path / "empty.csv").touch()
+    (tmp_path / "a.nc").write_text("old")
+    typo = pd.read_csv("policies.csv", dtype=str)
+    typo.loc[2, "age"] = "forty"
+    typo.to_csv("typo.csv", index=False)
+    code, out, err = run(f"{FIT} --map --out a.nc".replace(old, new))
+    assert (code, out, err.count("Error:")) == (1, "", 1) and message in err
+    assert (tmp_path / "a.nc").read_text() == "old"
+
+
+@pytest.mark.parametrize("command", ["", "fit", "price", "report", "compare", "demo"])
+def test_help_has_an_example_and_loads_no_numerics(command):
+    arguments = [sys.executable, "-X", "importtime", "-m", "bayesmoe", *command.split(), "--help"]
+    done = subprocess.run(arguments, capture_output=True, text=True, check=True)
+    assert "Example:" in done.stdout and "numpy" not in done.stderr
+
+
+def test_the_demo(run):
+    code, out, _ = run("demo")
+    table = pd.read_csv(io.StringIO(out.split("intervals:\n")[1]), sep=r"\s+")
+    assert code == 0 and "Premiums: can be trusted" in out
+    np.testing.assert_allclose(table["estimate"], table["true"], rtol=0.15)

@@ -1,0 +1,62 @@
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+import bayesmoe as bm
+from bayesmoe.likelihood import partitioned
+from tests.books import motor_book, motor_model, quietly
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "processes": False}
+    with LocalCluster(n_workers=3, protocol="tcp://", **options) as cluster, Client(cluster) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="module")
+def book():
+    """Sorted, so that each partition lacks most levels and much of the range of ages."""
+    return motor_book(6000).sort_values(["region", "age"], ignore_index=True)
+
+
+def test_a_partitioned_fit_is_the_local_one(client, book):
+    model, lazy = motor_model(gate="bs(age, df=4) + region"), dd.from_pandas(book, npartitions=6)
+    fit, local = model.fit(lazy, seed=0), model.fit(book, seed=0)
+    assert fit.loglik == pytest.approx(model.with_params(fit.params, book).loglik, rel=1e-9)
+    assert fit.bic == pytest.approx(local.bic, abs=0.01)
+    premiums = fit.premium(lazy, deductible=100)
+    assert isinstance(premiums, dd.DataFrame)
+    pd.testing.assert_frame_equal(premiums.compute(), fit.premium(book, deductible=100))
+
+
+def test_a_fit_from_a_sample_survives_the_loss_of_a_worker(client, book, monkeypatch):
+    evaluate, calls = partitioned.Partitioned.evaluate, []
+
+    def losing_a_worker(self, *arguments):
+        if len(calls) == 2:
+            holder = max(client.has_what().items(), key=lambda item: len(item[1]))[0]
+            client.sync(client.cluster.scheduler.remove_worker, holder, stimulus_id="lost")
+        calls.append(arguments)
+        return evaluate(self, *arguments)
+
+    monkeypatch.setattr(partitioned, "SAMPLE_ROWS", 1500)
+    monkeypatch.setattr(partitioned.Partitioned, "evaluate", losing_a_worker)
+    fit, local = motor_model().fit(dd.from_pandas(book, npartitions=3), seed=0), motor_model().fit(book, seed=0)
+    assert len(client.nthreads()) == 2
+    assert fit.converged and fit.loglik == pytest.approx(local.loglik, abs=0.05)
+    found, expected = (quietly(own.sample, method="laplace", seed=0).premium(book.head()) for own in (fit, local))
+    np.testing.assert_allclose(found, expected, rtol=0.02)
+
+
+def test_a_client_as_executor_changes_nothing(client):
+    data, model = motor_book(400), motor_model(gate="age")
+    fit = model.fit(data, starts=3, seed=0)
+    assert model.fit(data, starts=3, seed=0, executor=client).params == fit.params
+    assert fit.bootstrap(3, 0, client).summary().equals(fit.bootstrap(3, 0).summary())
+    for search in (bm.cross_validate, lambda *a, **k: bm.select(*a, **k).table):
+        assert search(motor_model(gate="1"), data, 2, seed=0, executor=client).equals(
+            search(motor_model(gate="1"), data, 2, seed=0)
+        )

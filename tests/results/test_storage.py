@@ -1,0 +1,90 @@
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesmoe as bm
+from tests.books import motor_book, motor_model
+
+VERSION_1 = Path(__file__).parent / "version_1"
+EXPECTED = json.loads((VERSION_1 / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_version_1_files_still_price(name):
+    result, expected = bm.load(VERSION_1 / f"{name}.nc"), EXPECTED[name]
+    rows = pd.DataFrame(expected["rows"])
+    found = result.premium(rows, expected["response"])
+    pd.testing.assert_frame_equal(found, pd.DataFrame(expected["premiums"]), rtol=1e-8)
+    np.testing.assert_allclose(result.log_density(rows), expected["log_density"], rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "gate",
+    [
+        "cr(age, df=3, constraints='center') + C(region, contr.sum)",
+        "poly(age, 2) + scale(x):region",
+        "cut(age, [30, 50]) + C(years) + C(x > 0)",
+    ],
+)
+def test_formula_state_survives(gate, motor, tmp_path):
+    fit = motor_model(gate=gate).fit(motor, starts=1, seed=0)
+    fit.save(tmp_path / "model.nc")
+    np.testing.assert_allclose(bm.load(tmp_path / "model.nc").premium(motor.tail(1)), fit.premium(motor).tail(1))
+
+
+def test_a_file_holds_no_rows(tmp_path):
+    for rows in (500, 20_000):
+        motor_model(1).fit(motor_book(rows)).save(tmp_path / f"{rows}.nc")
+    assert abs((tmp_path / "500.nc").stat().st_size - (tmp_path / "20000.nc").stat().st_size) < 2000
+    with pytest.raises(bm.DataError, match="pass them as `data`"):
+        bm.load(tmp_path / "500.nc").sample()
+
+
+def test_a_failed_save_leaves_the_old_file(motor_fit, tmp_path, monkeypatch):
+    def interrupted(self, path, **options):
+        Path(path).write_text("half")
+        raise KeyboardInterrupt
+
+    (tmp_path / "model.nc").write_text("old")
+    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        motor_fit.save(tmp_path / "model.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    ("attribute", "old", "new", "message"),
+    [
+        ("format_version", "1", "2", "newer"),
+        ("format", "bayesmoe", "other", "not a bayesmoe model"),
+        ("result", "age + region", "open('made', 'w')", "'open' is not one of its functions"),
+        ("result", "LogNormal()", "__import__('os')", "Unknown expert"),
+        ("result", '"classes": 2', '"classes": 3', "damaged"),
+    ],
+)
+def test_altered_files_are_refused(attribute, old, new, message, motor_fit, tmp_path):
+    motor_fit.save(tmp_path / "model.nc")
+    with h5py.File(tmp_path / "model.nc", "r+") as file:
+        file.attrs[attribute] = file.attrs[attribute].replace(old, new)
+    with pytest.raises(bm.ModelError, match=message):
+        bm.load(tmp_path / "model.nc")
+
+
+@pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.98])
+def test_a_cut_off_file(share, tmp_path):
+    content = (VERSION_1 / "lrmoe.nc").read_bytes()
+    (tmp_path / "model.nc").write_bytes(content[: int(share * len(content))])
+    with pytest.raises(bm.ModelError, match="cut off"):
+        bm.load(tmp_path / "model.nc")
+
+
+def test_the_report_escapes_users_text(tmp_path):
+    data = motor_book(300).replace({"north": "<script>$a^$</script>"})
+    motor_model().fit(data, seed=0).report(tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "<script>" not in page and "&lt;script&gt;" in page
