@@ -64,7 +64,9 @@ FAMILIES = {
     "generalised": (
         bm.MixtureOfExperts(
             {
-                "n": bm.Response(bm.NegativeBinomial(mean="x", shape=bm.Shared()), exposure="years"),
+                "n": bm.Response(
+                    bm.NegativeBinomial(mean="x", shape=bm.Shared()), exposure="years"
+                ),
                 "cost": [bm.Gamma(mean="bs(age, df=4)"), bm.Weibull()],
             },
             "region",
@@ -89,7 +91,9 @@ FAMILIES = {
     ),
     "cluster_weighted": (
         bm.ClusterWeighted(
-            {"y": bm.LogNormal(mu="log(size)")}, {"size": bm.LogNormal(), "region": bm.Categorical()}, 2
+            {"y": bm.LogNormal(mu="log(size)")},
+            {"size": bm.LogNormal(), "region": bm.Categorical()},
+            2,
         ),
         [
             {

@@ -15,7 +15,12 @@ def log_likelihood(design, amounts, gate, zero, mu, sigma):
 
 def model(design, amounts, classes):
     with pm.Model() as plain:
-        gate = pm.Normal("gate", 0, 1 + 2 * (np.arange(design.shape[1]) == 0)[:, None], shape=(design.shape[1], classes))
+        gate = pm.Normal(
+            "gate",
+            0,
+            1 + 2 * (np.arange(design.shape[1]) == 0)[:, None],
+            shape=(design.shape[1], classes),
+        )
         zero = pm.Beta("zero", 1, 1, shape=classes)
         mu = pm.Normal("mu", 7, 3, shape=classes)
         sigma = pm.LogNormal("sigma", 0, 1.5, shape=classes)

@@ -119,7 +119,9 @@ def french_severity():
 def severity_model(classes, density=None):
     mu = f"log(Density) + {CAR_BANDS} + {DRIVER_BANDS} + Power + Region"
     severity = bm.Response(bm.LogNormal(mu=mu), averaged="ClaimNb")
-    return bm.ClusterWeighted({"ClaimAmount": severity}, {"Density": density or bm.LogNormal()}, classes)
+    return bm.ClusterWeighted(
+        {"ClaimAmount": severity}, {"Density": density or bm.LogNormal()}, classes
+    )
 
 
 def frequency_model(classes=3):
@@ -149,14 +151,22 @@ def cluster_study_2(seed, n=1000):
         [-4.219, 0.201, -0.153, -0.301, 0.040, 0.474, 0.598, 0.857, 0.768, 0.524],
         [80.34, -15.364, -0.281, -0.334, -1.028, 0.117, -1.005, 2.059, 2.206, 2.065],
     ]
-    zeros, densities = [(-3.971, 0.903), (-1.668, 0.283), None], [(4.05, 0.87), (7.37, 1.24), (5.45, 0.03)]
-    terms = ["Intercept", "log(Density)", *(f"C({c})[T.{k}]" for c in ("driver", "car") for k in range(1, 5))]
+    zeros, densities = (
+        [(-3.971, 0.903), (-1.668, 0.283), None],
+        [(4.05, 0.87), (7.37, 1.24), (5.45, 0.03)],
+    )
+    terms = [
+        "Intercept",
+        "log(Density)",
+        *(f"C({c})[T.{k}]" for c in ("driver", "car") for k in range(1, 5)),
+    ]
     count = bm.Poisson("log(Density) + C(driver) + C(car)")
     inflated = bm.ZeroInflated(count, zero="log(Density)")
     model = bm.ClusterWeighted({"n": [inflated, inflated, count]}, {"Density": bm.LogNormal()})
     params = [
         {
-            "n": {"mean": dict(zip(terms, mean))} | ({"zero": dict(zip(terms, zero))} if zero else {}),
+            "n": {"mean": dict(zip(terms, mean))}
+            | ({"zero": dict(zip(terms, zero))} if zero else {}),
             "Density": {"mu": mu, "sigma": sigma},
         }
         for mean, zero, (mu, sigma) in zip(means, zeros, densities)
@@ -168,6 +178,10 @@ def cluster_study_2(seed, n=1000):
         claims = rng.poisson(np.exp(means[j][0] + means[j][1] * np.log(density) + effects))
         if zeros[j]:
             claims *= rng.random(n) > special.expit(zeros[j][0] + zeros[j][1] * np.log(density))
-        parts.append(pd.DataFrame({"Density": density, "driver": driver, "car": car, "n": claims, "label": j}))
+        parts.append(
+            pd.DataFrame(
+                {"Density": density, "driver": driver, "car": car, "n": claims, "label": j}
+            )
+        )
     data = pd.concat(parts, ignore_index=True)
     return model.with_params(params, data), data

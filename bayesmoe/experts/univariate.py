@@ -118,7 +118,7 @@ class AmountExpert(Elementary, abstract=True):
         # The two tail areas of a narrow interval cancel, so integrate the density instead.
         larger, smaller = self._nearer_tail(low, high)
         half = (high - low) / 2
-        narrow = (larger - smaller < 1e-3) & (self.signed | (half < 1e-2 * low))
+        narrow = (larger - smaller < 1e-3) & (half < (np.inf if self.signed else 1e-2 * low))
         nodes = [self.log_exactly(low + half * (1 + side * 3**-0.5)) for side in (-1, 1)]
         by_tails = log_subtract(larger, pt.switch(narrow, larger - 1, smaller))
         return pt.switch(narrow, log_add(*nodes) + pt.log(half), by_tails)

@@ -154,7 +154,8 @@ class ZeroModified(ZeroInflated):
         return self.log_at_most(pt.ceil(y) - 1) if self.discrete else super().log_below(y)
 
     def log_at_least(self, y: Tensor) -> Tensor:
-        return pt.switch(self.discrete & (y <= 0), 0.0, super().log_at_least(y))
+        logs = super().log_at_least(y)
+        return pt.switch(y <= 0, 0.0, logs) if self.discrete else logs
 
     def log_above(self, y: Tensor) -> Tensor:
         return self.log_at_least(pt.floor(y) + 1) if self.discrete else super().log_above(y)

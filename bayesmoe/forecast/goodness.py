@@ -16,6 +16,7 @@ from bayesmoe.forecast.mixture import Mixture
 from bayesmoe.forecast.scene import Scene, names_of, target_of
 from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.observations import observe, window
+from bayesmoe.seeds import stream
 from bayesmoe.spec.response import columns_of
 
 
@@ -34,7 +35,7 @@ class Observed:
         self.low, self.high = low[self.known], fields.get("upper", low)[self.known]
         self.discrete, self.rng = (
             model.responses[key].listed[0].discrete,
-            np.random.default_rng(seed),
+            stream(seed, "residuals"),
         )
         frame = frame[self.known]
         self.truncated = [k for k, r in model.responses.items() if "truncated" in r.options]

@@ -33,18 +33,18 @@ class _Arctanh(transforms.Transform):
 def _transform(piece: Piece, layout: Layout) -> Any:
     """The link, so that PyMC's unconstrained space is θ, whatever the prior's own support."""
     if piece.coefficients is layout.gate:
-        return transforms.ZeroSumTransform([-2])
+        return transforms.ZeroSumTransform([-1])
     links = {"log": transforms.log, "logit": transforms.logodds, "tanh": _Arctanh()}
     return links.get(piece.coefficients.parameter.link) if piece.natural else None
 
 
 def _entries(piece: Piece, layout: Layout, theta: Array, name: str) -> Tensor:
-    """Registers a prior's random variable, and returns its entries of θ."""
-    c, start = piece.coefficients, piece.variable(theta[piece.index])[0]
+    """Registers a prior's random variable, and returns its entries of θ as (terms, classes)."""
+    c, start = piece.coefficients, piece.variable(theta[piece.index.T])[0]
     variable = getattr(pm, piece.prior.distribution)(
         name,
         **piece.prior.parameters,
-        shape=piece.index.shape,
+        shape=start.shape,
         initval=start.astype(int) if c.parameter.link == "integer" else start,
         default_transform=_transform(piece, layout),
     )
@@ -76,7 +76,7 @@ def build(objective: Objective, theta: Array) -> pm.Model:
         vector = pt.zeros(layout.size)
         for piece in prior.pieces:
             entries = _entries(piece, layout, theta, _unique(f"raw.{piece.name}", model))
-            vector = vector[piece.index].set(entries)
+            vector = vector[piece.index.T].set(entries)
         pm.Potential("likelihood", LogDensity(objective.likelihood.evaluate)(vector))
         if len(prior.at):
             pm.Potential("walls", -pt.sum(prior.height * pt.exp(prior.rate * vector[prior.at])))

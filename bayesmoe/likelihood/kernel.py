@@ -16,7 +16,6 @@ import numpy as np
 from bayesmoe.arrays import Array, normalise
 from bayesmoe.likelihood.lanes import WIDTH, load, spread, store, total
 
-_SLOTS = 32
 _TINY = 1e-140  # a policy whose sum falls below this is redone in log space
 _NEGLIGIBLE = -370.0  # smaller log factors become 0, because subnormal numbers are slow
 
@@ -52,21 +51,9 @@ def _credit(
 
 
 @numba.njit(inline="always")
-def _weighted_log(ratio: float, weight: float, products: Array) -> float:
-    """Ratios of one small whole weight are multiplied up, and share a logarithm now and then."""
-    slot = int(min(weight, _SLOTS))
-    if slot == weight and slot < _SLOTS:
-        ratio *= products[slot]
-        if _TINY < ratio < 1 / _TINY:
-            products[slot] = ratio
-            return 0.0
-        products[slot] = 1.0
-    return weight * log(ratio)
-
-
-@numba.njit(inline="always")
 def _sweep(rows: Array, factors: Array, live: Array, groups: int, cuts: Array, out: Array) -> float:
-    (index, weights), (shares, products, lost), value = rows, out, 0.0
+    (index, weights), (shares, lost) = rows, out
+    value, product, weight = 0.0, 1.0, 0.0
     for i in range(len(weights)):
         top, bottom = _products(factors, index, i, live, 0, groups, cuts)
         above, below = total(top), total(bottom)
@@ -77,29 +64,28 @@ def _sweep(rows: Array, factors: Array, live: Array, groups: int, cuts: Array, o
             lost[i] = True
             continue
         inverse = 1 / (above * below)
-        value += _weighted_log(above * above * inverse, weights[i], products)
+        # A run of rows with one weight is multiplied up, and shares one logarithm.
+        if weights[i] != weight or not _TINY < product < 1 / _TINY:
+            value, product, weight = value + weight * log(product), 1.0, weights[i]
+        product *= above * above * inverse
         up, down = spread(weights[i] * below * inverse), spread(weights[i] * above * inverse)
         _credit(shares, index, i, 0, groups, cuts, top * up, bottom * down)
         for g in range(1, groups):
             more, less = _products(factors, index, i, live, g, groups, cuts)
             _credit(shares, index, i, g, groups, cuts, more * up, less * down)
-    return value
+    return value + weight * log(product)
 
 
 # Without numba's reference counting, which would otherwise run for every policy.
 @numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
 def _pass(rows: Array, factors: Array, live: Array, cuts: Array, out: Array) -> float:
-    """S, but for the rows that underflow. `out` is (shares, products, those rows)."""
-    # The usual shapes, spelt out as constants, let the compiler unroll its loops.
+    """S, but for the rows that underflow. `out` is the shares, and a flag for each of those."""
+    # Constants for the usual shapes let the compiler unroll its loops.
     if len(live) > WIDTH:
-        value = _sweep(rows, factors, live, len(live) // WIDTH, cuts, out)
-    elif cuts == (0, 1, 3, 3):
-        value = _sweep(rows, factors, live, 1, (0, 1, 3, 3), out)
-    else:
-        value = _sweep(rows, factors, live, 1, cuts, out)
-    for weight in range(_SLOTS):
-        value += weight * log(out[1][weight])
-    return value
+        return _sweep(rows, factors, live, len(live) // WIDTH, cuts, out)
+    if cuts == (0, 1, 3, 3):
+        return _sweep(rows, factors, live, 1, (0, 1, 3, 3), out)
+    return _sweep(rows, factors, live, 1, cuts, out)
 
 
 @numba.njit(cache=True, nogil=True)
@@ -141,7 +127,7 @@ class Kernel:
         factors, shares = _aligned_zeros(2 * self.size, width).reshape(2, self.size, width)
         peaks, lost = np.empty(self.size), np.zeros(len(self.weights), bool)
         _exponentiate(logs, factors, peaks)
-        live, out = (np.arange(width) < classes).astype(float), (shares, np.ones(_SLOTS), lost)
+        live, out = (np.arange(width) < classes).astype(float), (shares, lost)
         value = _pass((self.index, self.weights), factors, live, self.cuts, out) + self.uses @ peaks
         gradient = np.ascontiguousarray(shares[:, :classes].T)
         if lost.any():

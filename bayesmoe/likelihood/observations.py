@@ -127,9 +127,7 @@ def _interval(frame: pd.DataFrame, name: str, response: Response, value: Array) 
     experts = response.listed
     if experts[0].discrete:
         for end in (low, high):
-            refuse(
-                labels, known & np.isfinite(end) & (end % 1 > 0), f"{name} is a fractional count"
-            )
+            refuse(labels, known & (end > np.floor(end)), f"{name} is a fractional count")
     if not any(expert.signed for expert in experts):
         refuse(labels, (high < 0) & (low < high), f"{name} lies in a negative interval")
         low, start = (

@@ -111,7 +111,7 @@ class Schema:
             for key in model.responses
             if fitting or all(checked.header(frame, c) is not None for c in columns_of(key))
         ]
-        rows = schema.read(model, frame, present, weights=weights)
+        rows = schema.read(model, frame, present, model.responses, weights)
         sums = moments(schema) if moments else schema.moments(rows)
         for (formula, design), total in zip(designs.items(), sums):
             designs[formula] = design.standardised(total, fitting) if design.terms else design

@@ -40,7 +40,7 @@ class Shard:
             Kernel,  # numba is slow to load, and pricing needs none
         )
 
-        order = np.lexsort(self.index[::-1])
+        order = np.lexsort([*self.index[::-1], self.weights])
         index, weights = np.ascontiguousarray(self.index.T[order], np.int32), self.weights[order]
         b, c, d = self.gate_start, self.gate_stop, len(self.tables)
         cuts = {"ratio": (0, b, c, d), "top": (0, c, c, c), "bottom": (b, b, b, d)}

@@ -14,9 +14,10 @@ from bayesmoe.likelihood.params import from_params
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.likelihood.schema import Schema
 from bayesmoe.results.estimating import estimate
-from bayesmoe.results.fit import Fit, Record, recorded_seed
+from bayesmoe.results.fit import Fit, Record
 from bayesmoe.results.posterior import Posterior
 from bayesmoe.results.training import Training
+from bayesmoe.seeds import recorded_seed, stream
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.priors import Prior
 
@@ -92,7 +93,7 @@ class MixtureOfExperts(Description):
         """
         require_count("`draws`", draws)
         layout, training = self._laid_out(data, None)
-        theta = LogPrior(layout).draw(draws, np.random.default_rng(seed))
+        theta = LogPrior(layout).draw(draws, stream(seed, "prior"))
         middle = Fit(layout, np.quantile(theta, 0.5, 0, method="lower"), Record("given"), training)
         notes = ("These draws are from the priors: no data has informed them.",)
         return Posterior(

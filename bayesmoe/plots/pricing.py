@@ -119,7 +119,7 @@ class PricingPlots(Canvas):
             by, data = data, by
         rows, actual, expected = self._actuals(data, response)
         ax = axes(ax, by, f"Mean {self._name(response)}")
-        return self._against(ax, banded(column(rows, by)).array, actual, expected)
+        return self._against(ax, banded(column(rows, by)).reset_index(drop=True), actual, expected)
 
     def portfolio(
         self, data: Any = None, response: Any = None, level: float = 0.995, ax: Any = None

@@ -28,9 +28,10 @@ from bayesmoe.likelihood.likelihood import Likelihood
 from bayesmoe.parallel import each, serial_blas
 from bayesmoe.progress import progress
 from bayesmoe.results import loo, tables
-from bayesmoe.results.fit import Fit, recorded_seed
+from bayesmoe.results.fit import Fit
 from bayesmoe.results.posterior import Posterior, stack
 from bayesmoe.results.training import Training
+from bayesmoe.seeds import recorded_seed
 
 _PROBES = 20  # rows whose premiums are diagnosed
 _ONE_MODE = (

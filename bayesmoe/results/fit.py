@@ -20,14 +20,10 @@ from bayesmoe.likelihood.params import Params, to_params
 from bayesmoe.results import tables
 from bayesmoe.results.forecaster import Forecaster
 from bayesmoe.results.training import Training
+from bayesmoe.seeds import recorded_seed
 
 if TYPE_CHECKING:
     from bayesmoe.results.posterior import Posterior
-
-
-def recorded_seed(seed: Any) -> int | None:
-    """A seed as a report can state it."""
-    return int(seed) if isinstance(seed, int | np.integer) else None
 
 
 @dataclass(frozen=True)

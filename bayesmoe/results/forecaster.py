@@ -20,6 +20,7 @@ from bayesmoe.forecast.scene import target_of
 from bayesmoe.parallel import remotely
 from bayesmoe.plots import Plots
 from bayesmoe.results.training import Training
+from bayesmoe.seeds import stream
 
 _CHECK_DRAWS = 20  # goodness of fit pools this many draws, which is plenty for an average
 
@@ -152,7 +153,7 @@ class Forecaster:
         Values are uncensored, and fall inside each row's truncation window unless `ground_up`.
         If `data` is a number, that many whole rows are drawn, covariates too.
         """
-        return simulation.simulate(self._ensemble, data, np.random.default_rng(seed), ground_up)
+        return simulation.simulate(self._ensemble, data, stream(seed, "simulate"), ground_up)
 
     def dependence(
         self,

@@ -76,7 +76,7 @@ class LeftOut:
         coords = {"row": np.arange(len(elpd)), "label": ("row", labels.to_numpy())}
         return ELPDDataLOO(
             elpd=float(elpd.sum()),
-            se=float(np.sqrt(len(elpd) * elpd.var())),
+            se=float(np.sqrt(len(elpd) * elpd.var(ddof=1))),
             p=float(self.weights @ (self.within - self.elpd)),
             n_samples=self.draws,
             n_data_points=len(elpd),

@@ -12,6 +12,7 @@ from bayesmoe.parallel import each
 from bayesmoe.progress import progress
 from bayesmoe.results.estimating import estimate
 from bayesmoe.results.training import Training
+from bayesmoe.seeds import stream
 from bayesmoe.selection.scores import score_rows
 
 
@@ -61,7 +62,7 @@ def validated(
 ) -> pd.DataFrame:
     """See `cross_validate`. With `brief`, only the log score is worked out."""
     require_count("`folds`", folds, least=2)
-    rng = np.random.default_rng(seed)
+    rng = stream(seed, "folds")
     held = _folds(training, folds, rng)
     tasks = [
         (held[k], np.delete(held, k, 0).sum(0), int(rng.integers(2**31))) for k in range(folds)

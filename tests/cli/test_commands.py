@@ -18,8 +18,12 @@ FIT = 'fit policies.csv --response "amount=ZeroInflated(LogNormal)" --gate "age 
 @pytest.fixture
 def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    motor_book(400).assign(policy=[f"{k:05}" for k in range(400)]).to_csv("policies.csv", index=False)
-    (tmp_path / "quotes.csv").write_text("policy;Age;region;note\n007;30,5;North;=1+1\n008;60;east;NA\n")
+    motor_book(400).assign(policy=[f"{k:05}" for k in range(400)]).to_csv(
+        "policies.csv", index=False
+    )
+    (tmp_path / "quotes.csv").write_text(
+        "policy;Age;region;note\n007;30,5;North;=1+1\n008;60;east;NA\n"
+    )
 
     def command(line):
         monkeypatch.setattr(sys, "argv", ["bayesmoe", *shlex.split(line)])
@@ -34,12 +38,22 @@ def run(tmp_path, monkeypatch, capsys):
 def test_from_a_spreadsheet_to_a_priced_book(run, tmp_path):
     assert run(f"{FIT} --classes 1:3 --draws 100 --tune 100 --chains 2 --out a.nc")[:2] == (0, "")
     assert run(f"{FIT} --classes 1 --laplace --out b.nc")[0] == 0
-    command = [sys.executable, "-m", "bayesmoe", *shlex.split("price a.nc quotes.csv --deductible 500 --limit 10000")]
+    command = [
+        sys.executable,
+        "-m",
+        "bayesmoe",
+        *shlex.split("price a.nc quotes.csv --deductible 500 --limit 10000"),
+    ]
     printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     priced = pd.read_csv(io.StringIO(printed), dtype={"policy": str}, keep_default_na=False)
-    assert priced.iloc[:, :4].to_numpy().tolist() == [["007", 30.5, "North", "'=1+1"], ["008", 60, "east", "NA"]]
+    assert priced.iloc[:, :4].to_numpy().tolist() == [
+        ["007", 30.5, "North", "'=1+1"],
+        ["008", 60, "east", "NA"],
+    ]
     quotes = pd.DataFrame({"age": [30.5, 60], "region": ["north", "east"]})
-    np.testing.assert_allclose(priced.iloc[:, 4:], bm.load("a.nc").premium(quotes, deductible=500, limit=10_000))
+    np.testing.assert_allclose(
+        priced.iloc[:, 4:], bm.load("a.nc").premium(quotes, deductible=500, limit=10_000)
+    )
     assert run("report a.nc policies.csv --out report.html")[0] == 0
     assert "Seed of the draws: 0" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert run("compare b.nc a.nc --data policies.csv")[1].splitlines()[1].startswith("a.nc")
@@ -68,8 +82,14 @@ def test_excel_and_parquet_output(run):
                 {"amount.zero": bm.Prior("Beta", alpha=2, beta=2)},
             ),
         ),
-        ('family = "ErlangCountLRMoE"\nresponses = ["age"]\nclasses = 1', bm.ErlangCountLRMoE(["age"], classes=1)),
-        ('family = "BivariateGammaMoE"\nresponses = ["age", "years"]\ntype = "II"', bm.BivariateGammaMoE(("age", "years"), "II")),
+        (
+            'family = "ErlangCountLRMoE"\nresponses = ["age"]\nclasses = 1',
+            bm.ErlangCountLRMoE(["age"], classes=1),
+        ),
+        (
+            'family = "BivariateGammaMoE"\nresponses = ["age", "years"]\ntype = "II"',
+            bm.BivariateGammaMoE(("age", "years"), "II"),
+        ),
     ],
     ids=["cluster-weighted", "erlang", "bivariate"],
 )
@@ -84,7 +104,11 @@ def test_a_spec_file(spec, expected, run, tmp_path):
     [
         ("policies.csv", "nothing.csv", "Cannot read nothing.csv"),
         ("policies.csv", "empty.csv", "it is empty"),
-        ("policies.csv", "typo.csv", "age has text such as 'forty' in place of a number in 1 row (first: row 4)"),
+        (
+            "policies.csv",
+            "typo.csv",
+            "age has text such as 'forty' in place of a number in 1 row (first: row 4)",
+        ),
         ("age +", "agee +", "Did you mean 'age'?"),
         ("LogNormal", "Lognormal", "Did you mean 'LogNormal'?"),
         ("ZeroInflated(LogNormal)", "exit(0)", "Unknown expert 'exit'"),

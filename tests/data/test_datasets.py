@@ -15,7 +15,9 @@ def mirror(tmp_path, monkeypatch):
     content, served = shared("lossalaefull.rda").read_bytes(), tmp_path / "served"
     served.mkdir()
     (served / "lossalaefull.rda").write_bytes(content)
-    with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=served)) as server:
+    with HTTPServer(
+        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=served)
+    ) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         monkeypatch.delenv("BAYESMOE_DATA")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -39,7 +41,9 @@ def test_a_wrong_download_is_refused(mirror):
 
 
 def test_without_a_source_it_says_what_to_fetch(mirror):
-    with pytest.raises(bm.DataError, match=r"Download .*freMTPLfreq.rda and .*freMTPLsev.rda into .*cache"):
+    with pytest.raises(
+        bm.DataError, match=r"Download .*freMTPLfreq.rda and .*freMTPLsev.rda into .*cache"
+    ):
         bm.datasets.load("french_motor")
 
 

@@ -40,6 +40,8 @@ def test_refused_formulas(formula):
     ],
 )
 def test_values_that_a_formula_never_saw(gate, change, message, motor):
-    fit = motor_model(gate=gate).with_params([{"amount": {"zero": 0.5, "mu": 1, "sigma": 1}}] * 2, motor)
+    fit = motor_model(gate=gate).with_params(
+        [{"amount": {"zero": 0.5, "mu": 1, "sigma": 1}}] * 2, motor
+    )
     with pytest.raises(bm.DataError, match=message):
         fit.premium(motor.head(2).assign(**change))

@@ -7,7 +7,12 @@ import bayesmoe as bm
 from tests.books import motor_model
 
 CLEAN = pd.DataFrame(
-    {"Policy": ["007", "012", "130"], "Région": ["NA", "Île", "Est, Nord"], "Age": [31, 45, 60], "Paid": [1234.5, 0, 17.25]}
+    {
+        "Policy": ["007", "012", "130"],
+        "Région": ["NA", "Île", "Est, Nord"],
+        "Age": [31, 45, 60],
+        "Paid": [1234.5, 0, 17.25],
+    }
 )
 PLAIN = CLEAN.to_csv(index=False)
 FRENCH = "Policy;Région;Age;Paid\n007;NA;31;1 234,50\n012;Île;45;0\n130;Est, Nord;60;17,25\n"
@@ -22,7 +27,10 @@ def read(tmp_path, content, **options):
 @pytest.mark.parametrize(
     "content",
     [
-        *(PLAIN.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman")),
+        *(
+            PLAIN.encode(name)
+            for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman")
+        ),
         PLAIN.replace("\n", "\r"),
         PLAIN.replace("1234.5", '"1,234.50"'),
         PLAIN.replace(",31,", ", 31 , ").replace("\n", ",\r\n"),
@@ -47,12 +55,20 @@ def test_excel_and_parquet(tmp_path):
 def test_an_ambiguous_number_names_its_option(tmp_path):
     with pytest.raises(bm.DataError, match=r"'1,234' in b .*`decimal`"):
         read(tmp_path, "a;b\nx;1,234\n")
-    assert [read(tmp_path, "a;b\nx;1,234\n", decimal=mark)["b"][0] for mark in ".,"] == [1234, 1.234]
+    assert [read(tmp_path, "a;b\nx;1,234\n", decimal=mark)["b"][0] for mark in ".,"] == [
+        1234,
+        1.234,
+    ]
 
 
 @pytest.mark.parametrize(
     ("content", "message"),
-    [("", "empty"), ("a,b,c\n1,2,3\n4,5,6\n7,8", "row 4 has 2 cells"), ("a,a\n1,2", "two columns"), (b"\x89PNG\0\0" + b"x" * 9, "not CSV")],
+    [
+        ("", "empty"),
+        ("a,b,c\n1,2,3\n4,5,6\n7,8", "row 4 has 2 cells"),
+        ("a,a\n1,2", "two columns"),
+        (b"\x89PNG\0\0" + b"x" * 9, "not CSV"),
+    ],
 )
 def test_bad_files(content, message, tmp_path):
     with pytest.raises(bm.DataError, match=message):
@@ -66,4 +82,9 @@ def test_a_file_matches_in_any_letter_case(motor, motor_fit, tmp_path):
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
 def test_polars_and_arrow(convert, motor, motor_fit):
-    assert motor_model().fit(convert(motor), seed=0).premium(convert(motor)).equals(motor_fit.premium(motor))
+    assert (
+        motor_model()
+        .fit(convert(motor), seed=0)
+        .premium(convert(motor))
+        .equals(motor_fit.premium(motor))
+    )

@@ -58,7 +58,9 @@ battery = pytest.mark.parametrize(("expert", "params"), CASES, ids=[repr(e) for 
 
 
 def test_every_expert_is_in_the_battery():
-    shipped = {e for e in EXPERTS.values() if issubclass(e, Univariate) and "bayesmoe" in e.__module__}
+    shipped = {
+        e for e in EXPERTS.values() if issubclass(e, Univariate) and "bayesmoe" in e.__module__
+    }
     assert shipped <= {type(expert) for expert, _ in CASES}
 
 
@@ -82,7 +84,9 @@ def test_measures_agree_with_the_density(expert, params):
     fit, row = one_class(expert, params)
     loss = fit.predict(row)
     mean = expectation(expert, params, lambda y: y)
-    m0, m2, m3, m4 = (expectation(expert, params, lambda y, k=k: (y - mean) ** k) for k in (0, 2, 3, 4))
+    m0, m2, m3, m4 = (
+        expectation(expert, params, lambda y, k=k: (y - mean) ** k) for k in (0, 2, 3, 4)
+    )
     cut, q = 1.3 * mean, loss.quantile(0.9).iloc[0, 0]
 
     def of(function):
@@ -112,7 +116,10 @@ def test_measures_agree_with_the_density(expert, params):
 @battery
 def test_tails_and_intervals_agree(expert, params):
     bound = expert.bind(params)
-    low, high = bound.quantile(np.array([0.05, 0.55, 0.7])), bound.quantile(np.array([0.6, 0.9, 0.7]))
+    low, high = (
+        bound.quantile(np.array([0.05, 0.55, 0.7])),
+        bound.quantile(np.array([0.6, 0.9, 0.7])),
+    )
     high = high + 1
 
     def area(name, *ends):
@@ -120,7 +127,9 @@ def test_tails_and_intervals_agree(expert, params):
 
     np.testing.assert_allclose(area("at_most", low) + area("above", low), 1, atol=1e-9)
     np.testing.assert_allclose(area("below", low) + area("at_least", low), 1, atol=1e-9)
-    np.testing.assert_allclose(area("between", low, high), area("at_most", high) - area("below", low), atol=1e-9)
+    np.testing.assert_allclose(
+        area("between", low, high), area("at_most", high) - area("below", low), atol=1e-9
+    )
 
 
 @battery
@@ -152,7 +161,9 @@ def test_gradients_match_finite_differences(expert, params):
     theta = np.where(layout.integers, 2.0, np.random.default_rng(0).normal(0, 0.2, layout.size))
     steps = 1e-5 * np.eye(layout.size)[~layout.integers]
     numerical = [(evaluate(theta + h)[0] - evaluate(theta - h)[0]) / 2e-5 for h in steps]
-    np.testing.assert_allclose(evaluate(theta)[1][~layout.integers], numerical, rtol=2e-5, atol=2e-5)
+    np.testing.assert_allclose(
+        evaluate(theta)[1][~layout.integers], numerical, rtol=2e-5, atol=2e-5
+    )
 
 
 @battery

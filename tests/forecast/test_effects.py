@@ -10,17 +10,26 @@ from tests.books import motor_model
 def test_both_kinds_of_effect(motor, motor_fit):
     rows = motor.head(500)
     observed = motor_fit.premium(rows)["estimate"].groupby(rows["region"]).mean()
-    np.testing.assert_allclose(motor_fit.effect(rows, "region", kind="observed")["estimate"], observed)
+    np.testing.assert_allclose(
+        motor_fit.effect(rows, "region", kind="observed")["estimate"], observed
+    )
     partial = motor_fit.effect(rows, ["region", "years"], lambda loss: loss.quantile(0.9))
     held = rows.query("years == 0.5").assign(region="south")
-    assert partial.loc[("south", 0.5), "estimate"] == pytest.approx(motor_fit.predict(held).quantile(0.9).mean().item())
+    assert partial.loc[("south", 0.5), "estimate"] == pytest.approx(
+        motor_fit.predict(held).quantile(0.9).mean().item()
+    )
     assert motor_fit.effect(rows, "age")["estimate"].is_monotonic_decreasing
 
 
 def test_contrasts(motor, motor_posterior):
-    effect, table = motor_posterior.effect(motor, "region"), motor_posterior.contrasts(motor, "region")
+    effect, table = (
+        motor_posterior.effect(motor, "region"),
+        motor_posterior.contrasts(motor, "region"),
+    )
     found = table.loc["south", "north"]
-    assert found["estimate"] == pytest.approx(effect.loc["south", "estimate"] - effect.loc["north", "estimate"])
+    assert found["estimate"] == pytest.approx(
+        effect.loc["south", "estimate"] - effect.loc["north", "estimate"]
+    )
     assert found["lower"] > 0 and found["probability"] == 1
     assert table.loc[("north", "east"), "probability"] < 0.01
 
@@ -32,7 +41,9 @@ def test_the_count_table_of_a_truncated_count():
     table, poisson = fit.count_table(most=4), stats.poisson(1.5)
     expected = len(data) * np.r_[poisson.pmf([1, 2, 3]), poisson.sf(3)] / poisson.sf(0)
     np.testing.assert_allclose(table["expected"], [0, *expected])
-    assert table["chi_square"].sum() == pytest.approx(stats.chisquare(table["observed"][1:], expected).statistic)
+    assert table["chi_square"].sum() == pytest.approx(
+        stats.chisquare(table["observed"][1:], expected).statistic
+    )
 
 
 def test_residuals_are_normal_only_under_the_right_model(motor, motor_fit):

@@ -12,11 +12,17 @@ def test_the_published_french_measures():
     data = french()
     fit = french_model().with_params(french_published_params(), data.drop(columns="ClaimAmount"))
     for row in csv("french_published_measures", "reference").to_dict("records"):
-        loss = fit.predict(data.loc[[row.pop("row")]], given=["ClaimAmount"] * row.pop("given_claim"))
+        loss = fit.predict(
+            data.loc[[row.pop("row")]], given=["ClaimAmount"] * row.pop("given_claim")
+        )
         for name, expected in row.items():
             measure, _, amount = name.rpartition("_") if name[-1].isdigit() else (name, "", "")
-            arguments = [float(amount) / (100 if measure in ("quantile", "cte") else 1)] if amount else []
-            assert getattr(loss, measure)(*arguments).iloc[0, 0] == pytest.approx(expected, rel=1e-6), name
+            arguments = (
+                [float(amount) / (100 if measure in ("quantile", "cte") else 1)] if amount else []
+            )
+            assert getattr(loss, measure)(*arguments).iloc[0, 0] == pytest.approx(
+                expected, rel=1e-6
+            ), name
 
 
 def test_a_mixture_of_unlike_experts():
@@ -35,34 +41,51 @@ def test_a_mixture_of_unlike_experts():
         ("cte", 0): cte,
     }
     for (principle, loading), value in expected.items():
-        assert fit.premium(row, None, principle, loading, level=0.95).iloc[0, 0] == pytest.approx(value, rel=1e-7)
+        assert fit.premium(row, None, principle, loading, level=0.95).iloc[0, 0] == pytest.approx(
+            value, rel=1e-7
+        )
     loss = fit.predict(row)
     assert loss.quantile(0.4).iloc[0, 0] == 0
     assert loss.cte(0.3).iloc[0, 0] == pytest.approx(mean / 0.7)
-    assert fit.premium(row, None, "cte", 0, 10, q - 10, level=0.95).iloc[0, 0] == pytest.approx(q - 10)
+    assert fit.premium(row, None, "cte", 0, 10, q - 10, level=0.95).iloc[0, 0] == pytest.approx(
+        q - 10
+    )
 
 
 def test_intervals_summarise_the_draws(motor, motor_posterior):
     rows = motor.iloc[[5, 2, 5, 9]].set_axis(["d", "a", "d", "b"])
     loss = motor_posterior.predict(rows)
     table, draws = loss.stop_loss(300, interval=0.8), loss.stop_loss(300, draws=True)
-    assert list(table.index) == ["d", "a", "d", "b"] and draws.sizes == {"chain": 2, "draw": 250, "row": 4}
+    assert list(table.index) == ["d", "a", "d", "b"] and draws.sizes == {
+        "chain": 2,
+        "draw": 250,
+        "row": 4,
+    }
     flat = draws.to_numpy().reshape(-1, 4)
     np.testing.assert_allclose(table.T, [flat.mean(0), *np.quantile(flat, [0.1, 0.9], axis=0)])
     np.testing.assert_allclose(loss.limited_mean(np.inf), loss.mean())
-    np.testing.assert_allclose(loss.limited_mean(300)["estimate"] + table["estimate"], loss.mean()["estimate"])
+    np.testing.assert_allclose(
+        loss.limited_mean(300)["estimate"] + table["estimate"], loss.mean()["estimate"]
+    )
 
 
 def test_the_predictive_distribution_holds_parameter_risk(motor, motor_posterior):
-    each, pooled = (motor_posterior.predict(motor.head(2), predictive=flag) for flag in (False, True))
+    each, pooled = (
+        motor_posterior.predict(motor.head(2), predictive=flag) for flag in (False, True)
+    )
     spread = each.mean(draws=True).var(("chain", "draw"))
-    np.testing.assert_allclose(pooled.variance()["estimate"], each.variance()["estimate"] + spread.values)
+    np.testing.assert_allclose(
+        pooled.variance()["estimate"], each.variance()["estimate"] + spread.values
+    )
     np.testing.assert_allclose(each.cdf(pooled.quantile(0.99)["estimate"])["estimate"], 0.99)
 
 
 def test_a_deductible_per_row(motor, motor_fit):
     rows = motor.head(3).assign(excess=[0, 100, 500])
-    expected = [motor_fit.premium(rows.iloc[[k]], deductible=d).iloc[0, 0] for k, d in enumerate(rows["excess"])]
+    expected = [
+        motor_fit.premium(rows.iloc[[k]], deductible=d).iloc[0, 0]
+        for k, d in enumerate(rows["excess"])
+    ]
     np.testing.assert_allclose(motor_fit.premium(rows, deductible="excess")["estimate"], expected)
 
 
@@ -95,9 +118,13 @@ def test_sums_agree_with_simulation(family, response):
 
 def test_an_aggregate_agrees_with_simulation():
     row, rng = pd.DataFrame(index=[0]), np.random.default_rng(0)
-    model = bm.LRMoE({"n": [bm.Poisson(0.5), bm.Poisson(4)], "y": [bm.Gamma(50, 2), bm.Gamma(200, 0.8)]})
+    model = bm.LRMoE(
+        {"n": [bm.Poisson(0.5), bm.Poisson(4)], "y": [bm.Gamma(50, 2), bm.Gamma(200, 0.8)]}
+    )
     second = rng.random(300_000) < 0.5
-    totals = rng.gamma(rng.poisson(np.where(second, 4, 0.5)) * np.where(second, 0.8, 2), np.where(second, 250, 25))
+    totals = rng.gamma(
+        rng.poisson(np.where(second, 4, 0.5)) * np.where(second, 0.8, 2), np.where(second, 250, 25)
+    )
     loss = model.with_params([{}, {}], row).predict(row, bm.Aggregate("n", "y"))
     agree(loss, totals)
     assert loss.cdf(0).iloc[0, 0] == pytest.approx(np.mean(np.exp([-0.5, -4])))
@@ -113,7 +140,9 @@ def agree(loss, totals):
         (loss.cte(0.95), tail.mean()),
         (loss.stop_loss(cut), np.maximum(totals - cut, 0).mean()),
     ]
-    assert [found.iloc[0, 0] for found, _ in pairs] == pytest.approx([value for _, value in pairs], rel=0.015)
+    assert [found.iloc[0, 0] for found, _ in pairs] == pytest.approx(
+        [value for _, value in pairs], rel=0.015
+    )
     assert loss.skewness().iloc[0, 0] == pytest.approx(stats.skew(totals), abs=0.05)
     assert loss.kurtosis().iloc[0, 0] == pytest.approx(stats.kurtosis(totals), abs=0.3)
 
@@ -136,7 +165,10 @@ def test_no_rows_in_gives_no_rows_out(motor, motor_posterior):
         (lambda fit, rows: fit.premium(rows, principle="fair"), "pure, expected_value"),
         (lambda fit, rows: fit.premium(rows, loading=0.1), "no loading"),
         (lambda fit, rows: fit.premium(rows, exposure=2), "fitted with one"),
-        (lambda fit, rows: fit.premium(rows.assign(region="west")), r"never saw, 'west', in 3 rows"),
+        (
+            lambda fit, rows: fit.premium(rows.assign(region="west")),
+            r"never saw, 'west', in 3 rows",
+        ),
         (lambda fit, rows: fit.premium(rows.assign(amount=-5), given="amount"), "amount is -5"),
     ],
 )

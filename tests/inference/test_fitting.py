@@ -41,8 +41,13 @@ def test_the_fit_beats_the_truth_and_is_ordered(motor, motor_fit):
 def test_weight_three_is_three_copies():
     data = motor_book(600).assign(w=np.arange(600) % 4)
     model = motor_model(gate="bs(age, df=4) + region")
-    weighted, copied = model.fit(data, "w", seed=0), model.fit(data.loc[data.index.repeat(data["w"])], seed=0)
-    assert (weighted.loglik, weighted.bic, weighted.icl) == pytest.approx((copied.loglik, copied.bic, copied.icl))
+    weighted, copied = (
+        model.fit(data, "w", seed=0),
+        model.fit(data.loc[data.index.repeat(data["w"])], seed=0),
+    )
+    assert (weighted.loglik, weighted.bic, weighted.icl) == pytest.approx(
+        (copied.loglik, copied.bic, copied.icl)
+    )
     rows = data.query("w > 0")
     np.testing.assert_allclose(weighted.premium(rows), copied.premium(rows), rtol=1e-6)
 
@@ -57,7 +62,9 @@ def test_a_seed_fixes_the_fit_whatever_the_executor_and_row_order(motor, motor_f
     before = motor.copy()
     with ThreadPoolExecutor(2) as executor:
         assert motor_model().fit(motor, seed=0, executor=executor).params == motor_fit.params
-    assert motor_model().fit(motor[::-1], seed=0).loglik == pytest.approx(motor_fit.loglik, abs=1e-3)
+    assert motor_model().fit(motor[::-1], seed=0).loglik == pytest.approx(
+        motor_fit.loglik, abs=1e-3
+    )
     pd.testing.assert_frame_equal(motor, before)
 
 
@@ -67,7 +74,9 @@ def test_every_init_finds_the_optimum(init, motor, motor_fit):
         "params": lambda: MOTOR,
         "fit": lambda: motor_fit,
         "smaller": lambda: motor_model(1).fit(motor),
-        "other": lambda: bm.LRMoE({"amount": bm.ZeroInflated(bm.Gamma())}, classes=3).fit(motor, seed=0),
+        "other": lambda: bm.LRMoE({"amount": bm.ZeroInflated(bm.Gamma())}, classes=3).fit(
+            motor, seed=0
+        ),
     }
     fit = motor_model().fit(motor, init=others.get(init, lambda: init)(), starts=4, seed=0)
     assert fit.loglik == pytest.approx(motor_fit.loglik, abs=0.01)
@@ -100,18 +109,31 @@ def test_awkward_books_give_finite_fits():
 
 
 def test_a_degenerate_maximum_is_never_returned():
-    data = pd.DataFrame({"y": np.r_[np.full(300, 50.0), np.random.default_rng(0).lognormal(4, 1, 300)]})
+    data = pd.DataFrame(
+        {"y": np.r_[np.full(300, 50.0), np.random.default_rng(0).lognormal(4, 1, 300)]}
+    )
+    model = bm.LRMoE({"y": bm.LogNormal()}, classes=2)
+    with pytest.warns(UserWarning, match="degenerate"):
+        assert all(own["y"]["sigma"] > 0.01 for own in model.fit(data, method="mle", seed=0).params)
     with pytest.raises(bm.ModelError, match="degenerate"):
-        bm.LRMoE({"y": bm.LogNormal()}, classes=2).fit(data, method="mle", seed=0)
+        model.fit(data, method="mle", init=model.fit(data, seed=0))
 
 
 @pytest.mark.parametrize(
     ("change", "gate", "message"),
     [
         (lambda d: d.rename(columns={"age": "Age"}), "age", "no column 'age'.*'Age'"),
-        (lambda d: d.assign(age=d["age"].where(d.index != 7)), "age", r"age is missing.* 1 row \(first: row 7"),
+        (
+            lambda d: d.assign(age=d["age"].where(d.index != 7)),
+            "age",
+            r"age is missing.* 1 row \(first: row 7",
+        ),
         (lambda d: d.assign(age=np.inf), "age", "age is missing or infinite in 4,000 rows"),
-        (lambda d: d.assign(region=d["region"].where(d.index > 1)), "region", "region is missing in 2 rows"),
+        (
+            lambda d: d.assign(region=d["region"].where(d.index > 1)),
+            "region",
+            "region is missing in 2 rows",
+        ),
         (lambda d: d.assign(w=-1), "age", "weight w is negative"),
         (lambda d: d.head(0), "age", "no rows"),
         (lambda d: d.head(2).assign(amount=0), "1", "2 classes.*1 distinct rows"),

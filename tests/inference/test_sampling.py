@@ -13,12 +13,22 @@ from tests.books import FAMILIES, family_book, motor_model, quietly
 def test_the_posterior_agrees_with_brute_force():
     """Two classes with a free weight, zero and mean, integrated on a grid."""
     rng = np.random.default_rng(0)
-    y = np.where(rng.random(60) < 0.6, rng.poisson(4, 60) * (rng.random(60) < 0.6), rng.poisson(0.5, 60))
-    priors = {"y.mean": bm.Prior("Gamma", alpha=8, beta=2), "gate": bm.Prior("Normal", mu=0, sigma=1)}
+    y = np.where(
+        rng.random(60) < 0.6, rng.poisson(4, 60) * (rng.random(60) < 0.6), rng.poisson(0.5, 60)
+    )
+    priors = {
+        "y.mean": bm.Prior("Gamma", alpha=8, beta=2),
+        "gate": bm.Prior("Normal", mu=0, sigma=1),
+    }
     model = bm.LRMoE({"y": [bm.ZeroModified(bm.Poisson()), bm.Poisson(0.5)]}, priors=priors)
     posterior = model.fit(pd.DataFrame({"y": y}), seed=0).sample(1500, seed=0, target_accept=0.95)
-    gate, zero, mean = np.meshgrid(np.linspace(-4, 6, 90), (np.arange(90) + 0.5) / 90, np.linspace(1, 9, 90))
-    share, logs = special.expit(gate), stats.gamma.logpdf(mean, 8, scale=0.5) + stats.norm.logpdf(gate, 0, 2**0.5)
+    gate, zero, mean = np.meshgrid(
+        np.linspace(-4, 6, 90), (np.arange(90) + 0.5) / 90, np.linspace(1, 9, 90)
+    )
+    share, logs = (
+        special.expit(gate),
+        stats.gamma.logpdf(mean, 8, scale=0.5) + stats.norm.logpdf(gate, 0, 2**0.5),
+    )
     for value, count in zip(*np.unique(y, return_counts=True)):
         first = (1 - zero) * stats.poisson.pmf(value, mean) / -np.expm1(-mean) if value else zero
         logs += count * np.log(share * first + (1 - share) * stats.poisson.pmf(value, 0.5))
@@ -32,12 +42,18 @@ def test_the_posterior_agrees_with_brute_force():
 
 @pytest.mark.parametrize("family", ["count", "amount"])
 def test_sampled_shapes_agree_with_enumeration(family):
-    rng, shapes, logs = np.random.default_rng(1), np.arange(1, 21)[:, None, None], np.linspace(-2, 5, 500)
+    rng, shapes, logs = (
+        np.random.default_rng(1),
+        np.arange(1, 21)[:, None, None],
+        np.linspace(-2, 5, 500),
+    )
     priors = {"y.shape": bm.Prior("Geometric", p=0.3)}
     if family == "count":
         y, expert, name = rng.poisson(5, 25) // 3, bm.ErlangCount(), "rate"
         rate = np.exp(logs)[:, None]
-        masses = stats.poisson.cdf((y + 1) * shapes - 1, rate) - stats.poisson.cdf(y * shapes - 1, rate)
+        masses = stats.poisson.cdf((y + 1) * shapes - 1, rate) - stats.poisson.cdf(
+            y * shapes - 1, rate
+        )
         rows = np.log(masses + 1e-300)
     else:
         y, expert, name = rng.gamma(3, 2, 15), bm.Erlang(), "mean"
@@ -51,7 +67,9 @@ def test_sampled_shapes_agree_with_enumeration(family):
 
 
 def test_fixed_shapes_stay_fixed():
-    fit = bm.ErlangCountLRMoE(["a"], shapes={"a": [1, 3]}).fit(family_book("erlang", 500)[1], seed=0)
+    fit = bm.ErlangCountLRMoE(["a"], shapes={"a": [1, 3]}).fit(
+        family_book("erlang", 500)[1], seed=0
+    )
     assert [own["a"]["shape"] for own in fit.params] == [1, 3]
     assert "a.shape" not in quietly(fit.sample, 20, 20, 1, seed=0).idata.posterior
 
@@ -73,7 +91,9 @@ def test_short_chains_warn_and_repeat_by_seed(motor_fit):
 def test_relabelling_undoes_swaps(motor_posterior):
     layout, theta = motor_posterior.map._layout, motor_posterior._sample.theta[0]
     swapped = np.array([layout.permuted(draw, [k % 2, 1 - k % 2]) for k, draw in enumerate(theta)])
-    np.testing.assert_allclose(relabel(layout, swapped, motor_posterior.map._theta, theta.std(0)), theta, atol=1e-12)
+    np.testing.assert_allclose(
+        relabel(layout, swapped, motor_posterior.map._theta, theta.std(0)), theta, atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("family", [*FAMILIES, "chosen priors"])
@@ -98,14 +118,26 @@ def test_the_pymc_model_is_the_objective(family, motor):
 def test_a_user_can_extend_and_sample_the_pymc_model(motor_fit, motor_posterior):
     with motor_fit.to_pymc() as model:
         pm.Deterministic("median", pm.math.exp(model["amount.mu"]))
-        idata = pm.sample(200, tune=200, chains=1, random_seed=0, progressbar=False, compile_kwargs={"jitter_rvs": set()})
+        idata = pm.sample(
+            200,
+            tune=200,
+            chains=1,
+            random_seed=0,
+            progressbar=False,
+            compile_kwargs={"jitter_rvs": set()},
+        )
     expected = np.exp(motor_posterior.idata.posterior["amount.mu"]).mean(("chain", "draw"))
-    np.testing.assert_allclose(idata.posterior["median"].mean(("chain", "draw")), expected, rtol=0.01)
+    np.testing.assert_allclose(
+        idata.posterior["median"].mean(("chain", "draw")), expected, rtol=0.01
+    )
 
 
 def test_laplace_and_bootstrap_agree_with_nuts(motor, motor_fit, motor_posterior):
     expected = motor_posterior.premium(motor.head(5))
-    for other in (quietly(motor_fit.sample, method="laplace", seed=0), motor_fit.bootstrap(60, seed=0)):
+    for other in (
+        quietly(motor_fit.sample, method="laplace", seed=0),
+        motor_fit.bootstrap(60, seed=0),
+    ):
         np.testing.assert_allclose(other.premium(motor.head(5)), expected, rtol=0.08)
 
 

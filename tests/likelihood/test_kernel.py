@@ -49,9 +49,16 @@ def test_value_and_gradient_equal_plain_pytensor(logits, log_sigma):
     linear = [c.offset + c.unit * x[c.index[:, 0]] for c in (zero, mu, sigma)]
     design = layout.gate.design.matrix(training.rows).T
     value = plain.log_likelihood(
-        design, data["amount"].to_numpy(), x[layout.gate.index].T, pt.sigmoid(linear[0]), linear[1], pt.exp(linear[2])
+        design,
+        data["amount"].to_numpy(),
+        x[layout.gate.index].T,
+        pt.sigmoid(linear[0]),
+        linear[1],
+        pt.exp(linear[2]),
     )
-    mode = pytensor.compile.get_mode("FAST_COMPILE").including("canonicalize", "stabilize", "specialize")
+    mode = pytensor.compile.get_mode("FAST_COMPILE").including(
+        "canonicalize", "stabilize", "specialize"
+    )
     expected = pytensor.function([x], [value, pt.grad(value, x)], mode=mode)(theta)
     found = training.local.evaluate(theta)
     assert found[0] == pytest.approx(expected[0], rel=1e-10)

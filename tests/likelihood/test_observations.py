@@ -12,7 +12,9 @@ from tests.books import covariates
 def test_everything_at_once():
     model = bm.LRMoE(
         {
-            "n": bm.Response(bm.Poisson(), exposure="years", censored="capped", truncated=(1, None)),
+            "n": bm.Response(
+                bm.Poisson(), exposure="years", censored="capped", truncated=(1, None)
+            ),
             "y": bm.Response([bm.Gamma(), bm.LogNormal()], upper="to", truncated=("from", 90)),
         }
     )
@@ -31,7 +33,10 @@ def test_everything_at_once():
         }
     )
     top = bottom = 0
-    for share, mean, y in ((0.75, 2, stats.gamma(2, scale=5)), (0.25, 5, stats.lognorm(1, scale=np.e**3))):
+    for share, mean, y in (
+        (0.75, 2, stats.gamma(2, scale=5)),
+        (0.25, 5, stats.lognorm(1, scale=np.e**3)),
+    ):
         n = stats.poisson(mean * data["years"])
         counts = [n.pmf(2)[0], n.sf(2)[1], n.sf(0)[2], n.pmf(1)[3]]
         amounts = [y.pdf(12), y.cdf(90) - y.cdf(20), y.cdf(8) - y.cdf(2), y.cdf(90) - y.cdf(4)]
@@ -48,7 +53,9 @@ def test_exposure_of_a_zero_inflated_amount():
     model = bm.LRMoE({"y": bm.Response(bm.ZeroInflated(bm.Exponential()), exposure="years")})
     data = pd.DataFrame({"y": [0, 5, 0], "years": [0.5, 2, 0]})
     fit = model.with_params([{"y": {"zero": 0.8, "mean": 10}}], data)
-    np.testing.assert_allclose(fit.log_density(data), np.log([0.8**0.5, 0.36 * np.exp(-0.5) / 10, 1]))
+    np.testing.assert_allclose(
+        fit.log_density(data), np.log([0.8**0.5, 0.36 * np.exp(-0.5) / 10, 1])
+    )
     np.testing.assert_allclose(fit.premium(data)["estimate"], [10 * (1 - 0.8**0.5), 3.6, 0])
     np.testing.assert_allclose(fit.premium(data[["y"]])["estimate"], 2)
     np.testing.assert_allclose(fit.premium(data, exposure=2)["estimate"], 3.6)
@@ -92,7 +99,9 @@ def test_truncated_and_censored_data_give_the_ground_up_loss():
 
 
 def case(expert, message, options=None, **columns):
-    return pytest.param(bm.Response(expert, **options or {}), pd.DataFrame(columns), message, id=message)
+    return pytest.param(
+        bm.Response(expert, **options or {}), pd.DataFrame(columns), message, id=message
+    )
 
 
 @pytest.mark.parametrize(
@@ -105,7 +114,9 @@ def case(expert, message, options=None, **columns):
         case(bm.Poisson(), "text such as 'two'", y=["1", "two"]),
         case(bm.Binomial(3), "y is 4 in 1 row.*trials", y=[1, 4]),
         case(bm.Gamma(), "from y to u is reversed in 1 row", {"upper": "u"}, y=[1, 3], u=[2, 2]),
-        case(bm.Gamma(), "outside its truncation window", {"truncated": ("d", None)}, y=[1, 3], d=2),
+        case(
+            bm.Gamma(), "outside its truncation window", {"truncated": ("d", None)}, y=[1, 3], d=2
+        ),
         case(bm.Poisson(), "exposure e is negative in 1", {"exposure": "e"}, y=[1, 3], e=[1, -1]),
         case(bm.Poisson(), "claim although e is 0 in 1", {"exposure": "e"}, y=[0, 3], e=0),
         case(bm.Gamma(), "c is not true or false", {"censored": "c"}, y=[1, 3], c=[0, 2]),

@@ -11,8 +11,16 @@ from tests.books import motor_book, motor_model, quietly
 
 @pytest.fixture(scope="module")
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1, "processes": False}
-    with LocalCluster(n_workers=3, protocol="tcp://", **options) as cluster, Client(cluster) as connected:
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "threads_per_worker": 1,
+        "processes": False,
+    }
+    with (
+        LocalCluster(n_workers=3, protocol="tcp://", **options) as cluster,
+        Client(cluster) as connected,
+    ):
         yield connected
 
 
@@ -44,10 +52,15 @@ def test_a_fit_from_a_sample_survives_the_loss_of_a_worker(client, book, monkeyp
 
     monkeypatch.setattr(partitioned, "SAMPLE_ROWS", 1500)
     monkeypatch.setattr(partitioned.Partitioned, "evaluate", losing_a_worker)
-    fit, local = motor_model().fit(dd.from_pandas(book, npartitions=3), seed=0), motor_model().fit(book, seed=0)
+    fit, local = (
+        motor_model().fit(dd.from_pandas(book, npartitions=3), seed=0),
+        motor_model().fit(book, seed=0),
+    )
     assert len(client.nthreads()) == 2
     assert fit.converged and fit.loglik == pytest.approx(local.loglik, abs=0.05)
-    found, expected = (quietly(own.sample, method="laplace", seed=0).premium(book.head()) for own in (fit, local))
+    found, expected = (
+        quietly(own.sample, method="laplace", seed=0).premium(book.head()) for own in (fit, local)
+    )
     np.testing.assert_allclose(found, expected, rtol=0.02)
 
 

@@ -10,7 +10,10 @@ from tests.studies import PAIR, csv
 
 @pytest.mark.parametrize(
     ("name", "optima"),
-    [("gatingsim", (-2079.377, -1968.397, -1873.647)), ("fullsim", (-2074.995, -1958.439, -1679.386))],
+    [
+        ("gatingsim", (-2079.377, -1968.397, -1873.647)),
+        ("fullsim", (-2074.995, -1958.439, -1679.386)),
+    ],
 )
 def test_reference_optima(name, optima):
     for kind, best in zip(("II", "CCC", "VCC"), optima):
@@ -24,7 +27,10 @@ def test_the_full_study(method):
     fit = studies.vvc().fit(data, method=method, seed=0)
     assert fit.n_params == 24
     assert fit.aic <= 3323.35 or method == "map"
-    assert bm.adjusted_rand_index(data["label"], fit.class_probabilities(data, PAIR).idxmax(axis=1)) >= 0.95
+    assert (
+        bm.adjusted_rand_index(data["label"], fit.class_probabilities(data, PAIR).idxmax(axis=1))
+        >= 0.95
+    )
 
 
 def test_every_type_has_its_size_and_beats_those_nested_in_it():
@@ -35,10 +41,15 @@ def test_every_type_has_its_size_and_beats_those_nested_in_it():
         model = largest.with_type(kind)
         fits[kind] = model.fit(data, method="mle", starts=3, seed=0)
         gate = {"E": 0, "C": 1, "V": 2}[kind[0]] if len(kind) == 3 else 0
-        assert (model.type, fits[kind].n_params) == (kind, gate + 3 * sizes[kind[-2]] + sizes[kind[-1]])
+        assert (model.type, fits[kind].n_params) == (
+            kind,
+            gate + 3 * sizes[kind[-2]] + sizes[kind[-1]],
+        )
     for large, fit in fits.items():
         for small, nested in fits.items():
-            gate = len(small) == 2 or (len(large) == 3 and "ECV".index(small[0]) <= "ECV".index(large[0]))
+            gate = len(small) == 2 or (
+                len(large) == 3 and "ECV".index(small[0]) <= "ECV".index(large[0])
+            )
             if gate and small[-2] in within[large[-2]] and small[-1] in within[large[-1]]:
                 assert fit.loglik >= nested.loglik - 0.01, (large, small)
 
@@ -46,7 +57,9 @@ def test_every_type_has_its_size_and_beats_those_nested_in_it():
 def test_one_column_of_the_pair_can_be_given():
     truth, data = family_book("bivariate", 20)
     expected = truth.class_probabilities(data.assign(v=float("nan")), ["u", "v"])
-    pd.testing.assert_frame_equal(truth.class_probabilities(data.drop(columns="v"), ["u"]), expected)
+    pd.testing.assert_frame_equal(
+        truth.class_probabilities(data.drop(columns="v"), ["u"]), expected
+    )
 
 
 @pytest.mark.parametrize(
@@ -57,9 +70,14 @@ def test_one_column_of_the_pair_can_be_given():
         (lambda: bm.BivariateGammaMoE(PAIR, "CVC", alpha="w1", beta="w1"), "holds `beta` constant"),
         (lambda: bm.BivariateGammaMoE(PAIR, "CVC"), "give its formula"),
         (lambda: bm.BivariateGammaMoE(PAIR, "II", classes=2), "one class"),
-        (lambda: bm.LRMoE({PAIR: bm.Response(bm.BivariateGamma(), censored="c")}), "cannot be censored"),
         (
-            lambda: bm.BivariateGammaMoE(PAIR, "II").fit(pd.DataFrame({"y1": [1, 2], "y2": [1, 0]})),
+            lambda: bm.LRMoE({PAIR: bm.Response(bm.BivariateGamma(), censored="c")}),
+            "cannot be censored",
+        ),
+        (
+            lambda: bm.BivariateGammaMoE(PAIR, "II").fit(
+                pd.DataFrame({"y1": [1, 2], "y2": [1, 0]})
+            ),
             r"y2 is 0 in 1 row \(first: row 1\).*positive",
         ),
     ],

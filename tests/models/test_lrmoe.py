@@ -12,9 +12,15 @@ def test_the_demo_optimum():
     fit = studies.demo_model().fit(csv("lrmoe_demo"), method="mle", seed=0)
     first, second = fit.params
     assert (fit.loglik, fit.n_params) == (pytest.approx(-73_001.574, abs=2e-3), 13)
-    assert list(first["gate"].values()) == pytest.approx([-0.4605, 1.0728, -0.0502, 0.0954, 1.2004], abs=1e-3)
-    assert first["claims"] | first["amount"] == pytest.approx({"mean": 6.0196, "mu": 4.0028, "sigma": 0.2967}, rel=1e-3)
-    assert second["claims"] == pytest.approx({"zero": 0.2062, "shape": 0.4887, "rate": 14.64}, rel=1e-3)
+    assert list(first["gate"].values()) == pytest.approx(
+        [-0.4605, 1.0728, -0.0502, 0.0954, 1.2004], abs=1e-3
+    )
+    assert first["claims"] | first["amount"] == pytest.approx(
+        {"mean": 6.0196, "mu": 4.0028, "sigma": 0.2967}, rel=1e-3
+    )
+    assert second["claims"] == pytest.approx(
+        {"zero": 0.2062, "shape": 0.4887, "rate": 14.64}, rel=1e-3
+    )
     assert second["amount"] == pytest.approx({"mean": 19.938, "shape": 20.273}, rel=1e-3)
 
 
@@ -30,7 +36,9 @@ def test_the_demo_optimum():
 )
 def test_censored_liability_losses(expert, loglik):
     model = bm.LRMoE({"Loss": bm.Response(expert, censored="Censored")})
-    assert model.fit(dataset("liability_losses"), method="mle").loglik == pytest.approx(loglik, abs=2e-3)
+    assert model.fit(dataset("liability_losses"), method="mle").loglik == pytest.approx(
+        loglik, abs=2e-3
+    )
 
 
 def test_one_class_is_a_glm():
@@ -39,15 +47,28 @@ def test_one_class_is_a_glm():
     peers = {
         bm.Poisson(terms): sm.Poisson(data["ClaimNb"], design, **common),
         bm.NegativeBinomial(terms): sm.NegativeBinomial(data["ClaimNb"], design, **common),
-        bm.ZeroInflated(bm.Poisson(terms)): sm.ZeroInflatedPoisson(data["ClaimNb"], design, **common),
+        bm.ZeroInflated(bm.Poisson(terms)): sm.ZeroInflatedPoisson(
+            data["ClaimNb"], design, **common
+        ),
     }
-    for expert, peer in peers.items():
-        fit = bm.MixtureOfExperts({"ClaimNb": bm.Response(expert, "Exposure")}).fit(data, method="mle")
-        assert fit.loglik == pytest.approx(peer.fit(method="bfgs", maxiter=500, gtol=1e-8, disp=0).llf, abs=0.01)
+    poisson = list(peers[bm.Poisson(terms)].fit(disp=0).params)
+    for (expert, peer), start in zip(peers.items(), (poisson, [*poisson, 0.5], [-1, *poisson])):
+        fit = bm.MixtureOfExperts({"ClaimNb": bm.Response(expert, "Exposure")}).fit(
+            data, method="mle"
+        )
+        assert fit.loglik == pytest.approx(
+            peer.fit(start, method="bfgs", maxiter=500, gtol=1e-7, disp=0).llf, abs=0.01
+        )
     claims = data.query("ClaimAmount > 0")
     fit = bm.MixtureOfExperts({"ClaimAmount": bm.Gamma(terms)}).fit(claims, method="mle")
-    peer = sm.GLM(claims["ClaimAmount"], model_matrix(terms, claims), sm.families.Gamma(sm.families.links.Log()))
-    assert fit.params[0]["ClaimAmount"]["mean"] == pytest.approx(peer.fit(tol=1e-12).params.to_dict(), abs=1e-4)
+    peer = sm.GLM(
+        claims["ClaimAmount"],
+        model_matrix(terms, claims),
+        sm.families.Gamma(sm.families.links.Log()),
+    )
+    assert fit.params[0]["ClaimAmount"]["mean"] == pytest.approx(
+        peer.fit(tol=1e-12).params.to_dict(), abs=1e-4
+    )
 
 
 def test_a_cold_french_fit_beats_the_paper():
@@ -55,14 +76,19 @@ def test_a_cold_french_fit_beats_the_paper():
 
 
 def test_erlang_study_1_is_recovered():
-    rare, common = bm.ErlangCountLRMoE(PAIR, "x1 + x2").fit(studies.erlang_study_1(0), seed=0).params[::-1]
+    rare, common = (
+        bm.ErlangCountLRMoE(PAIR, "x1 + x2").fit(studies.erlang_study_1(0), seed=0).params[::-1]
+    )
     assert list(common["gate"].values()) == pytest.approx([2.5, -1, -1], abs=0.15)
-    found = [own[name] for own in (rare["y1"], rare["y2"], common["y1"]) for name in ("shape", "rate")]
+    found = [
+        own[name] for own in (rare["y1"], rare["y2"], common["y1"]) for name in ("shape", "rate")
+    ]
     assert found == pytest.approx([4, 4, 1, 1.5, 3, 1.5], rel=0.05)
 
 
 @pytest.mark.parametrize(
-    ("study", "gate", "classes"), [(studies.erlang_study_2, "x", 6), (studies.erlang_study_3, "x2 + x3", 4)]
+    ("study", "gate", "classes"),
+    [(studies.erlang_study_2, "x", 6), (studies.erlang_study_3, "x2 + x3", 4)],
 )
 def test_erlang_counts_match_other_distributions(study, gate, classes):
     data = study(0)
@@ -78,8 +104,14 @@ def test_erlang_counts_match_other_distributions(study, gate, classes):
 
 
 def test_printing_shows_formulas_and_priors():
-    text = repr(bm.LRMoE({"y": bm.Gamma()}, "age", 2, {"gate": bm.Prior("Normal", mu=0, sigma=0.5)}))
-    assert "gate ~ age" in text and "gate ~ Normal(mu=0, sigma=0.5)" in text and "y.shape ~ Normal" in text
+    text = repr(
+        bm.LRMoE({"y": bm.Gamma()}, "age", 2, {"gate": bm.Prior("Normal", mu=0, sigma=0.5)})
+    )
+    assert (
+        "gate ~ age" in text
+        and "gate ~ Normal(mu=0, sigma=0.5)" in text
+        and "y.shape ~ Normal" in text
+    )
 
 
 @pytest.mark.parametrize(

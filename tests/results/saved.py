@@ -18,7 +18,9 @@ if __name__ == "__main__":
         fit = model.fit(data, seed=0)
         results = {family: quietly(fit.sample, 15, 100, 2, seed=0)}
         if family == "lrmoe":
-            other = quietly(model.replace(gate="center(age)").fit(data, seed=0).sample, 15, 100, 2, seed=0)
+            other = quietly(
+                model.replace(gate="center(age)").fit(data, seed=0).sample, 15, 100, 2, seed=0
+            )
             results |= {"fit": fit, "stack": bm.stack([results[family], other])}
         for name, result in results.items():
             result.save(folder / f"{name}.nc")

@@ -34,7 +34,9 @@ def test_version_1_files_still_price(name):
 def test_formula_state_survives(gate, motor, tmp_path):
     fit = motor_model(gate=gate).fit(motor, starts=1, seed=0)
     fit.save(tmp_path / "model.nc")
-    np.testing.assert_allclose(bm.load(tmp_path / "model.nc").premium(motor.tail(1)), fit.premium(motor).tail(1))
+    np.testing.assert_allclose(
+        bm.load(tmp_path / "model.nc").premium(motor.tail(1)), fit.premium(motor).tail(1)
+    )
 
 
 def test_a_file_holds_no_rows(tmp_path):

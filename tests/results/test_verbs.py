@@ -21,8 +21,12 @@ def test_every_verb(family, tmp_path):
     posterior = quietly(fit.sample, 80, 100, 2, seed=0)
     premiums = posterior.premium(rows, name, interval=0.99)
     assert fit.premium(rows, name)["estimate"].between(premiums["lower"], premiums["upper"]).all()
-    np.testing.assert_allclose(premiums["estimate"], truth.premium(rows, name)["estimate"], rtol=0.35)
-    assert 0 < fit.log_density(data, conditional=True).sum() - posterior.loo().elpd < 3 * fit.n_params
+    np.testing.assert_allclose(
+        premiums["estimate"], truth.premium(rows, name)["estimate"], rtol=0.35
+    )
+    assert (
+        0 < fit.log_density(data, conditional=True).sum() - posterior.loo().elpd < 3 * fit.n_params
+    )
     assert posterior.class_table().loc[(slice(None), "size", "rows"), "estimate"].sum() == 400
 
     for k, result in enumerate((fit, posterior, fit.bootstrap(4, seed=0))):
@@ -39,7 +43,10 @@ def test_every_verb(family, tmp_path):
 
     pair, covariate = [model.columns[0], name] if len(columns) == 1 else columns, model.columns[0]
     plots = {
-        name: [posterior.plot.density(data, name), posterior.plot.actual_expected(covariate, data, name)],
+        name: [
+            posterior.plot.density(data, name),
+            posterior.plot.actual_expected(covariate, data, name),
+        ],
         "Class": [posterior.plot.classes(rows)],
         pair[1]: [fit.plot.clusters(columns=pair), fit.plot.contours(columns=pair)],
         "Step": [fit.plot.history()],
@@ -51,4 +58,8 @@ def test_every_verb(family, tmp_path):
 
     bm.load(tmp_path / "1.nc").report(tmp_path / "report.html", data)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert page.count("data:image/png") >= 4 and "Premiums:" in page and "http" not in page.split("<body>")[0]
+    assert (
+        page.count("data:image/png") >= 4
+        and "Premiums:" in page
+        and "http" not in page.split("<body>")[0]
+    )
