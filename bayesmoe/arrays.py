@@ -36,17 +36,6 @@ def batches(total: int, size: int) -> Iterator[slice]:
     return (slice(start, min(start + size, total)) for start in range(0, total, size))
 
 
-def normalise(logs: Array, axis: int) -> tuple[Array, Array]:
-    """Softmax and log-sum-exp along `axis` from one exponential, several times SciPy's speed."""
-    top = np.maximum(logs.max(axis, keepdims=True), -1e300)
-    shares = logs - top
-    np.exp(shares, out=shares)
-    total = shares.sum(axis, keepdims=True)
-    with np.errstate(all="ignore"):
-        shares *= 1 / total
-        return shares, (np.log(total) + top).squeeze(axis)
-
-
 def mean_and_variance(values: Array, weights: Array) -> tuple[float, float]:
     """The weighted mean and variance. A constant gets a small variance in its own units."""
     mean = float(weights @ values / weights.sum())

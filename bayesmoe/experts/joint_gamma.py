@@ -8,80 +8,15 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor, batches
+from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.amounts import Gamma
 from bayesmoe.experts.base import Expert
+from bayesmoe.experts.common_shock import log_shock_integral
 from bayesmoe.experts.joint import JointExpert
 from bayesmoe.experts.parameters import Parameter
-from bayesmoe.experts.program import Primitive
-from bayesmoe.experts.quadrature import unit_nodes
 
 _TIE_GAP = 1e-4
-_SHARPEST = 1e6
-
-
-def _shock_block(shock: Array, tilt: Array, gaps: Array, powers: Array, out: Array) -> None:
-    """Fills `out` for a block of elements, on nodes that suit the hardest of them."""
-    closed = gaps == 0
-    end = 1 + (powers * closed).sum(0)
-    pull = 1 + np.abs(powers).sum(0)
-    reach = max(np.log1p((shock + tilt).max()), -np.log(gaps[~closed].min(initial=1.0)))
-    log_v, log_w, weights = unit_nodes(
-        min(np.minimum(pull, shock + tilt).max(), _SHARPEST),
-        (np.log(pull.max()), reach),
-        (shock.min(), end.min()),
-    )
-    basis = np.array([log_v, np.exp(log_v), log_w, weights])
-    logs = np.column_stack([shock, tilt, end, np.ones(len(end))]) @ basis
-    # Sorted, the first gap is 0 except at a tie, and then its logarithm is already in the basis.
-    order = np.argsort(gaps, axis=0)
-    columns = np.arange(len(end))
-    open_gaps = []
-    for k in order:
-        gap = gaps[k, columns]
-        if gap.any():
-            log_gap = np.log(np.where(gap > 0, gap, 1.0)[:, None] + np.exp(log_w))
-            logs += (powers[k, columns] * (gap > 0))[:, None] * log_gap
-            open_gaps.append((k, gap, log_gap))
-    top = logs.max(1)
-    logs -= top[:, None]
-    mass = np.exp(np.maximum(logs, -700, out=logs), out=logs)
-    total = mass.sum(1)
-    means = (mass @ basis[:3].T).T / total
-    by_gap, by_power = out[3 : 3 + len(gaps)], out[3 + len(gaps) :]
-    out[0], out[1:3], by_gap[:], by_power[:] = top + np.log(total), means[:2], 0.0, means[2]
-    tied = ~closed.any(0)
-    for k, gap, log_gap in open_gaps:
-        mean = np.einsum("en,en->e", mass, log_gap) / total
-        by_power[k, columns] = np.where(gap > 0, mean, means[2])
-        slope = (mass[tied] * np.exp(-log_gap[tied])).sum(1) / total[tied]
-        by_gap[k[tied], columns[tied]] = powers[k[tied], columns[tied]] * slope
-
-
-def _shock_integral(*inputs: Array) -> list[Array]:
-    """log ∫₀¹ v^(shock − 1) e^(tilt · v) Πₖ (gapₖ + 1 − v)^powerₖ dv, and its derivatives.
-
-    Takes (shock, tilt, *gaps, *powers). The derivatives are the E-step of the paper's EM: the
-    expected shared component, and the expected logarithm of every component. Only at a tie do the
-    gaps depend on the parameters, so only there are their derivatives worked out.
-    """
-    arrays = np.broadcast_arrays(*inputs)
-    flat, size = np.reshape(arrays, (len(inputs), -1)), len(inputs) // 2 - 1
-    out = np.full((1 + len(inputs), flat.shape[1]), np.nan)
-    shock, tilt, gaps, powers = flat[0], flat[1], flat[2 : 2 + size], flat[2 + size :]
-    sharpness = np.minimum(np.abs(powers).sum(0), shock + tilt)
-    usable = np.isfinite(flat).all(0) & (sharpness < _SHARPEST) & (shock > 0) & (powers > -1).all(0)
-    order = np.flatnonzero(usable)[np.argsort(sharpness[usable].astype(np.float32))]
-    for batch in batches(len(order), 512):
-        rows = order[batch]
-        block = np.empty((len(out), len(rows)))
-        _shock_block(shock[rows], tilt[rows], gaps[:, rows], powers[:, rows], block)
-        out[:, rows] = block
-    return list(out.reshape(-1, *arrays[0].shape))
-
-
-_log_shock_integral = Primitive(_shock_integral)
 
 
 class MultivariateGamma(JointExpert):
@@ -118,7 +53,7 @@ class MultivariateGamma(JointExpert):
         closeness = pt.tanh(pt.maximum(1 - 2 * exponent, 0.0)) * (sum(tied) > 1)
         gaps = [(v - least) / least + _TIE_GAP * tie * closeness**3 for v, tie in zip(values, tied)]
         tilt, total = (len(seen) - 1) * beta * least, shock + sum(shapes)
-        integral = _log_shock_integral(shock, tilt, *gaps, *(shape - 1 for shape in shapes))
+        integral = log_shock_integral(shock, tilt, *gaps, *(shape - 1 for shape in shapes))
         front = total * pt.log(beta) - sum(pt.gammaln(shape) for shape in [shock, *shapes])
         return front + (total - len(seen)) * pt.log(least) - beta * sum(values) + integral
 

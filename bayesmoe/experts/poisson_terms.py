@@ -2,16 +2,16 @@
 
 from math import exp, lgamma, log
 
-import numba
 import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.experts.program import Primitive
+from bayesmoe.vectorised import compiled
 
 _MOST_TERMS = 200_000
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@compiled
 def _sum_ranges(log_rate: Array, dispersion: Array, low: Array, high: Array) -> Array:
     """Walks out from each range's largest term. Rows: log sum, mean of k, mean of −log k!."""
     out = np.full((3, len(low)), np.nan)

@@ -12,13 +12,14 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 
-from bayesmoe.arrays import Array, Tensor, normalise
+from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts.counts import mean_and_dispersion
 from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.quadrature import unit_nodes
 from bayesmoe.experts.special import numerical_slope
 from bayesmoe.experts.univariate import CountExpert
+from bayesmoe.vectorised import normalise
 
 type Curve = tuple[float, Array]  # e, and the Chebyshev coefficients of h
 _LARGEST_HAZARD = 1e7

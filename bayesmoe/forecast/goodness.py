@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmoe.arrays import Array, normalise
+from bayesmoe.arrays import Array
 from bayesmoe.data.columns import Rows, as_frame
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.forecast.book import Book, checked_weights
@@ -18,6 +18,7 @@ from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.observations import observe, window
 from bayesmoe.seeds import stream
 from bayesmoe.spec.response import columns_of
+from bayesmoe.vectorised import normalise
 
 
 class Observed:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array, normalise
+from bayesmoe.arrays import Array
 from bayesmoe.data.columns import Rows, header
 from bayesmoe.data.formulas import parse
 from bayesmoe.errors import ModelError
@@ -18,6 +18,7 @@ from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.observations import conditions, window
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Key, columns_of, label_of
+from bayesmoe.vectorised import normalise
 
 
 def simulate(

@@ -13,7 +13,7 @@ from bayesmoe.experts import Categorical
 from bayesmoe.inference.climb import CONVERGED, Point, climb, remaining_gain
 from bayesmoe.inference.ecm import ecm
 from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.search import best_distinct
+from bayesmoe.inference.search import best_distinct, neighbours
 from bayesmoe.inference.shapes import search_shapes
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import Likelihood, subsample
@@ -42,8 +42,8 @@ class Optimum:
 
 
 def _first_leg(objective: Objective, theta: Array) -> Point:
-    point = ecm(objective, Point(objective.prior.feasible(theta), -np.inf), iterations=3)
-    return climb(objective, point, 40, 0.01)
+    point = ecm(objective, Point(objective.prior.feasible(theta), -np.inf), iterations=2)
+    return climb(objective, point, 40, 0.05)
 
 
 def _second_leg(objective: Objective, point: Point) -> Point:
@@ -70,8 +70,14 @@ def _race(
     if len(likelihood.shards) > 1 and len(likelihood.rows) > _ARENA:
         rows = subsample(objective.layout, likelihood.rows, _ARENA, np.random.default_rng(0))
         arena = replace(objective, likelihood=Likelihood(objective.layout, rows))
-    points = best_distinct(run(partial(_first_leg, arena), thetas), 4, apart=0.05)
-    points = best_distinct(run(partial(_second_leg, arena), points), 4)
+    points: list[Point] = []
+    for finalists in (4, 2, 2, 2):  # the starts, and then the neighbours of each new winner
+        racers = best_distinct(run(partial(_first_leg, arena), thetas), finalists, apart=0.05)
+        record = points[0].value if points else -np.inf
+        points = best_distinct(points + run(partial(_second_leg, arena), racers), 4)
+        thetas = list(neighbours(objective.layout, objective.layout.centred(points[0].theta)))
+        if not points[0].value > record + 0.5:
+            break
     if arena is not objective:
         points = best_distinct(
             run(partial(_first_leg, objective), [p.theta for p in points[:2]]), 2
@@ -86,7 +92,7 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Any = None
     collapse onto a few values, the likelihood has no maximum there, and the mode is set aside.
     """
     bounded = replace(objective, penalised=True)
-    with progress("Fitting", len(thetas) + 5) as tick:
+    with progress("Racing the starts") as tick:
 
         def run(task: Callable[[Any], Point], items: Sequence[Any]) -> list[Point]:
             return [tick() or p for p in each(task, items, executor, objective.likelihood.heavy)]

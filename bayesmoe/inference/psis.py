@@ -6,7 +6,8 @@ takes minutes on a portfolio.
 
 import numpy as np
 
-from bayesmoe.arrays import Array, normalise
+from bayesmoe.arrays import Array
+from bayesmoe.vectorised import normalise
 
 
 def _pareto_fit(excess: Array) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ and first without the gate, since rows then merge. The best are raced on all the
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import combinations, islice
+from itertools import combinations, islice, product
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from bayesmoe.likelihood.likelihood import Likelihood, subsample
 from bayesmoe.spec.description import Description
 
 _SAMPLE = 4000
-_BEAM = 2
+_BEAM = 3
 
 
 def best_distinct(points: Iterable[Point], keep: int, apart: float = 0.5) -> list[Point]:
@@ -156,12 +156,34 @@ def _varied(layout: Layout, theta: Array, rng: np.random.Generator) -> Array:
     if not len(coordinates.partners):
         noise = rng.normal(0, 1.5, layout.size) / np.sqrt(layout.gate.index.shape[1] or 1)
         return theta + noise * layout.in_gate
-    shaken = theta.copy()
-    shaken[coordinates.zeros] = rng.normal(
-        theta[coordinates.zeros].mean(), 2.0, len(coordinates.zeros)
-    )
-    u = coordinates.of(theta)
-    u[coordinates.zeros] = coordinates.of(shaken)[coordinates.zeros]
+    zeros = coordinates.zeros
+    return _with_zeros(coordinates, theta, zeros, rng.normal(theta[zeros].mean(), 2.0, len(zeros)))
+
+
+def neighbours(layout: Layout, theta: Array) -> Iterator[Array]:
+    """θ with one class turned from few zeros to nearly all, or back; or with two trading places.
+
+    At a mode, a few classes hold most of the zeros. Which ones is a choice that no climb can undo.
+    """
+    coordinates = Coordinates(layout)
+    if len(set(coordinates.partners)) < 2 or not layout.gate.design.columns:
+        return
+    logits = theta[coordinates.partners]
+    high = logits > (logits.min() + logits.max()) / 2
+    trades = islice(product(np.flatnonzero(~high), np.flatnonzero(high)), 2 * len(high))
+    for chosen in map(list, [*([k] for k in range(len(high))), *trades]):
+        ends = np.where(high[chosen], logits.min(), logits.max())
+        changed = _with_zeros(coordinates, theta, coordinates.partners[chosen], ends)
+        rows = np.isin(layout.gate.index, coordinates.intercepts[chosen]).any(1)
+        changed[layout.gate.index[rows][:, ~layout.gate.design.intercept]] = 0.0
+        yield changed
+
+
+def _with_zeros(coordinates: Coordinates, theta: Array, entries: Array, logits: Array) -> Array:
+    """θ with other zeros, and the same claims from each class."""
+    changed, u = theta.copy(), coordinates.of(theta)
+    changed[entries] = logits
+    u[entries] = coordinates.of(changed)[entries]
     return coordinates.theta(u)
 
 

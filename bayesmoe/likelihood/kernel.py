@@ -8,13 +8,14 @@ each policy its row in each. With the tables split into `top`, `both` and `botto
 ∂S/∂table is the responsibilities summed per table row, so the gradient is the E-step.
 """
 
-from math import exp, log
+from math import log
 
 import numba
 import numpy as np
 
-from bayesmoe.arrays import Array, normalise
+from bayesmoe.arrays import Array
 from bayesmoe.likelihood.lanes import WIDTH, load, spread, store, total
+from bayesmoe.vectorised import exponentiate, normalise
 
 _TINY = 1e-140  # a policy whose sum falls below this is redone in log space
 _NEGLIGIBLE = -370.0  # smaller log factors become 0, because subnormal numbers are slow
@@ -88,19 +89,6 @@ def _pass(rows: Array, factors: Array, live: Array, cuts: Array, out: Array) -> 
     return _sweep(rows, factors, live, 1, cuts, out)
 
 
-@numba.njit(cache=True, nogil=True)
-def _exponentiate(logs: Array, factors: Array, peaks: Array) -> None:
-    """Lays the tables out by row, each relative to its largest entry."""
-    for r in range(logs.shape[1]):
-        peak = -1e300
-        for j in range(len(logs)):
-            peak = max(peak, logs[j, r])
-        peaks[r] = peak
-        for j in range(len(logs)):
-            if not logs[j, r] - peak < _NEGLIGIBLE:  # written so as to keep a NaN
-                factors[r, j] = exp(logs[j, r] - peak)
-
-
 def _aligned_zeros(rows: int, columns: int) -> Array:
     """Each group of lanes then sits in one cache line."""
     memory = np.zeros(rows * columns + WIDTH)
@@ -126,7 +114,9 @@ class Kernel:
         width = -(-classes // WIDTH) * WIDTH
         factors, shares = _aligned_zeros(2 * self.size, width).reshape(2, self.size, width)
         peaks, lost = np.empty(self.size), np.zeros(len(self.weights), bool)
-        _exponentiate(logs, factors, peaks)
+        scaled = np.empty(logs.shape)
+        exponentiate(logs, _NEGLIGIBLE, scaled, peaks)
+        factors[:, :classes] = scaled.T
         live, out = (np.arange(width) < classes).astype(float), (shares, lost)
         value = _pass((self.index, self.weights), factors, live, self.cuts, out) + self.uses @ peaks
         gradient = np.ascontiguousarray(shares[:, :classes].T)

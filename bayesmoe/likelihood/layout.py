@@ -6,6 +6,7 @@ the pooled estimate. The gate has a column for every class, and only their diffe
 
 from dataclasses import dataclass
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class Coefficients:
 
 def product(coefficients: Array, terms: Array) -> Array:
     """(…, terms) times (terms, rows), as one matrix product."""
-    flat = coefficients.reshape(int(np.prod(coefficients.shape[:-1])), len(terms))
+    flat = coefficients.reshape(prod(coefficients.shape[:-1]), len(terms))
     return (flat @ terms).reshape(*coefficients.shape[:-1], terms.shape[1])
 
 
@@ -195,8 +196,11 @@ class Layout:
 
     def centred(self, theta: Array) -> Array:
         """θ with each gate term adding up to 0 over the classes."""
-        result, gate = theta.copy(), theta[..., self.gate.index]
-        result[..., self.gate.index] = gate - gate.mean(-2, keepdims=True)
+        result = theta.copy()
+        gate = result[..., : self.gate.index.size].reshape(
+            *theta.shape[:-1], *self.gate.index.shape
+        )
+        gate -= np.add.reduce(gate, -2, keepdims=True) / self.classes
         return result
 
     @cached_property

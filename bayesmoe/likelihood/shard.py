@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from bayesmoe.arrays import Array, normalise
+from bayesmoe.arrays import Array
 from bayesmoe.data.columns import Rows
+from bayesmoe.likelihood.kernel import Kernel
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.tables import ExpertTable, gate_tables
 from bayesmoe.spec.response import Key
+from bayesmoe.vectorised import normalise
 
 
 class Shard:
@@ -35,11 +37,7 @@ class Shard:
         self.gate_start, self.gate_stop = len(keys), len(keys) + len(self.gates)
 
     @cached_property
-    def _kernels(self) -> dict[str, Any]:
-        from bayesmoe.likelihood.kernel import (
-            Kernel,  # numba is slow to load, and pricing needs none
-        )
-
+    def _kernels(self) -> dict[str, Kernel]:
         order = np.lexsort([*self.index[::-1], self.weights])
         index, weights = np.ascontiguousarray(self.index.T[order], np.int32), self.weights[order]
         b, c, d = self.gate_start, self.gate_stop, len(self.tables)

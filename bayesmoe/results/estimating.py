@@ -20,7 +20,7 @@ from bayesmoe.results.fit import Fit
 from bayesmoe.results.forecaster import Forecaster
 from bayesmoe.results.training import Training
 
-_STARTS = 16
+_STARTS = 12
 
 
 def _given(training: Training, init: Any) -> Array | None:

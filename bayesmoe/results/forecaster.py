@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import normalise
 from bayesmoe.data.columns import as_frame, is_partitioned
 from bayesmoe.data.files import PathLike
 from bayesmoe.errors import DataError
@@ -21,6 +20,7 @@ from bayesmoe.parallel import remotely
 from bayesmoe.plots import Plots
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import stream
+from bayesmoe.vectorised import normalise
 
 _CHECK_DRAWS = 20  # goodness of fit pools this many draws, which is plenty for an average
 

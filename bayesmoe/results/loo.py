@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmoe.arrays import Array, normalise
+from bayesmoe.arrays import Array
 from bayesmoe.data.columns import counted
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.forecast.book import Book, log_density
@@ -18,6 +18,7 @@ from bayesmoe.inference.psis import leave_one_out
 from bayesmoe.likelihood.likelihood import Census
 from bayesmoe.results.tables import netcdf_name
 from bayesmoe.results.training import Training
+from bayesmoe.vectorised import normalise
 
 _MOST_VALUES = 100_000_000
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from bayesmoe.arrays import Array, normalise
+from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.forecast.ensemble import Ensemble, Member
 from bayesmoe.inference.diagnostics import Diagnostics, convergence
@@ -18,6 +18,7 @@ from bayesmoe.results import loo, tables
 from bayesmoe.results.fit import Fit
 from bayesmoe.results.forecaster import Forecaster
 from bayesmoe.results.training import Training
+from bayesmoe.vectorised import normalise
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,0 +1,196 @@
+"""The six-class model on the French portfolio."""
+
+import os
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pymc as pm
+
+import bayesmoe as bm
+from bayesmoe.inference.diagnostics import convergence
+from bayesmoe.inference.objective import Objective
+from bayesmoe.parallel import claim_thread, serial_blas
+from tests import plain
+from tests.benchmarks.measuring import benchmark, command, gigabytes, quickest, scratch, timed
+from tests.studies import FRENCH_GATE, french, french_model, french_published_params
+
+
+def at_published(data, gate=FRENCH_GATE):
+    return french_model(gate=gate).with_params(french_published_params(), data)
+
+
+def plain_model(fit, data):
+    design = fit._layout.gate.design.matrix(fit._training.rows).T
+    return plain.model(np.ascontiguousarray(design), data["ClaimAmount"].to_numpy(), 6), design
+
+
+def gradient_seconds(fit):
+    claim_thread()
+    objective = Objective.of(fit._training.local)
+    with serial_blas():
+        return quickest(lambda: objective(fit._theta), 10)
+
+
+def with_a_continuous_covariate(data):
+    return data.assign(DriverAge=data["DriverAge"] + np.random.default_rng(0).random(len(data)))
+
+
+@benchmark
+def gradient():
+    for name, data, target in (
+        ("French", french(), "≥ 50 ×"),
+        ("With a continuous covariate", with_a_continuous_covariate(french()), "≥ 5 ×"),
+    ):
+        fit = at_published(data)
+        model = plain_model(fit, data)[0]
+        function = model.logp_dlogp_function(ravel_inputs=True)
+        function.set_extra_values({})
+        point = np.concatenate([value.ravel() for value in model.initial_point().values()])
+        with serial_blas():
+            theirs = quickest(lambda: function(point), 1)  # noqa: B023
+        ours = gradient_seconds(fit)
+        measured = (
+            f"{theirs / ours:.0f} × plain PyMC ({1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms)"
+        )
+        yield f"{name}: value and gradient, one thread", measured, target
+    fit = at_published(french())
+    (shard,) = fit._training.local.shards
+    kernel, logs = shard._kernels["ratio"], shard.fill(fit._theta)[0]
+    floor = quickest(lambda: (kernel.index.max(), kernel.weights.max(), logs.max()), 50)
+    above = f"the kernel takes {quickest(lambda: kernel(logs), 20) / floor:.0f} × that, the whole gradient {gradient_seconds(fit) / floor:.0f} ×"
+    yield "Floor: reading the index, weights and tables once", f"{1e3 * floor:.2f} ms; {above}", ""
+
+
+@benchmark
+def cold_fits():
+    data = french()
+    fits, seconds = zip(*(timed(french_model().fit, data, seed=seed) for seed in range(5)))
+    logliks = ", ".join(f"{fit.loglik:,.0f}" for fit in fits)
+    yield (
+        "French cold MAP fit, seeds 0 to 4",
+        f"{logliks}; {min(seconds):.0f} to {max(seconds):.0f} s",
+        "≥ −189,000; ≤ 20 s",
+    )
+    os.environ["BAYESMOE_THREADS"] = "1"
+    alone = timed(french_model().fit, data, seed=0)[1]
+    os.environ["BAYESMOE_THREADS"] = "2"
+    yield (
+        "Two threads over one, for that fit",
+        f"{alone / timed(french_model().fit, data, seed=0)[1]:.2f} ×",
+        "≥ 1.6 ×",
+    )
+
+
+@benchmark
+def posterior():
+    data = french()
+    fit = french_model().fit(data, seed=0)
+    drawn, seconds = timed(fit.sample, seed=0)
+    drawn.save(scratch("french.nc"))
+    verdict = drawn.diagnostics()
+    yield "French default posterior", f"{seconds:.0f} s, {gigabytes():.1f} GB", "≤ 300 s, 2 GB"
+    yield (
+        "Its premiums",
+        f"{verdict.premiums}; {verdict.divergences:.1%} divergent",
+        "1.01, 400, 1%",
+    )
+    yield "Its parameters", str(verdict.parameters), ""
+    quote = data.head(1)
+    yield (
+        "One quote with its interval",
+        f"{1e3 * quickest(lambda: drawn.premium(quote), 10):.0f} ms",
+        "≤ 20 ms",
+    )
+    for work, task, target in (
+        ("Premium and interval for every policy", lambda: drawn.premium(data), 30),
+        ("The same for a layer", lambda: drawn.premium(data, deductible=500, limit=10_000), 60),
+        ("Every policy's 99% quantile at the MAP", lambda: fit.predict(data).quantile(0.99), 10),
+        ("LOO", drawn.loo, 120),
+        ("Laplace draws", lambda: fit.sample(method="laplace", seed=0), 15),
+    ):
+        yield work, f"{timed(task)[1]:.0f} s, {gigabytes():.1f} GB", f"≤ {target} s, 2 GB"
+    var, seconds = timed(lambda: drawn.portfolio(data).quantile(0.995).iloc[0])
+    measured = f"to {var['error'] / var['estimate']:.2%} in {seconds:.0f} s, {gigabytes():.1f} GB"
+    yield "The book's 99.5% VaR with parameter risk", measured, "0.5%, ≤ 60 s, 2 GB"
+
+
+@benchmark
+def selection():
+    found, seconds = timed(bm.select, french_model(), french(), seed=0)
+    logliks = ", ".join(f"{value:,.0f}" for value in found.table["loglik"])
+    yield "French `select` over 1 to 6 classes", f"{seconds:.0f} s ({logliks})", "≤ 180 s"
+
+
+@benchmark
+def command_line():
+    """Prices with the posterior that `posterior` saved."""
+    french().to_csv(scratch("book.csv"), index=False)
+    french().head(100).to_csv(scratch("quotes.csv"), index=False)
+    yield "`bayesmoe --help`", f"{command('--help')[0]:.2f} s", "≤ 0.5 s"
+    yield (
+        "`price`, 100 quotes",
+        f"{command('price', scratch('french.nc'), scratch('quotes.csv'))[0]:.1f} s",
+        "≤ 10 s",
+    )
+    yield (
+        "`price`, the whole book",
+        "{:.0f} s, {:.1f} GB".format(*command("price", scratch("french.nc"), scratch("book.csv"))),
+        "≤ 60 s, 2 GB",
+    )
+    yield (
+        "`bayesmoe demo`, compiling included",
+        f"{command('demo', NUMBA_CACHE_DIR=str(scratch('cache')))[0]:.0f} s",
+        "≤ 180 s",
+    )
+    script = (
+        "from numba.core import event\nfrom tests.books import motor_book, motor_model\n"
+        "with event.install_recorder('numba:run_pass') as passes:\n"
+        "    motor_model(9, 'log(age) + x').fit(motor_book(300), starts=1)\nprint(len(passes.buffer))"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    yield (
+        "Compiler passes in a second process, on a new formula and nine classes",
+        done.stdout.strip(),
+        "0",
+    )
+
+
+@benchmark
+def sampling_efficiency():
+    """Both start at the MAP and run one chain. Plain PyMC's compiling is left out."""
+    import nutpie
+
+    data = french().sample(20_000, random_state=0)
+    fit = french_model().fit(data, seed=0)
+    fit.sample(5, 5, 1)
+    start = time.process_time()
+    ours = fit.sample(500, 200, 1, seed=0).premium(data.head(20), draws=True).to_numpy()
+    ours = np.median(convergence(ours)[1]) / (time.process_time() - start)
+    model, design = plain_model(fit, data)
+    mode = {
+        name: np.array([own["ClaimAmount"][name] for own in fit.params])
+        for name in ("zero", "mu", "sigma")
+    }
+    with model:
+        means = (1 - model["zero"]) * pm.math.exp(model["mu"] + model["sigma"] ** 2 / 2)
+        pm.Deterministic("premium", pm.math.softmax(design[:20] @ model["gate"], axis=1) @ means)
+    compiled = nutpie.compile_pymc_model(
+        model,
+        initial_points=mode | {"gate": fit._theta[fit._layout.gate.index].T},
+        jitter_rvs=set(),
+    )
+    start = time.process_time()
+    with serial_blas():
+        trace = nutpie.sample(compiled, draws=100, tune=100, chains=1, seed=0, progress_bar=False)
+    theirs = np.median(convergence(trace["posterior"]["premium"].to_numpy())[1]) / (
+        time.process_time() - start
+    )
+    yield (
+        "Premium ESS per CPU second, 20,000 rows",
+        f"{ours / theirs:.0f} × plain PyMC with nutpie ({ours:.1f} against {theirs:.2f})",
+        "≥ 20 ×",
+    )
