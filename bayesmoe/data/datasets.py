@@ -14,6 +14,7 @@ import pandas as pd
 import pooch
 
 from bayesmoe.data.files import atomically
+from bayesmoe.data.simulated import simulated_motor
 from bayesmoe.errors import DataError, require_choice
 from bayesmoe.progress import progress
 
@@ -69,6 +70,7 @@ def _french_coverages(counts: pd.DataFrame, policies: pd.DataFrame) -> pd.DataFr
 
 
 _DATASETS: dict[str, tuple[tuple[str, ...], Callable[..., pd.DataFrame]]] = {
+    "simulated_motor": ((), simulated_motor),
     "french_motor": (("freMTPLfreq", "freMTPLsev"), _french_motor),
     "french_motor_policies": (("freMTPLfreq",), _named_regions),
     "french_motor_claims": (("freMTPLsev",), pd.DataFrame),
@@ -134,6 +136,8 @@ def load(name: str) -> pd.DataFrame:
     """A public data set, by one of `names()`. The manual's page on data describes each."""
     require_choice("data set", name, _DATASETS)
     stems, clean = _DATASETS[name]
+    if not stems:
+        return clean()
     paths = _fetch(stems)
     cached = _cache() / f"{name}-{_FILES[stems[0]][:8]}-1.parquet"
     if not cached.exists():
