@@ -14,14 +14,20 @@ from bayesmoe.results import drawing
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
-PAGES = [p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text("utf-8"))]
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(p.read_text("utf-8"))
+]
 
 
 @pytest.mark.filterwarnings("ignore::bayesmoe.errors.ConvergenceWarning", "ignore:The Pareto k")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
     request, names = drawing.Request, {}
-    monkeypatch.setattr(drawing, "Request", lambda draws, tune, chains, *rest: request(30, 40, 1, *rest))
+    monkeypatch.setattr(
+        drawing, "Request", lambda draws, tune, chains, *rest: request(30, 40, 1, *rest)
+    )
     monkeypatch.chdir(tmp_path)
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         if language == "python":
@@ -37,5 +43,7 @@ def test_examples(page, tmp_path, monkeypatch):
 
 
 def test_the_reference_lists_the_public_interface():
-    listed = re.findall(r"^::: bayesmoe\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE)
+    listed = re.findall(
+        r"^::: bayesmoe\.(\w+)$", (ROOT / "docs/reference.md").read_text("utf-8"), re.MULTILINE
+    )
     assert sorted(listed) == sorted(bm.__all__)

@@ -1,5 +1,6 @@
 """Taking checked columns out of the caller's table, which is never changed."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -133,7 +134,7 @@ def require_few_levels(name: str, count: int) -> None:
 def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> list[Any]:
     """A factor's levels: in the order of its categories if it has them, and else sorted.
 
-    Unless it is `declared` a factor, a column of numbers with a few stray words is refused.
+    Numbers with a few stray words are refused, unless `declared` a factor or padded like codes.
     """
     values = column(frame, name)
     if isinstance(values.dtype, pd.CategoricalDtype):
@@ -141,7 +142,8 @@ def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> l
     else:
         levels = pd.factorize(values, sort=True)[1]
         words = levels[pd.isna(pd.to_numeric(levels.astype(object), errors="coerce"))]
-        if not declared and 0 < len(words) < len(levels) / 4:
+        padded = any(re.match(r"0\d", str(level)) for level in levels[:MOST_LEVELS])
+        if not (declared or padded) and 0 < len(words) < len(levels) / 4:
             advice = f"Correct it, or write C({name}) if the column is a factor."
             _refuse_text(values, name, values.isin(words).to_numpy(), advice)
     require_few_levels(name, len(levels))

@@ -125,7 +125,7 @@ class Design:
 
     @cached_property
     def _plain(self) -> list[Callable[[Rows], Array]] | None:
-        """Readers for terms that are just columns or dummies: a quote need not wait for formulaic."""
+        """Readers for terms that are just columns or dummies, so a quote skips formulaic."""
         readers: dict[str, Callable[[Rows], Array]] = {"Intercept": lambda r: np.ones(len(r))}
         for name in self.columns:
             if name not in self.levels:

@@ -3,54 +3,57 @@
 import numba
 import numpy as np
 
-from bayesmoe.arrays import Array, batches
+from bayesmoe.arrays import Array
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.quadrature import unit_nodes
-from bayesmoe.vectorised import compiled, exp, log
+from bayesmoe.vectorised import exp, log
 
 _SHARPEST = 1e6
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"})
-def _dot(a: Array, b: Array) -> float:
+@numba.njit(cache=True, fastmath={"reassoc", "contract"}, _nrt=False)
+def _weigh(mass: Array, values: Array, row: int) -> float:
     total = 0.0
-    for n in range(len(a)):
-        total += a[n] * b[n]
+    for n in range(len(mass)):
+        total += mass[n] * values[row, n]
     return total
 
 
-@compiled
-def _integrate(inputs: Array, elements: Array, nodes: Array, out: Array) -> None:
-    """Fills `out` for some elements. Rows of `nodes`: log v, v, log(1 − v), 1 − v, log weight."""
-    size, count = len(inputs) // 2 - 1, nodes.shape[1]
-    log_v, v, log_w, w, weights = nodes[0], nodes[1], nodes[2], nodes[3], nodes[4]
-    mass, ones, log_gaps = np.empty(count), np.ones(count), np.empty((size, count))
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+def _integrate(inputs: Array, elements: Array, nodes: Array, mass: Array, out: Array) -> None:
+    """Fills `out` for some elements.
+
+    Rows of `nodes`: log v, v, log(1 − v), 1 − v, log weight, 1, and room for each log(gap + 1 − v).
+    """
+    size, count = len(inputs) // 2 - 1, len(mass)
     for e in elements:
         shock, tilt, end, tied = inputs[0, e], inputs[1, e], 1.0, True
         for k in range(size):
             if inputs[2 + k, e] == 0:
                 end, tied = end + inputs[2 + size + k, e], False
         for n in range(count):
-            mass[n] = shock * log_v[n] + tilt * v[n] + end * log_w[n] + weights[n]
+            mass[n] = shock * nodes[0, n] + tilt * nodes[1, n] + end * nodes[2, n] + nodes[4, n]
         for k in range(size):
             gap, power = inputs[2 + k, e], inputs[2 + size + k, e]
-            for n in range(count if gap > 0 else 0):
-                log_gaps[k, n] = log(gap + w[n])
-                mass[n] += power * log_gaps[k, n]
+            if gap > 0:
+                for n in range(count):
+                    nodes[6 + k, n] = log(gap + nodes[3, n])
+                for n in range(count):
+                    mass[n] += power * nodes[6 + k, n]
         top = mass[0]
-        for n in range(count):
-            top = mass[n] if mass[n] > top else top
+        for n in range(0, count, 4):  # near enough to the peak to keep exp in range
+            top = max(top, mass[n])
         for n in range(count):
             mass[n] = exp(mass[n] - top, -100.0)
-        total = _dot(mass, ones)
-        out[0, e] = top + log(total)
-        out[1, e], out[2, e] = _dot(mass, log_v) / total, _dot(mass, v) / total
+        total = _weigh(mass, nodes, 5)
+        out[0, e], scale = top + log(total), 1 / total
+        out[1, e], out[2, e] = scale * _weigh(mass, nodes, 0), scale * _weigh(mass, nodes, 1)
         for k in range(size):
             gap, slope = inputs[2 + k, e], 0.0
             for n in range(count if tied else 0):
-                slope += mass[n] / (gap + w[n])
-            out[3 + k, e] = inputs[2 + size + k, e] * slope / total
-            out[3 + size + k, e] = _dot(mass, log_gaps[k] if gap > 0 else log_w) / total
+                slope += mass[n] / (gap + nodes[3, n])
+            out[3 + k, e] = scale * inputs[2 + size + k, e] * slope
+            out[3 + size + k, e] = scale * _weigh(mass, nodes, 6 + k if gap > 0 else 2)
 
 
 def _shock_integral(*inputs: Array) -> list[Array]:
@@ -68,17 +71,18 @@ def _shock_integral(*inputs: Array) -> list[Array]:
     sharpness = np.minimum(pull, shock + tilt)
     reach = np.maximum(1 + shock + tilt, 1 / np.where(gaps > 0, gaps, 1.0).min(0))
     usable = np.isfinite(flat.sum(0)) & (sharpness < _SHARPEST) & (np.minimum(shock, end) > 1e-290)
-    order = np.flatnonzero(usable)[np.argsort(sharpness[usable].astype(np.float32))]
-    # Each block gets the nodes that its hardest element needs.
-    for block in (order[batch] for batch in batches(len(order), 1024)):
+    # Elements of like difficulty share the nodes that the hardest of them needs.
+    difficulty = np.where(usable, np.log1p(sharpness / 4) // 2 + 10 * (reach > 100), -1).astype(int)
+    for level in np.flatnonzero(np.bincount(difficulty + 1)[1:]):
+        block = np.flatnonzero(difficulty == level)
         log_v, log_w, weights = unit_nodes(
             sharpness[block].max(),
             (np.log(pull[block].max()), np.log(reach[block].max())),
             (shock[block].min(), end[block].min()),
         )
-        _integrate(
-            flat, block, np.array([log_v, np.exp(log_v), log_w, np.exp(log_w), weights]), out
-        )
+        nodes = np.ones((6 + size, len(weights)))
+        nodes[:5] = log_v, np.exp(log_v), log_w, np.exp(log_w), weights
+        _integrate(flat, block, nodes, np.empty(len(weights)), out)
     return list(out.reshape(len(out), *arrays[0].shape))
 
 

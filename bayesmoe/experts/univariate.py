@@ -169,7 +169,7 @@ def is_count(y: Array) -> Array:
 
 
 def summed_moment(expert: Expert, k: int, cut: Array, stop: int | None = None) -> tuple[Any, Any]:
-    """`moment_split` of a count, summed until its mass is spent, or over the counts below `stop`."""
+    """`moment_split` of a count, summed until its mass is spent, or up to `stop`."""
     shape = np.broadcast_shapes(np.shape(cut), *map(np.shape, expert.settings.values()))
     widest = max(1, 2**20 // max(1, int(np.prod(shape))))
     below = above = total = np.zeros(shape)

@@ -48,7 +48,7 @@ def _linear(moments: Array, measure: str) -> Array:
 
 
 def _dominance(scene: Scene, theta: Array, name: str) -> Array:
-    """P(Y of class j > Y of class k) − P(<), as (draws, j, k, rows or 1), on a grid of quantiles."""
+    """P(Y of class j > Y of class k) − P(<), as (draws, j, k, rows or 1), from quantiles."""
     groups = scene.layout.alike
     losses = [scene.loss(theta, (name,), group) for group in groups]
     quantiles = [loss.quantile(_LEVELS.reshape(-1, 1, 1, 1)) for loss in losses]

@@ -100,8 +100,8 @@ class Summary:
         """The result, with a warning if only some draws were infinite."""
         if self.partly_infinite:
             warnings.warn(
-                f"This measure is infinite in up to {self.partly_infinite:.2%} of the draws, so its "
-                "estimate is inf. A limit or a quantile is always finite.",
+                f"This measure is infinite in up to {self.partly_infinite:.2%} of the draws, so "
+                "its estimate is inf. A limit or a quantile is always finite.",
                 stacklevel=4,
             )
         return pd.DataFrame(summarised.T, index=index, columns=self.columns)

@@ -76,7 +76,7 @@ def bfgs(
                 if trial[2] @ direction < 0.9 * slope or length >= longest:
                     break
                 length = min(4 * length, longest)
-            elif best is not None:
+            elif best is not None or length * slope < 1e-14 * abs(value):  # lost in rounding
                 break
             else:
                 length *= np.clip(0.5 / (1 - gain / (length * slope)), 0.1, 0.5)

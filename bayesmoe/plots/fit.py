@@ -11,7 +11,7 @@ from bayesmoe.plots.canvas import FITTED, OBSERVED, Canvas, axes, is_skewed, lab
 
 
 class FitPlots(Canvas):
-    """Fitted distributions are truncated like the data, and a censored value is drawn in its interval."""
+    """The fit is truncated like the data, and a censored value is drawn in its interval."""
 
     def density(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
         """The histogram of a response with the fitted one. Zeros are reported in the legend."""

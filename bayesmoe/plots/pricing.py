@@ -104,7 +104,7 @@ class PricingPlots(Canvas):
         return ax
 
     def lift(self, data: Any = None, response: Any = None, bands: int = 10, ax: Any = None) -> Any:
-        """Actual and expected loss, with the rows in bands from the lowest premium to the highest."""
+        """Actual and expected loss, in bands of rows from the lowest premium to the highest."""
         _, actual, expected = self._actuals(data, response)
         # Equal premiums share a band, so that the order of the rows cannot pass for lift.
         ranks = pd.Series(expected).rank(method="min").to_numpy() - 1

@@ -60,11 +60,11 @@ class Request:
         require_level("`target_accept`", self.target_accept)
         for name, value in (
             ("draws", draws),
-            ("tune", self.tune),
             ("chains", self.chains),
             ("max_depth", depth),
         ):
             require_count(f"`{name}`", value)
+        require_count("`tune`", self.tune, least=int(self.method == "nuts"))
         if not training.layout.basis.shape[1]:
             raise ModelError("The model has no continuous parameter to sample.")
         if self.log_likelihood:

@@ -61,7 +61,8 @@ def estimate(
     if training.layout.classes > len(training.merged[0]):
         raise ModelError(
             f"The model has {training.layout.classes} classes, but the data has only "
-            f"{len(training.merged[0])} distinct rows of {', '.join(training.layout.model.columns)}."
+            f"{len(training.merged[0])} distinct rows of "
+            f"{', '.join(training.layout.model.columns)}."
         )
     with serial_blas():
         objective = replace(Objective.of(training.local), penalised=method == "map")

@@ -32,7 +32,7 @@ def _premium(ensemble: Ensemble, question: Any, terms: Any, rows: pd.DataFrame) 
 class Forecaster:
     """The methods that `Fit`, `Posterior` and `Stack` share.
 
-    Where `data` may be left out, it defaults to the rows that were fitted. A loaded result has none.
+    Where `data` may be left out, it defaults to the rows that were fitted, unless loaded.
     """
 
     _ensemble: Ensemble
@@ -127,7 +127,7 @@ class Forecaster:
         by: str | None = None,
         seed: int | None = 0,
     ) -> Portfolio:
-        """The distribution of the rows' total loss, and of each segment's if `by` names a column."""
+        """The distribution of the rows' total loss, and of each segment's in the column `by`."""
         return Portfolio(self.predict(data, response, given, exposure), by, seed)
 
     def log_density(self, data: Any, *, conditional: bool = False) -> pd.Series:

@@ -47,7 +47,8 @@ class Posterior(Forecaster):
         return self.map._training
 
     def __repr__(self) -> str:
-        return f"{len(self._ensemble):,} draws ({self._diagnostics.method}) around:\n{self.map}\n{self._diagnostics}"
+        title = f"{len(self._ensemble):,} draws ({self._diagnostics.method}) around:"
+        return f"{title}\n{self.map}\n{self._diagnostics}"
 
     def _groups(self) -> dict[str, Any]:
         import xarray as xr

@@ -110,7 +110,8 @@ def stepwise(
     """Grow a model one step at a time, for as long as the criterion improves.
 
     A step adds a class, adds a term to the gate or to one or all parameters of an expert, or
-    changes a bivariate gamma's type. `table` lists every step tried, and marks those `taken`.
+    changes a bivariate gamma's type. Each candidate starts from the fit in hand. `table` lists
+    every step tried, and marks those `taken`.
 
     Args:
         model: With `terms`, where the search starts. Without, the largest formulas that it may
@@ -139,7 +140,7 @@ def stepwise(
         with progress("Searching"):
             for step in range(1000):
                 first = len(selection._rows)
-                tasks = [(own, _init(own, current and current.fit)) for _, own in moves]
+                tasks = [(own, current and current.fit) for _, own in moves]
                 trials = []
                 for (move, own), trial in zip(moves, each(judge, tasks, executor, threaded=False)):
                     selection._add(
@@ -166,8 +167,3 @@ def stepwise(
     except KeyboardInterrupt:
         selection.interrupted = True
     return selection._concluded()
-
-
-def _init(model: Any, fit: Any) -> Any:
-    """A new class needs a fresh search. Any other step starts from the fit in hand."""
-    return ("auto", fit) if fit is not None and model.classes > fit.model.classes else fit

@@ -58,8 +58,8 @@ def select(
 ) -> Selection:
     """Fit a model with each number of classes, and rank the fits.
 
-    Each fit races its own cold starts against starts grown from the next smaller fit. Ctrl-C returns
-    the fits that have finished.
+    Each fit races its own cold starts against starts grown from the next smaller fit. Ctrl-C
+    returns the fits that have finished.
 
     Args:
         model: The model to vary.

@@ -25,7 +25,7 @@ from bayesmoe.spec.response import Key
 def _maximum(
     training: Training, key: Key, params: Any, plain: list[int]
 ) -> tuple[float, int, bool]:
-    """The log-likelihood, size and convergence of the model with the `plain` classes not inflated."""
+    """The log-likelihood, size and convergence with the `plain` classes not inflated."""
     model, response = training.layout.model, training.layout.model.responses[key]
     experts = [
         e.expert if j in plain else e for j in range(model.classes) for e in [response.expert(j)]
@@ -87,7 +87,7 @@ def zero_inflation_test(
     ]
     if len(keys) != 1 or training.cluster:
         raise ModelError(
-            "The test needs one zero-inflated count, in memory. If there are several, name the `response`."
+            "The test needs one zero-inflated count, in memory. Of several, name the `response`."
         )
     (key,), rows = keys, {}
     with serial_blas():
@@ -98,7 +98,7 @@ def zero_inflation_test(
                 raise ModelError(
                     "The test needs each class's `zero` to be its own, not fixed or shared."
                 )
-            # The plain model is a limit of the inflated one, whose maximum is thus at least as high.
+            # The plain model is a limit of the inflated one, whose maximum is thus no lower.
             statistic, df = max(2 * (full - null), 0.0), size - smaller
             p = stats.chi2.sf(statistic, df) / 2 if statistic > 0 else 1.0
             rows[label] = {

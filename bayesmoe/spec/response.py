@@ -22,7 +22,8 @@ class Response:
             zero-inflated amount the chance of no claim is `zero ** exposure`.
         censored: A column that is true where the value is at least the one recorded.
         upper: A column such that the value lies between the response and it, ends included.
-        truncated: Rows were seen only inside this window, ends included: columns, numbers or `None`.
+        truncated: Rows were seen only inside this window, ends included. Each end is a column,
+            a number or `None`.
         averaged: A column of claim counts. The amount is a mean of that many claims.
     """
 

@@ -59,7 +59,8 @@ def gradient():
     (shard,) = fit._training.local.shards
     kernel, logs = shard._kernels["ratio"], shard.fill(fit._theta)[0]
     floor = quickest(lambda: (kernel.index.max(), kernel.weights.max(), logs.max()), 50)
-    above = f"the kernel takes {quickest(lambda: kernel(logs), 20) / floor:.0f} × that, the whole gradient {gradient_seconds(fit) / floor:.0f} ×"
+    alone, whole = quickest(lambda: kernel(logs), 20) / floor, gradient_seconds(fit) / floor
+    above = f"the kernel takes {alone:.0f} × that, the whole gradient {whole:.0f} ×"
     yield "Floor: reading the index, weights and tables once", f"{1e3 * floor:.2f} ms; {above}", ""
 
 
@@ -147,7 +148,8 @@ def command_line():
     script = (
         "from numba.core import event\nfrom tests.books import motor_book, motor_model\n"
         "with event.install_recorder('numba:run_pass') as passes:\n"
-        "    motor_model(9, 'log(age) + x').fit(motor_book(300), starts=1)\nprint(len(passes.buffer))"
+        "    motor_model(9, 'log(age) + x').fit(motor_book(300), starts=1)\n"
+        "print(len(passes.buffer))"
     )
     done = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True

@@ -27,7 +27,8 @@ def french_holdout():
     )
 
     def ranking(premiums):
-        return f"Gini {bm.gini(losses, premiums):.3f}, premiums over losses {premiums.sum() / losses.sum():.3f}"
+        balance = premiums.sum() / losses.sum()
+        return f"Gini {bm.gini(losses, premiums):.3f}, premiums over losses {balance:.3f}"
 
     for name, result in {
         "six-class LRMoE": stack.posteriors["mode 0"],

@@ -12,7 +12,10 @@ import bayesmoe as bm
 from bayesmoe.cli import main
 from tests.books import motor_book
 
-FIT = 'fit policies.csv --response "amount=ZeroInflated(LogNormal)" --gate "age + region" --exposure years --seed 0'
+FIT = (
+    'fit policies.csv --response "amount=ZeroInflated(LogNormal)" --gate "age + region" '
+    "--exposure years --seed 0"
+)
 
 
 @pytest.fixture
@@ -72,7 +75,8 @@ def test_excel_and_parquet_output(run):
     [
         (
             """classes = 2
-            responses.amount = {expert = "ZeroInflated(Gamma(mean='age', shape=Shared))", exposure = "years"}
+            responses.amount.expert = "ZeroInflated(Gamma(mean='age', shape=Shared))"
+            responses.amount.exposure = "years"
             covariates.region = "Categorical"
             priors."amount.zero" = {distribution = "Beta", alpha = 2, beta = 2}""",
             bm.ClusterWeighted(
