@@ -43,9 +43,9 @@ _ONE_MODE = (
 class Request:
     """The arguments of `Fit.sample`."""
 
-    draws: int | None
+    draws: int
     tune: int
-    chains: int
+    chains: Any
     method: str
     target_accept: float
     max_depth: int | None
@@ -54,13 +54,13 @@ class Request:
     def settled(self, training: Training) -> "Request":
         """Checked, and with the defaults for data of this size."""
         heavy = training.local.heavy
-        draws = (500 if heavy else 1000) if self.draws is None else self.draws
+        chains = (2 if heavy else 4) if self.chains is None else self.chains
         depth = (5 if heavy else 8) if self.max_depth is None else self.max_depth
         require_choice("method", self.method, ("nuts", "laplace"))
         require_level("`target_accept`", self.target_accept)
         for name, value in (
-            ("draws", draws),
-            ("chains", self.chains),
+            ("draws", self.draws),
+            ("chains", chains),
             ("max_depth", depth),
         ):
             require_count(f"`{name}`", value)
@@ -68,8 +68,8 @@ class Request:
         if not training.layout.basis.shape[1]:
             raise ModelError("The model has no continuous parameter to sample.")
         if self.log_likelihood:
-            loo.require_small(draws * self.chains, training)
-        return replace(self, draws=draws, max_depth=depth)
+            loo.require_small(self.draws * chains, training)
+        return replace(self, chains=chains, max_depth=depth)
 
 
 def _mode(fit: Fit, theta: Array) -> Fit:
@@ -107,7 +107,7 @@ def _announced(posterior: Posterior) -> Posterior:
 
 
 def _around(fit: Fit, request: Request, rng: np.random.Generator, seed: Any) -> Posterior:
-    layout, draws = fit._layout, int(request.draws or 0)
+    layout, draws = fit._layout, request.draws
     with progress("Measuring the curvature"):
         target = Whitened(Objective.of(fit._trained().likelihood), fit._theta)
     notes = [_ONE_MODE] * (layout.classes > 1)

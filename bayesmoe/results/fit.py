@@ -207,9 +207,9 @@ class Fit(Forecaster):
 
     def sample(
         self,
-        draws: int | None = None,
+        draws: int = 1000,
         tune: int = 300,
-        chains: int = 4,
+        chains: int | None = None,
         seed: Any = None,
         method: str = "nuts",
         *,
@@ -223,9 +223,9 @@ class Fit(Forecaster):
         """Draw from the posterior, starting at its mode. Warns if the draws should not be trusted.
 
         Args:
-            draws: Per chain. By default 1,000, or 500 past 30,000 distinct rows.
+            draws: Per chain.
             tune: Steps per chain that adapt the sampler and are discarded.
-            chains: The number of chains.
+            chains: By default 4, or 2 past 30,000 distinct rows.
             seed: The same seed gives the same draws.
             method: `"nuts"`, or `"laplace"` for a normal approximation in seconds.
             modes: Above 1, samples that many of the best distinct modes and returns their `Stack`.
