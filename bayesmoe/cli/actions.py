@@ -47,7 +47,7 @@ def fit(data: str, out: str, spec: str | None, reading: Options, **flags: Any) -
         if selection.interrupted:
             raise click.Abort
         _tell(selection)
-        result = selection.best
+        result: Any = selection.best
     else:
         result = model.fit(rows, **common)
     _tell(result)

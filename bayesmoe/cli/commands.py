@@ -59,7 +59,7 @@ def cli() -> None:
 @click.option("--map", "point", is_flag=True, help="Stop at the best fit: quick, but no intervals.")
 @click.option("--laplace", is_flag=True, help="Draw from a normal approximation in place of NUTS.")
 @click.option("--draws", type=click.IntRange(1), default=1000, help="Per chain.")
-@click.option("--tune", type=click.IntRange(1), default=300, help="Warm-up steps per chain.")
+@click.option("--tune", type=click.IntRange(1), default=200, help="Warm-up steps per chain.")
 @click.option("--chains", type=click.IntRange(1), help="[default: 4, or 2 for a large book]")
 @click.option("--seed", type=click.IntRange(0), help="The same seed gives the same model.")
 @click.option("--out", required=True, metavar="FILE", help="Where to save the model.")

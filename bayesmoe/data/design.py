@@ -87,9 +87,9 @@ class Design:
         parsed = parse(formula)
         own = {name: levels[name] for name in parsed.columns if name in levels}
         if not parsed.columns:
-            terms = ["Intercept"] * ("1" in parsed.terms)
-            blank = ([[]] * len(terms), [0.0] * len(terms), [1.0] * len(terms))
-            return cls(formula, {}, {"items": []}, {}, terms, *blank, [False] * len(terms))
+            n = int("1" in parsed.terms)
+            blank: Any = (["Intercept"] * n, [[]] * n, [0.0] * n, [1.0] * n, [False] * n)
+            return cls(formula, {}, {"items": []}, {}, *blank)
         chosen = rows.groups(parsed.columns)[1]
         frame = _frame(rows, parsed.columns, own)
         _require_few_terms(formula, frame.iloc[chosen])

@@ -72,7 +72,7 @@ def _shock_integral(*inputs: Array) -> list[Array]:
     reach = np.maximum(1 + shock + tilt, 1 / np.where(gaps > 0, gaps, 1.0).min(0))
     usable = np.isfinite(flat.sum(0)) & (sharpness < _SHARPEST) & (np.minimum(shock, end) > 1e-290)
     # Elements of like difficulty share the nodes that the hardest of them needs.
-    difficulty = np.where(usable, np.log1p(sharpness / 4) // 2 + 10 * (reach > 100), -1).astype(int)
+    difficulty = np.where(usable, np.log1p(sharpness / 4) // 2 + 10 * (reach > 1e4), -1).astype(int)
     for level in np.flatnonzero(np.bincount(difficulty + 1)[1:]):
         block = np.flatnonzero(difficulty == level)
         log_v, log_w, weights = unit_nodes(

@@ -86,7 +86,7 @@ class MultivariateNormal(JointExpert):
         return logs
 
     def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        values = {}
+        values: dict[str, Any] = {}
         for k, column in enumerate(y):
             values |= {f"{name}{k + 1}": v for name, v in Normal().guess(column, weights).items()}
         covariance = np.cov(y, aweights=weights, bias=True)

@@ -59,11 +59,18 @@ _SPECIAL: dict[type, Callable[..., Any]] = {
     scalar.Softplus: partial(np.logaddexp, 0.0),
     scalar.Log1mexp: lambda x: np.where(x < -0.69, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
+
+
+def _careful_product(*factors: Array) -> Array:
+    product = factors[0]
+    for factor in factors[1:]:
+        product = np.where((product == 0) | (factor == 0), 0.0, product * factor)
+    return product
+
+
 # A switch sends a zero into its dead branch, where 0 × inf would spoil the live one's derivative.
 _ZERO_WINS: dict[Any, Callable[..., Any]] = {
-    _SPECIAL[scalar.Mul]: lambda *factors: reduce(
-        lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b), factors
-    ),
+    _SPECIAL[scalar.Mul]: _careful_product,
     np.divide: lambda a, b: np.where(a == 0, 0.0, a / b),
 }
 

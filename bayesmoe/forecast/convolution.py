@@ -1,6 +1,7 @@
 """The distribution of a book's total loss under each draw, by FFT or by simulation."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import fft
@@ -101,7 +102,7 @@ class _Strata:
         self.draws: list[tuple[Scene, Array, Array]] = []
         for k, (scene, thetas) in enumerate(book.scenes(order[starts + sizes // 2])):
             own = book.member(k)
-            means = own.sums(lambda span, own=own: own.over_draws(weighted, span), average)  # type: ignore[misc]
+            means = own.sums(partial(own.over_draws, weighted), average, size=2048)
             self.draws += [(scene, theta[None], m[None]) for theta, m in zip(thetas, means)]
 
     def policy(self, draw: int) -> list[tuple[Array, Distribution]]:
@@ -119,10 +120,8 @@ class _Strata:
         """The total's mean and variance, with each policy's loss capped."""
         loss = Mixture(self.policy(draw))
         if np.isinf(cap):
-            first, second = (
-                loss.average(lambda own, k=k: moments_from_cumulants(own.cumulants(2))[k])
-                for k in (0, 1)
-            )  # type: ignore[misc]
+            own = [(w, moments_from_cumulants(c.cumulants(2))) for w, c in loss.components]
+            first, second = (sum(times(w, m[k]).sum(1) for w, m in own) for k in (0, 1))
         else:
             first, second = (loss.limited_moment(k, np.float64(cap)) for k in (1, 2))
         with np.errstate(invalid="ignore"):

@@ -32,8 +32,9 @@ class Observed:
         key = key_of(model, self.name)
         fields = observe(frame, key, model.responses[key], None)
         low = fields[columns_of(key).index(self.name)]
+        high: Array = fields.get("upper", low)
         self.index, self.known = frame.index, ~np.isnan(low)
-        self.low, self.high = low[self.known], fields.get("upper", low)[self.known]
+        self.low, self.high = low[self.known], high[self.known]
         self.discrete, self.rng = (
             model.responses[key].listed[0].discrete,
             stream(seed, "residuals"),

@@ -43,14 +43,17 @@ class Mixture(Distribution):
     def cumulants(self, order: int) -> list[Array]:
         own = [component.cumulants(order) for _, component in self.components]
         weights = [w for w, _ in self.components]
-        mean = sum(self._weigh(w, cumulants[0]) for w, cumulants in zip(weights, own))
+        mean: Array = sum(self._weigh(w, cumulants[0]) for w, cumulants in zip(weights, own))
         if order == 1:
             return [mean]
-        # Moments about the mean keep their digits where the mean dwarfs the spread.
+        # Moments about the mean keep their digits where the mean dwarfs the spread. For a variance
+        # of experts that are alike in every row, one row's mean does as well, and far faster.
+        alike = order == 2 and all(np.shape(c)[-1:] == (1,) for each in own for c in each)
+        centre = mean[..., :1] if alike and np.isfinite(mean).all() else mean
         with np.errstate(invalid="ignore"):
-            central = [moments_from_cumulants([first - mean, *rest]) for first, *rest in own]
-        moments = [sum(map(self._weigh, weights, column)) for column in zip(*central)]
-        return [mean, *cumulants_from_moments([np.zeros_like(mean), *moments[1:]])[1:]]
+            central = [moments_from_cumulants([first - centre, *rest]) for first, *rest in own]
+            moments = [sum(map(self._weigh, weights, column)) for column in zip(*central)]
+            return [mean, *cumulants_from_moments([mean - centre, *moments[1:]])[1:]]
 
     def cdf(self, y: Array) -> Array:
         return self.average(lambda component: component.cdf(y))

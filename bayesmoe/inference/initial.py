@@ -1,14 +1,12 @@
 """The choices of `init`."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import Rows
 from bayesmoe.errors import ModelError
-from bayesmoe.experts import ZeroInflated
 from bayesmoe.inference import starts
 from bayesmoe.inference.search import Ground, cold_starts
 from bayesmoe.likelihood.layout import Layout
@@ -26,15 +24,11 @@ def _clustered_moments(ground: Ground, rows: Rows, count: int) -> list[Array]:
 def _bernoulli_poisson(ground: Ground, rows: Rows, count: int) -> list[Array]:
     """Počuča et al.'s start: a mixture without inflation, then a Bernoulli model of its zeros."""
     layout, model = ground.layout, ground.layout.model
-    inflated = [p for p in layout.parts if isinstance(p.expert, ZeroInflated) and p.expert.discrete]
-    if not inflated:
+    inflated = {key: response.inflated(model.classes) for key, response in model.responses.items()}
+    if not any(inflated.values()):
         raise ModelError("init='bernoulli_poisson' is for models with a zero-inflated count.")
     responses = {
-        key: replace(
-            r, experts=[e.expert if e in [p.expert for p in inflated] else e for e in listed]
-        )
-        for key, r in model.responses.items()
-        for listed in [[r.expert(j) for j in range(model.classes)]]
+        key: r.deflated(model.classes, inflated[key]) for key, r in model.responses.items()
     }
     priors = {name: prior for name, prior in model.priors.items() if ".zero" not in name}
     plain = Layout(model.replace(responses=responses, priors=priors), layout.schema)

@@ -69,7 +69,8 @@ class Coordinates:
     """
 
     def __init__(self, layout: Layout) -> None:
-        zeros, intercepts = [], []
+        zeros: list[int] = []
+        intercepts: list[tuple[int, int]] = []
         gate = layout.gate.index[:, layout.gate.design.intercept]
         for part in layout.parts:
             zero = part.free.get("zero")

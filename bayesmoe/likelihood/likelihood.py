@@ -57,7 +57,7 @@ class Census:
         for key in model.responses:
             fields = fields_of(rows, key)
             for k, name in enumerate(columns_of(key)):
-                low, high = fields[k], fields.get("upper", fields[k])
+                low, high = fields[k], fields["upper" if "upper" in fields else k]
                 whole = (low <= fields.get("from", -np.inf)) & (high >= fields.get("to", np.inf))
                 missing[name] = float(rows.weights @ (np.isnan(low) | whole))
                 ends = [low, high, *(fields[end] for end in ("from", "to") if end in fields)]

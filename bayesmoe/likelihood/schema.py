@@ -182,7 +182,7 @@ class Schema:
     def from_plain(cls, plain: dict[str, Any]) -> "Schema":
         """The inverse of `to_plain`."""
         designs = {text: Design(**design) for text, design in plain["designs"].items()}
-        return cls(**(plain | {"designs": designs}))
+        return replace(cls(**plain), designs=designs)
 
 
 def _only_a_factor(name: str, formulas: list[Any]) -> bool:

@@ -59,7 +59,7 @@ class BivariateGammaMoE(MixtureOfExperts):
             raise ModelError(
                 f"Type {type} has one class, not {classes}. Use a type of three letters."
             )
-        weights, shapes, rate = type.rjust(3, "C")
+        weights, shapes, rate = tuple(type.rjust(3, "C"))
         formulas = _formulas(type, "alpha", shapes in "VE", alpha, 3) + _formulas(
             type, "beta", rate in "VE", beta
         )
@@ -94,7 +94,10 @@ class BivariateGammaMoE(MixtureOfExperts):
     def with_type(self, type: str, classes: int | None = None) -> "BivariateGammaMoE":
         """Another type on the same formulas. A part without one takes all the others' terms."""
         require_choice("type", type, TYPES)
-        formulas, (weights, shapes, rate) = [*self._parts()[0], self.gate], type.rjust(3, "C")
+        formulas, (weights, shapes, rate) = (
+            [*self._parts()[0], self.gate],
+            tuple(type.rjust(3, "C")),
+        )
         every = " + ".join(dict.fromkeys(t for f in formulas for t in parse(f).written_terms()))
 
         def chosen(own: list[str], regressed: bool) -> Any:

@@ -78,7 +78,7 @@ class PricingPlots(Canvas):
                 "Use plot.density or plot.qq, which compare like with like."
             )
         parts = [numbers(rows, name) for name in names_of(target)]
-        actual = (
+        actual: Array = (
             sum(parts)
             if isinstance(target, tuple)
             else np.where(parts[0] > 0, parts[0] * parts[1], parts[0])

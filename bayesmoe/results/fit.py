@@ -61,7 +61,7 @@ class Fit(Forecaster):
         likelihood = training.likelihood
         entropy, covariates = likelihood.totals(theta)
         loglik = float(np.nan_to_num(likelihood.evaluate(theta)[0], nan=-np.inf, neginf=-np.inf))
-        known = {"entropy": float(entropy), "covariates": float(covariates), "loglik": loglik}
+        known: Any = {"entropy": float(entropy), "covariates": float(covariates), "loglik": loglik}
         return cls(
             training.layout,
             theta,
@@ -208,7 +208,7 @@ class Fit(Forecaster):
     def sample(
         self,
         draws: int = 1000,
-        tune: int = 300,
+        tune: int = 200,
         chains: int | None = None,
         seed: Any = None,
         method: str = "nuts",

@@ -131,8 +131,8 @@ def leave_out(ensemble: Ensemble, training: Training, conditional: bool) -> Left
         elpd = elpd - leave_one_out(joint - scored, efficiency)[0]
         return np.array([elpd, normalise(scored, 0)[1] - np.log(len(joint)), k])
 
-    found = book.by_row(np.hstack(list(book.chunks(work, task="Leaving rows out"))))
-    return LeftOut(*found, training.rows.weights, training.frame.index, len(ensemble))
+    elpd, within, k = book.by_row(np.hstack(list(book.chunks(work, task="Leaving rows out"))))
+    return LeftOut(elpd, within, k, training.rows.weights, training.frame.index, len(ensemble))
 
 
 def pointwise(ensemble: Ensemble, training: Training) -> Any:

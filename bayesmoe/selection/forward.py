@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from bayesmoe.data.columns import as_frame, column
@@ -22,6 +23,10 @@ type Scope = dict[tuple[Key, str] | None, list[str]]
 
 def _with_term(formula: str, term: str) -> str:
     return term if formula in ("0", "1") else f"{formula} + {term}"
+
+
+def _extended(term: str, formula: str, shared: bool) -> tuple[str, bool]:
+    return _with_term(formula, term), shared
 
 
 def _changed(model: Any, key: Key, names: Sequence[str], change: Callable[[str, bool], Any]) -> Any:
@@ -73,9 +78,7 @@ def _moves(model: Any, scope: Scope, most: int) -> Iterator[tuple[str, Any]]:
         for group in filter(None, groups):
             for term in scope.get((key, group[0]), []):
                 if all(term in scope[key, n] and term not in formulas[key, n] for n in group):
-                    changed = _changed(
-                        model, key, group, lambda f, s, t=term: (_with_term(f, t), s)
-                    )  # type: ignore[misc]
+                    changed = _changed(model, key, group, partial(_extended, term))
                     yield f"add {term} to {', '.join(group)} of {label_of(key)}", changed
         if isinstance(model.responses[key].listed[0], MultivariateGamma) and model.classes > 1:
             yield from _other_types(model, key, shapes)

@@ -73,7 +73,7 @@ def _crps(forecast: Forecast, actual: Array, typical: Array) -> Array:
 def _scores(
     result: Forecaster, frame: pd.DataFrame, weights: Array, names: Any, seed: Any
 ) -> dict[str, float]:
-    actual = sum(numbers(frame, name) for name in names)
+    actual: Array = sum(numbers(frame, name) for name in names)
     known = ~np.isnan(actual)
     frame, actual, weights = frame[known], actual[known], weights[known]
     if not known.any():
@@ -81,7 +81,7 @@ def _scores(
     mean = result.predict(frame, list(names)).mean()["estimate"].to_numpy()
     copies = np.resize(np.arange(len(frame)), len(frame) * -(-_SIMULATED // len(frame)))
     drawn = result.simulate(frame.iloc[copies], seed)
-    simulated = sum(numbers(drawn, name) for name in names)
+    simulated: Array = sum(numbers(drawn, name) for name in names)
     usable = ~np.isnan(simulated)
     pooled = Forecast(result._ensemble.thinned(_DRAWS), frame, tuple(names), _predictive=True)
     if len(names) > 1:  # a sum's exact distribution costs an FFT per row, and a simulation none

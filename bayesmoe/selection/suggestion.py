@@ -32,7 +32,7 @@ def _defaults(y: Array) -> list[Expert]:
         return [known.Normal()]
     counts = not np.any(y % 1) and np.median(y[y > 0] if y.any() else y) < 200
     plain: list[Any] = [kind() for kind in (_COUNTS if counts else _AMOUNTS)]
-    inflated = [known.ZeroInflated(expert) for expert in plain] * bool(np.any(y == 0))
+    inflated: list[Any] = [known.ZeroInflated(expert) for expert in plain] * bool(np.any(y == 0))
     return inflated + plain if counts else inflated or plain
 
 
@@ -107,7 +107,7 @@ def suggest_experts(
     features = np.array([(x - np.nanmean(x)) / (np.nanstd(x) or 1) for x in [scaled, *others]])
     shares = k_means(features, w, classes, rng) * w
     shares = [own for own in shares if own.sum() > 1e-9]
-    rows = {}
+    rows: dict[tuple[int, str], Any] = {}
     for j, own in enumerate(sorted(shares, key=lambda own: own @ y / own.sum())):
         values, counts = y[own > 0], own[own > 0]
         cluster = {"share": own.sum() / w.sum(), **_moments(values, counts)}

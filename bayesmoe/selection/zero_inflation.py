@@ -8,7 +8,6 @@ import pandas as pd
 from scipy import stats
 
 from bayesmoe.errors import ModelError, require_level
-from bayesmoe.experts import ZeroInflated
 from bayesmoe.forecast.ensemble import key_of
 from bayesmoe.inference.climb import CONVERGED, Point, remaining_gain
 from bayesmoe.inference.fitting import polish
@@ -26,13 +25,9 @@ def _maximum(
     training: Training, key: Key, params: Any, plain: list[int]
 ) -> tuple[float, int, bool]:
     """The log-likelihood, size and convergence with the `plain` classes not inflated."""
-    model, response = training.layout.model, training.layout.model.responses[key]
-    experts = [
-        e.expert if j in plain else e for j in range(model.classes) for e in [response.expert(j)]
-    ]  # type: ignore[attr-defined]
-    changed = model.replace(
-        responses=model.responses | {key: replace(response, experts=experts)}, priors={}
-    )
+    model = training.layout.model
+    response = model.responses[key].deflated(model.classes, plain)
+    changed = model.replace(responses=model.responses | {key: response}, priors={})
     layout = Layout(changed, training.layout.schema)
     start = [
         own | {key: {n: v for n, v in own[key].items() if n != "zero" or j not in plain}}
@@ -74,12 +69,7 @@ def zero_inflation_test(
         result, data = result.fit(data, weights, seed=seed), None
     fit = getattr(result, "map", result)
     model, training = fit.model, fit._trained(data, weights)
-    inflated = {
-        key: [
-            j for j in range(model.classes) if type(e := r.expert(j)) is ZeroInflated and e.discrete
-        ]
-        for key, r in model.responses.items()
-    }
+    inflated = {key: own.inflated(model.classes) for key, own in model.responses.items()}
     keys = [
         key
         for key, own in inflated.items()

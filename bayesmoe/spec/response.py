@@ -1,12 +1,12 @@
 """A response: its experts, and how it was observed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
 from bayesmoe.errors import ModelError
-from bayesmoe.experts import Expert
+from bayesmoe.experts import Expert, ZeroInflated
 
 type Key = str | tuple[str, ...]
 type Bound = str | float | None
@@ -71,6 +71,18 @@ class Response:
     def expert(self, j: int) -> Expert:
         """The expert of class `j`."""
         return self.experts[j] if isinstance(self.experts, tuple) else self.experts
+
+    def inflated(self, classes: int) -> list[int]:
+        """The classes whose expert is a zero-inflated count."""
+        experts = map(self.expert, range(classes))
+        return [j for j, e in enumerate(experts) if type(e) is ZeroInflated and e.discrete]
+
+    def deflated(self, classes: int, chosen: Sequence[int]) -> "Response":
+        """The response without the inflation of the `chosen` classes."""
+        experts: list[Any] = [self.expert(j) for j in range(classes)]
+        return replace(
+            self, experts=[e.expert if j in chosen else e for j, e in enumerate(experts)]
+        )
 
 
 def columns_of(key: Key) -> tuple[str, ...]:
