@@ -68,10 +68,14 @@ def _careful_product(*factors: Array) -> Array:
     return product
 
 
+def _careful_quotient(top: Array, bottom: Array) -> Array:
+    return np.where(top == 0, 0.0, top / bottom)
+
+
 # A switch sends a zero into its dead branch, where 0 × inf would spoil the live one's derivative.
 _ZERO_WINS: dict[Any, Callable[..., Any]] = {
     _SPECIAL[scalar.Mul]: _careful_product,
-    np.divide: lambda a, b: np.where(a == 0, 0.0, a / b),
+    np.divide: _careful_quotient,
 }
 
 
