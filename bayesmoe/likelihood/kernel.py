@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.likelihood.lanes import WIDTH, load, spread, store, total
-from bayesmoe.vectorised import exponentiate, normalise
+from bayesmoe.vectorised import compiled, exponentiate, normalise
 
 _TINY = 1e-140  # a policy whose sum falls below this is redone in log space
 _NEGLIGIBLE = -370.0  # smaller log factors become 0, because subnormal numbers are slow
@@ -89,11 +89,25 @@ def _pass(rows: Array, factors: Array, live: Array, cuts: Array, out: Array) -> 
     return _sweep(rows, factors, live, 1, cuts, out)
 
 
-def _aligned_zeros(rows: int, columns: int) -> Array:
-    """Each group of lanes then sits in one cache line."""
-    memory = np.zeros(rows * columns + WIDTH)
-    start = -memory.ctypes.data % 64 // 8
-    return memory[start : start + rows * columns].reshape(rows, columns)
+@compiled
+def _evaluate(rows: Array, logs: Array, cuts: Array, out: Array) -> float:
+    """`_pass` from logs (classes, table rows). `out` is the gradient, the peaks and the flags."""
+    (classes, size), (gradient, peaks, lost) = logs.shape, out
+    width = -(-classes // WIDTH) * WIDTH
+    memory = np.zeros(2 * size * width + WIDTH)
+    start = -np.intp(memory.ctypes.data) % 64 // 8  # each group of lanes in one cache line
+    both = memory[start : start + 2 * size * width].reshape(2, size, width)
+    factors, shares = both[0], both[1]
+    exponentiate(logs, _NEGLIGIBLE, gradient, peaks)
+    for r in range(size):
+        for j in range(classes):
+            factors[r, j] = gradient[j, r]
+    live = (np.arange(width) < classes).astype(np.float64)
+    value = _pass(rows, factors, live, cuts, (shares, lost))
+    for r in range(size):
+        for j in range(classes):
+            gradient[j, r] = shares[r, j]
+    return value
 
 
 class Kernel:
@@ -110,16 +124,10 @@ class Kernel:
 
     def __call__(self, logs: Array) -> tuple[float, Array]:
         """S and ∂S/∂logs, for `logs` (classes, table rows)."""
-        classes = len(logs)
-        width = -(-classes // WIDTH) * WIDTH
-        factors, shares = _aligned_zeros(2 * self.size, width).reshape(2, self.size, width)
-        peaks, lost = np.empty(self.size), np.zeros(len(self.weights), bool)
-        scaled = np.empty(logs.shape)
-        exponentiate(logs, _NEGLIGIBLE, scaled, peaks)
-        factors[:, :classes] = scaled.T
-        live, out = (np.arange(width) < classes).astype(float), (shares, lost)
-        value = _pass((self.index, self.weights), factors, live, self.cuts, out) + self.uses @ peaks
-        gradient = np.ascontiguousarray(shares[:, :classes].T)
+        gradient, peaks = np.empty(logs.shape), np.empty(self.size)
+        lost = np.zeros(len(self.weights), bool)
+        value = _evaluate((self.index, self.weights), logs, self.cuts, (gradient, peaks, lost))
+        value += self.uses @ peaks
         if lost.any():
             value += self._in_log_space(logs - peaks, np.flatnonzero(lost), gradient)
         return float(value), gradient

@@ -54,6 +54,8 @@ class Coefficients:
 
 def product(coefficients: Array, terms: Array) -> Array:
     """(…, terms) times (terms, rows), as one matrix product."""
+    if len(terms) == 1:  # NumPy's matrix product is five times slower on this shape
+        return coefficients * terms[0]
     flat = coefficients.reshape(prod(coefficients.shape[:-1]), len(terms))
     return (flat @ terms).reshape(*coefficients.shape[:-1], terms.shape[1])
 

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -48,9 +49,10 @@ def gradient():
         function = model.logp_dlogp_function(ravel_inputs=True)
         function.set_extra_values({})
         point = np.concatenate([value.ravel() for value in model.initial_point().values()])
-        with serial_blas():
-            theirs = quickest(lambda: function(point), 1)  # noqa: B023
-        ours = gradient_seconds(fit)
+        with serial_blas():  # by turns, so that a busy spell of the machine slows both
+            plainly = partial(function, point)
+            rounds = [(quickest(plainly, 1), gradient_seconds(fit)) for _ in range(5)]
+        theirs, ours = np.median(rounds, axis=0)
         measured = (
             f"{theirs / ours:.0f} × plain PyMC ({1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms)"
         )
