@@ -12,6 +12,14 @@ from bayesmoe.spec.priors import Prior
 _ONE_CLASS = ("II", "EE", "EI", "IE")
 _EXPERTS = ("CC", "CI", "IC", "VC", "VI", "VV", "VE", "CV", "IV", "EV", "EC", "CE")
 TYPES = (*_ONE_CLASS, *(gate + experts for gate in "CVE" for experts in _EXPERTS))
+_WITHIN = {"I": "I", "C": "IC", "E": "IE", "V": "ICEV"}
+
+
+def nested_in(kind: str) -> list[str]:
+    """The other types that are special cases of this one."""
+    gates = ["", *"ECV"[: "ECV".index(kind[0]) + 1]] if len(kind) == 3 else [""]
+    letters = (g + a + b for g in gates for a in _WITHIN[kind[-2]] for b in _WITHIN[kind[-1]])
+    return [own for own in letters if own in TYPES and own != kind]
 
 
 def _formulas(kind: str, part: str, regressed: bool, given: Any, count: int = 1) -> list[str]:

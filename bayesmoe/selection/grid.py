@@ -8,8 +8,9 @@ from typing import Any
 from bayesmoe.data.columns import as_frame
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.models import BivariateGammaMoE
-from bayesmoe.models.bivariate_gamma import TYPES
+from bayesmoe.models.bivariate_gamma import TYPES, nested_in
 from bayesmoe.progress import progress
+from bayesmoe.results.fit import Fit
 from bayesmoe.results.training import Training
 from bayesmoe.selection.candidates import Judge, Selection, Trial, seed_of
 
@@ -21,8 +22,10 @@ def _variants(
     if types is not None:
         if not isinstance(model, BivariateGammaMoE) or experts is not None:
             raise ModelError("`types` is for a BivariateGammaMoE, and excludes `experts`.")
-        for kind in TYPES if types == "all" else [types] if isinstance(types, str) else types:
+        kinds = list(TYPES if types == "all" else [types] if isinstance(types, str) else types)
+        for kind in kinds:
             require_choice("type", kind, TYPES)
+        for kind in sorted(kinds, key=lambda kind: len(nested_in(kind))):
             for size in [1] if len(kind) == 2 else [size for size in sizes if size > 1]:
                 yield kind, size, lambda kind=kind, size=size: model.with_type(kind, size)
         return
@@ -40,6 +43,21 @@ def _variants(
                 size,
                 lambda c=changes, n=size: model.replace(classes=n, **c),
             )
+
+
+def _above_nested(trial: Trial, judge: Judge, done: Iterable[Fit]) -> Trial:
+    """A type that stopped below one nested in it is at a local maximum, so it starts from there."""
+    if not trial.fit or judge.method != "mle":
+        return trial
+    model = trial.fit.model
+    nested = [
+        fit
+        for fit in done
+        if fit.model.type in nested_in(model.type) and fit.model.classes <= model.classes
+    ]
+    best = max([trial.fit, *nested], key=lambda fit: fit.loglik)
+    rival = trial if best is trial.fit else judge((model, best))
+    return rival if rival.fit and rival.fit.loglik > trial.fit.loglik else trial
 
 
 def select(
@@ -75,18 +93,11 @@ def select(
         executor: As in `fit`.
     """
     judge = Judge(as_frame(data), criterion, weights, method, folds, seed_of(seed))
-    sizes = (
-        [model.classes]
-        if classes is None
-        else sorted(set(classes))
-        if isinstance(classes, Iterable)
-        else [classes]
-    )
+    classes = model.classes if classes is None else classes
+    sizes = sorted(set(classes)) if isinstance(classes, Iterable) else [classes]
     variants, selection = list(_variants(model, experts, types, sizes)), Selection(criterion)
-    if experts is None:
-        Training.learn(
-            model, judge.data, weights
-        )  # bad data is an error, not six failed candidates
+    if experts is None:  # bad data is an error, not six failed candidates
+        Training.learn(model, judge.data, weights)
     smaller: dict[str, Any] = {}
     try:
         with progress("Selecting", len(variants)) as tick:
@@ -97,6 +108,8 @@ def select(
                     )
                 except ModelError as error:
                     trial = Trial(None, {"error": str(error)})
+                if types:
+                    trial = _above_nested(trial, judge, selection.fits.values())
                 smaller |= {name: trial.fit} if trial.fit else {}
                 variant = {"type" if types else "experts": name} if name else {}
                 selection._add((name, size) if name else size, trial, **variant, classes=size)

@@ -34,17 +34,14 @@ def test_the_full_study(method):
 
 
 def test_every_type_has_its_size_and_beats_those_nested_in_it():
-    data, fits = family_book("bivariate", 150)[1], {}
+    data = family_book("bivariate", 150)[1]
     largest = bm.BivariateGammaMoE(("u", "v"), "VVV", 2, gate="x", alpha="x", beta="x")
     sizes, within = {"I": 1, "C": 2, "E": 2, "V": 4}, {"I": "I", "C": "IC", "E": "IE", "V": "ICEV"}
+    found = bm.select(largest, data, 2, types="all", method="mle", seed=0)
+    fits = {fit.model.type: fit for fit in found.fits.values()}
     for kind in TYPES:
-        model = largest.with_type(kind)
-        fits[kind] = model.fit(data, method="mle", starts=3, seed=0)
         gate = {"E": 0, "C": 1, "V": 2}[kind[0]] if len(kind) == 3 else 0
-        assert (model.type, fits[kind].n_params) == (
-            kind,
-            gate + 3 * sizes[kind[-2]] + sizes[kind[-1]],
-        )
+        assert fits[kind].n_params == gate + 3 * sizes[kind[-2]] + sizes[kind[-1]]
     for large, fit in fits.items():
         for small, nested in fits.items():
             gate = len(small) == 2 or (
