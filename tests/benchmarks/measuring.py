@@ -29,7 +29,9 @@ def warm_up():
 
 
 def scratch(name):
-    return Path(os.environ["BAYESMOE_SCRATCH"]) / name
+    folder = Path(os.environ["BAYESMOE_SCRATCH"])
+    folder.mkdir(parents=True, exist_ok=True)
+    return folder / name
 
 
 def timed(function, *arguments, **options):

@@ -17,7 +17,7 @@ FLEXMIX = """
 suppressMessages(library(flexmix)); set.seed(0)
 y <- as.matrix(read.csv("y.csv")); x <- as.matrix(read.csv("x.csv"))
 seconds <- system.time(fit <- flexmix(y ~ 1, k = 3, model = FLXMCmvbinary(),
-    concomitant = FLXPmultinom(~x), control = list(minprior = 0, tolerance = 1e-6)))[["elapsed"]]
+    concomitant = FLXPmultinom(~x), control = list(minprior = 0)))[["elapsed"]]
 cat(logLik(fit), seconds)
 """
 
@@ -45,7 +45,6 @@ def stepmix(y, x):
         measurement="bernoulli",
         structural="covariate",
         structural_params=options,
-        abs_tol=5e-7,
         random_state=0,
         verbose=0,
         progress_bar=0,
@@ -58,7 +57,7 @@ def stepmix(y, x):
 
 @benchmark
 def other_packages():
-    """Each peer gets standardised terms and one start, and stops at a gain of 0.03 per step."""
+    """Each peer gets standardised terms and one start, and stops by its own default rule."""
     data = dataset("french_coverages")
     data[NAMES] = (data[NAMES] > 0).astype(int)
     x = model_matrix(COVERAGE_TERMS, data).iloc[:, 1:]
