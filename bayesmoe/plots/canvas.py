@@ -40,6 +40,6 @@ def is_skewed(values: Array) -> bool:
 def label_levels(ax: Any, levels: Any) -> None:
     """Names the positions 0, 1, … on the x axis."""
     names = [plain(name if len(name) <= 20 else f"{name[:19]}…") for name in map(str, levels)]
-    every, crowded = -(-len(names) // 25), sum(map(len, names)) > 45
+    every, crowded = -(-len(names) // 25), len(names) * max(map(len, names)) > 45
     slant = {"rotation": 35, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
     ax.set_xticks(range(0, len(names), every), names[::every], **slant)

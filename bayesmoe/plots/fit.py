@@ -34,7 +34,9 @@ class FitPlots(Canvas):
         ax.stairs(expected, edges, color=FITTED, linewidth=1.6, label="Fitted")
         ax.set_xscale("log" if logarithmic else "linear")
         if counts.max() > 30 * np.median(counts):
-            ax.set(yscale="log", ylim=(0.5, 8 * counts.max()))
+            ax.set(yscale="log", ylim=(0.5, counts.max() ** 1.35))
+        else:
+            ax.set_ylim(0, 1.35 * counts.max())  # room for the legend
         ax.legend(title=title, frameon=False, alignment="left")
         return ax
 
@@ -56,9 +58,10 @@ class FitPlots(Canvas):
         )
         ax.plot(range(len(table)), expected, "o-", color=FITTED, markersize=4, label="Fitted")
         ax.axhline(0, color="black", linewidth=0.8)
+        ax.use_sticky_edges = False
         if expected.max() > 100:
             ax.set_yscale("symlog", linthresh=5)
-        ax.use_sticky_edges = False
+            ax.set_ylim(min(-1, 1.5 * (expected - observed).min()), 2 * expected.max())
         label_levels(ax, table.index)
         ax.legend(frameon=False)
         return ax
@@ -82,13 +85,8 @@ class FitPlots(Canvas):
     def classes(self, data: Any = None, given: Any = None, ax: Any = None) -> Any:
         """The rows' average class probabilities, before and after their history in `given`."""
         result, rows = self._result, self._result._rows(data)
-        given = (
-            result.model.outcome_columns
-            if given is None
-            else [given]
-            if isinstance(given, str)
-            else given
-        )
+        given = result.model.outcome_columns if given is None else given
+        given = [given] if isinstance(given, str) else given
         ax = axes(ax, "Class", "Probability")
         before, after = (result.class_probabilities(rows, known).mean() for known in ((), given))
         for shift, shares, colour, label in (
@@ -127,7 +125,7 @@ class FitPlots(Canvas):
         for j in np.unique(likeliest):
             points = (numbers(rows, name)[likeliest == j] for name in names)
             ax.plot(*points, ".", color=f"C{j}", markersize=4, alpha=0.6, label=f"Class {j}")
-        ax.legend(frameon=False, markerscale=2.5)
+        ax.legend(framealpha=1, markerscale=2.5)
         return ax
 
     def contours(self, data: Any = None, columns: Any = None, ax: Any = None) -> Any:
