@@ -14,6 +14,7 @@ from bayesmoe.inference.objective import Coordinates, Objective
 
 #: A fit has converged when a Newton step promises less than this, in units of log-likelihood.
 CONVERGED = 1e-4
+_PROBES = 20
 
 
 @dataclass(frozen=True)
@@ -46,20 +47,55 @@ def inverse_information(objective: Objective, theta: Array, free: Array) -> Arra
     return inverse
 
 
+class _Surface:
+    """An objective in `Coordinates`."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.coordinates = objective, Coordinates(objective.layout)
+
+    def at(self, u: Array) -> tuple[Array, float, Array]:
+        """θ, the value, and the gradient in u."""
+        theta = self.coordinates.theta(u)
+        value, gradient = self.objective(theta)
+        return theta, value, self.coordinates.pull(u, theta, gradient)
+
+    def correct(self, u: Array, gradient: Array, inverse: Array, tolerance: float) -> None:
+        """Measures the curvature along the Newton step, for as long as `inverse` understates it.
+
+        The information is made of the rows' residuals. A class on tied values has none, so it looks
+        flat where it is in fact the steepest.
+        """
+        for _ in range(_PROBES):
+            direction = inverse @ gradient
+            slope = gradient @ direction
+            if not slope > 2 * tolerance:
+                return
+            length = min(1.0, 1e-6 / np.abs(direction).max())
+            _, value, there = self.at(u + length * direction)
+            if not (value > -np.inf and direction @ (gradient - there) > 100 * length * slope):
+                return
+            _update(inverse, length * direction, gradient - there)
+
+
+def _update(inverse: Array, step: Array, change: Array) -> None:
+    """BFGS's update, for a `step` over which the gradient fell by `change`."""
+    bend = step @ change
+    if bend > 0:
+        pushed = inverse @ change / bend
+        other = step * (0.5 * (1 + change @ pushed) / bend) - pushed
+        inverse += np.array([step, other]).T @ np.array([other, step])
+
+
 @np.errstate(all="ignore")
 def bfgs(
     objective: Objective, start: Point, inverse: Array, steps: int, tolerance: float
 ) -> tuple[Point, bool]:
     """At most `steps` uphill steps. Also says whether it stopped for want of further gain."""
-    coordinates = Coordinates(objective.layout)
-
-    def at(u: Array) -> tuple[Array, float, Array]:
-        theta = coordinates.theta(u)
-        value, gradient = objective(theta)
-        return theta, value, coordinates.pull(u, theta, gradient)
-
-    u, inverse = coordinates.of(start.theta), inverse.copy()
-    theta, value, gradient = at(u)
+    surface = _Surface(objective)
+    u, inverse = surface.coordinates.of(start.theta), inverse.copy()
+    theta, value, gradient = surface.at(u)
+    if tolerance < CONVERGED:
+        surface.correct(u, gradient, inverse, tolerance)
     values: list[float] = []
     while len(values) < steps and value > -np.inf:
         direction = inverse @ gradient
@@ -69,7 +105,7 @@ def bfgs(
         longest = 1 / np.max(np.abs(direction) / np.maximum(2.0, np.abs(u) / 2))
         length, best = min(1.0, longest), None
         for _ in range(25):
-            trial = at(u + length * direction)
+            trial = surface.at(u + length * direction)
             gain = trial[1] - value
             if gain > 1e-4 * length * slope and (best is None or trial[1] > best[2]):
                 best = (length, *trial)
@@ -85,11 +121,7 @@ def bfgs(
         step, change = best[0] * direction, gradient - best[3]
         u, (theta, value, gradient) = u + step, best[1:]
         values.append(value)
-        bend = step @ change
-        if bend > 0:
-            pushed = inverse @ change / bend
-            other = step * (0.5 * (1 + change @ pushed) / bend) - pushed
-            inverse += np.array([step, other]).T @ np.array([other, step])
+        _update(inverse, step, change)
     return start.then(theta, value, "polish", values), len(values) < steps
 
 
@@ -106,10 +138,12 @@ def climb(objective: Objective, start: Point, steps: int, tolerance: float = 1e-
     return point
 
 
+@np.errstate(all="ignore")
 def remaining_gain(objective: Objective, theta: Array) -> float:
     """What one more Newton step promises: the gradient's size, free of all units."""
-    coordinates = Coordinates(objective.layout)
-    value, gradient = objective(theta)
-    gradient = coordinates.pull(coordinates.of(theta), theta, gradient)
+    surface = _Surface(objective)
+    u = surface.coordinates.of(theta)
+    _, value, gradient = surface.at(u)
     inverse = inverse_information(objective, theta, ~objective.layout.integers)
+    surface.correct(u, gradient, inverse, CONVERGED)
     return float(gradient @ inverse @ gradient / 2) if value > -np.inf else np.inf

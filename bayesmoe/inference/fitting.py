@@ -58,11 +58,6 @@ def polish(objective: Objective, point: Point, tolerance: float = 1e-7) -> Point
     return point
 
 
-def refit(objective: Objective, theta: Array, iterations: int = 2) -> Point:
-    """ECM and the polish from one start."""
-    return polish(objective, ecm(objective, Point(theta, -np.inf), iterations))
-
-
 def _race(
     objective: Objective, thetas: Sequence[Array], run: Callable[..., list[Point]]
 ) -> list[Point]:
@@ -94,7 +89,7 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Any = None
     bounded = replace(objective, penalised=True)
     with progress("Racing the starts") as tick:
 
-        def run(task: Callable[[Any], Point], items: Sequence[Any]) -> list[Point]:
+        def run(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
             return [tick() or p for p in each(task, items, executor, objective.likelihood.heavy)]
 
         points = _race(bounded, thetas, run)
@@ -105,29 +100,54 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Any = None
             )
         if objective.penalised:
             return conclude(objective, [polish(objective, points[0]), *points[1:]])
-        lifted = run(partial(refit, objective), [point.theta for point in points])
-    return _sound(objective, points, lifted)
+        lifted = run(partial(_lift, objective), points)
+        if all(collapsed for _, collapsed in lifted):  # ties can crowd out every sound mode
+            others = best_distinct(run(partial(_first_leg, bounded), thetas), len(thetas))
+            known = [point.value for point in points]
+            others = [p for p in others if np.abs(np.subtract(known, p.value)).min() > 0.5]
+            lifted += run(partial(_lift, objective), others)
+    return _sound(objective, lifted)
 
 
 def from_one_start(objective: Objective, theta: Array) -> Optimum:
     """ECM and the polish from a given θ, with no search."""
     if objective.penalised:
         theta = objective.prior.feasible(theta)
-    point = refit(objective, theta, iterations=20)
+    point = ecm(objective, Point(theta, -np.inf), iterations=20)
     if point.value == -np.inf:
         raise ModelError("The data has probability 0 at `init`.")
     if objective.penalised:
-        return conclude(objective, [point])
-    return _sound(objective, [climb(replace(objective, penalised=True), point, 100)], [point])
+        return conclude(objective, [polish(objective, point)])
+    bounded = climb(replace(objective, penalised=True), climb(objective, point, 25), 100)
+    return _sound(objective, [_lift(objective, bounded, point)])
 
 
-def _sound(objective: Objective, bounded: Sequence[Point], lifted: Sequence[Point]) -> Optimum:
-    responses, peak = objective.layout.model.responses, objective.likelihood.peak
-    amounts = np.array([not response.listed[0].discrete for response in responses.values()])
-    spikes = [amounts & ~(peak(b.theta) < peak(a.theta) + _SPIKE) for a, b in zip(bounded, lifted)]
-    sound = [point for point, spike in zip(lifted, spikes) if not spike.any()]
+def _collapsed(objective: Objective, bounded: Point, lifted: Point) -> list[str]:
+    """The amounts whose density is far higher without the priors than with them."""
+    peak, responses = objective.likelihood.peak, objective.layout.model.responses
+    spikes = ~(peak(lifted.theta) < peak(bounded.theta) + _SPIKE)
+    return [
+        label_of(key)
+        for (key, response), spike in zip(responses.items(), spikes)
+        if spike and not response.listed[0].discrete
+    ]
+
+
+def _lift(
+    objective: Objective, bounded: Point, start: Point | None = None
+) -> tuple[Point, list[str]]:
+    """The likelihood's maximum, from a mode under the priors or `start`, and what collapsed."""
+    start = start or ecm(objective, Point(bounded.theta, -np.inf), iterations=2)
+    point = climb(objective, start, 25, 1e-7)
+    if not _collapsed(objective, bounded, point):  # or the polish would chase it without end
+        point = polish(objective, point)
+    return point, _collapsed(objective, bounded, point)
+
+
+def _sound(objective: Objective, lifted: Sequence[tuple[Point, list[str]]]) -> Optimum:
+    sound = [point for point, collapsed in lifted if not collapsed]
     if not sound:
-        names = ", ".join(label_of(key) for key, spike in zip(responses, spikes[0]) if spike)
+        names = ", ".join(lifted[0][1])
         raise ModelError(
             f"The maximum likelihood is degenerate: a class collapses onto tied values of {names}, "
             "where the likelihood grows without bound. Use method='map', or fewer classes."

@@ -91,6 +91,18 @@ def test_awkward_classes_give_a_finite_fit():
     assert fit.premium(data.head(1)).iloc[0, 0] == pytest.approx(7, rel=0.01)
 
 
+def test_a_class_on_a_capped_covariate_converges_or_is_degenerate():
+    rng = np.random.default_rng(0)
+    size = np.minimum(rng.lognormal(5, 2, 3000).round() + 1, 2000)
+    data = pd.DataFrame({"size": size, "n": rng.poisson(0.05 * size**0.3), "copies": 5000})
+    model = bm.ClusterWeighted({"n": bm.Poisson("log(size)")}, {"size": bm.LogNormal()}, 2)
+    fit = model.fit(data, "copies", seed=1)
+    assert fit.converged
+    assert fit.params[1]["size"]["mu"] == pytest.approx(np.log(2000))
+    with pytest.raises(bm.ModelError, match="tied values of size"):
+        model.fit(data, "copies", method="mle", seed=1)
+
+
 def test_a_lognormal_covariate_must_be_positive():
     data = family_book("cluster_weighted", 50)[1]
     data.loc[3, "size"] = 0
