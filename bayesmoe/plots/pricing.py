@@ -95,8 +95,15 @@ class PricingPlots(Canvas):
             bands, observed=True
         )
         means, x = grouped.mean(), np.arange(grouped.ngroups)
-        error = 1.96 * grouped["actual"].sem().fillna(0)
-        ax.bar(x, means["actual"], yerr=error, color=OBSERVED, ecolor="#6b7682", label="Actual")
+        error = 2 * grouped["actual"].sem().fillna(0)
+        ax.bar(
+            x,
+            means["actual"],
+            yerr=error,
+            color=OBSERVED,
+            ecolor="#6b7682",
+            label="Actual ± 2 s.e.",
+        )
         ax.plot(x, means["expected"], "o-", color=FITTED, markersize=4, label="Expected")
         label_levels(ax, [f"{v:.4g}" if isinstance(v, float) else v for v in means.index])
         ax.margins(y=0.15)

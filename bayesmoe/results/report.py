@@ -74,7 +74,8 @@ def _response(result: Any, frame: pd.DataFrame, name: str, covariates: list[str]
         _picture(caption.format(name, c), plot.effect, c, frame, response=name) for c in covariates
     ]
     rows = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, 8).astype(int))]
-    shown = pd.DataFrame({c: column(rows, c).array for c in covariates}, range(len(rows)))
+    inputs = [c for c in result.model.columns if c not in result.model.outcome_columns]
+    shown = pd.DataFrame({c: column(rows, c).array for c in inputs}, range(len(rows)))
     premiums = result.premium(rows, name).reset_index(drop=True)
     return {
         "name": name,
