@@ -1,6 +1,7 @@
 """Taking checked columns out of the caller's table, which is never changed."""
 
 import re
+import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -43,12 +44,17 @@ def refuse(labels: pd.Index, bad: Array, problem: str, advice: str = "") -> None
         raise DataError(f"{problem} in {counted(labels, bad)}. {advice}".strip())
 
 
+def folded(text: Any) -> str:
+    """Text without its letter case, and with its accents encoded one way."""
+    return unicodedata.normalize("NFC", str(text)).casefold()
+
+
 def header(frame: pd.DataFrame, name: str) -> Hashable | None:
     """The frame's own spelling of a column's name, if it has that column."""
     if name in frame.columns:
         return name
     if frame.attrs.get(FROM_FILE):
-        matches = [c for c in frame.columns if str(c).casefold() == name.casefold()]
+        matches = [c for c in frame.columns if folded(c) == folded(name)]
         return matches[0] if len(matches) == 1 else None
     return None
 
@@ -154,7 +160,7 @@ def codes(frame: pd.DataFrame, name: str, levels: Sequence[Any]) -> Array:
     """Each row's position in `levels`, and −1 where it is missing."""
     found, values = pd.factorize(column(frame, name))
     position = {level: k for k, level in enumerate(levels)}
-    spell = (lambda x: str(x).casefold()) if frame.attrs.get(FROM_FILE) else str
+    spell = folded if frame.attrs.get(FROM_FILE) else str
     spelt = {spell(level): k for k, level in enumerate(levels)}
     known = np.array([*(position.get(x, spelt.get(spell(x), -2)) for x in values), -1])
     if (known == -2).any():

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data import cells
-from bayesmoe.data.columns import FROM_FILE, MOST_LEVELS
+from bayesmoe.data.columns import FROM_FILE, MOST_LEVELS, folded
 from bayesmoe.data.files import PathLike
 from bayesmoe.errors import DataError
 
@@ -94,14 +94,12 @@ class _Column:
         return self._words(plain), text
 
     def _words(self, plain: list[str]) -> pd.Series:
-        folded = [cell.casefold() for cell in plain]
-        if folded and set(folded) <= {"true", "false"}:
-            return pd.Series(np.array(folded)[self.codes] == "true", self.index)
-        if len(set(folded)) <= MOST_LEVELS:  # a level takes its commonest spelling
-            usual = {
-                folded[k]: plain[k] for k in np.argsort(np.bincount(self.codes), kind="stable")
-            }
-            plain = [usual[cell] for cell in folded]
+        keys = [folded(cell) for cell in plain]
+        if keys and set(keys) <= {"true", "false"}:
+            return pd.Series(np.array(keys)[self.codes] == "true", self.index)
+        if len(set(keys)) <= MOST_LEVELS:  # a level takes its commonest spelling
+            usual = {keys[k]: plain[k] for k in np.argsort(np.bincount(self.codes), kind="stable")}
+            plain = [usual[key] for key in keys]
         words = np.array([cell or None for cell in plain], object)
         return pd.Series(words[self.codes], self.index).infer_objects()
 

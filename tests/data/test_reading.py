@@ -1,3 +1,5 @@
+import unicodedata
+
 import pandas as pd
 import polars as pl
 import pyarrow as pa
@@ -78,6 +80,14 @@ def test_bad_files(content, message, tmp_path):
 def test_a_file_matches_in_any_letter_case(motor, motor_fit, tmp_path):
     shouting = read(tmp_path, motor.head(20).to_csv(index=False).upper())
     assert motor_fit.premium(shouting).equals(motor_fit.premium(motor.head(20)))
+
+
+def test_accents_match_however_they_are_encoded(tmp_path):
+    model = bm.LRMoE({"Age": bm.Poisson()}, "Région", 2)
+    params = [{"gate": {"Région[T.Île]": 2.0}, "Age": {"mean": 1.0}}, {"Age": {"mean": 9.0}}]
+    fit = model.with_params(params, CLEAN)
+    decomposed = read(tmp_path, unicodedata.normalize("NFD", PLAIN))
+    assert fit.premium(decomposed).equals(fit.premium(CLEAN))
 
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
