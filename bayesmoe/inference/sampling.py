@@ -15,6 +15,9 @@ from bayesmoe.progress import progress
 
 _STATISTICS = ("diverging", "energy", "n_steps", "step_size")
 _CHECKED_DRAWS = 400
+# With many parameters, weak classes stretch the posterior along a few directions that the Hessian
+# at the mode does not show. A low-rank mass matrix learns them, given enough tuning.
+_LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 3}
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def nuts(
         seed=int(rng.integers(2**31)),
         save_warmup=False,
         progress_bar=bool(sys.stderr and sys.stderr.isatty()),
-        **options,
+        **options | (_LOW_RANK if target.size >= 50 and tune >= 100 else {}),
     )
     z = trace["posterior"]["z"].to_numpy()
     if z.shape[:2] != (chains, draws) or np.isnan(z).any():

@@ -165,7 +165,7 @@ def command_line():
 
 @benchmark
 def sampling_efficiency():
-    """Both start at the MAP and run one chain. Plain PyMC's compiling is left out."""
+    """Both start at the MAP and run one chain of the same length. Plain PyMC's compiling is left out."""
     import nutpie
 
     data = french().sample(20_000, random_state=0)
@@ -189,7 +189,7 @@ def sampling_efficiency():
     )
     start = time.process_time()
     with serial_blas():
-        trace = nutpie.sample(compiled, draws=100, tune=100, chains=1, seed=0, progress_bar=False)
+        trace = nutpie.sample(compiled, draws=500, tune=200, chains=1, seed=0, progress_bar=False)
     theirs = np.median(convergence(trace["posterior"]["premium"].to_numpy())[1]) / (
         time.process_time() - start
     )
