@@ -88,13 +88,21 @@ def _update(inverse: Array, step: Array, change: Array) -> None:
 
 @np.errstate(all="ignore")
 def bfgs(
-    objective: Objective, start: Point, inverse: Array, steps: int, tolerance: float
+    objective: Objective,
+    start: Point,
+    inverse: Array,
+    steps: int,
+    tolerance: float,
+    final: bool = False,
 ) -> tuple[Point, bool]:
-    """At most `steps` uphill steps. Also says whether it stopped for want of further gain."""
+    """At most `steps` uphill steps. Also says whether it stopped for want of further gain.
+
+    A `final` climb checks the curvature before it starts.
+    """
     surface = _Surface(objective)
     u, inverse = surface.coordinates.of(start.theta), inverse.copy()
     theta, value, gradient = surface.at(u)
-    if tolerance < CONVERGED:
+    if final:
         surface.correct(u, gradient, inverse, tolerance)
     values: list[float] = []
     while len(values) < steps and value > -np.inf:
@@ -128,11 +136,12 @@ def bfgs(
 def climb(objective: Objective, start: Point, steps: int, tolerance: float = 1e-3) -> Point:
     """BFGS in ever longer rounds, each from the information at its own start."""
     point, length, free = start, 25, ~objective.layout.integers
+    final = tolerance <= CONVERGED
     while steps > 0:
         inverse = inverse_information(objective, point.theta, free)
         before = point.value
-        point, stopped = bfgs(objective, point, inverse, min(length, steps), tolerance)
-        if stopped and (tolerance > CONVERGED or not point.value > before + tolerance):
+        point, stopped = bfgs(objective, point, inverse, min(length, steps), tolerance, final)
+        if stopped and not (final and point.value > before + tolerance):
             break
         steps, length = steps - length, 2 * length
     return point

@@ -41,8 +41,8 @@ class Optimum:
         return self.gain < CONVERGED
 
 
-def _first_leg(objective: Objective, theta: Array) -> Point:
-    point = ecm(objective, Point(objective.prior.feasible(theta), -np.inf), iterations=2)
+def _first_leg(objective: Objective, theta: Array, iterations: int = 2) -> Point:
+    point = ecm(objective, Point(objective.prior.feasible(theta), -np.inf), iterations)
     return climb(objective, point, 40, 0.05)
 
 
@@ -66,8 +66,10 @@ def _race(
         rows = subsample(objective.layout, likelihood.rows, _ARENA, np.random.default_rng(0))
         arena = replace(objective, likelihood=Likelihood(objective.layout, rows))
     points: list[Point] = []
-    for finalists in (4, 2, 2, 2):  # the starts, and then the neighbours of each new winner
-        racers = best_distinct(run(partial(_first_leg, arena), thetas), finalists, apart=0.05)
+    # The starts, and then the neighbours of each new winner, which are too close to need ECM.
+    for finalists, iterations in [(4, 2)] + 3 * [(2, 0)]:
+        first_leg = partial(_first_leg, arena, iterations=iterations)
+        racers = best_distinct(run(first_leg, thetas), finalists, apart=0.05)
         record = points[0].value if points else -np.inf
         points = best_distinct(points + run(partial(_second_leg, arena), racers), 4)
         thetas = list(neighbours(objective.layout, objective.layout.centred(points[0].theta)))
