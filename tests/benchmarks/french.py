@@ -165,7 +165,7 @@ def command_line():
 
 @benchmark
 def sampling_efficiency():
-    """Both start at the MAP and run one chain of the same length. Plain PyMC's compiling is left out."""
+    """One chain each, from the MAP and of one length. Plain PyMC's compiling is left out."""
     import nutpie
 
     data = french().sample(20_000, random_state=0)
