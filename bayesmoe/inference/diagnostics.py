@@ -55,6 +55,7 @@ class Diagnostics:
         parameters, premiums: How well the chains mixed, with `r_hat` and `ess`.
         divergences: The share of NUTS transitions that diverged.
         pareto_k: For Laplace draws, the tail of their importance ratios.
+        overlap: For Laplace draws, the share that stay effective once weighted by those ratios.
         faults: Anything else that stands against the draws.
         notes: What else to know.
     """
@@ -64,6 +65,7 @@ class Diagnostics:
     premiums: Mixing | None = None
     divergences: float = 0.0
     pareto_k: float | None = None
+    overlap: float | None = None
     faults: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
@@ -81,10 +83,10 @@ class Diagnostics:
                 f"{self.divergences:.1%} of transitions diverged, so the sampler may miss part of "
                 "the posterior. Raise target_accept, tighten the priors, or use fewer classes."
             )
-        if self.pareto_k is not None and self.pareto_k > 0.7:
+        if (self.pareto_k or 0) > 0.7 or (self.overlap is not None and self.overlap < 0.2):
             problems.append(
-                f"The posterior is far from normal (Pareto k {self.pareto_k:.2f}; wanted 0.7), so "
-                "the Laplace intervals are rough. Use method='nuts'."
+                "The posterior is far from normal (wanted a Pareto k under 0.7 and an overlap over "
+                "20%), so the Laplace intervals are rough. Use method='nuts'."
             )
         return problems
 
@@ -122,6 +124,8 @@ class Diagnostics:
         ]
         if self.method == "nuts":
             lines.append(f"Divergent transitions: {self.divergences:.1%}.")
-        if self.pareto_k is not None:
-            lines.append(f"Laplace approximation, Pareto k: {self.pareto_k:.2f}.")
+        if self.overlap is not None:
+            lines.append(
+                f"Laplace draws: Pareto k {self.pareto_k:.2f}, overlap {self.overlap:.0%}."
+            )
         return "\n".join([*lines, *self.problems, *self.notes])

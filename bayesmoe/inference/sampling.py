@@ -27,6 +27,7 @@ class Sample:
     theta: Array
     statistics: dict[str, Array] = field(default_factory=dict)
     pareto_k: float | None = None
+    overlap: float | None = None
 
 
 def nuts(
@@ -123,7 +124,7 @@ def _with_shapes(
 
 
 def laplace(target: Whitened, draws: int, chains: int, rng: np.random.Generator) -> Sample:
-    """Normal draws around the mode, with the Pareto k of their importance ratios."""
+    """Normal draws around the mode, with two checks on their importance ratios."""
     from arviz_stats.base import array_stats
 
     z = rng.normal(size=(chains, draws, target.size))
@@ -135,7 +136,9 @@ def laplace(target: Whitened, draws: int, chains: int, rng: np.random.Generator)
     # Where the ratios barely vary the approximation is exact, and their tail is just rounding.
     exact = ratios.max() - np.quantile(ratios, 0.1) < 1
     k = 0.0 if exact else array_stats.psislw(-ratios)[1] if len(ratios) > 30 else np.inf
-    return Sample(target.theta(z), pareto_k=float(k))
+    weights = np.exp(ratios - ratios.max())
+    overlap = weights.mean() ** 2 / np.mean(weights**2)
+    return Sample(target.theta(z), pareto_k=float(k), overlap=float(overlap))
 
 
 def relabel(layout: Layout, theta: Array, mode: Array, spread: Array) -> Array:

@@ -119,7 +119,9 @@ def _around(fit: Fit, request: Request, rng: np.random.Generator, seed: Any) -> 
         drawn = sampling.nuts(target, draws, request.tune, request.chains, rng, **options)
         spread = sampling.spread_of(target)
         drawn = replace(drawn, theta=sampling.relabel(layout, drawn.theta, fit._theta, spread))
-    diagnostics = Diagnostics(request.method, pareto_k=drawn.pareto_k, notes=tuple(notes))
+    diagnostics = Diagnostics(
+        request.method, pareto_k=drawn.pareto_k, overlap=drawn.overlap, notes=tuple(notes)
+    )
     posterior = Posterior(fit, drawn, diagnostics, recorded_seed(seed), request.log_likelihood)
     return _diagnosed(posterior) if request.method == "nuts" else posterior
 
