@@ -47,8 +47,7 @@ def _first_leg(objective: Objective, theta: Array, iterations: int = 2) -> Point
 
 
 def _second_leg(objective: Objective, point: Point) -> Point:
-    """The tolerance is tight, because the way to a higher mode often crosses a plateau."""
-    return search_shapes(objective, climb(objective, point, 175, 1e-5), steps=4)
+    return search_shapes(objective, climb(objective, point, 175), steps=4)
 
 
 def polish(objective: Objective, point: Point, tolerance: float = 1e-7) -> Point:

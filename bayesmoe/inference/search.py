@@ -164,6 +164,7 @@ def neighbours(layout: Layout, theta: Array) -> Iterator[Array]:
     """θ with one class turned from few zeros to nearly all, or back; or with two trading places.
 
     At a mode, a few classes hold most of the zeros. Which ones is a choice that no climb can undo.
+    Nor can it undo how two overlapping classes share their claims, so those are made equal.
     """
     coordinates = Coordinates(layout)
     if len(set(coordinates.partners)) < 2 or not layout.gate.design.columns:
@@ -176,6 +177,19 @@ def neighbours(layout: Layout, theta: Array) -> Iterator[Array]:
         changed = _with_zeros(coordinates, theta, coordinates.partners[chosen], ends)
         rows = np.isin(layout.gate.index, coordinates.intercepts[chosen]).any(1)
         changed[layout.gate.index[rows][:, ~layout.gate.design.intercept]] = 0.0
+        yield changed
+    yield from _closest_made_equal(layout, theta, coordinates.zeros)
+
+
+def _closest_made_equal(layout: Layout, theta: Array, zeros: Array) -> Iterator[Array]:
+    """θ with the same expert in the two likest classes, for the gate to tell apart afresh."""
+    shaping = ~(layout.in_gate | layout.integers | np.isin(np.arange(layout.size), zeros))
+    entries = [own[shaping[own]] for own in layout.of_class]
+    pairs = [[entries[j] for j in two] for group in layout.alike for two in combinations(group, 2)]
+    if pairs:
+        closest = np.array(min(pairs, key=lambda two: np.abs(theta[two[0]] - theta[two[1]]).sum()))
+        changed = theta.copy()
+        changed[closest] = theta[closest].mean(0)
         yield changed
 
 

@@ -21,7 +21,8 @@ class Whitened:
 
     def __init__(self, objective: Objective, mode: Array) -> None:
         layout = objective.layout
-        self.objective, self.mode, self.coordinates = objective, mode, Coordinates(layout)
+        self.objective, self.mode = objective, mode
+        self.coordinates = Coordinates(layout, sampling=True)
         self.shapes = mode[layout.integers]
         self._moved = cache(lambda entry, shape: with_shape(layout, mode, entry, shape))
         self.centre = self.coordinates.of(mode)

@@ -86,6 +86,8 @@ def _pass(rows: Array, factors: Array, live: Array, cuts: Array, out: Array) -> 
         return _sweep(rows, factors, live, len(live) // WIDTH, cuts, out)
     if cuts == (0, 1, 3, 3):
         return _sweep(rows, factors, live, 1, (0, 1, 3, 3), out)
+    if cuts == (0, 1, 4, 4):
+        return _sweep(rows, factors, live, 1, (0, 1, 4, 4), out)
     return _sweep(rows, factors, live, 1, cuts, out)
 
 

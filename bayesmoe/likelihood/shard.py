@@ -38,7 +38,8 @@ class Shard:
 
     @cached_property
     def _kernels(self) -> dict[str, Kernel]:
-        order = np.lexsort([*self.index[::-1], self.weights])
+        # The longest table is the least likely to stay in cache, so it is read in order.
+        order = np.lexsort([*self.index[np.argsort([t.size for t in self.tables])], self.weights])
         index, weights = np.ascontiguousarray(self.index.T[order], np.int32), self.weights[order]
         b, c, d = self.gate_start, self.gate_stop, len(self.tables)
         cuts = {"ratio": (0, b, c, d), "top": (0, c, c, c), "bottom": (b, b, b, d)}

@@ -54,7 +54,7 @@ def gradient():
             rounds = [(quickest(plainly, 1), gradient_seconds(fit)) for _ in range(5)]
         theirs, ours = np.median(rounds, axis=0)
         measured = (
-            f"{theirs / ours:.0f} × plain PyMC ({1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms)"
+            f"{theirs / ours:.1f} × plain PyMC ({1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms)"
         )
         yield f"{name}: value and gradient, one thread", measured, target
     fit = at_published(french())

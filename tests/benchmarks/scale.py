@@ -15,11 +15,9 @@ def ten_times_the_rows():
     large["ClaimAmount"] *= rng.lognormal(0, 0.01, len(large))
     fit, seconds = timed(french_model().fit, large, seed=0)
     yield "Ten times the French rows: the fit", f"{seconds:.0f} s, {gigabytes():.1f} GB", "≤ 4 GB"
-    yield (
-        "Its time per gradient",
-        f"{gradient_seconds(fit) / gradient_seconds(at_published(data)):.1f} ×",
-        "≤ 12 ×",
-    )
+    small = at_published(data)  # by turns, so that a busy spell of the machine slows both
+    ratio = np.median([gradient_seconds(fit) / gradient_seconds(small) for _ in range(5)])
+    yield "Its time per gradient", f"{ratio:.1f} ×", "≤ 12 ×"
 
 
 @benchmark
