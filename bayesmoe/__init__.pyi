@@ -1,8 +1,10 @@
 # The public interface. `__init__.py` imports each name from here when it is first used.
 from . import datasets as datasets
+from .charts.tables import mean_excess as mean_excess
 from .data.reading import read_table as read_table
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
+from .errors import DataWarning as DataWarning
 from .errors import ModelError as ModelError
 from .experts import AmountExpert as AmountExpert
 from .experts import Binomial as Binomial
@@ -30,6 +32,8 @@ from .experts import Normal as Normal
 from .experts import Parameter as Parameter
 from .experts import Poisson as Poisson
 from .experts import Shared as Shared
+from .experts import Spliced as Spliced
+from .experts import Tweedie as Tweedie
 from .experts import Weibull as Weibull
 from .experts import WeibullCount as WeibullCount
 from .experts import ZeroInflated as ZeroInflated
@@ -41,9 +45,14 @@ from .inference.diagnostics import Diagnostics as Diagnostics
 from .models import BivariateGammaMoE as BivariateGammaMoE
 from .models import ClusterWeighted as ClusterWeighted
 from .models import ErlangCountLRMoE as ErlangCountLRMoE
+from .models import FrequencySeverity as FrequencySeverity
 from .models import LRMoE as LRMoE
 from .models import MixtureOfExperts as MixtureOfExperts
 from .models import load as load
+from .pricing.challenging import Challenge as Challenge
+from .pricing.challenging import challenge as challenge
+from .pricing.lorenz import gini as gini
+from .priors import Prior as Prior
 from .results.fit import Fit as Fit
 from .results.posterior import Posterior as Posterior
 from .results.posterior import Stack as Stack
@@ -53,12 +62,11 @@ from .selection.comparison import compare as compare
 from .selection.forward import stepwise as stepwise
 from .selection.grid import select as select
 from .selection.scores import adjusted_rand_index as adjusted_rand_index
-from .selection.scores import gini as gini
 from .selection.scores import score as score
 from .selection.suggestion import suggest_experts as suggest_experts
 from .selection.validation import cross_validate as cross_validate
 from .selection.zero_inflation import zero_inflation_test as zero_inflation_test
-from .spec.priors import Prior as Prior
 from .spec.response import Response as Response
+from .tariff.tariff import Tariff as Tariff
 
 __version__: str

@@ -1,19 +1,73 @@
 """What bayesmoe raises and warns."""
 
-from collections.abc import Iterable
+import sys
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
 
 
 class DataError(ValueError):
     """The data cannot be used as it is."""
+
+    #: Where rows are to blame: each reason, with the labels of its rows.
+    rows: Sequence[tuple[str, Any]] = ()
+
+
+class DataWarning(UserWarning):
+    """The data was used, but something in it deserves a look."""
 
 
 class ModelError(ValueError):
     """The model, or a request made of it, is not valid."""
 
 
+class BadAmount(DataError, ModelError):
+    """A deductible, a limit or the like that is no amount. It is part of the request and of a row."""
+
+    def __init__(self, message: str, rows: Sequence[tuple[str, Any]] = ()) -> None:
+        super().__init__(message)
+        self.rows = rows
+
+
 class ConvergenceWarning(UserWarning):
     """A fit or a posterior should not be trusted as it stands."""
+
+
+class Problems:
+    """Collects the `DataError`s of several checks, and raises them as one on leaving `with`."""
+
+    def __init__(self) -> None:
+        self.found: dict[str, DataError] = {}
+
+    @contextmanager
+    def noted(self) -> Iterator[None]:
+        """One check, whose failure does not stop the others."""
+        try:
+            yield
+        except DataError as error:
+            self.found.setdefault(str(error), error)
+
+    def __enter__(self) -> "Problems":
+        return self
+
+    def __exit__(self, kind: Any, *details: Any) -> None:
+        if self.found and kind is None:
+            lines = dict.fromkeys(line for text in self.found for line in text.split("\n"))
+            error = DataError("\n".join(lines))
+            error.rows = [entry for own in self.found.values() for entry in own.rows]
+            raise error
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """A warning that points at the user's own line."""
+    frame: Any = sys._getframe()
+    level, package = 1, str(Path(__file__).parent)
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def nearest(name: object, known: Iterable[object]) -> str:

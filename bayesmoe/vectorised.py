@@ -4,7 +4,11 @@ The C library's are called one value at a time, by NumPy too unless the processo
 are three times slower. These agree with them to 1e-15.
 """
 
+from collections.abc import Callable
 from math import factorial, prod
+from pathlib import Path
+from typing import Any
+from zlib import crc32
 
 import numba
 import numpy as np
@@ -17,7 +21,24 @@ _EXP_SERIES = tuple(1 / factorial(n) for n in range(12, -1, -1))
 _ARCTANH_SERIES = tuple(2 / n for n in range(19, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 
-compiled = numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
+_INLINED = ("vectorised.py", "likelihood/lanes.py")
+_STAMP = crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _INLINED))
+
+
+def cached(**options: Any) -> Callable[[Any], Any]:
+    """`numba.njit`, cached on disk under a name that changes with the code that it may inline.
+
+    numba itself watches only the file that defines a function.
+    """
+
+    def decorate(function: Any) -> Any:
+        function.__qualname__ += f"_{_STAMP:08x}"
+        return numba.njit(cache=True, **options)(function)
+
+    return decorate
+
+
+compiled = cached(nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @numba.njit(inline="always")

@@ -7,6 +7,8 @@ import pandas as pd
 
 import bayesmoe as bm
 
+#: PyTensor's mode that compiles nothing.
+INTERPRETED = "FAST_COMPILE"
 MOTOR = [
     {
         "gate": {"Intercept": -1.5, "age": 0.04, "region[T.north]": 0.8, "region[T.south]": -0.5},

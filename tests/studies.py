@@ -118,7 +118,7 @@ def french_severity():
 
 def severity_model(classes, density=None):
     mu = f"log(Density) + {CAR_BANDS} + {DRIVER_BANDS} + Power + Region"
-    severity = bm.Response(bm.LogNormal(mu=mu), averaged="ClaimNb")
+    severity = bm.Response(bm.LogNormal(mu=mu), averaged="ClaimNb", convention="papers")
     return bm.ClusterWeighted(
         {"ClaimAmount": severity}, {"Density": density or bm.LogNormal()}, classes
     )

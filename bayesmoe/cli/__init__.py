@@ -1,5 +1,6 @@
 """The command line. Commands import the models only when they run, so that `--help` is instant."""
 
+import io
 import os
 import re
 import sys
@@ -7,15 +8,12 @@ import warnings
 from typing import Any
 
 from bayesmoe.cli.commands import cli
+from bayesmoe.cli.hints import as_flags
 from bayesmoe.errors import DataError, ModelError
-
-_OPTION = re.compile(
-    r"`(encoding|separator|decimal|header|sheet|deductible|limit|loading|level|interval|draws|chains|tune|classes|data)`"
-)
 
 
 def _say(kind: str, message: object) -> None:
-    print(f"{kind}: {_OPTION.sub(r'--\1', str(message))}", file=sys.stderr)
+    print(f"{kind}: {as_flags(str(message))}", file=sys.stderr)
 
 
 def _show_warning(message: object, *details: Any, **more: Any) -> None:
@@ -25,6 +23,9 @@ def _show_warning(message: object, *details: Any, **more: Any) -> None:
 def main() -> None:
     """Run a command. A user's mistake gives one message and a non-zero exit."""
     warnings.showwarning = _show_warning
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a console may lack some of a user's letters
+            stream.reconfigure(errors="backslashreplace")
     try:
         cli(prog_name="bayesmoe")
     except BrokenPipeError:  # as under `| head`

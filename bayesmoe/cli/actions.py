@@ -1,66 +1,19 @@
-"""What each command does. Results go to standard output, and all else to standard error."""
+"""What the commands on a saved model do."""
 
-import io
-import sys
 from pathlib import Path
 from typing import Any
 
 import click
+import pandas as pd
 
 import bayesmoe as bm
-from bayesmoe.cli import specification
-from bayesmoe.data.files import require_writable
+from bayesmoe.cli.fitting import Options, held_out
+from bayesmoe.cli.output import require_output, rounded, tell, write
 from bayesmoe.data.reading import Table, read
-from bayesmoe.data.writing import require_format, write_csv, write_table
+from bayesmoe.data.writing import require_format
 from bayesmoe.errors import DataError, ModelError
 
-type Options = dict[str, Any]
-
-
-def _tell(message: object) -> None:
-    click.echo(message, err=True)
-
-
-def _require_output(out: str, *inputs: str | None) -> None:
-    require_writable(out)
-    if any(path and Path(path).resolve() == Path(out).resolve() for path in inputs):
-        raise DataError(f"--out would overwrite the input {out}. Choose another name.")
-
-
-def fit(data: str, out: str, spec: str | None, reading: Options, **flags: Any) -> None:
-    """`bayesmoe fit`."""
-    _require_output(out, data, spec)
-    counts = specification.class_counts(flags["classes"])
-    described = flags["responses"], flags["gate"], flags["exposure"]
-    if bool(spec) == any(described) or not (spec or flags["responses"]):
-        raise ModelError(
-            "Describe the model with --response (and --gate, --exposure), or with --spec alone."
-        )
-    size = counts[0] if counts else None
-    model = (
-        specification.from_file(spec, size) if spec else specification.from_flags(*described, size)
-    )
-    rows, common = read(data, **reading).values, {name: flags[name] for name in ("weights", "seed")}
-    _tell(f"Fitting to {len(rows):,} rows of {data}")
-    if counts and len(counts) > 1:
-        selection = bm.select(model, rows, counts, flags["criterion"], **common)
-        if selection.interrupted:
-            raise click.Abort
-        _tell(selection)
-        result: Any = selection.best
-    else:
-        result = model.fit(rows, **common)
-    _tell(result)
-    if not flags["point"]:
-        _tell("Sampling the posterior")
-        method = "laplace" if flags["laplace"] else "nuts"
-        result = result.sample(
-            flags["draws"], flags["tune"], flags["chains"], flags["seed"], method
-        )
-        if result.diagnostics().trust_parameters:  # otherwise the warning has said it all
-            _tell(result.diagnostics())
-    result.save(out)
-    _tell(f"Saved {out}")
+_COVER = ("deductible", "limit", "claim_deductible", "claim_limit")
 
 
 def _number_or_column(flag: str | None) -> Any:
@@ -70,47 +23,170 @@ def _number_or_column(flag: str | None) -> Any:
         return flag
 
 
-def _response(flag: str | None, columns: list[str]) -> Any:
-    if flag is None or flag in columns:
+def _cover(flags: Options) -> Options:
+    """Takes the terms of cover that are set out of the flags."""
+    given = {name: flags.pop(name) for name in _COVER}
+    return {name: _number_or_column(flag) for name, flag in given.items() if flag is not None}
+
+
+def _response(flag: str | None, result: Any) -> Any:
+    if flag is None or flag in result.model.outcome_columns:
         return flag
     if flag.count("*") == 1:
         return bm.Aggregate(*map(str.strip, flag.split("*")))
     return [name.strip() for name in flag.split("+")]
 
 
+def _is_money(result: Any, response: Any) -> bool:
+    from bayesmoe.forecast.targets import names_of, priced_targets, target_of
+
+    target = (
+        priced_targets(result.model)[0] if response is None else target_of(result.model, response)
+    )
+    return not set(names_of(target)) <= set(result.model.counts)
+
+
+def _load(path: str) -> Any:
+    """A model, with a word on its intervals."""
+    result = bm.load(path)
+    if not hasattr(result, "diagnostics"):
+        tell("This model was fitted with --map, so its premiums have no interval.")
+    elif not result.diagnostics().trust_premiums:
+        tell(f"Warning: {' '.join(result.diagnostics().premium_problems)}")
+    return result
+
+
+def _beside(table: Table, more: pd.DataFrame, data: str, out: str | None) -> None:
+    for name in more.columns.intersection(table.values.columns):
+        raise DataError(f"{data} already has a column {name!r}. Rename it, so that it is not lost.")
+    write(table.beside(more), out)
+
+
+def _quotes(data: str, out: str | None, reading: Options) -> Table:
+    table = read(data, **reading)
+    if out:
+        require_format(out, len(table.values))
+    return table
+
+
 def price(
     model: str, data: str, out: str | None, response: str | None, reading: Options, **flags: Any
 ) -> None:
     """`bayesmoe price`."""
-    if out:
-        _require_output(out, model, data)
-    result, table = bm.load(model), read(data, **reading)
-    if out:
-        require_format(out, len(table.values))
-    for name in {"estimate", "lower", "upper"}.intersection(table.values.columns):
-        raise DataError(f"{data} already has a column {name!r}. Rename it, so that it is not lost.")
-    flags |= {name: _number_or_column(flags[name]) for name in ("deductible", "limit", "exposure")}
-    premiums = result.premium(
-        table.values, _response(response, result.model.outcome_columns), **flags
+    require_output(out, model, data)
+    table, cover = _quotes(data, out, reading), _cover(flags)
+    on_error = "skip" if flags.pop("skip_bad") else "raise"
+    if Path(model).suffix.lower() in (".json", ".xlsx"):
+        if (
+            cover
+            or response
+            or flags["given"]
+            or flags["exposure"]
+            or flags["loading"]
+            or flags["principle"] != "pure"
+        ):
+            raise ModelError(
+                "A tariff gives the rate that it was made for. For other terms, price with the model."
+            )
+        premiums, money = pd.DataFrame(bm.Tariff.load(model).price(table.values, on_error)), True
+    else:
+        result = _load(model)
+        flags["exposure"], target = (
+            _number_or_column(flags["exposure"]),
+            _response(response, result),
+        )
+        premiums = result.premium(table.values, target, on_error=on_error, **cover, **flags)
+        money = _is_money(result, target)
+    _beside(table, rounded(premiums, money), data, out)
+
+
+def _bands(flags: tuple[str, ...]) -> dict[str, list[float]]:
+    try:
+        pairs = [flag.rsplit("=", 1) for flag in flags]
+        return {name.strip(): [float(cut) for cut in cuts.split(",")] for name, cuts in pairs}
+    except ValueError:
+        raise ModelError(f"--bands is such as 'Age=25,35,65', not {' '.join(flags)!r}.") from None
+
+
+def tariff(
+    model: str, data: str, out: str, response: str | None, reading: Options, **flags: Any
+) -> None:
+    """`bayesmoe tariff`."""
+    require_output(out, model, data)
+    bm.Tariff._require_format(out)
+    result, cover, flags["bands"] = _load(model), _cover(flags), _bands(flags["bands"])
+    found = result.tariff(
+        read(data, **reading).values, _response(response, result), **cover, **flags
     )
-    if isinstance(result, bm.Fit):
-        _tell("This model was fitted with --map, so its premiums have no interval.")
-    elif not result.diagnostics().trust_premiums:
-        _tell(f"Warning: {' '.join(result.diagnostics().premium_problems)}")
-    priced = Table(table.values.join(premiums), table.text.join(premiums))
-    if out:
-        write_table(priced, out)
-        return
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")
-    write_csv(priced.text, sys.stdout)
+    found.save(out)
+    tell(f"{found}\nSaved {out}")
 
 
-def report(model: str, data: str, out: str, weights: str | None, reading: Options) -> None:
+def explain(
+    model: str,
+    data: str,
+    policies: str | None,
+    out: str | None,
+    response: str | None,
+    reading: Options,
+    **flags: Any,
+) -> None:
+    """`bayesmoe explain`."""
+    require_output(out, model, data, policies)
+    result, table = bm.load(model), _quotes(data, out, reading)
+    book, target = (
+        read(policies, **reading).values if policies else table.values,
+        _response(response, result),
+    )
+    found = result.explain(table.values, book, target, **_cover(flags))
+    ends, factors = (
+        rounded(found[["base", "premium"]], _is_money(result, target)),
+        found.iloc[:, 1:-1],
+    )
+    _beside(
+        table,
+        pd.concat(
+            [ends["base"], rounded(factors, False).add_suffix(" factor"), ends["premium"]], axis=1
+        ),
+        data,
+        out,
+    )
+
+
+def report(
+    model: str,
+    data: str,
+    out: str,
+    claims: str | None,
+    current: str | None,
+    weights: str | None,
+    reading: Options,
+) -> None:
     """`bayesmoe report`."""
-    _require_output(out, model, data)
-    bm.load(model).report(out, read(data, **reading).values, weights)
-    _tell(f"Saved {out}")
+    require_output(out, model, data, claims)
+    result, rows = bm.load(model), read(data, **reading).values
+    counts = getattr(result, "frequency", result)
+    source = getattr(counts, "map", counts)._record.source or {}
+    if not claims and source.get("claims"):
+        if not Path(claims := str(Path(data).with_name(source["claims"]))).is_file():
+            raise DataError(
+                f"The report needs the claims of {data}. Name their file with --claims."
+            )
+        tell(f"Reading the claims from {claims}")
+    listed, holdout = read(claims, **reading).values if claims else None, None
+    if source.get("holdout") and source["rows"] == len(rows):
+        held = held_out(len(rows), source["holdout"])
+        fitted = result._joined(rows, listed)[~held]
+        if (
+            counts._trained(fitted, weights)
+            .local.census()
+            .matches(getattr(counts, "map", counts)._census)
+        ):
+            rows, holdout = rows[~held], rows[held]
+    if source.get("holdout") and holdout is None:
+        tell(f"{data} is not the file that was fitted, so none of its rows count as held out.")
+    result.report(out, rows, weights, claims=listed, holdout=holdout, current=current)
+    tell(f"Saved {out}")
 
 
 def compare(
@@ -118,7 +194,7 @@ def compare(
 ) -> None:
     """`bayesmoe compare`."""
     results = {path: bm.load(path) for path in models}
-    if any(isinstance(result, bm.Fit) for result in results.values()):
+    if not all(hasattr(result, "diagnostics") for result in results.values()):
         results = {path: getattr(result, "map", result) for path, result in results.items()}
     table = bm.compare(results, read(data, **reading).values if data else None, weights)
     click.echo(table.to_string(float_format="{:.2f}".format))

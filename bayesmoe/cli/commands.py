@@ -13,6 +13,7 @@ _READING = {
     "separator": "The character between its cells.",
     "decimal": "Its decimal mark: . or ,",
     "sheet": "Its worksheet, in an Excel file.",
+    "dates": "day-first or month-first, for dates such as 03/04/2024.",
 }
 
 
@@ -26,10 +27,33 @@ def _reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
 
 def _run(action: str, options: dict[str, Any]) -> None:
     reading = {name: options.pop(name) for name in (*_READING, "header")}
-    getattr(import_module("bayesmoe.cli.actions"), action)(reading=reading, **options)
+    module = "fitting" if action == "fit" else "actions"
+    getattr(import_module(f"bayesmoe.cli.{module}"), action)(reading=reading, **options)
 
 
 _weights = click.option("--weights", metavar="COLUMN", help="Frequency weights.")
+_claims = click.option("--claims", metavar="FILE", help="A table with a row for each claim.")
+_response = click.option(
+    "--response", metavar="NAME", help="A column, a sum 'a+b', or a total 'count*amount'."
+)
+_table_out = click.option(
+    "--out", metavar="FILE", help="A .csv, .parquet or .xlsx.  [default: standard output]"
+)
+_interval = click.option(
+    "--interval", type=float, default=0.95, help="The share between lower and upper."
+)
+
+
+def _cover(command: Callable[..., None]) -> Callable[..., None]:
+    """Flags for what is paid."""
+    for name, meaning in (
+        ("limit", "The most that is paid in a period."),
+        ("deductible", "Taken off the period's total."),
+        ("claim-limit", "The most that is paid for each claim."),
+        ("claim-deductible", "Taken off each claim."),
+    ):
+        command = click.option(f"--{name}", metavar="AMOUNT|COLUMN", help=meaning)(command)
+    return command
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -45,6 +69,53 @@ def cli() -> None:
 
 @cli.command()
 @click.argument("data")
+@_claims
+@click.option(
+    "--key", metavar="COLUMNS", help="What ties a claim to its policy, such as 'PolicyID, Year'."
+)
+@click.option(
+    "--amount", metavar="COLUMN", help="A claim's amount; without --claims, a policy's total."
+)
+@click.option(
+    "--count",
+    metavar="COLUMN",
+    help="A policy's number of claims.  [default: counted from --claims]",
+)
+@click.option(
+    "--auto",
+    metavar="COLUMNS",
+    help="The rating factors of the default model, such as 'Age, Region'.",
+)
+@click.option(
+    "--threshold",
+    type=click.FloatRange(0, min_open=True),
+    help="Where its large losses begin.  [default: near the top 2%]",
+)
+@click.option(
+    "--orphans",
+    type=click.Choice(["error", "drop"]),
+    default="error",
+    help="For claims with no policy.",
+)
+@click.option(
+    "--counts",
+    type=click.Choice(["error", "claims", "policies"]),
+    default="error",
+    help="Which to believe where they differ.",
+)
+@click.option(
+    "--non-positive",
+    type=click.Choice(["error", "drop"]),
+    default="error",
+    help="For amounts of 0 or less.",
+)
+@click.option(
+    "--holdout",
+    type=click.FloatRange(0, 0.9),
+    default=0.0,
+    metavar="SHARE",
+    help="Policies kept out, for the report's lift.",
+)
 @click.option(
     "--response", "responses", multiple=True, metavar="COLUMN=EXPERT", help="Repeat for several."
 )
@@ -58,7 +129,12 @@ def cli() -> None:
 @_weights
 @click.option("--map", "point", is_flag=True, help="Stop at the best fit: quick, but no intervals.")
 @click.option("--laplace", is_flag=True, help="Draw from a normal approximation in place of NUTS.")
-@click.option("--draws", type=click.IntRange(1), default=1000, help="Per chain.")
+@click.option(
+    "--nuts", is_flag=True, help="With --auto, draw by NUTS in place of that approximation."
+)
+@click.option(
+    "--draws", type=click.IntRange(1), help="Per chain.  [default: 1000, or 250 with --auto]"
+)
 @click.option("--tune", type=click.IntRange(1), default=200, help="Warm-up steps per chain.")
 @click.option("--chains", type=click.IntRange(1), help="[default: 4, or 2 for a large book]")
 @click.option("--seed", type=click.IntRange(0), help="The same seed gives the same model.")
@@ -69,6 +145,8 @@ def fit(**options: Any) -> None:
 
     \b
     Example:
+      bayesmoe fit policies.csv --claims claims.csv --key PolicyID --amount Paid \\
+        --exposure Years --auto "Age, Power, Region" --holdout 0.2 --out model.nc
       bayesmoe fit policies.csv --response "ClaimAmount=ZeroInflated(LogNormal)" \\
         --gate "DriverAge + Region" --exposure Exposure --classes 3 --seed 0 --out model.nc
     """
@@ -78,11 +156,8 @@ def fit(**options: Any) -> None:
 @cli.command()
 @click.argument("model")
 @click.argument("data")
-@click.option(
-    "--response", metavar="NAME", help="A column, a sum 'a+b', or a total 'count*amount'."
-)
-@click.option("--deductible", default="0", metavar="AMOUNT|COLUMN")
-@click.option("--limit", metavar="AMOUNT|COLUMN", help="The most that is paid.")
+@_response
+@_cover
 @click.option(
     "--principle",
     default="pure",
@@ -90,17 +165,20 @@ def fit(**options: Any) -> None:
 )
 @click.option("--loading", type=float, default=0.0)
 @click.option("--level", type=float, default=0.99, help="For value_at_risk and cte.")
-@click.option("--interval", type=float, default=0.95, help="The share between lower and upper.")
+@_interval
 @click.option("--given", multiple=True, metavar="COLUMN", help="A response that holds a history.")
 @click.option(
     "--exposure", metavar="YEARS|COLUMN", help="The new period.  [default: the row's, or 1]"
 )
 @click.option(
-    "--out", metavar="FILE", help="A .csv, .parquet or .xlsx.  [default: standard output]"
+    "--skip-bad", is_flag=True, help="Give a bad row a reason and no price, and price the rest."
 )
+@_table_out
 @_reads_a_table
 def price(**options: Any) -> None:
     """Write the columns of DATA with each row's premium: estimate, lower and upper.
+
+    MODEL may be a tariff too, which gives each row's rate as `premium`.
 
     \b
     Example:
@@ -112,15 +190,69 @@ def price(**options: Any) -> None:
 @cli.command()
 @click.argument("model")
 @click.argument("data")
+@_response
+@_cover
+@click.option(
+    "--bands",
+    multiple=True,
+    metavar="COLUMN=CUTS",
+    help="Such as 'Age=25,35,65'. Repeat for several.",
+)
+@click.option("--pairs", type=click.IntRange(0), default=5, help="The most two-way tables.")
+@_interval
+@_weights
+@click.option("--out", default="tariff.xlsx", metavar="FILE", help="A .xlsx or .json.")
+@_reads_a_table
+def tariff(**options: Any) -> None:
+    """Write the base rate and relativities closest to MODEL over the policies in DATA.
+
+    \b
+    Example:
+      bayesmoe tariff model.nc policies.csv --claim-limit 1000000 --out tariff.xlsx
+    """
+    _run("tariff", options)
+
+
+@cli.command()
+@click.argument("model")
+@click.argument("data")
+@click.argument("policies", required=False)
+@_response
+@_cover
+@_table_out
+@_reads_a_table
+def explain(**options: Any) -> None:
+    """Write each quote in DATA as a base premium times a factor for each covariate.
+
+    The base is the most usual policy among POLICIES, or else among the quotes.
+
+    \b
+    Example:
+      bayesmoe explain model.nc quotes.csv policies.csv
+    """
+    _run("explain", options)
+
+
+@cli.command()
+@click.argument("model")
+@click.argument("data")
+@click.option(
+    "--claims",
+    metavar="FILE",
+    help="The claims of DATA.  [default: the fitted file's name, beside DATA]",
+)
+@click.option(
+    "--current", metavar="COLUMN", help="The premiums in force, to set the model against."
+)
 @_weights
 @click.option("--out", default="report.html", metavar="FILE")
 @_reads_a_table
 def report(**options: Any) -> None:
-    """Write one HTML page on MODEL and its fit to DATA, for a reviewer.
+    """Write one HTML page on MODEL and its fit to DATA, for a pricing committee.
 
     \b
     Example:
-      bayesmoe report model.nc policies.csv --out report.html
+      bayesmoe report model.nc policies.csv --claims claims.csv --current Premium --out report.html
     """
     _run("report", options)
 
@@ -142,11 +274,15 @@ def compare(**options: Any) -> None:
 
 @cli.command()
 @click.argument("portfolio", type=click.Choice(["simulated", "french"]), default="simulated")
-def demo(portfolio: str) -> None:
-    """Fit, sample and price a simulated motor portfolio, or the real French one.
+@click.option(
+    "--out", default="bayesmoe-demo", metavar="FOLDER", help="For the simulated book's files."
+)
+def demo(portfolio: str, out: str) -> None:
+    """Take a simulated motor book to a tariff and a report, or price the real French one.
 
     \b
     Example:
       bayesmoe demo french
     """
-    getattr(import_module("bayesmoe.cli.demo"), portfolio)()
+    demos = import_module("bayesmoe.cli.demo")
+    demos.simulated(out) if portfolio == "simulated" else demos.french()

@@ -1,48 +1,47 @@
 """`bayesmoe demo`: from policies to premiums, in the public interface alone."""
 
+from pathlib import Path
+
 import click
-import numpy as np
-import pandas as pd
 
 import bayesmoe as bm
 
-_POLICIES = 20_000
-_TRUTH = [
-    {
-        "gate": {
-            "Intercept": -1.0,
-            "DriverAge": 0.04,
-            "Region[T.Rural]": 0.7,
-            "Region[T.Town]": 0.3,
-        },
-        "ClaimAmount": {"zero": 0.92, "mu": 6.0, "sigma": 0.6},
-    },
-    {"ClaimAmount": {"zero": 0.6, "mu": 7.6, "sigma": 0.8}},
-]
 
-
-def _price(model: bm.LRMoE, policies: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
-    click.echo(f"Fitting to {len(policies):,} policies", err=True)
-    fit = model.fit(policies, seed=0)
-    click.echo(f"{fit}\n")
-    click.echo("Sampling the posterior", err=True)
-    posterior = fit.sample(seed=0)
-    click.echo(f"{posterior.diagnostics()}\n\nPure premiums, with 95% intervals:")
-    return quotes.join(posterior.premium(quotes))
-
-
-def simulated() -> None:
-    """Needs no network. The true premiums are known, and are printed too."""
-    rng = np.random.default_rng(0)
-    regions = rng.choice(["City", "Rural", "Town"], _POLICIES)
-    book = pd.DataFrame({"DriverAge": rng.integers(18, 80, _POLICIES), "Region": regions})
-    model = bm.LRMoE({"ClaimAmount": bm.ZeroInflated(bm.LogNormal())}, "DriverAge + Region", 2)
-    truth = model.with_params(_TRUTH, book)
-    quotes = pd.DataFrame(
-        {"DriverAge": [20, 35, 50, 70], "Region": ["City", "Town", "City", "Rural"]}
+def simulated(out: str) -> None:
+    """Needs no network. Leaves its two tables, the model, the workbook and the report in `out`."""
+    folder = Path(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    policies, claims = (bm.datasets.load(f"simulated_{name}") for name in ("policies", "claims"))
+    held = policies["PolicyID"] % 5 == 0
+    rate = "auto(Age, Power, Region, Fuel)"
+    model = bm.FrequencySeverity(
+        bm.MixtureOfExperts({"Claims": bm.Response(bm.Poisson(mean=rate), exposure="Years")}),
+        bm.LRMoE({"Paid": bm.Spliced(bm.LogNormal(), bm.Lomax(), 10_000)}, "s(Age)"),
     )
-    table = _price(model, truth.simulate(book, seed=0), quotes)
-    click.echo(table.assign(true=truth.premium(quotes)["estimate"]).round(2).to_string(index=False))
+    click.echo(f"Fitting to {sum(~held):,} policies, with {sum(held):,} held out", err=True)
+    fitted = claims[claims["PolicyID"].isin(policies["PolicyID"][~held])]
+    fit = model.fit(policies[~held], fitted, "PolicyID", seed=0)
+    click.echo(f"{fit.terms().round(2)}\n")
+    posterior = fit.sample(250, method="laplace", seed=0)
+    click.echo(f"{posterior.diagnostics()}\n")
+    quotes = policies.loc[[0, 1, 2, policies["Age"].idxmin()], ["Age", "Power", "Region", "Fuel"]]
+    premiums = posterior.premium(quotes, claim_deductible=500, claim_limit=100_000)
+    click.echo("Pure premiums with 95% intervals, for up to 100,000 over 500 on each claim:")
+    click.echo(f"{quotes.join(premiums).round(2).to_string(index=False)}\n")
+    tariff = posterior.tariff(policies, claim_limit=1_000_000)
+    click.echo(f"{tariff}\n")
+    policies.to_csv(folder / "policies.csv", index=False)
+    claims.to_csv(folder / "claims.csv", index=False)
+    posterior.save(folder / "model.nc")
+    tariff.save(folder / "tariff.xlsx")
+    posterior.report(
+        folder / "report.html",
+        policies[~held],
+        claims=claims,
+        holdout=policies[held],
+        current="Premium",
+    )
+    click.echo(f"Open {folder / 'report.html'} and {folder / 'tariff.xlsx'}.")
 
 
 def french() -> None:
@@ -52,5 +51,10 @@ def french() -> None:
         ["CarAge", "DriverAge", "Power", "Brand", "Gas", "Region"],
     )
     model = bm.LRMoE({"ClaimAmount": bm.ZeroInflated(bm.LogNormal())}, " + ".join(covariates), 6)
-    table = _price(model, policies, policies.loc[[0, 32, 95], covariates])
-    click.echo(table.round(2).to_string(index=False))
+    click.echo(f"Fitting to {len(policies):,} policies", err=True)
+    fit = model.fit(policies, seed=0)
+    click.echo(f"{fit}\n")
+    click.echo("Sampling the posterior", err=True)
+    posterior, quotes = fit.sample(seed=0), policies.loc[[0, 32, 95], covariates]
+    click.echo(f"{posterior.diagnostics()}\n\nPure premiums, with 95% intervals:")
+    click.echo(quotes.join(posterior.premium(quotes)).round(2).to_string(index=False))

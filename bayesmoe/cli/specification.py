@@ -5,12 +5,12 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from bayesmoe.data.cells import decode
+from bayesmoe.data.encodings import decode
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.models import FAMILIES, ClusterWeighted, LRMoE, MixtureOfExperts
+from bayesmoe.priors import Prior
 from bayesmoe.spec import text
 from bayesmoe.spec.description import MOST_CLASSES
-from bayesmoe.spec.priors import Prior
 from bayesmoe.spec.response import Response
 
 
@@ -29,10 +29,7 @@ def class_counts(flag: str | None) -> range | None:
 def _exposed(experts: Any, exposure: str | None) -> Response:
     """The response, with the exposure if its experts can take one."""
     plain = Response(experts)
-    takes = all(
-        e.timed or getattr(getattr(e, "expert", None), "timed", None) or "zero" in e.parameters
-        for e in plain.listed
-    )
+    takes = all(e.rate_parameter or e.atom for e in plain.listed)
     return Response(experts, exposure) if takes else plain
 
 

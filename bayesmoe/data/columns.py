@@ -1,20 +1,18 @@
 """Taking checked columns out of the caller's table, which is never changed."""
 
-import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array, distinct
-from bayesmoe.errors import DataError, nearest
+from bayesmoe.arrays import Array
+from bayesmoe.errors import DataError, Problems, nearest, warn
 
-MOST_LEVELS = 500
 #: Set in the `attrs` of a table read from a file: its headers and levels match in any letter case.
 FROM_FILE = "bayesmoe_from_file"
+_TRUTH = {"true": 1, "false": 0}
 
 
 def is_partitioned(data: Any) -> bool:
@@ -38,10 +36,14 @@ def counted(labels: pd.Index, bad: Array) -> str:
     return f"{count:,} row{'s' * (count != 1)} (first: row {labels[int(np.argmax(bad))]})"
 
 
-def refuse(labels: pd.Index, bad: Array, problem: str, advice: str = "") -> None:
-    """Raise if any row is `bad`."""
+def refuse(
+    labels: pd.Index, bad: Array, problem: str, advice: str = "", reason: str | None = None
+) -> None:
+    """Raise if any row is `bad`. Where `problem` quotes the first row, `reason` suits them all."""
     if np.any(bad):
-        raise DataError(f"{problem} in {counted(labels, bad)}. {advice}".strip())
+        error = DataError(f"{problem} in {counted(labels, bad)}. {advice}".strip())
+        error.rows = [(reason or problem, labels[np.broadcast_to(bad, len(labels))])]
+        raise error
 
 
 def folded(text: Any) -> str:
@@ -53,10 +55,22 @@ def header(frame: pd.DataFrame, name: str) -> Hashable | None:
     """The frame's own spelling of a column's name, if it has that column."""
     if name in frame.columns:
         return name
-    if frame.attrs.get(FROM_FILE):
-        matches = [c for c in frame.columns if folded(c) == folded(name)]
-        return matches[0] if len(matches) == 1 else None
-    return None
+    spell = folded if frame.attrs.get(FROM_FILE) else str
+    matches = [c for c in frame.columns if spell(c) == spell(name)]
+    return matches[0] if len(matches) == 1 else None
+
+
+def has(frame: pd.DataFrame, name: str | None) -> bool:
+    """Whether the frame has this column."""
+    return name is not None and header(frame, name) is not None
+
+
+def with_columns(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
+    """The frame with these columns set, under its own spelling of their names."""
+    changed = frame.copy(deep=False)
+    for name, own in values.items():
+        changed[header(frame, name) if has(frame, name) else name] = own
+    return changed
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -74,7 +88,7 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
 
 
 def is_text(values: pd.Series) -> bool:
-    """Whether a covariate is a factor. Numbers held as objects are still numbers."""
+    """Whether a column holds anything but numbers. Numbers held as objects are still numbers."""
     if values.dtype == object:
         kind = pd.api.types.infer_dtype(values)
         return kind not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -84,19 +98,35 @@ def is_text(values: pd.Series) -> bool:
 def numbers(frame: pd.DataFrame, name: str) -> Array:
     """A column as floats, with NaN where it is missing."""
     values = column(frame, name)
-    if values.dtype.kind in "mM":
+    if values.dtype.kind in "mM" or (
+        values.dtype == object and pd.api.types.infer_dtype(values).startswith(("date", "time"))
+    ):
         raise DataError(f"{name} holds dates or durations. Convert it to a number, such as years.")
     if not pd.api.types.is_numeric_dtype(values):
-        parsed = pd.to_numeric(values.astype(object), errors="coerce")
-        _refuse_text(values, name, (parsed.isna() & values.notna()).to_numpy())
-        values = parsed
+        codes, cells = factorized(values, name)
+        words = [_TRUTH.get(x.lower(), x) if isinstance(x, str) else x for x in cells]
+        parsed = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce")
+        read = np.append(parsed.to_numpy(dtype=float, na_value=np.nan), np.nan)[codes]
+        refuse_text(values, name, np.isnan(read) & (codes >= 0))
+        return read
+    if values.dtype.kind == "c":
+        raise DataError(f"{name} holds complex numbers.")
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def _refuse_text(values: pd.Series, name: str, bad: Array, advice: str = "") -> None:
+def factorized(values: pd.Series, name: str) -> tuple[Array, Any]:
+    """Each row's place among the column's distinct values, or −1 if it is missing; and those."""
+    try:
+        return pd.factorize(values)
+    except (TypeError, NotImplementedError):
+        raise DataError(f"{name} holds lists or the like. Give each cell one value.") from None
+
+
+def refuse_text(values: pd.Series, name: str, bad: Array, advice: str = "") -> None:
+    """Raise if any row has a word where a number belongs."""
     if bad.any():
         problem = f"{name} has text such as {values[bad].iloc[0]!r} in place of a number"
-        refuse(values.index, bad, problem, advice)
+        refuse(values.index, bad, problem, advice, f"{name} is not a number")
 
 
 def finite(frame: pd.DataFrame, name: str, rows: Array = True) -> Array:
@@ -107,18 +137,27 @@ def finite(frame: pd.DataFrame, name: str, rows: Array = True) -> Array:
     return values
 
 
+def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse a table that lacks any of these, and name them all."""
+    with Problems() as problems:
+        for name in names:
+            with problems.noted():
+                column(frame, name)
+
+
 def weighted(
     frame: pd.DataFrame, names: Sequence[str], weights: str | None, required: bool = True
 ) -> tuple[pd.DataFrame, Array]:
     """A copy of these columns, and the weights. A row of weight 0 is no row at all."""
-    for name in names if required else ():
-        column(frame, name)
-    found = [header(frame, name) for name in names]
-    values = _frequency_weights(frame, weights)
-    return frame.loc[values > 0, frame.columns.isin([*found, weights])].copy(), values[values > 0]
+    require_columns(frame, names if required else ())
+    values = frequency_weights(frame, weights)
+    found = [header(frame, name) for name in [*names, weights] if name is not None]
+    own = frame.loc[:, frame.columns.isin(found)]
+    return (own.copy(), values) if values.all() else (own[values > 0].copy(), values[values > 0])
 
 
-def _frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
+def frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
+    """How many rows each row stands for."""
     if name is None:
         return np.ones(len(frame))
     if not isinstance(name, str):
@@ -128,74 +167,13 @@ def _frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
     return weights
 
 
-def require_few_levels(name: str, count: int) -> None:
-    """Refuse a factor that would exhaust memory."""
-    if count > MOST_LEVELS:
-        raise DataError(
-            f"{name} has {count:,} levels, and a factor may have {MOST_LEVELS}. If it identifies "
-            "policies, leave it out of the model; otherwise group its levels."
+def warn_of_shares(name: str | None, weights: Array) -> None:
+    """Weights count rows, so shares leave the prior all but alone."""
+    total = weights.sum()
+    if len(weights) > 1 and (total < 0.2 * len(weights) or np.isclose(total, 1)):
+        warn(
+            f"The weights {name} add up to {total:.3g} over {len(weights):,} rows, so they look "
+            "like shares. A weight is a count of rows: the fit has as much evidence as "
+            f"{total:.3g} rows. Scale them to the number of policies, or if they are periods, "
+            "pass them as `exposure`."
         )
-
-
-def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> list[Any]:
-    """A factor's levels: in the order of its categories if it has them, and else sorted.
-
-    Numbers with a few stray words are refused, unless `declared` a factor or padded like codes.
-    """
-    values = column(frame, name)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        levels = (values if unused else values.cat.remove_unused_categories()).cat.categories
-    else:
-        levels = pd.factorize(values, sort=True)[1]
-        words = levels[pd.isna(pd.to_numeric(levels.astype(object), errors="coerce"))]
-        padded = any(re.match(r"0\d", str(level)) for level in levels[:MOST_LEVELS])
-        if not (declared or padded) and 0 < len(words) < len(levels) / 4:
-            advice = f"Correct it, or write C({name}) if the column is a factor."
-            _refuse_text(values, name, values.isin(words).to_numpy(), advice)
-    require_few_levels(name, len(levels))
-    return [x if isinstance(x, str | int | float) else str(x) for x in levels.tolist()]
-
-
-def codes(frame: pd.DataFrame, name: str, levels: Sequence[Any]) -> Array:
-    """Each row's position in `levels`, and −1 where it is missing."""
-    found, values = pd.factorize(column(frame, name))
-    position = {level: k for k, level in enumerate(levels)}
-    spell = folded if frame.attrs.get(FROM_FILE) else str
-    spelt = {spell(level): k for k, level in enumerate(levels)}
-    known = np.array([*(position.get(x, spelt.get(spell(x), -2)) for x in values), -1])
-    if (known == -2).any():
-        unseen = values[int(np.argmax(known == -2))]
-        problem = f"{name} has a level that the fit never saw, {str(unseen)!r},"
-        listed = ", ".join(map(str, levels[:30]))
-        refuse(frame.index, known[found] == -2, problem, f"Its levels are: {listed}.")
-    return known[found]
-
-
-@dataclass(frozen=True)
-class Rows:
-    """Checked columns as plain arrays, with the rows' frequency weights."""
-
-    columns: dict[Hashable, Array]
-    weights: Array
-
-    def __len__(self) -> int:
-        return len(self.weights)
-
-    def take(self, index: Array | slice, weights: Array | None = None) -> "Rows":
-        """Some of the rows, with their own weights or new ones."""
-        taken = {name: values[index] for name, values in self.columns.items()}
-        return Rows(taken, self.weights[index] if weights is None else weights)
-
-    def groups(self, names: Iterable[Hashable]) -> tuple[Array, Array]:
-        """Each row's group of rows that are equal in these columns, and each group's first row."""
-        return distinct([self.columns[name] for name in names], len(self))
-
-    def merged(self) -> tuple["Rows", Array]:
-        """The distinct rows with their total weights, and where each row went."""
-        group, first = self.groups(self.columns)
-        return self.take(first, np.bincount(group, self.weights, len(first))), group
-
-    def without(self, names: Iterable[Hashable]) -> "Rows":
-        """The rows without these columns."""
-        dropped = set(names)
-        return Rows({k: v for k, v in self.columns.items() if k not in dropped}, self.weights)

@@ -14,7 +14,7 @@ import pandas as pd
 import pooch
 
 from bayesmoe.data.files import atomically
-from bayesmoe.data.simulated import simulated_motor
+from bayesmoe.data.simulated import simulated_claims, simulated_motor, simulated_policies
 from bayesmoe.errors import DataError, require_choice
 from bayesmoe.progress import progress
 
@@ -28,6 +28,8 @@ _FILES = {
     "freMTPL2sev": "b83844e069893e3e9e96e4617a50da4537d674bd03b2a53d77696ce859e49401",
     "fremotor1freq0304a": "825e25ec56b5abbd5b408484aa01b23dceab68fda830e499e57b62ac9fa2a3c4",
     "fremotor1prem0304a": "01fc33a08b250e8dfcbb8e4caf146142b9cb869ed038ec94b83535e7610e245e",
+    "pg17trainpol": "7b0010b021215cf48cdeeccf1f10d44d2d9f9e4f5b60b28d3704cbf1af373a7b",
+    "pg17trainclaim": "2eba91dc2243339e5e8fe1c20e36c76d0c8a9c169bb49ce8e4e7ef77c48e492a",
     "ausprivauto0405": "c8aeabd0b75e16a2b9a7452cfb3e8e2b3ec36a27171d35c2862bc8278777461c",
     "lossalaefull": "73d782344a4d3264eedeaa6590fcfdac60c888f116f6f4964f7c9932cd2a9a1b",
 }
@@ -69,8 +71,16 @@ def _french_coverages(counts: pd.DataFrame, policies: pd.DataFrame) -> pd.DataFr
     )
 
 
+def _with_departments(policies: pd.DataFrame) -> pd.DataFrame:
+    return policies.assign(
+        department=policies["pol_insee_code"].astype(str).str[:2].astype("category")
+    )
+
+
 _DATASETS: dict[str, tuple[tuple[str, ...], Callable[..., pd.DataFrame]]] = {
     "simulated_motor": ((), simulated_motor),
+    "simulated_policies": ((), simulated_policies),
+    "simulated_claims": ((), simulated_claims),
     "french_motor": (("freMTPLfreq", "freMTPLsev"), _french_motor),
     "french_motor_policies": (("freMTPLfreq",), _named_regions),
     "french_motor_claims": (("freMTPLsev",), pd.DataFrame),
@@ -78,6 +88,8 @@ _DATASETS: dict[str, tuple[tuple[str, ...], Callable[..., pd.DataFrame]]] = {
     "french_motor2_policies": (("freMTPL2freq",), pd.DataFrame),
     "french_motor2_claims": (("freMTPL2sev",), pd.DataFrame),
     "french_coverages": (("fremotor1freq0304a", "fremotor1prem0304a"), _french_coverages),
+    "pricing_game_policies": (("pg17trainpol",), _with_departments),
+    "pricing_game_claims": (("pg17trainclaim",), pd.DataFrame),
     "australian_motor": (("ausprivauto0405",), pd.DataFrame),
     "liability_losses": (("lossalaefull",), pd.DataFrame),
 }

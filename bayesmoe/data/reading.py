@@ -2,117 +2,133 @@
 
 import gzip
 import io
-import re
 import zlib
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from bayesmoe.arrays import Array
 from bayesmoe.data import cells
-from bayesmoe.data.columns import FROM_FILE, MOST_LEVELS, folded
+from bayesmoe.data.columns import FROM_FILE, counted, is_text, numbers
+from bayesmoe.data.encodings import decode
 from bayesmoe.data.files import PathLike
-from bayesmoe.errors import DataError
+from bayesmoe.data.notation import Column
+from bayesmoe.data.totals import total_rows
+from bayesmoe.errors import DataError, warn
+from bayesmoe.parallel import each
 
-_MISSING = {"", "na", "n/a", "nan", "null", "#n/a", "none"}
-_GAPS = " '’\u00a0\u202f\u2009"
-_CURRENCY = re.compile(r"^([-+]?)[€$£]\s*|\s*[€$£]$")
-
-
-def _pattern(decimal: str) -> re.Pattern[str]:
-    group = f"[{_GAPS}{',' if decimal == '.' else '.'}]"
-    whole = rf"[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}|[1-9]\d{{0,14}}|0"
-    point = re.escape(decimal)
-    number = rf"(?:{whole})(?:{point}\d*)?|{point}\d+"
-    return re.compile(
-        rf"[-+]?(?:(?:{number})(?:e[-+]?\d+)?|inf(?:inity)?)", re.IGNORECASE | re.ASCII
-    )
-
-
-_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+LARGE = 1_000_000  # bytes, past which Arrow's parser is worth trying
+_ORDERS = {None: None, "day-first": True, "month-first": False}
 
 
 @dataclass(frozen=True)
 class Table:
-    """A file's typed `values`, and its `text` with only the number format made plain.
-
-    Both are indexed by the rows' numbers in the file.
-    """
+    """A file's typed `values`, indexed by the rows' numbers in the file."""
 
     values: pd.DataFrame
-    text: pd.DataFrame
+    _text: Callable[[], pd.DataFrame]
+
+    @cached_property
+    def text(self) -> pd.DataFrame:
+        """Its text, with only the number format made plain."""
+        return self._text()
+
+    def beside(self, more: pd.DataFrame) -> "Table":
+        """The table with more columns."""
+        return Table(self.values.join(more), lambda: self.text.join(more))
 
 
-class _Column:
-    """Works on a column's distinct cells."""
+def _without_totals(rows: Array, columns: list[Array], shape: Callable[[int], Array]) -> Array:
+    """Which rows are no totals. `shape(row)` says which of a row's cells are empty or words."""
 
-    def __init__(self, name: str, column: pd.Series) -> None:
-        self.name, self.index = name, column.index
-        self.codes, self.cells = pd.factorize(column.to_numpy(object))
-        self.bare = [_CURRENCY.sub(r"\1", cell).replace("−", "-") for cell in self.cells]
-        self.missing = np.array([cell.lower() in _MISSING for cell in self.cells], bool)
-        self.fits = {
-            decimal: np.array([bool(pattern.fullmatch(cell)) for cell in self.bare], bool)
-            for decimal, pattern in _NUMBER.items()
-        }
-        #: The decimal marks under which every cell is a number.
-        self.marks = [m for m, fit in self.fits.items() if fit.any() and (fit | self.missing).all()]
+    def odd(row: int) -> bool:
+        usual = np.mean([shape(k) for k in range(max(0, row - 8), row)], axis=0) < 0.5
+        return bool(np.any(shape(row) & usual))
 
-    def _decimal(self, evidence: set[str]) -> str:
-        """The column's own mark; or where both fit, as in 1,234, the rest of the file's."""
-        if len(self.marks) == 1:
-            return self.marks[0]
-        if len(evidence) == 1:
-            return next(iter(evidence))
-        doubtful = [cell for cell in self.bare if "," in cell or "." in cell]
-        if self.marks and doubtful:
-            raise DataError(
-                f"{doubtful[0]!r} in {self.name} could have a decimal mark or a thousands "
-                "separator. Say which mark is `decimal`: '.' or ','."
-            )
-        return "."
-
-    def read(self, evidence: set[str], forced: bool) -> tuple[pd.Series, pd.Series]:
-        """The typed column, and its plain text."""
-        decimal = next(iter(evidence)) if forced else self._decimal(evidence)
-        fits, strip = (
-            self.fits[decimal],
-            str.maketrans(decimal, ".", _GAPS + ".,".replace(decimal, "")),
+    kept = np.ones(len(rows), bool)
+    kept[total_rows(columns, odd)] = False
+    if not kept.all():
+        warn(
+            f"Left out as totals, since they add up the rows above them: {counted(pd.Index(rows), ~kept)}."
         )
-        numeric = decimal in self.marks
-        if not numeric and fits.sum() < 0.75 * len(fits):
-            fits = np.zeros(len(fits), bool)
-        plain = [b.translate(strip) if fit else c for b, c, fit in zip(self.bare, self.cells, fits)]
-        text = pd.Series(np.array(plain, object)[self.codes], self.index, object)
-        if numeric:
-            values = np.array([float(cell) if fit else np.nan for cell, fit in zip(plain, fits)])
-            whole = all(cell.lstrip("+-").isdigit() for cell in plain)
-            return pd.Series(
-                values.astype(np.int64 if whole else float)[self.codes], self.index
-            ), text
-        return self._words(plain), text
-
-    def _words(self, plain: list[str]) -> pd.Series:
-        keys = [folded(cell) for cell in plain]
-        if keys and set(keys) <= {"true", "false"}:
-            return pd.Series(np.array(keys)[self.codes] == "true", self.index)
-        if len(set(keys)) <= MOST_LEVELS:  # a level takes its commonest spelling
-            usual = {keys[k]: plain[k] for k in np.argsort(np.bincount(self.codes), kind="stable")}
-            plain = [usual[key] for key in keys]
-        words = np.array([cell or None for cell in plain], object)
-        return pd.Series(words[self.codes], self.index).infer_objects()
+    return kept
 
 
-def _typed(grid: pd.DataFrame, decimal: str | None, separator: str) -> Table:
-    columns = [_Column(name, grid[name]) for name in grid]
+def _evidence(columns: list[Column], decimal: str | None, separator: str) -> set[str]:
+    """The decimal marks that some column leaves no doubt of."""
     evidence = {column.marks[0] for column in columns if len(column.marks) == 1}
-    commas = any("," in cell for column in columns if column.marks for cell in column.bare)
-    if decimal or (not evidence and not commas and separator != ";"):
-        evidence = {decimal or "."}
-    read = {column.name: column.read(evidence, forced=bool(decimal)) for column in columns}
-    values, text = (pd.DataFrame({n: pair[k] for n, pair in read.items()}) for k in (0, 1))
-    return Table(values, text)
+    if decimal or not (
+        evidence or separator == ";" or any(c.marks and c.example(",") for c in columns)
+    ):
+        return {decimal or "."}
+    return evidence
+
+
+def _data_rows(rows: Array, columns: list[Column], evidence: set[str]) -> Array:
+    """Which rows are neither totals nor a row of units."""
+    marks = [
+        max(".,", key=lambda mark: (own.fits[mark].sum(), mark in evidence)) for own in columns
+    ]
+    numeric = [(own, mark) for own, mark in zip(columns, marks) if own.is_numeric(mark)]
+    values, kept = [own.numbers(mark) for own, mark in numeric], np.ones(len(rows), bool)
+
+    def cell(own: Column, row: int) -> int:
+        return row if isinstance(own.codes, slice) else own.codes[row]
+
+    def shape(row: int) -> Array:
+        return np.array(
+            [own.blank[cell(own, row)] for own in columns] + [np.isnan(x[row]) for x in values]
+        )
+
+    steady = [
+        own for (own, _), x in zip(numeric, values) if len(x) > 2 and np.isnan(x[1:9]).mean() < 0.5
+    ]
+    if (
+        steady
+        and all(np.isnan(x[0]) for x in values)
+        and not all(own.missing[cell(own, 0)] for own in steady)
+    ):
+        units = ", ".join(filter(None, (own.cells[cell(own, 0)].as_py() for own in steady)))
+        warn(f"Row {rows[0]} has no number, so it is left out as a row of units: {units}.")
+        kept[0] = False
+    return kept & _without_totals(rows, values, shape)
+
+
+def _typed(grid: cells.Grid, decimal: str | None, separator: str, day_first: bool | None) -> Table:
+    rows, columns = grid[0], list(each(lambda own: Column(*own), grid[1]))
+    filled = np.zeros(len(rows), bool)
+    for own in sorted(columns, key=lambda own: own.blank.any()):
+        filled = filled if filled.all() else filled | ~own.blank[own.codes]
+    for choose in (
+        lambda: filled,
+        lambda: _data_rows(rows, columns, _evidence(columns, decimal, separator)),
+    ):
+        if not (kept := choose()).all():
+            rows, columns = rows[kept], [own.take(kept) for own in columns]
+    named = {
+        own.name or f"Unnamed: {k}": own
+        for k, own in enumerate(columns)
+        if own.name or not own.blank.all()
+    }
+    evidence, index = _evidence(columns, decimal, separator), pd.Index(rows)
+    marks = {name: decimal or own.decimal(evidence) for name, own in named.items()}
+    if errors := [
+        f"{name} in {counted(index, own.errors[own.codes])}"
+        for name, own in named.items()
+        if own.errors.any()
+    ]:
+        warn(f"Cells that hold a spreadsheet's error are read as missing: {'; '.join(errors)}.")
+
+    def table(read: Callable[[str], pd.Series]) -> pd.DataFrame:
+        return pd.DataFrame(dict(zip(named, each(read, named))), copy=False).set_axis(index)
+
+    values = table(lambda name: named[name].values(marks[name], day_first))
+    return Table(values, lambda: table(lambda name: named[name].plain_text(marks[name])))
 
 
 def _parquet(content: bytes) -> Table:
@@ -122,7 +138,27 @@ def _parquet(content: bytes) -> Table:
         raise DataError(f"it is damaged or cut off ({error}).") from None
     frame = frame.reset_index(drop=not any(frame.index.names))
     frame.index += 1
-    return Table(frame, frame)
+    values = [
+        numbers(frame, name)
+        for name in frame
+        if not is_text(frame[name]) and frame[name].dtype.kind != "c"
+    ]
+    kept = _without_totals(
+        frame.index.to_numpy(), values, lambda row: frame.iloc[row].isna().to_numpy()
+    )
+    return Table(frame := frame if kept.all() else frame[kept], lambda: frame)
+
+
+def _text_grid(
+    content: bytes, encoding: str | None, separator: str | None, header: int | None
+) -> Any:
+    if len(content) > LARGE:
+        if encoding or b"\0" in content or not content.isascii():
+            content, encoding = decode(content, encoding).encode(), "utf-8"
+        if found := cells.large_grid(content, separator, header):
+            return found
+    records, separator = cells.split(decode(content, encoding), separator)
+    return cells.grid(records, header), separator
 
 
 def read(
@@ -132,11 +168,14 @@ def read(
     decimal: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    dates: str | None = None,
 ) -> Table:
     """See `read_table`."""
     try:
         if decimal not in (None, ".", ","):
             raise DataError(f"`decimal` is '.' or ',', not {decimal!r}.")
+        if dates not in _ORDERS:
+            raise DataError(f"`dates` is 'day-first' or 'month-first', not {dates!r}.")
         content = Path(path).read_bytes()
         content = gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
         if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -144,10 +183,13 @@ def read(
         if content.startswith(b"PAR1"):
             table = _parquet(content)
         elif content.startswith(b"PK\x03\x04"):
-            table = _typed(cells.grid(cells.worksheet(content, sheet), header), decimal, "")
+            table = _typed(
+                cells.grid(cells.worksheet(content, sheet), header), decimal, "", _ORDERS[dates]
+            )
         else:
-            records, separator = cells.split(cells.decode(content, encoding), separator)
-            table = _typed(cells.grid(records, header), decimal, separator)
+            grid, separator = _text_grid(content, encoding, separator, header)
+            del content
+            table = _typed(grid, decimal, str(separator), _ORDERS[dates])
     except (DataError, OSError, EOFError, zlib.error) as error:
         reason = f"{error.strerror}." if getattr(error, "strerror", None) else error  # type: ignore[union-attr]
         raise DataError(f"Cannot read {path}: {reason}") from None
@@ -163,10 +205,12 @@ def read_table(
     decimal: str | None = None,
     header: int | None = None,
     sheet: str | None = None,
+    dates: str | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, Excel or Parquet file, working out how it was saved.
 
-    Titles above the header, empty rows and stray spaces are dropped. Codes with leading zeros stay
+    Titles above the header, empty rows and stray spaces are dropped; so are rows of totals and of
+    units, with a warning. Codes with leading zeros stay
     text, and so does `NA` in a column of text. Models match the table's headers and levels in any
     letter case. An ambiguous file raises `DataError`, naming the option that settles it.
 
@@ -177,5 +221,8 @@ def read_table(
         decimal: `"."` or `","`.
         header: The number of the row with the column names, from 1.
         sheet: The worksheet's name.
+        dates: `"day-first"` or `"month-first"`, for dates such as 03/04/2024.
     """
-    return read(path, encoding, separator, decimal, header, sheet).values.reset_index(drop=True)
+    return read(path, encoding, separator, decimal, header, sheet, dates).values.reset_index(
+        drop=True
+    )

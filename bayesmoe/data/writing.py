@@ -1,6 +1,7 @@
 """Writing a table, so that no spreadsheet takes a user's text for a formula."""
 
 import re
+from itertools import chain
 from pathlib import Path
 from typing import IO, Any
 
@@ -41,23 +42,13 @@ def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
 
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+
+    from bayesmoe.data.sheets import inert
 
     book = Workbook(write_only=True)
     sheet = book.create_sheet("premiums")
-
-    def cell(value: Any) -> Any:
-        if pd.isna(value):
-            return None
-        if not isinstance(value, str) and value not in (np.inf, -np.inf):
-            return value.replace(tzinfo=None) if isinstance(value, pd.Timestamp) else value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
-        text.data_type = "s"
-        return text
-
-    sheet.append([cell(name) for name in frame.columns])
-    for row in frame.itertuples(index=False):
-        sheet.append([cell(value) for value in row])
+    for row in chain([frame.columns], frame.itertuples(index=False)):
+        sheet.append([inert(sheet, value) for value in row])
     book.save(path)
 
 

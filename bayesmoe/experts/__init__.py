@@ -23,6 +23,8 @@ from bayesmoe.experts.heavy_tails import Burr, InverseBurr, Lomax
 from bayesmoe.experts.joint_gamma import BivariateGamma, MultivariateGamma
 from bayesmoe.experts.joint_normal import MultivariateLogNormal, MultivariateNormal
 from bayesmoe.experts.parameters import Parameter, Shared
+from bayesmoe.experts.spliced import Spliced
+from bayesmoe.experts.tweedie import Tweedie
 from bayesmoe.experts.univariate import AmountExpert, CountExpert
 from bayesmoe.experts.weibull_count import WeibullCount
 from bayesmoe.experts.wrappers import Discretised, ZeroInflated, ZeroModified
@@ -55,6 +57,8 @@ __all__ = [
     "Parameter",
     "Poisson",
     "Shared",
+    "Spliced",
+    "Tweedie",
     "Weibull",
     "WeibullCount",
     "ZeroInflated",

@@ -10,6 +10,7 @@ from bayesmoe.arrays import Array, Tensor, mean_and_variance
 from bayesmoe.experts.base import Expert
 from bayesmoe.experts.distribution import moments_from_cumulants
 from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.program import is_symbolic
 from bayesmoe.experts.special import (
     LOG_ROOT_TWO_PI,
     log_add,
@@ -76,6 +77,8 @@ class LogNormal(AmountExpert):
 
     mu = Parameter("identity", unit="sigma")
     sigma = Parameter(width=1.5, spread=1)
+    #: Whether `averaged` is the geometric mean, as in the papers.
+    geometric = False
 
     @property
     def _log(self) -> Normal:
@@ -95,8 +98,18 @@ class LogNormal(AmountExpert):
         variance = np.average((np.log(y) - mu) ** 2, weights=weights)
         return {"mu": mu, "sigma": np.sqrt(variance) if variance > 1e-20 else 0.1}
 
+    def measured(self, period: float, papers: bool) -> Expert:
+        changed = self.bind({})
+        changed.geometric = papers
+        return changed if papers else self
+
     def averaged(self, claims: Array) -> Expert:
-        return self.bind(self._log.averaged(claims).settings)
+        """The lognormal with the mean and variance of the claims' mean (Fenton and Wilkinson)."""
+        if self.geometric:
+            return self.bind(self._log.averaged(claims).settings)
+        maths = pt if is_symbolic(self.sigma) else np
+        variance = maths.log1p(maths.expm1(self.sigma**2) / claims)
+        return self.bind({"mu": self.mu + (self.sigma**2 - variance) / 2, "sigma": variance**0.5})
 
     def moment(self, k: int) -> Array:
         return np.exp(k * self.mu + (k * self.sigma) ** 2 / 2)

@@ -14,6 +14,7 @@ from bayesmoe.errors import ModelError, nearest
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.parameters import Parameter, Shared
 from bayesmoe.experts.program import Program, trace
+from bayesmoe.experts.random_variables import as_pymc
 
 #: Every expert class by name, including those that users define.
 EXPERTS: dict[str, type["Expert"]] = {}
@@ -33,6 +34,13 @@ class Expert(Distribution):
     support = "numbers"
     #: Whether it covers several columns.
     joint = False
+    #: Whether its values are levels, which have no order and no mean.
+    categorical = False
+    #: The parameter that is a mass at 0, and whether every 0 comes from it.
+    atom: ClassVar[str | None] = None
+    hurdle = False
+    #: Whether it is an amount with a mass at 0 that no one parameter sets.
+    massed = False
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
         names = [name for base in reversed(cls.__mro__) for name in vars(base)]
@@ -59,11 +67,12 @@ class Expert(Distribution):
                 raise ModelError(f"{where} must be {parameter.domain}, not {setting}.")
             return float(setting)
         formula = setting.formula if isinstance(setting, Shared) else setting
+        own = getattr(setting, "own", None)
         if parameter.given and not isinstance(setting, str):
             raise ModelError(f"{where} must be given, as a number or a column's name.")
         if not isinstance(formula, str | None):
             raise ModelError(f"{where} must be a number, a formula or Shared(), not {setting!r}.")
-        if parameter.link == "integer" and not parameter.given and formula not in (None, "1"):
+        if parameter.link == "integer" and not parameter.given and {formula, own} - {None, "1"}:
             raise ModelError(f"{where} is a whole number, so it cannot be regressed.")
         return None if setting == "1" else setting
 
@@ -76,6 +85,26 @@ class Expert(Distribution):
     def parameters(self) -> dict[str, Parameter]:
         """The parameters, in order."""
         return self.declared
+
+    @property
+    def given_columns(self) -> dict[str, str]:
+        """The column of each parameter that is given as one."""
+        given = (name for name, parameter in self.parameters.items() if parameter.given)
+        return {name: self.settings[name] for name in given if isinstance(self.settings[name], str)}
+
+    @property
+    def rate_parameter(self) -> str | None:
+        """The parameter that exposure multiplies, in it or in an expert that it wraps."""
+        return self.timed
+
+    @property
+    def per_period(self) -> str | None:
+        """The parameter that is a chance over a period, and so depends on its length."""
+        return None
+
+    def measured(self, period: float, papers: bool) -> "Expert":
+        """With `per_period` referring to that much exposure; if asked, by the papers' rules."""
+        return self
 
     def arguments(self) -> dict[str, Any]:
         """The keywords that build this expert again."""
@@ -127,6 +156,17 @@ class Expert(Distribution):
             )
         return self.bind({self.timed: self.settings[self.timed] * years})
 
+    def unexposed(self, years: Array) -> "Expert":
+        """The inverse of `exposed`."""
+        return self.exposed(1 / years)
+
+    def thinned(self, share: Array) -> "Expert":
+        """The count of the claims that are kept, each with that chance; above 1, the inverse."""
+        raise ModelError(
+            f"The claims that {self.name} counts above a deductible do not say how many lie below "
+            "it. Use Poisson or NegativeBinomial, with or without ZeroInflated."
+        )
+
     def averaged(self, claims: Array) -> "Expert":
         """The distribution of the mean of `claims` amounts."""
         raise ModelError(
@@ -156,6 +196,25 @@ class Expert(Distribution):
         values = [np.asarray(value, float) for value in self.settings.values()]
         result = program.run(program.bind([np.asarray(x, float) for x in data]), values)[0]
         return np.broadcast_to(result, np.broadcast_shapes(*map(np.shape, [*values, *data])))
+
+    def dist(self, params: Mapping[str, Any] | None = None, **options: Any) -> Tensor:
+        """An unnamed PyMC distribution, for `pm.logp`, `pm.draw`, `pm.Mixture` and the like.
+
+        Args:
+            params: A number, an array or a tensor for each parameter that the expert leaves free.
+            options: PyMC's own, such as `shape`.
+        """
+        return as_pymc(self, None, params or {}, options)
+
+    def variable(
+        self, name: str, params: Mapping[str, Any] | None = None, **options: Any
+    ) -> Tensor:
+        """A variable of the current `pm.Model`. It takes `observed`, `dims` and so on."""
+        return as_pymc(self, name, params or {}, options)
+
+    def for_values(self, values: Mapping[str, Any]) -> tuple["Expert", dict[str, Any]]:
+        """The expert that has these published parameters, and their values as it holds them."""
+        return self, dict(values)
 
     def cdf(self, y: Array) -> Array:
         return np.exp(self.evaluate("log_at_most", y))

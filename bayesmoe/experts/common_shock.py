@@ -1,17 +1,17 @@
 """The integral over the component that joint gamma amounts share."""
 
-import numba
 import numpy as np
+import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array
+from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.quadrature import unit_nodes
-from bayesmoe.vectorised import exp, log
+from bayesmoe.vectorised import cached, exp, log
 
 _SHARPEST = 1e6
 
 
-@numba.njit(cache=True, fastmath={"reassoc", "contract"}, _nrt=False)
+@cached(fastmath={"reassoc", "contract"}, _nrt=False)
 def _weigh(mass: Array, values: Array, row: int) -> float:
     total = 0.0
     for n in range(len(mass)):
@@ -19,7 +19,7 @@ def _weigh(mass: Array, values: Array, row: int) -> float:
     return total
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+@cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
 def _integrate(inputs: Array, elements: Array, nodes: Array, mass: Array, out: Array) -> None:
     """Fills `out` for some elements.
 
@@ -86,4 +86,15 @@ def _shock_integral(*inputs: Array) -> list[Array]:
     return list(out.reshape(len(out), *arrays[0].shape))
 
 
-log_shock_integral = Primitive(_shock_integral)
+def _native_integral(shock: Tensor, tilt: Tensor, *rest: Tensor) -> Tensor:
+    """The same on fixed nodes, which serve shapes from 0.02 to a few hundred."""
+    log_v, log_w, weights = unit_nodes(150, (6, 14), (0.02, 0.02))
+    logs = shock[..., None] * log_v + tilt[..., None] * np.exp(log_v) + (log_w + weights)
+    for gap, power in zip(rest, rest[len(rest) // 2 :]):
+        apart = gap[..., None] > 0
+        near = pt.log(pt.switch(apart, gap[..., None], 1.0) + np.exp(log_w))
+        logs += power[..., None] * pt.switch(apart, near, log_w)
+    return pt.logsumexp(logs, -1)
+
+
+log_shock_integral = Primitive(_shock_integral, native=_native_integral)

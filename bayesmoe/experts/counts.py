@@ -7,8 +7,10 @@ import pytensor.tensor as pt
 from scipy import special
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.experts.base import Expert
 from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.poisson_terms import log_poisson_terms
+from bayesmoe.experts.program import is_native
 from bayesmoe.experts.special import log_beta_cdf, log_gamma_cdf, log_gamma_sf, log_rising
 from bayesmoe.experts.univariate import CountExpert
 
@@ -41,6 +43,9 @@ class Poisson(CountExpert):
     def guess(self, y: Array, weights: Array) -> dict[str, Any]:
         return {"mean": mean_and_dispersion(y, weights)[0]}
 
+    def thinned(self, share: Array) -> Expert:
+        return self.exposed(share)
+
     def moment(self, k: int) -> Array:
         return _from_factorial(k, lambda n: self.mean**n)
 
@@ -69,6 +74,9 @@ class NegativeBinomial(CountExpert):
     def guess(self, y: Array, weights: Array) -> dict[str, Any]:
         mean, dispersion = mean_and_dispersion(y, weights)
         return {"mean": mean, "shape": max(mean / max(dispersion - 1, mean / 20), 0.1)}
+
+    def thinned(self, share: Array) -> Expert:
+        return self.exposed(share)
 
     def moment(self, k: int) -> Array:
         odds = self.mean / self.shape
@@ -103,7 +111,7 @@ class Binomial(CountExpert):
         return pt.switch(y < self.trials, logs, -np.inf)
 
     def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        return {"p": np.clip(np.average(y, weights=weights) / np.mean(self.trials), 1e-3, 0.999)}
+        return {"p": np.clip(weights @ y / max(np.sum(weights * self.trials), 1e-300), 1e-3, 0.999)}
 
     def moment(self, k: int) -> Array:
         return _from_factorial(k, lambda n: special.perm(self.trials, n) * self.p**n)
@@ -143,6 +151,8 @@ class ErlangCount(GammaCount):
     shape = Parameter("integer", width=4)
 
     def log_density(self, y: Tensor) -> Tensor:
+        if is_native():
+            return super().log_density(y)
         first = y * self.shape
         return log_poisson_terms(pt.log(self.rate), 1.0, first, first + self.shape - 1) - self.rate
 

@@ -1,6 +1,6 @@
 """What experts for several columns have in common."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from bayesmoe.arrays import Array
@@ -41,6 +41,10 @@ class JointExpert(Expert, abstract=True):
             raise ModelError(f"{self!r} does not fit the columns {tuple(columns)}.")
         resolved.settings = {name: self.settings.get(name) for name in resolved.parameters}
         return resolved
+
+    def for_values(self, values: Mapping[str, Any]) -> tuple[Expert, dict[str, Any]]:
+        sizes = (n for n in range(self.size, 11) if values.keys() <= self.parameters_for(n).keys())
+        return self.resolve([""] * next(sizes, self.size), None), dict(values)
 
     def total(self, columns: Sequence[int]) -> list[Expert]:
         """Independent one-column experts that add up to the sum of these columns."""

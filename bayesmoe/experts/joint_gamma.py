@@ -30,8 +30,10 @@ class MultivariateGamma(JointExpert):
     support = "positive numbers"
 
     def parameters_for(self, size: int) -> dict[str, Parameter]:
-        shapes = {f"alpha{k + 1}": Parameter(width=1.5, spread=-2) for k in range(size + 1)}
-        return shapes | {"beta": Parameter()}
+        shapes = {
+            f"alpha{k + 1}": Parameter(width=1.5, spread=-2, additive=True) for k in range(size + 1)
+        }
+        return shapes | {"beta": Parameter(additive=True)}
 
     def _parts(self) -> tuple[list[Any], Any, Any]:
         *own, shock, beta = self.settings.values()

@@ -1,6 +1,6 @@
 """Jointly normal and lognormal columns, with a full covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -12,7 +12,7 @@ from bayesmoe.errors import ModelError
 from bayesmoe.experts.amounts import LogNormal, Normal
 from bayesmoe.experts.base import Expert
 from bayesmoe.experts.joint import JointExpert
-from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.parameters import Parameter, Shared
 from bayesmoe.experts.special import LOG_ROOT_TWO_PI
 
 type Matrix = list[list[Any]]  # lower triangle, of arrays or tensors alike
@@ -20,6 +20,11 @@ type Matrix = list[list[Any]]  # lower triangle, of arrays or tensors alike
 
 def _rho(i: int, j: int) -> str:
     return f"rho{min(i, j) + 1}_{max(i, j) + 1}"
+
+
+def _needed(i: int, j: int) -> set[str]:
+    """The parameters on which the correlation of columns i < j depends."""
+    return {_rho(*pair) for pair in combinations([*range(i + 1), j], 2)}
 
 
 def _cholesky(matrix: Matrix) -> Matrix:
@@ -35,13 +40,29 @@ def _cholesky(matrix: Matrix) -> Matrix:
 class MultivariateNormal(JointExpert):
     """Normal columns with means `mu1`, …, deviations `sigma1`, … and correlations `rho1_2`, ….
 
-    Inside, each `rho` is a partial correlation given the earlier columns, so that any values make
-    a valid matrix. Results show the correlations themselves.
+    Inside, an estimated `rho` is a partial correlation given the earlier columns, so that any
+    values make a valid matrix. One that is fixed or shared is the correlation itself. Results show
+    correlations, except for the coefficients of a regressed one.
     """
 
     margin: type[Normal] | type[LogNormal] = Normal
     signed = True
     support = "finite numbers"
+    #: The correlations that are held as they are.
+    direct: frozenset[str] = frozenset()
+
+    def measured(self, period: float, papers: bool) -> Expert:
+        later = [_rho(i, j) for i, j in combinations(range(1, self.size), 2)]
+        changed = self.bind({})
+        changed.direct = frozenset(
+            name for name in later if isinstance(self.settings[name], float | Shared)
+        )
+        return changed if changed.direct and not papers else self
+
+    def for_values(self, values: Mapping[str, Any]) -> tuple[Expert, dict[str, Any]]:
+        resolved: Any = super().for_values(values)[0]
+        resolved.direct = frozenset(_rho(i, j) for i, j in combinations(range(1, resolved.size), 2))
+        return resolved, dict(values)
 
     def parameters_for(self, size: int) -> dict[str, Parameter]:
         numbers = range(1, size + 1)
@@ -63,6 +84,8 @@ class MultivariateNormal(JointExpert):
             row, left = [], 1.0
             for j in range(i):
                 rho = self.settings[_rho(i, j)]
+                if _rho(i, j) in self.direct:
+                    rho = (rho - sum(a * b for a, b in zip(row, factor[j]))) / (left * factor[j][j])
                 row.append(rho * left)
                 left = left * (1 - rho * rho) ** 0.5
             factor.append([*row, left])
@@ -93,25 +116,30 @@ class MultivariateNormal(JointExpert):
         for i, j in combinations(range(self.size), 2):
             scale = values[f"sigma{i + 1}"] * values[f"sigma{j + 1}"]
             values[_rho(i, j)] = 0.99 * covariance[i, j] / scale
-        return self.unpublished(values)
+        return self.blank().unpublished(values)
 
     def published(self, values: dict[str, Array]) -> dict[str, Array]:
         pairs = list(combinations(range(self.size), 2))
-        if not all(_rho(*pair) in values for pair in pairs):
-            return values
-        return values | {_rho(*pair): self.bind(values)._correlation(*pair) for pair in pairs}
+        known = [pair for pair in pairs if _needed(*pair) <= values.keys()]
+        bound = self.bind({_rho(*pair): 0.0 for pair in pairs} | values)
+        return values | {_rho(*pair): bound._correlation(*pair) for pair in known}
 
     def unpublished(self, values: dict[str, Any]) -> dict[str, Any]:
-        pairs = list(combinations(range(self.size), 2))
-        if not all(np.isscalar(values.get(_rho(*pair))) for pair in pairs):
-            return values
-        matrix = np.eye(self.size)
-        for i, j in pairs:
-            matrix[i, j] = matrix[j, i] = values[_rho(i, j)]
-        if np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise ModelError(f"The correlations of {self.name} are not those of any distribution.")
-        factor = np.linalg.cholesky(matrix)
-        return values | {_rho(i, j): factor[j, i] / np.linalg.norm(factor[j, i:]) for i, j in pairs}
+        fixed = {name: value for name, value in self.settings.items() if isinstance(value, float)}
+        given = {name: v for name, v in (fixed | values).items() if np.isscalar(v)}
+        result = dict(values)
+        for i, j in combinations(range(self.size), 2):
+            if _needed(i, j) <= given.keys():
+                at = [*range(i + 1), j]
+                matrix = [[given.get(_rho(a, b), 1.0) for b in at] for a in at]
+                if np.linalg.eigvalsh(matrix)[0] <= 0:
+                    raise ModelError(
+                        f"The correlations of {self.name} are not those of any distribution."
+                    )
+                if i and _rho(i, j) in values and _rho(i, j) not in self.direct:
+                    row = np.linalg.cholesky(matrix)[-1]
+                    result[_rho(i, j)] = row[i] / np.linalg.norm(row[i:])
+        return result
 
     def total(self, columns: Sequence[int]) -> list[Expert]:
         variance = sum(MultivariateNormal.covariance(self, i, j) for i in columns for j in columns)

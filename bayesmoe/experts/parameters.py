@@ -8,14 +8,19 @@ import numpy as np
 from scipy import special
 
 from bayesmoe.arrays import Array
+from bayesmoe.errors import ModelError
 
 
 class Link(NamedTuple):
-    """A map from the real line onto (low, high). `slope` is its derivative, given its value."""
+    """A map from the real line onto (low, high). Given its value, `slope` is its derivative.
+
+    `bend` is the derivative of the slope's logarithm.
+    """
 
     forward: Callable[[Array], Array]
     inverse: Callable[[Array], Array]
     slope: Callable[[Array], Array]
+    bend: Callable[[Array], Array]
     low: float
     high: float
 
@@ -26,21 +31,40 @@ def _probability(eta: Array) -> Array:
 
 
 LINKS = {
-    "identity": Link(np.positive, np.positive, np.ones_like, -np.inf, np.inf),
-    "log": Link(np.log, np.exp, np.positive, 0, np.inf),
-    "logit": Link(special.logit, _probability, lambda p: p * (1 - p), 0, 1),
-    "tanh": Link(np.arctanh, np.tanh, lambda r: 1 - r * r, -1, 1),
-    "integer": Link(np.positive, np.rint, np.zeros_like, 0, np.inf),
+    "identity": Link(np.positive, np.positive, np.ones_like, np.zeros_like, -np.inf, np.inf),
+    "log": Link(np.log, np.exp, np.positive, np.ones_like, 0, np.inf),
+    "logit": Link(special.logit, _probability, lambda p: p * (1 - p), lambda p: 1 - 2 * p, 0, 1),
+    "tanh": Link(np.arctanh, np.tanh, lambda r: 1 - r * r, lambda r: -2 * r, -1, 1),
+    "integer": Link(np.positive, np.rint, np.zeros_like, np.zeros_like, 0, np.inf),
+    # The logit of the part above 1, for a Tweedie's power.
+    "power": Link(
+        lambda p: special.logit(p - 1),
+        lambda eta: 1 + special.expit(eta),
+        lambda p: (p - 1) * (2 - p),
+        lambda p: 3 - 2 * p,
+        1,
+        2,
+    ),
 }
 
 
 @dataclass(frozen=True)
 class Shared:
-    """Sets a parameter to one value, or one regression, for all classes."""
+    """Sets a parameter to one value, or one regression, for all classes.
+
+    With `own`, each class adds a regression of its own: `own="1"` gives each its own level.
+    """
 
     formula: str = "1"
+    own: str | None = None
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.formula, str) and isinstance(self.own, str | None)):
+            raise ModelError("Shared takes formulas, such as Shared('s(age)', own='1').")
 
     def __repr__(self) -> str:
+        if self.own is not None:
+            return f"Shared({self.formula!r}, own={self.own!r})"
         return "Shared()" if self.formula == "1" else f"Shared({self.formula!r})"
 
 
@@ -56,6 +80,8 @@ class Parameter:
         spread: The power of the distribution's width that this parameter goes with: 1 for a
             standard deviation, −2 for a gamma shape. It bounds the likelihood on tied values.
         given: The user supplies it, as a number or a column, and it is never estimated.
+        additive: The data determine sums of such parameters, so they are sampled on their own
+            scale, where those ridges are straight.
     """
 
     link: str = "log"
@@ -63,6 +89,7 @@ class Parameter:
     unit: str | None = None
     spread: int = 0
     given: bool = False
+    additive: bool = False
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name

@@ -4,21 +4,51 @@
 which broadcast over draws, classes and rows as they are, so a `Program` just calls them in order.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor import scalar
-from pytensor.graph import Apply, Constant, Op
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph import Apply, Constant, Op, Variable, clone_replace
 from pytensor.graph.traversal import toposort
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import All
 from scipy import special
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.errors import ModelError
 
 type Step = tuple[Callable[..., Any], list[int], list[int]]
+
+
+_NATIVELY = ContextVar("natively", default=False)
+
+
+@contextmanager
+def natively() -> Iterator[None]:
+    """Inside, formulas are built of PyTensor's own operations, which every backend compiles."""
+    token = _NATIVELY.set(True)
+    try:
+        yield
+    finally:
+        _NATIVELY.reset(token)
+
+
+def is_native() -> bool:
+    """Whether formulas are being built `natively`."""
+    return _NATIVELY.get()
+
+
+def is_symbolic(value: Any) -> bool:
+    """Whether this is a tensor, and not an array."""
+    return isinstance(value, Variable)
 
 
 class Primitive(Op):
@@ -26,14 +56,27 @@ class Primitive(Op):
 
     `partials(value, *inputs)` gives its derivative in each input, as tensors or `None`.
     Without it, `function` returns the value followed by those derivatives.
+    `native` is the same function in PyTensor's own operations, where it has them.
     """
 
     __props__ = ("function", "partials")
 
     def __init__(
-        self, function: Callable[..., Any], partials: Callable[..., Sequence[Tensor]] | None = None
+        self,
+        function: Callable[..., Any],
+        partials: Callable[..., Sequence[Tensor]] | None = None,
+        native: Callable[..., Tensor] | None = None,
     ) -> None:
+        self.native = native
         self.function, self.partials, self.default_output = function, partials, 0
+
+    def __call__(self, *inputs: Any, **options: Any) -> Tensor:
+        if self.native and is_native():
+            return self.native(*pt.broadcast_arrays(*(pt.cast(x, "float64") for x in inputs)))
+        return super().__call__(*inputs, **options)
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][0]] * len(arguments[-2].outputs)
 
     def make_node(self, *inputs: Tensor) -> Apply:
         tensors = pt.broadcast_arrays(*(pt.cast(x, "float64") for x in inputs))
@@ -88,13 +131,41 @@ def _perform(node: Apply, *inputs: Array) -> Any:
 def _numpy_function(node: Apply) -> Callable[..., Any]:
     if isinstance(node.op, Primitive):
         return node.op.function
+    if isinstance(node.op, CheckAndRaise):
+        return lambda value, *conditions: np.where(
+            reduce(np.logical_and, conditions), value, np.nan
+        )
     if not isinstance(node.op, Elemwise):
-        return partial(_perform, node)
+        if any(variable.ndim for variable in node.inputs + node.outputs):
+            raise ModelError(f"An expert's formulas must be elementwise, and {node.op} is not.")
+        return np.vectorize(partial(_perform, node))
     op = node.op.scalar_op
     if type(op) in _SPECIAL:
         return _SPECIAL[type(op)]
     library, _, name = (getattr(op, "nfunc_spec", None) or ("",))[0].rpartition(".")
     return getattr(special if library else np, name, None) or np.vectorize(op.impl)
+
+
+def _inlined(outputs: Sequence[Tensor]) -> list[Tensor]:
+    """With composite Ops, such as `logaddexp`, opened up: each is built for its inputs' rank."""
+    done: dict[Tensor, Tensor] = {}
+    for node in toposort(outputs):
+        inputs = [done.get(variable, variable) for variable in node.inputs]
+        if isinstance(node.op, OpFromGraph):
+            inner = (
+                node.op.fgraph.unfreeze() if hasattr(node.op.fgraph, "unfreeze") else node.op.fgraph
+            )
+            opened = _inlined(clone_replace(inner.outputs, dict(zip(inner.inputs, inputs))))
+        elif isinstance(node.op, All) and isinstance(
+            getattr(inputs[0].owner, "op", None), MakeVector
+        ):
+            opened = [reduce(pt.and_, inputs[0].owner.inputs)]
+        elif any(new is not old for new, old in zip(inputs, node.inputs)):
+            opened = node.clone_with_new_inputs(inputs, strict=False).outputs
+        else:
+            continue
+        done.update(zip(node.outputs, opened))
+    return [done.get(variable, variable) for variable in outputs]
 
 
 class Program:
@@ -126,6 +197,7 @@ class Program:
             value = np.asarray(variable.data, bool if variable.dtype == "bool" else float)
             return reserve((value.tobytes(), value.shape), [value[()]])[0]
 
+        outputs = _inlined(outputs)
         for node in toposort(outputs):
             arguments = [locate(variable) for variable in node.inputs]
             if isinstance(getattr(node.op, "scalar_op", None), scalar.Second | scalar.Identity):
@@ -178,7 +250,7 @@ class Program:
 def trace(formula: Callable[..., Tensor], data: int, parameters: int, slopes: Sequence[int]) -> Any:
     """The program of `formula(data, parameters)`, with derivatives in the parameters `slopes`."""
     xs, ps = ([pt.dscalar() for _ in range(n)] for n in (data, parameters))
-    value = pt.cast(formula(xs, ps), "float64")
+    (value,) = _inlined([pt.cast(formula(xs, ps), "float64")])
     wanted = [ps[i] for i in slopes]
     gradient = pt.grad(value, wanted, disconnected_inputs="ignore") if wanted else []
     return Program(xs, ps, [value, *gradient])

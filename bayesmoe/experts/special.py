@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from scipy import special
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.experts import native
 from bayesmoe.experts.program import Primitive
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -59,12 +60,12 @@ def _log_gamma_sf(a: Array, x: Array) -> Array:
     return _patched(logs, (logs < _UNDERFLOW) & (x > a + 1) & (x < np.inf), _far_gamma_sf, a, x)
 
 
-def _gamma_tail(function: Callable[..., Array], sign: int) -> Primitive:
+def _gamma_tail(function: Callable[..., Array], sign: int, own: Callable[..., Tensor]) -> Primitive:
     def partials(value: Tensor, a: Tensor, x: Tensor) -> list[Tensor]:
         log_density = (a - 1) * pt.log(x) - x - pt.gammaln(a)
         return [numerical_slope(function, 0, a, x), sign * pt.exp(log_density - value)]
 
-    return Primitive(function, partials)
+    return Primitive(function, partials, own)
 
 
 def _far_beta_cdf(a: Array, b: Array, odds: Array) -> Array:
@@ -108,17 +109,24 @@ def _log_add(a: Array, b: Array) -> Array:
 
 
 #: log P(G ≤ x) and log P(G > x) for G ~ Gamma(a, 1), as functions of (a, x).
-log_gamma_cdf, log_gamma_sf = _gamma_tail(_log_gamma_cdf, 1), _gamma_tail(_log_gamma_sf, -1)
+log_gamma_cdf = _gamma_tail(_log_gamma_cdf, 1, native.log_gamma_cdf)
+log_gamma_sf = _gamma_tail(_log_gamma_sf, -1, native.log_gamma_sf)
 #: log P(B ≤ odds / (1 + odds)) for B ~ Beta(a, b). Its complement is at (b, a, 1 / odds).
-log_beta_cdf = Primitive(_log_beta_cdf, _beta_partials)
+log_beta_cdf = Primitive(_log_beta_cdf, _beta_partials, native.log_beta_cdf)
 #: log Γ(x + n) − log Γ(x), accurate for huge x.
-log_rising = Primitive(_log_rising, lambda _, x, n: [pt.psi(x + n) - pt.psi(x), pt.psi(x + n)])
+log_rising = Primitive(
+    _log_rising, lambda _, x, n: [pt.psi(x + n) - pt.psi(x), pt.psi(x + n)], native.log_rising
+)
 #: log Φ(z).
 log_normal_cdf = Primitive(
-    special.log_ndtr, lambda value, z: [pt.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - value)]
+    special.log_ndtr,
+    lambda value, z: [pt.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - value)],
+    native.log_normal_cdf,
 )
 #: log(eᵃ + eᵇ).
-log_add = Primitive(_log_add, lambda value, a, b: [pt.exp(a - value), pt.exp(b - value)])
+log_add = Primitive(
+    _log_add, lambda value, a, b: [pt.exp(a - value), pt.exp(b - value)], native.log_add
+)
 
 
 def log_subtract(a: Tensor, b: Tensor) -> Tensor:

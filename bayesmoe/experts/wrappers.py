@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from math import comb
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -25,6 +26,8 @@ class Wrapper(Univariate, abstract=True):
                 f"{type(self).__name__} wraps one count or amount expert, such as LogNormal(), "
                 f"not {expert!r}."
             )
+        if expert.massed:
+            raise ModelError(f"{expert.name} has a mass at 0 already, so it takes no wrapper.")
         self.expert = expert
         super().__init__(*values, **(expert.settings | named))
         self.expert = expert.bind(self.settings)
@@ -54,6 +57,13 @@ class Wrapper(Univariate, abstract=True):
         bound.expert, bound.settings = expert, own | expert.settings
         return bound
 
+    @property
+    def rate_parameter(self) -> str | None:
+        return self.expert.rate_parameter
+
+    def measured(self, period: float, papers: bool) -> Expert:
+        return self.around(self.expert.measured(period, papers))
+
     def exposed(self, years: Array) -> Expert:
         return self.around(self.expert.exposed(years))
 
@@ -65,15 +75,42 @@ class ZeroInflated(Wrapper):
     """With probability `zero` the value is 0; otherwise it comes from `expert`."""
 
     zero = Parameter("logit")
+    atom = "zero"
+    #: The exposure over which `zero` is the chance of no claim, where exposure reaches it.
+    period = 1.0
 
     @property
     def support(self) -> str:  # type: ignore[override]
         return self.expert.support if self.discrete else f"0 and {self.expert.support}"
 
     @property
-    def hurdle(self) -> bool:
-        """Whether every 0 comes from `zero`."""
+    def hurdle(self) -> bool:  # type: ignore[override]
         return not self.discrete
+
+    @property
+    def per_period(self) -> str | None:
+        return None if self.rate_parameter else "zero"
+
+    def measured(self, period: float, papers: bool) -> Expert:
+        changed: Any = super().measured(period, papers)
+        if changed.per_period and period != 1:
+            changed.period = period
+        return changed
+
+    def published(self, values: dict[str, Array]) -> dict[str, Array]:
+        """A constant `zero` is per unit of exposure. A regression's stays per `period`."""
+        if self.period == 1:
+            return values
+        if "zero" in values:
+            return values | {"zero": values["zero"] ** (1 / self.period)}
+        return values | {"period": self.period}
+
+    def unpublished(self, values: dict[str, Any]) -> dict[str, Any]:
+        own = dict(values)
+        power = self.period / own.pop("period", 1.0)
+        if isinstance(own.get("zero"), Real) and 0 <= own["zero"] <= 1:
+            own["zero"] **= power
+        return own
 
     def covers(self, y: Array) -> Array:
         return (y == 0) | self.expert.covers(y)
@@ -118,10 +155,18 @@ class ZeroInflated(Wrapper):
             y, kept = np.ones(1), np.ones(1)
         return {"zero": zero} | self.expert.guess(y[kept > 0], kept[kept > 0])
 
+    def _timed(self, years: Array, power: Array) -> Expert:
+        changed = super().exposed(years) if self.rate_parameter else self
+        return changed.bind({"zero": self.zero**power}) if self.per_period else changed
+
     def exposed(self, years: Array) -> Expert:
-        return (
-            super().exposed(years) if self.expert.timed else self.bind({"zero": self.zero**years})
-        )
+        return self._timed(years, years if self.period == 1 else years / self.period)
+
+    def unexposed(self, years: Array) -> Expert:
+        return self._timed(1 / years, self.period / years)
+
+    def thinned(self, share: Array) -> Expert:
+        return super().thinned(share) if self.hurdle else self.around(self.expert.thinned(share))
 
     def moment(self, k: int) -> Array:
         return times(self._rest(), self.expert.moment(k))
@@ -138,6 +183,18 @@ class ZeroModified(ZeroInflated):
     """The value is 0 with probability exactly `zero`; otherwise it is `expert`'s, given not 0."""
 
     hurdle = True
+    #: Whether exposure leaves a count's `zero` as it is, as in the papers.
+    fixed_zero = False
+
+    @property
+    def per_period(self) -> str | None:
+        return None if self.fixed_zero else "zero"
+
+    def measured(self, period: float, papers: bool) -> Expert:
+        changed = self.bind({})
+        if papers and self.rate_parameter:
+            changed.fixed_zero = True
+        return ZeroInflated.measured(changed, period, papers)
 
     def _log_rest(self) -> Tensor:
         positive = self.expert.log_at_least(pt.constant(1.0, dtype="float64"))

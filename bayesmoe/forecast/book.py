@@ -1,8 +1,8 @@
 """Running a calculation over many rows and draws, never holding rows × draws at once."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from copy import copy
-from functools import cached_property
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +10,13 @@ import pandas as pd
 from scipy import sparse
 
 from bayesmoe.arrays import Array, batches, distinct
-from bayesmoe.data.columns import Rows, as_frame, header, refuse
+from bayesmoe.data.columns import as_frame, refuse
 from bayesmoe.errors import DataError, ModelError
-from bayesmoe.forecast.ensemble import Ensemble, Member, key_of
-from bayesmoe.forecast.scene import Scene, condition_columns
-from bayesmoe.likelihood.observations import conditions
+from bayesmoe.forecast.ensemble import Ensemble
+from bayesmoe.forecast.members import Question, read_rows, scene_of
+from bayesmoe.forecast.scene import ImpossibleRows, Scene, checked_weights
 from bayesmoe.parallel import each, serial_blas
 from bayesmoe.progress import progress
-from bayesmoe.spec.response import Key
 
 #: Takes a scene and draws of θ, and gives (draws, values, rows).
 type Calculation = Callable[[Scene, Array], Array]
@@ -26,80 +25,45 @@ _CHUNK = 4_000_000  # rows × draws in one result
 _BATCH = 120_000  # rows × draws × classes in one array, to stay in cache
 
 
-class ImpossibleRows(Exception):
-    """Raised by a calculation that finds a row of probability 0."""
-
-
-def checked_weights(scene: Scene, theta: Array) -> Array:
-    """The scene's class probabilities."""
-    weights = scene.weights(theta)
-    if scene.given and np.isnan(weights[:, 0]).any():
-        raise ImpossibleRows
-    return weights
-
-
 class Book:
     """The caller's rows, checked and merged into distinct ones.
 
-    Args:
-        forecast: The columns to be forecast.
-        given: The responses to condition on. A model's covariates always are.
-        exposure: A number or a column, in place of each response's own.
-        extra: More values per row, which scenes then hold under the same keys.
-        single: Columns that are forecast as one claim, whatever they average.
+    `extra` are more values per row, which scenes then hold under the same keys.
     """
 
     def __init__(
         self,
         ensemble: Ensemble,
         data: Any,
-        forecast: Sequence[str] = (),
-        given: Any = (),
-        exposure: Any = None,
+        question: Question = Question(),  # noqa: B008  (it is immutable)
         extra: dict[Any, Array] | None = None,
-        single: Sequence[str] = (),
+        weights: Array | None = None,
     ) -> None:
-        self.ensemble, self.frame = ensemble, as_frame(data)
-        self.index = self.frame.index
-        self.named = [given] if isinstance(given, str) else list(given)
+        self.ensemble, self.frame, self.weights = ensemble, as_frame(data), weights
+        self.index, exposure = self.frame.index, question.exposure
         if exposure is not None and not isinstance(exposure, str) and not 0 <= exposure < np.inf:
             raise ModelError(f"`exposure` is a column or a number from 0, not {exposure!r}.")
-        self.given = [self._given(member) for member in ensemble.members]
-        rows = [
-            self._read(member, own, forecast, exposure, single)
-            for member, own in zip(ensemble.members, self.given)
-        ]
+        if isinstance(question.given, str):
+            question = replace(question, given=[question.given])
+        self.given = [question.conditioned(member.model) for member in ensemble.members]
+        rows = [read_rows(member, self.frame, question) for member in ensemble.members]
+        self._read = rows[0]
         for own in rows:
             own.columns.update(extra or {})
         columns = [values for own in rows for values in own.columns.values()]
         self.group, self.first = distinct(columns, len(self.frame))
         self.rows = [own.take(self.first) for own in rows]
 
-    def _given(self, member: Member) -> list[Key]:
-        model = member.layout.model
-        return list(dict.fromkeys([*(key_of(model, n) for n in self.named), *model.covariates]))
+    @classmethod
+    def observed(cls, ensemble: Ensemble, data: Any) -> "Book":
+        """The rows with all their responses, as a fit would read them."""
+        return cls(ensemble, data, Question(given=ensemble.model.outcomes, selected=True))
 
-    def _read(
-        self, member: Member, given: list[Key], forecast: Any, exposure: Any, single: Any
-    ) -> Rows:
-        model, frame = member.layout.model, self.frame
-        keys = list(dict.fromkeys(key_of(model, name) for name in forecast))
-        if exposure is not None and keys and not any(model.responses[k].exposure for k in keys):
-            raise ModelError("`exposure` needs a response that was fitted with one.")
-        for key in given:  # of a joint response, only the columns that were named
-            if isinstance(key, tuple) and key not in (*self.named, *model.covariates):
-                frame = frame.assign(
-                    **{str(header(frame, c) or c): np.nan for c in key if c not in self.named}
-                )
-        rows = member.layout.schema.read(model, frame, given, keys)
-        for key in keys:
-            fields = conditions(frame, model.responses[key], exposure)
-            if key in single:
-                fields = {
-                    name: v for name, v in fields.items() if name not in ("averaged", "exposure")
-                }
-            rows.columns.update(condition_columns(key, fields))
-        return rows
+    def warn_of_gaps(self) -> None:
+        """Says how many rows have a missing value or a new level in a term that allows it."""
+        member = self.ensemble.members[0]
+        for scene in scene_of(member, self._read, ()).parts():
+            scene.layout.schema.warn_of_gaps(scene.rows, self.index)
 
     def __len__(self) -> int:
         return len(self.first)
@@ -111,10 +75,20 @@ class Book:
         book.rows, book.given = self.rows[k : k + 1], self.given[k : k + 1]
         return book
 
+    def part(self, ensemble: Ensemble, kept: Array, weights: Array) -> "Book":
+        """Some of the caller's rows with their weights, under some of the draws."""
+        book, layouts = copy(self), [member.layout for member in self.ensemble.members]
+        used, first, book.group = np.unique(self.group[kept], True, True)
+        book.ensemble, book.first, book.weights = ensemble, first, weights[kept]
+        book.index = self.index[kept]
+        at = [layouts.index(member.layout) for member in ensemble.members]
+        book.rows, book.given = [self.rows[k].take(used) for k in at], [self.given[k] for k in at]
+        return book
+
     def scenes(self, chosen: Array | slice) -> list[tuple[Scene, Array]]:
         """For each member, the scene of some distinct rows, and its draws."""
         return [
-            (Scene(member.layout, rows.take(chosen), given), member.theta)
+            (scene_of(member, rows.take(chosen), given), member.theta)
             for member, rows, given in zip(self.ensemble.members, self.rows, self.given)
         ]
 
@@ -149,14 +123,14 @@ class Book:
             results += [calculation(scene, theta[batch]) for batch in batches(len(theta), size)]
         return np.concatenate(results)
 
-    @cached_property
+    @property
     def counts(self) -> Array:
         """How many of the caller's rows each distinct row stands for."""
-        return np.bincount(self.group, minlength=len(self))
+        return np.bincount(self.group, self.weights, len(self))
 
     def membership(self, codes: Array, groups: int, weights: Array | None = None) -> Any:
         """A sparse (distinct rows, groups) matrix that adds up the caller's rows by `codes`."""
-        values = np.ones(len(codes)) if weights is None else weights
+        values = np.ones(len(codes)) * (1 if weights is None else weights)
         return sparse.csr_array((values, (self.group, codes)), shape=(len(self), groups))
 
     def sums(

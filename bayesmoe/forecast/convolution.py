@@ -1,175 +1,183 @@
 """The distribution of a book's total loss under each draw, by FFT or by simulation."""
 
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
-from scipy import fft
 
 from bayesmoe.arrays import Array, batches
-from bayesmoe.experts.distribution import Distribution, moments_from_cumulants, times
-from bayesmoe.forecast.book import Book, checked_weights
-from bayesmoe.forecast.mixture import Mixture
-from bayesmoe.forecast.scene import Scene, Target
-from bayesmoe.forecast.totals import lattice_masses
+from bayesmoe.errors import ModelError
+from bayesmoe.forecast.book import Book
+from bayesmoe.forecast.strata import Strata
+from bayesmoe.forecast.targets import Target
 from bayesmoe.parallel import each, serial_blas
 
-_POINTS = 2**15
-_STRATA = 24
-_SIMULATED_VALUES = 1e8
 BATCHES = 8
+_FEWEST_POINTS, _MOST_POINTS = 2**12, 2**17
+_ROUNDING = 1e-3  # the share of the total's variance that the lattice may add
+_SIMULATED_VALUES = 1e8
+#: The expected number of losses past which a total is near enough smooth to be shifted.
+SMOOTH = 20
+
+
+@dataclass(frozen=True)
+class Curve:
+    """P(total > x) under one draw, linear between the points `x`; and the total's mean."""
+
+    x: Array
+    survival: Array
+    mean: float
+
+    def moved(self, shift: float, stretch: float, mean: float) -> "Curve":
+        """That of shift + stretch · total."""
+        return Curve(shift + stretch * self.x, self.survival, mean)
+
+    def above(self, x: Array) -> Array:
+        """P(total > x)."""
+        return np.interp(x, self.x, self.survival, left=1.0)
+
+    @cached_property
+    def _areas(self) -> Array:
+        return np.r_[0, np.cumsum(np.diff(self.x) * (self.survival[1:] + self.survival[:-1]) / 2)]
+
+    def beyond(self, x: Array) -> Array:
+        """E[max(total − x, 0)]."""
+        return np.maximum(
+            self.mean - np.minimum(x, self.x[0]) - np.interp(x, self.x, self._areas), 0.0
+        )
 
 
 @dataclass(frozen=True)
 class Tails:
-    """P(total > start + k · step) as (draws, points), and each draw's mean total.
+    """The total under many draws. Each is one of the `curves`, moved by its own `shift`."""
 
-    `blur` is the variance, relative to the total's, by which the method may be off.
-    """
-
-    start: float
+    curves: list[Curve]
+    nearest: Array
+    shifts: Array
+    discrete: bool
+    #: The lattice's step, or 0 where it holds every value that the total can take.
     step: float
-    survival: Array
-    means: Array
-    blur: float = 0.0
-    exact: bool = False
 
-    def measure(self, level: float, tail: bool, draws: Array | slice) -> float:
-        """The VaR, or with `tail` the CTE, with these draws pooled. NaN beyond the lattice."""
-        survival = self.survival[draws].mean(0, dtype=float)
-        k = int(np.argmax(survival <= 1 - level))
-        if survival[k] > 1 - level:
-            return np.nan
-        beyond = self.means[draws].mean() - self.start - self.step * survival[:k].sum()
-        return self.start + k * self.step + (max(beyond, 0.0) / (1 - level) if tail else 0.0)
+    def take(self, draws: Array | slice) -> "Tails":
+        """Under some of the draws."""
+        return Tails(self.curves, self.nearest[draws], self.shifts[draws], self.discrete, self.step)
+
+    def _mean(self, measure: str, x: Array) -> Array:
+        x = np.asarray(x)[..., None]
+        own = (
+            getattr(self.curves[k], measure)(x - self.shifts[self.nearest == k])
+            for k in np.unique(self.nearest)
+        )
+        return sum(values.sum(-1) for values in own) / len(self.nearest)
+
+    def above(self, x: Array) -> Array:
+        """P(total > x), with the draws pooled."""
+        return self._mean("above", x)
+
+    @property
+    def ends(self) -> tuple[float, float]:
+        """The range that the curves cover."""
+        used = [self.curves[k].x for k in np.unique(self.nearest)]
+        return min(x[0] for x in used) + self.shifts.min(), max(
+            x[-1] for x in used
+        ) + self.shifts.max()
+
+    def measure(self, level: float, tail: bool) -> float:
+        """The VaR, or with `tail` the CTE, with the draws pooled."""
+        low, high = self.ends
+        for _ in range(5):
+            grid = np.linspace(low, high, 65)
+            reached = self.above(grid) <= 1 - level
+            k = int(reached.argmax()) if reached.any() else 64
+            low, high = grid[max(k - 1, 0)], grid[k]
+        quantile = float(np.rint(high)) + 0.0 if self.discrete else float(high)
+        return float(high + self._mean("beyond", high) / (1 - level)) if tail else quantile
+
+    def known(self, level: float, tail: bool) -> float:
+        """The mean over the draws of each one's own measure."""
+        used, counts = np.unique(self.nearest, return_counts=True)
+        alone = (
+            Tails(self.curves, np.array([k]), np.zeros(1), self.discrete, self.step) for k in used
+        )
+        return float(
+            np.average([own.measure(level, tail) for own in alone], weights=counts)
+            + self.shifts.mean()
+        )
 
 
-def simulations_affordable(book: Book) -> int:
-    """How many totals can be simulated in some seconds."""
-    classes = max(member.layout.classes for member in book.ensemble.members)
-    return int(min(_SIMULATED_VALUES / (len(book.index) * classes), 400_000))
-
-
-def by_simulation(book: Book, target: Target, rng: np.random.Generator) -> Tails:
+def by_simulation(book: Book, target: Target, rng: np.random.Generator) -> list[Curve]:
     """Simulates every policy. A fit is repeated, so that its batches show the error."""
-    repeats = BATCHES if book.ensemble.point else 1
-    count, totals = max(4, simulations_affordable(book) // (repeats * len(book.ensemble))), []
-    for scene, thetas in book.scenes(book.group):
-        for theta in thetas[:, None]:
-            loss, rows = (
-                scene.mixture(theta, target, checked_weights(scene, theta)),
-                len(scene.rows),
-            )
-            spans = batches(count * repeats, 500_000 // rows)
-            drawn = [loss.random(rng, (s.stop - s.start, 1, 1, rows)).sum(-1) for s in spans]
-            totals += np.split(np.concatenate(drawn).ravel(), repeats)
-    ordered = np.sort(totals, axis=1)
-    start, stop = ordered.min(), np.quantile(ordered, 1 - 1e-5, method="higher")
-    step = max((stop - start) / (_POINTS - 2), 1e-300)
-    step = np.ceil(step) if loss.discrete else step
-    grid = start + step * np.arange(_POINTS)
-    survival = [1 - np.searchsorted(own, grid + step / 2) / count for own in ordered]
-    return Tails(start, step, np.array(survival, np.float32), ordered.mean(1), exact=step == 1)
+    if np.any(book.counts % 1):
+        raise ModelError("The total of a response that can be negative needs whole-number weights.")
+    copies, repeats = (
+        np.repeat(np.arange(len(book)), book.counts.astype(int)),
+        BATCHES if book.ensemble.point else 1,
+    )
+    classes = max(member.layout.classes for member in book.ensemble.members)
+    affordable = min(_SIMULATED_VALUES / (len(copies) * classes), 400_000)
+    count, curves = max(4, int(affordable / (repeats * len(book.ensemble)))), []
+    for scene, thetas in book.scenes(copies):
+        for loss in (scene.forecast(theta, target) for theta in thetas[:, None]):
+            spans = batches(count * repeats, 500_000 // len(copies))
+            drawn = [loss.random(rng, (s.stop - s.start, 1, 1, len(copies))).sum(-1) for s in spans]
+            for own in np.sort(np.concatenate(drawn).reshape(repeats, count)):
+                curves.append(
+                    Curve(
+                        np.repeat(own, 2),
+                        np.repeat(np.linspace(1, 0, count + 1), 2)[1:-1],
+                        own.mean(),
+                    )
+                )
+    return curves
 
 
-def _class_means(loss: Mixture) -> Array:
-    """(draws, classes, rows), in the order of the components. An infinite mean counts as 1."""
-    means = [np.broadcast_to(own.cumulants(1)[0], w.shape) for w, own in loss.components]
-    return np.nan_to_num(np.concatenate(means, axis=1), posinf=1.0)
+def _largest(strata: Strata, chance: float) -> float:
+    """A loss that any policy exceeds with at most this chance, or this share of all losses."""
+    chance, size = chance * min(1.0, strata.exceeding(0.0)), 1.0
+    while size > 1e-12 and strata.exceeding(size) <= chance:
+        size /= 16
+    while size < 1e290 and strata.exceeding(size) > chance:
+        size *= 2
+    return size
 
 
-class _Strata:
-    """Policies of like mean, each stratum as copies of one policy with that stratum's class means.
+def _curve(stop: float, fineness: float, work: tuple[Strata, Array]) -> tuple[Curve, float]:
+    strata, (mean, variance, largest) = work
+    start = max(0.0, mean - 10 * np.sqrt(variance) - 10 * largest)
+    wanted = np.sqrt(6 * _ROUNDING * variance / max(strata.exceeding(0.0), 1.0)) + 1e-300
+    wanted = min(wanted, 1.0) if strata.policy.discrete else wanted
+    points = int(
+        2 ** np.ceil(np.log2(np.clip((stop - start) / wanted, _FEWEST_POINTS, _MOST_POINTS)))
+    )
+    step = (stop - start) / (points * fineness)
+    if strata.policy.discrete:
+        step = 1.0 if stop - start < points else np.ceil(step)
+    points = int(2 ** np.ceil(np.log2((stop - start) / step + 4 * strata.policy.discrete) - 1e-9))
+    offset = int(start // step)
+    survival = np.minimum.accumulate(
+        np.clip(1 - strata.masses(step, points, offset).cumsum(), 0, 1)
+    )
+    x, some = step * (offset + np.arange(points) + 0.5), 1.0 if offset else 1 - strata.none()
+    if strata.policy.discrete and step == 1:  # level from each whole number to the next
+        return Curve(
+            np.repeat(x, 2) + np.tile([-0.5, 0.5 - 1e-9], points), np.repeat(survival, 2), mean
+        ), 0.0
+    return Curve(np.r_[step * offset, x], np.r_[some, np.minimum(survival, some)], mean), step
 
-    The total's mean is then exact, and its variance is compared with the exact one.
+
+def by_transform(draws: list[Strata], level: float, fineness: float) -> tuple[list[Curve], float]:
+    """Multiplies the policies' generating functions, on a window that holds the quantile.
+
+    Returns each draw's curve and the largest step.
     """
-
-    def __init__(self, book: Book, target: Target) -> None:
-        self.target = target
-
-        def weighted(scene: Scene, theta: Array) -> Array:
-            loss = scene.mixture(theta, target, checked_weights(scene, theta))
-            return np.concatenate([w for w, _ in loss.components], axis=1) * _class_means(loss)
-
-        scene, theta = book.scenes(slice(None))[0]
-        order = np.argsort(weighted(scene, theta[:1])[0].sum(0), kind="stable")
-        position = np.cumsum(book.counts[order]) / len(book.index)
-        bands = np.ceil(position * _STRATA) if len(book) > _STRATA else position
-        _, starts, ranks, sizes = np.unique(bands, True, True, True)
-        codes = ranks[np.argsort(order)][book.group]
-        self.sizes = np.bincount(codes)
-        average = book.membership(codes, len(starts), 1 / self.sizes[codes])
-        self.draws: list[tuple[Scene, Array, Array]] = []
-        for k, (scene, thetas) in enumerate(book.scenes(order[starts + sizes // 2])):
-            own = book.member(k)
-            means = own.sums(partial(own.over_draws, weighted), average, size=2048)
-            self.draws += [(scene, theta[None], m[None]) for theta, m in zip(thetas, means)]
-
-    def policy(self, draw: int) -> list[tuple[Array, Distribution]]:
-        """Each stratum's weights for each group of like classes. The rest of the weight is on 0."""
-        scene, theta, means = self.draws[draw]
-        loss = scene.mixture(theta, self.target, checked_weights(scene, theta))
-        typical = _class_means(loss)
-        weights = np.divide(means, typical, out=np.zeros(means.shape), where=typical != 0)
-        ends = np.cumsum([w.shape[1] for w, _ in loss.components])
-        return [
-            (w, own) for w, (_, own) in zip(np.split(weights, ends[:-1], axis=1), loss.components)
-        ]
-
-    def total(self, draw: int, cap: float) -> tuple[float, float]:
-        """The total's mean and variance, with each policy's loss capped."""
-        loss = Mixture(self.policy(draw))
-        if np.isinf(cap):
-            own = [(w, moments_from_cumulants(c.cumulants(2))) for w, c in loss.components]
-            first, second = (sum(times(w, m[k]).sum(1) for w, m in own) for k in (0, 1))
-        else:
-            first, second = (loss.limited_moment(k, np.float64(cap)) for k in (1, 2))
-        with np.errstate(invalid="ignore"):
-            return float(np.sum(first * self.sizes)), float(
-                np.sum((second - first**2) * self.sizes)
-            )
-
-    def exceeding(self, y: Array) -> Array:
-        """The expected number of policies with a loss above y, under the middle draw."""
-        policy = self.policy(len(self.draws) // 2)
-        return sum(np.sum(times(w, 1 - own.cdf(y)) * self.sizes) for w, own in policy)
-
-
-def by_transform(book: Book, target: Target, means: Array, variances: Array) -> Tails:
-    """Multiplies the policies' generating functions, on a window that wraps round the total."""
-    strata = _Strata(book, target)
-    middle, claims = len(strata.draws) // 2, float(strata.exceeding(np.float64(0.0)))
-    largest = 2.0**-10
-    while strata.exceeding(np.float64(largest)) > 1e-4 * min(claims, 1) + 1e-9 * claims:
-        largest *= 2
-    capped = np.array([strata.total(draw, largest) for draw in range(0, len(means), 4)])
-    margin = 10 * np.sqrt(max(np.median(capped[:, 1]), 0)) + np.ptp(capped[:, 0])
-    discrete = all(own.discrete for _, own in strata.policy(0))
-    step = (2 * largest + 4 * margin) / _POINTS
-    step = np.ceil(step) if discrete else step
-    offset = int(max(0, capped[:, 0].min() - margin) // step)
-
-    def survival(draw: int) -> Array:
-        change = 0.0
-        for weights, own in strata.policy(draw):
-            transform = fft.rfft(lattice_masses(own, step, _POINTS // 2)[:, 0], _POINTS, axis=0) - 1
-            shared = transform.shape[-1] == 1
-            change = change + (
-                transform[..., 0] @ weights[0] if shared else (transform * weights[0]).sum(1)
-            )
-        with np.errstate(divide="ignore"):
-            size, angle = (
-                np.log(np.abs(1 + change)) @ strata.sizes,
-                np.angle(1 + change) @ strata.sizes,
-            )
-        masses = np.roll(fft.irfft(np.exp(size + 1j * angle)), -offset)
-        return (1 - np.cumsum(masses)).astype(np.float32)
-
-    with serial_blas():
-        tails = np.array(list(each(survival, range(len(means)))))
-    mean, variance = strata.total(middle, largest)
-    rounding = 0.0 if discrete and step == 1 else min(claims * step**2 / 4, mean * step)
-    blur = rounding / max(variance, 1e-300)
-    if 0 < variances[middle] < np.inf:
-        blur += abs(strata.total(middle, np.inf)[1] / variances[middle] - 1)
-    return Tails(offset * step, step, tails, means, blur, exact=discrete and step == 1)
+    cap = _largest(draws[len(draws) // 2], (1 - level) / 4)
+    capped = np.array([own.moments(cap) for own in draws])
+    reach = 6 * np.sqrt(capped[:, 1]) + cap
+    for _ in range(6):
+        work = partial(_curve, np.max(capped[:, 0] + reach), fineness)
+        with serial_blas():
+            curves, steps = zip(*each(work, zip(draws, capped)))
+        if np.mean([own.survival[-1] for own in curves]) < 0.7 * (1 - level):
+            return list(curves), max(steps)
+        reach *= 4
+    raise ModelError(f"The level {level} is further out than the total can be resolved.")

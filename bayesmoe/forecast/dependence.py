@@ -9,10 +9,12 @@ from scipy import special, stats
 from bayesmoe.arrays import Array
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.experts.distribution import times
-from bayesmoe.forecast.book import Book, checked_weights
+from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble, Summary, key_of
-from bayesmoe.forecast.scene import Scene, target_of
+from bayesmoe.forecast.members import Question
+from bayesmoe.forecast.scene import Scene, checked_weights
 from bayesmoe.forecast.simulation import simulate
+from bayesmoe.forecast.targets import count_behind, regressed_count, target_of
 from bayesmoe.spec.response import columns_of
 
 MEASURES = ("covariance", "correlation", "kendall", "spearman")
@@ -21,24 +23,45 @@ _SIMULATED = 100_000
 _LEVELS = special.expit(np.linspace(-2.2, 2.2, 101) * (1 + np.linspace(-2.2, 2.2, 101) ** 2))
 
 
+def _given_count(scene: Scene, theta: Array, names: Any, count: str, group: Array) -> Any:
+    """The moments of a count and of what depends on it. A size needs a claim."""
+    (other,), claims = set(names) - {count}, scene.pieces(theta, [count], group)[0]
+    least, total = int(count_behind(scene.model, other) == count), 0.0
+    for n, chance, own in scene.by_count(claims, count):
+        mean, variance = own.pieces(theta, [other], group)[0].cumulants(2)
+        x, y = ((n, n * n), (mean, variance + mean**2))[:: 1 if names[0] == count else -1]
+        parts = np.broadcast_arrays(x[0], y[0], x[1], y[1], n * mean, 1.0, chance)[:-1]
+        total = total + times(chance * (n >= least), np.array(parts))
+    return total
+
+
+def _tied_count(model: Any, names: tuple[str, ...]) -> str | None:
+    """The one of two responses that is a count on which the other depends within a class."""
+    counts = (regressed_count(model, names), *(count_behind(model, name) for name in names))
+    return next((count for count in counts if count in names), None)
+
+
 def _moments(scene: Scene, theta: Array, names: tuple[str, ...]) -> Array:
-    """E[X], E[Y], E[X²], E[Y²] and E[XY], as (draws, 5, rows)."""
-    keys, total = [key_of(scene.layout.model, name) for name in names], 0.0
-    weights = checked_weights(scene, theta)
+    """E[X], E[Y], E[X²], E[Y²], E[XY] and E[1] where both exist, as (draws, 6, rows)."""
+    keys, total = [key_of(scene.model, name) for name in names], 0.0
+    weights, count = checked_weights(scene, theta), _tied_count(scene.model, names)
     for group in scene.layout.alike:
-        (mx, vx), (my, vy) = (scene.loss(theta, (name,), group).cumulants(2) for name in names)
-        within = 0.0
-        if keys[0] == keys[1]:
-            expert: Any = scene.expert(theta, keys[0], group)
-            within = expert.covariance(*map(columns_of(keys[0]).index, names))
-        moments = (mx, my, vx + mx**2, vy + my**2, mx * my + within)
+        if count:
+            moments = _given_count(scene, theta, names, count, group)
+        else:
+            (mx, vx), (my, vy) = (scene.loss(theta, (name,), group).cumulants(2) for name in names)
+            within = 0.0
+            if keys[0] == keys[1]:
+                expert: Any = scene.expert(theta, keys[0], group)
+                within = expert.covariance(*map(columns_of(keys[0]).index, names))
+            moments = (mx, my, vx + mx**2, vy + my**2, mx * my + within, 1.0)
         total = total + np.stack([times(weights[:, group], m).sum(1) for m in moments], 1)
     return total
 
 
 @np.errstate(invalid="ignore")
 def _linear(moments: Array, measure: str) -> Array:
-    x, y, xx, yy, xy = moments.swapaxes(0, 1)
+    x, y, xx, yy, xy = moments.swapaxes(0, 1)[:5] / moments[:, 5]
     if not np.isfinite(xy if measure == "covariance" else xx + yy).all():
         raise ModelError(f"The {measure} does not exist: a moment is infinite. Use 'kendall'.")
     covariance = xy - x * y
@@ -71,15 +94,16 @@ def _ranked(weights: Array, first: Array, second: Array, measure: str) -> Array:
 
 def _simulated(book: Book, rows: Array, names: tuple[str, ...], measure: str) -> Array:
     """Where the responses are dependent within a class, the ranks have no closed form."""
-    count = _SIMULATED if book.ensemble.point else _SIMULATED // 5
-    frame = book.frame.iloc[np.resize(np.random.default_rng(0).permutation(rows), count)]
+    size = _SIMULATED if book.ensemble.point else _SIMULATED // 5
+    frame = book.frame.iloc[np.resize(np.random.default_rng(0).permutation(rows), size)]
     values = []
     for draw in range(len(book.ensemble)):
         # The same seed for every draw keeps the simulation's noise out of the interval.
         drawn = simulate(
             book.ensemble.take(np.array([draw])), frame, np.random.default_rng(0), True
         )
-        x, y = (drawn[name].to_numpy(float) for name in names)
+        x, y = drawn[list(names)].dropna().to_numpy(float).T
+        count = len(x)
         if measure == "spearman":
             values.append(
                 3 * np.mean(np.prod(2 * (stats.rankdata([x, y], axis=1) - 0.5) / count - 1, 0))
@@ -141,8 +165,9 @@ def dependence(
     if not isinstance(names, tuple) or len(names) != 2:
         raise ModelError(f"Dependence is between two responses, not {listed!r}.")
     ranked = measure in ("kendall", "spearman")
-    tangled = ranked and key_of(model, names[0]) == key_of(model, names[1])
-    book = Book(ensemble.thinned(_RANK_DRAWS) if ranked else ensemble, data, names)
+    joint = key_of(model, names[0]) == key_of(model, names[1])
+    tangled = ranked and bool(joint or _tied_count(model, names))
+    book = Book(ensemble.thinned(_RANK_DRAWS) if ranked else ensemble, data, Question(names))
     summary = Summary(ensemble.point, interval)
     if overall:
         if not len(book):

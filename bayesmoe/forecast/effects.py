@@ -8,23 +8,34 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import as_frame, column, header, is_text
+from bayesmoe.data.columns import as_frame, column, header
+from bayesmoe.data.covariates import kind_of
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.forecast.ensemble import Ensemble, Summary
 from bayesmoe.forecast.measures import Forecast
-from bayesmoe.forecast.scene import target_of
+from bayesmoe.forecast.targets import target_of
+from bayesmoe.terms.axes import band_ends
 
 _MOMENTS = ("mean", "variance", "std", "skewness", "kurtosis")
-_POINTS = 12
+_BANDS = 12
+_CURVE_POINTS = 80
 _PARTIAL_ROWS = 1000
+_PARTIAL_VALUES = 80_000  # rows × values: a factor with thousands of levels gets fewer rows
 
 
-def banded(values: pd.Series) -> pd.Series:
+def banded(values: pd.Series, points: int = _BANDS) -> pd.Series:
     """Each row's level; or for a covariate of many values, the median of its quantile band."""
-    if is_text(values) or values.nunique() <= _POINTS:
+    kind = kind_of(values)
+    if kind == "number" and values.dtype == object:
+        values = values.astype(float)
+    if kind == "factor" or values.nunique() <= points:
         return values
-    bands = pd.qcut(values, _POINTS, labels=False, duplicates="drop")
-    return values.groupby(bands.to_numpy()).transform("quantile", 0.5, interpolation="lower")
+    codes, found = pd.factorize(values, sort=True)
+    counts = np.bincount(codes + 1)[1:]
+    band = np.searchsorted(band_ends(np.arange(len(found)), counts, points), np.arange(len(found)))
+    halfway = np.bincount(band, counts).cumsum() - np.bincount(band, counts) / 2
+    middles = np.append(np.searchsorted(counts.cumsum(), halfway)[band], -1)[codes]
+    return pd.Series(found.array.take(middles, allow_fill=True), values.index, name=values.name)
 
 
 def effect_draws(
@@ -40,7 +51,10 @@ def effect_draws(
     frame = as_frame(data)
     if not len(frame):
         raise DataError("The data has no rows.")
-    grids = pd.DataFrame({name: banded(column(frame, name)).array for name in names})
+    points = (_CURVE_POINTS if kind == "partial" else _BANDS, _BANDS)
+    grids = pd.DataFrame(
+        {n: banded(column(frame, n), most).array for n, most in zip(names, points)}
+    )
     if kind == "partial":
         frame, grids = _copies(frame, grids)
     grouped = grids.groupby(names, observed=True, dropna=False)
@@ -59,6 +73,7 @@ def _copies(frame: pd.DataFrame, grids: pd.DataFrame) -> tuple[pd.DataFrame, pd.
     second = shuffled.iloc[:, 1] if grids.shape[1] > 1 else np.zeros(len(grids))
     rows = shuffled.groupby(second, observed=True).head(_PARTIAL_ROWS).index.to_numpy()
     values = grids[name].drop_duplicates().dropna()
+    rows = rows[: max(50, _PARTIAL_VALUES // len(values))] if grids.shape[1] == 1 else rows
     every, fixed = np.tile(rows, len(values)), values.repeat(len(rows)).array
     return frame.iloc[every].assign(**{str(header(frame, name)): fixed}), grids.iloc[every].assign(
         **{name: fixed}

@@ -1,14 +1,13 @@
 """The draws that forecasts run over, and their summary as an estimate with an interval."""
 
-import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.errors import ModelError, require_choice, require_level
+from bayesmoe.errors import ModelError, require_choice, require_level, warn
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Key, columns_of, label_of
@@ -20,6 +19,11 @@ class Member:
 
     layout: Layout
     theta: Array
+
+    @property
+    def model(self) -> Any:
+        """The model that forecasts are asked of."""
+        return self.layout.model
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,13 +45,13 @@ class Ensemble:
     @property
     def model(self) -> Description:
         """The first member's model. All have the same responses."""
-        return self.members[0].layout.model
+        return self.members[0].model
 
     def take(self, chosen: Array) -> "Ensemble":
         """Some of the draws, by sorted position."""
         ends = np.cumsum([0, *(len(member.theta) for member in self.members)])
         members = [
-            Member(member.layout, member.theta[chosen[(chosen >= a) & (chosen < b)] - a])
+            replace(member, theta=member.theta[chosen[(chosen >= a) & (chosen < b)] - a])
             for member, a, b in zip(self.members, ends, ends[1:])
         ]
         return Ensemble(tuple(m for m in members if len(m.theta)), point=self.point)
@@ -99,10 +103,10 @@ class Summary:
     def frame(self, summarised: Array, index: pd.Index) -> pd.DataFrame:
         """The result, with a warning if only some draws were infinite."""
         if self.partly_infinite:
-            warnings.warn(
+            warn(
                 f"This measure is infinite in up to {self.partly_infinite:.2%} of the draws, so "
                 "its estimate is inf. A limit or a quantile is always finite.",
-                stacklevel=4,
+                UserWarning,
             )
         return pd.DataFrame(summarised.T, index=index, columns=self.columns)
 

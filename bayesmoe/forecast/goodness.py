@@ -1,19 +1,22 @@
 """Goodness of fit. The fitted distribution is truncated like the data, so like meets like."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmoe.arrays import Array
-from bayesmoe.data.columns import Rows, as_frame
+from bayesmoe.arrays import Array, batches
+from bayesmoe.data.columns import as_frame
+from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError, ModelError
-from bayesmoe.forecast.book import Book, checked_weights
+from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble, key_of
+from bayesmoe.forecast.members import Question
 from bayesmoe.forecast.mixture import Mixture
-from bayesmoe.forecast.scene import Scene, names_of, target_of
+from bayesmoe.forecast.scene import Scene, checked_weights
+from bayesmoe.forecast.targets import count_behind, names_of, target_of
 from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.observations import observe, window
 from bayesmoe.seeds import stream
@@ -24,7 +27,14 @@ from bayesmoe.vectorised import normalise
 class Observed:
     """One response's recorded values, beside their distribution given the covariates."""
 
-    def __init__(self, ensemble: Ensemble, data: Any, response: Any, seed: Any = 0) -> None:
+    def __init__(
+        self,
+        ensemble: Ensemble,
+        data: Any,
+        response: Any,
+        seed: Any = 0,
+        weights: Array | None = None,
+    ) -> None:
         model, frame = ensemble.model, as_frame(data)
         self.name, *more = names_of(target_of(model, response))
         if more:
@@ -40,23 +50,29 @@ class Observed:
             stream(seed, "residuals"),
         )
         frame = frame[self.known]
-        self.truncated = [k for k, r in model.responses.items() if "truncated" in r.options]
+        self.weights = (np.ones(len(low)) if weights is None else weights)[self.known]
+        windows = {k: r for k, r in model.responses.items() if "truncated" in r.options}
+        self.selecting = [k for k, r in windows.items() if not r.claims]
+        self.truncated = [k for k in windows if k in (key, *self.selecting)]
         ends = {
             (None, k, side): values
             for k in self.truncated
             for side, values in enumerate(window(frame, model.responses[k]))
         }
         names = [self.name, *(str(k) for k in self.truncated)]
-        self.book = Book(ensemble, frame, names, extra=ends)
+        given = list(filter(None, [count_behind(model, self.name)]))
+        question = Question(tuple(dict.fromkeys(names)), given, recorded=True)
+        self.book = Book(ensemble, frame, question, ends, self.weights)
 
     def _distribution(self, rows: Array | slice) -> Mixture:
         """For some distinct rows, with the draws pooled."""
         components: list[Any] = []
         for scene, theta in self.book.scenes(rows):
             weights = self._weights_if_seen(scene, theta) / len(self.book.ensemble)
-            for w, expert in scene.mixture(theta, (self.name,), weights).components:
+            for group in scene.layout.alike:
+                w, expert = weights[:, group], scene.pieces(theta, [self.name], group)[0]
                 seen = self._window(scene.rows, self.name)
-                components.append((w, InWindow(expert, *seen) if seen else expert))  # type: ignore[arg-type]
+                components.append((w, InWindow(expert, *seen) if seen else expert))
         return Mixture(components, axes=(-3, -2))
 
     def _window(self, rows: Rows, key: Any) -> list[Array]:
@@ -65,7 +81,7 @@ class Observed:
     @np.errstate(divide="ignore")
     def _weights_if_seen(self, scene: Scene, theta: Array) -> Array:
         logs = np.log(checked_weights(scene, theta))
-        for key in self.truncated:
+        for key in self.selecting:
             for group in scene.layout.alike:
                 expert = scene.expert(theta, key, group)
                 logs[:, group] += InWindow(expert, *self._window(scene.rows, key)).log_seen
@@ -101,6 +117,29 @@ class Observed:
             values[censored] = np.clip(drawn, self.low[censored], self.high[censored])
         return values
 
+    @np.errstate(divide="ignore")
+    def log_density_above(self, threshold: float) -> Array:
+        """Each value's log density, or its interval's log chance, given that it passes a threshold."""
+        logs = []
+        for span in batches(len(self.low), 2000):
+            loss, low, high = (
+                self._distribution(self.book.group[span]),
+                self.low[span],
+                self.high[span],
+            )
+            windows = [
+                (w, own if isinstance(own, InWindow) else InWindow(own, -np.inf, np.inf))
+                for w, own in loss.components
+            ]  # type: ignore[arg-type]
+            pooled = Mixture(windows, loss.axes)  # type: ignore[arg-type]
+            beyond = np.full(len(low), np.floor(threshold) + 1.0 if self.discrete else threshold)
+            chances = [
+                pooled.average(partial(InWindow.chance, low=a, high=b))
+                for a, b in ((low, high), (beyond, np.inf))
+            ]  # type: ignore[arg-type]
+            logs.append(np.log(chances[0] / chances[1]).ravel())
+        return np.concatenate(logs)
+
     def expected_up_to(self, edges: Array) -> Array:
         """The expected number of rows at or below each edge."""
 
@@ -127,9 +166,10 @@ class Observed:
         top = int(min(self.values.max(), 200) if most is None else most)
         up_to = self.expected_up_to(np.arange(top, dtype=float)) if top else np.zeros(0)
         if most is None:  # χ² needs about five rows expected in a cell
-            top = int(np.sum(len(self.low) - up_to >= 5))
-        expected = np.diff(up_to[:top], prepend=0.0, append=len(self.low))
-        observed = np.bincount(np.minimum(self.values, top).astype(int), minlength=top + 1)
+            top = int(np.sum(self.weights.sum() - up_to >= 5))
+        expected = np.diff(up_to[:top], prepend=0.0, append=self.weights.sum())
+        observed = np.bincount(np.minimum(self.values, top).astype(int), self.weights, top + 1)
+        observed = observed if np.any(observed % 1) else observed.astype(int)
         with np.errstate(all="ignore"):
             chi_square = np.where(observed == expected, 0.0, (observed - expected) ** 2 / expected)
         table = pd.DataFrame(

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import numbers
-from bayesmoe.errors import ModelError, require_choice, require_level
+from bayesmoe.data.columns import counted, numbers
+from bayesmoe.errors import BadAmount, DataError, ModelError, require_choice, require_level
 from bayesmoe.experts.distribution import Distribution
-from bayesmoe.forecast.book import Book, checked_weights
+from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble, Summary
+from bayesmoe.forecast.members import Question
 from bayesmoe.forecast.mixture import Layer, Mixture, limited, tail_expectation
-from bayesmoe.forecast.scene import Scene, Target, names_of
-from bayesmoe.forecast.totals import Aggregate
+from bayesmoe.forecast.scene import Scene
+from bayesmoe.forecast.targets import Target, names_of, title_of
 
 type Measure = Callable[..., Array]
 
@@ -91,41 +92,59 @@ class Forecast:
     _groups: tuple[Array, pd.Index, Array] | None = None
     _books: list[Book] = field(default_factory=list)
 
+    #: The deductible and the limit on each "claim", and on each row's "total".
+    _layers: dict[str, tuple[Any, Any]] = field(default_factory=dict)
+
     def __repr__(self) -> str:
-        return f"Forecast of {' + '.join(names_of(self._target))} for {len(self._frame):,} rows"
+        return f"Forecast of {title_of(self._target)} for {len(self._frame):,} rows"
 
     def _book(self, extra: dict[Any, Array] | None = None) -> Book:
         """The checked rows."""
-        if extra or not self._books:
-            target = self._target
-            single = [target.severity] if isinstance(target, Aggregate) else []
-            names, given = names_of(target), self._given
-            book = Book(self._ensemble, self._frame, names, given, self._exposure, extra, single)
-            if extra:
-                return book
-            self._books.append(book)
-        return self._books[0]
+        if self._books and not extra:
+            return self._books[0]
+        layers = {
+            (level, end): np.broadcast_to(values, len(self._frame))
+            for level, terms in self._layers.items()
+            for end, values in enumerate(self._terms(*terms, f"{level}_"))
+        }
+        question = Question(self._target, self._given, self._exposure)
+        book = Book(self._ensemble, self._frame, question, layers | (extra or {}))
+        self._books.extend([] if extra else [book])
+        return book
 
     def _amount(self, name: str, value: Any, negative: bool = False) -> Array:
-        if isinstance(value, pd.Series) and not value.index.equals(self._frame.index):
-            value = value.reindex(self._frame.index)
-        values = numbers(self._frame, value) if isinstance(value, str) else np.asarray(value, float)
-        if values.shape not in ((), (len(self._frame),)):
-            raise ModelError(
-                f"`{name}` is one number, or one for each of {len(self._frame):,} rows."
-            )
-        if np.isnan(values).any() or (not negative and np.any(values < 0)):
-            raise ModelError(
-                f"`{name}` must not be {'missing' if negative else 'negative or missing'}."
+        frame = self._frame
+        if isinstance(value, pd.Series) and not value.index.equals(frame.index):
+            if not value.index.is_unique:
+                raise DataError(
+                    f"`{name}` has repeated labels that are not the rows' own, so it cannot be "
+                    "matched to them. Pass a column's name, or one value for each row in order."
+                )
+            value = value.reindex(frame.index)
+        values = numbers(frame, value) if isinstance(value, str) else np.asarray(value, float)
+        if values.shape not in ((), (len(frame),)):
+            raise ModelError(f"`{name}` is one number, or one for each of {len(frame):,} rows.")
+        bad = np.isnan(values) | (not negative) & (values < 0)
+        problem = f"`{name}` must not be {'missing' if negative else 'negative or missing'}"
+        if bad.any():
+            where = f" It is in {counted(frame.index, bad)}." if values.ndim else ""
+            raise BadAmount(
+                f"{problem}.{where}", [(problem, frame.index[bad])] if values.ndim else []
             )
         return values
+
+    def _terms(self, deductible: Any, limit: Any, prefix: str = "") -> tuple[Array, Array]:
+        low = self._amount(f"{prefix}deductible", deductible)
+        if np.isinf(low).any():
+            raise ModelError(f"`{prefix}deductible` must be finite.")
+        return low, self._amount(f"{prefix}limit", np.inf if limit is None else limit)
 
     def _evaluate(
         self, measure: Measure, amounts: list[Array], moments_only: bool
     ) -> tuple[Book, Callable[[slice], Array], int | None]:
         """The book, a chunk's (draws, values, rows), and the chunk size."""
         target, classes = self._target, max(m.layout.classes for m in self._ensemble.members)
-        lattice = not moments_only and len(names_of(target)) > 1
+        lattice = (not moments_only or "total" in self._layers) and len(names_of(target)) > 1
         if lattice and self._predictive and len(self._ensemble) > _LATTICES:
             fewer = replace(self, _ensemble=self._ensemble.thinned(_LATTICES), _books=[])
             return fewer._evaluate(measure, amounts, moments_only)
@@ -138,15 +157,13 @@ class Forecast:
             return np.broadcast_to(values, (draws, values.shape[-2], len(scene.rows)))
 
         def per_draw(scene: Scene, theta: Array) -> Array:
-            return apply(
-                scene.mixture(theta, target, checked_weights(scene, theta)), scene, len(theta)
-            )
+            return apply(scene.forecast(theta, target), scene, len(theta))
 
         def pooled(span: slice) -> Array:
             scenes, components = book.scenes(span), []
             for scene, theta in scenes:
-                weights = checked_weights(scene, theta) / len(book.ensemble)
-                components += scene.mixture(theta, target, weights).components
+                own = scene.forecast(theta, target).components
+                components += [(weights / len(book.ensemble), loss) for weights, loss in own]
             return apply(Mixture(components, axes=(-3, -2)), scenes[0][0], 1)
 
         def values(span: slice) -> Array:
@@ -159,6 +176,10 @@ class Forecast:
         if self._predictive:
             return book, pooled, 1 if varies else max(1, 400_000 // (len(self._ensemble) * classes))
         return book, values, max(1, _LATTICES // classes) if varies else None
+
+    def _means_by_chunk(self) -> tuple[Book, Callable[[slice], Array], int | None]:
+        """`_evaluate` for the mean."""
+        return self._evaluate(lambda y: y.cumulants(1)[0], [], moments_only=True)
 
     def _measure(
         self,
@@ -248,14 +269,15 @@ class Forecast:
     ) -> Any:
         """The premium for the payment min(max(Y − deductible, 0), limit). See `Fit.premium`."""
         name = principle_named(principle, loading, level)
-        low = self._amount("deductible", deductible)
-        width = self._amount("limit", np.inf if limit is None else limit)
-        if np.isinf(low).any():
-            raise ModelError("`deductible` must be finite.")
+        low, width = self._terms(deductible, limit)
         whole = not low.any() and np.isinf(width).all()
 
         def measure(loss: Distribution, low: Array, width: Array) -> Array:
-            return PRINCIPLES[name](loss if whole else Layer(loss, low, width), loading, level)
+            price = PRINCIPLES[name](loss if whole else Layer(loss, low, width), loading, level)
+            plain = (low == 0) & np.isinf(width)
+            if loss.signed and plain.any() and not whole:  # such a row may pay less than nothing
+                return np.where(plain, PRINCIPLES[name](loss, loading, level), price)
+            return price
 
         moments_only = whole and name not in ("value_at_risk", "cte")
         return self._measure(measure, interval, draws, low, width, moments_only=moments_only)

@@ -1,7 +1,8 @@
-"""Distributions made of others: a mixture, no loss at all, and a layer."""
+"""Distributions made of others: a mixture, a constant, and a layer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import comb
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from bayesmoe.experts.distribution import (
     moments_from_cumulants,
     times,
 )
+from bayesmoe.forecast.lattice import OnLattice, lattice_masses, transformed
 
 
-class Mixture(Distribution):
+class Mixture(OnLattice):
     """Components with their weights, both (draws, classes, rows), summed over `axes`.
 
     Results keep those axes at length 1. Summing over draws too gives the predictive distribution.
@@ -61,12 +63,22 @@ class Mixture(Distribution):
     def limited_moment(self, k: int, limit: Array) -> Array:
         return self.average(lambda component: component.limited_moment(k, limit))
 
+    def masses(self, step: Array, points: int) -> Array:
+        return self.average(lambda component: lattice_masses(component, step, points))
+
+    def transform(self, step: Array, points: int, lowest: int | None) -> Array:
+        return self.average(lambda component: transformed(component, step, points, lowest))
+
     def stop_loss(self, retention: Array) -> Array:
         return self.average(lambda component: component.stop_loss(retention))
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         chance, chosen = rng.random(size), np.zeros(size)
         for weights, component in self.components:
+            if self.axes and size[-2] > 1:  # one claim's size, for each class of a count
+                return np.concatenate(
+                    [self.random(rng, (*size[:-2], 1, size[-1])) for _ in range(size[-2])], -2
+                )
             values = component.random(rng, np.broadcast_shapes(size, weights.shape))
             for j in range(weights.shape[-2] if self.axes else 1):
                 at = (..., slice(j, j + 1), slice(None)) if self.axes else ...
@@ -75,22 +87,24 @@ class Mixture(Distribution):
         return chosen
 
 
-class NoLoss(Distribution):
-    """Always 0."""
+@dataclass
+class Fixed(Distribution):
+    """Always one whole number."""
 
+    value: float = 0.0
     discrete = True
 
     def cumulants(self, order: int) -> list[Array]:
-        return [np.float64(0.0)] * order
+        return [np.float64(self.value), *[np.float64(0.0)] * (order - 1)]
 
     def cdf(self, y: Array) -> Array:
-        return np.asarray(y >= 0, float)
+        return np.asarray(y >= self.value, float)
 
     def limited_moment(self, k: int, limit: Array) -> Array:
-        return np.minimum(limit, 0.0) ** k
+        return np.minimum(limit, self.value) ** k
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        return np.zeros(size)
+        return np.full(size, self.value)
 
 
 def limited(loss: Distribution, k: int, limit: Array) -> Array:
@@ -117,20 +131,39 @@ class Layer(Distribution):
     deductible: Array
     limit: Array
 
+    def __post_init__(self) -> None:
+        ends = np.r_[np.ravel(self.deductible), np.ravel(self.limit)]
+        self.discrete = self.loss.discrete and bool(np.all(ends == np.floor(ends)))
+
+    @np.errstate(invalid="ignore")
+    def limited_moment(self, k: int, limit: Array) -> Array:
+        low, high = self.deductible, self.deductible + np.clip(limit, 0, self.limit)
+        endless = np.isinf(high)
+        if k == 1 and np.all(endless):
+            return self.loss.stop_loss(low + 0 * endless)
+        between = [
+            limited(self.loss, n, high) - limited(self.loss, n, low) for n in range(1, k + 1)
+        ]
+        if np.any(endless):  # far out, a tail area keeps the digits that a difference loses
+            between[0] = np.where(endless, self.loss.stop_loss(low), between[0])
+        moment = sum(comb(k, n) * (-low) ** (k - n) * m for n, m in enumerate(between, 1))
+        return np.where(np.isinf(between[-1]), np.inf, np.maximum(moment, 0.0))
+
     def cumulants(self, order: int) -> list[Array]:
-        low, high = self.deductible, self.deductible + self.limit
-        if np.all(np.isinf(high)):
-            mean = self.loss.stop_loss(low)
-        else:
-            mean = np.maximum(limited(self.loss, 1, high) - limited(self.loss, 1, low), 0.0)
-        if order == 1:
-            return [mean]
-        with np.errstate(invalid="ignore"):
-            square = limited(self.loss, 2, high) - limited(self.loss, 2, low) - 2 * low * mean
-        return [mean, np.maximum(cumulants_from_moments([mean, square])[1], 0.0)]
+        moments = [self.limited_moment(k, np.float64(np.inf)) for k in range(1, order + 1)]
+        mean, *rest = cumulants_from_moments(moments)
+        return [mean, *(np.maximum(variance, 0.0) for variance in rest[:1]), *rest[1:]]
+
+    def cdf(self, y: Array) -> Array:
+        return np.where(y >= self.limit, 1.0, (y >= 0) * self.loss.cdf(y + self.deductible))
+
+    def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
+        return np.clip(self.loss.random(rng, size) - self.deductible, 0, self.limit)
 
     def quantile(self, level: Array) -> Array:
         return np.clip(self.loss.quantile(level) - self.deductible, 0, self.limit)
 
     def stop_loss(self, retention: Array) -> Array:
-        return Layer(self.loss, self.deductible + retention, self.limit - retention).cumulants(1)[0]
+        return Layer(
+            self.loss, self.deductible + retention, np.maximum(self.limit - retention, 0)
+        ).cumulants(1)[0]

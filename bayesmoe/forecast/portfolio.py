@@ -1,25 +1,36 @@
 """The total loss of a book of policies."""
 
-from dataclasses import replace
-from functools import cache, cached_property
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column
 from bayesmoe.errors import DataError, ModelError, require_level
-from bayesmoe.forecast.convolution import (
-    BATCHES,
-    Tails,
-    by_simulation,
-    by_transform,
-    simulations_affordable,
-)
+from bayesmoe.forecast.book import Book
+from bayesmoe.forecast.convolution import BATCHES, SMOOTH, Curve, Tails, by_simulation, by_transform
 from bayesmoe.forecast.measures import Forecast, principle_named
+from bayesmoe.forecast.strata import Strata, stratified
 
-_DRAWS = 256
+_STRATA = 96
+_LATTICES = 1500  # strata × draws whose experts are put on a lattice: some seconds' work
+_FEWEST_DRAWS, _MOST_DRAWS = 24, 192
+_SHOWN = 2**14  # points of the survival function
+_FURTHEST = 1 - 1e-8  # past this level, rounding in the FFT shows
+
+
+def _matched(curve: Curve, strata: Strata, mean: float, variance: float, exact: bool) -> Curve:
+    """The strata's curve, moved to have the book's own mean and variance."""
+    own_mean, own_variance, _ = strata.moments()
+    if exact or not 0 < own_mean < np.inf or np.isinf(mean):
+        return curve.moved(0.0, 1.0, mean)
+    if strata.exceeding(0.0) < SMOOTH:
+        return curve.moved(0.0, mean / own_mean, mean)
+    stretch = np.sqrt(variance / own_variance) if 0 < own_variance + variance < np.inf else 1.0
+    return curve.moved(mean - stretch * own_mean, stretch, mean)
 
 
 class Portfolio:
@@ -33,7 +44,7 @@ class Portfolio:
     - `error`: the numerical error of `estimate`.
     """
 
-    def __init__(self, forecast: Forecast, by: str | None, seed: Any) -> None:
+    def __init__(self, forecast: Forecast, by: str | None, seed: Any, weights: Array) -> None:
         self._forecast, self._seed = forecast, np.random.default_rng(seed).integers(2**32)
         frame = forecast._frame
         if not len(frame):
@@ -44,10 +55,11 @@ class Portfolio:
                 column(frame, by), sort=True, use_na_sentinel=False
             )
         self._index = pd.Index([*segments, "total"], name=by)
-        self._tails = cache(self._distribution)
+        self._weights = weights
+        self._found: dict[tuple[int, float, bool], Tails] = {}
 
     def __repr__(self) -> str:
-        return f"Portfolio of {len(self._codes):,} policies"
+        return f"Portfolio of {self._weights.sum():,.0f} policies"
 
     @cached_property
     def _moments(self) -> Array:
@@ -57,34 +69,57 @@ class Portfolio:
             return np.concatenate(np.broadcast_arrays(*loss.cumulants(2)), axis=-2)
 
         book, values, size = self._forecast._evaluate(both, [], moments_only=True)
-        sums = book.sums(values, book.membership(self._codes, self._codes.max() + 1), size)
+        sums = book.sums(
+            values, book.membership(self._codes, self._codes.max() + 1, self._weights), size
+        )
         return np.concatenate([sums, sums.sum(-1, keepdims=True)], -1)[..., -len(self._index) :]
 
-    def _distribution(self, segment: int) -> Tails:
+    def _book(self, segment: int, draws: Array) -> Book:
+        forecast = self._forecast
+        rows = (self._weights > 0) & ((self._codes == segment) | (segment == len(self._index) - 1))
+        return forecast._book().part(forecast._ensemble.take(draws), rows, self._weights)
+
+    def _distribution(self, segment: int, level: float, coarse: bool) -> Tails:
+        """With `coarse`, on half the strata, half the lattice and half the draws."""
         means, variances = self._moments[..., segment].T
-        ensemble, frame = self._forecast._ensemble, self._forecast._frame
-        # Draws spread evenly over the range of risk stand for all far better than random ones.
-        risk = np.argsort(
+        target, whole = self._forecast._target, self._book(segment, np.arange(len(means)))
+        scene, theta = whole.scenes(slice(None))[0]
+        most = _STRATA // (1 + coarse)
+        lattices = min(most, len(whole)) if scene.varies(target) else 1
+        count = int(np.clip(_LATTICES // lattices, _FEWEST_DRAWS, _MOST_DRAWS)) // (1 + coarse)
+        # Each draw is stood in for by one near it in risk. Those are closest in the tails.
+        order = np.argsort(
             np.nan_to_num(means + 2.5 * np.sqrt(variances), posinf=1e300), kind="stable"
         )
-        count = min(len(risk), _DRAWS)
-        picked = risk[((np.arange(count) + 0.5) * len(risk) / count).astype(int)]
-        chosen = np.sort(picked)
-        rows = frame if segment == len(self._index) - 1 else frame[self._codes == segment]
-        book = replace(
-            self._forecast, _ensemble=ensemble.take(chosen), _frame=rows, _books=[]
-        )._book()
-        target, scenes = self._forecast._target, book.scenes(slice(None))
-        scene, theta = book.scenes(slice(1))[0]
-        signed = any(scene.loss(theta[:1], target, group).signed for group in scene.layout.alike)
-        varies = len(book) > 24 and any(scene.varies(target) for scene, _ in scenes)
-        if signed or (varies and simulations_affordable(book) >= 100_000):
-            tails = by_simulation(book, target, np.random.default_rng([self._seed, segment]))
-        else:
-            tails = by_transform(book, target, means[chosen], variances[chosen])
-        order = np.searchsorted(chosen, picked) if count > 1 else slice(None)
-        own = np.where(np.isinf(means[picked]), np.inf, tails.means[order])
-        return replace(tails, survival=tails.survival[order], means=own)
+        scores = special.ndtri((np.argsort(order) + 0.5) / len(order))
+        band = np.unique(np.floor(scores / (np.ptp(scores) + 1e-9) * count), return_inverse=True)[1]
+        picked = np.array(
+            [own[len(own) // 2] for own in np.split(order, np.bincount(band).cumsum()[:-1])]
+        )
+        chosen, nearest = np.unique(picked[band], return_inverse=True)
+        book, shifts = self._book(segment, chosen), np.zeros(len(means))
+        loss = whole.scenes(slice(1))[0][0].forecast(theta[:1], target)
+        if loss.signed:
+            curves = by_simulation(
+                book, target, np.random.default_rng([self._seed, segment, coarse])
+            )
+            nearest = np.arange(len(curves)) if book.ensemble.point else nearest
+            return Tails(curves, nearest, np.zeros(len(nearest)), loss.discrete, 0.0)
+        draws, exact = stratified(book, target, most)
+        curves, step = by_transform(draws, level, 0.5 if coarse else 1.0)
+        curves = [
+            _matched(*own, exact) for own in zip(curves, draws, means[chosen], variances[chosen])
+        ]
+        if np.isfinite(variances).all() and draws[len(draws) // 2].exceeding(0.0) >= SMOOTH:
+            shifts = means - means[chosen][nearest]
+        return Tails(curves, nearest, shifts, loss.discrete, step)
+
+    def _tails(self, segment: int, level: float, coarse: bool = False) -> Tails:
+        if level > _FURTHEST:
+            raise ModelError(f"The level {level} is further out than the total can be resolved.")
+        if (key := (segment, level, coarse)) not in self._found:
+            self._found[key] = self._distribution(*key)
+        return self._found[key]
 
     def _table(self, estimate: Array, process: Array, error: Array = 0.0) -> pd.DataFrame:
         with np.errstate(invalid="ignore"):
@@ -113,25 +148,18 @@ class Portfolio:
         )
 
     def _risk(self, level: float, tail: bool, segment: int) -> tuple[float, float, float]:
-        tails = self._tails(segment)
-        estimate, draws = tails.measure(level, tail, slice(None)), len(tails.means)
-        if np.isnan(estimate):
-            raise ModelError(f"The level {level} is further out than the total can be resolved.")
-        if np.isinf(estimate):
-            return estimate, estimate, 0.0
-        process = estimate
-        if not self._forecast._ensemble.point:
-            own = [tails.measure(level, tail, slice(k, k + 1)) for k in range(draws)]
-            process = float(
-                np.nan_to_num(own, nan=tails.start + tails.step * tails.survival.shape[1]).mean()
-            )
-        spread = (
-            abs(estimate - np.median(tails.means)) if np.isfinite(tails.means).all() else estimate
-        )
-        error = (0.0 if tails.exact else tails.step) + spread * tails.blur / 2
+        tails = self._tails(segment, level)
+        if tail and np.isinf(self._moments[:, 0, segment]).any():
+            return np.inf, np.inf, 0.0
+        estimate, draws = tails.measure(level, tail), len(tails.nearest)
+        process = estimate if self._forecast._ensemble.point else tails.known(level, tail)
+        error = tails.step + abs(estimate - self._tails(segment, level, True).measure(level, tail))
         if draws >= BATCHES:
-            parts = [tails.measure(level, tail, slice(k, None, BATCHES)) for k in range(BATCHES)]
-            error += np.nanstd(parts, ddof=1) / np.sqrt(BATCHES)
+            parts = [
+                tails.take(own).measure(level, tail)
+                for own in np.array_split(np.arange(draws), BATCHES)
+            ]
+            error += np.std(parts, ddof=1) / np.sqrt(BATCHES)
         return estimate, process, error
 
     def _risks(self, level: float, tail: bool) -> pd.DataFrame:
@@ -150,9 +178,15 @@ class Portfolio:
 
     def survival(self) -> pd.Series:
         """P(total > x), indexed by x."""
-        tails = self._tails(len(self._index) - 1)
-        grid = tails.start + tails.step * np.arange(tails.survival.shape[1])
-        return pd.Series(tails.survival.mean(0, dtype=float).clip(0, 1), grid, name="survival")
+        tails = self._tails(len(self._index) - 1, 0.9999)
+        low, high = tails.ends
+        step = np.ceil((high - low) / _SHOWN) if tails.discrete else (high - low) / _SHOWN
+        grid = np.arange(np.floor(low) if tails.discrete else low, high, max(step, 1e-300))
+        values = [
+            tails.above(own + 0.5 * tails.discrete - 1e-6 * tails.discrete)
+            for own in np.array_split(grid, 64)
+        ]
+        return pd.Series(np.concatenate(values), grid, name="survival")
 
     def summary(self, level: float = 0.995) -> pd.DataFrame:
         """The mean, standard deviation, VaR and CTE together."""
@@ -175,8 +209,9 @@ class Portfolio:
     ) -> pd.DataFrame:
         """The book's premium, shared among the policies in proportion to their pure premiums."""
         total, pure = self.premium(principle, loading, level), self._forecast.mean()[["estimate"]]
-        if not 0 < pure["estimate"].sum() < np.inf:
+        whole = pure["estimate"] @ self._weights
+        if not 0 < whole < np.inf:
             raise ModelError(
                 "The book's pure premium is 0 or infinite, so nothing can be shared by it."
             )
-        return pure * (total / pure["estimate"].sum())
+        return pure * (total / whole)

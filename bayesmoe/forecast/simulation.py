@@ -1,5 +1,6 @@
 """Drawing responses for given rows, or whole new rows."""
 
+import warnings
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
@@ -7,24 +8,34 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import Rows, header
-from bayesmoe.data.formulas import parse
-from bayesmoe.errors import ModelError
-from bayesmoe.forecast.book import Book, checked_weights
+from bayesmoe.data.columns import has, header, numbers
+from bayesmoe.data.rows import Rows
+from bayesmoe.errors import DataWarning, ModelError
+from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble
-from bayesmoe.forecast.scene import Scene, condition_columns
+from bayesmoe.forecast.members import Question
+from bayesmoe.forecast.scene import Scene, checked_weights, condition_columns
+from bayesmoe.forecast.targets import count_behind
 from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.observations import conditions, window
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Key, columns_of, label_of
+from bayesmoe.terms import parse
 from bayesmoe.vectorised import normalise
 
 
 def simulate(
-    ensemble: Ensemble, data: Any, rng: np.random.Generator, ground_up: bool
+    ensemble: Ensemble,
+    data: Any,
+    rng: np.random.Generator,
+    ground_up: bool,
+    size: Key | None = None,
 ) -> pd.DataFrame:
-    """One replicate: a single draw of the parameters serves every row."""
+    """One replicate: a single draw of the parameters serves every row.
+
+    With `size`, only that per-claim response is drawn, given the claims that were recorded.
+    """
     one = ensemble.take(rng.integers(len(ensemble), size=1))
     layout, theta = one.members[0].layout, one.members[0].theta
     model = layout.model
@@ -32,7 +43,11 @@ def simulate(
         frame, keys = _blank(model, int(data)), [*model.covariates, *model.outcomes]
         weights = Scene(layout, Rows({}, np.ones(len(frame))), ()).weights(theta)[0] if data else []
     else:
-        book, keys = Book(one, data), model.outcomes
+        given = [count_behind(model, columns_of(size)[0])] if size else []
+        book, keys = (
+            Book(one, data, Question(given=list(filter(None, given)))),
+            [size] if size else model.outcomes,
+        )
         frame = book.frame.copy()
         chunks = book.chunks(lambda span: book.over_draws(checked_weights, span)[0])
         weights = book.by_row(np.hstack([np.zeros((layout.classes, 0)), *chunks]))
@@ -45,7 +60,7 @@ def simulate(
     }
     with np.errstate(divide="ignore"):
         logs = np.log(weights)
-    for key, ends in windows.items():
+    for key, ends in ((k, ends) for k, ends in windows.items() if not model.responses[k].claims):
         scene = _scene(layout, frame, key, slice(None))
         for group in layout.alike:
             logs[group] += InWindow(scene.expert(theta, key, group), *ends).log_seen[0]
@@ -74,7 +89,7 @@ def _blank(model: Description, rows: int) -> pd.DataFrame:
 def _in_order(model: Description, keys: list[Key]) -> list[Key]:
     """A response comes after those that its formulas or its averaging read."""
     owner = {name: key for key in keys for name in columns_of(key)}
-    needs = {key: [model.responses[key].averaged] for key in keys}
+    needs = {key: [model.responses[key].averaged, model.responses[key].claims] for key in keys}
     for key, _, _, formula in model.estimated():
         needs.get(key, []).extend(parse(formula).columns)
     graph = {key: [owner[n] for n in names if n in owner] for key, names in needs.items()}
@@ -86,7 +101,8 @@ def _in_order(model: Description, keys: list[Key]) -> list[Key]:
 
 def _scene(layout: Layout, frame: pd.DataFrame, key: Key, rows: Array | slice) -> Scene:
     own = frame.iloc[rows]
-    read = layout.schema.read(layout.model, own, (), [key])
+    with warnings.catch_warnings(action="ignore", category=DataWarning):  # drawn, not mistyped
+        read = layout.schema.read(layout.model, own, (), [key])
     read.columns.update(condition_columns(key, conditions(own, layout.model.responses[key])))
     return Scene(layout, read, ())
 
@@ -109,12 +125,13 @@ def _draw(
         source = InWindow(expert, ends[0][rows], ends[1][rows]) if ends else expert
         drawn = source.random(rng, (1, 1, len(rows))).reshape(len(names), -1)
         values[:, rows] = np.where(scene.conditions(key).get("exposure", 1) > 0, drawn, 0.0)
-    if response.averaged and header(frame, response.averaged) is not None:
-        none = (frame[header(frame, response.averaged)] == 0).to_numpy()
+    if has(frame, count := response.claims or response.averaged):
+        none = numbers(frame, str(count)) == 0
         values[:, none] = 0.0 if all(e.covers(np.zeros(1))[0] for e in response.listed) else np.nan
     levels = layout.schema.outcomes.get(label_of(key))
     for name, column in zip(names, values):
-        whole = column.astype(np.int64) if response.listed[0].discrete else column
+        counted = response.listed[0].discrete and np.isfinite(column).all()
+        whole = column.astype(np.int64) if counted else column
         frame[header(frame, name) or name] = pd.Index(levels).take(whole) if levels else whole
     if response.censored:
         frame[response.censored] = False

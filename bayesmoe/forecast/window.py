@@ -39,6 +39,16 @@ class InWindow(Distribution):
             np.exp(self._log_up_to(np.minimum(y, self.high)) - self.log_seen), nan=1.0
         )
 
+    def chance(self, low: Array, high: Array) -> Array:
+        """P(low ≤ Y ≤ high) inside the window, or the density where those ends are one value."""
+        exact, start = low == high, np.maximum(low, self.low)
+        logs = InWindow(
+            self.expert, start, np.where(exact, np.inf, np.minimum(high, self.high))
+        ).log_seen
+        return np.exp(
+            np.where(exact, self.expert.evaluate("log_exactly", low), logs) - self.log_seen
+        )
+
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         values = self.expert.random(rng, size)
         outside = (values < self.low) | (values > self.high)

@@ -4,13 +4,16 @@ SciPy's BFGS costs a cubic step per iteration, cannot cap its steps or back away
 point, and its L-BFGS takes no starting matrix. Mixtures need all of these.
 """
 
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from bayesmoe.arrays import Array
 from bayesmoe.inference.objective import Coordinates, Objective
+from bayesmoe.inference.root import Root
 
 #: A fit has converged when a Newton step promises less than this, in units of log-likelihood.
 CONVERGED = 1e-4
@@ -30,19 +33,43 @@ class Point:
         return Point(theta, value, (*self.history, *((stage, v) for v in values)))
 
 
-def inverse_information(objective: Objective, theta: Array, free: Array) -> Array:
-    """The inverse of the information in `Coordinates`, and 0 outside the `free` entries."""
-    coordinates = Coordinates(objective.layout)
+class Factored:
+    """An inverse information too large to hold: a `Root`, and the updates that BFGS has made."""
+
+    def __init__(self, root: Root, steps: Any) -> None:
+        self.root, self.steps = root, steps
+        self.left = self.right = np.zeros((0, root.length))
+
+    def __matmul__(self, gradient: Array) -> Array:
+        base = self.steps @ self.root.solve(self.steps.T @ gradient)
+        return base + (self.right @ gradient) @ self.left
+
+    def copy(self) -> "Factored":
+        """One whose updates leave this as it is."""
+        return copy(self)
+
+    def add(self, left: Array, right: Array) -> None:
+        """Adds leftᵀ · right."""
+        self.left, self.right = np.vstack([self.left, left]), np.vstack([self.right, right])
+
+
+def inverse_information(objective: Objective, theta: Array) -> Array:
+    """The inverse of the information in `Coordinates`, and 0 outside the free entries."""
+    coordinates, free = Coordinates(objective.layout), ~objective.layout.integers
+    if objective.root or objective.layout.rich:
+        return Factored(objective.factorised(theta), coordinates.steps(theta))
     u, block = coordinates.of(theta), np.ix_(free, free)
     half = coordinates.pull(u, theta, objective.information(theta))
     information = coordinates.pull(u, theta, half.T)[block]
     size = np.sqrt(np.abs(np.diag(information))) + 1e-150
-    scaled = information / np.outer(size, size)
+    scaled = np.nan_to_num(information / np.outer(size, size))
     inverse = np.zeros((len(theta), len(theta)))
     try:
         inverse[block] = linalg.cho_solve(linalg.cho_factor(scaled), np.eye(len(size)))
-    except (linalg.LinAlgError, ValueError):
-        inverse[block] = np.eye(len(size))
+    except linalg.LinAlgError:
+        # The flat directions stay in it, or a slope along one would pass for convergence.
+        values, vectors = np.linalg.eigh(scaled)
+        inverse[block] = (vectors / np.maximum(np.abs(values), 1e-10)) @ vectors.T
     inverse[block] /= np.outer(size, size)
     return inverse
 
@@ -83,7 +110,11 @@ def _update(inverse: Array, step: Array, change: Array) -> None:
     if bend > 0:
         pushed = inverse @ change / bend
         other = step * (0.5 * (1 + change @ pushed) / bend) - pushed
-        inverse += np.array([step, other]).T @ np.array([other, step])
+        left, right = np.array([step, other]), np.array([other, step])
+        if isinstance(inverse, Factored):
+            inverse.add(left, right)
+        else:
+            inverse += left.T @ right
 
 
 @np.errstate(all="ignore")
@@ -135,15 +166,16 @@ def bfgs(
 
 def climb(objective: Objective, start: Point, steps: int, tolerance: float = 1e-3) -> Point:
     """BFGS in ever longer rounds, each from the information at its own start."""
-    point, length, free = start, 25, ~objective.layout.integers
+    point, length = start, 25
     final = tolerance <= CONVERGED
     while steps > 0:
-        inverse = inverse_information(objective, point.theta, free)
+        inverse = inverse_information(objective, point.theta)
         before = point.value
         point, stopped = bfgs(objective, point, inverse, min(length, steps), tolerance, final)
         if stopped and not (final and point.value > before + tolerance):
             break
         steps, length = steps - length, 2 * length
+        objective = objective if stopped else replace(objective, root=None)
     return point
 
 
@@ -153,6 +185,6 @@ def remaining_gain(objective: Objective, theta: Array) -> float:
     surface = _Surface(objective)
     u = surface.coordinates.of(theta)
     _, value, gradient = surface.at(u)
-    inverse = inverse_information(objective, theta, ~objective.layout.integers)
+    inverse = inverse_information(objective, theta)
     surface.correct(u, gradient, inverse, CONVERGED)
-    return float(gradient @ inverse @ gradient / 2) if value > -np.inf else np.inf
+    return float(gradient @ (inverse @ gradient) / 2) if value > -np.inf else np.inf

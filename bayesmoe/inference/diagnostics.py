@@ -1,6 +1,6 @@
 """Whether to trust a posterior, in plain words."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +28,7 @@ class Mixing:
         return cls(float(r_hat.max()), float(np.nan_to_num(ess).min()), str(worst))
 
     def __str__(self) -> str:
-        return f"R̂ at most {self.r_hat:.3f}, effective sample size at least {self.ess:,.0f}"
+        return f"R-hat at most {self.r_hat:.3f}, effective sample size at least {self.ess:,.0f}"
 
 
 @np.errstate(all="ignore")
@@ -51,13 +51,14 @@ class Diagnostics:
     """Print it for the verdict.
 
     Attributes:
-        method: `"nuts"`, `"laplace"`, `"bootstrap"`, `"prior"` or `"stack"`.
+        method: `"nuts"`, `"laplace"`, `"bootstrap"`, `"prior"`, `"pymc"`, `"pair"` or `"stack"`.
         parameters, premiums: How well the chains mixed, with `r_hat` and `ess`.
         divergences: The share of NUTS transitions that diverged.
         pareto_k: For Laplace draws, the tail of their importance ratios.
         overlap: For Laplace draws, the share that stay effective once weighted by those ratios.
         faults: Anything else that stands against the draws.
         notes: What else to know.
+        unchecked: Why there is no evidence either way, if there is none.
     """
 
     method: str
@@ -68,11 +69,42 @@ class Diagnostics:
     overlap: float | None = None
     faults: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    unchecked: str | None = None
+
+    @classmethod
+    def of_parts(cls, parts: dict[str, "Diagnostics"]) -> "Diagnostics":
+        """The verdict on results that a forecast multiplies, by name."""
+        named = [
+            (name, own, replace(own, unchecked=None).premium_problems)
+            for name, own in parts.items()
+        ]
+        mixings = [own.parameters for own in parts.values() if own.parameters]
+        unsettled = [
+            own.parameters
+            for own in parts.values()
+            if len(own.problems) > len(own.premium_problems)
+        ]
+        return cls(
+            "pair",
+            next(iter(unsettled or mixings), None),
+            faults=tuple(
+                f"{name}: {problem}" for name, _, problems in named for problem in problems
+            ),
+            notes=tuple(f"{name}: {line}" for name, own, _ in named for line in own._evidence),
+            unchecked=next(filter(None, (own.unchecked for own in parts.values())), None),
+        )
+
+    @property
+    def _evidence(self) -> list[str]:
+        if self.method == "nuts":
+            return [f"Divergent transitions: {self.divergences:.1%}."]
+        k = "" if self.pareto_k is None else f"Pareto k {self.pareto_k:.2f}, "
+        return [] if self.overlap is None else [f"Laplace draws: {k}overlap {self.overlap:.0%}."]
 
     @property
     def premium_problems(self) -> list[str]:
         """Reasons not to trust the premiums' intervals."""
-        problems = list(self.faults)
+        problems = [*self.faults, *filter(None, [self.unchecked])]
         if self.premiums and (self.premiums.r_hat > 1.01 or self.premiums.ess < 400):
             problems.append(
                 f"The premiums have not settled ({self.premiums}; wanted 1.01 and 400). "
@@ -83,7 +115,9 @@ class Diagnostics:
                 f"{self.divergences:.1%} of transitions diverged, so the sampler may miss part of "
                 "the posterior. Raise target_accept, tighten the priors, or use fewer classes."
             )
-        if (self.pareto_k or 0) > 0.7 or (self.overlap is not None and self.overlap < 0.2):
+        # Ratios that barely vary leave nothing for their tail to spoil.
+        overlap = 1.0 if self.overlap is None else self.overlap
+        if overlap < 0.2 or ((self.pareto_k or 0) > 0.7 and overlap < 0.8):
             problems.append(
                 "The posterior is far from normal (wanted a Pareto k under 0.7 and an overlap over "
                 "20%), so the Laplace intervals are rough. Use method='nuts'."
@@ -117,15 +151,10 @@ class Diagnostics:
             ("Premiums", self.trust_premiums, self.premiums),
             ("Parameters", self.trust_parameters, self.parameters),
         )
+        only_unchecked = self.unchecked and len(self.problems) == 1
+        doubt = "not checked" if only_unchecked else "do not trust them yet"
         lines = [
-            f"{what}: {'can be trusted' if good else 'do not trust them yet'}"
-            + (f" ({mixing})." if mixing else ".")
+            f"{what}: {'can be trusted' if good else doubt}" + (f" ({mixing})." if mixing else ".")
             for what, good, mixing in verdicts
         ]
-        if self.method == "nuts":
-            lines.append(f"Divergent transitions: {self.divergences:.1%}.")
-        if self.overlap is not None:
-            lines.append(
-                f"Laplace draws: Pareto k {self.pareto_k:.2f}, overlap {self.overlap:.0%}."
-            )
-        return "\n".join([*lines, *self.problems, *self.notes])
+        return "\n".join([*lines, *self._evidence, *self.problems, *self.notes])

@@ -20,7 +20,7 @@ def ecm(objective: Objective, start: Point, iterations: int, tolerance: float = 
             break
         bound = objective.expected(theta)
         # Q's information has no terms that link gate and experts, so one inverse serves both.
-        inverse = inverse_information(bound, theta, ~layout.integers)
+        inverse = inverse_information(bound, theta)
         point = Point(theta, -np.inf)
         for block, steps in ((layout.in_gate, 1), (~layout.in_gate, 2)):
             point = bfgs(bound, point, inverse * np.outer(block, block), steps, 1e-9)[0]

@@ -1,7 +1,7 @@
 """From starts to the optimum: ECM, a race, and the polish."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -9,7 +9,6 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
-from bayesmoe.experts import Categorical
 from bayesmoe.inference.climb import CONVERGED, Point, climb, remaining_gain
 from bayesmoe.inference.ecm import ecm
 from bayesmoe.inference.objective import Objective
@@ -34,6 +33,8 @@ class Optimum:
     gain: float
     modes: tuple[Array, ...] = ()
     degenerate: int = 0
+    #: For each term that learns its shape, its effective parameters under learnt scales.
+    effective: dict[str, float] = field(default_factory=dict)
 
     @property
     def converged(self) -> bool:
@@ -175,11 +176,11 @@ def conclude(objective: Objective, points: Sequence[Point]) -> Optimum:
 def ordered(layout: Layout, theta: Array) -> Array:
     """θ with like classes in order of the first response's mean, at the average covariates."""
     means, order = np.zeros(layout.classes), np.arange(layout.classes)
-    for part in layout.parts_of(layout.model.outcomes[0]):
-        expert: Any = part.typical(theta)
-        if not isinstance(expert, Categorical):
+    for component in layout.components_of(layout.model.outcomes[0]):
+        expert: Any = component.typical(theta)
+        if not expert.categorical:
             first = expert.total([0])[0] if expert.joint else expert
-            means[part.classes] = np.ravel(first.cumulants(1)[0])
-    for group in layout.alike:
+            means[component.classes] = np.ravel(first.cumulants(1)[0])
+    for group in layout.swappable:
         order[group] = group[np.argsort(means[group], kind="stable")]
     return layout.centred(layout.permuted(theta, order))

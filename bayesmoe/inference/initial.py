@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import Rows
+from bayesmoe.data.rows import Rows
 from bayesmoe.errors import ModelError
 from bayesmoe.inference import starts
 from bayesmoe.inference.search import Ground, cold_starts

@@ -1,16 +1,20 @@
 """What a fit maximises, and the coordinates in which that is easiest."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import linalg, sparse, special
 
 from bayesmoe.arrays import Array
-from bayesmoe.experts import MultivariateGamma, ZeroInflated
+from bayesmoe.errors import ModelError
+from bayesmoe.inference.root import Root
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.prior import LogPrior
 
+#: Shares of the Hessian to replace by the rows' outer products, until it is positive definite.
+BLENDS = (0.0, 0.25, 1.0)
 _LOG_UNITS = 2.0  # softplus turns linear at e⁻² of a gamma parameter's pooled estimate
 
 
@@ -19,12 +23,21 @@ class Objective:
     """The log posterior of θ, or without `penalised` the log-likelihood.
 
     With an E-step's `seen`, it is EM's Q, a lower bound that touches it at that step's θ.
+    Coefficients with a learnt scale keep their prior either way.
+
+    Attributes:
+        root: The curvature near where it will be climbed, if that is known.
+        tilt: Added to the gradient.
+        effective: Each entry's part of the effective parameters, under `root`.
     """
 
     likelihood: Any
     prior: LogPrior
     penalised: bool = True
     seen: list[Array] | None = None
+    root: Root | None = None
+    tilt: Array | None = None
+    effective: Array | None = None
 
     @classmethod
     def of(cls, likelihood: Any) -> "Objective":
@@ -42,23 +55,43 @@ class Objective:
         if self.penalised:
             penalty, pull = self.prior.evaluate(theta)
             value, gradient = value + penalty, gradient + pull
+        if len(self.prior.shrunk):
+            penalty, pull = self.prior.of_shrunk(theta)
+            value, gradient = value + penalty, gradient + pull
+        if self.tilt is not None:
+            value, gradient = value + self.tilt @ theta, gradient + self.tilt
         return (value if np.isfinite(value + gradient.sum()) else -np.inf), gradient
 
     def expected(self, theta: Array) -> "Objective":
         """The E-step."""
         return replace(self, seen=self.likelihood.expect(theta))
 
+    @property
+    def share(self) -> float:
+        """How much of the fixed priors' curvature steadies a step."""
+        return 1.0 if self.penalised else 0.01
+
+    def factorised(self, theta: Array) -> Root:
+        """The curvature in every free entry, from all the rows."""
+        if self.root:
+            return self.root
+        free, ridge = self.layout.free(theta), self.prior.curvature(theta, self.share)
+        for blend in BLENDS:
+            with suppress(linalg.LinAlgError):
+                return Root(self.likelihood.information(theta, free, blend), ridge, free)
+        raise ModelError("The likelihood's curvature is not finite at these parameters.")
+
     def information(self, theta: Array) -> Array:
         """A positive definite stand-in for minus the Hessian, from a sample of the rows."""
         pilot = self.likelihood.pilot
         if self.seen is None:
-            information = pilot.information(theta)
+            information = pilot.outer_products(theta)
         else:
             whole = pilot is self.likelihood.shards[0]
             seen = self.seen[0] if whole else pilot.expect(theta)
             information = pilot.complete_information(theta, seen)
         information = np.nan_to_num(information, nan=0.0, posinf=0.0, neginf=0.0)
-        ridge = self.prior.curvature(theta) * (1.0 if self.penalised else 0.01)
+        ridge = self.prior.curvature(theta, self.share)
         return information + np.diag(ridge + 1e-10 * np.abs(np.diag(information)))
 
 
@@ -78,14 +111,14 @@ class Coordinates:
         sums: list[int] = []
         intercepts: list[tuple[int, int]] = []
         gate = layout.gate.index[:, layout.gate.design.intercept]
-        for part in layout.parts:
-            zero = part.free.get("zero")
-            if isinstance(part.expert, ZeroInflated) and zero and zero.design.constant:
-                zeros += zero.index[:, 0].tolist()
-                if part.expert.hurdle and len(layout.model.responses) == 1 and gate.size:
-                    intercepts += zip(gate[part.classes, 0], zero.index[:, 0])
-            if sampling and isinstance(part.expert, MultivariateGamma):
-                sums += [i for c in part.free.values() if c.design.constant for i in c.index[:, 0]]
+        for component in layout.components:
+            zero = component.free.get(component.expert.atom or "")
+            if zero and zero.constant:
+                zeros += zero.intercepts.tolist()
+                if component.expert.hurdle and len(layout.model.responses) == 1 and gate.size:
+                    intercepts += zip(gate[component.classes, 0], zero.intercepts)
+            for p in component.free.values() if sampling else ():
+                sums += p.intercepts.tolist() * (p.parameter.additive and p.constant)
         self.zeros = np.unique(np.array(zeros, int))
         self.soft = np.unique(np.array(zeros + sums, int))
         self.shift = _LOG_UNITS * np.isin(self.soft, sums)
@@ -120,6 +153,13 @@ class Coordinates:
         np.add.at(pulled.T, self.partners, through.T)
         pulled[..., self.soft] *= self._stretch(u)
         return pulled
+
+    def steps(self, theta: Array) -> Any:
+        """The sparse matrix that turns small steps in θ into steps in u."""
+        scales = np.ones(len(theta))
+        scales[self.soft] = 1 / self._stretch(self.of(theta))
+        through = -special.expit(theta[self.partners]), (self.intercepts, self.partners)
+        return (sparse.diags_array(scales) + sparse.coo_array(through, (len(theta),) * 2)).tocsr()
 
     def log_jacobian(self, u: Array) -> tuple[float, Array]:
         """log |∂θ/∂u| and its gradient."""

@@ -10,13 +10,13 @@ from scipy import optimize
 from bayesmoe.arrays import Array
 from bayesmoe.inference.whitening import Whitened
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.parallel import claim_thread, each, threads
+from bayesmoe.parallel import claim_thread, threads
 from bayesmoe.progress import progress
 
 _STATISTICS = ("diverging", "energy", "n_steps", "step_size")
-_CHECKED_DRAWS = 400
 # With many parameters, weak classes stretch the posterior along a few directions that the Hessian
 # at the mode does not show. A low-rank mass matrix learns them, given enough tuning.
+_MOST_LOW_RANK = 2000
 _LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 3}
 
 
@@ -69,7 +69,7 @@ def nuts(
         seed=int(rng.integers(2**31)),
         save_warmup=False,
         progress_bar=bool(sys.stderr and sys.stderr.isatty()),
-        **options | (_LOW_RANK if target.size >= 50 and tune >= 100 else {}),
+        **options | (_LOW_RANK if 50 <= target.size <= _MOST_LOW_RANK and tune >= 100 else {}),
     )
     z = trace["posterior"]["z"].to_numpy()
     if z.shape[:2] != (chains, draws) or np.isnan(z).any():
@@ -123,29 +123,13 @@ def _with_shapes(
     return np.array(thetas[tune:]), statistics
 
 
-def laplace(target: Whitened, draws: int, chains: int, rng: np.random.Generator) -> Sample:
-    """Normal draws around the mode, with two checks on their importance ratios."""
-    from arviz_stats.base import array_stats
-
-    z = rng.normal(size=(chains, draws, target.size))
-    checked = z.reshape(chains * draws, -1)[
-        : target.objective.likelihood.affordable(_CHECKED_DRAWS)
-    ]
-    values = each(lambda x: target(x)[0], checked, None, target.objective.likelihood.heavy)
-    ratios = np.maximum(np.fromiter(values, float) + (checked**2).sum(1) / 2, -1e300)
-    # Where the ratios barely vary the approximation is exact, and their tail is just rounding.
-    exact = ratios.max() - np.quantile(ratios, 0.1) < 1
-    k = 0.0 if exact else array_stats.psislw(-ratios)[1] if len(ratios) > 30 else np.inf
-    weights = np.exp(ratios - ratios.max())
-    overlap = weights.mean() ** 2 / np.mean(weights**2)
-    return Sample(target.theta(z), pareto_k=float(k), overlap=float(overlap))
-
-
 def relabel(layout: Layout, theta: Array, mode: Array, spread: Array) -> Array:
     """Draws (…, entries) with like classes matched to the mode's, in units of `spread`."""
+    if all(len(group) == 1 for group in layout.swappable):
+        return layout.centred(theta)
     flat, mode = layout.centred(theta).reshape(-1, layout.size), layout.centred(mode)
     orders = np.tile(np.arange(layout.classes), (len(flat), 1))
-    for group in (group for group in layout.alike if len(group) > 1):
+    for group in (group for group in layout.swappable if len(group) > 1):
         entries = np.array([layout.of_class[j] for j in group])
         for order, draw in zip(orders, flat):
             z = (draw[entries] - mode[entries][:, None]) / spread[entries][:, None]

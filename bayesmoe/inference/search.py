@@ -10,8 +10,7 @@ from itertools import combinations, islice, product
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import Rows
-from bayesmoe.data.design import Design
+from bayesmoe.data.rows import Rows
 from bayesmoe.inference import starts
 from bayesmoe.inference.climb import Point, climb
 from bayesmoe.inference.objective import Coordinates, Objective
@@ -137,10 +136,9 @@ class Ground:
 def _without_gate(layout: Layout, rows: Rows) -> tuple[Layout, Rows]:
     priors = {k: v for k, v in layout.model.priors.items() if k.split(".")[0] != "gate"}
     model: Description = layout.model.replace(gate="1", priors=priors)
-    designs: list[Design] = [layout.schema.designs[formula] for formula in model.formulas]
-    used = {name for design in designs for name in design.columns}
-    unused = [name for name in rows.columns if isinstance(name, str) and name not in used]
-    return Layout(model, layout.schema), rows.without(unused).merged()[0]
+    plain = Layout(model, layout.schema)
+    unused = set(layout.gate.keys).difference(*(own.keys for own in plain.components))
+    return plain, rows.without(unused).merged()[0]
 
 
 def _with_gate(layout: Layout, plain: Array) -> Array:
@@ -154,7 +152,9 @@ def _varied(layout: Layout, theta: Array, rng: np.random.Generator) -> Array:
     """Claims say nothing of each class's zeros, so those are worth varying; else the gate is."""
     coordinates = Coordinates(layout)
     if not len(coordinates.partners):
-        noise = rng.normal(0, 1.5, layout.size) / np.sqrt(layout.gate.index.shape[1] or 1)
+        noise = rng.normal(0, 1.5, layout.size) / np.sqrt(
+            layout.in_gate.sum() / layout.classes or 1
+        )
         return theta + noise * layout.in_gate
     zeros = coordinates.zeros
     return _with_zeros(coordinates, theta, zeros, rng.normal(theta[zeros].mean(), 2.0, len(zeros)))
@@ -167,7 +167,7 @@ def neighbours(layout: Layout, theta: Array) -> Iterator[Array]:
     Nor can it undo how two overlapping classes share their claims, so those are made equal.
     """
     coordinates = Coordinates(layout)
-    if len(set(coordinates.partners)) < 2 or not layout.gate.design.columns:
+    if len(set(coordinates.partners)) < 2 or not layout.gate.keys:
         return
     logits = theta[coordinates.partners]
     high = logits > (logits.min() + logits.max()) / 2
@@ -206,7 +206,7 @@ def cold_starts(ground: Ground, rows: Rows, count: int) -> list[Array]:
     layout, rng = ground.layout, ground.rng
     if layout.classes == 1:
         return [ground.explore()[0].theta]
-    if not layout.gate.design.columns:
+    if not layout.gate.keys:
         found = ground.explore() + ground.settle(layout.classes, ground.clusters(4))
         return [point.theta for point in best_distinct(found, count)]
     plain = [

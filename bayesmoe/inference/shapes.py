@@ -5,15 +5,19 @@ import numpy as np
 from bayesmoe.arrays import Array
 from bayesmoe.inference.climb import Point, bfgs, inverse_information
 from bayesmoe.inference.objective import Objective
-from bayesmoe.likelihood.layout import Layout, Part
+from bayesmoe.likelihood.layout import Component, Layout
 from bayesmoe.spec.response import label_of
 
 
-def _log_means(layout: Layout, part: Part, theta: Array, rates: Array) -> tuple[Array, Array]:
+def _log_means(
+    layout: Layout, component: Component, theta: Array, rates: Array
+) -> tuple[Array, Array]:
     """Each class's log mean, and its derivative in θ[rates]."""
     nudged = np.array([theta, theta])
     nudged[1, rates] += 1e-5
-    expert = part.typical(nudged).exposed(layout.schema.exposures.get(label_of(part.key), 1.0))
+    expert = component.typical(nudged).exposed(
+        layout.schema.exposures.get(label_of(component.key), 1.0)
+    )
     logs = np.log(expert.cumulants(1)[0][..., 0] + 1e-300)
     return logs[0], np.maximum((logs[1] - logs[0]) / 1e-5, 0.1)
 
@@ -25,16 +29,20 @@ def with_shape(layout: Layout, theta: Array, entry: int, shape: float) -> tuple[
     """
     moved, stretch = theta.copy(), np.ones(len(theta))
     moved[entry] = shape
-    for part in layout.parts:
-        rate = part.free.get("rate")
-        if rate is None or not any(entry in c.index for c in part.free.values()):
+    for component in layout.components:
+        rate = component.free.get(component.expert.rate_parameter or "")
+        if (
+            rate is None
+            or not component.expert.discrete
+            or not any(entry in c.index for c in component.free.values())
+        ):
             continue
-        rates = rate.index[:, rate.design.intercept].ravel()
-        if len(np.unique(rates)) < len(part.classes):
+        rates = rate.intercepts
+        if len(np.unique(rates)) < len(component.classes):
             continue
-        target, before = _log_means(layout, part, theta, rates)
+        target, before = _log_means(layout, component, theta, rates)
         for _ in range(30):
-            means, slopes = _log_means(layout, part, moved, rates)
+            means, slopes = _log_means(layout, component, moved, rates)
             moved[rates] += np.clip((target - means) / slopes, -1, 1)
             if np.abs(target - means).max() < 1e-3:
                 break
@@ -70,5 +78,5 @@ def _attempt(objective: Objective, point: Point, entry: int, shape: float, steps
     trial = Point(theta, objective(theta)[0])
     if not steps or trial.value == -np.inf:
         return trial
-    inverse = inverse_information(objective, theta, ~objective.layout.integers)
+    inverse = inverse_information(objective, theta)
     return bfgs(objective, trial, inverse, steps, 1e-3)[0]

@@ -7,8 +7,7 @@ import numpy as np
 from scipy import special
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import Rows
-from bayesmoe.experts import Categorical
+from bayesmoe.data.rows import Rows
 from bayesmoe.inference.climb import Point, bfgs, inverse_information
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.shapes import with_shape
@@ -36,15 +35,16 @@ def response_features(layout: Layout, rows: Rows) -> Array:
         expert = response.listed[0]
         y = representative(fields_of(rows, key), len(columns_of(key)))
         with np.errstate(all="ignore"):
-            plain = any(e.signed for e in response.listed) or isinstance(expert, Categorical)
+            plain = any(e.signed for e in response.listed) or expert.categorical
             features += list(y if plain else np.sqrt(y) if expert.discrete else np.log(y))
     return _standardised(np.array(features), rows.weights)
 
 
 def gate_features(layout: Layout, rows: Rows) -> Array:
     """The gate's terms, (features, rows)."""
-    terms = layout.gate.design.matrix(rows)
-    return _standardised(np.broadcast_to(terms, (len(terms), len(rows))), rows.weights)
+    terms = [own.matrix for own in layout.gate.encode(rows)]  # type: ignore[attr-defined]
+    spread = [np.broadcast_to(own, (len(own), len(rows))) for own in terms]
+    return _standardised(np.vstack(spread), rows.weights)
 
 
 def k_means(features: Array, weights: Array, classes: int, rng: np.random.Generator) -> Array:
@@ -72,16 +72,16 @@ def matched_moments(layout: Layout, rows: Rows, shares: Array) -> Array:
     sizes = shares @ rows.weights + 1e-6 * rows.weights.sum()
     theta[layout.gate.index[:, layout.gate.design.intercept]] = np.log(sizes)[:, None]
     total, count = np.zeros(layout.size), np.zeros(layout.size)
-    for part in layout.parts:
-        fields, columns = fields_of(rows, part.key), len(columns_of(part.key))
-        for row, j in enumerate(part.classes):
+    for component in layout.components:
+        fields, columns = fields_of(rows, component.key), len(columns_of(component.key))
+        for row, j in enumerate(component.classes):
             weights = (shares[j] + 1e-9) * rows.weights
-            values = guess(part.expert, fields, weights, columns) or {}
-            for name, c in part.free.items():
-                entry = c.index[row, c.design.intercept]
+            values = guess(component.expert, fields, weights, columns) or {}
+            for name, c in component.free.items():
+                entry, ones = c.index[row], np.array(c.design.ones)
                 value = c.entry(values.get(name, 0.5 if c.parameter.link == "logit" else c.pooled))
                 bounded = value if c.parameter.link == "integer" else np.clip(value, -12, 12)
-                total[entry] += sizes[j] * np.nan_to_num(bounded)
+                total[entry] += sizes[j] * np.nan_to_num(bounded) * ones
                 count[entry] += sizes[j]
     theta += total / np.maximum(count, 1e-300)
     theta[layout.integers] = np.clip(np.rint(theta[layout.integers]), 1, 10_000)
@@ -92,13 +92,13 @@ def from_shares(objective: Objective, shares: Array) -> Point:
     """An M-step on given responsibilities (classes, rows), for a likelihood of one shard."""
     layout, likelihood = objective.layout, objective.likelihood
     theta = objective.prior.feasible(matched_moments(layout, likelihood.rows, shares))
-    if any(c.design.columns for c in [layout.gate, *layout.coefficients]):
+    if any(c.keys for c in [layout.gate, *layout.predictors]):
         shard = likelihood.shards[0]
         possible = shard.responsibilities(theta) > 0
         shares = np.where(possible, 0.999 * shares + 1e-3 / len(shares), 0.0)
         bound = replace(objective, seen=[shard.tally(shares / shares.sum(0))])
         for _ in range(2):
-            inverse = inverse_information(bound, theta, ~layout.integers)
+            inverse = inverse_information(bound, theta)
             theta = bfgs(bound, Point(theta, -np.inf), inverse, 3, 0.1)[0].theta
     return Point(theta, -np.inf)
 
@@ -106,7 +106,7 @@ def from_shares(objective: Objective, shares: Array) -> Point:
 def random_start(layout: Layout, rows: Rows, rng: np.random.Generator) -> Array:
     """Fung, Badescu and Lin's start: no gate, pooled experts with noise, shapes from 1 to 10."""
     theta = matched_moments(layout, rows, np.ones((layout.classes, len(rows))))
-    for c in layout.coefficients:
+    for c in layout.predictors:
         if c.parameter.link != "integer":
             entries = np.unique(c.index[:, c.design.intercept])
             theta[entries] += rng.normal(0, 0.5, len(entries)) * (layout.classes > 1)
@@ -126,8 +126,11 @@ def residuals(objective: Objective, theta: Array) -> list[Array]:
         for table, tape in zip(shard.densities, shard.fill(theta, slopes=True)[1]):
             table.score(tape, np.ones((layout.classes, 1)), scores)
     wanted = np.zeros(layout.size, bool)
-    for c in layout.coefficients:
-        wanted[c.index[:, c.design.intercept]] = not c.label.endswith(".zero")
+    for c in layout.predictors:
+        wanted[c.intercepts] = True
+    for component in layout.components:
+        if zero := component.free.get(component.expert.atom or ""):
+            wanted[zero.intercepts] = False
     return [np.nan_to_num(scores[entries[wanted[entries]]]) for entries in layout.of_class]
 
 

@@ -15,7 +15,7 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.likelihood.lanes import WIDTH, load, spread, store, total
-from bayesmoe.vectorised import compiled, exponentiate, normalise
+from bayesmoe.vectorised import cached, compiled, exponentiate, normalise
 
 _TINY = 1e-140  # a policy whose sum falls below this is redone in log space
 _NEGLIGIBLE = -370.0  # smaller log factors become 0, because subnormal numbers are slow
@@ -78,7 +78,7 @@ def _sweep(rows: Array, factors: Array, live: Array, groups: int, cuts: Array, o
 
 
 # Without numba's reference counting, which would otherwise run for every policy.
-@numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False)
+@cached(nogil=True, error_model="numpy", _nrt=False)
 def _pass(rows: Array, factors: Array, live: Array, cuts: Array, out: Array) -> float:
     """S, but for the rows that underflow. `out` is the shares, and a flag for each of those."""
     # Constants for the usual shapes let the compiler unroll its loops.
@@ -142,3 +142,10 @@ class Kernel:
             for column in index.T:
                 np.add.at(gradient.T, column, (sign * self.weights[rows] * shares).T)
         return value
+
+
+class OneClass(Kernel):
+    """With nothing to sum over, S is linear in the tables."""
+
+    def __call__(self, logs: Array) -> tuple[float, Array]:
+        return float(logs[0] @ self.uses), self.uses[None]

@@ -1,22 +1,21 @@
 """The likelihood of a whole data set."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from bayesmoe.arrays import Array, batches
-from bayesmoe.data.columns import Rows
+from bayesmoe.data.rows import Rows
+from bayesmoe.likelihood.census import Census
+from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.schema import fields_of
 from bayesmoe.likelihood.shard import Shard
 from bayesmoe.parallel import each
-from bayesmoe.spec.description import Description
-from bayesmoe.spec.response import columns_of
 
-_SHARD_TABLE_ROWS = 20_000
+_SHARD_TABLE_ROWS = 20_000  # with six classes, a megabyte an array: what a core's cache holds
+_RICH_SHARD_ROWS = 120_000  # each shard works out every term's cells, so those want fewer
+_HEAVY_ROWS = 30_000  # past these, an evaluation is mostly outside the interpreter's lock
 _PILOT_ROWS = 4000
 
 
@@ -36,39 +35,18 @@ def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -
     return rows.take(kept, rows.weights[kept] / chance[kept])
 
 
-@dataclass(frozen=True)
-class Census:
-    """What was fitted: enough to tell whether two results saw the same observations.
-
-    Attributes:
-        rows: The total weight.
-        missing: For each response column, the weight of the rows that say nothing of it.
-        checksums: For each, a weighted sum of hashes of its values. Order does not change it.
-    """
-
-    rows: float
-    missing: dict[str, float]
-    checksums: dict[str, float]
-
-    @classmethod
-    def of(cls, model: Description, rows: Rows) -> "Census":
-        """The census of these rows."""
-        missing, checksums = {}, {}
-        for key in model.responses:
-            fields = fields_of(rows, key)
-            for k, name in enumerate(columns_of(key)):
-                low, high = fields[k], fields["upper" if "upper" in fields else k]
-                whole = (low <= fields.get("from", -np.inf)) & (high >= fields.get("to", np.inf))
-                missing[name] = float(rows.weights @ (np.isnan(low) | whole))
-                ends = [low, high, *(fields[end] for end in ("from", "to") if end in fields)]
-                hashes = sum(pd.util.hash_array(end + 0.0) / 2.0**64 for end in ends)
-                checksums[name] = float(rows.weights @ hashes)
-        return cls(float(rows.weights.sum()), missing, checksums)
-
-    def __add__(self, other: "Census") -> "Census":
-        missing = {name: own + other.missing[name] for name, own in self.missing.items()}
-        checksums = {name: own + other.checksums[name] for name, own in self.checksums.items()}
-        return Census(self.rows + other.rows, missing, checksums)
+def _shards(layout: Layout, rows: Rows) -> list[Shard]:
+    if layout.rich or layout.classes == 1:
+        if len(rows) <= _HEAVY_ROWS:
+            return [Shard(layout, rows)]
+        count, order = -(-len(rows) // _RICH_SHARD_ROWS), np.arange(len(rows))
+    else:
+        whole = Shard(layout, rows)
+        if (count := whole.size // _SHARD_TABLE_ROWS) <= 1:
+            return [whole]
+        order = np.argsort(max(whole.tables, key=lambda table: table.size).index, kind="stable")
+    spans = batches(len(rows), -(-len(rows) // (count + count % 2)))
+    return list(each(lambda span: Shard(layout, rows.take(order[span])), spans))
 
 
 class Likelihood:
@@ -79,14 +57,11 @@ class Likelihood:
 
     def __init__(self, layout: Layout, rows: Rows, whole: bool = False) -> None:
         self.layout, self.rows = layout, rows
-        self._census = Census.of(layout.model, rows)
-        self.shards = [Shard(layout, rows)]
-        count = self.shards[0].size // _SHARD_TABLE_ROWS
-        if count > 1 and not whole:
-            longest = max(self.shards[0].tables, key=lambda table: table.size)
-            order = np.argsort(longest.index, kind="stable")
-            spans = batches(len(rows), -(-len(rows) // (count + count % 2)))
-            self.shards = [Shard(layout, rows.take(order[span])) for span in spans]
+        self.shards = [Shard(layout, rows)] if whole else _shards(layout, rows)
+
+    @cached_property
+    def _census(self) -> Census:
+        return Census.of(self.layout, self.rows)
 
     def census(self) -> Census:
         """What these rows are."""
@@ -94,7 +69,10 @@ class Likelihood:
 
     def compact(self) -> "Likelihood":
         """Lets go of the rows, which evaluation no longer needs."""
+        self.census()
         self.rows = self.rows.take(np.arange(0))
+        for shard in self.shards if not self.layout.rich else ():
+            shard.rows = self.rows
         return self
 
     def affordable(self, evaluations: int) -> int:
@@ -104,7 +82,7 @@ class Likelihood:
     @property
     def heavy(self) -> bool:
         """Whether an evaluation spends long enough outside the interpreter for threads to pay."""
-        return len(self.rows) > 30_000
+        return len(self.rows) > _HEAVY_ROWS
 
     @cached_property
     def pilot(self) -> Shard:
@@ -121,6 +99,19 @@ class Likelihood:
         work = zip(self.shards, seen or [None] * len(self.shards))
         values, gradients = zip(*each(lambda pair: pair[0].evaluate(theta, pair[1]), work))
         return sum(values), sum(gradients)
+
+    def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
+        """Minus the Hessian in the `free` entries. See `Shard.inform` for `blend`."""
+
+        def work(shards: list[Shard]) -> Information:
+            total = Information.zero(self.layout, free)
+            for shard in shards:
+                shard.inform(theta, total, blend)
+            return total
+
+        # Two sums whatever the threads, so that their number does not change the rounding.
+        first, *rest = each(work, filter(None, (self.shards[::2], self.shards[1::2])))
+        return sum(rest, first)
 
     def expect(self, theta: Array) -> list[Array]:
         """The E-step of each shard."""
@@ -140,8 +131,8 @@ class Likelihood:
 
     def peak(self, theta: Array) -> Array:
         """Each response's largest log density in any row and class."""
-        peaks = []
+        peaks, responses = [], self.layout.model.responses
         for shard in self.shards:
             logs = shard.fill(theta)[0]
-            peaks.append([logs[:, span].max() for span in shard.spans[: shard.gate_start]])
+            peaks.append([logs[:, span].max() for span in shard.spans[: len(responses)]])
         return np.max(peaks, axis=0)

@@ -1,15 +1,14 @@
 """A log density with its gradient, such as the table kernel's, as one PyTensor Op."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
-from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.experts.random_variables import call_back_quietly
 
 
 class LogDensity(Op):
@@ -32,13 +31,10 @@ class LogDensity(Op):
 
     def pullback(self, inputs: list[Tensor], outputs: list[Tensor], cotangents: Any) -> Any:
         if type(cotangents[1].type).__name__ != "DisconnectedType":
-            raise NotImplementedError("The likelihood has no symbolic second derivative.")
+            raise NotImplementedError(
+                "This likelihood has no second derivative. Use to_pymc(symbolic=True)."
+            )
         return [cotangents[0] * outputs[1]]
 
 
-@numba_funcify.register(LogDensity)
-def _from_numba(op: LogDensity, node: Apply, **options: Any) -> Any:
-    """The kernel is compiled already, so a compiled model just calls back into it."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return generate_fallback_impl(op, node, **options)
+call_back_quietly(LogDensity)  # the kernel is compiled already

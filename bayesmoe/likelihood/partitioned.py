@@ -1,6 +1,7 @@
 """The likelihood of a Dask DataFrame. Tables stay on the workers; only θ and sums travel."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,21 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data import columns as checked
-from bayesmoe.data.columns import Rows
-from bayesmoe.data.design import Moments
-from bayesmoe.data.formulas import parse
+from bayesmoe.data.covariates import kind_of
+from bayesmoe.data.levels import MOST_LEVELS
+from bayesmoe.data.rows import Rows
+from bayesmoe.errors import DataError
+from bayesmoe.likelihood.census import Census
+from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.likelihood import Census, Likelihood
+from bayesmoe.likelihood.likelihood import Likelihood
+from bayesmoe.likelihood.observations import with_claims_inferred, without_exposure
 from bayesmoe.likelihood.schema import Schema
 from bayesmoe.parallel import remotely
 from bayesmoe.spec.description import Description
+from bayesmoe.terms import parse
+from bayesmoe.terms.axes import require_few_pooled
+from bayesmoe.terms.linear import Moments
 
 SAMPLE_ROWS = 200_000
 
@@ -43,26 +51,36 @@ class _Call:
         return remotely(self.function, part, *self.arguments)
 
 
+def _informative(
+    part: pd.DataFrame, model: Description, weights: str | None
+) -> tuple[pd.DataFrame, Array]:
+    part, w = checked.weighted(part, model.columns, weights)
+    kept = ~without_exposure(part, model.responses)
+    return part[kept], w[kept]
+
+
 def _digest(
     part: pd.DataFrame, model: Description, weights: str | None, share: float
 ) -> tuple[pd.DataFrame, Array]:
     """A weighted sample of a partition that holds every level, and the ends of every number."""
-    part, w = checked.weighted(part, model.columns, weights)
-    sure = np.zeros(len(part), bool)
-    factors = {name for formula in model.formulas for name in parse(formula).factors}
+    part, w = _informative(part, model, weights)
+    sure, formulas = np.zeros(len(part), bool), [parse(text) for text in model.formulas]
+    factors = {name for formula in formulas for name in formula.ordinary.declared}
     for name in model.columns if len(part) else ():
         values = checked.column(part, name)
-        if checked.is_text(values) or name in factors or values.nunique() <= checked.MOST_LEVELS:
+        if kind_of(values) == "factor" or name in factors or values.nunique() <= MOST_LEVELS:
             sure |= ~values.duplicated().to_numpy()
-            checked.require_few_levels(name, values.nunique())
+            require_few_pooled(name, values.nunique())
         else:
             sure[[values.argmin(), values.argmax()]] = True
+    for call in (call for own in formulas for call in own.calls if call.function == "|"):
+        sure |= ~part.duplicated([checked.header(part, n) for n in call.columns]).to_numpy()
     kept = sure | (np.random.default_rng(len(part)).random(len(part)) < share)
     return part[kept], (w / np.where(sure, 1.0, share))[kept]
 
 
 def _rows(part: pd.DataFrame, model: Description, schema: Schema, weights: str | None) -> Rows:
-    part, w = checked.weighted(part, model.columns, weights)
+    part, w = _informative(part, model, weights)
     return schema.read(model, part, model.responses, weights=w)
 
 
@@ -78,6 +96,17 @@ def _tables(part: pd.DataFrame, layout: Layout, weights: str | None) -> Likeliho
 
 def _ask(part: Likelihood | None, question: str, *arguments: Any) -> Any:
     return part and getattr(part, question)(*arguments)
+
+
+def _refuse_numerals(model: Description, frame: pd.DataFrame) -> None:
+    """Dask turns a column of `Decimal`s into text, which a formula would take for a factor."""
+    declared = {name for text in model.formulas for name in parse(text).ordinary.declared}
+    for name in {n for text in model.formulas for n in parse(text).ordinary.columns} - declared:
+        values = checked.column(frame, name)
+        if values.dtype == "string" and values.str.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?").all():
+            raise DataError(
+                f"{name} holds numbers as text, as Dask makes of Decimals. Convert it with astype(float), or write C({name}) for a factor."
+            )
 
 
 class Partitioned:
@@ -98,6 +127,8 @@ class Partitioned:
         share = min(1.0, SAMPLE_ROWS / max(1, sum(_compute(len, parts))))
         frames, sampled = zip(*_compute(_digest, parts, model, weights, share))
         self.frame = pd.concat(frames)
+        _refuse_numerals(model, self.frame)
+        model = with_claims_inferred(model, self.frame)
 
         def moments(schema: Schema) -> list[Moments]:
             found = filter(None, _compute(_moments, parts, model, schema, weights))
@@ -106,10 +137,14 @@ class Partitioned:
         schema, self.sample = Schema.learn(
             model, self.frame, np.concatenate(sampled), True, moments
         )
-        self.layout = Layout(model, schema)
+        self.layout = Layout(model, replace(schema, weights=weights))
         self.local = Likelihood(self.layout, self.sample.merged()[0])
-        self.pilot = self.local.pilot
         self.parts = list(dask.persist(*_lazy(_tables, parts, self.layout, weights)))
+
+    @property
+    def pilot(self) -> Any:
+        """See `Likelihood.pilot`."""
+        return self.local.pilot
 
     def _ask(self, question: str, *arguments: Any) -> list[Any]:
         answers = _compute(_ask, self.parts, question, *arguments)
@@ -119,6 +154,11 @@ class Partitioned:
         """The log-likelihood and its gradient."""
         values, gradients = zip(*self._ask("evaluate", theta))
         return sum(values), sum(gradients)
+
+    def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
+        """See `Likelihood.information`."""
+        first, *rest = self._ask("information", theta, free, blend)
+        return sum(rest, first)
 
     def affordable(self, evaluations: int) -> int:
         """Each evaluation is a pass over the cluster, so a check gets a quarter of them."""

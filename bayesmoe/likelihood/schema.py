@@ -1,22 +1,30 @@
-"""What a model learns from its data before fitting: levels, designs and the responses' scales."""
+"""What a model learns from its data before fitting: types, terms and the responses' scales."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array
+from bayesmoe.arrays import Array, weighted_quantile
 from bayesmoe.data import columns as checked
-from bayesmoe.data.columns import Rows
-from bayesmoe.data.design import Design, Moments
-from bayesmoe.data.formulas import parse
-from bayesmoe.errors import DataError
-from bayesmoe.experts import Categorical, Expert
-from bayesmoe.likelihood.observations import Fields, observe, representative
+from bayesmoe.data.covariates import Quantity, kind_of
+from bayesmoe.data.levels import codes, levels_of
+from bayesmoe.data.rows import Rows
+from bayesmoe.errors import DataError, ModelError, Problems, warn
+from bayesmoe.experts import Expert, Spliced
+from bayesmoe.likelihood.observations import Fields, given_values, observe, representative
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Key, columns_of, label_of
+from bayesmoe.terms import Term, parse
+from bayesmoe.terms.axes import Axis, Learner, NumbersOf, axis_from_plain
+from bayesmoe.terms.base import TERMS, term_from_plain
+from bayesmoe.terms.linear import Linear, Moments
+from bayesmoe.terms.sketch import Sketch
+
+#: The quantile of the exposures that counts as a full period: 1 in years, and 365 in days.
+_FULL_PERIOD = 0.9
 
 
 def fields_of(rows: Rows, key: Key) -> Fields:
@@ -26,17 +34,15 @@ def fields_of(rows: Rows, key: Key) -> Fields:
 
 def guess(expert: Expert, fields: Fields, weights: Array, columns: int) -> dict[str, Any] | None:
     """The expert's rough parameters per unit of exposure, or `None` if it covers no row."""
-    y = representative(fields, columns)
-    expert = expert.bind({name: fields[name] for name in expert.settings if name in fields})
+    y, given = representative(fields, columns), given_values(expert, fields)
     y = np.floor(y) if expert.discrete else y
-    usable = expert.covers(y).all(0) & (weights > 0)
+    usable = expert.bind(given).covers(y).all(0) & (weights > 0)
     if not usable.any():
         return None
-    w = weights[usable]
-    given = {name: fields[name][usable] for name in expert.settings if name in fields}
-    bound = expert.bind(expert.bind(given).guess(y[:, usable] if expert.joint else y[0, usable], w))
+    w, expert = weights[usable], expert.bind({name: v[usable] for name, v in given.items()})
+    bound = expert.bind(expert.guess(y[:, usable] if expert.joint else y[0, usable], w))
     if "exposure" in fields:
-        bound = bound.exposed(1 / np.average(fields["exposure"][usable], weights=w))
+        bound = bound.unexposed(np.average(fields["exposure"][usable], weights=w))
     return {name: bound.settings[name] for name, p in expert.parameters.items() if not p.given}
 
 
@@ -56,21 +62,31 @@ class Schema:
     """Holds no rows, and is plain JSON.
 
     Attributes:
-        designs: Each formula's design.
-        levels: The levels of each covariate that is a factor.
+        linear: The ordinary terms of each formula, by their text.
+        terms: The terms that each other call stands for, by its text.
+        levels: The levels of each column that ordinary terms read as a factor.
+        quantities: The kind and range of each covariate that is read as a number.
         outcomes: The levels of each column with a `Categorical` expert.
         pooled: For each response and expert, the parameters guessed from all rows as one class.
             Default priors are centred there, which frees them of units.
         ties: For each response, the largest share of its rows that are tied.
         exposures: For each response with an exposure, its mean.
+        periods: For each response whose `zero` is estimated, the exposure to which it refers.
+        claimless: For each amount that is 0 just where a count is, that count.
+        weights: The column of frequency weights.
     """
 
-    designs: dict[str, Design]
-    levels: dict[str, list[Any]]
-    outcomes: dict[str, list[Any]]
-    pooled: dict[str, dict[str, dict[str, float]]]
-    ties: dict[str, float]
-    exposures: dict[str, float]
+    linear: dict[str, Linear] = field(default_factory=dict)
+    terms: dict[str, list[Term]] = field(default_factory=dict)
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+    quantities: dict[str, Quantity] = field(default_factory=dict)
+    outcomes: dict[str, list[Any]] = field(default_factory=dict)
+    pooled: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
+    ties: dict[str, float] = field(default_factory=dict)
+    exposures: dict[str, float] = field(default_factory=dict)
+    periods: dict[str, float] = field(default_factory=dict)
+    claimless: dict[str, str] = field(default_factory=dict)
+    weights: str | None = None
 
     @classmethod
     def learn(
@@ -84,71 +100,167 @@ class Schema:
         """The schema, and the rows as it reads them.
 
         Unless `fitting`, responses are optional, unused categories count as levels, and terms may
-        be constant. `moments` supplies the designs' sums where `frame` is only a sample.
+        be constant. `moments` supplies the ordinary terms' sums where `frame` is only a sample.
         """
         if not len(frame):
-            raise DataError("The data has no rows, or none with a positive weight.")
-        parsed = [parse(formula) for formula in model.formulas]
-        declared = {name for formula in parsed for name in formula.factors}
-        levels = {
-            name: checked.levels_of(frame, name, not fitting, name in declared)
-            for formula in parsed
-            for name in formula.columns
-            if checked.is_text(checked.column(frame, name)) or _only_a_factor(name, parsed)
-        }
-        outcomes = {
-            label_of(key): checked.levels_of(frame, label_of(key), not fitting, True)
-            for key, response in model.responses.items()
-            if isinstance(response.listed[0], Categorical)
-        }
-        schema = cls({}, levels, outcomes, {}, {}, {})
-        names = [name for formula in parsed for name in formula.columns]
-        rows = Rows(schema._covariates(frame, names), weights)
-        designs = {formula: Design.learn(formula, rows, levels) for formula in model.formulas}
-        schema = replace(schema, designs=designs)
+            raise DataError("The data has no rows, or none with a positive weight and exposure.")
+        schema, rows = cls(), Rows({}, weights)
+        numbers = NumbersOf(frame, schema.quantities)
         present = [
             key
             for key in model.responses
-            if fitting or all(checked.header(frame, c) is not None for c in columns_of(key))
+            if fitting or all(checked.has(frame, name) for name in columns_of(key))
         ]
-        rows = schema.read(model, frame, present, model.responses, weights)
+        with Problems() as problems:
+            for key, response in model.responses.items():
+                with problems.noted():
+                    if response.listed[0].categorical:
+                        label = label_of(key)
+                        schema.outcomes[label] = levels_of(frame, label, not fitting, True)
+                    if key in present:
+                        rows.columns.update(schema._observed(model, frame, key))
+            schema._learn_terms(model, numbers, rows, fitting, problems)
         sums = moments(schema) if moments else schema.moments(rows)
-        for (formula, design), total in zip(designs.items(), sums):
-            designs[formula] = design.standardised(total, fitting) if design.terms else design
+        for (text, linear), total in zip(schema.linear.items(), sums):
+            if linear.size:
+                schema.linear[text] = linear.standardised(total, rows if fitting else None)
         for key in present:
             schema._pool(model, key, rows, fitting)
         return schema, rows
 
+    def _learn_terms(
+        self, model: Description, numbers: NumbersOf, rows: Rows, fitting: bool, problems: Problems
+    ) -> None:
+        frame, formulas = numbers.frame, [parse(text) for text in model.formulas]
+        plain = [formula.ordinary for formula in formulas]
+        for name in dict.fromkeys(name for own in plain for name in own.columns):
+            with problems.noted():
+                declared = any(name in own.declared for own in plain)
+                only = all(own.only_as_factor(name) for own in plain)
+                if only or kind_of(checked.column(frame, name)) == "factor":
+                    self.levels[name] = levels_of(frame, name, not fitting, declared)
+                rows.columns[name] = self._covariate(name, numbers)
+        for formula in formulas:
+            if rows.columns.keys() >= set(formula.ordinary.columns):
+                with problems.noted():
+                    self.linear[formula.plain] = Linear.of(formula.plain, rows, self.levels)
+                    self.linear[formula.plain].require_finite(rows, frame.index)
+        learner = Learner(numbers, rows.weights)
+        for call in dict.fromkeys(call for formula in formulas for call in formula.calls):
+            with problems.noted():
+                self.terms[str(call)] = list(TERMS[call.function].learn(call, learner))
+        for axis in self.axes.values():
+            with problems.noted():
+                rows.columns[axis.key] = axis.read(frame, numbers)
+
     def moments(self, rows: Rows) -> list[Moments]:
-        """The sums that standardise each design."""
-        return [design.moments(rows) for design in self.designs.values()]
+        """The sums that standardise each formula's ordinary terms."""
+        return [linear.moments(rows) for linear in self.linear.values()]
 
     def _pool(self, model: Description, key: Key, rows: Rows, fitting: bool) -> None:
         fields, columns, label = fields_of(rows, key), len(columns_of(key)), label_of(key)
+        response = model.responses[key]
         self.pooled[label], self.ties[label] = {}, _largest_tie(fields, rows.weights, columns)
         if "exposure" in fields:
             self.exposures[label] = float(np.average(fields["exposure"], weights=rows.weights))
-        for expert in dict.fromkeys(model.responses[key].listed):
-            values = guess(self.resolve(key, expert), fields, rows.weights, columns)
+            # A fixed value, or a prior of the user's, is in the data's own unit of exposure.
+            names = {e.per_period for e in response.listed} - {None}
+            fixed = any(isinstance(e.settings.get(e.per_period), float) for e in response.listed)
+            if (
+                names
+                and not fixed
+                and not any(f"{label}.{n}" in p for n in names for p in model.priors)
+            ):
+                full = weighted_quantile(fields["exposure"], rows.weights, _FULL_PERIOD)
+                self.periods[label] = float(full)
+        for expert in dict.fromkeys(response.listed):
+            values = guess(self.resolve(model, key, expert), fields, rows.weights, columns)
             if values is not None:
                 self.pooled[label][expert.name] = {k: float(v) for k, v in values.items()}
         if fitting and not self.pooled[label]:
             raise DataError(f"{label} has no observed value to fit in any of {len(rows):,} rows.")
+        if fitting and isinstance(response.experts, Spliced) and len(self.pooled[label]) < 2:
+            side = "above" if response.listed[0].name in self.pooled[label] else "at or below"
+            raise DataError(
+                f"{label} has no value {side} its threshold of {response.experts.threshold:g}. "
+                "Choose another by `plot.mean_excess`."
+            )
+        for count in model.counts if not response.listed[0].discrete else ():
+            none = fields[0] == 0
+            if none.any() and np.array_equal(none, rows.columns.get((count, 0), 1) == 0):
+                self.claimless[label] = count
 
-    def resolve(self, key: Key, expert: Expert) -> Expert:
-        """The expert with the levels that were learnt for it."""
-        return expert.resolve(columns_of(key), self.outcomes.get(label_of(key)))
+    def resolve(self, model: Description, key: Key, expert: Expert) -> Expert:
+        """The expert with the levels and the period that were learnt for it."""
+        resolved = expert.resolve(columns_of(key), self.outcomes.get(label_of(key)))
+        papers = model.responses[key].convention == "papers"
+        return resolved.measured(self.periods.get(label_of(key), 1.0), papers)
 
-    def _covariates(self, frame: pd.DataFrame, names: Iterable[str]) -> dict[Any, Array]:
-        columns = {}
-        for name in dict.fromkeys(names):
-            if name in self.levels:
-                columns[name] = checked.codes(frame, name, self.levels[name])
-                advice = "Fill in or remove those rows, or make missing a level."
-                checked.refuse(frame.index, columns[name] < 0, f"{name} is missing", advice)
-            else:
-                columns[name] = checked.finite(frame, name)
-        return columns
+    def weights_in(self, frame: pd.DataFrame) -> str | None:
+        """The fitted column of weights, if these rows have it."""
+        return self.weights if checked.has(frame, self.weights) else None
+
+    def linear_of(self, formula: str) -> Linear:
+        """A formula's ordinary terms."""
+        return self.linear[parse(formula).plain]
+
+    def terms_of(self, formula: str) -> list[Term]:
+        """Its other terms. One that `auto` or nesting implies yields to one on the same cells."""
+        found = [
+            (str(call), term) for call in parse(formula).calls for term in self.terms[str(call)]
+        ]
+        kept: dict[Any, Term] = {}
+        for text, term in sorted(found, key=lambda pair: pair[0] != pair[1].label):
+            cells = frozenset(term.keys), term.role
+            if text == term.label or all(key[:2] != cells for key in kept):
+                kept.setdefault((*cells, type(term)), term)
+        return [term for _, term in found if any(term is own for own in kept.values())]
+
+    @property
+    def axes(self) -> dict[str, Axis]:
+        """The axes of all terms, by name."""
+        return {a.name: a for terms in self.terms.values() for term in terms for a in term.axes}
+
+    def sketched(self, gate: str) -> "Schema":
+        """With each rich term replaced by its `Sketch`, if it has one.
+
+        An offset stays, unless it is in the `gate`, where it needs the classes in their order.
+        """
+        ordered = {str(call) for call in parse(gate).calls}
+        terms = {
+            text: [
+                Sketch(term.label, term.axes, term) if term.learnt else term
+                for term in own
+                if term.sketch or not (term.learnt or text in ordered)
+            ]
+            for text, own in self.terms.items()
+        }
+        return replace(self, terms=terms)
+
+    def _covariate(self, name: str, numbers: NumbersOf) -> Array:
+        frame = numbers.frame
+        if name in self.levels:
+            values = codes(frame, name, self.levels[name])
+            bad, problem, term = values < 0, f"{name} is missing", f"(1 | {name})"
+        else:
+            values = numbers[name]
+            bad, problem, term = (
+                ~np.isfinite(values),
+                f"{name} is missing or infinite",
+                f"s({name})",
+            )
+        advice = f"Fill in or remove those rows. In {term}, missing is a value of its own."
+        checked.refuse(frame.index, bad, problem, advice)
+        return values
+
+    def _observed(
+        self, model: Description, frame: pd.DataFrame, key: Key, selected: bool = True
+    ) -> dict[Any, Array]:
+        levels = self.outcomes.get(label_of(key))
+        fields = observe(frame, key, model.responses[key], levels, selected)
+        for k, name in enumerate(columns_of(key) if key in model.covariates else ()):
+            checked.refuse(frame.index, np.isnan(fields[k]), f"The covariate {name} is missing")
+        return {(key, name): values for name, values in fields.items()}
 
     def read(
         self,
@@ -157,35 +269,95 @@ class Schema:
         observed: Iterable[Key],
         forecast: Iterable[Key] = (),
         weights: Array | None = None,
+        selected: bool = True,
     ) -> Rows:
-        """The checked rows: `observed` responses, and covariates for those and for `forecast`."""
+        """The checked rows: `observed` responses, and covariates for those and for `forecast`.
+
+        Rows that were `selected` by a truncation window lie in it even where a value is missing.
+        """
         observed = list(observed)
         wanted = {*observed, *forecast}
         formulas = [model.gate, *(entry[3] for entry in model.estimated() if entry[0] in wanted)]
-        designs = [self.designs[formula] for formula in dict.fromkeys(formulas)]
-        columns = self._covariates(frame, (name for d in designs for name in d.columns))
-        rows = Rows(columns, np.ones(len(frame)) if weights is None else weights)
-        for design in designs:
-            design.check(rows, frame.index)
-        for key in observed:
-            fields = observe(frame, key, model.responses[key], self.outcomes.get(label_of(key)))
-            for k, name in enumerate(columns_of(key) if key in model.covariates else ()):
-                checked.refuse(frame.index, np.isnan(fields[k]), f"The covariate {name} is missing")
-            columns.update({(key, field): values for field, values in fields.items()})
+        linear = list(dict.fromkeys(map(self.linear_of, formulas)))
+        calls = {str(call) for text in formulas for call in parse(text).calls}
+        axes = {a.name: a for text in sorted(calls) for term in self.terms[text] for a in term.axes}
+        rows = Rows({}, np.ones(len(frame)) if weights is None else weights)
+        names = dict.fromkeys(name for own in linear for name in own.columns)
+        # A version 1 file knows no ranges, and no new rows may teach it any.
+        unknown = {name: Quantity() for name in names}
+        numbers = NumbersOf(frame, unknown | self.quantities)
+        with Problems() as problems:
+            for name in names:
+                with problems.noted():
+                    rows.columns[name] = self._covariate(name, numbers)
+            for own in (own for own in linear if rows.columns.keys() >= set(own.columns)):
+                with problems.noted():
+                    own.require_finite(rows, frame.index)
+            for axis in axes.values():
+                with problems.noted():
+                    rows.columns[axis.key] = axis.read(frame, numbers)
+            for key in observed:
+                with problems.noted():
+                    rows.columns.update(self._observed(model, frame, key, selected))
         return rows
+
+    def with_count(self, rows: Rows, name: str, value: int) -> Rows:
+        """The rows as if a count that formulas read had this value.
+
+        As a factor, a count past those that were fitted is the largest of them.
+        """
+        fitted = [own for own in self.levels.get(name, [value]) if float(own) <= value]
+        frame = pd.DataFrame({name: [max(fitted, key=float) if fitted else self.levels[name][0]]})
+        numbers, changed = NumbersOf(frame, {name: Quantity()}), {}
+        if name in rows.columns:
+            changed[name] = self._covariate(name, numbers)
+        for axis in (own for own in self.axes.values() if name in own.columns):
+            if len(axis.columns) > 1:
+                raise ModelError(
+                    f"{axis.title} mixes the count {name} with other columns, so it cannot be forecast over a new count."
+                )
+            changed[axis.key] = axis.read(frame, numbers)
+        return Rows(
+            rows.columns | {k: v.repeat(len(rows)) for k, v in changed.items()}, rows.weights
+        )
+
+    def gaps(self, rows: Rows) -> dict[tuple[str, str], Array]:
+        """For each covariate of a rich term, the rows that are "missing" or "unseen" in it."""
+        found = {
+            (axis.title, kind): mask
+            for axis in self.axes.values()
+            if axis.key in rows.columns
+            for kind, mask in axis.gaps(rows.columns[axis.key]).items()
+        }
+        return {name: mask for name, mask in found.items() if mask.any()}
+
+    def warn_of_gaps(self, rows: Rows, labels: pd.Index) -> None:
+        """Says how many new rows have a missing value or a new level."""
+        meanings = {
+            "missing": "is missing in {}, which is priced as a value of its own",
+            "unseen": "has a level that the fit never saw in {}, which gets its parent's effect",
+        }
+        found = self.gaps(rows).items()
+        if lines := [
+            f"{n} {meanings[k].format(checked.counted(labels, m))}." for (n, k), m in found
+        ]:
+            warn(" ".join(lines))
 
     def to_plain(self) -> dict[str, Any]:
         """The schema as dicts and lists."""
-        return asdict(self)
+        return vars(self) | {
+            "linear": {text: own.to_plain() for text, own in self.linear.items()},
+            "terms": {text: [t.to_plain() for t in own] for text, own in self.terms.items()},
+            "axes": [axis.to_plain() for axis in self.axes.values()],
+            "quantities": {name: asdict(own) for name, own in self.quantities.items()},
+        }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Schema":
         """The inverse of `to_plain`."""
-        designs = {text: Design(**design) for text, design in plain["designs"].items()}
-        return replace(cls(**plain), designs=designs)
-
-
-def _only_a_factor(name: str, formulas: list[Any]) -> bool:
-    """Whether every term that reads a numeric column does so through `C(name)`."""
-    terms = [term for f in formulas for term, names in f.terms.items() if name in names]
-    return any(name in f.factors for f in formulas) and all(f"C({name}" in term for term in terms)
+        own = dict(plain)
+        axes = {axis.name: axis for axis in map(axis_from_plain, own.pop("axes"))}
+        own["linear"] = {text: term_from_plain(t, axes) for text, t in own["linear"].items()}
+        own["terms"] = {k: [term_from_plain(t, axes) for t in v] for k, v in own["terms"].items()}
+        own["quantities"] = {name: Quantity(**q) for name, q in own["quantities"].items()}
+        return cls(**own)

@@ -1,10 +1,11 @@
-"""The five constructors. Each family is a short way to describe the one model."""
+"""The constructors. Each family is a short way to describe the one model."""
 
 from typing import Any
 
 from bayesmoe.data.files import PathLike
 from bayesmoe.models.bivariate_gamma import BivariateGammaMoE
 from bayesmoe.models.families import ClusterWeighted, ErlangCountLRMoE, LRMoE
+from bayesmoe.models.frequency_severity import FrequencySeverity
 from bayesmoe.models.mixture import MixtureOfExperts
 
 FAMILIES: dict[str, Any] = {
@@ -14,10 +15,10 @@ FAMILIES: dict[str, Any] = {
 
 
 def load(path: PathLike) -> Any:
-    """Read the `Fit`, `Posterior` or `Stack` that `save` wrote. The file can run no code.
+    """Read the result that `save` wrote. The file can run no code.
 
     If the model uses an expert of your own, define that class first.
     """
     from bayesmoe.results import storage
 
-    return storage.load(path, FAMILIES)
+    return storage.load(path, FAMILIES | {"FrequencySeverity": FrequencySeverity})

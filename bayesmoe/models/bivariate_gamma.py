@@ -3,11 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bayesmoe.data.formulas import parse
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.experts import BivariateGamma, Shared
 from bayesmoe.models.mixture import MixtureOfExperts
-from bayesmoe.spec.priors import Prior
+from bayesmoe.priors import Prior
+from bayesmoe.terms import parse
 
 _ONE_CLASS = ("II", "EE", "EI", "IE")
 _EXPERTS = ("CC", "CI", "IC", "VC", "VI", "VV", "VE", "CV", "IV", "EV", "EC", "CE")
@@ -96,7 +96,7 @@ class BivariateGammaMoE(MixtureOfExperts):
         letters = (
             "CVIE"[any(regressed[:3]) + 2 * all(shared[:3])] + "CVIE"[regressed[3] + 2 * shared[3]]
         )
-        gate = "V" if parse(self.gate).columns else "C" if parse(self.gate).terms else "E"
+        gate = "V" if parse(self.gate).columns else "E" if parse(self.gate).empty else "C"
         return letters if self.classes == 1 else gate + letters
 
     def with_type(self, type: str, classes: int | None = None) -> "BivariateGammaMoE":

@@ -6,8 +6,8 @@ from typing import Any
 from bayesmoe.errors import ModelError
 from bayesmoe.experts import ErlangCount
 from bayesmoe.models.mixture import MixtureOfExperts
+from bayesmoe.priors import Prior
 from bayesmoe.spec.description import Description
-from bayesmoe.spec.priors import Prior
 from bayesmoe.spec.response import Response, label_of
 
 

@@ -1,25 +1,28 @@
 """The general model, and the verbs that every family has."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bayesmoe.data.columns import as_frame, header, is_partitioned, weighted
+from bayesmoe.data.columns import as_frame, has, is_partitioned, weighted
 from bayesmoe.errors import require_choice, require_count
 from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.params import from_params
+from bayesmoe.likelihood.observations import with_claims_inferred
+from bayesmoe.likelihood.params import from_params, period_of
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.likelihood.schema import Schema
+from bayesmoe.priors import Prior
 from bayesmoe.results.estimating import estimate
 from bayesmoe.results.fit import Fit, Record
 from bayesmoe.results.posterior import Posterior
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import recorded_seed, stream
 from bayesmoe.spec.description import Description
-from bayesmoe.spec.priors import Prior
+from bayesmoe.spec.response import label_of
 
 
 class MixtureOfExperts(Description):
@@ -71,18 +74,26 @@ class MixtureOfExperts(Description):
         fit._warn_if_unconverged()
         return fit
 
-    def _laid_out(self, data: Any, weights: str | None) -> tuple[Layout, Training | None]:
+    def _laid_out(
+        self, data: Any, weights: str | None, params: Any = None
+    ) -> tuple[Layout, Training | None]:
         """The layout from rows that need not hold responses, and the rows if they do."""
         frame, values = weighted(as_frame(data), self.columns, weights, required=False)
-        schema, rows = Schema.learn(self, frame, values, fitting=False)
-        layout, observed = Layout(self, schema), all(header(frame, name) for name in self.columns)
+        model = with_claims_inferred(self, frame)
+        schema, rows = Schema.learn(model, frame, values, fitting=False)
+        if params is not None:
+            schema = replace(
+                schema, periods={label_of(k): period_of(params, k) for k in model.responses}
+            )
+        layout = Layout(model, replace(schema, weights=weights))
+        observed = all(has(frame, name) for name in self.columns)
         return layout, Training(layout, frame, rows) if observed else None
 
     def with_params(
         self, params: Sequence[Mapping[Any, Any]], data: Any, weights: str | None = None
     ) -> Fit:
         """A `Fit` at given values. `data` supplies levels and knots; responses are optional."""
-        layout, training = self._laid_out(data, weights)
+        layout, training = self._laid_out(data, weights, params)
         theta, record = from_params(layout, params), Record("given")
         return Fit._at(training, theta, record) if training else Fit(layout, theta, record)
 
@@ -95,7 +106,7 @@ class MixtureOfExperts(Description):
         layout, training = self._laid_out(data, None)
         theta = LogPrior(layout).draw(draws, stream(seed, "prior"))
         middle = Fit(layout, np.quantile(theta, 0.5, 0, method="lower"), Record("given"), training)
-        notes = ("These draws are from the priors: no data has informed them.",)
+        why = "These draws are from the priors: no data has informed them."
         return Posterior(
-            middle, Sample(theta[None]), Diagnostics("prior", notes=notes), recorded_seed(seed)
+            middle, Sample(theta[None]), Diagnostics("prior", unchecked=why), recorded_seed(seed)
         )

@@ -2,7 +2,8 @@
 
 from bayesmoe.plots.fit import FitPlots
 from bayesmoe.plots.pricing import PricingPlots
+from bayesmoe.plots.terms import TermPlots
 
 
-class Plots(FitPlots, PricingPlots):
+class Plots(FitPlots, PricingPlots, TermPlots):
     """`result.plot`. Where `data` is left out, it is the rows that were fitted."""

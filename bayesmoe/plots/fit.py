@@ -3,11 +3,14 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special, stats
 
+from bayesmoe.charts import tables
+from bayesmoe.charts.canvas import FITTED, OBSERVED, axes, is_skewed, label_levels, legend, plain
 from bayesmoe.data.columns import numbers
 from bayesmoe.errors import DataError, ModelError
-from bayesmoe.plots.canvas import FITTED, OBSERVED, Canvas, axes, is_skewed, label_levels, plain
+from bayesmoe.plots.base import Canvas
 
 
 class FitPlots(Canvas):
@@ -34,15 +37,16 @@ class FitPlots(Canvas):
         ax.stairs(expected, edges, color=FITTED, linewidth=1.6, label="Fitted")
         ax.set_xscale("log" if logarithmic else "linear")
         if counts.max() > 30 * np.median(counts):
-            ax.set(yscale="log", ylim=(0.5, counts.max() ** 1.35))
-        else:
-            ax.set_ylim(0, 1.35 * counts.max())  # room for the legend
-        ax.legend(title=title, frameon=False, alignment="left")
+            ax.set(yscale="log", ylim=(0.5, 2 * counts.max()))
+        legend(ax, title=title)
         return ax
 
     def rootogram(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
         """Observed counts hung from the fitted ones: a bar that misses 0 is a misfit."""
-        seen = self._result._observed(data, response)
+        counts = self._result.model.counts
+        seen = self._result._observed(
+            data, counts[0] if response is None and len(counts) == 1 else response
+        )
         table = seen.count_table(int(min(seen.values.max(), 60)) if seen.discrete else None)
         observed, expected = (
             np.sqrt(table["observed"].to_numpy()),
@@ -63,7 +67,7 @@ class FitPlots(Canvas):
             ax.set_yscale("symlog", linthresh=5)
             ax.set_ylim(min(-1, 1.5 * (expected - observed).min()), 2 * expected.max())
         label_levels(ax, table.index)
-        ax.legend(frameon=False)
+        legend(ax)
         return ax
 
     def qq(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
@@ -79,7 +83,29 @@ class FitPlots(Canvas):
         ax.fill_between(scores, *band, color=OBSERVED, alpha=0.5, linewidth=0, label="95% band")
         ax.plot(scores, scores, color="black", linewidth=0.8)
         ax.plot(scores, residuals[ranks], ".", color=FITTED, markersize=4, label="Residuals")
-        ax.legend(frameon=False)
+        legend(ax)
+        return ax
+
+    def mean_excess(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
+        """The mean excess over each threshold, of the recorded amounts and of the fit.
+
+        The fit's is of losses up to the largest one recorded, since a heavy tail's mean lies beyond.
+        """
+        seen = self._result._observed(data, response)
+        ax, x = (
+            tables.mean_excess(pd.Series(seen.values, name=seen.name), ax),
+            tables.excesses(seen.values)[0],
+        )
+        edges = np.unique(np.r_[x, np.geomspace(x[-1], seen.values.max(), 25)])
+        above = np.maximum(seen.weights.sum() - seen.expected_up_to(edges), 1e-300)
+        areas = np.cumsum((np.diff(edges) * (above[1:] + above[:-1]) / 2)[::-1])[::-1]
+        ax.plot(
+            edges[edges <= x[-1]],
+            (areas / above[:-1])[edges[:-1] <= x[-1]],
+            color=FITTED,
+            label="Fitted",
+        )
+        legend(ax)
         return ax
 
     def classes(self, data: Any = None, given: Any = None, ax: Any = None) -> Any:
@@ -96,7 +122,7 @@ class FitPlots(Canvas):
             bars = ax.bar(shares.index + shift, shares, 0.4, color=colour, label=label)
             ax.bar_label(bars, fmt="{:.2f}", fontsize=8)
         ax.set(xticks=before.index, ylim=(0, 1.3 * max(before.max(), after.max())))
-        ax.legend(frameon=False, ncols=2, loc="upper left")
+        legend(ax)
         return ax
 
     def _pair(self, data: Any, columns: Any, ax: Any) -> tuple[Any, Any, list[str], list[bool]]:
@@ -125,7 +151,7 @@ class FitPlots(Canvas):
         for j in np.unique(likeliest):
             points = (numbers(rows, name)[likeliest == j] for name in names)
             ax.plot(*points, ".", color=f"C{j}", markersize=4, alpha=0.6, label=f"Class {j}")
-        ax.legend(framealpha=1, markerscale=2.5)
+        legend(ax, 6, markerscale=2.5)
         return ax
 
     def contours(self, data: Any = None, columns: Any = None, ax: Any = None) -> Any:
@@ -159,7 +185,7 @@ class FitPlots(Canvas):
             fontsize=8,
         )
         ax.plot([], [], color=FITTED, label="Fitted")
-        ax.legend(frameon=False)
+        legend(ax)
         return ax
 
     def history(self, ax: Any = None) -> Any:
@@ -172,5 +198,5 @@ class FitPlots(Canvas):
             label = {"ecm": "ECM", "polish": "Polish", "shapes": "Shape moves"}[stage]
             ax.plot(own.index.get_level_values("step"), own, ".", label=label)
         ax.set_yscale("symlog", linthresh=1e-3)
-        ax.legend(frameon=False)
+        legend(ax)
         return ax

@@ -5,22 +5,57 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array
-from bayesmoe.data.columns import column, is_text, numbers
-from bayesmoe.errors import ModelError
+from bayesmoe.charts import tables
+from bayesmoe.charts.canvas import FITTED, OBSERVED, axes, is_skewed, label_levels, legend, plain
+from bayesmoe.data.columns import as_frame, column, is_text
+from bayesmoe.data.covariates import kind_of
+from bayesmoe.data.levels import spelling
+from bayesmoe.errors import DataError
 from bayesmoe.forecast.effects import banded
-from bayesmoe.forecast.ensemble import key_of
-from bayesmoe.forecast.measures import Forecast
-from bayesmoe.forecast.scene import names_of, target_of
-from bayesmoe.plots.canvas import FITTED, OBSERVED, Canvas, axes, is_skewed, label_levels, plain
+from bayesmoe.forecast.targets import target_of, title_of
+from bayesmoe.plots.base import Canvas
+from bayesmoe.pricing.lorenz import equal_bands
+from bayesmoe.pricing.policies import Policies
+
+
+def _against(book: Policies, groups: Any, name: str, joined: bool, ax: Any) -> Any:
+    rows = {
+        "exposure": book.years,
+        "actual": book.losses,
+        "expected": book.premiums,
+        "error": (book.losses - book.premiums) ** 2,
+    }
+    sums = (
+        pd.DataFrame(rows)
+        .mul(book.counts, axis=0)
+        .groupby(groups, observed=True, dropna=False)
+        .sum()
+    )
+    sums["error"] = 2 * np.sqrt(sums["error"])
+    table = sums.div(sums["exposure"], axis=0).assign(exposure=sums["exposure"]).rename_axis(name)
+    return tables.against(table, f"Mean {book.title}", joined, ax)
+
+
+def lift(book: Policies, bands: int, ax: Any) -> Any:
+    """See `PricingPlots.lift`."""
+    return _against(
+        book, equal_bands(book.rates, book.exposure, bands) + 1, "Band of premium", True, ax
+    )
+
+
+def actual_expected(book: Policies, by: str, ax: Any) -> Any:
+    """See `PricingPlots.actual_expected`."""
+    values = column(book.frame, by)
+    return _against(
+        book, banded(values).reset_index(drop=True), by, kind_of(values) != "factor", ax
+    )
 
 
 class PricingPlots(Canvas):
     """Bands and bars are 95% intervals."""
 
     def _name(self, response: Any) -> str:
-        target = target_of(self._result.model, response)
-        return (" + " if isinstance(target, tuple) else " × ").join(names_of(target))
+        return title_of(target_of(self._result.model, response))
 
     def effect(
         self,
@@ -40,7 +75,7 @@ class PricingPlots(Canvas):
         what = measure.capitalize() if isinstance(measure, str) else "Measure"
         ax = axes(ax, table.index.names[0], f"{what} of {self._name(response)}")
         values = table.index.get_level_values(0).unique().sort_values()
-        factor, two = is_text(values.to_series()), table.index.nlevels > 1
+        factor, two = kind_of(values.to_series()) == "factor", table.index.nlevels > 1
         lines = list(table.groupby(level=1, observed=True)) if two else [(None, table)]
         for k, (label, own) in enumerate(lines):
             x, colour = own.index.get_level_values(0), f"C{k}" if two else FITTED
@@ -48,7 +83,7 @@ class PricingPlots(Canvas):
             ax.plot(
                 x,
                 own["estimate"],
-                "o" if factor else "o-",
+                "o" if factor else "o-" if len(own) <= 12 else "-",
                 color=colour,
                 markersize=4,
                 label=plain(label),
@@ -60,63 +95,18 @@ class PricingPlots(Canvas):
         if factor:
             label_levels(ax, values)
             ax.set_xlim(-0.5, len(values) - 0.5)
-        elif values.min() > 0 and is_skewed(values.to_numpy(float)):
+        elif not is_text(values.to_series()) and is_skewed(values.to_numpy(float)):
             ax.set_xscale("log")
         if two:
-            ax.legend(title=plain(table.index.names[1]), frameon=False)
+            legend(ax, title=plain(table.index.names[1]))
         return ax
 
-    def _actuals(self, data: Any, response: Any) -> tuple[pd.DataFrame, Array, Array]:
-        """The rows with a recorded loss, that loss, and its premium."""
-        result, rows = self._result, self._result._rows(data)
-        target = target_of(result.model, response)
-        if any(
-            result.model.responses[key_of(result.model, n)].incomplete for n in names_of(target)
-        ):
-            raise ModelError(
-                "Premiums are for the ground-up loss, and these losses are censored or truncated. "
-                "Use plot.density or plot.qq, which compare like with like."
-            )
-        parts = [numbers(rows, name) for name in names_of(target)]
-        actual: Array = (
-            sum(parts)
-            if isinstance(target, tuple)
-            else np.where(parts[0] > 0, parts[0] * parts[1], parts[0])
-        )
-        rows, actual = rows[~np.isnan(actual)], actual[~np.isnan(actual)]
-        return (
-            rows,
-            actual,
-            Forecast(result._ensemble.thinned(100), rows, target).mean()["estimate"].to_numpy(),
-        )
-
-    def _against(self, ax: Any, bands: Any, actual: Array, expected: Array) -> Any:
-        grouped = pd.DataFrame({"actual": actual, "expected": expected}).groupby(
-            bands, observed=True
-        )
-        means, x = grouped.mean(), np.arange(grouped.ngroups)
-        error = 2 * grouped["actual"].sem().fillna(0)
-        ax.bar(
-            x,
-            means["actual"],
-            yerr=error,
-            color=OBSERVED,
-            ecolor="#6b7682",
-            label="Actual ± 2 s.e.",
-        )
-        ax.plot(x, means["expected"], "o-", color=FITTED, markersize=4, label="Expected")
-        label_levels(ax, [f"{v:.4g}" if isinstance(v, float) else v for v in means.index])
-        ax.margins(y=0.15)
-        ax.legend(frameon=False, ncols=2, loc="upper left")
-        return ax
+    def _book(self, data: Any, response: Any) -> Policies:
+        return Policies.of(self._result, data, response).observed()
 
     def lift(self, data: Any = None, response: Any = None, bands: int = 10, ax: Any = None) -> Any:
-        """Actual and expected loss, in bands of rows from the lowest premium to the highest."""
-        _, actual, expected = self._actuals(data, response)
-        # Equal premiums share a band, so that the order of the rows cannot pass for lift.
-        ranks = pd.Series(expected).rank(method="min").to_numpy() - 1
-        ax = axes(ax, "Band of premium", f"Mean {self._name(response)}")
-        return self._against(ax, (ranks * bands // len(ranks)).astype(int) + 1, actual, expected)
+        """Actual and expected loss, in bands of equal exposure from the lowest rate to the highest."""
+        return lift(self._book(data, response), bands, ax)
 
     def actual_expected(
         self, by: str, data: Any = None, response: Any = None, ax: Any = None
@@ -124,9 +114,21 @@ class PricingPlots(Canvas):
         """Actual and expected loss for each level, or band, of the column `by`."""
         if not isinstance(by, str):
             by, data = data, by
-        rows, actual, expected = self._actuals(data, response)
-        ax = axes(ax, by, f"Mean {self._name(response)}")
-        return self._against(ax, banded(column(rows, by)).reset_index(drop=True), actual, expected)
+        return actual_expected(self._book(data, response), by, ax)
+
+    def waterfall(
+        self, quote: Any, policies: Any = None, response: Any = None, ax: Any = None, **terms: Any
+    ) -> Any:
+        """`explain` for one quote: a table of one row, or a Series."""
+        row = (
+            quote.to_frame().T.infer_objects() if isinstance(quote, pd.Series) else as_frame(quote)
+        )
+        if len(row) != 1:
+            raise DataError(f"A waterfall is of one quote, not {len(row):,}.")
+        factors = self._result.explain(row, policies, response, **terms).iloc[0]
+        return tables.waterfall(
+            factors, {n: spelling(column(row, n).iloc[0]) for n in factors.index[1:-1]}, ax
+        )
 
     def portfolio(
         self, data: Any = None, response: Any = None, level: float = 0.995, ax: Any = None
@@ -162,5 +164,5 @@ class PricingPlots(Canvas):
                     label=f"{name}: {value:,.{0 if value >= 1000 else 2}f}",
                 )
         ax.xaxis.set_major_formatter(EngFormatter(sep=""))
-        ax.legend(loc="upper right", framealpha=1, edgecolor="white")
+        legend(ax)
         return ax

@@ -1,6 +1,5 @@
 """From a fit to a `Posterior`: by NUTS, the Laplace approximation or the bootstrap."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,15 +14,17 @@ from bayesmoe.errors import (
     require_choice,
     require_count,
     require_level,
+    warn,
 )
-from bayesmoe.experts import Categorical
 from bayesmoe.forecast.ensemble import key_of
 from bayesmoe.inference import sampling
 from bayesmoe.inference.climb import CONVERGED, Point, remaining_gain
 from bayesmoe.inference.diagnostics import Diagnostics, Mixing
 from bayesmoe.inference.fitting import conclude, polish
+from bayesmoe.inference.laplace import laplace
+from bayesmoe.inference.learning import learn_scales
 from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.whitening import Whitened
+from bayesmoe.inference.whitening import whitened
 from bayesmoe.likelihood.likelihood import Likelihood
 from bayesmoe.parallel import each, serial_blas
 from bayesmoe.progress import progress
@@ -33,6 +34,8 @@ from bayesmoe.results.posterior import Posterior, stack
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import recorded_seed
 
+_LEAST_DRAWS = 200  # so that five lie beyond each end of a 95% interval
+_LEAST_REFITS = 100
 _PROBES = 20  # rows whose premiums are diagnosed
 _ONE_MODE = (
     "The draws describe the mode that the fit found. `sample(modes=3)` stacks it with others."
@@ -65,7 +68,10 @@ class Request:
         ):
             require_count(f"`{name}`", value)
         require_count("`tune`", self.tune, least=int(self.method == "nuts"))
-        if not training.layout.basis.shape[1]:
+        if (
+            training.layout.size - training.layout.integers.sum()
+            == training.layout.gate.design.size
+        ):
             raise ModelError("The model has no continuous parameter to sample.")
         if self.log_likelihood:
             loo.require_small(self.draws * chains, training)
@@ -77,12 +83,16 @@ def _mode(fit: Fit, theta: Array) -> Fit:
     if theta is fit._theta and fit.method == "map" and fit.converged:
         return fit
     objective = Objective.of(fit._trained().likelihood)
-    point = polish(objective, Point(objective.prior.feasible(np.clip(theta, -700, 1e5)), -np.inf))
-    if point.value == -np.inf:
+    start = objective.prior.feasible(np.clip(theta, -700, 1e5))
+    if objective(start)[0] == -np.inf:
         raise ModelError(
             "The data has probability 0 at these parameters, so sampling cannot start."
         )
-    return Fit._of(fit._trained(), conclude(objective, [point]), "map", fit._record.seed)
+    if fit._layout.rich:
+        optimum = learn_scales(objective, start, warm=True)
+    else:
+        optimum = conclude(objective, [polish(objective, Point(start, -np.inf))])
+    return Fit._of(fit._trained(), optimum, "map", fit._record.seed)
 
 
 def sample(fit: Fit, request: Request, modes: int, seed: Any) -> Posterior:
@@ -101,40 +111,71 @@ def sample(fit: Fit, request: Request, modes: int, seed: Any) -> Posterior:
 
 
 def _announced(posterior: Posterior) -> Posterior:
-    if not posterior.diagnostics().trust_parameters:
-        warnings.warn(str(posterior.diagnostics()), ConvergenceWarning, stacklevel=4)
+    verdict = posterior.diagnostics()
+    if len(verdict.problems) > bool(verdict.unchecked):
+        warn(str(verdict), ConvergenceWarning)
     return posterior
+
+
+def _too_few(count: int, what: str, least: int) -> str | None:
+    return f"There are only {count} {what}, and a verdict needs {least}." if count < least else None
 
 
 def _around(fit: Fit, request: Request, rng: np.random.Generator, seed: Any) -> Posterior:
     layout, draws = fit._layout, request.draws
     with progress("Measuring the curvature"):
-        target = Whitened(Objective.of(fit._trained().likelihood), fit._theta)
-    notes = [_ONE_MODE] * (layout.classes > 1)
+        target = whitened(Objective.of(fit._trained().likelihood), fit._theta)
+    notes, unchecked = [_ONE_MODE] * (layout.classes > 1), None
     if request.method == "laplace":
-        drawn = sampling.laplace(target, draws, request.chains, rng)
+        with progress("Fitting the normal approximation"):
+            drawn = laplace(target, draws, request.chains, rng)
         notes += ["Whole-number shapes are held at the mode's."] * bool(len(target.shapes))
+        unchecked = _too_few(draws * request.chains, "draws", _LEAST_DRAWS)
+        if drawn.overlap is None and not unchecked:
+            unchecked = "Too few of the draws could be weighed against the posterior."
     else:
         options = {"target_accept": request.target_accept, "maxdepth": request.max_depth}
         drawn = sampling.nuts(target, draws, request.tune, request.chains, rng, **options)
         spread = sampling.spread_of(target)
         drawn = replace(drawn, theta=sampling.relabel(layout, drawn.theta, fit._theta, spread))
     diagnostics = Diagnostics(
-        request.method, pareto_k=drawn.pareto_k, overlap=drawn.overlap, notes=tuple(notes)
+        request.method,
+        pareto_k=drawn.pareto_k,
+        overlap=drawn.overlap,
+        notes=tuple(notes),
+        unchecked=unchecked,
     )
     posterior = Posterior(fit, drawn, diagnostics, recorded_seed(seed), request.log_likelihood)
-    return _diagnosed(posterior) if request.method == "nuts" else posterior
+    return _diagnosed(posterior) if request.method == "nuts" else _compared(posterior)
+
+
+def _premiums(posterior: Posterior) -> tuple[Array, list[str]]:
+    """Some rows' premiums, (chains, draws, premiums), and their names."""
+    frame = posterior._trained().frame
+    probes = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, _PROBES).astype(int))]
+    premiums, names = [np.zeros((*posterior._sample.theta.shape[:2], 0))], list[str]()
+    for name in posterior.model.priced_columns:
+        premiums.append(_probe(posterior, probes, name))
+        names += [f"{name} in row {label}" for label in probes.index]
+    return np.concatenate(premiums, -1), names
+
+
+def _compared(posterior: Posterior) -> Posterior:
+    """Approximate draws must agree with the fit: no few of them may carry a premium."""
+    premiums, names = _premiums(posterior)
+    flat = premiums.reshape(np.prod(premiums.shape[:2]), -1)
+    low, middle, high = np.quantile(flat, [0.025, 0.5, 0.975], axis=0, method="nearest")
+    wild = ~(np.abs(flat.mean(0) - middle) <= 0.25 * (high - low) + 0.01 * np.abs(middle))
+    faults = [
+        f"A few draws dominate the premium of {name}, so the approximation fails. Use method='nuts'."
+        for name in np.array(names, str)[wild][:1]
+    ]
+    verdict = posterior.diagnostics()
+    return replace(posterior, _diagnostics=replace(verdict, faults=(*verdict.faults, *faults)))
 
 
 def _diagnosed(posterior: Posterior) -> Posterior:
     """Premiums need no class labels, so they may have settled where the parameters have not."""
-    model, frame = posterior.model, posterior._trained().frame
-    probes = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, _PROBES).astype(int))]
-    premiums, names = [np.zeros((*posterior._sample.theta.shape[:2], 0))], list[str]()
-    for name in model.outcome_columns:
-        if not isinstance(model.responses[key_of(model, name)].listed[0], Categorical):
-            premiums.append(_probe(posterior, probes, name))
-            names += [f"{name} in row {label}" for label in probes.index]
     values, labels = tables.flattened(posterior.map._layout, posterior._sample.theta)
     smooth = np.any(values % 1 != 0, axis=(0, 1))  # a shape that hardly ever moves has no R̂
     moving = smooth | ((values != np.median(values, (0, 1))).mean((0, 1)) > 0.05)
@@ -144,14 +185,17 @@ def _diagnosed(posterior: Posterior) -> Posterior:
     diagnostics = replace(
         posterior.diagnostics(),
         parameters=Mixing.of(values[..., moving], described),
-        premiums=Mixing.of(np.concatenate(premiums, -1), names),
-        divergences=float(posterior._sample.statistics["diverging"].mean()),
+        premiums=Mixing.of(*_premiums(posterior)),
+        divergences=float(np.mean(posterior._sample.statistics.get("diverging", 0.0))),
     )
+    if not (diagnostics.parameters or diagnostics.premiums):
+        diagnostics = replace(diagnostics, faults=("The chains never moved.",))
     return replace(posterior, _diagnostics=diagnostics)
 
 
 def _probe(posterior: Posterior, rows: Any, name: str) -> Array:
     exposure = 1.0 if posterior.model.responses[key_of(posterior.model, name)].exposure else None
+    exposure = exposure and posterior.map._layout.schema.exposures.get(name, 1.0)
     loss = posterior.predict(rows, name, exposure=exposure)
     means = loss.mean(draws=True).to_numpy()
     if np.isfinite(means).all():
@@ -160,12 +204,26 @@ def _probe(posterior: Posterior, rows: Any, name: str) -> Array:
     return loss.limited_mean(limit.to_numpy(), draws=True).to_numpy()
 
 
+def from_trace(fit: Fit, trace: Any) -> Posterior:
+    """See `Fit.from_pymc`."""
+    from bayesmoe.probabilistic.traces import sample_of
+
+    drawn = sample_of(fit._layout, fit._theta, trace)
+    spread = fit._layout.centred(drawn.theta).std(1).min(0) + 1e-12
+    drawn = replace(drawn, theta=sampling.relabel(fit._layout, drawn.theta, fit._theta, spread))
+    notes = ("These draws were made in PyMC.",)
+    if "diverging" not in drawn.statistics:
+        why = "No sampler's statistics came with the draws, so they may be an approximation."
+        return Posterior(fit, drawn, Diagnostics("pymc", notes=notes, unchecked=why))
+    return _announced(_diagnosed(Posterior(fit, drawn, Diagnostics("nuts", notes=notes))))
+
+
 def normal_draws(fit: Fit, training: Training) -> Array:
     """Draws (draws, entries) from the curvature at a fit, with no check."""
     with serial_blas():
         objective = replace(Objective.of(training.likelihood), penalised=fit.method != "mle")
-        target = Whitened(objective, fit._theta)
-    z = np.random.default_rng(0).normal(size=(5000, target.size))
+        target = whitened(objective, fit._theta)
+    z = np.random.default_rng(0).normal(size=(5000 if target.size < 500 else 500, target.size))
     return target.theta(np.vstack([z, -z]))
 
 
@@ -186,6 +244,11 @@ def bootstrap(fit: Fit, count: int, seed: Any, executor: Any) -> Posterior:
     training, rng = fit._trained(), np.random.default_rng(seed)
     if training.cluster:
         raise DataError("The bootstrap needs the rows in memory. Use sample(method='laplace').")
+    if fit._layout.rich:
+        raise ModelError(
+            "Refits leave out how far a shrunken term may be from the truth, so their intervals "
+            "would be too narrow. Use sample(method='laplace')."
+        )
     objective = replace(Objective.of(training.local), penalised=fit.method != "mle")
     with serial_blas(), progress("Refitting", count) as tick:
         refits = each(
@@ -205,7 +268,9 @@ def bootstrap(fit: Fit, count: int, seed: Any, executor: Any) -> Posterior:
         Posterior(
             fit,
             sampling.Sample(theta),
-            Diagnostics("bootstrap", faults=faults),
+            Diagnostics(
+                "bootstrap", faults=faults, unchecked=_too_few(count, "refits", _LEAST_REFITS)
+            ),
             recorded_seed(seed),
         )
     )

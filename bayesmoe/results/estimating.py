@@ -8,11 +8,16 @@ from typing import Any
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.data.rows import Rows
 from bayesmoe.errors import ModelError, require_choice, require_count
-from bayesmoe.inference.fitting import from_one_start, maximise, on_cluster
+from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_cluster
 from bayesmoe.inference.initial import INITS, warm_starts
+from bayesmoe.inference.learning import learn_scales
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.search import Ground
+from bayesmoe.likelihood.information import require_room
+from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.likelihood import subsample
 from bayesmoe.likelihood.params import from_params
 from bayesmoe.parallel import serial_blas
 from bayesmoe.progress import progress
@@ -21,6 +26,7 @@ from bayesmoe.results.forecaster import Forecaster
 from bayesmoe.results.training import Training
 
 _STARTS = 12
+_SKETCHED_ROWS = 60_000  # at least half of them with claims: all that most books have
 
 
 def _given(training: Training, init: Any) -> Array | None:
@@ -47,6 +53,33 @@ def _starts(training: Training, init: Any, count: int, rng: np.random.Generator)
     return warm_starts(layout, rows, shares.to_numpy().T, rng)
 
 
+def _sketch(training: Training, rng: np.random.Generator) -> Training | None:
+    """If some terms need the classes found first: a sample, with plain terms in their place."""
+    layout = training.layout
+    if not layout.rich and all(own.symmetric for own in layout.gate.terms):
+        return None
+    plain = Layout(layout.model, layout.schema.sketched(layout.model.gate))
+    rows, group = training.merged
+    placed = Rows(rows.columns | {None: np.unique(group, return_index=True)[1]}, rows.weights)
+    sample = subsample(plain, placed, _SKETCHED_ROWS if layout.classes > 1 else 4000, rng)
+    frame = training.frame.iloc[sample.columns.pop(None)]
+    return Training(plain, frame, sample)
+
+
+def _search(
+    training: Training, method: str, init: Any, count: int, rng: np.random.Generator, executor: Any
+) -> Optimum:
+    objective = replace(Objective.of(training.local), penalised=method == "map")
+    if (theta := _given(training, init)) is not None:
+        return from_one_start(objective, theta)
+    choices = (
+        init if isinstance(init, tuple | list) and init else ["auto" if init is None else init]
+    )
+    with progress("Searching for starts"):
+        thetas = [theta for own in choices for theta in _starts(training, own, count, rng)]
+    return maximise(objective, thetas, executor)
+
+
 def estimate(
     training: Training,
     method: str,
@@ -64,21 +97,20 @@ def estimate(
             f"{len(training.merged[0])} distinct rows of "
             f"{', '.join(training.layout.model.columns)}."
         )
+    require_room(training.layout)
     with serial_blas():
-        objective = replace(Objective.of(training.local), penalised=method == "map")
-        if (theta := _given(training, init)) is not None:
-            optimum = from_one_start(objective, theta)
+        objective = replace(Objective.of(training.likelihood), penalised=method == "map")
+        sketch = _sketch(training, rng)
+        if sketch is None:
+            optimum = _search(training, method, init, count, rng, executor)
+            optimum = on_cluster(objective, optimum) if training.cluster else optimum
+        elif (theta := _given(training, init)) is not None:
+            optimum = learn_scales(objective, theta, warm=True)
         else:
-            choices = (
-                init
-                if isinstance(init, tuple | list) and init
-                else ["auto" if init is None else init]
-            )
-            with progress("Searching for starts"):
-                thetas = [theta for own in choices for theta in _starts(training, own, count, rng)]
-            optimum = maximise(objective, thetas, executor)
-        if training.cluster:
-            optimum = on_cluster(replace(objective, likelihood=training.cluster), optimum)
+            found = _search(sketch, "map", init, count, rng, executor)
+            thetas = [found.point.theta, *found.modes]
+            first, *others = (training.layout.carried(sketch.layout, own) for own in thetas)
+            optimum = replace(learn_scales(objective, first), modes=tuple(others))
         if optimum.degenerate:
             warnings.warn(
                 f"{optimum.degenerate} of the optima found were degenerate: a class collapsed onto "

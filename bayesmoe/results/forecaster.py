@@ -7,17 +7,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.columns import as_frame, is_partitioned
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import as_frame, frequency_weights, is_partitioned
 from bayesmoe.data.files import PathLike
-from bayesmoe.errors import DataError
+from bayesmoe.data.lenient import skipping_bad_rows
+from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.forecast import book, dependence, effects, simulation
 from bayesmoe.forecast.ensemble import Ensemble, Summary
 from bayesmoe.forecast.goodness import Observed
 from bayesmoe.forecast.measures import Forecast
+from bayesmoe.forecast.members import Question
 from bayesmoe.forecast.portfolio import Portfolio
-from bayesmoe.forecast.scene import target_of
+from bayesmoe.forecast.targets import target_of
+from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.parallel import remotely
 from bayesmoe.plots import Plots
+from bayesmoe.results.rating import Rating
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import stream
 from bayesmoe.vectorised import normalise
@@ -25,11 +30,36 @@ from bayesmoe.vectorised import normalise
 _CHECK_DRAWS = 20  # goodness of fit pools this many draws, which is plenty for an average
 
 
-def _premium(ensemble: Ensemble, question: Any, terms: Any, rows: pd.DataFrame) -> Any:
-    return Forecast(ensemble, rows, *question).premium(*terms)
+def _priced(ensemble: Ensemble, question: Any, terms: Any, rows: pd.DataFrame) -> Any:
+    return _forecast(ensemble, rows, *question).premium(*terms)
 
 
-class Forecaster:
+def _forecast(
+    ensemble: Ensemble,
+    rows: pd.DataFrame,
+    response: Any,
+    given: Any,
+    exposure: Any,
+    predictive: bool,
+    per_claim: tuple[Any, Any],
+) -> Forecast:
+    target, (deductible, limit) = target_of(ensemble.model, response), per_claim
+    layers = (
+        {}
+        if limit is None and np.isscalar(deductible) and deductible == 0
+        else {"claim": per_claim}
+    )
+    if layers and not isinstance(target, Aggregate):
+        raise ModelError(
+            "A deductible or limit per claim needs the number of claims and their size: pass "
+            "Aggregate(count, severity). For this response itself, use `deductible` and `limit`."
+        )
+    forecast = Forecast(ensemble, rows, target, given, exposure, predictive, _layers=layers)
+    forecast._book().warn_of_gaps()  # and bad rows are refused now
+    return forecast
+
+
+class Forecaster(Rating):
     """The methods that `Fit`, `Posterior` and `Stack` share.
 
     Where `data` may be left out, it defaults to the rows that were fitted, unless loaded.
@@ -50,6 +80,16 @@ class Forecaster:
             raise DataError("This result holds no observed rows, so pass them as `data`.")
         return self._training
 
+    def _weights_in(self, frame: pd.DataFrame, weights: str | None = None) -> str | None:
+        return weights or self._ensemble.members[0].layout.schema.weights_in(frame)
+
+    def _weighted(self, data: Any, weights: str | None = None) -> tuple[pd.DataFrame, Array]:
+        """Some rows, by default the fitted ones, and how many policies each stands for."""
+        if data is None:
+            return self._trained().frame, self._trained().rows.weights
+        frame = as_frame(data)
+        return frame, frequency_weights(frame, self._weights_in(frame, weights))
+
     def _rows(self, data: Any) -> pd.DataFrame:
         return self._trained().expanded() if data is None else as_frame(data)
 
@@ -61,6 +101,8 @@ class Forecaster:
         exposure: float | str | None = None,
         *,
         predictive: bool = False,
+        claim_deductible: Any = 0,
+        claim_limit: Any = None,
     ) -> Forecast:
         """Each row's ground-up loss in a new period, from which to take any measure.
 
@@ -72,13 +114,11 @@ class Forecaster:
                 or else 1.
             predictive: Take measures of the posterior predictive distribution, which holds the
                 parameters' uncertainty inside it, in place of a mean and interval over draws.
+            claim_deductible, claim_limit: Numbers or columns. Each claim X of an `Aggregate` then
+                pays min(max(X − claim_deductible, 0), claim_limit).
         """
-        target = target_of(self.model, response)
-        forecast = Forecast(
-            self._ensemble, as_frame(data).copy(deep=False), target, given, exposure, predictive
-        )
-        forecast._book()  # so that bad rows are refused now
-        return forecast
+        rows, per_claim = as_frame(data).copy(deep=False), (claim_deductible, claim_limit)
+        return _forecast(self._ensemble, rows, response, given, exposure, predictive, per_claim)
 
     def premium(
         self,
@@ -95,6 +135,9 @@ class Forecaster:
         interval: float = 0.95,
         draws: bool = False,
         predictive: bool = False,
+        claim_deductible: Any = 0,
+        claim_limit: Any = None,
+        on_error: str = "raise",
     ) -> Any:
         """The premium of each row for the payment Z = min(max(Y − deductible, 0), limit).
 
@@ -109,10 +152,18 @@ class Forecaster:
 
         `deductible` and `limit` are numbers or columns. Returns `estimate`, and from a posterior
         `lower` and `upper`. A Dask DataFrame gives one, lazily. See `predict` for the rest.
+        With `on_error="skip"`, a bad row gets no price, and a `reason` in a further column.
         """
-        question = (target_of(self.model, response), given, exposure, predictive)
+        require_choice("`on_error`", on_error, ("raise", "skip"))
+        question = (response, given, exposure, predictive, (claim_deductible, claim_limit))
         terms = (principle, loading, deductible, limit, level, interval, draws)
-        price = partial(_premium, self._ensemble, question, terms)
+        price = partial(_priced, self._ensemble, question, terms)
+        if on_error == "skip":
+            if draws or any(map(np.ndim, (deductible, limit, claim_deductible, claim_limit))):
+                raise ModelError(
+                    "on_error='skip' takes amounts as numbers or columns, and gives no draws."
+                )
+            price = partial(skipping_bad_rows, price)
         if is_partitioned(data) and not draws:
             return data.map_partitions(partial(remotely, price), meta=price(data._meta))
         return price(as_frame(data))
@@ -126,9 +177,17 @@ class Forecaster:
         *,
         by: str | None = None,
         seed: int | None = 0,
+        weights: str | None = None,
+        claim_deductible: Any = 0,
+        claim_limit: Any = None,
     ) -> Portfolio:
-        """The distribution of the rows' total loss, and of each segment's in the column `by`."""
-        return Portfolio(self.predict(data, response, given, exposure), by, seed)
+        """The distribution of the rows' total loss, and of each segment's in the column `by`.
+
+        `weights` counts each row's policies. By default it is the fit's column, if the rows have it.
+        """
+        terms = {"claim_deductible": claim_deductible, "claim_limit": claim_limit}
+        forecast = self.predict(data, response, given, exposure, **terms)
+        return Portfolio(forecast, by, seed, self._weighted(forecast._frame, weights)[1])
 
     def log_density(self, data: Any, *, conditional: bool = False) -> pd.Series:
         """Each row's log-likelihood; from a posterior, its log predictive density.
@@ -136,7 +195,7 @@ class Forecaster:
         For a cluster-weighted model, `conditional=True` gives the responses' part alone, given the
         covariates. That is the figure to set against any other family.
         """
-        rows = book.Book(self._ensemble, data, given=self.model.outcomes)
+        rows = book.Book.observed(self._ensemble, data)
         chunks = rows.chunks(
             lambda span: normalise(book.log_density(rows, span, conditional), 0)[1]
         )
@@ -145,7 +204,7 @@ class Forecaster:
 
     def class_probabilities(self, data: Any, given: Sequence[str] = ()) -> pd.DataFrame:
         """Each row's probability of each class, given its covariates and the responses `given`."""
-        return book.class_probabilities(book.Book(self._ensemble, data, given=given))
+        return book.class_probabilities(book.Book(self._ensemble, data, Question(given=given)))
 
     def simulate(self, data: Any, seed: Any = None, *, ground_up: bool = False) -> pd.DataFrame:
         """The rows with their responses drawn. One draw of the parameters serves all rows.
@@ -185,7 +244,8 @@ class Forecaster:
 
         Args:
             data: The rows to average over.
-            covariates: One with over 12 values is taken at the medians of 12 quantile bands.
+            covariates: A number is taken at up to 80 values across its range; at 12, if it is the
+                second or `kind` is `"observed"`.
             measure: A moment's name, or a function such as `lambda loss: loss.quantile(0.99)`.
             response: As in `predict`.
             kind: `"partial"` sets the first covariate to each value in a sample of 1,000 rows,
@@ -222,7 +282,9 @@ class Forecaster:
 
         The last row holds `most` and above; by default, it starts where five rows are expected.
         """
-        return self._observed(data, response).count_table(most)
+        frame, weights = self._weighted(data)
+        seen = Observed(self._ensemble.thinned(_CHECK_DRAWS), frame, response, weights=weights)
+        return seen.count_table(most)
 
     def residuals(self, data: Any = None, response: Any = None, seed: Any = None) -> pd.Series:
         """Randomised quantile residuals, which are standard normal if the model is right."""
@@ -232,12 +294,6 @@ class Forecaster:
     def plot(self) -> Plots:
         """The pictures, such as `plot.qq()`."""
         return Plots(self)
-
-    def report(self, path: PathLike, data: Any = None, weights: str | None = None) -> None:
-        """Write one self-contained HTML page on the model, its fit and its premiums."""
-        from bayesmoe.results.report import write_report
-
-        write_report(self, path, self._trained(data, weights))
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which holds no policy rows. `bayesmoe.load` reads it."""

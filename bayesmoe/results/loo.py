@@ -1,6 +1,5 @@
 """Leave-one-out cross-validation, in chunks of distinct rows."""
 
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,13 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmoe.arrays import Array
+from bayesmoe.arrays import Array, batches
 from bayesmoe.data.columns import counted
-from bayesmoe.errors import DataError, ModelError
+from bayesmoe.errors import DataError, ModelError, warn
 from bayesmoe.forecast.book import Book, log_density
 from bayesmoe.forecast.ensemble import Ensemble
 from bayesmoe.inference.psis import leave_one_out
-from bayesmoe.likelihood.likelihood import Census
+from bayesmoe.likelihood.census import Census
 from bayesmoe.results.tables import netcdf_name
 from bayesmoe.results.training import Training
 from bayesmoe.vectorised import normalise
@@ -27,11 +26,7 @@ def require_same_rows(censuses: Mapping[Any, Census], columns: Iterable[str] | N
     """Refuse data sets that differ in these responses, or by default in any."""
     (first, expected), *others = censuses.items()
     for name, census in others:
-        same = np.isclose(census.rows, expected.rows, rtol=1e-12) and all(
-            np.isclose(census.checksums[c], expected.checksums[c], rtol=1e-11, atol=0)
-            for c in columns or expected.checksums
-        )
-        if not same:
+        if not census.matches(expected, columns):
             raise DataError(
                 f"{first} and {name} are on different rows ({expected.rows:,.0f} and "
                 f"{census.rows:,.0f} of them), or see their responses differently."
@@ -59,18 +54,27 @@ class LeftOut:
         k = np.max([m.pareto_k for m, weight in zip(members, weights) if weight >= 0.01], axis=0)
         return replace(members[0], elpd=elpd, within=within, pareto_k=k)
 
+    @property
+    def good_k(self) -> float:
+        """The largest Pareto k that this many draws can bear."""
+        return min(1 - 1 / np.log10(self.draws), 0.7)
+
+    def warn_of_influence(self) -> Array:
+        """Names the rows above it, and returns them."""
+        if (high := self.pareto_k > self.good_k).any():
+            warn(
+                f"The Pareto k is above {self.good_k:.2f} in {counted(self.labels, high)}, so LOO is "
+                "unreliable there. They are influential: check them, or use cross_validate.",
+                UserWarning,
+            )
+        return high
+
     def elpd_data(self) -> Any:
         """As ArviZ's result, with one entry per observation."""
         import xarray as xr
         from arviz_stats.utils import ELPDDataLOO
 
-        good, repeats = min(1 - 1 / np.log10(self.draws), 0.7), _repeats(self.weights)
-        if (high := self.pareto_k > good).any():
-            warnings.warn(
-                f"The Pareto k is above {good:.2f} in {counted(self.labels, high)}, so LOO is "
-                "unreliable there. They are influential: check them, or use cross_validate.",
-                stacklevel=3,
-            )
+        good, repeats, high = self.good_k, _repeats(self.weights), self.warn_of_influence()
         elpd, k, labels = (
             np.repeat(x, repeats) for x in (self.elpd, self.pareto_k, self.labels.to_flat_index())
         )
@@ -89,10 +93,30 @@ class LeftOut:
         )
 
 
-def require_aligned(scores: Sequence[LeftOut]) -> None:
-    """Pointwise scores can be set side by side only if their rows come in one order."""
-    if not all(score.labels.equals(scores[0].labels) for score in scores):
-        raise DataError("These results hold their rows in different orders. Pass them as `data`.")
+def aligned(scores: Sequence[LeftOut], tables: Sequence[pd.DataFrame]) -> list[LeftOut]:
+    """The scores with their rows in the order of the first's. Rows are matched by what they hold."""
+    if len({len(table) for table in tables}) > 1:
+        raise DataError(
+            "These results hold their rows under different weights. Pass them as `data`."
+        )
+    shared = [name for name in tables[0] if all(name in table for table in tables)]
+    hashes = [pd.util.hash_pandas_object(table[shared], index=False).to_numpy() for table in tables]
+    # Among rows that are alike, the labels decide.
+    orders = [
+        np.lexsort([pd.util.hash_pandas_object(t.index).to_numpy(), h])
+        for t, h in zip(tables, hashes)
+    ]
+    result = []
+    for score, own, order in zip(scores, hashes, orders):
+        at = order[np.argsort(orders[0])]
+        if not (
+            np.array_equal(own[at], hashes[0])
+            and np.array_equal(score.weights[at], scores[0].weights)
+        ):
+            raise DataError("These results hold different rows. Pass the same ones as `data`.")
+        arrays = (score.elpd, score.within, score.pareto_k, score.weights)
+        result.append(LeftOut(*(x[at] for x in arrays), scores[0].labels, score.draws))  # type: ignore[call-arg, arg-type]
+    return result
 
 
 def _repeats(weights: Array) -> Array:
@@ -104,7 +128,7 @@ def _repeats(weights: Array) -> Array:
 def _book(ensemble: Ensemble, training: Training) -> Book:
     if training.cluster:
         raise ModelError("LOO needs the rows in memory. Compare Dask fits by BIC.")
-    return Book(ensemble, training.frame, given=ensemble.model.outcomes)
+    return Book.observed(ensemble, training.frame)
 
 
 def leave_out(ensemble: Ensemble, training: Training, conditional: bool) -> LeftOut:
@@ -140,8 +164,10 @@ def pointwise(ensemble: Ensemble, training: Training) -> Any:
     book, repeats = _book(ensemble, training), _repeats(training.rows.weights)
     values = np.hstack(list(book.chunks(lambda span: log_density(book, span, conditional=False))))
     values = np.repeat(book.by_row(values), repeats, axis=1)
+    # A row that says nothing has a log-likelihood of 0 in every draw, which ArviZ cannot smooth.
+    rows = np.flatnonzero(np.abs(values).max(0) > 1e-12)
     name = netcdf_name(",".join(ensemble.model.outcome_columns))
-    return ensemble.labelled(values, pd.RangeIndex(values.shape[1])).to_dataset(name=name)
+    return ensemble.labelled(values[:, rows], pd.Index(rows)).to_dataset(name=name)
 
 
 def require_small(draws: int, training: Training) -> None:
@@ -150,3 +176,17 @@ def require_small(draws: int, training: Training) -> None:
         raise ModelError(
             f"log_likelihood=True would hold over {_MOST_VALUES:,} values. Use `posterior.loo()`."
         )
+
+
+def leave_out_groups(ensemble: Ensemble, frame: pd.DataFrame, owner: Array, groups: int) -> Array:
+    """The left-out and within-sample log densities and the Pareto k of groups of rows, (3, groups)."""
+    result, order = np.zeros((3, groups)), np.argsort(owner, kind="stable")
+    owners, starts = np.unique(owner[order], return_index=True)
+    ends = np.r_[starts, len(owner)]
+    for span in batches(len(owners), 2000):
+        book = Book.observed(ensemble, frame.iloc[order[ends[span.start] : ends[span.stop]]])
+        logs = book.by_row(log_density(book, slice(None), conditional=False))
+        logs = np.add.reduceat(logs, starts[span] - starts[span.start], axis=1)
+        elpd, k = leave_one_out(logs)
+        result[:, owners[span]] = elpd, normalise(logs, 0)[1] - np.log(len(logs)), k
+    return result

@@ -46,6 +46,16 @@ class Posterior(Forecaster):
     def _training(self) -> Training | None:  # type: ignore[override]
         return self.map._training
 
+    @property
+    def _spread(self) -> Array:
+        """Draws for a plot's band."""
+        theta = self._sample.theta
+        return theta.reshape(-1, theta.shape[-1])[:: len(theta) * theta.shape[1] // 1000 + 1]
+
+    def terms(self, data: Any = None, weights: str | None = None) -> pd.DataFrame:
+        """The `terms` of the fit at the mode."""
+        return self.map.terms(data, weights)
+
     def __repr__(self) -> str:
         title = f"{len(self._ensemble):,} draws ({self._diagnostics.method}) around:"
         return f"{title}\n{self.map}\n{self._diagnostics}"
@@ -67,9 +77,22 @@ class Posterior(Forecaster):
         import xarray as xr
 
         groups = self._groups()
+        groups["posterior"].update(tables.term_effects(self.map._layout, self._sample.theta))
         if self._pointwise:
             groups["log_likelihood"] = loo.pointwise(self._ensemble, self._trained())
         return xr.DataTree.from_dict(groups)
+
+    def to_arviz(
+        self, data: Any = None, draws: int = 200, weights: str | None = None, seed: Any = 0
+    ) -> Any:
+        """`idata` thinned to `draws` per chain, with all the groups that ArviZ's checks read.
+
+        It adds `observed_data`, `posterior_predictive`, `log_likelihood` and `log_prior`. A row of
+        weight 3 is three observations, and a row that says nothing of a response is left out of it.
+        """
+        from bayesmoe.results.arviz_groups import with_checks
+
+        return with_checks(self, self._trained(data, weights), draws, seed)
 
     def diagnostics(self) -> Diagnostics:
         """Whether to trust the draws, for premiums and for parameters. Print it."""
@@ -154,14 +177,18 @@ class Stack(Posterior):
             _ensemble=Ensemble(tuple(member for own in drawn for member in own)),
         )
 
+    def to_arviz(self, *arguments: Any, **options: Any) -> Any:
+        """Refused, since the members' parameters are not draws of one posterior."""
+        raise ModelError("A stack is several posteriors. Call to_arviz on each of `posteriors`.")
+
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """The summary of the member with the most weight."""
         return vars(self)["_lead"].summary(interval)
 
     def _leave_out(self, data: Any, weights: str | None, conditional: bool) -> loo.LeftOut:
-        members = [
-            member._leave_out(data, weights, conditional) for member in self.posteriors.values()
-        ]
+        members = left_out(
+            [vars(self)["_lead"], *self.posteriors.values()], data, weights, conditional
+        )[1:]
         return loo.LeftOut.mixed(members, self.weights.to_numpy())
 
 
@@ -184,6 +211,15 @@ def require_comparable(results: Mapping[Any, Any]) -> None:
     loo.require_same_rows({name: fit._census for name, fit in fits.items()}, first)
 
 
+def left_out(
+    posteriors: Sequence[Posterior], data: Any, weights: str | None, conditional: bool = True
+) -> list[loo.LeftOut]:
+    """The pointwise LOO scores of several posteriors, row beside row."""
+    scores = [own._leave_out(data, weights, conditional) for own in posteriors]
+    parts = [getattr(own, "frequency", own) for own in posteriors]
+    return loo.aligned(scores, [own._trained(data, weights).frame for own in parts])
+
+
 def stack(
     posteriors: Mapping[Any, Posterior] | Sequence[Posterior],
     data: Any = None,
@@ -197,8 +233,7 @@ def stack(
     if not all(isinstance(member, Posterior) for member in members.values()):
         raise ModelError("Only posteriors can be stacked. Call `sample` on each fit.")
     require_comparable(members)
-    scores = [member._leave_out(data, weights, True) for member in members.values()]
-    loo.require_aligned(scores)
+    scores = left_out(list(members.values()), data, weights)
     shares, counts = normalise(np.array([score.elpd for score in scores]), 0)[0], scores[0].weights
 
     def loss(logits: Array) -> tuple[float, Array]:
@@ -207,4 +242,5 @@ def stack(
         return -counts @ np.log(mixed), own * (counts.sum() - shares @ (counts / mixed))
 
     best = optimize.minimize(loss, np.zeros(len(scores)), jac=True, method="BFGS")
+    loo.LeftOut.mixed(scores, special.softmax(best.x)).warn_of_influence()
     return Stack(members, special.softmax(best.x))

@@ -9,24 +9,44 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmoe.arrays import Array
 from bayesmoe.data.files import PathLike, atomically
+from bayesmoe.data.joining import Matching
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.inference.diagnostics import Diagnostics, Mixing
 from bayesmoe.inference.sampling import Sample
+from bayesmoe.likelihood.census import Census
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.likelihood import Census
 from bayesmoe.likelihood.schema import Schema
 from bayesmoe.results import tables
 from bayesmoe.results.fit import Fit, Record
+from bayesmoe.results.migration import from_version_1
+from bayesmoe.results.paired import PairedFit, PairedPosterior
 from bayesmoe.results.posterior import Posterior, Stack
 from bayesmoe.spec import text
-from bayesmoe.spec.description import Description
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def _describe(result: Any, group: str, groups: dict[str, Any]) -> dict[str, Any]:
     """A result's JSON. Its arrays go into `groups`, under `group`."""
+    if isinstance(result, PairedFit | PairedPosterior):
+        parts = {
+            name: _describe(getattr(result, name), f"{group}_{name}", groups)
+            for name in ("frequency", "severity")
+        }
+        groups[group] = xr.Dataset(
+            {"log_factor": ("draw", result._ensemble.members[0].theta[:, -1])}
+        )
+        pair = result.model
+        settings = {"matching": asdict(pair.matching), "totals": pair.totals, "notes": result.notes}
+        return {
+            "kind": "pair",
+            "group": group,
+            "model": text.to_plain(pair.frequency),
+            **settings,
+            **parts,
+        }
     if isinstance(result, Stack):
         members = [
             {
@@ -38,6 +58,8 @@ def _describe(result: Any, group: str, groups: dict[str, Any]) -> dict[str, Any]
         return {"kind": "stack", "weights": result.weights.tolist(), "members": members}
     fit = getattr(result, "map", result)
     arrays: dict[str, Any] = {"mode": ("entry", fit._theta)}
+    if fit._modes:
+        arrays["other_modes"] = (("other_mode", "entry"), np.array(fit._modes))
     described = {
         "kind": "fit",
         "group": group,
@@ -45,6 +67,9 @@ def _describe(result: Any, group: str, groups: dict[str, Any]) -> dict[str, Any]
         "model": text.to_plain(fit.model),
         "schema": fit._layout.schema.to_plain(),
         "record": asdict(fit._record),
+        "entries": {
+            name: [int(at.min()), *at.shape] for name, at in fit._layout.slices.items() if at.size
+        },
     }
     if isinstance(result, Posterior):
         arrays["theta"] = (("chain", "draw", "entry"), result._sample.theta)
@@ -60,9 +85,10 @@ def _describe(result: Any, group: str, groups: dict[str, Any]) -> dict[str, Any]
 
 def save(result: Any, path: PathLike) -> None:
     """Write a fit, a posterior or a stack."""
+    groups = {}
     if isinstance(result, Posterior):
         groups = result._groups()
-    else:
+    elif isinstance(result, Fit):
         groups = {"posterior": tables.dataset(result._layout, result._theta[None, None])}
     described = json.dumps(_describe(result, "bayesmoe", groups))
     tree = xr.DataTree.from_dict(groups)
@@ -76,20 +102,61 @@ def save(result: Any, path: PathLike) -> None:
         tree.to_netcdf(partial, engine="h5netcdf")
 
 
-def _restore(described: dict[str, Any], tree: Any, families: dict[str, type[Description]]) -> Any:
+def _places(layout: Layout, entries: dict[str, list[int]]) -> Array:
+    """Where each entry of θ sits in the file, which names its stretches."""
+    places = np.zeros(layout.size, int)
+    for name, at in layout.slices.items():
+        start, *shape = entries[name] if at.size else [0, *at.shape]
+        if tuple(shape) != at.shape:
+            raise ValueError(f"its {name} does not match its model")
+        places[at.ravel()] = start + np.arange(at.size)
+    return places
+
+
+def _restore(described: dict[str, Any], tree: Any, families: dict[str, Any]) -> Any:
+    if described["kind"] == "pair":
+        counts, sizes = (
+            _restore(described[name], tree, families) for name in ("frequency", "severity")
+        )
+        frequency = text.from_plain(described["model"], type(counts.model))
+        pair = families["FrequencySeverity"](
+            frequency,
+            sizes.model,
+            matching=Matching(**described["matching"]),
+            totals=described["totals"],
+        )
+        kind = PairedFit if isinstance(counts, Fit) else PairedPosterior
+        return kind(
+            pair,
+            counts,
+            sizes,
+            tuple(described["notes"]),
+            None,
+            tree[described["group"]]["log_factor"].to_numpy(),
+        )
     if described["kind"] == "stack":
         members = {own["name"]: _restore(own, tree, families) for own in described["members"]}
         return Stack(members, np.array(described["weights"]))
     family = families.get(described["family"], families["MixtureOfExperts"])
-    layout = Layout(
-        text.from_plain(described["model"], family), Schema.from_plain(described["schema"])
-    )
-    arrays = {name: array.to_numpy() for name, array in tree[described["group"]].items()}
-    mode, record = arrays.pop("mode"), described["record"]
-    if mode.shape != (layout.size,) or np.shape(arrays.get("theta", mode))[-1] != layout.size:
+    model = text.from_plain(described["model"], family)
+    if tree.attrs["format_version"] == "1":
+        layout = Layout(*from_version_1(model, described["schema"]))
+        places = np.arange(layout.size)
+    else:
+        layout = Layout(model, Schema.from_plain(described["schema"]))
+        places = _places(layout, described["entries"])
+    group = tree[described["group"]]
+    if group.sizes["entry"] != layout.size:
         raise ValueError("its parameters do not match its model")
+    arrays = {
+        n: a.to_numpy()[..., places] if "entry" in a.dims else a.to_numpy()
+        for n, a in group.items()
+    }
+    record = described["record"] | {
+        "census": (own := described["record"]["census"]) and Census(**own)
+    }
     fit = Fit(
-        layout, mode, Record(**record | {"census": record["census"] and Census(**record["census"])})
+        layout, arrays.pop("mode"), Record(**record), None, tuple(arrays.pop("other_modes", ()))
     )
     if described["kind"] == "fit":
         return fit
@@ -103,7 +170,7 @@ def _restore(described: dict[str, Any], tree: Any, families: dict[str, type[Desc
     )
 
 
-def load(path: PathLike, families: dict[str, type[Description]]) -> Any:
+def load(path: PathLike, families: dict[str, Any]) -> Any:
     """The inverse of `save`. `families` are the model classes that a file may name."""
     if not Path(path).is_file():
         raise DataError(f"Cannot read {path}: there is no such file.")

@@ -7,7 +7,9 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column, is_text
+from bayesmoe.data.levels import MOST_LEVELS
 from bayesmoe.forecast.ensemble import Summary
+from bayesmoe.likelihood.effects import cell_effects
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.params import variables
 from bayesmoe.spec.description import Description
@@ -80,8 +82,12 @@ def class_profiles(
         values = column(frame, name)
         if is_text(values):
             codes, levels = pd.factorize(values, sort=True)
-            for k, level in enumerate(levels):
-                found[name, f"share {level}"] = shares @ (codes == k) / shares.sum(1)
+            common = np.sort(np.argsort(-np.bincount(codes + 1)[1:], kind="stable")[:MOST_LEVELS])
+            sums = (
+                np.array([np.bincount(codes + 1, own)[1:] for own in shares])
+                / shares.sum(1)[:, None]
+            )
+            found |= {(name, f"share {levels[k]}"): sums[:, k] for k in common}
             continue
         x = values.to_numpy(float, na_value=np.nan)
         known = np.isfinite(x)
@@ -90,3 +96,17 @@ def class_profiles(
         found[name, "sd"] = np.sqrt((own * (x - (own @ x)[:, None]) ** 2).sum(1))
     table = pd.DataFrame(found).rename_axis(index="class", columns=["parameter", "term"])
     return table.stack(["parameter", "term"], future_stack=True).to_frame("estimate")
+
+
+def term_effects(layout: Layout, theta: Array) -> dict[str, Any]:
+    """Each learnt term's effect on its cells, for draws (chains, draws, entries)."""
+    import xarray as xr
+
+    arrays = {}
+    for p, own in layout.placed:
+        if own.term.learnt and not own.dropped(theta):
+            name, values = netcdf_name(own.name), cell_effects(p, own, theta)
+            cells = {f"{name}_cell": own.term.cell_labels().to_flat_index().astype(str)}
+            effects = xr.DataArray(values, cells, ["chain", "draw", f"{name}_class", *cells])
+            arrays[name] = effects.squeeze(f"{name}_class") if values.shape[2] == 1 else effects
+    return arrays

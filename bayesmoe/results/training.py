@@ -1,6 +1,6 @@
 """The rows that a result was fitted to."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,13 +8,28 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import Rows, as_frame, weighted
+from bayesmoe.data.columns import as_frame, frequency_weights, warn_of_shares, weighted
+from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import Likelihood
+from bayesmoe.likelihood.observations import with_claims_inferred, without_exposure
 from bayesmoe.likelihood.partitioned import Partitioned
 from bayesmoe.likelihood.schema import Schema
 from bayesmoe.spec.description import Description
+
+
+def _informative(
+    model: Description, data: Any, weights: str | None
+) -> tuple[pd.DataFrame, Array, dict[str, Any]]:
+    """The rows that say anything, their weights, and what `Training` keeps of the others."""
+    frame, values = weighted(as_frame(data), model.columns, weights)
+    kept, idle = (
+        np.flatnonzero(frequency_weights(as_frame(data), weights)),
+        without_exposure(frame, model.responses),
+    )
+    others = {"idle": float(values @ idle), "kept": kept[~idle]}
+    return (frame[~idle], values[~idle], others) if idle.any() else (frame, values, others)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,13 +40,19 @@ class Training:
     frame: pd.DataFrame
     rows: Rows
     cluster: Partitioned | None = None
+    #: The weight of the rows left out because they have no exposure and no claim.
+    idle: float = 0.0
+    #: The positions of its rows among the caller's.
+    kept: Array = None
 
     @classmethod
     def learn(cls, model: Description, data: Any, weights: str | None) -> "Training":
         """Checks the data, and learns the model's schema from it."""
-        frame, values = weighted(as_frame(data), model.columns, weights)
+        frame, values, others = _informative(model, data, weights)
+        warn_of_shares(weights, values)
+        model = with_claims_inferred(model, frame)
         schema, rows = Schema.learn(model, frame, values)
-        return cls(Layout(model, schema), frame, rows)
+        return cls(Layout(model, replace(schema, weights=weights)), frame, rows, **others)
 
     @classmethod
     def partitioned(cls, model: Description, data: Any, weights: str | None) -> "Training":
@@ -41,15 +62,14 @@ class Training:
 
     @classmethod
     def read(cls, layout: Layout, data: Any, weights: str | None) -> "Training":
-        """Checks the data against a schema that is already learnt."""
-        frame, values = weighted(as_frame(data), layout.model.columns, weights)
+        """Checks the data against a schema that is already learnt, by default with its weights."""
+        model, schema = layout.model, layout.schema
+        frame, values, others = _informative(
+            model, data, weights or schema.weights_in(as_frame(data))
+        )
         if not len(frame):
             raise DataError("The data has no rows.")
-        return cls(
-            layout,
-            frame,
-            layout.schema.read(layout.model, frame, layout.model.responses, (), values),
-        )
+        return cls(layout, frame, schema.read(model, frame, model.responses, (), values), **others)
 
     @cached_property
     def merged(self) -> tuple[Rows, Array]:

@@ -9,12 +9,13 @@ import pandas as pd
 from bayesmoe.errors import ModelError
 from bayesmoe.results import loo
 from bayesmoe.results.fit import Fit
-from bayesmoe.results.posterior import Posterior, named, require_comparable
+from bayesmoe.results.paired import PairedFit, PairedPosterior
+from bayesmoe.results.posterior import Posterior, left_out, named, require_comparable
 
 
 def criteria(fit: Fit, conditional: bool = False) -> dict[str, float]:
     """A fit's log-likelihood and information criteria, if `conditional` given its covariates."""
-    own = fit._record.covariates * conditional
+    own = fit._record.covariates if conditional and isinstance(fit, Fit) else 0.0
     scores = {name: getattr(fit, name) + 2 * own for name in ("aic", "bic", "icl")}
     return {
         "loglik": fit.loglik - own,
@@ -35,15 +36,14 @@ def compare(
     """
     found = named(results)
     require_comparable(found)
-    if all(isinstance(result, Posterior) for result in found.values()):
+    if all(isinstance(result, Posterior | PairedPosterior) for result in found.values()):
         from arviz_stats import compare as by_loo
 
-        scores = {name: result._leave_out(data, weights, True) for name, result in found.items()}
-        loo.require_aligned(list(scores.values()))
+        scores = dict(zip(found, left_out(list(found.values()), data, weights)))
         return by_loo({name: score.elpd_data() for name, score in scores.items()}, round_to="none")
-    if not all(isinstance(result, Fit) for result in found.values()):
+    if not all(isinstance(result, Fit | PairedFit) for result in found.values()):
         raise ModelError("Compare posteriors with posteriors, or fits with fits (`posterior.map`).")
-    for name, fit in found.items() if data is not None else ():
+    for name, fit in ((n, f) for n, f in found.items() if data is not None and isinstance(f, Fit)):
         loo.require_same_rows(
             {name: fit._census, "`data`": fit._trained(data, weights).local.census()}, None
         )

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 from bayesmoe.data.columns import as_frame, column
-from bayesmoe.data.formulas import parse
 from bayesmoe.errors import ModelError, require_count
 from bayesmoe.experts import MultivariateGamma, Shared
 from bayesmoe.models import LRMoE
@@ -16,6 +15,7 @@ from bayesmoe.results.training import Training
 from bayesmoe.selection.candidates import Judge, Selection, seed_of
 from bayesmoe.spec.description import formula_of
 from bayesmoe.spec.response import Key, label_of
+from bayesmoe.terms import parse
 
 #: For `None` (the gate) and each (response, parameter), the terms that may enter its formula.
 type Scope = dict[tuple[Key, str] | None, list[str]]

@@ -1,6 +1,5 @@
 """Scores on new data."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,29 +7,29 @@ import pandas as pd
 from scipy import stats
 
 from bayesmoe.arrays import Array, batches
-from bayesmoe.data.columns import as_frame, numbers, weighted
+from bayesmoe.data.columns import as_frame, numbers
 from bayesmoe.errors import DataError
-from bayesmoe.experts import Categorical
 from bayesmoe.experts.distribution import Distribution
-from bayesmoe.forecast.ensemble import key_of
+from bayesmoe.forecast.goodness import Observed
 from bayesmoe.forecast.measures import Forecast
-from bayesmoe.forecast.scene import target_of
+from bayesmoe.forecast.targets import (
+    Target,
+    claims_in,
+    count_behind,
+    exposures,
+    is_ground_up,
+    losses,
+    names_of,
+    priced_targets,
+    target_of,
+    title_of,
+)
+from bayesmoe.pricing.lorenz import gini
 from bayesmoe.results.forecaster import Forecaster
 
 _DRAWS = 20
+_RANKING_DRAWS = 200
 _SIMULATED = 100_000
-
-
-def gini(actual: Any, predicted: Any, weights: Any = None) -> float:
-    """Twice the area between the diagonal and the losses' Lorenz curve, in order of prediction.
-
-    It is 0 for predictions that rank no better than chance. Equal predictions count together.
-    """
-    actual = np.asarray(actual, float)
-    weights = np.ones(len(actual)) if weights is None else np.asarray(weights, float)
-    group = np.unique(np.asarray(predicted, float), return_inverse=True)[1]
-    rows, losses = (np.r_[0, np.bincount(group, w).cumsum()] for w in (weights, weights * actual))
-    return float(1 - 2 * np.trapezoid(losses / losses[-1], rows / rows[-1])) if losses[-1] else 0.0
 
 
 def adjusted_rand_index(first: Any, second: Any) -> float:
@@ -71,62 +70,112 @@ def _crps(forecast: Forecast, actual: Array, typical: Array) -> Array:
 
 
 def _scores(
-    result: Forecaster, frame: pd.DataFrame, weights: Array, names: Any, seed: Any
+    result: Forecaster, frame: pd.DataFrame, weights: Array, target: Target, seed: Any
 ) -> dict[str, float]:
-    actual: Array = sum(numbers(frame, name) for name in names)
-    known = ~np.isnan(actual)
-    frame, actual, weights = frame[known], actual[known], weights[known]
+    model = result.model
+    actual, years = losses(model, frame, target), exposures(model, frame, target)
+    known = ~np.isnan(actual) & (years > 0)
     if not known.any():
-        raise DataError(f"{' + '.join(names)} has no observed value to score.")
-    mean = result.predict(frame, list(names)).mean()["estimate"].to_numpy()
+        raise DataError(f"{title_of(target)} has no observed value to score.")
+    frame, actual, years = frame[known], actual[known], years[known]
+    weights = weights[known] * claims_in(model, frame, target)
+    mean = result.predict(frame, _response(target)).mean()["estimate"].to_numpy()
     copies = np.resize(np.arange(len(frame)), len(frame) * -(-_SIMULATED // len(frame)))
     drawn = result.simulate(frame.iloc[copies], seed)
-    simulated: Array = sum(numbers(drawn, name) for name in names)
+    simulated = losses(model, drawn, target)
     usable = ~np.isnan(simulated)
-    pooled = Forecast(result._ensemble.thinned(_DRAWS), frame, tuple(names), _predictive=True)
-    if len(names) > 1:  # a sum's exact distribution costs an FFT per row, and a simulation none
-        crps = _simulated_crps(result, frame, names, actual, seed)
+    if len(names_of(target)) > 1:  # a total's exact distribution costs an FFT per row
+        crps = _simulated_crps(result, frame, target, actual, seed)
     else:
-        crps = _crps(pooled, actual, simulated[usable])
+        crps = _crps(
+            Forecast(result._ensemble.thinned(_DRAWS), frame, target, _predictive=True),
+            actual,
+            simulated[usable],
+        )
+    # A short period's premium need not be in proportion, so rows are ranked over one common period.
+    rates = mean
+    if np.ptp(years) > 0:
+        fewer = result._ensemble.thinned(_RANKING_DRAWS)
+        rates = (
+            Forecast(fewer, frame, target, _exposure=float(years.max()))
+            .mean()["estimate"]
+            .to_numpy()
+        )
+    claims = (
+        claims_in(model, drawn, target)[usable] if count_behind(model, names_of(target)[0]) else 1.0
+    )
     return {
         "crps": np.average(crps, weights=weights),
         "rmse": np.sqrt(np.average((actual - mean) ** 2, weights=weights)),
-        "gini": gini(actual, mean, weights),
+        "gini": gini(actual / years, rates, weights * years),
         "wasserstein": stats.wasserstein_distance(
-            actual, simulated[usable], weights, weights[copies][usable]
+            actual, simulated[usable], weights, weights[copies][usable] * claims
         ),
         "balance": weights @ mean / (weights @ actual) if weights @ actual else np.inf,
     }
 
 
+def _response(target: Target) -> Any:
+    return list(target) if isinstance(target, tuple) else target
+
+
 def _simulated_crps(
-    result: Forecaster, frame: pd.DataFrame, names: Any, actual: Array, seed: Any
+    result: Forecaster, frame: pd.DataFrame, target: Target, actual: Array, seed: Any
 ) -> Array:
     """E|X − y| − E|X − X′| / 2, from at least 16 simulated totals per row."""
     count = max(16, 10 * _SIMULATED // len(frame))
     drawn = result.simulate(frame.iloc[np.tile(np.arange(len(frame)), count)], seed)
-    totals = np.sort(
-        np.nan_to_num(sum(numbers(drawn, name) for name in names)).reshape(count, -1), axis=0
-    )
+    totals = np.sort(np.nan_to_num(losses(result.model, drawn, target)).reshape(count, -1), axis=0)
     spread = (2 * np.arange(count) - count + 1) @ totals / (count * (count - 1))
     return np.abs(totals - actual).mean(0) - spread
 
 
+def _tail_score(
+    result: Forecaster, frame: pd.DataFrame, weights: Array, response: Any, threshold: float
+) -> float:
+    """The mean log density of the losses above a threshold, given that they are."""
+    name = names_of(target_of(result.model, response))[-1]
+    above = numbers(frame, name) > threshold
+    if not above.any():
+        raise DataError(f"No loss is above the threshold of {threshold:g}.")
+    seen = Observed(result._ensemble.thinned(_RANKING_DRAWS), frame[above], name)
+    return float(np.average(seen.log_density_above(threshold), weights=weights[above]))
+
+
 def score_rows(
-    result: Forecaster, frame: pd.DataFrame, weights: Array, response: Any, seed: Any
+    result: Any, frame: pd.DataFrame, weights: Array, response: Any, seed: Any, claims: Any = None
 ) -> pd.Series:
     """See `score`. The rows come with their weights."""
-    model = result.model
-    scores = {"log_score": np.average(result.log_density(frame, conditional=True), weights=weights)}
-    names: Sequence[str] = model.outcome_columns if response is None else target_of(model, response)  # type: ignore[assignment]
-    responses = [model.responses[key_of(model, name)] for name in names]
-    if not any(r.incomplete or isinstance(r.listed[0], Categorical) for r in responses):
-        scores |= _scores(result, frame, weights, names, seed)
+    model, given = result.model, {} if claims is None else {"claims": claims}
+    logs, frame = (
+        result.log_density(frame, conditional=True, **given).to_numpy(),
+        result._joined(frame, claims),
+    )
+    speaks = np.abs(logs) > 1e-12  # a row with no exposure, or no value, has nothing to score
+    if not speaks.any():
+        raise DataError(f"{' + '.join(model.outcome_columns)} has no observed value to score.")
+    scores = {"log_score": np.average(logs[speaks], weights=weights[speaks])}
+    if response is not None or model.priced_columns == model.outcome_columns:
+        targets = priced_targets(model)
+        target = (
+            targets[0]
+            if response is None and len(targets) == 1
+            else target_of(model, response or model.outcome_columns)
+        )
+        if is_ground_up(model, target):
+            scores |= _scores(result, frame, weights, target, seed)
     return pd.Series(scores, dtype=float)
 
 
 def score(
-    result: Forecaster, data: Any, response: Any = None, weights: str | None = None, seed: Any = 0
+    result: Any,
+    data: Any,
+    response: Any = None,
+    weights: str | None = None,
+    seed: Any = 0,
+    *,
+    claims: Any = None,
+    threshold: float | None = None,
 ) -> pd.Series:
     """How well a result forecasts rows that it has not seen.
 
@@ -135,14 +184,29 @@ def score(
     | `log_score` | the mean log density of all responses, given the covariates | higher |
     | `crps` | the mean continuous ranked probability score | lower |
     | `rmse` | the root mean squared error of the pure premium | lower |
-    | `gini` | how well the pure premium ranks the losses | higher |
+    | `gini` | how well the premium per unit of exposure ranks the losses | higher |
     | `wasserstein` | the distance between the simulated and the observed losses | lower |
     | `balance` | total premium over total loss | near 1 |
+    | `tail_log_score` | with `threshold`: the log score of the losses above it, given that | higher |
 
-    All but the first are of `response`: a column, or a list for their sum, by default of all. They
-    need ground-up losses, so a censored or truncated response gets the log score alone.
+    All but the first are of `response`: a column, a list for their sum, or an `Aggregate`. By
+    default it is the count times its claims' size, or else the sum of all. A censored or truncated
+    response gets the log scores alone. `claims` is for a `FrequencySeverity` result, and `weights`
+    defaults to the fit's column.
     """
-    frame, values = weighted(as_frame(data), list(as_frame(data).columns), weights)
-    if not len(frame):
+    frame, values = result._weighted(as_frame(data), weights)
+    if not values.any():
         raise DataError("The data has no rows to score.")
-    return score_rows(result, frame, values, response, seed)
+    kept = (values > 0) | (claims is not None)
+    scores = score_rows(result, frame[kept], values[kept], response, seed, claims)
+    if threshold is not None:
+        if hasattr(result, "severity"):
+            tables = result._split(frame, claims)
+            result, frame, values, response = (
+                result.severity,
+                tables.sizes,
+                values[tables.owner],
+                None,
+            )
+        scores["tail_log_score"] = _tail_score(result, frame, values, response, threshold)
+    return scores

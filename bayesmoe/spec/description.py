@@ -5,12 +5,14 @@ from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
-from bayesmoe.data.formulas import parse
+from bayesmoe import priors as defaults
 from bayesmoe.errors import ModelError, require_choice, require_count
-from bayesmoe.experts import Categorical, Expert, Parameter, Shared
-from bayesmoe.spec import priors as defaults
-from bayesmoe.spec.priors import Prior
+from bayesmoe.experts import Expert, Parameter, Shared, Spliced
+from bayesmoe.priors import Prior
 from bayesmoe.spec.response import Key, Response, columns_of, label_of
+from bayesmoe.terms import parse
+from bayesmoe.terms.base import TERMS
+from bayesmoe.terms.formula import joined
 
 MOST_CLASSES = 64
 
@@ -19,7 +21,18 @@ def formula_of(parameter: Parameter, setting: Any) -> str | None:
     """The formula of an estimated parameter, and `None` for one that is fixed or given."""
     if parameter.given or isinstance(setting, float):
         return None
-    return setting.formula if isinstance(setting, Shared) else setting or "1"
+    if isinstance(setting, Shared):
+        return setting.formula if setting.own is None else joined(setting.formula, setting.own)
+    return setting or "1"
+
+
+def level_prior(parameter: Parameter, pooled: float = 1.0) -> Prior:
+    """The default prior of a constant parameter or an intercept, in the units of θ."""
+    if parameter.link == "integer":
+        return Prior("Geometric", p=1 / (parameter.width * max(pooled, 1)))
+    if parameter.link == "logit":
+        return defaults.PROBABILITY
+    return Prior("Normal", mu=0, sigma=parameter.width)
 
 
 class Description:
@@ -50,11 +63,13 @@ class Description:
         if not isinstance(responses, Mapping) or len(responses) <= len(covariates):
             raise ModelError("`responses` maps columns to experts, as {'amount': LogNormal()}.")
         blocks = {key: _checked(key, response) for key, response in responses.items()}
+        classes = _classes(blocks, classes)
+        blocks = {key: _for_classes(response, classes) for key, response in blocks.items()}
         vars(self).update(
             _responses=blocks,
             _priors=dict(priors or {}),
             gate=gate,
-            classes=_classes(blocks, classes),
+            classes=classes,
             covariates=covariates,
         )
         self._check_columns()
@@ -95,6 +110,29 @@ class Description:
         return [name for key in self.covariates for name in columns_of(key)]
 
     @property
+    def counts(self) -> list[str]:
+        """The responses that are counts."""
+        first = {key: self._responses[key].listed[0] for key in self.outcomes}
+        return [str(key) for key, e in first.items() if e.discrete and not e.categorical]
+
+    @property
+    def priced_columns(self) -> list[str]:
+        """The columns of the responses that have a mean."""
+        keys = (key for key in self.outcomes if not self._responses[key].listed[0].categorical)
+        return [name for key in keys for name in columns_of(key)]
+
+    @property
+    def rating_factors(self) -> list[str]:
+        """The covariates that move a premium."""
+        read = [name for formula in self.formulas for name in parse(formula).columns]
+        return [n for n in dict.fromkeys(read + self.covariate_columns) if n not in self.counts]
+
+    def read_by(self, key: Key) -> list[str]:
+        """The columns that the formulas of one response read."""
+        formulas = (entry[3] for entry in self.estimated() if entry[0] == key)
+        return list(dict.fromkeys(name for own in formulas for name in parse(own).columns))
+
+    @property
     def exchangeable(self) -> bool:
         """Whether all classes have the same experts."""
         return all(len(set(response.listed)) == 1 for response in self._responses.values())
@@ -102,11 +140,12 @@ class Description:
     def replace(self, **changes: Any) -> Self:
         """A model like this one, with other `responses`, `gate`, `classes` or `priors`."""
         current = {name.lstrip("_"): value for name, value in vars(self).items()}
-        if self.exchangeable:
-            current["responses"] = {
-                key: replace(response, experts=response.listed[0])
-                for key, response in self._responses.items()
-            }
+        current["responses"] = {
+            key: replace(own, experts=own.listed[0]) if len(set(own.listed)) == 1 else own
+            for key, own in self._responses.items()
+        }
+        if "classes" not in changes and not self.exchangeable:
+            current["responses"] = self._responses
         for name in changes:
             require_choice("part of a model", name, current)
         changed = copy(self)
@@ -131,11 +170,7 @@ class Description:
         """Every column of the data that the model reads."""
         names = [name for formula in self.formulas for name in parse(formula).columns]
         for key, response in self._responses.items():
-            given = [
-                e.settings[n] for e in response.listed for n, p in e.parameters.items() if p.given
-            ]
-            named = [*columns_of(key), *response.options.values(), *response.truncated, *given]
-            names += [name for name in named if isinstance(name, str)]
+            names += [*columns_of(key), *response.columns]
         return list(dict.fromkeys(names))
 
     def _check_columns(self) -> None:
@@ -148,7 +183,7 @@ class Description:
         for name in outcomes.intersection(parse(self.gate).columns):
             raise ModelError(f"{name} is a response, so it cannot be in the gate's formula.")
         for key, name, _, formula in self.estimated():
-            if not parse(formula).terms:
+            if parse(formula).empty:
                 raise ModelError(f"The formula of {label_of(key)}.{name} has no terms.")
             for own in set(columns_of(key)).intersection(parse(formula).columns):
                 raise ModelError(f"{own} cannot be in the formula of its own {name}.")
@@ -158,7 +193,7 @@ class Description:
         known += [
             f"{label_of(key)}.p"
             for key, response in self._responses.items()
-            if isinstance(response.listed[0], Categorical)
+            if response.listed[0].categorical
         ]
         for name, prior in self._priors.items():
             if not any(str(name).startswith((f"{part}.", f"{part}[")) for part in known):
@@ -175,7 +210,9 @@ class Description:
         for key, response in self._responses.items():
             options = {"covariate": True} if key in self.covariates else response.options
             notes = "".join(f", {name}={value!r}" for name, value in options.items())
-            lines.append(f"  {label_of(key)} ~ {' | '.join(map(repr, response.listed))}{notes}")
+            listed = type(response.experts) is tuple
+            experts = " | ".join(map(repr, response.listed)) if listed else repr(response.experts)
+            lines.append(f"  {label_of(key)} ~ {experts}{notes}")
         return "\n".join(
             [*lines, "Priors", *(f"  {k} ~ {v}" for k, v in self._described().items())]
         )
@@ -185,28 +222,32 @@ class Description:
             f"{defaults.NUMERIC_SLOPE} per standard deviation, {defaults.LEVEL_EFFECT} per level"
         )
         described = {}
-        if self.classes > 1 and "1" in parse(self.gate).terms:
+        if self.classes > 1 and parse(self.gate).ordinary.intercept:
             described["gate.Intercept"] = str(defaults.GATE_INTERCEPT)
-        if self.classes > 1 and parse(self.gate).columns:
+        if self.classes > 1 and parse(self.gate).ordinary.columns:
             described["gate"] = slopes
         for key, name, parameter, formula in self.estimated():
             label = f"{label_of(key)}.{name}"
             described[label if formula == "1" else f"{label}.Intercept"] = _in_words(parameter)
-            if formula != "1":
+            if parse(formula).ordinary.columns:
                 described[label] = slopes
+        for call in (call for formula in self.formulas for call in parse(formula).calls):
+            if TERMS[call.function].learnt:
+                described[str(call)] = "Normal(0, scale), with its scales learnt from the data"
         return described | {name: str(prior) for name, prior in self._priors.items()}
 
 
 def _in_words(parameter: Parameter) -> str:
-    if parameter.link == "logit":
+    prior = level_prior(parameter)
+    if prior == defaults.PROBABILITY:
         return "Uniform(0, 1)"
     if parameter.link == "integer":
-        return f"Geometric(mean={parameter.width:g} × pooled estimate)"
+        return f"Geometric(mean={1 / prior.parameters['p']:g} × pooled estimate)"
+    start = f"{prior.distribution}(mu=pooled estimate, sigma={prior.parameters['sigma']:g}"
     if parameter.link == "identity":
-        return f"Normal(mu=pooled estimate, sigma={parameter.width:g} × pooled {parameter.unit})"
-    bounded = ", softly bounded" * bool(parameter.spread)
-    scale = "log" if parameter.link == "log" else "arctanh"
-    return f"Normal(mu=pooled estimate, sigma={parameter.width:g}) on the {scale} scale{bounded}"
+        return f"{start} × pooled {parameter.unit})"
+    scale = {"tanh": "arctanh", "power": "logit"}.get(parameter.link, parameter.link)
+    return f"{start}) on the {scale} scale{', softly bounded' * bool(parameter.spread)}"
 
 
 def _checked(key: Any, given: Any) -> Response:
@@ -214,20 +255,33 @@ def _checked(key: Any, given: Any) -> Response:
         raise ModelError(f"A response is a column's name, or a tuple of them, not {key!r}.")
     response = given if isinstance(given, Response) else Response(given)
     experts = [expert.resolve(columns_of(key), None) for expert in response.listed]
-    kinds = {(e.discrete, e.joint, isinstance(e, Categorical)) for e in experts}
+    kinds = {(e.discrete, e.joint, e.categorical) for e in experts}
     if len(kinds) > 1:
         raise ModelError(
             f"{label_of(key)} mixes masses with densities, which cannot be compared. "
             "Wrap an expert for amounts in Discretised to use it for counts."
         )
-    if response.incomplete and (experts[0].joint or isinstance(experts[0], Categorical)):
+    if response.incomplete and (experts[0].joint or experts[0].categorical):
         raise ModelError(
             f"{experts[0].name} cannot be censored or truncated. Model {label_of(key)} as "
             "recorded, or give each column its own expert."
         )
     for expert in experts:
         _check_options(expert.bind(dict.fromkeys(expert.settings, 0.5)), response)
-    return replace(response, experts=experts if isinstance(response.experts, tuple) else experts[0])
+    if response.per_claim and (response.exposure or response.per_claim in columns_of(key)):
+        raise ModelError(
+            f"{label_of(key)} is per claim, so it takes no exposure and cannot be its own count. "
+            "Give the exposure to the count."
+        )
+    if isinstance(response.experts, Spliced):
+        return response
+    listed = isinstance(response.experts, tuple)
+    return replace(response, experts=tuple(experts) if listed else experts[0])
+
+
+def _for_classes(response: Response, classes: int) -> Response:
+    spliced = isinstance(response.experts, Spliced)
+    return replace(response, experts=response.experts.sized(classes)) if spliced else response
 
 
 def _check_options(expert: Expert, response: Response) -> None:
@@ -240,14 +294,15 @@ def _check_options(expert: Expert, response: Response) -> None:
 
 def _classes(responses: dict[Key, Response], classes: int | None) -> int:
     for key, response in responses.items():
-        if isinstance(response.experts, tuple):
+        if isinstance(response.experts, tuple) and not isinstance(response.experts, Spliced):
             classes = len(response.experts) if classes is None else classes
             if len(response.experts) != classes:
                 raise ModelError(
                     f"{label_of(key)} has a list of {len(response.experts)} experts, but the model "
                     f"has {classes} classes. Give one expert per class, or one for all."
                 )
-    classes = 1 if classes is None else classes
+    spliced = any(isinstance(response.experts, Spliced) for response in responses.values())
+    classes = 1 + spliced if classes is None else classes
     require_count("`classes`", classes)
     if classes > MOST_CLASSES:
         raise ModelError(f"A model may have {MOST_CLASSES} classes, not {classes:,}.")

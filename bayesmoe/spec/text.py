@@ -2,15 +2,17 @@
 
 import ast
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any
 
 from bayesmoe.errors import ModelError, require_choice
-from bayesmoe.experts import EXPERTS, Expert, Shared
+from bayesmoe.experts import EXPERTS, Expert, Shared, Spliced
+from bayesmoe.priors import Prior
 from bayesmoe.spec.description import Description
-from bayesmoe.spec.priors import Prior
 from bayesmoe.spec.response import Key, Response, columns_of
 
-_OPTIONS = ("expert", "columns", "exposure", "censored", "upper", "truncated", "averaged")
+_OPTIONS = ("expert", "columns", *(field.name for field in fields(Response)[1:]))
+_BUILDERS: dict[str, Any] = {"Shared": Shared, "Spliced": Spliced}
 
 
 def _build(node: ast.expr) -> Any:
@@ -21,9 +23,9 @@ def _build(node: ast.expr) -> Any:
     if not isinstance(node, ast.Call):
         return ast.literal_eval(node)
     name = ast.unparse(node.func)
-    require_choice("expert", name, [*EXPERTS, "Shared"])
+    require_choice("expert", name, [*EXPERTS, *_BUILDERS])
     named = {str(keyword.arg): _build(keyword.value) for keyword in node.keywords}
-    return (Shared if name == "Shared" else EXPERTS[name])(*map(_build, node.args), **named)
+    return (EXPERTS | _BUILDERS)[name](*map(_build, node.args), **named)
 
 
 def parse_experts(text: Any) -> Expert | list[Expert]:
@@ -34,7 +36,7 @@ def parse_experts(text: Any) -> Expert | list[Expert]:
         return _build(ast.parse(str(text).strip(), mode="eval").body)
     except ModelError:
         raise
-    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+    except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError, MemoryError):
         raise ModelError(
             f"{str(text)[:200]!r} is not an expert. Write one as ZeroInflated(LogNormal), or as "
             "Gamma(mean='age + region', shape=Shared())."
@@ -42,10 +44,10 @@ def parse_experts(text: Any) -> Expert | list[Expert]:
 
 
 def _response_to_plain(key: Key, response: Response) -> dict[str, Any]:
-    experts = [repr(expert) for expert in response.listed]
-    listed = isinstance(response.experts, tuple)
+    listed = type(response.experts) is tuple
+    experts = list(map(repr, response.experts)) if listed else repr(response.experts)
     columns = list(key) if isinstance(key, tuple) else key
-    return {"columns": columns, "expert": experts if listed else experts[0], **response.options}
+    return {"columns": columns, "expert": experts, **response.options}
 
 
 def to_plain(model: Description) -> dict[str, Any]:

@@ -111,7 +111,9 @@ def test_the_pymc_model_is_the_objective(family, motor):
         fit = quietly(motor_model(priors=priors).fit, motor, seed=0, starts=2)
     model, (value, _) = fit.to_pymc(), Objective.of(fit._training.local)(fit._theta)
     point = pm.initial_point.make_initial_point_fn(model=model, return_transformed=True)(0)
-    units = 2 * np.log(fit._layout.parts[0].free["mu"].unit) if family == "chosen priors" else 0
+    units = (
+        2 * np.log(fit._layout.components[0].free["mu"].unit) if family == "chosen priors" else 0
+    )
     assert model.compile_logp(mode="FAST_COMPILE")(point) + units == pytest.approx(value, rel=1e-9)
 
 

@@ -43,10 +43,10 @@ def test_value_and_gradient_equal_plain_pytensor(logits, log_sigma):
     layout, rng = training.layout, np.random.default_rng(0)
     theta = rng.normal(0, 0.3, layout.size)
     theta[layout.in_gate] = logits * rng.choice([-1, 1], layout.in_gate.sum())
-    zero, mu, sigma = layout.parts[0].free.values()
+    zero, mu, sigma = layout.components[0].free.values()
     theta[sigma.index] += log_sigma
     x = pt.dvector()
-    linear = [c.offset + c.unit * x[c.index[:, 0]] for c in (zero, mu, sigma)]
+    linear = [c.centre + c.unit * x[c.index[:, 0]] for c in (zero, mu, sigma)]
     design = layout.gate.design.matrix(training.rows).T
     value = plain.log_likelihood(
         design,

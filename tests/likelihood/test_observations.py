@@ -64,7 +64,7 @@ def test_exposure_of_a_zero_inflated_amount():
 @pytest.mark.parametrize(
     ("expert", "expected"),
     [
-        (bm.LogNormal(1, 2), stats.lognorm(1, scale=np.e)),
+        (bm.Normal(1, 2), stats.norm(1, 1)),
         (bm.Gamma(3, 2), stats.gamma(8, scale=3 / 8)),
         (bm.Exponential(3), stats.gamma(4, scale=3 / 4)),
         (bm.InverseGaussian(3, 2), stats.invgauss(3 / 8, scale=8)),

@@ -53,5 +53,9 @@ GATE_INTERCEPT = Prior("Normal", mu=0, sigma=3)
 #: Heavy tails let a numeric covariate all but separate the classes where the data say so.
 NUMERIC_SLOPE = Prior("StudentT", nu=3, mu=0, sigma=1)
 LEVEL_EFFECT = Prior("Normal", mu=0, sigma=1)
+#: Tighter than a level's, since a column is often missing in just a row or two.
+MISSING_EFFECT = Prior("Normal", mu=0, sigma=0.5)
 #: On the logit scale, this is uniform on the probability.
 PROBABILITY = Prior("Logistic", mu=0, s=1)
+#: The standard deviation of a pooled term's levels, in the units of θ.
+POOLED_SCALE = Prior("HalfNormal", sigma=1)

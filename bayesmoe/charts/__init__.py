@@ -1,0 +1,1 @@
+"""Drawing tables of numbers. Nothing here knows of a model."""

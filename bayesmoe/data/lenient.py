@@ -1,0 +1,33 @@
+"""Pricing the good rows of a table, and saying what is wrong with the others."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.errors import DataError, warn
+
+
+def skipping_bad_rows(
+    price: Callable[[pd.DataFrame], pd.DataFrame], frame: pd.DataFrame
+) -> pd.DataFrame:
+    """`price` of the rows that it accepts, and a column `reason` that is empty for those.
+
+    A fault of the whole table, such as a missing column, is still raised.
+    """
+    rows, reasons = frame.set_axis(pd.RangeIndex(len(frame))), np.full(len(frame), "", object)
+    while True:
+        good = reasons == ""
+        try:
+            priced = price(rows if good.all() else rows[good])
+            break
+        except DataError as error:
+            if not any(len(at) for _, at in error.rows):
+                raise
+            for reason, at in dict(error.rows).items():
+                reasons[at] = np.where(reasons[at] == "", reason, reasons[at] + f"; {reason}")
+    if not good.all():
+        warn(
+            f"{np.sum(~good):,} of {len(frame):,} rows have no price. The column `reason` says why."
+        )
+    return priced.reindex(rows.index).assign(reason=reasons).set_axis(frame.index)

@@ -1,0 +1,138 @@
+"""A book as copies of a few of its policies, and the distribution of their total."""
+
+import heapq
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.experts.distribution import Distribution, moments_from_cumulants, times
+from bayesmoe.forecast import lattice
+from bayesmoe.forecast.book import Book
+from bayesmoe.forecast.mixture import Mixture
+from bayesmoe.forecast.scene import Scene
+from bayesmoe.forecast.targets import Target
+
+_ROUGH_POINTS = 512  # for the moments that only place the lattice
+_LOWEST = 256
+
+
+def _features(loss: Distribution, counts: Array) -> tuple[Array, Array]:
+    """Each policy's log mean and log root mean square, (2, rows), and its share of the book's."""
+    moments = moments_from_cumulants(loss.cumulants(2))
+    if not np.isfinite(moments[0]).all():
+        moments[0] = (1 - loss.cdf(np.float64(0.0))) * loss.quantile(
+            1 - (1 - loss.cdf(np.float64(0.0))) / 2
+        )
+    if not np.isfinite(moments[1]).all():
+        moments[1] = moments[0] ** 2 / np.maximum(1 - loss.cdf(np.float64(0.0)), 1e-300)
+    values = np.array([np.broadcast_to(np.ravel(own), len(counts)) for own in moments]) + 1e-300
+    return np.log(values) / [[1], [2]], counts * (values / (values @ counts)[:, None]).sum(0)
+
+
+def _split(features: Array, shares: Array, most: int) -> list[Array]:
+    """Halves the stratum whose policies differ most, by their share, until there are `most`."""
+
+    def entry(rows: Array) -> tuple[float, int, Array, Array]:
+        gaps = features[:, rows] - np.average(features[:, rows], 1, shares[rows] + 1e-300)[:, None]
+        spreads = gaps**2 @ shares[rows]
+        return -spreads.sum(), int(rows[0]), rows, gaps[spreads.argmax()] > 0
+
+    heap = [entry(np.arange(len(shares)))]
+    while len(heap) < most and heap[0][0] < -1e-12:
+        _, first, rows, upper = heapq.heappop(heap)
+        halves = [entry(rows[side]) for side in (upper, ~upper) if side.any()]
+        for half in halves if len(halves) == 2 else [(0.0, first, rows, upper)]:
+            heapq.heappush(heap, half)
+    return [rows for _, _, rows, _ in heap]
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Under one draw: each stratum's typical `policy`, and how many copies of it there are."""
+
+    policy: Mixture
+    copies: Array
+
+    def moments(self, cap: float = np.inf) -> tuple[float, float, float]:
+        """The total's mean and variance with each policy capped, and the largest policy's mean."""
+        mean, variance = self.policy.cumulants(2)
+        if np.isfinite(cap) and not np.all(variance < cap * mean):  # the tail dominates: cut it off
+            masses = lattice.lattice_masses(self.policy, cap / _ROUGH_POINTS, _ROUGH_POINTS)
+            values, beyond = np.arange(_ROUGH_POINTS) * cap / _ROUGH_POINTS, 1 - masses.sum(0)
+            mean, square = (np.tensordot(values**k, masses, 1) + cap**k * beyond for k in (1, 2))
+            variance = np.clip(square - mean**2, 0.0, variance)
+        return times(self.copies, mean).sum(), times(self.copies, variance).sum(), np.max(mean)
+
+    def exceeding(self, y: float) -> float:
+        """The expected number of policies with a loss above y."""
+        return float(np.sum((1 - self.policy.cdf(np.float64(y))) * self.copies))
+
+    @np.errstate(divide="ignore")
+    def none(self) -> float:
+        """The chance of no loss at all."""
+        return float(np.exp(times(self.copies, np.log(self.policy.cdf(np.float64(0.0)))).sum()))
+
+    def masses(self, step: float, points: int, offset: int) -> Array:
+        """The total's, from `offset` steps up. A policy's loss past the lattice is left out."""
+        lowest, transform = _LOWEST, np.zeros(points + 1, complex)
+        while True:  # in a large book, all but the lowest frequencies vanish
+            own = lattice.transformed(self.policy, step, points, lowest)[:, 0, 0]
+            logs = np.log(own + 1e-300) @ self.copies
+            if lowest > points or np.all(logs[lowest // 2 :].real < logs[0].real - 40):
+                break
+            lowest *= 8
+        transform[: len(logs)] = np.exp(logs + lattice.log_shift(points, offset)[: len(logs)])
+        return lattice.masses_of(transform)
+
+
+def _class_weights(target: Target, scene: Scene, theta: Array) -> Array:
+    return np.concatenate([w for w, _ in scene.forecast(theta, target).components], axis=1)
+
+
+def stratified(book: Book, target: Target, most: int) -> tuple[list[Strata], bool]:
+    """The book's strata under each of its draws, and whether they are the book exactly.
+
+    Dominant policies end up alone. Where only the classes' weights differ from row to row, a
+    stratum takes their average.
+    """
+    counts = book.counts
+    groups = list(np.arange(len(book))[:, None])
+    if len(book) > most:
+        scene, theta = book.scenes(slice(None))[0]
+        features, shares = _features(scene.forecast(theta[[len(theta) // 2]], target), counts)
+        groups = _split(features, shares, most)
+        middles = [
+            np.log(np.average(np.exp(features[:, g]), 1, counts[g]) + 1e-300) for g in groups
+        ]
+        typical = [
+            g[np.abs(features[:, g] - m[:, None]).sum(0).argmin()] for g, m in zip(groups, middles)
+        ]
+    else:
+        typical = groups
+    sizes, codes = np.array([counts[rows].sum() for rows in groups]), np.zeros(len(book), int)
+    for k, rows in enumerate(groups):
+        codes[rows] = k
+    # Copies must be whole, so what rounding takes from one stratum goes to the next.
+    copies, found = np.diff(np.rint(np.r_[0, sizes.cumsum()])), []
+    average = book.membership(
+        codes[book.group],
+        len(groups),
+        (book.weights if book.weights is not None else 1) / sizes[codes[book.group]],
+    )
+    for k, (scene, thetas) in enumerate(book.scenes(np.ravel(typical))):
+        own, policies = book.member(k), [scene.forecast(theta[None], target) for theta in thetas]
+        if len(book) > most and not own.scenes(slice(None))[0][0].varies(target):
+            means = own.sums(
+                partial(own.over_draws, partial(_class_weights, target)), average, 2048
+            )
+            ends = np.cumsum([w.shape[1] for w, _ in policies[0].components])[:-1]
+            policies = [
+                Mixture(
+                    [(w, c) for w, (_, c) in zip(np.split(mean[None], ends, 1), policy.components)]
+                )
+                for mean, policy in zip(means, policies)
+            ]
+        found += [Strata(policy, copies) for policy in policies]
+    return found, len(book) <= most and np.array_equal(copies, sizes)

@@ -1,0 +1,1 @@
+"""From forecasts to what a pricing committee reads: tariffs, layers and challenges."""

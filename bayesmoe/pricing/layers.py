@@ -1,0 +1,94 @@
+"""What limits and deductibles are worth, and how a layer's cost compares with its forecast."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.errors import ModelError, warn
+from bayesmoe.forecast.ensemble import Summary
+from bayesmoe.forecast.portfolio import Portfolio
+from bayesmoe.forecast.totals import Aggregate
+from bayesmoe.pricing.policies import Policies
+
+_ROWS = 10_000  # ratios of a book's totals have settled to about 0.1% by then
+
+
+def _in_layer(book: Policies, low: float, width: float, per_claim: bool) -> Policies:
+    prefix = "claim_" * per_claim
+    return replace(book, terms={f"{prefix}deductible": low, f"{prefix}limit": width})
+
+
+def _amounts(name: str, values: Sequence[float]) -> list[float]:
+    try:
+        amounts = sorted({float(value) for value in values})
+    except (TypeError, ValueError):
+        amounts = [np.nan]
+    if not all(amount >= 0 for amount in amounts):
+        raise ModelError(f"`{name}` is a list of amounts from 0, not {values!r}.")
+    return amounts
+
+
+def factors(
+    book: Policies, limits: Sequence[float], deductibles: Sequence[float], interval: float
+) -> pd.DataFrame:
+    """See `Fit.layers`."""
+    limits, deductibles = _amounts("limits", limits), _amounts("deductibles", deductibles)
+    if not (limits or deductibles) or 0 in limits:
+        raise ModelError("Give some `limits` above 0, or some `deductibles`.")
+    some, summary = book.sample(_ROWS), Summary(book.result._ensemble.point, interval)
+
+    def capped(limit: float) -> Array:
+        return _in_layer(some, 0, limit, isinstance(book.target, Aggregate)).sums()[:, 0]
+
+    values = [capped(limit) for limit in limits]
+    whole = capped(np.inf) if deductibles else 1.0
+    if np.isinf(whole).any():
+        if not limits or np.isinf(limits[-1]):
+            raise ModelError(
+                f"The mean of {book.title} is infinite, so a deductible's credit needs a finite limit among `limits`."
+            )
+        warn(
+            f"The mean of {book.title} is infinite under some parameters, so credits are shares of the cost up to {limits[-1]:,.0f}.",
+            UserWarning,
+        )
+        whole = values[-1]
+    ratios = [own / values[0] for own in values] + [
+        np.minimum(capped(amount) / whole, 1) for amount in deductibles
+    ]
+    labels = [("limit", amount) for amount in limits] + [
+        ("deductible", amount) for amount in deductibles
+    ]
+    return summary.frame(
+        summary(np.array(ratios).T), pd.MultiIndex.from_tuples(labels, names=["kind", "amount"])
+    )
+
+
+def actual_by_layer(
+    book: Policies,
+    amounts: Array,
+    weights: Array,
+    edges: Sequence[float],
+    per_claim: bool,
+    interval: float,
+) -> pd.DataFrame:
+    """See `Fit.actual_by_layer`. `amounts` are the recorded claims, or the rows' losses."""
+    ends, rows = _amounts("edges", [0, *edges, np.inf]), []
+    for low, high in pairwise(ends):
+        layer = _in_layer(book, low, high - low, per_claim)
+        total = Portfolio(layer.forecast(book.ensemble), None, 0, book.weights)
+        bounds = (
+            total._tails(0, (1 + interval) / 2).measure(level, False)
+            for level in Summary(False, interval).levels
+        )
+        rows.append(
+            [weights @ np.clip(amounts - low, 0, high - low), total.mean().iloc[0, 0], *bounds]
+        )
+    return pd.DataFrame(
+        rows,
+        pd.IntervalIndex.from_breaks(ends, name="layer"),
+        ["actual", "expected", "lower", "upper"],
+    )

@@ -1,0 +1,1 @@
+"""A fit as a PyMC model, and PyMC's draws as ours."""

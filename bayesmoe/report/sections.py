@@ -1,0 +1,152 @@
+"""What the page says of one priced target."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.columns import column, has
+from bayesmoe.errors import ModelError
+from bayesmoe.forecast.ensemble import Summary
+from bayesmoe.forecast.targets import is_ground_up, names_of, response_of
+from bayesmoe.forecast.totals import Aggregate
+from bayesmoe.plots.pricing import actual_expected, lift
+from bayesmoe.pricing.challenging import challenge
+from bayesmoe.pricing.distilling import distil
+from bayesmoe.pricing.lorenz import gini_of, ranks
+from bayesmoe.pricing.policies import Policies
+from bayesmoe.report.pieces import html, number, picture
+
+_LISTED_ROWS = 200  # of a table of relativities; the workbook has them all
+
+
+def _response(book: Policies) -> Any:
+    return book.target if isinstance(book.target, Aggregate) else list(book.target)
+
+
+def _headline(book: Policies) -> dict[str, Any]:
+    summary = Summary(book.result._ensemble.point, 0.95)
+    totals = replace(book, weights=book.counts).sums()
+    rate = summary(totals / book.exposure.sum())[:, 0]
+    return {
+        "rate": number(rate[0]),
+        "interval": [number(end) for end in rate[1:]],
+        "total": number(float(totals.mean())),
+        "infinite": float(np.isinf(totals).mean()),
+        "unit": f"unit of {book.exposure_column}" if book.exposure_column else "row",
+    }
+
+
+def _check(book: Policies) -> dict[str, Any]:
+    actual, expected = book.counts @ book.losses, book.counts @ book.premiums
+    gini = gini_of(ranks(book.rates), book.counts * book.losses, book.exposure)
+    return {
+        "rows": number(float(book.weights.sum())),
+        "gini": f"{gini:.3f}",
+        "actual": number(actual),
+        "expected": number(expected),
+        "picture": picture(
+            "Policies in order of their rate, in ten bands of equal exposure.", lift, book, 10
+        ),
+    }
+
+
+def _challenge(book: Policies, current: Any) -> dict[str, Any]:
+    name = book.result._weights_in(book.frame)
+    found = challenge(book.result, current, book.frame, _response(book), weights=name)
+    tables = {
+        "Scores": found.scores,
+        "Who would pay more or less": found.movements,
+        "Most mispriced today": found.segments,
+    }
+    shown = {
+        title: own.assign(change=own["change"].map("{:+.1%}".format)) if "change" in own else own
+        for title, own in tables.items()
+    }
+    return {
+        "scale": found.scale,
+        "picture": picture(
+            "Double lift: the better premiums follow the actual losses.", found.plot
+        ),
+        "tables": {title: html(own) for title, own in shown.items()},
+    }
+
+
+def _factors(book: Policies, observed: Policies | None) -> dict[str, Any]:
+    try:
+        tariff = distil(book, {}, 5, 0.95)
+    except ModelError as error:  # such as premiums of 0, which no relativities give
+        return {"refused": str(error), "list": []}
+    found = []
+    for name, table in tariff.tables.items():
+        sides, pictures = (
+            tariff._factors[name],
+            [picture("Relativities, with all else held.", tariff.plot, name)],
+        )
+        if observed and len(sides) == 1:
+            pictures.insert(0, picture("Actual against expected.", actual_expected, observed, name))
+        titles = pd.MultiIndex.from_product([own.titles for own in sides], names=table.index.names)
+        found.append(
+            {
+                "name": name,
+                "pictures": pictures,
+                "table": html(table.set_axis(titles), max_rows=_LISTED_ROWS),
+            }
+        )
+    return {"base": number(tariff.base), "fidelity": f"{tariff.fidelity:.1%}", "list": found}
+
+
+def _limits(amounts: Any) -> list[float]:
+    """Round amounts from about the median loss to about the largest."""
+    steps = np.outer(10.0 ** np.arange(-3, 15), [1, 2, 5]).ravel()
+    wanted = np.geomspace(np.median(amounts), amounts.max(), 6)
+    return np.unique(steps[np.abs(np.log(steps[:, None] / wanted)).argmin(0)]).tolist()
+
+
+def _large_losses(book: Policies, result: Any, rows: pd.DataFrame) -> dict[str, Any] | None:
+    """`result` and `rows` are those that hold the amounts."""
+    name = names_of(book.target)[-1]
+    expert, amounts = (
+        response_of(book.result.model, name).listed[0],
+        pd.to_numeric(column(rows, name)).to_numpy(float),
+    )
+    if expert.discrete or expert.signed or len(np.unique(amounts := amounts[amounts > 0])) < 30:
+        return None
+    limits = _limits(amounts)
+    table = book.result.layers(book.frame, limits, response=_response(book)).loc["limit"]
+    return {
+        "picture": picture(
+            "The mean excess over each threshold.", result.plot.mean_excess, rows, name
+        ),
+        "limits": html(table.rename(index=number).rename_axis("limit")),
+        "largest": ", ".join(number(own) for own in np.sort(amounts)[:-6:-1]),
+        "share": f"{np.sort(amounts)[-max(1, len(amounts) // 100) :].sum() / amounts.sum():.0%}",
+    }
+
+
+def section(
+    book: Policies, holdout: Policies | None, current: Any, amounts: tuple[Any, pd.DataFrame]
+) -> dict[str, Any]:
+    """Everything on one target. If its mean may be infinite, it is capped at the largest loss."""
+    model, headline, cap = book.result.model, _headline(book), None
+    if infinite := headline["infinite"]:
+        cap = float(pd.to_numeric(column(amounts[1], names_of(book.target)[-1])).max())
+        terms = {"claim_limit" if isinstance(book.target, Aggregate) else "limit": cap}
+        book, holdout = replace(book, terms=terms), holdout and replace(holdout, terms=terms)
+        headline = _headline(book)
+    observed = book.observed() if is_ground_up(model, book.target) else None
+    judged = holdout.observed() if holdout and observed else observed
+    examples = book.frame.iloc[np.unique(np.linspace(0, len(book.frame) - 1, 8).astype(int))]
+    inputs = [n for n in (*model.rating_factors, book.exposure_column) if has(examples, n)]
+    shown = pd.DataFrame({n: column(examples, n).array for n in inputs}, range(len(examples)))
+    premiums = book.forecast(book.ensemble, frame=examples).mean().reset_index(drop=True)
+    return {
+        "title": book.title,
+        "headline": headline | {"infinite": infinite, "cap": cap and number(cap)},
+        "check": judged and _check(judged),
+        "challenge": _challenge(judged or book, current) if current is not None else None,
+        "factors": _factors(book, observed),
+        "large": _large_losses(book, *amounts),
+        "examples": html(pd.concat([shown, premiums], axis=1), index=False),
+    }

@@ -1,0 +1,1 @@
+"""A table of relativities that stands alone: it needs only NumPy and pandas."""

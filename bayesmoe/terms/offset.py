@@ -1,0 +1,45 @@
+"""`offset(x)`: added to the linear predictor as it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.rows import Rows
+from bayesmoe.terms.axes import Learner, Values
+from bayesmoe.terms.base import Call, Group, Term
+from bayesmoe.terms.products import Dense
+
+
+@dataclass(frozen=True, eq=False)
+class Offset(Term, function="offset"):
+    """It has no coefficient. In a gate, it adds to the log odds of each class against the last.
+
+    Attributes:
+        mean: Its mean over the fitted rows, which the intercept's prior allows for.
+    """
+
+    mean: float
+
+    learnt = False
+
+    @classmethod
+    def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
+        data.values(call.arguments[0], call)
+        axis = Values(list(call.arguments))
+        mean = np.average(axis.read(data.frame, data.numbers), weights=data.weights)
+        return [cls(str(call), (axis,), float(mean))]
+
+    def parts(self) -> list[tuple[Group, Array]]:
+        return []
+
+    def encode(self, rows: Rows) -> Dense:
+        return Dense(np.zeros((0, len(rows))), rows.columns[self.axes[0].key])
+
+    @property
+    def level(self) -> float:
+        return self.mean
+
+    def gate_loading(self, classes: int) -> Array:
+        return 1.0 * (np.arange(classes) < classes - 1)[:, None]

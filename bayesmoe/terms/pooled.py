@@ -1,0 +1,42 @@
+"""`(1 | g)` and `(1 | a/b)`: each level's effect, pooled towards 0 or towards its parent's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from bayesmoe.terms.axes import Learner
+from bayesmoe.terms.base import Call, Group, Term
+
+_SKETCHED_LEVELS = 30  # few enough for the search to treat as an ordinary factor
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled(Term, function="|"):
+    """A coefficient for each level, and one that no row informs for levels that were not seen.
+
+    A nested term is one of these for each depth. A child belongs to its parent, so one name under
+    two parents is two levels.
+    """
+
+    arity = (1, 4)
+
+    @classmethod
+    def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
+        paths = (call.arguments[: k + 1] for k in range(len(call.arguments)))
+        return [cls(str(Call("|", path)), (data.levels(*path),)) for path in paths]
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        return [Group("levels", self.cell_count, start=0.2, uncertain=True)]
+
+    @cached_property
+    def basis(self) -> None:
+        return None
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.label}[{level}]" for level in self.cell_labels()]
+
+    @property
+    def sketch(self) -> int:
+        return self.size if self.size <= _SKETCHED_LEVELS else 0

@@ -1,0 +1,30 @@
+"""A rich term's stand-in while the classes are searched."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.rows import Rows
+from bayesmoe.priors import LEVEL_EFFECT
+from bayesmoe.terms.base import Group, Term
+from bayesmoe.terms.products import Dense
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch(Term):
+    """The first few functions of `term`, as dense columns under a fixed prior."""
+
+    term: Term
+
+    learnt = False
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        first = self.term.groups[0]
+        return [Group(first.name, self.term.sketch, first.prior or LEVEL_EFFECT)]
+
+    def encode(self, rows: Rows) -> Dense:
+        functions: Array = np.eye(self.size) if self.term.basis is None else self.term.basis
+        return Dense(functions[:, : self.size].T.take(self.term.cells(rows), axis=1))
