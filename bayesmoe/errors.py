@@ -25,7 +25,7 @@ class ModelError(ValueError):
 
 
 class BadAmount(DataError, ModelError):
-    """A deductible, a limit or the like that is no amount. It is part of the request and of a row."""
+    """A deductible or the like that is no amount. It belongs to the request and to a row."""
 
     def __init__(self, message: str, rows: Sequence[tuple[str, Any]] = ()) -> None:
         super().__init__(message)

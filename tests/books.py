@@ -4,11 +4,12 @@ import warnings
 
 import numpy as np
 import pandas as pd
+from pytensor.compile import Mode
 
 import bayesmoe as bm
 
 #: PyTensor's mode that compiles nothing.
-INTERPRETED = "FAST_COMPILE"
+INTERPRETED = Mode("py", "merge")
 MOTOR = [
     {
         "gate": {"Intercept": -1.5, "age": 0.04, "region[T.north]": 0.8, "region[T.south]": -0.5},

@@ -153,7 +153,7 @@ def waterfall(factors: pd.Series, values: dict[str, Any], ax: Any) -> Any:
 
 
 def excesses(values: Array) -> tuple[Array, Array, Array]:
-    """Thresholds with at least ten values above, the mean excess over each, and its standard error."""
+    """Thresholds with ten values or more above, each one's mean excess, and its standard error."""
     ordered = np.sort(values[np.isfinite(values) & (values > 0)])
     if len(ordered) < 20:
         raise DataError(f"A mean excess needs 20 positive amounts, not {len(ordered)}.")

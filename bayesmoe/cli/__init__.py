@@ -2,7 +2,6 @@
 
 import io
 import os
-import re
 import sys
 import warnings
 from typing import Any

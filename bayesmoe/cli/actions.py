@@ -86,7 +86,8 @@ def price(
             or flags["principle"] != "pure"
         ):
             raise ModelError(
-                "A tariff gives the rate that it was made for. For other terms, price with the model."
+                "A tariff gives the rate that it was made for. For other terms, price with the "
+                "model."
             )
         premiums, money = pd.DataFrame(bm.Tariff.load(model).price(table.values, on_error)), True
     else:

@@ -92,13 +92,15 @@ def _require_one_description(spec: str | None, flags: Options) -> None:
         needed = ["auto", "amount", "key" if "claims" in given else "count"]
         if lacking := [f"--{name}" for name in needed if name not in given]:
             raise ModelError(
-                f"The default model needs {' and '.join(lacking)} too. It reads two tables with --claims and --key, or one with --count."
+                f"The default model needs {' and '.join(lacking)} too. It reads two tables with "
+                "--claims and --key, or one with --count."
             )
     elif bool(spec) == bool(given & {"responses", "gate", "exposure"}) or not (
         spec or flags["responses"]
     ):
         raise ModelError(
-            "Describe the model with --auto; with --response (and --gate, --exposure); or with --spec alone."
+            "Describe the model with --auto; with --response (and --gate, --exposure); or with "
+            "--spec alone."
         )
     if sum(flags[name] for name in ("point", "laplace", "nuts")) > 1:
         raise ModelError("Choose one of --map, --laplace and --nuts.")

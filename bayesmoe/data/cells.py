@@ -175,7 +175,7 @@ def grid(records: Records, header: int | None) -> Grid:
 def large_grid(
     content: bytes, separator: str | None, header: int | None
 ) -> tuple[Grid, str] | None:
-    """The same from UTF-8 by Arrow's parser, and the separator; or `None` if the file is irregular."""
+    """The same from UTF-8 by Arrow's parser, and the separator. `None` for an irregular file."""
     head = content[: content.rfind(b"\n", 0, _HEAD) + 1].decode()
     quoted = b'"' in content
     if head.count('"') % 2 or (quoted and (b' "' in content or content.count(b'"') % 2)):

@@ -91,7 +91,8 @@ def _not_utf8(content: bytes) -> str:
     rare = 2 * sum(kinds.values()) < len(kinds)
     first = next(k for k, valid in kinds.items() if valid == rare) + 1
     warn(
-        f"The file mixes UTF-8 with {page}, as from line {first}. Each line was read in its own encoding."
+        f"The file mixes UTF-8 with {page}, as from line {first}. Each line was read in its own "
+        "encoding."
     )
     return "".join(
         line.decode("utf-8" if kinds.get(k, True) else page) for k, line in enumerate(lines)

@@ -55,7 +55,8 @@ def _codes(policies: pd.DataFrame, claims: pd.DataFrame, name: str) -> Array:
         )[0]
     if len(claims) and not all(map(checked.is_text, sides)):
         warn(
-            f"{name} is text in one table and numbers in the other. They are matched as written: 7 is '7', but not '007'."
+            f"{name} is text in one table and numbers in the other. They are matched as written: "
+            "7 is '7', but not '007'."
         )
     found = [checked.factorized(own, name) for own in sides]
     spelt = pd.factorize(
@@ -105,7 +106,7 @@ def matched(
         _owners(policies, claims, matching.key),
         checked.numbers(claims, amount),
     )
-    notes, faults, key = [], [], ", ".join(matching.key)
+    notes, faults, key = list[str](), list[str](), ", ".join(matching.key)
 
     def report(
         table: pd.DataFrame, bad: Array, sums: Array, problem: str, done: str | None, advice: str
@@ -114,7 +115,8 @@ def matched(
             first = ", ".join(
                 spelling(checked.column(table, n).iloc[int(bad.argmax())]) for n in matching.key
             )
-            text = f"{problem}: {checked.counted(table.index, bad)[:-1]}, {key} {first}), with {np.nansum(sums[bad]):,.2f} of claims."
+            where = f"{checked.counted(table.index, bad)[:-1]}, {key} {first})"
+            text = f"{problem}: {where}, with {np.nansum(sums[bad]):,.2f} of claims."
             (notes if done else faults).append(f"{text} {done or advice}")
 
     found = owner >= 0
@@ -159,7 +161,8 @@ def matched(
             paid,
             f"Policies whose {count} is not their number of claims",
             done.get(matching.counts),
-            "`counts='claims'` counts the claims instead, and `counts='policies'` keeps the counts.",
+            "`counts='claims'` counts the claims instead, and `counts='policies'` keeps the "
+            "counts.",
         )
         number = np.where(differs, stated, listed) if matching.counts == "policies" else listed
     if faults:

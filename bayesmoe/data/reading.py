@@ -54,7 +54,8 @@ def _without_totals(rows: Array, columns: list[Array], shape: Callable[[int], Ar
     kept[total_rows(columns, odd)] = False
     if not kept.all():
         warn(
-            f"Left out as totals, since they add up the rows above them: {counted(pd.Index(rows), ~kept)}."
+            "Left out as totals, since they add up the rows above them: "
+            f"{counted(pd.Index(rows), ~kept)}."
         )
     return kept
 
@@ -99,17 +100,18 @@ def _data_rows(rows: Array, columns: list[Column], evidence: set[str]) -> Array:
     return kept & _without_totals(rows, values, shape)
 
 
+def _kept(rows: Array, columns: list[Column], kept: Array) -> tuple[Array, list[Column]]:
+    return (rows, columns) if kept.all() else (rows[kept], [own.take(kept) for own in columns])
+
+
 def _typed(grid: cells.Grid, decimal: str | None, separator: str, day_first: bool | None) -> Table:
     rows, columns = grid[0], list(each(lambda own: Column(*own), grid[1]))
     filled = np.zeros(len(rows), bool)
     for own in sorted(columns, key=lambda own: own.blank.any()):
         filled = filled if filled.all() else filled | ~own.blank[own.codes]
-    for choose in (
-        lambda: filled,
-        lambda: _data_rows(rows, columns, _evidence(columns, decimal, separator)),
-    ):
-        if not (kept := choose()).all():
-            rows, columns = rows[kept], [own.take(kept) for own in columns]
+    rows, columns = _kept(rows, columns, filled)
+    evidence = _evidence(columns, decimal, separator)
+    rows, columns = _kept(rows, columns, _data_rows(rows, columns, evidence))
     named = {
         own.name or f"Unnamed: {k}": own
         for k, own in enumerate(columns)

@@ -81,7 +81,7 @@ class MultivariateNormal(JointExpert):
         """The Cholesky factor of the correlation matrix."""
         factor: Matrix = []
         for i in range(self.size):
-            row, left = [], 1.0
+            row, left = list[Any](), 1.0
             for j in range(i):
                 rho = self.settings[_rho(i, j)]
                 if _rho(i, j) in self.direct:

@@ -29,7 +29,9 @@ def log_gamma_sf(a: Tensor, x: Tensor) -> Tensor:
 
 def log_beta_cdf(a: Tensor, b: Tensor, odds: Tensor) -> Tensor:
     """log P(B ≤ odds / (1 + odds)) for B ~ Beta(a, b)."""
-    far = -a * pt.log1p(1 / odds) - b * pt.log1p(odds) - pt.log(a) - pt.betaln(a, b)
+    far = (
+        -a * pt.log1p(1 / odds) - b * pt.log1p(odds) - pt.log(a) + log_rising(a, b) - pt.gammaln(b)
+    )
     return _log_or(pt.betainc(a, b, odds / (1 + odds)), far)
 
 

@@ -24,6 +24,7 @@ from scipy import special
 
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
+from bayesmoe.replay import opaque
 
 type Step = tuple[Callable[..., Any], list[int], list[int]]
 
@@ -98,7 +99,7 @@ _SPECIAL: dict[type, Callable[..., Any]] = {
     scalar.Add: lambda *terms: reduce(np.add, terms),
     scalar.Mul: lambda *factors: reduce(np.multiply, factors),
     scalar.TrueDiv: np.divide,
-    scalar.Cast: lambda x: np.asarray(x, float),
+    scalar.Cast: lambda x: np.multiply(x, 1.0),
     scalar.Softplus: partial(np.logaddexp, 0.0),
     scalar.Log1mexp: lambda x: np.where(x < -0.69, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
@@ -130,7 +131,7 @@ def _perform(node: Apply, *inputs: Array) -> Any:
 
 def _numpy_function(node: Apply) -> Callable[..., Any]:
     if isinstance(node.op, Primitive):
-        return node.op.function
+        return opaque(node.op.function)
     if isinstance(node.op, CheckAndRaise):
         return lambda value, *conditions: np.where(
             reduce(np.logical_and, conditions), value, np.nan
@@ -138,12 +139,12 @@ def _numpy_function(node: Apply) -> Callable[..., Any]:
     if not isinstance(node.op, Elemwise):
         if any(variable.ndim for variable in node.inputs + node.outputs):
             raise ModelError(f"An expert's formulas must be elementwise, and {node.op} is not.")
-        return np.vectorize(partial(_perform, node))
+        return opaque(np.vectorize(partial(_perform, node)))
     op = node.op.scalar_op
     if type(op) in _SPECIAL:
         return _SPECIAL[type(op)]
     library, _, name = (getattr(op, "nfunc_spec", None) or ("",))[0].rpartition(".")
-    return getattr(special if library else np, name, None) or np.vectorize(op.impl)
+    return getattr(special if library else np, name, None) or opaque(np.vectorize(op.impl))
 
 
 def _inlined(outputs: Sequence[Tensor]) -> list[Tensor]:

@@ -17,6 +17,8 @@ from bayesmoe.experts.wrappers import Wrapper
 class _Side(Wrapper, abstract=True):
     """One side of a `threshold`."""
 
+    threshold: float
+
     def __init__(self, expert: Univariate, threshold: float) -> None:
         if not isinstance(expert, AmountExpert) or expert.signed:
             raise ModelError(f"Spliced takes experts for positive amounts, not {expert!r}.")

@@ -1,6 +1,6 @@
 """Goodness of fit. The fitted distribution is truncated like the data, so like meets like."""
 
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from bayesmoe.arrays import Array, batches
 from bayesmoe.data.columns import as_frame
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError, ModelError
+from bayesmoe.experts.distribution import times
 from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble, key_of
 from bayesmoe.forecast.members import Question
@@ -119,7 +120,7 @@ class Observed:
 
     @np.errstate(divide="ignore")
     def log_density_above(self, threshold: float) -> Array:
-        """Each value's log density, or its interval's log chance, given that it passes a threshold."""
+        """Each value's log density, or its interval's log chance, given it passes a threshold."""
         logs = []
         for span in batches(len(self.low), 2000):
             loss, low, high = (
@@ -127,16 +128,16 @@ class Observed:
                 self.low[span],
                 self.high[span],
             )
-            windows = [
-                (w, own if isinstance(own, InWindow) else InWindow(own, -np.inf, np.inf))
-                for w, own in loss.components
-            ]  # type: ignore[arg-type]
-            pooled = Mixture(windows, loss.axes)  # type: ignore[arg-type]
+            parts: list[Any] = loss.components
             beyond = np.full(len(low), np.floor(threshold) + 1.0 if self.discrete else threshold)
+            windows = [
+                (w, e if isinstance(e, InWindow) else InWindow(e, -np.inf, np.inf))
+                for w, e in parts
+            ]
             chances = [
-                pooled.average(partial(InWindow.chance, low=a, high=b))
-                for a, b in ((low, high), (beyond, np.inf))
-            ]  # type: ignore[arg-type]
+                sum(times(w, own.chance(*ends)).sum((0, 1)) for w, own in windows)
+                for ends in ((low, high), (beyond, np.inf))
+            ]
             logs.append(np.log(chances[0] / chances[1]).ravel())
         return np.concatenate(logs)
 

@@ -59,7 +59,7 @@ def _damping(points: int, like: Array) -> Array:
 
 
 def transformed(loss: Distribution, step: Array, points: int, lowest: int | None = None) -> Array:
-    """The masses' generating function on a circle that damps the tail, at its `lowest` frequencies."""
+    """The masses' generating function, with the tail damped, at its `lowest` frequencies."""
     if isinstance(loss, OnLattice):
         return loss.transform(step, points, lowest)
     masses = lattice_masses(loss, step, points)

@@ -52,7 +52,8 @@ class Scene:
     """
 
     def __init__(self, layout: Layout, rows: Rows, given: Sequence[Key]) -> None:
-        self.layout, self.rows, self.given, self.model = layout, rows, given, layout.model
+        self.layout, self.rows, self.given = layout, rows, given
+        self.model: Any = layout.model
         self._encoded: dict[Any, Any] = {}
         self._recounted: dict[tuple[str, int], Scene] = {}
 

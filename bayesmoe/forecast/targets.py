@@ -85,7 +85,8 @@ def regressed_count(model: Description, target: Target) -> str | None:
     if len(read) > 1 or not read <= set(model.counts):
         raise ModelError(
             f"Part of this total is regressed on {' and '.join(sorted(read))}, which it also "
-            "forecasts. That can be worked out for one count. Otherwise add up what `simulate` draws."
+            "forecasts. That can be worked out for one count. Otherwise add up what `simulate` "
+            "draws."
         )
     return next(iter(read), None)
 

@@ -19,6 +19,7 @@ _PAIRS = 60  # of opposite draws, which cancel all of the gradient that is linea
 _STEPS = 12
 _CHECKED = 400
 _LEAST_CHECKED = 50  # for a Pareto k, which is fitted to the largest fifth of the ratios
+_ROUGH = 0.3  # the spread of the log ratios past which a rarer draw may be wild
 _RULED_OUT = 8.0  # how far under the typical log ratio a draw must lie, at the least
 
 
@@ -112,6 +113,11 @@ def laplace(target: Whitened, draws: int, chains: int, rng: np.random.Generator)
     floor = middle - max(_RULED_OUT, 6 * (upper - middle))
     # Weighing every draw is slow, so it waits for a sign that some are wild.
     wild = bool(np.any(ratios[possible] < floor)) or not possible.all()
+    wild |= (
+        upper - middle > _ROUGH
+        and not target.objective.likelihood.heavy
+        and target.objective.likelihood.affordable(count) == count
+    )
     theta, pending = np.empty((count, len(target.mode))), np.arange(count)
     for _ in range(200):
         for span in batches(len(pending), 200):

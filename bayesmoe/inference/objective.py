@@ -163,6 +163,6 @@ class Coordinates:
 
     def log_jacobian(self, u: Array) -> tuple[float, Array]:
         """log |∂θ/∂u| and its gradient."""
-        stretch, gradient = self._stretch(u), np.zeros(len(u))
+        stretch, gradient = self._stretch(u), np.zeros(len(u), like=u)
         gradient[self.soft] = special.expit(-u[self.soft]) - stretch
-        return float(np.log(stretch).sum()), gradient
+        return np.log(stretch).sum(), gradient

@@ -15,6 +15,7 @@ from bayesmoe.inference.root import Root
 from bayesmoe.likelihood.layout import Scaled
 from bayesmoe.likelihood.predictor import DROPPED
 from bayesmoe.likelihood.prior import LogPrior
+from bayesmoe.replay import opaque
 
 _SCORES = np.linspace(-4, 4, 17)  # at which a scale's quantiles are taken
 _MOST_FOLLOWED = 3_000_000  # levels × entries of θ: a few milliseconds a gradient
@@ -32,7 +33,9 @@ def _quantiles(evidence: Evidence) -> Any:
     levels = (masses.cumsum() - masses / 2) / masses.sum()
     values = np.interp(special.ndtr(_SCORES), levels, points) + 1e-4 * _SCORES
     far = values[[0, -1]] + 100 * (values[[0, -1]] - values[[1, -2]])
-    return interpolate.PchipInterpolator([-54, *_SCORES, 54], [far[0], *values, far[1]])
+    return opaque(
+        interpolate.PchipInterpolator([-54, *_SCORES, 54], [far[0], *values, far[1]]).__call__
+    )
 
 
 @dataclass(frozen=True)
@@ -143,10 +146,11 @@ class Pooling:
             stages.append(group.moved(stages[-1], scores[..., k]))
         return stages
 
-    def pull(self, stages: list[Array], scores: Array, gradient: Array) -> tuple[float, Array]:
+    def pull(
+        self, stages: list[Array], scores: Array, gradient: Array
+    ) -> tuple[float, list[Array]]:
         """See `_Group.pull`."""
         found = [
             g.pull(*own, gradient) for g, *own in reversed(list(zip(self.groups, stages, scores)))
         ]
-        logs, slopes = np.reshape(found[::-1], (-1, 2)).T
-        return logs.sum(), slopes
+        return sum(logs for logs, _ in found), [np.reshape(slope, 1) for _, slope in found[::-1]]

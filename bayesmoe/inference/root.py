@@ -7,6 +7,7 @@ from scipy import linalg, sparse
 
 from bayesmoe.arrays import Array
 from bayesmoe.likelihood.information import Information
+from bayesmoe.replay import opaque
 
 _PROBES = 48  # random directions that estimate what the other terms add to a level's variance
 
@@ -54,6 +55,7 @@ class Root:
             self.lower, values, lower=True, trans=int(transposed), check_finite=False
         )
 
+    @opaque
     def forward(self, z: Array) -> Array:
         """F z, as steps in θ, (…, length)."""
         flat, split = z.reshape(-1, self.size).T, self.cross.shape[1]
@@ -65,6 +67,7 @@ class Root:
             steps[:, self.entries[self.dense :]] = (self.blocks.T @ rest).T
         return steps.reshape(*z.shape[:-1], self.length)
 
+    @opaque
     def backward(self, gradient: Array) -> Array:
         """Fᵀ g, for one gradient in θ."""
         own = gradient[self.entries]

@@ -43,12 +43,15 @@ def nuts(
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
-    cores = min(chains, threads()) if target.objective.likelihood.heavy else 1
+    density = target.density
+    cores = (
+        min(chains, threads()) if target.objective.likelihood.heavy or density is not target else 1
+    )
 
     def log_density(z: Array) -> tuple[float, Array]:
         if cores > 1:
             claim_thread()
-        value, gradient = target(z)
+        value, gradient = density(z)
         return (value, gradient) if value > -np.inf else (np.nan, np.zeros(len(z)))
 
     compiled = from_pyfunc(

@@ -1,6 +1,6 @@
 """The posterior in coordinates where it is close to a standard normal."""
 
-from functools import cache
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,8 @@ from bayesmoe.inference.objective import Coordinates, Objective
 from bayesmoe.inference.pooling import Pooling
 from bayesmoe.inference.shapes import with_shape
 from bayesmoe.parallel import each
+from bayesmoe.replay import opaque, replayed
+from bayesmoe.replay.replaying import Density
 
 _LEAST_CURVATURE = 0.02  # relative to the approximate information
 
@@ -41,7 +43,7 @@ class Whitened:
         information = pull(self.centre, self.mode, half.T)
         self.factor = basis @ inverse_root(basis.T @ information @ basis, 1e-12)
         self.size = self.factor.shape[1]
-        slopes = self.at_each(1e-4 * np.vstack([np.zeros(self.size), np.eye(self.size)]))[1]
+        slopes = self.at_each(1e-4 * np.vstack([np.zeros(self.size), np.eye(self.size)]), self)[1]
         hessian = np.nan_to_num((slopes[0] - slopes[1:]) / 1e-4, nan=0.0, posinf=0.0, neginf=0.0)
         self.factor = self.factor @ inverse_root((hessian + hessian.T) / 2, _LEAST_CURVATURE)
         # The Jacobian of the coordinates moves the mode a little.
@@ -52,9 +54,17 @@ class Whitened:
                 self.centre = self.centre + self.factor @ (length * gradient)
                 value, gradient = trial, slope
 
-    def at_each(self, points: Array) -> tuple[Array, Array]:
+    @cached_property
+    def density(self) -> Density:
+        """The same as calling it, and faster where the rows are in one shard."""
+        whole = len(getattr(self.objective.likelihood, "shards", ())) == 1
+        return replayed(self, np.zeros(self.size)) if whole else self
+
+    def at_each(self, points: Array, density: Density | None = None) -> tuple[Array, Array]:
         """The log density and its gradient at many z."""
-        values, slopes = zip(*each(self, points, None, self.objective.likelihood.heavy))
+        values, slopes = zip(
+            *each(density or self.density, points, None, self.objective.likelihood.heavy)
+        )
         return np.array(values), np.array(slopes)
 
     def _reshaped(self, theta: Array, shapes: Array) -> tuple[Array, Array]:
@@ -112,7 +122,10 @@ class WhitenedTerms(Whitened):
 
     def _held(self, z: Array) -> Array:
         """u at the mode's scales."""
-        steps = self.root.forward(z[..., : self.root.size])
+        return self._in_steps(self.root.forward(z[..., : self.root.size]))
+
+    @opaque
+    def _in_steps(self, steps: Array) -> Array:
         flat = steps.reshape(-1, steps.shape[-1])
         return self.centre + (self.steps @ flat.T).T.reshape(steps.shape)
 
@@ -129,8 +142,8 @@ class WhitenedTerms(Whitened):
         value, gradient = self._in_u(stages[-1], shapes)
         level = stages[-1] - self.objective.layout.centred(stages[-1])
         extra, slopes = self.pooling.pull(stages, scores, gradient := gradient - level)
-        pulled = self.root.backward(self.steps.T @ gradient)
-        return value + extra - level @ level / 2, np.r_[pulled, slopes]
+        pulled = self.root.backward(opaque(self.steps.T.dot)(gradient))
+        return value + extra - level @ level / 2, np.concatenate([pulled, *slopes])
 
 
 def whitened(objective: Objective, mode: Array) -> Any:

@@ -15,6 +15,7 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.likelihood.lanes import WIDTH, load, spread, store, total
+from bayesmoe.replay import opaque
 from bayesmoe.vectorised import cached, compiled, exponentiate, normalise
 
 _TINY = 1e-140  # a policy whose sum falls below this is redone in log space
@@ -124,6 +125,7 @@ class Kernel:
         columns = self.index[:, start:stop].T
         return sum((np.bincount(c, self.weights, self.size) for c in columns), np.zeros(self.size))
 
+    @opaque
     def __call__(self, logs: Array) -> tuple[float, Array]:
         """S and ∂S/∂logs, for `logs` (classes, table rows)."""
         gradient, peaks = np.empty(logs.shape), np.empty(self.size)
@@ -148,4 +150,4 @@ class OneClass(Kernel):
     """With nothing to sum over, S is linear in the tables."""
 
     def __call__(self, logs: Array) -> tuple[float, Array]:
-        return float(logs[0] @ self.uses), self.uses[None]
+        return logs[0] @ self.uses, self.uses[None]

@@ -105,7 +105,8 @@ def _refuse_numerals(model: Description, frame: pd.DataFrame) -> None:
         values = checked.column(frame, name)
         if values.dtype == "string" and values.str.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?").all():
             raise DataError(
-                f"{name} holds numbers as text, as Dask makes of Decimals. Convert it with astype(float), or write C({name}) for a factor."
+                f"{name} holds numbers as text, as Dask makes of Decimals. Convert it with "
+                f"astype(float), or write C({name}) for a factor."
             )
 
 

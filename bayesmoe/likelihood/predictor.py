@@ -47,7 +47,7 @@ class PlacedTerm:
     def dropped(self, theta: Array) -> bool:
         """Whether nothing is left of it."""
         all_scaled = self.term.learnt and len(self.scales) == len(self.term.groups)
-        return all_scaled and bool(np.all(theta[..., self.scales] <= DROPPED))
+        return all_scaled and bool((theta[..., self.scales] <= DROPPED).all())
 
     def forward(self, theta: Array, encoded: Encoded, unit: float, onto: Array = None) -> Array:
         """Its effect on some rows, (…, classes or 1, rows), added to `onto`."""

@@ -226,18 +226,18 @@ class LogPrior:
             logs, slopes = own.log_density(x[own.index])
             value += logs.sum()
             gradient[own.index] += slopes
-        return float(value), self.layout.centred(gradient)
+        return value, self.layout.centred(gradient)
 
     def of_shrunk(self, theta: Array) -> tuple[float, Array]:
         """The same for the coefficients whose scale is learnt. Dropped ones add nothing."""
-        log_scale, gradient = theta[self.scale_at], np.zeros(len(theta))
+        log_scale, gradient = theta[self.scale_at], np.zeros(len(theta), like=theta)
         live = log_scale > DROPPED
         precision = live * np.exp(-2 * np.maximum(log_scale, DROPPED))
         x = theta[self.shrunk]
         gradient[self.shrunk] = -x * precision
         squares = x * x * precision
         gradient += np.bincount(self.scale_at, squares - live, len(theta))
-        return float(-0.5 * squares.sum() - live @ (log_scale + _LOG_ROOT_TWO_PI)), gradient
+        return -0.5 * squares.sum() - live @ (log_scale + _LOG_ROOT_TWO_PI), gradient
 
     @staticmethod
     def of_scales(log_scales: Array) -> tuple[Array, Array]:
@@ -247,7 +247,7 @@ class LogPrior:
         return log_scales - square / 2 + np.log(2 / width) - _LOG_ROOT_TWO_PI, 1 - square
 
     def curvature(self, theta: Array, share: float = 1.0) -> Array:
-        """A positive stand-in for the diagonal of minus the Hessian. Fixed priors give a `share`."""
+        """A positive stand-in for minus the Hessian's diagonal. Fixed priors give a `share`."""
         x = self.layout.centred(theta)
         walls = self.height * np.exp(np.minimum(self.rate * x[self.at], 50))
         result = self.normal + 4 * self.student / (3 + x * x) + 0.3 * self.logistic

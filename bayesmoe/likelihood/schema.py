@@ -165,7 +165,9 @@ class Schema:
             self.exposures[label] = float(np.average(fields["exposure"], weights=rows.weights))
             # A fixed value, or a prior of the user's, is in the data's own unit of exposure.
             names = {e.per_period for e in response.listed} - {None}
-            fixed = any(isinstance(e.settings.get(e.per_period), float) for e in response.listed)
+            fixed = any(
+                isinstance(e.settings.get(e.per_period or ""), float) for e in response.listed
+            )
             if (
                 names
                 and not fixed
@@ -308,13 +310,14 @@ class Schema:
         """
         fitted = [own for own in self.levels.get(name, [value]) if float(own) <= value]
         frame = pd.DataFrame({name: [max(fitted, key=float) if fitted else self.levels[name][0]]})
-        numbers, changed = NumbersOf(frame, {name: Quantity()}), {}
+        numbers, changed = NumbersOf(frame, {name: Quantity()}), dict[Any, Array]()
         if name in rows.columns:
             changed[name] = self._covariate(name, numbers)
         for axis in (own for own in self.axes.values() if name in own.columns):
             if len(axis.columns) > 1:
                 raise ModelError(
-                    f"{axis.title} mixes the count {name} with other columns, so it cannot be forecast over a new count."
+                    f"{axis.title} mixes the count {name} with other columns, so it cannot be "
+                    "forecast over a new count."
                 )
             changed[axis.key] = axis.read(frame, numbers)
         return Rows(

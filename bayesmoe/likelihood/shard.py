@@ -56,7 +56,7 @@ class Shard:
     @np.errstate(all="ignore")
     def fill(self, theta: Array, slopes: bool = False) -> tuple[Array, list[Any]]:
         """All tables side by side, (…, classes, table rows), and their tapes."""
-        logs = np.empty((*theta.shape[:-1], self.layout.classes, self.size))
+        logs = np.empty((*theta.shape[:-1], self.layout.classes, self.size), like=theta)
         return logs, [t.fill(theta, logs[..., s], slopes) for t, s in zip(self.tables, self.spans)]
 
     @np.errstate(all="ignore")
@@ -66,7 +66,7 @@ class Shard:
         value, shares = self._kernels["ratio" if seen is None else "bottom"](logs)
         if seen is not None:
             value, shares = value + np.vdot(seen, np.where(seen > 0, logs, 0.0)), shares + seen
-        gradient = np.zeros(len(theta))
+        gradient = np.zeros(len(theta), like=theta)
         for table, span, tape in zip(self.tables, self.spans, tapes):
             table.pull(tape, shares[:, span], gradient)
         return value, gradient
@@ -155,7 +155,7 @@ class Shard:
             classes = {layout.gate: np.arange(layout.classes)} | classes
         tally, encode = Tally(information, theta), cache(lambda term: term.encode(self.rows))
         blocks = {p: own for p in classes if (own := tally.blocks(p, encode))}
-        scores = {
+        scores: dict[Predictor, Array] = {
             p: sum(sign * side.mean(p, classes[p]) for sign, side in zip((1, -1), sides))
             for p in blocks
         }

@@ -270,14 +270,15 @@ class ExpertTable:
         found: dict[tuple[Predictor, ...], Array] = {}
         for tape in tapes:
             formula, predictors = tape.formula, list(tape.formula.smooth.values())
-            parts = {(p,): slope for p, slope in zip(predictors, tape.slopes)}
+            parts: dict[Any, Array] = {(p,): slope for p, slope in zip(predictors, tape.slopes)}
             for name, p in formula.smooth.items():
                 linear = p.linear(tape.theta, formula.encoded[name]) + _STEP * p.unit
                 moved = formula.derivatives(tape.values | {name: p.link.inverse(linear)}, self.sign)
                 for q, after, before in zip(predictors, moved[1], tape.slopes):
                     parts[p, q] = (after - before) / _STEP
             for key, values in parts.items():
-                found.setdefault(key, np.zeros((len(values), self.size)))[:, formula.span] = values
+                whole: Array = found.setdefault(key, np.zeros((len(values), self.size)))
+                whole[:, formula.span] = values
         return {key: np.nan_to_num(own).take(self.index, axis=1) for key, own in found.items()}
 
 

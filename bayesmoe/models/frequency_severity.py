@@ -20,7 +20,7 @@ class FrequencySeverity(Pair):
     """
 
     def join(self, policies: Any, claims: Any, key: Any = None, **settling: str) -> pd.DataFrame:
-        """The policies with their count, and their mean amount per claim. See `fit` for the rest."""
+        """The policies with their count and their mean claim. See `fit` for the arguments."""
         matching = replace(self.matching, key=key or self.matching.key, **settling)
         return replace(self, matching=matching).tables(policies, claims).policies
 

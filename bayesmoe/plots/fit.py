@@ -89,7 +89,8 @@ class FitPlots(Canvas):
     def mean_excess(self, data: Any = None, response: str | None = None, ax: Any = None) -> Any:
         """The mean excess over each threshold, of the recorded amounts and of the fit.
 
-        The fit's is of losses up to the largest one recorded, since a heavy tail's mean lies beyond.
+        The fit's is of losses up to the largest one recorded, since a heavy tail's mean lies
+        beyond.
         """
         seen = self._result._observed(data, response)
         ax, x = (

@@ -105,7 +105,7 @@ class PricingPlots(Canvas):
         return Policies.of(self._result, data, response).observed()
 
     def lift(self, data: Any = None, response: Any = None, bands: int = 10, ax: Any = None) -> Any:
-        """Actual and expected loss, in bands of equal exposure from the lowest rate to the highest."""
+        """Actual and expected loss, in bands of equal exposure from the lowest rate up."""
         return lift(self._book(data, response), bands, ax)
 
     def actual_expected(

@@ -71,7 +71,7 @@ def fine_factor(
 
 
 def merged(factor: Factor, effects: Array, weights: Array, allowance: float) -> Factor:
-    """Joins neighbouring bands, the likest first, until that has cost `allowance` in squared error."""
+    """Joins neighbouring bands, the likest first, for up to `allowance` in squared error."""
     count = factor.listed
     cuts, means, sizes = np.array(factor.cuts), effects[:count].copy(), weights[:count] + 1e-300
     while len(cuts):

@@ -164,7 +164,7 @@ def challenge(
     interval: float = 0.95,
     seed: Any = 0,
 ) -> Challenge:
-    """Set a result's pure premiums against the current ones. Use policies that neither was fitted to.
+    """Set a result's pure premiums against the current ones, on policies that neither saw.
 
     Args:
         result: The challenger.

@@ -63,7 +63,7 @@ class _Projection:
         )
 
     def solve(self, sums: Array) -> Array:
-        """Log relativities and then the log base, (…, entries), from `weighted` sums of log rates."""
+        """Log relativities and then the log base, from `weighted` sums of log rates."""
         result = np.zeros(sums.shape)
         result[..., self.kept] = self.factors.solve(sums[..., self.kept].T).T
         for start, exposure in zip(self.starts, self.exposures):
@@ -169,7 +169,7 @@ def distil(book: Policies, bands: dict[str, Any], pairs: int, interval: float) -
         logs = np.log(rates)
         return logs @ grouped[span], logs.mean(0)
 
-    sums, means = 0.0, []
+    sums, means = 0.0, list[Array]()
     for own, mean in rows.chunks(work, size, "Fitting the tariff"):
         sums, means = sums + own, [*means, mean]
     draws, logs = projection.solve(np.asarray(sums)), rows.by_row(np.concatenate(means))[:count]

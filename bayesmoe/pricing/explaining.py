@@ -27,7 +27,7 @@ def _usual(values: pd.Series, weights: Array, factor: bool) -> pd.Series:
 
 
 def _subsets(count: int) -> tuple[Array, Array]:
-    """Which covariates take the quote's value, (subsets, count), and each subset's part in each share."""
+    """Subsets of covariates that take the quote's value, and each one's part in each share."""
     rng = np.random.default_rng(0)
     sampled = [
         order[::side]

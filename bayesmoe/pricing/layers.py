@@ -49,10 +49,12 @@ def factors(
     if np.isinf(whole).any():
         if not limits or np.isinf(limits[-1]):
             raise ModelError(
-                f"The mean of {book.title} is infinite, so a deductible's credit needs a finite limit among `limits`."
+                f"The mean of {book.title} is infinite, so a deductible's credit needs a finite "
+                "limit among `limits`."
             )
         warn(
-            f"The mean of {book.title} is infinite under some parameters, so credits are shares of the cost up to {limits[-1]:,.0f}.",
+            f"The mean of {book.title} is infinite under some parameters, so credits are shares "
+            f"of the cost up to {limits[-1]:,.0f}.",
             UserWarning,
         )
         whole = values[-1]

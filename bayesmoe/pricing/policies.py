@@ -186,9 +186,11 @@ class Policies:
         """Factors multiply, so they cannot make 0 or infinity."""
         if np.isinf(premiums).any():
             raise ModelError(
-                f"The mean of {self.title} is infinite under some parameters. Price it with a `claim_limit` or a `limit`."
+                f"The mean of {self.title} is infinite under some parameters. Price it with a "
+                "`claim_limit` or a `limit`."
             )
         if (bad := ~(premiums > 0)).any():
             raise ModelError(
-                f"The premium is 0 or negative in {counted(labels, bad)}, which no factors can give."
+                f"The premium is 0 or negative in {counted(labels, bad)}, which no factors can "
+                "give."
             )

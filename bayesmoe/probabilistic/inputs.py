@@ -89,7 +89,9 @@ class Inputs(dict[str, Tensor]):
         total = slopes[:, design.intercept].sum(1, keepdims=True)
         for name in design.columns:
             own = {
-                r.code: k for k, r in enumerate(design.readers) if getattr(r, "name", None) == name
+                vars(r)["code"]: k
+                for k, r in enumerate(design.readers)
+                if getattr(r, "name", None) == name
             }
             values = self[_covariate_name(self.layout, name)]
             if name in design.levels:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import Mode
 from pytensor.graph import graph_replace
 
 from bayesmoe.arrays import Array, Tensor
@@ -43,7 +44,7 @@ def _require_equal(model: pm.Model, theta: Tensor, start: Array, expected: float
     logs = sum(pm.logp(own, model.rvs_to_values[own]).sum() for own in model.observed_RVs)
     known = {own: model.rvs_to_values[own] for own in model.observed_RVs}
     found = graph_replace(logs, known | {theta: pt.as_tensor(start)}, strict=False).eval(
-        mode="FAST_COMPILE"
+        mode=Mode("py", None)
     )
     if not np.isclose(found, expected, rtol=1e-7, atol=1e-6):
         raise ModelError(

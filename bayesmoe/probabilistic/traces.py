@@ -32,7 +32,7 @@ def _require_shapes(draws: Any, expected: dict[str, tuple[int, ...]]) -> None:
 
 
 def _require_units(layout: Layout, draws: Any, theta: Array) -> None:
-    """Raw values are measured from the fitted rows, so other rows would give them another meaning."""
+    """Raw values are measured from the fitted rows, so other rows change their meaning."""
     for p in layout.predictors:
         name, values = pymc_name(p.label), in_data_units(p, theta)
         values = p.link.inverse(values[..., 0]) if p.constant else values
@@ -45,7 +45,8 @@ def _require_units(layout: Layout, draws: Any, theta: Array) -> None:
             )
         ):
             raise ModelError(
-                f"The trace's {name} does not follow from its raw variables as it does in this fit. "
+                f"The trace's {name} does not follow from its raw variables as it does in this "
+                "fit. "
                 "It is from a fit to other rows, or that variable was replaced: replace a raw one."
             )
 

@@ -114,7 +114,8 @@ def write_report(
     targets, posterior = priced_targets(model), not result._ensemble.point
     if current is not None and len(targets) != 1:
         raise ModelError(
-            "This model prices several responses. Set one against `current` with bayesmoe.challenge."
+            "This model prices several responses. Set one against `current` with "
+            "bayesmoe.challenge."
         )
     sections = []
     with progress("Writing the report"), warnings.catch_warnings():

@@ -138,7 +138,7 @@ def section(
     observed = book.observed() if is_ground_up(model, book.target) else None
     judged = holdout.observed() if holdout and observed else observed
     examples = book.frame.iloc[np.unique(np.linspace(0, len(book.frame) - 1, 8).astype(int))]
-    inputs = [n for n in (*model.rating_factors, book.exposure_column) if has(examples, n)]
+    inputs = [n for n in (*model.rating_factors, book.exposure_column or "") if has(examples, n)]
     shown = pd.DataFrame({n: column(examples, n).array for n in inputs}, range(len(examples)))
     premiums = book.forecast(book.ensemble, frame=examples).mean().reset_index(drop=True)
     return {

@@ -167,7 +167,8 @@ def _compared(posterior: Posterior) -> Posterior:
     low, middle, high = np.quantile(flat, [0.025, 0.5, 0.975], axis=0, method="nearest")
     wild = ~(np.abs(flat.mean(0) - middle) <= 0.25 * (high - low) + 0.01 * np.abs(middle))
     faults = [
-        f"A few draws dominate the premium of {name}, so the approximation fails. Use method='nuts'."
+        f"A few draws dominate the premium of {name}, so the approximation fails. Use "
+        "method='nuts'."
         for name in np.array(names, str)[wild][:1]
     ]
     verdict = posterior.diagnostics()

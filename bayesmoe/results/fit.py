@@ -104,7 +104,8 @@ class Fit(Forecaster):
     def _warn_if_unconverged(self) -> None:
         if self._record.runaways:
             warn(
-                f"The likelihood has no maximum: it goes on rising as {', '.join(self._record.runaways)} "
+                "The likelihood has no maximum: it goes on rising as "
+                f"{', '.join(self._record.runaways)} "
                 "run to infinity. Some rows are fitted perfectly there, such as a level with no "
                 "claim, or with every claim censored. Merge those levels, or use method='map'.",
                 ConvergenceWarning,
@@ -151,7 +152,7 @@ class Fit(Forecaster):
 
     @property
     def n_params(self) -> float:
-        """The number of free parameters. Terms that learn their shape count their effective ones."""
+        """The number of free parameters. A term that learns its shape counts effective ones."""
         return self._layout.n_params + sum(self._record.effective.values())
 
     @property
@@ -274,7 +275,8 @@ class Fit(Forecaster):
         training = self._trained(data, weights)
         if symbolic and training.cluster:
             raise ModelError(
-                "A symbolic model holds its rows in memory. Pass some as `data`, or use symbolic=False."
+                "A symbolic model holds its rows in memory. Pass some as `data`, or use "
+                "symbolic=False."
             )
         with serial_blas():
             return build(

@@ -183,7 +183,8 @@ class Forecaster(Rating):
     ) -> Portfolio:
         """The distribution of the rows' total loss, and of each segment's in the column `by`.
 
-        `weights` counts each row's policies. By default it is the fit's column, if the rows have it.
+        `weights` counts each row's policies. By default it is the fit's column, if the rows have
+        it.
         """
         terms = {"claim_deductible": claim_deductible, "claim_limit": claim_limit}
         forecast = self.predict(data, response, given, exposure, **terms)

@@ -63,7 +63,8 @@ class LeftOut:
         """Names the rows above it, and returns them."""
         if (high := self.pareto_k > self.good_k).any():
             warn(
-                f"The Pareto k is above {self.good_k:.2f} in {counted(self.labels, high)}, so LOO is "
+                f"The Pareto k is above {self.good_k:.2f} in {counted(self.labels, high)}, so LOO "
+                "is "
                 "unreliable there. They are influential: check them, or use cross_validate.",
                 UserWarning,
             )
@@ -94,7 +95,7 @@ class LeftOut:
 
 
 def aligned(scores: Sequence[LeftOut], tables: Sequence[pd.DataFrame]) -> list[LeftOut]:
-    """The scores with their rows in the order of the first's. Rows are matched by what they hold."""
+    """The scores in the first one's order of rows, which are matched by what they hold."""
     if len({len(table) for table in tables}) > 1:
         raise DataError(
             "These results hold their rows under different weights. Pass them as `data`."
@@ -115,7 +116,7 @@ def aligned(scores: Sequence[LeftOut], tables: Sequence[pd.DataFrame]) -> list[L
         ):
             raise DataError("These results hold different rows. Pass the same ones as `data`.")
         arrays = (score.elpd, score.within, score.pareto_k, score.weights)
-        result.append(LeftOut(*(x[at] for x in arrays), scores[0].labels, score.draws))  # type: ignore[call-arg, arg-type]
+        result.append(LeftOut(*(x[at] for x in arrays), scores[0].labels, score.draws))  # type: ignore[call-arg]
     return result
 
 
@@ -179,7 +180,7 @@ def require_small(draws: int, training: Training) -> None:
 
 
 def leave_out_groups(ensemble: Ensemble, frame: pd.DataFrame, owner: Array, groups: int) -> Array:
-    """The left-out and within-sample log densities and the Pareto k of groups of rows, (3, groups)."""
+    """The left-out and within-sample log densities, and the Pareto k, of groups of rows."""
     result, order = np.zeros((3, groups)), np.argsort(owner, kind="stable")
     owners, starts = np.unique(owner[order], return_index=True)
     ends = np.r_[starts, len(owner)]

@@ -46,7 +46,8 @@ def from_version_1(model: Description, plain: dict[str, Any]) -> tuple[Descripti
             responses[key] = replace(response, convention="papers")
             warn(
                 f"This file was fitted under an older meaning of {label_of(key)}'s parameters, and "
-                "goes on pricing under it. That misprices short periods of a hurdle count, means of "
+                "goes on pricing under it. That misprices short periods of a hurdle count, means "
+                "of "
                 "several lognormal claims, and fixed correlations. Refit the model."
             )
         elif response.averaged and "truncated" in response.options:

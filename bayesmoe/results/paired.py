@@ -41,7 +41,7 @@ def _reported(severity: Any, policies: pd.DataFrame) -> Array:
 
 
 def as_reported(frequency: Any, severity: Any, policies: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
-    """The count's model and rows. Where claims are truncated, only their share of the exposure counts."""
+    """The count's model and rows, with exposures cut to the share of claims that is reported."""
     if "truncated" not in next(iter(severity.model.responses.values())).options:
         return frequency, policies
     ((count, response),) = frequency.responses.items()
@@ -136,7 +136,8 @@ class _Both(Forecaster):
     def dependence(self, *arguments: Any, **options: Any) -> pd.DataFrame:
         """Refused: the parts depend on each other only as the severity's formulas say."""
         raise ModelError(
-            "The two parts are independent, unless the size is regressed on the count. See `severity.effect`."
+            "The two parts are independent, unless the size is regressed on the count. See "
+            "`severity.effect`."
         )
 
     def log_density(self, data: Any, claims: Any = None, *, conditional: bool = False) -> pd.Series:
@@ -190,7 +191,7 @@ class _Both(Forecaster):
     def simulate_claims(
         self, data: Any, seed: Any = None, *, ground_up: bool = False
     ) -> pd.DataFrame:
-        """A row per claim, under its policy's label. The same seed gives `simulate` these claims."""
+        """A row per claim, under its policy's label. `simulate` sums these, given that seed."""
         if self._pair.size.averaged:
             raise ModelError(
                 "This severity is of each policy's mean claim, which `simulate` draws."
@@ -316,5 +317,5 @@ class PairedPosterior(_Both):
         return found
 
     def loo(self, data: Any = None, weights: str | None = None, *, claims: Any = None) -> Any:
-        """PSIS cross-validation that leaves out a policy with all its claims. See `Posterior.loo`."""
+        """As `Posterior.loo`, leaving out a policy with all its claims."""
         return self._leave_out(data, weights, True, claims).elpd_data()

@@ -65,7 +65,7 @@ class Rating:
     def explain(
         self, quotes: Any, policies: Any = None, response: Any = None, **terms: Any
     ) -> pd.DataFrame:
-        """Each quote's pure `premium`, as `base` times a column for each covariate and the exposure.
+        """Each quote's pure `premium`, as `base` times a column per covariate and exposure.
 
         `base` is the premium of a policy with the most usual value of everything among `policies`.
         Where covariates interact, each takes its Shapley share of the logarithm.

@@ -187,7 +187,8 @@ def score(
     | `gini` | how well the premium per unit of exposure ranks the losses | higher |
     | `wasserstein` | the distance between the simulated and the observed losses | lower |
     | `balance` | total premium over total loss | near 1 |
-    | `tail_log_score` | with `threshold`: the log score of the losses above it, given that | higher |
+    | `tail_log_score` | with `threshold`: the log score of the losses above it, given that | higher
+    |
 
     All but the first are of `response`: a column, a list for their sum, or an `Aggregate`. By
     default it is the count times its claims' size, or else the sum of all. A censored or truncated

@@ -64,7 +64,8 @@ class Pair:
             )
         if self.size.exposure or self.size.claims not in (None, self.count):
             raise ModelError(
-                f"{self.amount} is the size of one of {self.count}, so it takes no exposure and no other count."
+                f"{self.amount} is the size of one of {self.count}, so it takes no exposure and "
+                "no other count."
             )
         if self.amount in self.frequency.columns:
             raise ModelError(
@@ -137,7 +138,8 @@ class Pair:
         if not (self.size.averaged or self.size.per_claim) and np.any(count > 1):
             raise DataError(
                 f"Some policies have several claims, so say what {self.amount} holds: pass the "
-                f"`claims` themselves, or `totals=True`, or declare it with averaged={self.count!r}."
+                "`claims` themselves, or `totals=True`, or declare it with "
+                f"averaged={self.count!r}."
             )
         owner = np.flatnonzero(count > 0)
         sizes = policies.iloc[owner]

@@ -62,7 +62,8 @@ class Tariff:
         table, index = self.tables.get(name), self._indexes[name]
         if table is None or len(table) != len(index) or len(self.tables) > len(self._indexes):
             raise ModelError(
-                f"The tariff's tables have lost or gained rows ({name}). Edit only their relativities."
+                f"The tariff's tables have lost or gained rows ({name}). Edit only their "
+                "relativities."
             )
         return table if table.index is index else table.reindex(index)
 
@@ -73,7 +74,8 @@ class Tariff:
             if not (values.min() > 0 and values.max() < np.inf):
                 where = f"A relativity of {name}" if name else "The base"
                 raise ModelError(
-                    f"{where} is {values[~((values > 0) & (values < np.inf))][0]}. It must be a positive number."
+                    f"{where} is {values[~((values > 0) & (values < np.inf))][0]}. It must be a "
+                    "positive number."
                 )
         return found
 
@@ -88,7 +90,7 @@ class Tariff:
     def price(self, quotes: Any, on_error: str = "raise") -> Any:
         """Each quote's rate per unit of exposure, as a Series.
 
-        With `on_error="skip"` it is a DataFrame, in which a bad row has no `premium` and a `reason`.
+        With `on_error="skip"`, a DataFrame in which a bad row has no `premium` and a `reason`.
         """
         require_choice("`on_error`", on_error, ("raise", "skip"))
         frame = as_frame(quotes)
@@ -119,7 +121,7 @@ class Tariff:
         )
 
     def plot(self, name: str, ax: Any = None) -> Any:
-        """One table's relativities, with their intervals and exposure. Returns the matplotlib axes."""
+        """One table's relativities, intervals and exposure. Returns the matplotlib axes."""
         require_choice("table", name, self._factors)
         sides = self._factors[name]
         return relativities(
@@ -205,7 +207,8 @@ class Tariff:
                 raise ValueError("it holds something else")
             if (found := plain["format_version"]) > FORMAT_VERSION:
                 raise ModelError(
-                    f"{path} has format version {found}, which is newer than this bayesmoe's {FORMAT_VERSION}. Upgrade bayesmoe."
+                    f"{path} has format version {found}, which is newer than this bayesmoe's "
+                    f"{FORMAT_VERSION}. Upgrade bayesmoe."
                 )
             return cls._from_plain(plain)
         except ModelError:

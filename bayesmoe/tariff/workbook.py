@@ -73,6 +73,7 @@ def _table_sheet(book: Any, table: dict[str, Any], factors: list[Factor]) -> str
     sheet = book.create_sheet(_sheet_name(name, [*book.sheetnames, "Keys", "Structure"]))
     columns = ("relativity", "lower", "upper", "exposure")
     _append(sheet, [*(own.column for own in factors), *columns], bold=True)
+    values: list[Any]
     for labels, *values in zip(product(*(own.titles for own in factors)), *map(table.get, columns)):
         _append(sheet, [*labels, *values])
     for k, cells in enumerate(sheet.iter_cols(min_row=2)):
@@ -96,7 +97,8 @@ def _position(factor: Factor, column: int, cell: str) -> str:
     keys = f"Keys!${letter(column)}$2:${letter(column)}${len(_keys(factor)) + 1}"
     if factor.levels is None:
         value = _IN_YEARS.get(factor.quantity.get("kind", ""), "{}").format(cell)
-        found = f"IF(ISNUMBER({cell}),{f'1+SUMPRODUCT(--({keys}<={value}))' if factor.cuts else 1},NA())"
+        band = f"1+SUMPRODUCT(--({keys}<={value}))" if factor.cuts else "1"
+        found = f"IF(ISNUMBER({cell}),{band},NA())"
     else:
         place = f'SUMPRODUCT(EXACT({keys},{cell}&"")*(ROW({keys})-1))'
         found = f"IF({place}=0,{len(factor) if factor.other else 'NA()'},{place})"
@@ -126,7 +128,8 @@ def _calculator(
     _append(
         sheet,
         [
-            "Type a quote into a shaded row. Rates are per unit of exposure. #N/A marks a value that no table has."
+            "Type a quote into a shaded row. Rates are per unit of exposure. #N/A marks a value "
+            "that no table has."
         ],
     )
     _append(sheet, [" "])

@@ -198,7 +198,7 @@ class Term:
 
 def term_from_plain(plain: dict[str, Any], axes: dict[str, Axis]) -> Term:
     """The inverse of `Term.to_plain`."""
-    own = plain | {"axes": tuple(axes[name] for name in plain["axes"])}
+    own: dict[str, Any] = plain | {"axes": tuple(axes[name] for name in plain["axes"])}
     return KINDS[own.pop("kind")](**own)
 
 

@@ -236,7 +236,7 @@ def ordinary(text: str) -> Ordinary:
     """Checks ordinary terms. Raises `ValueError` if they are malformed, unsafe or too many."""
     factors, terms, rebuilt = {}, {}, []
     for term in _formula(text):
-        own, spelt, columns = [], [], []
+        own, spelt, columns = [], [], list[str]()
         for factor in term.factors:
             name, method = factor.expr.replace(_MARK, ""), factor.eval_method.value
             if method == "literal":

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.replay import Recorded, opaque
 from bayesmoe.vectorised import compiled
 
 
@@ -54,7 +55,7 @@ class Encoded:
     """The products of a term with some rows. Coefficients are (…, sets, size)."""
 
     def forward(self, coefficients: Array, unit: float = 1.0, onto: Array = None) -> Array:
-        """Its effect on the rows in `unit`s, (…, sets, rows), added to `onto`, which it may overwrite."""
+        """Its effect in `unit`s, (…, sets, rows), added to `onto`, which it may overwrite."""
         raise NotImplementedError
 
     def backward(self, coefficients: Array, slopes: Array) -> Array:
@@ -86,6 +87,9 @@ class Cells(Encoded):
         self.term, self.index = term, index
 
     def forward(self, coefficients: Array, unit: float = 1.0, onto: Array = None) -> Array:
+        if isinstance(coefficients, Recorded):
+            effect = (unit * self.term.effects(coefficients))[..., self.index]
+            return effect if onto is None else onto + effect
         effects = np.ascontiguousarray(unit * self.term.effects(coefficients))
         shape = (*effects.shape[:-1], len(self.index))
         if onto is not None and onto.shape == (*shape[:-1], 1):
@@ -96,6 +100,7 @@ class Cells(Encoded):
         _add_by_cell(out.reshape(sets, shape[-1]), effects.reshape(sets, -1), self.index)
         return out if inside or onto is None else onto + out
 
+    @opaque
     def sums(self, values: Array) -> Array:
         """Values (count, rows) added up by cell."""
         return _sum_by_cell(np.ascontiguousarray(values), self.index, self.term.cell_count)
@@ -104,4 +109,10 @@ class Cells(Encoded):
         sums = self.sums(slopes)
         if self.term.basis is None:
             return sums
+        if self.term.linear:
+            return sums @ self.term.basis
+        return self._through(sums, coefficients)
+
+    @opaque
+    def _through(self, sums: Array, coefficients: Array) -> Array:
         return np.array([own @ self.term.jacobian(at) for own, at in zip(sums, coefficients)])

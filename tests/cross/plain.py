@@ -9,7 +9,7 @@ from scipy import integrate, stats
 
 @dataclass
 class Plain:
-    """`zero` on 0, and `factor` times a SciPy distribution from `low` to `high`, moved by `shift`."""
+    """`zero` on 0, and `factor` times a SciPy distribution up to `high`, moved by `shift`."""
 
     inner: object
     discrete: bool

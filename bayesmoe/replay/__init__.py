@@ -1,0 +1,11 @@
+"""Running a NumPy function again and again without the interpreter.
+
+On a small book, a gradient is a few hundred NumPy calls that cost more to make than to run. So the
+function is called once on arrays that record what is done to them, and a compiled loop replays the
+record. The engine is still written once, in NumPy, and the loop is compiled once for all models.
+"""
+
+from bayesmoe.replay.recording import Recorded, opaque
+from bayesmoe.replay.replaying import replayed
+
+__all__ = ["Recorded", "opaque", "replayed"]
