@@ -47,6 +47,11 @@ def motor_book(n, seed=0):
     return motor_model().with_params(MOTOR, rows).simulate(rows, seed)
 
 
+def policies_and_claims(n):
+    policies, claims = (bm.datasets.load(f"simulated_{name}") for name in ("policies", "claims"))
+    return policies.head(n), claims[claims["PolicyID"].isin(policies["PolicyID"].head(n))]
+
+
 def one_class(expert, params=None, rows=1):
     """A fit of `y` at given values, and rows to ask it about."""
     frame = pd.DataFrame(index=range(rows))

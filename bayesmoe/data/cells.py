@@ -198,7 +198,9 @@ def large_grid(
         table = arrow_csv.read_csv(
             pa.BufferReader(content),
             arrow_csv.ReadOptions(skip_rows=skipped, column_names=list(types), block_size=2**23),
-            arrow_csv.ParseOptions(separator, newlines_in_values=quoted, ignore_empty_lines=False),
+            arrow_csv.ParseOptions(
+                delimiter=separator, newlines_in_values=quoted, ignore_empty_lines=False
+            ),
             arrow_csv.ConvertOptions(check_utf8=False, column_types=types),
         )
     except pa.ArrowInvalid:

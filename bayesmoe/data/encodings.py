@@ -14,7 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 #: Code pages, the likeliest first, and the accented letters of the languages written in them.
-_WESTERN = ("éèêëàâçîïôùûüœ", "äöüßé", "áéíóúñü", "ãõáàâçéêíóôú", "àèéìòù", "åäöæøé", "áéíóúýþðæö")
+_WESTERN = ("éèêëàâçîïôùûüœ", "äöüßé", "áéíóúñü", "ãõáàâçéêíóôú", "àèéìòù", "åäöæøé")
 _CENTRAL = ("ąćęłńóśźż", "áčďéěíňóřšťúůýžľĺôä", "áéíóöőúüű", "ăâîşţ", "čćđšž")
 _LATIN = {
     "cp1252": _WESTERN,
@@ -23,6 +23,7 @@ _LATIN = {
     "cp1250": _CENTRAL,
     "cp1254": ("çğıöşüâi̇",),
     "cp1257": ("ąčęėįšųūž", "āčēģīķļņšūž"),
+    "windows-1252": ("áéíóúýþðæö",),
     "iso8859_2": _CENTRAL,
     "cp852": _CENTRAL,
 }
@@ -62,7 +63,7 @@ def _code_page(content: bytes) -> str:
     if latin:  # a book may hold names from all over western Europe
         scores["cp1252"] = max(
             scores["cp1252"],
-            0.95 * _plausibility(sample.decode("cp1252", "replace"), "".join(_WESTERN[:-1]), False),
+            0.95 * _plausibility(sample.decode("cp1252", "replace"), "".join(_WESTERN), False),
         )
     best = max(scores, key=scores.__getitem__)
     if not latin and scores[best] < 0.7:

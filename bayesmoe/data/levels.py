@@ -98,8 +98,10 @@ class Lookup:
 
     def __call__(self, frame: pd.DataFrame, name: str) -> Array:
         """Each row's place, or `MISSING` or `UNSEEN`."""
-        found, values = factorized(column(frame, name), name)
-        any_case = bool(frame.attrs.get(FROM_FILE))
+        own, any_case = column(frame, name), bool(frame.attrs.get(FROM_FILE))
+        if len(own) == 1 and isinstance(value := own.array[0], str):  # one quote must be quick
+            return np.array([self.position(value, any_case)])
+        found, values = factorized(own, name)
         return np.array([*(self.position(x, any_case) for x in values.tolist()), MISSING])[found]
 
     def refuse_unseen(self, frame: pd.DataFrame, name: str, found: Array) -> None:

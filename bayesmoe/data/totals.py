@@ -35,7 +35,14 @@ class _Finder:
             own, total = np.nan_to_num(np.delete(values[start:row], skipped)), values[row]
             slack = self._slack(unit, count, total)
             if total and abs(own.sum() - total) <= slack:
-                digits += max(0.0, np.log10(abs(total) / max(2 * slack, unit or 1.0)))
+                step = unit or float(np.gcd.reduce(np.r_[own, total].astype(np.int64)))
+                if np.count_nonzero(own) > 1 or count == 1:
+                    digits += max(
+                        0.0,
+                        np.log10(
+                            abs(total) / max(2 * slack, step if count > 1 else unit or 1.0, 1e-9)
+                        ),
+                    )
                 parts = max(parts, np.count_nonzero(own))
             elif total and not np.isnan(total):
                 others += 1

@@ -13,6 +13,25 @@ from bayesmoe.experts.special import log_one_minus_decay
 from bayesmoe.experts.univariate import AmountExpert
 
 
+@np.errstate(all="ignore")
+def _incomplete_beta(a: Array, b: Array, x: Array, rest: Array) -> Array:
+    """∫₀ˣ t^(a − 1) (1 − t)^(b − 1) dt for b ≤ 0, which SciPy lacks. `rest` is 1 − x."""
+
+    def from_above(b: Array) -> Array:
+        steps = np.floor(-b) + 1
+        value = special.beta(a, b + steps) * special.betaincc(b + steps, a, rest)
+        for n in range(int(np.max(steps)) - 1, -1, -1):
+            value = np.where(
+                n < steps, ((a + b + n) * value - x**a * rest ** (b + n)) / (b + n), value
+            )
+        return value
+
+    # The recurrence divides by 0 at a whole b, so it is taken on both sides of one.
+    gap = np.where(np.abs(b - np.rint(b)) < 5e-6, 1e-5, 0.0)
+    large = (from_above(b - gap) + from_above(b + gap)) / 2 if np.any(gap) else from_above(b)
+    return np.where(x < 0.5, x**a / a * special.hyp2f1(a, 1 - b, a + 1, np.minimum(x, 0.5)), large)
+
+
 class _PowerTail(AmountExpert, abstract=True):
     """(1 + (y / scale)^(±c))^−k is one tail area: the upper for +, the lower for −."""
 
@@ -61,7 +80,8 @@ class _PowerTail(AmountExpert, abstract=True):
         below = np.where(x < 0, special.betainc(a, b, lower), special.betaincc(b, a, upper))
         below, above = total * below, total * special.betainc(b, a, upper)
         if np.any(b <= 0):
-            below = np.where(b > 0, below, self._integral(k, 0.0, cut))
+            endless = self.scale**k * self.k * _incomplete_beta(a, np.minimum(b, 0), lower, upper)
+            below = np.where(b > 0, below, endless)
         return below, np.where(b > 0, above, np.inf)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:

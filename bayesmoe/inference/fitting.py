@@ -90,6 +90,12 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Any = None
     collapse onto a few values, the likelihood has no maximum there, and the mode is set aside.
     """
     bounded = replace(objective, penalised=True)
+    if objective.layout.classes == 1 and objective.likelihood.heavy and len(thetas) == 1:
+        point = polish(objective, Point(objective.prior.feasible(thetas[0]), -np.inf))
+        if (
+            point.value > -np.inf
+        ):  # a large sample's optimum is all but there, and nothing collapses
+            return conclude(objective, [point])
     with progress("Racing the starts") as tick:
 
         def run(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -121,14 +127,15 @@ def from_one_start(objective: Objective, theta: Array) -> Optimum:
         raise ModelError("The data has probability 0 at `init`.")
     if objective.penalised:
         return conclude(objective, [polish(objective, point)])
-    bounded = climb(replace(objective, penalised=True), climb(objective, point, 25), 100)
+    point = climb(objective, point, 25)
+    bounded = climb(replace(objective, penalised=True), point, 100)
     return _sound(objective, [_lift(objective, bounded, point)])
 
 
-def _collapsed(objective: Objective, bounded: Point, lifted: Point) -> list[str]:
+def _collapsed(objective: Objective, bounded: Array, lifted: Point) -> list[str]:
     """The amounts whose density is far higher without the priors than with them."""
     peak, responses = objective.likelihood.peak, objective.layout.model.responses
-    spikes = ~(peak(lifted.theta) < peak(bounded.theta) + _SPIKE)
+    spikes = ~(peak(lifted.theta) < bounded + _SPIKE)
     return [
         label_of(key)
         for (key, response), spike in zip(responses.items(), spikes)
@@ -141,10 +148,11 @@ def _lift(
 ) -> tuple[Point, list[str]]:
     """The likelihood's maximum, from a mode under the priors or `start`, and what collapsed."""
     start = start or ecm(objective, Point(bounded.theta, -np.inf), iterations=2)
-    point = climb(objective, start, 25, 1e-7)
-    if not _collapsed(objective, bounded, point):  # or the polish would chase it without end
-        point = polish(objective, point)
-    return point, _collapsed(objective, bounded, point)
+    point, peaks = climb(objective, start, 25, 1e-7), objective.likelihood.peak(bounded.theta)
+    if collapsed := _collapsed(objective, peaks, point):  # the polish would chase it without end
+        return point, collapsed
+    point = polish(objective, point)
+    return point, _collapsed(objective, peaks, point)
 
 
 def _sound(objective: Objective, lifted: Sequence[tuple[Point, list[str]]]) -> Optimum:

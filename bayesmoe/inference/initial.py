@@ -8,22 +8,22 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import ModelError
 from bayesmoe.inference import starts
-from bayesmoe.inference.search import Ground, cold_starts
+from bayesmoe.inference.search import StartSearch, cold_starts
 from bayesmoe.likelihood.layout import Layout
 
 
-def _random(ground: Ground, rows: Rows, count: int) -> list[Array]:
-    return [starts.random_start(ground.layout, ground.rows, ground.rng) for _ in range(count)]
+def _random(search: StartSearch, rows: Rows, count: int) -> list[Array]:
+    return [starts.random_start(search.layout, search.rows, search.rng) for _ in range(count)]
 
 
-def _clustered_moments(ground: Ground, rows: Rows, count: int) -> list[Array]:
+def _clustered_moments(search: StartSearch, rows: Rows, count: int) -> list[Array]:
     """Tseung et al.'s clusterised method of moments."""
-    return [starts.matched_moments(ground.layout, ground.rows, s) for s in ground.clusters(count)]
+    return [starts.matched_moments(search.layout, search.rows, s) for s in search.clusters(count)]
 
 
-def _bernoulli_poisson(ground: Ground, rows: Rows, count: int) -> list[Array]:
+def _bernoulli_poisson(search: StartSearch, rows: Rows, count: int) -> list[Array]:
     """Počuča et al.'s start: a mixture without inflation, then a Bernoulli model of its zeros."""
-    layout, model = ground.layout, ground.layout.model
+    layout, model = search.layout, search.layout.model
     inflated = {key: response.inflated(model.classes) for key, response in model.responses.items()}
     if not any(inflated.values()):
         raise ModelError("init='bernoulli_poisson' is for models with a zero-inflated count.")
@@ -32,13 +32,13 @@ def _bernoulli_poisson(ground: Ground, rows: Rows, count: int) -> list[Array]:
     }
     priors = {name: prior for name, prior in model.priors.items() if ".zero" not in name}
     plain = Layout(model.replace(responses=responses, priors=priors), layout.schema)
-    counts, objective = Ground(plain, ground.rows, ground.rng), ground.objective(model.classes)
+    counts, objective = StartSearch(plain, search.rows, search.rng), search.objective(model.classes)
     shares = (counts.shares(model.classes, point) for point in counts.explore()[:count])
     return [starts.from_shares(objective, own).theta for own in shares]
 
 
 #: Each takes a sample of the rows, all the rows, and the number of starts wanted.
-INITS: dict[str, Callable[[Ground, Rows, int], list[Array]]] = {
+INITS: dict[str, Callable[[StartSearch, Rows, int], list[Array]]] = {
     "auto": cold_starts,
     "random": _random,
     "cmm": _clustered_moments,
@@ -49,6 +49,6 @@ INITS: dict[str, Callable[[Ground, Rows, int], list[Array]]] = {
 def warm_starts(layout: Layout, rows: Rows, shares: Array, rng: np.random.Generator) -> list[Array]:
     """Starts from another fit's class probabilities, (its classes, rows)."""
     carried = Rows(rows.columns | {(None, j): own for j, own in enumerate(shares)}, rows.weights)
-    ground = Ground(layout, carried, rng)
-    sampled = np.array([ground.rows.columns[None, j] for j in range(len(shares))])
-    return [point.theta for point in ground.extend(sampled)]
+    search = StartSearch(layout, carried, rng)
+    sampled = np.array([search.rows.columns[None, j] for j in range(len(shares))])
+    return [point.theta for point in search.extend(sampled)]

@@ -77,14 +77,17 @@ def learn_scales(objective: Objective, theta: Array, warm: bool = False) -> Opti
     layout, blends = objective.layout, list(BLENDS)
     # The largest term comes in once the others are pruned, since it meets each in a long table.
     late = [own for own in layout.scaled if own.placed in eliminated(layout) and not warm]
+    # Interactions start at 0, and can wait for the first round.
+    paused = [own for own in layout.scaled if own.placed.term.role == "interaction" and not warm]
     theta = objective.prior.feasible(theta)
-    for own in late:
+    for own in late + paused:
         theta[own.at], theta[own.entries] = DROPPED, 0.0
     with progress("Learning the scales") as tick:
         objective = replace(
             objective, root=expand(objective, theta, lambda _: tick(), blends)[0].root
         )
         point = climb(objective, Point(theta, -np.inf), 25, 0.1)
+        point.theta[[own.at for own in paused]] = [np.log(own.group.start) for own in paused]
         if point.value == -np.inf:
             raise ModelError("The data has probability 0 where the fit starts.")
         for turn in range(_ROUNDS):

@@ -7,7 +7,7 @@ from bayesmoe.inference.objective import Objective
 from bayesmoe.likelihood.params import in_data_units
 
 _FLAT = 1e-4  # information in a standardised coefficient: a standard error of 100
-_FAR = 2.5  # in the units of θ, from the pooled estimate
+_FAR = 1.0  # in the units of θ, from the pooled estimate
 
 
 def runaways(objective: Objective, theta: Array) -> list[str]:

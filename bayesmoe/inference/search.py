@@ -32,7 +32,7 @@ def best_distinct(points: Iterable[Point], keep: int, apart: float = 0.5) -> lis
     return kept[:keep]
 
 
-class Ground:
+class StartSearch:
     """A sample of the rows, on which many starts can be tried."""
 
     def __init__(self, layout: Layout, rows: Rows, rng: np.random.Generator) -> None:
@@ -167,6 +167,7 @@ def neighbours(layout: Layout, theta: Array) -> Iterator[Array]:
     Nor can it undo how two overlapping classes share their claims, so those are made equal.
     """
     coordinates = Coordinates(layout)
+    yield from _closest_made_equal(layout, theta, coordinates.zeros) if layout.gate.keys else ()
     if len(set(coordinates.partners)) < 2 or not layout.gate.keys:
         return
     logits = theta[coordinates.partners]
@@ -178,7 +179,6 @@ def neighbours(layout: Layout, theta: Array) -> Iterator[Array]:
         rows = np.isin(layout.gate.index, coordinates.intercepts[chosen]).any(1)
         changed[layout.gate.index[rows][:, ~layout.gate.design.intercept]] = 0.0
         yield changed
-    yield from _closest_made_equal(layout, theta, coordinates.zeros)
 
 
 def _closest_made_equal(layout: Layout, theta: Array, zeros: Array) -> Iterator[Array]:
@@ -201,20 +201,21 @@ def _with_zeros(coordinates: Coordinates, theta: Array, entries: Array, logits: 
     return coordinates.theta(u)
 
 
-def cold_starts(ground: Ground, rows: Rows, count: int) -> list[Array]:
+def cold_starts(search: StartSearch, rows: Rows, count: int) -> list[Array]:
     """At most `count` values of θ that are worth racing on all the `rows`."""
-    layout, rng = ground.layout, ground.rng
+    layout, rng = search.layout, search.rng
     if layout.classes == 1:
-        return [ground.explore()[0].theta]
+        return [search.explore()[0].theta]
     if not layout.gate.keys:
-        found = ground.explore() + ground.settle(layout.classes, ground.clusters(4))
+        found = search.explore() + search.settle(layout.classes, search.clusters(4))
         return [point.theta for point in best_distinct(found, count)]
     plain = [
-        _with_gate(layout, p.theta) for p in Ground(*_without_gate(layout, rows), rng).explore()
+        _with_gate(layout, p.theta)
+        for p in StartSearch(*_without_gate(layout, rows), rng).explore()
     ]
-    gated = ground.explore() if ground.whole else []
-    objective = ground.objective(layout.classes)
-    clustered = [starts.from_shares(objective, shares) for shares in ground.clusters(2)]
+    gated = search.explore() if search.whole else []
+    objective = search.objective(layout.classes)
+    clustered = [starts.from_shares(objective, shares) for shares in search.clusters(2)]
     thetas = plain[:1] + [point.theta for point in gated + clustered] + plain[1:]
     thetas += [_varied(layout, plain[k % len(plain)], rng) for k in range(count - len(thetas))]
     return thetas[:count]

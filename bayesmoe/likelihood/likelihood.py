@@ -76,8 +76,8 @@ class Likelihood:
         return self
 
     def affordable(self, evaluations: int) -> int:
-        """How many of these evaluations a mere check may take."""
-        return evaluations
+        """How many of these evaluations a mere check may take. Past one shard, half."""
+        return evaluations if len(self.shards) == 1 else evaluations // 2
 
     @property
     def heavy(self) -> bool:

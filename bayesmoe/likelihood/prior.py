@@ -6,6 +6,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
+from threading import Lock
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ class Statement:
         if not self.centred:
             return self.entries(_draw(self.prior, (count, *self.index.shape), rng))
         (classes, terms), kept = self.index.shape, np.zeros((0, len(self.index)))
-        peak = self.log_density(self.entries(_draw(self.prior, 10_001, rng)))[0].max()
+        peak = self.log_density(self.entries(_draw(self.prior, 2001, rng)))[0].max()
         for _ in range(200):
             free = self.entries(_draw(self.prior, (4 * count * terms, classes - 1), rng))
             odds = self.log_density(-free.sum(1))[0] - peak
@@ -173,7 +174,9 @@ class LogPrior:
         self.height, self.rate = (np.array([wall[k] for wall in walls]) for k in (1, 2))
         groups = layout.scaled
         self.shrunk = np.concatenate([np.zeros(0, int), *(own.entries for own in groups)])
-        self.scale_at = np.repeat([own.at for own in groups], [len(g.entries) for g in groups])
+        self.scale_at = np.repeat(
+            np.array([own.at for own in groups], int), [len(g.entries) for g in groups]
+        )
         self.uncertain = np.array([own.at for own in groups if own.group.uncertain], int)
 
     def _add(self, index: Array, prior: Prior) -> None:
@@ -282,24 +285,29 @@ class LogPrior:
                 theta[own.index] = np.where(bad, middle, theta[own.index])
         return theta
 
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of θ, (count, size). The walls are met by rejection.
-
-        A scale that only the evidence would set is at its starting value.
-        """
-        theta = np.zeros((count, self.layout.size))
-        pending = np.ones(theta.shape, bool)
+    def draw_of(self, own: Statement, count: int, rng: np.random.Generator) -> Array:
+        """One statement's entries, (count, sets, terms). The walls are met by rejection."""
+        entries, pending = (
+            np.zeros((count, *own.index.shape)),
+            np.ones((count, *own.index.shape), bool),
+        )
+        mine = self.at[:, None, None] == own.index
         while pending.any():
-            for own in (own for own in self.statements if pending[:, own.index].any()):
-                kept = theta[:, own.index]
-                with np.errstate(all="ignore"):
-                    fresh = own.draw(count, rng)
-                theta[:, own.index] = np.where(pending[:, own.index], fresh, kept)
-            with np.errstate(over="ignore"):
-                walls = self.height * np.exp(self.rate * theta[:, self.at])
-            rejected = np.zeros(theta.shape, bool)
-            np.logical_or.at(rejected.T, self.at, (rng.exponential(size=walls.shape) < walls).T)
-            pending &= rejected
+            with np.errstate(all="ignore"):
+                entries = np.where(pending, own.draw(count, rng), entries)
+                walls = sum(
+                    np.where(m, h * np.exp(r * entries), 0.0)
+                    for h, r, m in zip(self.height, self.rate, mine)
+                    if m.any()
+                )
+            pending &= rng.exponential(size=entries.shape) < walls
+        return entries
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Draws of θ, (count, size). A scale that only the evidence would set is at its start."""
+        theta = np.zeros((count, self.layout.size))
+        for own in self.statements:
+            theta[:, own.index] = self.draw_of(own, count, rng)
         for own_scale in self.layout.scaled:
             uncertain, start = own_scale.group.uncertain, np.full(count, own_scale.group.start)
             scale = _draw(defaults.POOLED_SCALE, count, rng) if uncertain else start
@@ -310,9 +318,18 @@ class LogPrior:
         return theta
 
 
-def _draw(prior: Prior, size: Any, rng: np.random.Generator) -> Array:
-    if prior.distribution.endswith("Flat"):
-        raise ModelError(f"The prior {prior} is improper, so nothing can be drawn from it.")
+@cache
+def _sampler(prior: Prior) -> Any:
     import pymc as pm
+    from pytensor.compile import Mode
 
-    return np.asarray(pm.draw(prior.dist(size), random_seed=rng, mode="FAST_COMPILE"), float)
+    count = pt.lscalar()
+    return pm.pytensorf.compile([count], prior.dist((count,)), mode=Mode("py", None)), Lock()
+
+
+def _draw(prior: Prior, shape: Any, rng: np.random.Generator) -> Array:
+    function, lock = _sampler(prior)
+    with lock:
+        for shared in function.get_shared():
+            shared.set_value(rng.spawn(1)[0], borrow=True)
+        return function(np.prod(shape)).reshape(shape).astype(float)

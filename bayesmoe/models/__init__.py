@@ -19,6 +19,6 @@ def load(path: PathLike) -> Any:
 
     If the model uses an expert of your own, define that class first.
     """
-    from bayesmoe.results import storage
+    from bayesmoe.results import loading
 
-    return storage.load(path, FAMILIES | {"FrequencySeverity": FrequencySeverity})
+    return loading.load(path, FAMILIES | {"FrequencySeverity": FrequencySeverity})

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayesmoe.data.joining import Matching
 from bayesmoe.errors import DataError
-from bayesmoe.results.paired import PairedFit, as_reported
+from bayesmoe.results.paired import PairedFit
+from bayesmoe.results.reported import as_reported
 from bayesmoe.spec.pair import Pair, Tables
 
 

@@ -17,8 +17,9 @@ from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.likelihood.schema import Schema
 from bayesmoe.priors import Prior
 from bayesmoe.results.estimating import estimate
-from bayesmoe.results.fit import Fit, Record
+from bayesmoe.results.fit import Fit
 from bayesmoe.results.posterior import Posterior
+from bayesmoe.results.record import Record
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import recorded_seed, stream
 from bayesmoe.spec.description import Description

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.data.columns import has, with_columns
 from bayesmoe.data.rows import Rows
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.predictor import Predictor
@@ -69,6 +71,17 @@ def data_of(layout: Layout, rows: Rows) -> dict[str, Array]:
     for key in layout.model.responses:
         data |= _response_data(layout, key, rows)
     return data
+
+
+def new_data(layout: Layout, frame: pd.DataFrame) -> dict[str, Any]:
+    """See `Fit.pymc_data`."""
+    model = layout.model
+    blank: dict[Any, Any] = dict.fromkeys(model.outcome_columns, np.nan)
+    for own in model.responses.values():
+        blank |= {own.exposure: 1.0, own.censored: False, own.upper: np.nan}
+    lacking = {name: value for name, value in blank.items() if name and not has(frame, name)}
+    rows = layout.schema.read(model, with_columns(frame, lacking), model.responses)
+    return {"new_data": data_of(layout, rows), "coords": {"row": range(len(rows))}}
 
 
 class Inputs(dict[str, Tensor]):

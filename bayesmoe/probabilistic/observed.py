@@ -200,4 +200,5 @@ def observe(layout: Layout, rows: Rows, theta: Tensor, start: Array) -> None:
             observed=arguments[1],
             dims=("row", f"{name}.recorded_column")[: arguments[1].ndim],
         )
+        y = arguments[1] if key in layout.model.covariates else y  # as regressions read it
         logs = logs + mixture.log_classes(y, *arguments) if layout.classes > 1 else logs

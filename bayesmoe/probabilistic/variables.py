@@ -123,7 +123,7 @@ def _fixed_logp(prior: LogPrior, own: Statement, value: Tensor) -> Tensor:
 
 
 def _fixed_draw(prior: LogPrior, own: Statement, count: int, rng: Any) -> Array:
-    return own.variable(prior.draw(count, rng)[:, own.index])[0].swapaxes(1, 2)
+    return own.variable(prior.draw_of(own, count, rng))[0].swapaxes(1, 2)
 
 
 def _scale_draw(count: int, rng: Any) -> Array:

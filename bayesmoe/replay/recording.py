@@ -176,6 +176,8 @@ class Recorded(NDArrayOperatorsMixin):
             return self._matmul(*inputs)
         if ufunc is np.vecdot:
             return np.multiply(*inputs).sum(-1)
+        if ufunc is np.power and isinstance(inputs[1], int) and inputs[1] == 2:
+            return inputs[0] * inputs[0]
         if ufunc is np.power and np.all(_value(inputs[0]) > 0):  # or else NaN fails a guard
             return np.exp(np.log(inputs[0]) * inputs[1])
         if ufunc is np.log and (known := self.tape.logarithms.get(self.at.tobytes())) is not None:

@@ -65,7 +65,10 @@ class _Replay:
         tape = Tape()
         given = Recorded(tape, example.copy(), tape.reserve(example.shape))
         value, gradient = function(given.copy())
-        results = tape.contiguous(np.concatenate([gradient, np.reshape(value, 1)]).at)
+        both = np.concatenate([gradient, np.reshape(value, 1)])
+        if not np.isfinite(both.sum()):  # a guard, so that the function itself deals with any NaN
+            raise TypeError("The example is no point to record at.")
+        results = tape.contiguous(both.at)
         moved, needed = _packed(tape, [given.at, results])
         self.function, self.code = function, np.array(tape.code)
         # Not `threading.local`, which a sampler's own threads lose between calls.

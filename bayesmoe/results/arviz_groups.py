@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import numbers
@@ -35,8 +34,10 @@ def _log_prior(prior: LogPrior, theta: Array) -> float:
     return prior.evaluate(theta)[0] + prior.of_shrunk(theta)[0] + scales
 
 
-def with_checks(posterior: Any, training: Training, draws: int, seed: Any) -> xr.DataTree:
+def with_checks(posterior: Any, training: Training, draws: int, seed: Any) -> Any:
     """See `Posterior.to_arviz`."""
+    import xarray as xr
+
     require_count("`draws`", draws)
     sample, model = posterior._sample, posterior.model
     chains, length = sample.theta.shape[:2]

@@ -29,10 +29,11 @@ from bayesmoe.likelihood.likelihood import Likelihood
 from bayesmoe.parallel import each, serial_blas
 from bayesmoe.progress import progress
 from bayesmoe.results import loo, tables
-from bayesmoe.results.fit import Fit
 from bayesmoe.results.posterior import Posterior, stack
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import recorded_seed
+
+type Fit = Any  # whose methods call this module
 
 _LEAST_DRAWS = 200  # so that five lie beyond each end of a 95% interval
 _LEAST_REFITS = 100
@@ -92,7 +93,7 @@ def _mode(fit: Fit, theta: Array) -> Fit:
         optimum = learn_scales(objective, start, warm=True)
     else:
         optimum = conclude(objective, [polish(objective, Point(start, -np.inf))])
-    return Fit._of(fit._trained(), optimum, "map", fit._record.seed)
+    return fit._of(fit._trained(), optimum, "map", fit._record.seed)
 
 
 def sample(fit: Fit, request: Request, modes: int, seed: Any) -> Posterior:

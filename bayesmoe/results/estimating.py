@@ -14,7 +14,7 @@ from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_clu
 from bayesmoe.inference.initial import INITS, warm_starts
 from bayesmoe.inference.learning import learn_scales
 from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.search import Ground
+from bayesmoe.inference.search import StartSearch
 from bayesmoe.likelihood.information import require_room
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import subsample
@@ -45,7 +45,7 @@ def _starts(training: Training, init: Any, count: int, rng: np.random.Generator)
     layout, (rows, group) = training.layout, training.merged
     if not isinstance(init, Forecaster):
         require_choice("init (or pass params or a fit)", init, list(INITS))
-        return INITS[init](Ground(layout, rows, rng), rows, count)
+        return INITS[init](StartSearch(layout, rows, rng), rows, count)
     if (theta := _given(training, init)) is not None:
         return [theta]
     earlier, first = getattr(init, "map", init), np.unique(group, return_index=True)[1]

@@ -1,14 +1,14 @@
 """A model at one set of parameters."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import as_frame, has, with_columns
+from bayesmoe.data.columns import as_frame
 from bayesmoe.errors import ConvergenceWarning, DataError, ModelError, warn
 from bayesmoe.forecast.ensemble import Ensemble
 from bayesmoe.inference.climb import CONVERGED
@@ -20,41 +20,13 @@ from bayesmoe.likelihood.effects import term_table
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.params import Params, to_params
 from bayesmoe.parallel import serial_blas
-from bayesmoe.results import tables
+from bayesmoe.results import drawing, tables
 from bayesmoe.results.forecaster import Forecaster
+from bayesmoe.results.posterior import Posterior
+from bayesmoe.results.record import Record
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import recorded_seed
-
-if TYPE_CHECKING:
-    from bayesmoe.results.posterior import Posterior
-
-
-@dataclass(frozen=True)
-class Record:
-    """What is known of a fit without its rows. All fields are plain JSON.
-
-    Attributes:
-        method: `"map"`, `"mle"`, or `"given"` for `with_params`.
-        gain: What one more Newton step promised.
-        covariates: The part of `loglik` that is the covariates' own.
-        idle: The weight of the rows left out because they have no exposure and no claim.
-        effective: For each term that learns its shape, its effective parameters under its scales.
-        runaways: The coefficients whose maximum likelihood estimate is infinite.
-        source: From the command line: its file's `rows`, the `holdout` share, and `claims`' name.
-    """
-
-    method: str
-    seed: int | None = None
-    loglik: float = 0.0
-    entropy: float = 0.0
-    covariates: float = 0.0
-    gain: float | None = None
-    history: list[tuple[str, float]] = field(default_factory=list)
-    census: Census | None = None
-    idle: float = 0.0
-    effective: dict[str, float] = field(default_factory=dict)
-    runaways: list[str] = field(default_factory=list)
-    source: dict[str, Any] | None = None
+from bayesmoe.spec import text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -101,6 +73,26 @@ class Fit(Forecaster):
             training, self._theta, Record("given", effective=self._record.effective), self._modes
         )
 
+    def _groups(self) -> dict[str, Any]:
+        return {"posterior": tables.dataset(self._layout, self._theta[None, None])}
+
+    def _described(self, group: str, groups: dict[str, Any]) -> dict[str, Any]:
+        groups[group] = {"mode": ("entry", self._theta)}
+        groups[group] |= (
+            {"other_modes": (("other_mode", "entry"), np.array(self._modes))} if self._modes else {}
+        )
+        return {
+            "kind": "fit",
+            "group": group,
+            "family": type(self.model).__name__,
+            "model": text.to_plain(self.model),
+            "schema": self._layout.schema.to_plain(),
+            "record": asdict(self._record),
+            "entries": {
+                n: [int(at.min()), *at.shape] for n, at in self._layout.slices.items() if at.size
+            },
+        }
+
     def _warn_if_unconverged(self) -> None:
         if self._record.runaways:
             warn(
@@ -124,9 +116,11 @@ class Fit(Forecaster):
     @cached_property
     def _spread(self) -> Array:
         """Draws for a plot's band, which a fit without its rows has none of."""
-        from bayesmoe.results.drawing import normal_draws
-
-        return self._theta[None] if self._training is None else normal_draws(self, self._training)
+        return (
+            self._theta[None]
+            if self._training is None
+            else drawing.normal_draws(self, self._training)
+        )
 
     @property
     def _census(self) -> Census:
@@ -244,10 +238,8 @@ class Fit(Forecaster):
 
         A fit's intervals are from the curvature at its estimate. A posterior's are its own.
         """
-        from bayesmoe.results.drawing import normal_draws
-
         training = self._trained(data, weights)
-        bounds = tables.summary(self._layout, normal_draws(self, training), False, interval)
+        bounds = tables.summary(self._layout, drawing.normal_draws(self, training), False, interval)
         return self._class_table(
             training, bounds.assign(estimate=self.summary()["estimate"].to_numpy())
         )
@@ -288,24 +280,18 @@ class Fit(Forecaster):
 
         Responses are optional, and an exposure defaults to 1.
         """
-        from bayesmoe.probabilistic.inputs import data_of
+        from bayesmoe.probabilistic.inputs import new_data
 
-        model, frame = self.model, as_frame(data)
-        blank: dict[Any, Any] = dict.fromkeys(model.outcome_columns, np.nan)
-        for own in model.responses.values():
-            blank |= {own.exposure: 1.0, own.censored: False, own.upper: np.nan}
-        lacking = {name: value for name, value in blank.items() if name and not has(frame, name)}
-        rows = self._layout.schema.read(model, with_columns(frame, lacking), model.responses)
-        return {"new_data": data_of(self._layout, rows), "coords": {"row": range(len(rows))}}
+        return new_data(self._layout, as_frame(data))
 
-    def from_pymc(self, trace: Any, data: Any = None, weights: str | None = None) -> "Posterior":
+    def from_pymc(self, trace: Any, data: Any = None, weights: str | None = None) -> Posterior:
         """What `pm.sample` drew from this fit's model, as a `Posterior` that prices and saves.
 
         The model may have had other priors or more variables. Only `raw.*` come back.
         """
-        from bayesmoe.results.drawing import from_trace
-
-        return from_trace(self if data is None else self._on(self._trained(data, weights)), trace)
+        return drawing.from_trace(
+            self if data is None else self._on(self._trained(data, weights)), trace
+        )
 
     def sample(
         self,
@@ -321,7 +307,7 @@ class Fit(Forecaster):
         log_likelihood: bool = False,
         data: Any = None,
         weights: str | None = None,
-    ) -> "Posterior":
+    ) -> Posterior:
         """Draw from the posterior, starting at its mode. Warns if the draws should not be trusted.
 
         Args:
@@ -338,14 +324,12 @@ class Fit(Forecaster):
             data: The rows, for a fit that was loaded from a file.
             weights: Their column of weights.
         """
-        from bayesmoe.results.drawing import Request, sample
-
-        request = Request(draws, tune, chains, method, target_accept, max_depth, log_likelihood)
+        request = drawing.Request(
+            draws, tune, chains, method, target_accept, max_depth, log_likelihood
+        )
         fit = self if data is None else self._on(self._trained(data, weights))
-        return sample(fit, request, modes, seed)
+        return drawing.sample(fit, request, modes, seed)
 
-    def bootstrap(self, n: int = 200, seed: Any = None, executor: Any = None) -> "Posterior":
+    def bootstrap(self, n: int = 200, seed: Any = None, executor: Any = None) -> Posterior:
         """The papers' intervals: `n` refits to resampled rows, with a posterior's forecasts."""
-        from bayesmoe.results.drawing import bootstrap
-
-        return bootstrap(self, n, seed, executor)
+        return drawing.bootstrap(self, n, seed, executor)

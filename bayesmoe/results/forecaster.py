@@ -23,6 +23,7 @@ from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.parallel import remotely
 from bayesmoe.plots import Plots
 from bayesmoe.results.rating import Rating
+from bayesmoe.results.saving import save
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import stream
 from bayesmoe.vectorised import normalise
@@ -79,6 +80,14 @@ class Forecaster(Rating):
         if self._training is None:
             raise DataError("This result holds no observed rows, so pass them as `data`.")
         return self._training
+
+    def _groups(self) -> dict[str, Any]:
+        """What a file holds for ArviZ."""
+        return {}
+
+    def _described(self, group: str, groups: dict[str, Any]) -> dict[str, Any]:
+        """The result's JSON. Its arrays go into `groups`, under `group`."""
+        raise NotImplementedError
 
     def _weights_in(self, frame: pd.DataFrame, weights: str | None = None) -> str | None:
         return weights or self._ensemble.members[0].layout.schema.weights_in(frame)
@@ -298,6 +307,4 @@ class Forecaster(Rating):
 
     def save(self, path: PathLike) -> None:
         """Write one netCDF file, which holds no policy rows. `bayesmoe.load` reads it."""
-        from bayesmoe.results.storage import save
-
         save(self, path)

@@ -1,6 +1,6 @@
 """The results of a `FrequencySeverity` model."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,38 +19,11 @@ from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.likelihood.observations import window
 from bayesmoe.results import loo
 from bayesmoe.results.forecaster import Forecaster
+from bayesmoe.results.reported import as_reported, log_factors
 from bayesmoe.results.training import Training
 from bayesmoe.seeds import stream
+from bayesmoe.spec import text
 from bayesmoe.spec.pair import Tables
-
-_REPORTED = "share reported"  # stands in for the exposure of a count that has none
-_THINNED_ROWS = 2000  # policies over which each draw's share of reported claims is averaged
-
-
-def _reported(severity: Any, policies: pd.DataFrame) -> Array:
-    """The share of each policy's claims that fall in their window, (draws, rows)."""
-    (response,) = severity.model.responses.values()
-    if response.averaged:
-        raise ModelError(
-            "A mean of claims does not say which were reported. Pass the `claims` themselves."
-        )
-    low, high = window(policies, response)
-    sizes = severity.predict(policies)
-    inside = sizes.cdf(high, draws=True) - sizes.cdf(np.nextafter(low, -np.inf), draws=True)
-    return inside.to_numpy().reshape(-1, len(policies))
-
-
-def as_reported(frequency: Any, severity: Any, policies: pd.DataFrame) -> tuple[Any, pd.DataFrame]:
-    """The count's model and rows, with exposures cut to the share of claims that is reported."""
-    if "truncated" not in next(iter(severity.model.responses.values())).options:
-        return frequency, policies
-    ((count, response),) = frequency.responses.items()
-    for expert in response.listed:
-        expert.bind(dict.fromkeys(expert.settings, 0.5)).thinned(1.0)
-    name = response.exposure or _REPORTED
-    years = numbers(policies, name) if response.exposure and name != _REPORTED else 1.0
-    thinned = with_columns(policies, {name: years * _reported(severity, policies)[0]})
-    return frequency.replace(responses={count: replace(response, exposure=name)}), thinned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -198,6 +171,24 @@ class _Both(Forecaster):
             )
         return self._simulated(data, seed, ground_up)[1]
 
+    def _described(self, group: str, groups: dict[str, Any]) -> dict[str, Any]:
+        groups[group], pair = (
+            {"log_factor": ("draw", self._ensemble.members[0].theta[:, -1])},
+            self._pair,
+        )
+        parts = {
+            n: getattr(self, n)._described(f"{group}_{n}", groups)
+            for n in ("frequency", "severity")
+        }
+        settings = {"matching": asdict(pair.matching), "totals": pair.totals, "notes": self.notes}
+        return {
+            "kind": "pair",
+            "group": group,
+            "model": text.to_plain(pair.frequency),
+            **settings,
+            **parts,
+        }
+
     def _each(self, method: str, *arguments: Any) -> pd.DataFrame:
         parts = {"frequency": self.frequency, "severity": self.severity}
         return pd.concat(
@@ -267,12 +258,7 @@ class PairedFit(_Both):
         )
         factors = 0.0
         if "truncated" in self._pair.size.options:
-            # A draw that hides more claims under the deductible must have more claims.
-            some = tables.policies.iloc[:: len(tables.policies) // _THINNED_ROWS + 1]
-            ground_up = self.frequency.premium(some)["estimate"].to_numpy()
-            factors = np.log(
-                _reported(self.severity, some) @ ground_up / (_reported(sizes, some) @ ground_up)
-            )
+            factors = log_factors(self.frequency, self.severity, sizes, tables.policies)
         return PairedPosterior(self._pair, counts, sizes, self.notes, tables, factors)
 
 

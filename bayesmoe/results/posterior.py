@@ -1,7 +1,7 @@
 """Draws of a model's parameters, and stacks of several sets of draws."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +15,7 @@ from bayesmoe.forecast.ensemble import Ensemble, Member
 from bayesmoe.inference.diagnostics import Diagnostics, convergence
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.results import loo, tables
-from bayesmoe.results.fit import Fit
+from bayesmoe.results.arviz_groups import with_checks
 from bayesmoe.results.forecaster import Forecaster
 from bayesmoe.results.training import Training
 from bayesmoe.vectorised import normalise
@@ -26,10 +26,10 @@ class Posterior(Forecaster):
     """Draws from `fit.sample`, `fit.bootstrap` or `model.sample_prior`.
 
     Attributes:
-        map: The fit at the mode, to which the draws' classes are matched.
+        map: The `Fit` at the mode, to which the draws' classes are matched.
     """
 
-    map: Fit
+    map: Any
     _sample: Sample
     _diagnostics: Diagnostics
     _seed: int | None = None
@@ -90,9 +90,17 @@ class Posterior(Forecaster):
         It adds `observed_data`, `posterior_predictive`, `log_likelihood` and `log_prior`. A row of
         weight 3 is three observations, and a row that says nothing of a response is left out of it.
         """
-        from bayesmoe.results.arviz_groups import with_checks
-
         return with_checks(self, self._trained(data, weights), draws, seed)
+
+    def _described(self, group: str, groups: dict[str, Any]) -> dict[str, Any]:
+        described = self.map._described(group, groups)
+        groups[group] |= {"theta": (("chain", "draw", "entry"), self._sample.theta)}
+        groups[group] |= {n: (("chain", "draw"), v) for n, v in self._sample.statistics.items()}
+        return described | {
+            "kind": "posterior",
+            "seed": self._seed,
+            "diagnostics": asdict(self._diagnostics),
+        }
 
     def diagnostics(self) -> Diagnostics:
         """Whether to trust the draws, for premiums and for parameters. Print it."""
@@ -150,6 +158,7 @@ class Stack(Posterior):
 
     posteriors: dict[Any, Posterior]
     weights: pd.Series
+    _lead: Posterior
 
     def __init__(self, posteriors: Mapping[Any, Posterior], weights: Array) -> None:
         members = list(posteriors.values())
@@ -177,18 +186,26 @@ class Stack(Posterior):
             _ensemble=Ensemble(tuple(member for own in drawn for member in own)),
         )
 
+    def _described(self, group: str, groups: dict[str, Any]) -> dict[str, Any]:
+        members = [
+            {
+                "name": name if isinstance(name, int) else str(name),
+                **own._described(f"{group}_{k}", groups),
+            }
+            for k, (name, own) in enumerate(self.posteriors.items())
+        ]
+        return {"kind": "stack", "weights": self.weights.tolist(), "members": members}
+
     def to_arviz(self, *arguments: Any, **options: Any) -> Any:
         """Refused, since the members' parameters are not draws of one posterior."""
         raise ModelError("A stack is several posteriors. Call to_arviz on each of `posteriors`.")
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """The summary of the member with the most weight."""
-        return vars(self)["_lead"].summary(interval)
+        return self._lead.summary(interval)
 
     def _leave_out(self, data: Any, weights: str | None, conditional: bool) -> loo.LeftOut:
-        members = left_out(
-            [vars(self)["_lead"], *self.posteriors.values()], data, weights, conditional
-        )[1:]
+        members = left_out([self._lead, *self.posteriors.values()], data, weights, conditional)[1:]
         return loo.LeftOut.mixed(members, self.weights.to_numpy())
 
 

@@ -1,8 +1,10 @@
 """How a column's values find their row of a table: by level, or by band."""
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -68,6 +70,18 @@ class Factor:
     @cached_property
     def _lookup(self) -> Lookup:
         return Lookup(self.levels or [])
+
+    def row_of(self, value: Any) -> int | None:
+        """One ordinary value's row, with none of pandas' overhead. Any other needs `rows`."""
+        if self.levels is not None:
+            return self._lookup.exact.get(value) if isinstance(value, str | Real) else None
+        own = self.quantity
+        usual = (
+            own.get("kind") == "number"
+            and isinstance(value, Real)
+            and own["low"] <= value <= own["high"]
+        )
+        return bisect_right(self.cuts, float(value)) if usual else None
 
     def rows(self, frame: pd.DataFrame, numbers: dict[str, Array]) -> Array:
         """Each quote's row. `numbers` keeps the columns that are read, for other tables."""

@@ -69,10 +69,12 @@ class Tariff:
 
     def _current(self) -> dict[str | None, Array]:
         found: dict[str | None, Array] = {None: np.array([self.base], float)}
-        found |= {name: self._table(name)["relativity"].to_numpy(float) for name in self._factors}
-        for name, values in found.items():
+        for name in self._factors:
+            table = self._table(name)
+            found[name] = table.to_numpy()[:, table.columns.get_loc("relativity")].astype(float)
+        for table_of, values in found.items():
             if not (values.min() > 0 and values.max() < np.inf):
-                where = f"A relativity of {name}" if name else "The base"
+                where = f"A relativity of {table_of}" if table_of else "The base"
                 raise ModelError(
                     f"{where} is {values[~((values > 0) & (values < np.inf))][0]}. It must be a "
                     "positive number."
@@ -81,6 +83,15 @@ class Tariff:
 
     def _rates(self, frame: pd.DataFrame, values: dict[str | None, Array]) -> Array:
         rates, read = np.full(len(frame), values[None][0]), dict[str, Array]()
+        if len(frame) == 1 and frame.columns.is_unique:
+            quote = dict(zip(frame.columns.tolist(), frame.to_numpy(object)[0]))
+            rows: Any = {
+                n: [f.row_of(quote.get(f.column)) for f in own] for n, own in self._factors.items()
+            }
+            if not any(None in own for own in rows.values()):
+                for name, sides in self._factors.items():
+                    rates *= values[name].reshape(list(map(len, sides)))[tuple(rows[name])]
+                return rates
         with Problems() as problems:
             for name, factors in self._factors.items():
                 with problems.noted():

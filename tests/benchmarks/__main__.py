@@ -5,14 +5,20 @@ Each runs in a process of its own, so that its peak memory is its own. Scratch f
 """
 
 import os
+import pkgutil
 import platform
 import subprocess
 import sys
 import tempfile
+from importlib import import_module
 from importlib.metadata import version
+from pathlib import Path
 
-from tests.benchmarks import calibration, families, french, holdout, peers, scale  # noqa: F401
 from tests.benchmarks.measuring import BENCHMARKS, warm_up
+
+for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+    if module.name != "__main__":
+        import_module(f"tests.benchmarks.{module.name}")
 
 LIBRARIES = ("bayesmoe", "pymc", "pytensor", "nutpie", "numba", "numpy", "dask")
 

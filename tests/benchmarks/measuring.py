@@ -23,6 +23,7 @@ def benchmark(function):
 def warm_up():
     """Loads the libraries and the cached kernels, which the targets leave out."""
     warnings.simplefilter("ignore", bm.ConvergenceWarning)
+    warnings.simplefilter("ignore", bm.DataWarning)
     for family in ("erlang", "bivariate"):
         truth, data = family_book(family, 50)
         truth.model.with_params(truth.params, data)

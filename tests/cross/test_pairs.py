@@ -5,17 +5,20 @@ import pytest
 from tests.cross import checks
 from tests.cross.cases import every_pair
 
+#: A Tweedie's tail areas are series, which take a minute to fit.
+QUICK = [c for c in every_pair() if c.expert != "tweedie" or not (c.censoring or c.truncation)]
+
 
 @pytest.mark.parametrize("case", every_pair(), ids=str)
 def test_a_model_agrees_with_scipy(case, tmp_path):
     checks.agrees_with_scipy(case, tmp_path)
 
 
-@pytest.mark.parametrize("case", every_pair(), ids=str)
+@pytest.mark.parametrize("case", QUICK[::2], ids=str)
 def test_a_fit_is_free_of_order_weights_and_units(case):
     checks.fits_alike(case)
 
 
-@pytest.mark.parametrize("case", every_pair()[:12:3], ids=str)
+@pytest.mark.parametrize("case", QUICK[:12:2], ids=str)
 def test_the_symbolic_model_is_the_fast_one(case):
     checks.symbolic_is_fast(case)

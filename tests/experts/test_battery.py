@@ -2,15 +2,17 @@
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from pymc.distributions.distribution import support_point
 from scipy import integrate
 
 import bayesmoe as bm
 from bayesmoe.experts import EXPERTS
 from bayesmoe.experts.univariate import Univariate
 from bayesmoe.results.training import Training
-from tests.books import one_class
+from tests.books import INTERPRETED, one_class
 
 
 class Rayleigh(bm.AmountExpert):
@@ -52,6 +54,7 @@ CASES = [
     (bm.ZeroModified(bm.LogNormal()), {"zero": 0.5, "mu": 2.0, "sigma": 0.5}),
     (bm.Discretised(bm.Weibull()), {"shape": 1.5, "scale": 6.0}),
     (bm.ZeroModified(bm.Discretised(bm.Gamma())), {"zero": 0.3, "mean": 5.0, "shape": 3.0}),
+    (bm.Tweedie(), {"mean": 40.0, "dispersion": 6.0, "power": 1.4}),
     (Rayleigh(), {"scale": 7.0}),
 ]
 battery = pytest.mark.parametrize(("expert", "params"), CASES, ids=[repr(e) for e, _ in CASES])
@@ -76,7 +79,8 @@ def expectation(expert, params, function, kinks=()):
         return density(counts) @ function(counts)
     ends = np.unique([*kinks, *np.geomspace(1e-3, 1e5, 33), *[-30.0] * expert.signed, 0, np.inf])
     pieces = integrate.tanhsinh(lambda y: function(y) * density(y), ends[:-1], ends[1:], rtol=1e-12)
-    return pieces.integral.sum() + params.get("zero", 0) * function(np.float64(0))
+    atom = density(0.0) if expert.atom or expert.massed else 0.0
+    return pieces.integral.sum() + atom * function(np.float64(0))
 
 
 @battery
@@ -183,3 +187,15 @@ def test_a_saved_expert_comes_back(expert, params, tmp_path):
     loaded = bm.load(tmp_path / "model.nc")
     assert loaded.model == fit.model
     assert loaded.premium(row, deductible=2).equals(fit.premium(row, deductible=2))
+
+
+@battery
+def test_it_is_a_pymc_distribution(expert, params):
+    bound, dist = expert.bind(params), expert.dist(params)
+    y = bound.quantile(np.array([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6]))
+    found = [function(dist, y).eval(mode=INTERPRETED) for function in (pm.logp, pm.logcdf)]
+    np.testing.assert_allclose(found[0], bound.evaluate("log_exactly", y), rtol=1e-7, atol=1e-9)
+    np.testing.assert_allclose(np.exp(found[1]), bound.cdf(y), rtol=1e-7)
+    drawn = pm.draw(expert.dist(params, size=20_000), random_seed=0, mode=INTERPRETED)
+    np.testing.assert_allclose((drawn[:, None] <= y).mean(0), np.exp(found[1]), atol=0.012)
+    assert support_point(dist).eval(mode=INTERPRETED) == pytest.approx(y[2])

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,15 +55,63 @@ def test_parameter_risk_against_simulation(motor, motor_posterior):
     assert var["parameter"] > 3 * var["error"]
 
 
-@pytest.mark.parametrize(
-    "principle", ["expected_value", "standard_deviation", "value_at_risk", "cte"]
-)
-def test_allocations_add_up(principle, motor, motor_fit):
-    book = motor_fit.portfolio(motor)
-    shares = book.allocate(principle, 0.1)["estimate"]
-    assert shares.sum() == pytest.approx(book.premium(principle, 0.1))
-    assert shares.sum() > book.premium()
-    assert np.ptp(shares / motor_fit.premium(motor)["estimate"]) < 1e-9
+def test_allocations_are_the_books_premium_by_each_policys_share():
+    rows = pd.DataFrame({"years": [1.0, 3.0, 16.0]})
+    book = (
+        bm.LRMoE({"n": bm.Response(bm.Poisson(0.5), "years")})
+        .with_params([{}], rows)
+        .portfolio(rows)
+    )
+    for principle, total in {
+        "expected_value": 11,
+        "standard_deviation": 10 + 0.1 * 10**0.5,
+        "value_at_risk": 1.1 * stats.poisson.ppf(0.99, 10),
+    }.items():
+        np.testing.assert_allclose(
+            book.allocate(principle, 0.1)["estimate"], total * rows["years"] / 20
+        )
+
+
+def test_skewed_exposures_give_the_poisson_total():
+    rows = pd.DataFrame({"years": np.random.default_rng(1).lognormal(0, 2.5, 2000)})
+    fit = bm.LRMoE({"n": bm.Response(bm.Poisson(0.05), "years")}).with_params([{}], rows)
+    found = pickle.loads(pickle.dumps(fit.portfolio(rows))).quantile(0.99).iloc[0]
+    assert (
+        abs(found["estimate"] - stats.poisson.ppf(0.99, 0.05 * rows["years"].sum()))
+        <= 1 + found["error"]
+        <= 4
+    )
+
+
+@pytest.mark.parametrize("dominant", [1, 300])
+def test_pareto_sums_insured_agree_with_a_simulation(dominant):
+    rng = np.random.default_rng(2)
+    insured = (1 + rng.pareto(1.3, 400)) * np.r_[dominant, np.ones(399)]
+    rows = pd.DataFrame({"insured": insured})
+    model = bm.MixtureOfExperts(
+        {"y": bm.ZeroInflated(bm.Gamma("offset(log(insured))", 2.0), zero=0.9)}
+    )
+    book = model.with_params([{"y": {"mean": {"Intercept": 0.0}}}], rows).portfolio(rows)
+    totals = np.zeros(400_000)
+    for size in insured:
+        hit = rng.choice(len(totals), rng.binomial(len(totals), 0.1), replace=False)
+        totals[hit] += rng.gamma(2, size / 2, len(hit))
+    quantile = np.quantile(totals, 0.99)
+    for found, expected in (
+        (book.quantile(0.99), quantile),
+        (book.cte(0.99), totals[totals > quantile].mean()),
+    ):
+        assert found["estimate"].iloc[0] == pytest.approx(expected, rel=0.015)
+        assert found["error"].iloc[0] < 0.01 * expected
+
+
+def test_weights_count_policies():
+    table = pd.DataFrame({"n": [0, 1, 2], "w": [9e6, 9e5, 1e5]})
+    fit = bm.LRMoE({"n": bm.Poisson()}).fit(table, "w")
+    assert fit.portfolio(table).quantile(0.9).iloc[0, 0] == pytest.approx(
+        stats.poisson.ppf(0.9, 1.1e6), abs=20
+    )
+    assert fit.count_table()["observed"].tolist() == [9e6, 9e5, 1e5]
 
 
 def test_a_large_book_with_exposure_and_an_aggregate():

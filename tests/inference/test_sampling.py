@@ -126,7 +126,6 @@ def test_a_user_can_extend_and_sample_the_pymc_model(motor_fit, motor_posterior)
             chains=1,
             random_seed=0,
             progressbar=False,
-            compile_kwargs={"jitter_rvs": set()},
         )
     expected = np.exp(motor_posterior.idata.posterior["amount.mu"]).mean(("chain", "draw"))
     np.testing.assert_allclose(

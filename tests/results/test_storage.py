@@ -8,19 +8,37 @@ import pytest
 import xarray as xr
 
 import bayesmoe as bm
-from tests.books import motor_book, motor_model
+from tests.books import family_book, motor_book, motor_model
 
-VERSION_1 = Path(__file__).parent / "version_1"
-EXPECTED = json.loads((VERSION_1 / "expected.json").read_text())
+SAVED = {
+    path.parent / f"{name}.nc": expected
+    for path in sorted(Path(__file__).parent.glob("version_*/expected.json"))
+    for name, expected in json.loads(path.read_text()).items()
+}
 
 
-@pytest.mark.parametrize("name", EXPECTED)
-def test_version_1_files_still_price(name):
-    result, expected = bm.load(VERSION_1 / f"{name}.nc"), EXPECTED[name]
+@pytest.mark.filterwarnings("ignore::bayesmoe.DataWarning")
+@pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
+def test_saved_files_still_price(path):
+    result, expected = bm.load(path), SAVED[path]
     rows = pd.DataFrame(expected["rows"])
     found = result.premium(rows, expected["response"])
     pd.testing.assert_frame_equal(found, pd.DataFrame(expected["premiums"]), rtol=1e-8)
     np.testing.assert_allclose(result.log_density(rows), expected["log_density"], rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["hurdle", "averaged", "correlated"])
+def test_an_older_meaning_says_to_refit(name):
+    with pytest.warns(bm.DataWarning, match="Refit the model"):
+        bm.load(Path(__file__).parent / "version_1" / f"{name}.nc")
+
+
+def test_responses_keep_their_places_in_any_order(tmp_path):
+    data = family_book("cluster_weighted", 200)[1]
+    model = bm.ClusterWeighted({"y": bm.LogNormal("size")}, {"size": bm.Normal()}, 1)
+    fit = model.replace(responses={"size": bm.LogNormal(), "y": bm.LogNormal("size")}).fit(data)
+    fit.save(tmp_path / "model.nc")
+    np.testing.assert_allclose(bm.load(tmp_path / "model.nc").premium(data), fit.premium(data))
 
 
 @pytest.mark.parametrize(
@@ -62,7 +80,7 @@ def test_a_failed_save_leaves_the_old_file(motor_fit, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("attribute", "old", "new", "message"),
     [
-        ("format_version", "1", "2", "newer"),
+        ("format_version", "2", "3", "newer"),
         ("format", "bayesmoe", "other", "not a bayesmoe model"),
         ("result", "age + region", "open('made', 'w')", "'open' is not one of its functions"),
         ("result", "LogNormal()", "__import__('os')", "Unknown expert"),
@@ -79,7 +97,7 @@ def test_altered_files_are_refused(attribute, old, new, message, motor_fit, tmp_
 
 @pytest.mark.parametrize("share", [0, 0.01, 0.5, 0.98])
 def test_a_cut_off_file(share, tmp_path):
-    content = (VERSION_1 / "lrmoe.nc").read_bytes()
+    content = (Path(__file__).parent / "version_1" / "lrmoe.nc").read_bytes()
     (tmp_path / "model.nc").write_bytes(content[: int(share * len(content))])
     with pytest.raises(bm.ModelError, match="cut off"):
         bm.load(tmp_path / "model.nc")

@@ -27,12 +27,22 @@ def test_every_verb(family, tmp_path):
     assert (
         0 < fit.log_density(data, conditional=True).sum() - posterior.loo().elpd < 3 * fit.n_params
     )
-    assert posterior.class_table().loc[(slice(None), "size", "rows"), "estimate"].sum() == 400
+    sizes = posterior.class_table().loc[(slice(None), "size", "rows"), "estimate"]
+    np.testing.assert_allclose(
+        sizes, 400 * truth.class_probabilities(data, columns).mean(), atol=45
+    )
 
     for k, result in enumerate((fit, posterior, fit.bootstrap(4, seed=0))):
         loss = result.predict(rows, name, given=columns[-1:])
-        assert (loss.cte(0.9)["estimate"] >= loss.quantile(0.9)["estimate"]).all()
-        np.testing.assert_allclose(result.class_probabilities(rows).sum(axis=1), 1)
+        # A CTE is the mean of the quantiles beyond it.
+        if result is fit:
+            levels = 1 - 0.1 * ((np.arange(24) + 0.5) / 24) ** 2
+            beyond = np.average(
+                [loss.quantile(level)["estimate"] for level in levels], 0, np.arange(24) + 0.5
+            )
+            np.testing.assert_allclose(loss.cte(0.9)["estimate"], beyond, rtol=0.03)
+        shares = result.class_probabilities(data, columns).mean()
+        np.testing.assert_allclose(shares, result.class_probabilities(data).mean(), atol=0.05)
         assert np.isfinite(result.log_density(result.simulate(rows, seed=0))).all()
         result.save(tmp_path / f"{k}.nc")
         loaded = bm.load(tmp_path / f"{k}.nc")

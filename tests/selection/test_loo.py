@@ -68,7 +68,7 @@ def test_sampling_several_modes():
     fit = motor_model(4, "1").fit(motor_book(500), seed=0)
     stack = quietly(fit.sample, 100, 100, 1, seed=0, modes=2)
     assert len({round(own.map.loglik, 2) for own in stack.posteriors.values()}) == 2
-    assert stack.weights.sum() == pytest.approx(1)
+    assert stack.loo().elpd >= max(own.loo().elpd for own in stack.posteriors.values()) - 0.01
 
 
 def test_compare_refuses_other_rows_and_responses(motor, motor_fit):

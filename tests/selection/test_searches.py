@@ -66,7 +66,7 @@ def test_stepwise_finds_the_true_terms(motor):
             executor=executor,
         )
     assert set(found.best.model.gate.split(" + ")) == {"age", "region"}
-    assert found.table.query("taken")["bic"].is_monotonic_decreasing
+    assert found.best.bic == pytest.approx(motor_model().fit(motor, seed=1).bic, abs=0.01)
 
 
 def test_cross_validation_with_a_level_in_one_fold():

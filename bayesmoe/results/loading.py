@@ -1,8 +1,6 @@
-"""Results as netCDF files. docs/file-format.md describes the format."""
+"""Reading a saved result. docs/file-format.md describes the format."""
 
 import json
-from dataclasses import asdict
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.files import PathLike, atomically
+from bayesmoe.data.files import PathLike
 from bayesmoe.data.joining import Matching
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.inference.diagnostics import Diagnostics, Mixing
@@ -18,88 +16,13 @@ from bayesmoe.inference.sampling import Sample
 from bayesmoe.likelihood.census import Census
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.schema import Schema
-from bayesmoe.results import tables
-from bayesmoe.results.fit import Fit, Record
+from bayesmoe.results.fit import Fit
 from bayesmoe.results.migration import from_version_1
 from bayesmoe.results.paired import PairedFit, PairedPosterior
 from bayesmoe.results.posterior import Posterior, Stack
+from bayesmoe.results.record import Record
+from bayesmoe.results.saving import FORMAT_VERSION
 from bayesmoe.spec import text
-
-FORMAT_VERSION = 2
-
-
-def _describe(result: Any, group: str, groups: dict[str, Any]) -> dict[str, Any]:
-    """A result's JSON. Its arrays go into `groups`, under `group`."""
-    if isinstance(result, PairedFit | PairedPosterior):
-        parts = {
-            name: _describe(getattr(result, name), f"{group}_{name}", groups)
-            for name in ("frequency", "severity")
-        }
-        groups[group] = xr.Dataset(
-            {"log_factor": ("draw", result._ensemble.members[0].theta[:, -1])}
-        )
-        pair = result.model
-        settings = {"matching": asdict(pair.matching), "totals": pair.totals, "notes": result.notes}
-        return {
-            "kind": "pair",
-            "group": group,
-            "model": text.to_plain(pair.frequency),
-            **settings,
-            **parts,
-        }
-    if isinstance(result, Stack):
-        members = [
-            {
-                "name": name if isinstance(name, int) else str(name),
-                **_describe(member, f"{group}_{k}", groups),
-            }
-            for k, (name, member) in enumerate(result.posteriors.items())
-        ]
-        return {"kind": "stack", "weights": result.weights.tolist(), "members": members}
-    fit = getattr(result, "map", result)
-    arrays: dict[str, Any] = {"mode": ("entry", fit._theta)}
-    if fit._modes:
-        arrays["other_modes"] = (("other_mode", "entry"), np.array(fit._modes))
-    described = {
-        "kind": "fit",
-        "group": group,
-        "family": type(fit.model).__name__,
-        "model": text.to_plain(fit.model),
-        "schema": fit._layout.schema.to_plain(),
-        "record": asdict(fit._record),
-        "entries": {
-            name: [int(at.min()), *at.shape] for name, at in fit._layout.slices.items() if at.size
-        },
-    }
-    if isinstance(result, Posterior):
-        arrays["theta"] = (("chain", "draw", "entry"), result._sample.theta)
-        arrays |= {name: (("chain", "draw"), v) for name, v in result._sample.statistics.items()}
-        described |= {
-            "kind": "posterior",
-            "seed": result._seed,
-            "diagnostics": asdict(result.diagnostics()),
-        }
-    groups[group] = xr.Dataset(arrays)
-    return described
-
-
-def save(result: Any, path: PathLike) -> None:
-    """Write a fit, a posterior or a stack."""
-    groups = {}
-    if isinstance(result, Posterior):
-        groups = result._groups()
-    elif isinstance(result, Fit):
-        groups = {"posterior": tables.dataset(result._layout, result._theta[None, None])}
-    described = json.dumps(_describe(result, "bayesmoe", groups))
-    tree = xr.DataTree.from_dict(groups)
-    tree.attrs = {
-        "format": "bayesmoe",
-        "format_version": str(FORMAT_VERSION),
-        "bayesmoe_version": version("bayesmoe"),
-        "result": described,
-    }
-    with atomically(path) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf")
 
 
 def _places(layout: Layout, entries: dict[str, list[int]]) -> Array:
@@ -171,7 +94,7 @@ def _restore(described: dict[str, Any], tree: Any, families: dict[str, Any]) -> 
 
 
 def load(path: PathLike, families: dict[str, Any]) -> Any:
-    """The inverse of `save`. `families` are the model classes that a file may name."""
+    """The inverse of `saving.save`. `families` are the model classes that a file may name."""
     if not Path(path).is_file():
         raise DataError(f"Cannot read {path}: there is no such file.")
     try:

@@ -1,0 +1,131 @@
+"""The small jobs that people run all day, beside the tools that they already have."""
+
+import time
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+from pyarrow import csv
+
+import bayesmoe as bm
+from bayesmoe.inference.diagnostics import convergence
+from tests.benchmarks.leaderboard import FACTORS, public_split
+from tests.benchmarks.measuring import benchmark, gigabytes, scratch, timed
+from tests.studies import dataset
+
+
+def _by_turns(*tasks, rounds=3):
+    """Each task's median result."""
+    return np.median([[task(seed) for task in tasks] for seed in range(rounds)], axis=0)
+
+
+@benchmark
+def small_posteriors():
+    import nutpie
+
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(5000, 11))
+    data = pd.DataFrame(x, columns=list("abcdefghijk")).assign(
+        n=rng.poisson(np.exp(x @ rng.normal(0, 0.1, 11) - 1))
+    )
+    fit = bm.MixtureOfExperts({"n": bm.Poisson(mean=" + ".join("abcdefghijk"))}).fit(data)
+    with pm.Model() as model:
+        level, slopes = pm.Normal("level", -1, 2.5), pm.StudentT("slopes", nu=3, shape=11)
+        pm.Poisson("n", pm.math.exp(level + x @ slopes), observed=data["n"])
+    compiled = nutpie.compile_pymc_model(model)
+
+    def ours(seed):
+        drawn, seconds = timed(fit.sample, seed=seed)
+        return drawn.summary()["ess"].min() / seconds
+
+    def theirs(seed):
+        trace, seconds = timed(
+            nutpie.sample, compiled, tune=300, chains=4, cores=2, seed=seed, progress_bar=False
+        )
+        return convergence(trace["posterior"]["slopes"].to_numpy())[1].min() / seconds
+
+    ours(0)
+    first, second = _by_turns(ours, theirs)
+    yield (
+        "Poisson GLM, 5,000 rows: least ESS per second",
+        f"{first / second:.2f} × plain PyMC with nutpie ({first:,.0f} against {second:,.0f})",
+        "≥ 1 ×",
+    )
+
+    def lrmoe(seed):
+        start, policies = time.perf_counter(), dataset("simulated_motor")
+        loss = bm.Response(bm.ZeroInflated(bm.LogNormal()), exposure="Exposure")
+        drawn = (
+            bm.LRMoE({"ClaimAmount": loss}, "DriverAge + Region", 2)
+            .fit(policies, seed=seed)
+            .sample(seed=seed)
+        )
+        drawn.premium(policies.head(3), deductible=500, limit=10_000)
+        return time.perf_counter() - start
+
+    yield (
+        "A two-class LRMoE of 5,000 policies: fit, sample and price",
+        f"{_by_turns(lrmoe)[0]:.1f} s",
+        "≤ 5 s",
+    )
+
+
+@benchmark
+def one_class():
+    from glum import GeneralizedLinearRegressor
+
+    learn = public_split()[0]
+    rng = np.random.default_rng(0)
+    sizes = learn.sample(160_000, random_state=0).assign(
+        size=lambda d: rng.gamma(1.5, 10 * d["BonusMalus"])
+    )
+    for name, data, column, response in (
+        (
+            "poisson",
+            learn,
+            "ClaimNb",
+            bm.Response(bm.Poisson(mean=" + ".join(FACTORS)), "Exposure"),
+        ),
+        ("gamma", sizes, "size", bm.Gamma(mean=" + ".join(FACTORS))),
+    ):
+        model = bm.MixtureOfExperts({column: response})
+        peer = GeneralizedLinearRegressor(family=name, alpha=0, drop_first=True)
+        offset = np.log(data["Exposure"]) if name == "poisson" else None
+        ours, theirs = _by_turns(
+            lambda _, model=model, data=data: timed(model.fit, data, method="mle")[1],
+            lambda _, own=(peer, data, column, offset): timed(
+                own[0].fit, own[1][FACTORS], own[1][own[2]], offset=own[3]
+            )[1],
+        )
+        yield (
+            f"One-class {name} GLM of {len(data):,} rows, by maximum likelihood",
+            f"{ours / theirs:.1f} × glum's time ({ours:.2f} s against {theirs:.2f} s)",
+            "≤ 1 ×",
+        )
+
+
+@benchmark
+def reading():
+    import pyarrow as pa
+
+    book = pa.Table.from_pandas(
+        dataset("french_motor2_policies").astype({"IDpol": int}), preserve_index=False
+    )
+    for rows in (500_000, 5_000_000):
+        table = book.take(np.arange(rows) % len(book)).set_column(
+            0, "IDpol", pa.array(np.arange(rows) + 1)
+        )
+        csv.write_csv(table, scratch(f"{rows}.csv"), csv.WriteOptions(quoting_style="none"))
+    del book, table
+    large = scratch("5000000.csv")
+    small = _by_turns(lambda _: timed(bm.read_table, scratch("500000.csv"))[1])[0]
+    bm.read_table(large)
+    memory = gigabytes()
+    ours, theirs = _by_turns(
+        lambda _: timed(bm.read_table, large)[1], lambda _: timed(csv.read_csv, large)[1]
+    )
+    measured = (
+        f"{ours / theirs:.1f} × pyarrow's time ({ours:.1f} s), {memory:.1f} GB; "
+        f"{ours / small:.0f} × that of 500,000"
+    )
+    yield "Reading 5 million of freMTPL2's rows from CSV", measured, "≤ 3 ×, 3 GB; ≤ 12 ×"
