@@ -11,8 +11,6 @@ from bayesmoe.terms.auto import MOST_PAIRS
 _LARGE_SHARE = 0.02  # of the claims, in the tail; but at least `_FEWEST_LARGE`
 _FEWEST_LARGE = 50  # for a tail's two parameters
 _CLAIMS_A_CLASS = 500
-#: A tail's index, held over 1: no sample of claims can show that their mean is infinite.
-_FINITE_MEAN = bm.Prior("TruncatedNormal", mu=2, sigma=2, lower=1.1)
 
 
 def formula(columns: list[str], pairs: bool) -> str:
@@ -46,10 +44,9 @@ def default_model(
     factors, threshold = formula(columns, False), threshold or threshold_for(amounts)
     if single and threshold:
         classes = 2 + int(np.clip(len(amounts) // _CLAIMS_A_CLASS, 0, 2))
-        spliced = bm.Spliced(bm.LogNormal(), bm.Lomax(), threshold)
-        severity: Any = bm.LRMoE(
-            {amount: spliced}, factors, classes, {f"{amount}.shape": _FINITE_MEAN}
-        )
+        # A Pareto tail often fits with an infinite mean, which would leave no premium to give.
+        spliced = bm.Spliced(bm.LogNormal(), bm.LogNormal(), threshold)
+        severity: Any = bm.LRMoE({amount: spliced}, factors, classes)
     else:
         severity = bm.MixtureOfExperts({amount: bm.Gamma(mean=factors)})
     return bm.FrequencySeverity(bm.MixtureOfExperts({count: counts}), severity)

@@ -12,7 +12,7 @@ from bayesmoe.errors import ModelError
 from bayesmoe.inference.climb import CONVERGED, Point, climb, remaining_gain
 from bayesmoe.inference.ecm import ecm
 from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.search import best_distinct, neighbours
+from bayesmoe.inference.search import best_distinct, neighbours, off_ties
 from bayesmoe.inference.shapes import search_shapes
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import Likelihood, subsample
@@ -70,9 +70,11 @@ def _race(
     # The starts, and then the neighbours of each new winner, which are too close to need ECM.
     for finalists, iterations in [(4, 2)] + 3 * [(2, 0)]:
         first_leg = partial(_first_leg, arena, iterations=iterations)
-        racers = best_distinct(run(first_leg, thetas), finalists, apart=0.05)
+        racers = best_distinct(off_ties(arena, run(first_leg, thetas)), finalists, apart=0.05)
         record = points[0].value if points else -np.inf
-        points = best_distinct(points + run(partial(_second_leg, arena), racers), 4)
+        points = best_distinct(
+            off_ties(arena, points + run(partial(_second_leg, arena), racers)), 4
+        )
         thetas = list(neighbours(objective.layout, objective.layout.centred(points[0].theta)))
         if not points[0].value > record + 0.5:
             break

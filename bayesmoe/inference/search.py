@@ -5,9 +5,10 @@ and first without the gate, since rows then merge. The best are raced on all the
 """
 
 from collections.abc import Iterable, Iterator
-from itertools import combinations, islice, product
+from itertools import chain, combinations, islice, product
 
 import numpy as np
+from scipy import special
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Rows
@@ -19,8 +20,10 @@ from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import Likelihood, subsample
 from bayesmoe.spec.description import Description
 
-_SAMPLE = 4000
-_BEAM = 3
+_SAMPLE = 4000  # rows: the French modes rank on these as on the whole book
+_BEAM = 3  # mixtures kept at each size, since the best seldom grows from the best
+_ALIKE = 0.3  # in θ: copies of a French mode lie within 0.15, and other modes beyond 0.6
+_FEWEST_AMOUNTS = 200  # distinct values, under which a bump is just a value
 
 
 def best_distinct(points: Iterable[Point], keep: int, apart: float = 0.5) -> list[Point]:
@@ -32,6 +35,27 @@ def best_distinct(points: Iterable[Point], keep: int, apart: float = 0.5) -> lis
     return kept[:keep]
 
 
+def off_ties(objective: Objective, points: list[Point]) -> list[Point]:
+    """Those in which no class has closed on one value of a covariate, if there are any.
+
+    Such a class gains as much as the prior lets it, and says nothing of the claims.
+    """
+    return [point for point in points if not objective.prior.on_a_tie(point.theta)] or points
+
+
+def _unlike(layout: Layout, points: list[Point], keep: int) -> list[Point]:
+    """The best points whose experts differ. Half-climbed copies of one mode differ in value alone."""
+    shaping = ~layout.in_gate
+    shaping[Coordinates(layout).zeros] = False
+    kept, copies, seen = list[Point](), list[Point](), list[Array]()
+    for point in best_distinct(points, len(points), 0.1):
+        own = np.sort(point.theta[shaping])
+        alike = any(np.abs(own - other).max(initial=0) < _ALIKE for other in seen)
+        (copies if alike else kept).append(point)
+        seen += [own] * (not alike)
+    return sorted((kept + copies)[:keep], key=lambda point: -point.value)
+
+
 class StartSearch:
     """A sample of the rows, on which many starts can be tried."""
 
@@ -39,6 +63,12 @@ class StartSearch:
         self.layout, self.rng, self.whole = layout, rng, len(rows) <= _SAMPLE
         self.rows = subsample(layout, rows, _SAMPLE, rng)
         self.features = starts.response_features(layout, self.rows)
+        # Counts pile up on every whole number, and a class has no business on a covariate's ties.
+        self.amounts = [
+            k
+            for k, x in enumerate(self.features[: len(layout.model.outcome_columns)])
+            if len(np.unique(x)) > _FEWEST_AMOUNTS
+        ]
         self.covariates = starts.gate_features(layout, self.rows)
         self._objectives: dict[int, Objective] = {}
 
@@ -59,8 +89,11 @@ class StartSearch:
         """Climbs a little from every proposal, and further from the best."""
         objective = self.objective(classes)
         points = [climb(objective, starts.from_shares(objective, s), 12, 0.05) for s in proposals]
-        points = [climb(objective, point, 60, 0.01) for point in best_distinct(points, 5, 0.1)]
-        return [search_shapes(objective, point, 4) for point in best_distinct(points, _BEAM)]
+        points = _unlike(objective.layout, off_ties(objective, points), 5)
+        points = off_ties(objective, [climb(objective, point, 60, 0.01) for point in points])
+        return [
+            search_shapes(objective, point, 4) for point in _unlike(objective.layout, points, _BEAM)
+        ]
 
     def clusters(self, count: int) -> Iterator[Array]:
         """k-means clusters, of the responses and by turns with some of the gate's terms."""
@@ -78,7 +111,8 @@ class StartSearch:
         weights, rng = self.rows.weights, self.rng
         for j, own in enumerate(shares):
             halves = starts.splits(own, np.vstack([signals[j], self.covariates]), weights, rng)
-            for half in islice(halves, max(2, 6 // len(shares))):
+            piles = starts.bumps(self.features[self.amounts], own * weights)
+            for half in chain(islice(halves, max(2, 6 // len(shares))), piles):
                 grown = np.vstack([shares, own * half])
                 grown[j] *= 1 - half
                 yield grown
@@ -171,10 +205,13 @@ def neighbours(layout: Layout, theta: Array) -> Iterator[Array]:
     if len(set(coordinates.partners)) < 2 or not layout.gate.keys:
         return
     logits = theta[coordinates.partners]
+    # A class that takes on zeros needs its share of all of them, however few its claims.
+    claims = coordinates.of(theta)[coordinates.intercepts]
+    zeros = special.logsumexp(claims + logits)
     high = logits > (logits.min() + logits.max()) / 2
     trades = islice(product(np.flatnonzero(~high), np.flatnonzero(high)), 2 * len(high))
     for chosen in map(list, [*([k] for k in range(len(high))), *trades]):
-        ends = np.where(high[chosen], logits.min(), logits.max())
+        ends = np.where(high[chosen], logits.min(), (zeros - claims)[chosen] - np.log(high.sum()))
         changed = _with_zeros(coordinates, theta, coordinates.partners[chosen], ends)
         rows = np.isin(layout.gate.index, coordinates.intercepts[chosen]).any(1)
         changed[layout.gate.index[rows][:, ~layout.gate.design.intercept]] = 0.0

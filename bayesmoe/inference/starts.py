@@ -4,19 +4,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Rows
 from bayesmoe.inference.climb import Point, bfgs, inverse_information
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.shapes import with_shape
+from bayesmoe.likelihood.guesses import guess
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import representative
-from bayesmoe.likelihood.schema import fields_of, guess
+from bayesmoe.likelihood.observations import fields_of, representative
 from bayesmoe.spec.response import columns_of
 
 _WIDTHS = (0.03, 0.2, 0.7)  # of a new class, in standard deviations of what it is placed on
+_BUMP_WIDTHS = (0.03, 0.12)  # likewise: those of the French settlements, and of small claims
+_BUMPY_FEATURES = 3
 
 
 def _standardised(values: Array, weights: Array) -> Array:
@@ -172,3 +174,21 @@ def newcomers(features: Array, weights: Array, rng: np.random.Generator) -> Iter
             distance = np.nansum((x - centre[:, None]) ** 2, axis=0)
             near = 0.8 * np.exp(-distance / (2 * width ** (2 / len(x))))
             yield np.where(known, near, np.average(near[known], weights=weights[known]))
+
+
+def bumps(features: Array, weights: Array) -> Iterator[Array]:
+    """The shares of narrow new classes, where rows pile up most above their surroundings.
+
+    Flat-rate settlements make such bumps, and a class placed at random seldom lands on one.
+    """
+    found = []
+    for x in features[:_BUMPY_FEATURES]:
+        counts, edges = np.histogram(np.nan_to_num(x, nan=9.0), 400, (-5, 5), weights=weights)
+        for width in _BUMP_WIDTHS:
+            near, wide = (ndimage.gaussian_filter1d(counts, n * width / 0.025) for n in (1, 4))
+            gains = width * (special.rel_entr(near, wide + 1e-300) - near + wide) * (near > wide)
+            found.append((gains.max(), x, edges[gains.argmax()] + 0.0125, width))
+    for gain, x, centre, width in sorted(found, key=lambda own: -own[0])[:2]:
+        known, near = np.isfinite(x), 0.8 * np.exp(-(((x - centre) / width) ** 2) / 2)
+        if gain > 0:
+            yield np.where(known, near, np.average(near[known], weights=weights[known] + 1e-300))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmoe.data.rows import Rows
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.schema import fields_of
+from bayesmoe.likelihood.observations import fields_of
 from bayesmoe.spec.response import columns_of
 
 

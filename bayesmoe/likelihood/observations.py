@@ -16,6 +16,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column, counted, finite, has, is_text, numbers, refuse
 from bayesmoe.data.levels import codes
+from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError, Problems
 from bayesmoe.experts import Expert
 from bayesmoe.experts.univariate import is_count
@@ -267,3 +268,8 @@ def with_claims_inferred(model: Description, frame: pd.DataFrame) -> Description
             found = [n for n, own in counts.items() if np.array_equal(np.isnan(values), own == 0)]
             responses[key] = replace(response, per_claim=found[0] if len(found) == 1 else None)
     return model if responses == model.responses else model.replace(responses=responses)
+
+
+def fields_of(rows: Rows, key: Key) -> Fields:
+    """The fields of one response."""
+    return {n[1]: v for n, v in rows.columns.items() if isinstance(n, tuple) and n[0] == key}

@@ -14,7 +14,11 @@ from bayesmoe.data.levels import codes, levels_of
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError, ModelError, Problems, warn
 from bayesmoe.experts import Expert, Spliced
-from bayesmoe.likelihood.observations import Fields, given_values, observe, representative
+from bayesmoe.likelihood.guesses import guess, largest_tie
+from bayesmoe.likelihood.observations import (
+    fields_of,
+    observe,
+)
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Key, columns_of, label_of
 from bayesmoe.terms import Term, parse
@@ -25,36 +29,6 @@ from bayesmoe.terms.sketch import Sketch
 
 #: The quantile of the exposures that counts as a full period: 1 in years, and 365 in days.
 _FULL_PERIOD = 0.9
-
-
-def fields_of(rows: Rows, key: Key) -> Fields:
-    """The fields of one response."""
-    return {n[1]: v for n, v in rows.columns.items() if isinstance(n, tuple) and n[0] == key}
-
-
-def guess(expert: Expert, fields: Fields, weights: Array, columns: int) -> dict[str, Any] | None:
-    """The expert's rough parameters per unit of exposure, or `None` if it covers no row."""
-    y, given = representative(fields, columns), given_values(expert, fields)
-    y = np.floor(y) if expert.discrete else y
-    usable = expert.bind(given).covers(y).all(0) & (weights > 0)
-    if not usable.any():
-        return None
-    w, expert = weights[usable], expert.bind({name: v[usable] for name, v in given.items()})
-    bound = expert.bind(expert.guess(y[:, usable] if expert.joint else y[0, usable], w))
-    if "exposure" in fields:
-        bound = bound.unexposed(np.average(fields["exposure"][usable], weights=w))
-    return {name: bound.settings[name] for name, p in expert.parameters.items() if not p.given}
-
-
-def _largest_tie(fields: Fields, weights: Array, columns: int) -> float:
-    """The largest share of the rows that have one non-zero value."""
-    shares = [0.0]
-    for y in representative(fields, columns):
-        kept = np.isfinite(y) & (y != 0)
-        if kept.any():
-            totals = np.bincount(pd.factorize(y[kept])[0], weights[kept])
-            shares.append(totals.max() / totals.sum())
-    return float(max(shares))
 
 
 @dataclass(frozen=True)
@@ -160,7 +134,7 @@ class Schema:
     def _pool(self, model: Description, key: Key, rows: Rows, fitting: bool) -> None:
         fields, columns, label = fields_of(rows, key), len(columns_of(key)), label_of(key)
         response = model.responses[key]
-        self.pooled[label], self.ties[label] = {}, _largest_tie(fields, rows.weights, columns)
+        self.pooled[label], self.ties[label] = {}, largest_tie(fields, rows.weights, columns)
         if "exposure" in fields:
             self.exposures[label] = float(np.average(fields["exposure"], weights=rows.weights))
             # A fixed value, or a prior of the user's, is in the data's own unit of exposure.

@@ -17,9 +17,8 @@ from bayesmoe.data.rows import Rows
 from bayesmoe.experts import Expert
 from bayesmoe.experts.program import Program, trace
 from bayesmoe.likelihood.layout import Component, Layout
-from bayesmoe.likelihood.observations import Fields, adjusted, given_values
+from bayesmoe.likelihood.observations import Fields, adjusted, fields_of, given_values
 from bayesmoe.likelihood.predictor import PlacedTerm, Predictor
-from bayesmoe.likelihood.schema import fields_of
 from bayesmoe.spec.response import Key, columns_of
 from bayesmoe.terms.products import Dense
 

@@ -17,7 +17,7 @@ from bayesmoe.charts.canvas import (
 )
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.likelihood.effects import cell_effects
-from bayesmoe.likelihood.schema import fields_of
+from bayesmoe.likelihood.observations import fields_of
 from bayesmoe.plots.base import Canvas
 
 _NAMED_LEVELS = 30

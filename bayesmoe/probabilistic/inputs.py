@@ -11,8 +11,8 @@ from bayesmoe.arrays import Array, Tensor
 from bayesmoe.data.columns import has, with_columns
 from bayesmoe.data.rows import Rows
 from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.observations import fields_of
 from bayesmoe.likelihood.predictor import Predictor
-from bayesmoe.likelihood.schema import fields_of
 from bayesmoe.probabilistic.variables import LINKS, pymc_name
 from bayesmoe.spec.response import Key, columns_of, label_of
 from bayesmoe.terms.linear import Linear

@@ -19,8 +19,7 @@ from bayesmoe.experts.program import Primitive, natively
 from bayesmoe.experts.random_variables import call_back_quietly
 from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import adjusted
-from bayesmoe.likelihood.schema import fields_of
+from bayesmoe.likelihood.observations import adjusted, fields_of
 from bayesmoe.probabilistic.inputs import AT_LEAST, AT_MOST, BETWEEN, EXACTLY, Inputs, field_name
 from bayesmoe.probabilistic.variables import pymc_name
 from bayesmoe.spec.response import Key, columns_of, label_of

@@ -20,7 +20,8 @@ from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.pooling import Pooling
 from bayesmoe.likelihood.layout import Scaled
 from bayesmoe.likelihood.predictor import DROPPED
-from bayesmoe.likelihood.prior import LogPrior, Statement
+from bayesmoe.likelihood.prior import LogPrior
+from bayesmoe.likelihood.statements import Statement
 from bayesmoe.priors import POOLED_SCALE
 
 #: Each link, and its inverse, on tensors.

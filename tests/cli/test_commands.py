@@ -133,7 +133,9 @@ def test_a_mistake_gives_one_message(old, new, message, run, tmp_path):
     assert (tmp_path / "a.nc").read_text() == "old"
 
 
-@pytest.mark.parametrize("command", ["", "fit", "price", "report", "compare", "demo"])
+@pytest.mark.parametrize(
+    "command", ["", "fit", "price", "tariff", "explain", "report", "compare", "demo"]
+)
 def test_help_has_an_example_and_loads_no_numerics(command):
     arguments = [sys.executable, "-X", "importtime", "-m", "bayesmoe", *command.split(), "--help"]
     done = subprocess.run(arguments, capture_output=True, text=True, check=True)
