@@ -13,16 +13,22 @@ def log_likelihood(design, amounts, gate, zero, mu, sigma):
     return pt.sum(pt.logsumexp(pt.special.log_softmax(logits, axis=1) + experts, axis=1))
 
 
-def model(design, amounts, classes):
+def model(design, amounts, classes, numeric):
+    """Under bayesmoe's default priors. `numeric` marks the design's columns of numbers."""
+    logs = np.log(amounts[amounts > 0])
+    tied = np.unique_counts(logs).counts.max() / len(logs)
     with pm.Model() as plain:
-        gate = pm.Normal(
-            "gate",
-            0,
-            1 + 2 * (np.arange(design.shape[1]) == 0)[:, None],
-            shape=(design.shape[1], classes),
+        gate = pm.ZeroSumNormal("gate", 3, shape=(design.shape[1], classes))
+        prior = pt.switch(
+            np.array(numeric)[:, None], pm.logp(pm.StudentT.dist(3), gate), -(gate**2) / 2
         )
+        pm.Potential(
+            "slopes", pt.sum(prior[1:] + gate[1:] ** 2 / 18)
+        )  # in place of that Normal(0, 3)
         zero = pm.Beta("zero", 1, 1, shape=classes)
-        mu = pm.Normal("mu", 7, 3, shape=classes)
-        sigma = pm.LogNormal("sigma", 0, 1.5, shape=classes)
+        mu = pm.Normal("mu", logs.mean(), 2.5 * logs.std(), shape=classes)
+        sigma = pm.LogNormal("sigma", np.log(logs.std()), 1.5, shape=classes)
+        widths = (sigma / logs.std()) ** 2
+        pm.Potential("walls", -pt.sum(0.04 * tied / widths + widths / 1.5**2))
         pm.Potential("likelihood", log_likelihood(design, amounts, gate, zero, mu, sigma))
     return plain

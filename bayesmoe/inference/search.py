@@ -44,7 +44,7 @@ def off_ties(objective: Objective, points: list[Point]) -> list[Point]:
 
 
 def _unlike(layout: Layout, points: list[Point], keep: int) -> list[Point]:
-    """The best points whose experts differ. Half-climbed copies of one mode differ in value alone."""
+    """The best points whose experts differ. Copies of one mode differ in value alone."""
     shaping = ~layout.in_gate
     shaping[Coordinates(layout).zeros] = False
     kept, copies, seen = list[Point](), list[Point](), list[Array]()

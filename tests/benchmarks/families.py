@@ -43,7 +43,7 @@ def bivariate_posterior():
     yield (
         "VCC posterior on gatingsim",
         f"{seconds:.0f} s; {drawn.diagnostics().parameters}",
-        "≤ 60 s; 1.01",
+        "≤ 20 s; 1.01",
     )
 
 

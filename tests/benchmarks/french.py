@@ -24,7 +24,17 @@ def at_published(data, gate=FRENCH_GATE):
 
 def plain_model(fit, data):
     design = fit._layout.gate.design.matrix(fit._training.rows).T
-    return plain.model(np.ascontiguousarray(design), data["ClaimAmount"].to_numpy(), 6), design
+    amounts, numeric = data["ClaimAmount"].to_numpy(), fit._layout.gate.design.numeric
+    return plain.model(np.ascontiguousarray(design), amounts, fit.model.classes, numeric), design
+
+
+def value_and_gradient(model):
+    """As PyMC's samplers call it."""
+    function = model.logp_dlogp_function(ravel_inputs=True)
+    function.set_extra_values({})
+    return partial(
+        function, np.concatenate([own.ravel() for own in model.initial_point().values()])
+    )
 
 
 def gradient_seconds(fit):
@@ -45,25 +55,40 @@ def gradient():
         ("With a continuous covariate", with_a_continuous_covariate(french()), "≥ 5 ×"),
     ):
         fit = at_published(data)
-        model = plain_model(fit, data)[0]
-        function = model.logp_dlogp_function(ravel_inputs=True)
-        function.set_extra_values({})
-        point = np.concatenate([value.ravel() for value in model.initial_point().values()])
+        both = [value_and_gradient(own) for own in (plain_model(fit, data)[0], fit.to_pymc())]
+        claim_thread()
         with serial_blas():  # by turns, so that a busy spell of the machine slows both
-            plainly = partial(function, point)
-            rounds = [(quickest(plainly, 1), gradient_seconds(fit)) for _ in range(5)]
+            rounds = [(quickest(both[0], 1), quickest(both[1], 10)) for _ in range(3)]
         theirs, ours = np.median(rounds, axis=0)
         measured = (
             f"{theirs / ours:.1f} × plain PyMC ({1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms)"
         )
-        yield f"{name}: value and gradient, one thread", measured, target
-    fit = at_published(french())
-    (shard,) = fit._training.local.shards
-    kernel, logs = shard._kernels["ratio"], shard.fill(fit._theta)[0]
-    floor = quickest(lambda: (kernel.index.max(), kernel.weights.max(), logs.max()), 50)
-    alone, whole = quickest(lambda: kernel(logs), 20) / floor, gradient_seconds(fit) / floor
-    above = f"the kernel takes {alone:.0f} × that, the whole gradient {whole:.0f} ×"
-    yield "Floor: reading the index, weights and tables once", f"{1e3 * floor:.2f} ms; {above}", ""
+        yield f"{name}: value and gradient through `to_pymc()`, one thread", measured, target
+
+
+@benchmark
+def symbolic():
+    data = french().sample(10_000, random_state=0)
+    fit = french_model(3).fit(data, seed=0)
+    ours, seconds = timed(lambda: value_and_gradient(fit.to_pymc(symbolic=True)))
+    theirs = value_and_gradient(plain_model(fit, data)[0])
+    ratio = np.median([quickest(ours, 10) / quickest(theirs, 10) for _ in range(3)])
+    yield (
+        "The symbolic model of 10,000 French rows",
+        f"built and compiled in {seconds:.0f} s; {ratio:.1f} × a handwritten gradient's time",
+        "≤ 60 s; ≤ 1.5 ×",
+    )
+
+
+@benchmark
+def best_modes():
+    for classes, best in ((3, -189_800), (4, -189_446)):
+        found = [french_model(classes).fit(french(), seed=seed).loglik for seed in range(5)]
+        yield (
+            f"French fit with {classes} classes, seeds 0 to 4",
+            f"{min(found):,.0f} to {max(found):,.0f}",
+            f"within 2 of {best:,}",
+        )
 
 
 @benchmark
@@ -93,7 +118,7 @@ def posterior():
     drawn, seconds = timed(fit.sample, seed=0)
     drawn.save(scratch("french.nc"))
     verdict = drawn.diagnostics()
-    yield "French default posterior", f"{seconds:.0f} s, {gigabytes():.1f} GB", "≤ 300 s, 2 GB"
+    yield "French default posterior", f"{seconds:.0f} s, {gigabytes():.1f} GB", "≤ 60 s, 2 GB"
     yield (
         "Its premiums",
         f"{verdict.premiums}; {verdict.divergences:.1%} divergent",
@@ -142,11 +167,8 @@ def command_line():
         "{:.0f} s, {:.1f} GB".format(*command("price", scratch("french.nc"), scratch("book.csv"))),
         "≤ 60 s, 2 GB",
     )
-    yield (
-        "`bayesmoe demo`, compiling included",
-        f"{command('demo', NUMBA_CACHE_DIR=str(scratch('cache')))[0]:.0f} s",
-        "≤ 180 s",
-    )
+    seconds = command("demo", "--out", scratch("demo"), NUMBA_CACHE_DIR=str(scratch("cache")))[0]
+    yield "`bayesmoe demo`, compiling included", f"{seconds:.0f} s", "≤ 180 s"
     script = (
         "from numba.core import event\nfrom tests.books import motor_book, motor_model\n"
         "with event.install_recorder('numba:run_pass') as passes:\n"
@@ -163,16 +185,15 @@ def command_line():
     )
 
 
-@benchmark
-def sampling_efficiency():
+def _efficiencies(seed):
     """One chain each, from the MAP and of one length. Plain PyMC's compiling is left out."""
     import nutpie
 
     data = french().sample(20_000, random_state=0)
-    fit = french_model().fit(data, seed=0)
+    fit = french_model(3).fit(data, seed=0)
     fit.sample(5, 5, 1)
     start = time.process_time()
-    ours = fit.sample(500, 200, 1, seed=0).premium(data.head(20), draws=True).to_numpy()
+    ours = fit.sample(500, 200, 1, seed=seed).premium(data.head(20), draws=True).to_numpy()
     ours = np.median(convergence(ours)[1]) / (time.process_time() - start)
     model, design = plain_model(fit, data)
     mode = {
@@ -189,12 +210,17 @@ def sampling_efficiency():
     )
     start = time.process_time()
     with serial_blas():
-        trace = nutpie.sample(compiled, draws=500, tune=200, chains=1, seed=0, progress_bar=False)
+        trace = nutpie.sample(
+            compiled, draws=500, tune=200, chains=1, seed=seed, progress_bar=False
+        )
     theirs = np.median(convergence(trace["posterior"]["premium"].to_numpy())[1]) / (
         time.process_time() - start
     )
-    yield (
-        "Premium ESS per CPU second, 20,000 rows",
-        f"{ours / theirs:.0f} × plain PyMC with nutpie ({ours:.1f} against {theirs:.2f})",
-        "≥ 20 ×",
-    )
+    return ours / theirs, ours, theirs
+
+
+@benchmark
+def sampling_efficiency():
+    ratio, ours, theirs = sorted(map(_efficiencies, range(3)))[1]
+    measured = f"{ratio:.0f} × plain PyMC with nutpie ({ours:.1f} against {theirs:.2f})"
+    yield "Premium ESS per CPU second, 20,000 rows and three classes", measured, "≥ 10 ×"

@@ -26,6 +26,8 @@ def french_holdout():
         {"ClaimAmount": bm.ZeroInflated(bm.LogNormal(FRENCH_GATE), zero=FRENCH_GATE)}
     )
 
+    settled = losses.between(1050, 1300) | losses.between(540, 650) | losses.between(55, 100)
+
     def ranking(premiums):
         balance = premiums.sum() / losses.sum()
         return f"Gini {bm.gini(losses, premiums):.3f}, premiums over losses {balance:.3f}"
@@ -35,10 +37,11 @@ def french_holdout():
         f"its stack over {len(stack.weights)} modes": stack,
         "zero-inflated lognormal GLM": glm.fit(train, method="mle"),
     }.items():
-        score = result.log_density(test).mean()
+        logs = result.log_density(test)
+        score = f"{logs.mean():.5f} ({logs[settled].sum() / len(logs):.5f} of it from flat rates)"
         yield (
             f"Held-out French policies: {name}",
-            f"log score {score:.5f}, {ranking(result.premium(test)['estimate'])}",
+            f"log score {score}, {ranking(result.premium(test)['estimate'])}",
             "",
         )
     design = model_matrix(

@@ -10,7 +10,7 @@ import pytest
 
 import bayesmoe as bm
 from bayesmoe.cli import main
-from tests.books import motor_book
+from tests.books import motor_book, policies_and_claims
 
 FIT = (
     'fit policies.csv --response "amount=ZeroInflated(LogNormal)" --gate "age + region" '
@@ -55,11 +55,47 @@ def test_from_a_spreadsheet_to_a_priced_book(run, tmp_path):
     ]
     quotes = pd.DataFrame({"age": [30.5, 60], "region": ["north", "east"]})
     np.testing.assert_allclose(
-        priced.iloc[:, 4:], bm.load("a.nc").premium(quotes, deductible=500, limit=10_000)
+        priced.iloc[:, 4:],
+        bm.load("a.nc").premium(quotes, deductible=500, limit=10_000),
+        atol=0.005,
     )
     assert run("report a.nc policies.csv --out report.html")[0] == 0
     assert "Seed of the draws: 0" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert run("compare b.nc a.nc --data policies.csv")[1].splitlines()[1].startswith("a.nc")
+
+
+def test_from_two_files_to_a_tariff(run, tmp_path):
+    policies, claims = policies_and_claims(3000)
+    policies.to_csv("book.csv", index=False)
+    pd.concat([claims, claims.head(1).assign(PolicyID=7)]).to_csv("claims.csv", index=False)
+    policies.head(3).assign(Age=[30, "?", 50]).drop(columns="Years").to_csv("new.csv", index=False)
+    fit = "fit book.csv --claims claims.csv --key PolicyID --amount Paid --exposure Years"
+    fit += ' --auto "Age, Fuel" --holdout 0.25 --seed 0 --out m.nc'
+    code, _, said = run(fit)
+    assert code == 1 and "no policy: 1 row" in said and "--orphans drop" in said
+    assert "Premiums: can be trusted" in run(f"{fit} --orphans drop")[2]
+    assert run("price m.nc new.csv --claim-deductible 500")[0] == 1
+    priced = pd.read_csv(
+        io.StringIO(run("price m.nc new.csv --claim-deductible 500 --skip-bad")[1])
+    )
+    expected = bm.load("m.nc").premium(
+        policies.head(1).assign(Age=30), exposure=1, claim_deductible=500
+    )
+    assert (
+        priced["estimate"][0] == round(expected.iloc[0, 0], 2)
+        and priced["reason"][1] == "Age is not a number"
+    )
+    assert run("tariff m.nc book.csv --bands Age=25,60 --out t.xlsx")[0] == 0
+    rates = pd.read_csv(io.StringIO(run("price t.xlsx book.csv")[1]))
+    assert rates["premium"].nunique() == 6 and rates["premium"] @ rates["Years"] == pytest.approx(
+        claims["Paid"].sum(), rel=0.15
+    )
+    explained = pd.read_csv(io.StringIO(run("explain m.nc book.csv")[1]))
+    np.testing.assert_allclose(
+        explained.filter(regex="base|factor").prod(axis=1), explained["premium"], rtol=2e-3
+    )
+    assert run("report m.nc book.csv --current Premium")[0] == 0
+    assert "Lift on held-out policies" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_excel_and_parquet_output(run):

@@ -8,11 +8,11 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
-import pandas as pd
 from scipy import special, stats
 
 import bayesmoe as bm
 from tests.cross import plain
+from tests.cross.rows import drawn_rows
 
 COUNTS = {
     "poisson": (bm.Poisson, "mean", None),
@@ -81,6 +81,11 @@ class Case:
             or (self.beside == "count" and (self.exposure or self.discrete))
             or (self.beside == "covariate" and self.term == "shared")
         )
+
+    @property
+    def quick(self):
+        """A Tweedie's tail areas are series, which take a minute to fit."""
+        return self.expert != "tweedie" or not (self.censoring or self.truncation)
 
     @property
     def discrete(self):
@@ -254,74 +259,7 @@ class Case:
         return parts, weights / weights.sum()
 
     def rows(self, count, seed=0):
-        """Drawn by inverting the plain versions."""
-        rng = np.random.default_rng(seed)
-        frame = pd.DataFrame(
-            {
-                "x": rng.choice([-1.0, -0.3, 0.4, 1.0], count)
-                + (self.beside == "covariate") * rng.normal(0, 0.5, count).round(1),
-                "g": rng.choice(list(LEVELS), count),
-                "o": rng.choice([-0.2, 0.1], count),
-                "years": rng.choice([0.5, 1.0], count),
-                "floor": rng.choice([0.0, 1.0 if self.discrete else 0.3 * self.size], count)
-                - 1e4 * (self.expert == "normal") * rng.integers(2, size=count),
-                "w": rng.integers(1, 4, count) if self.weights else 1,
-            }
-        )
-        frame["floor"] = np.where(
-            (frame["floor"] == 0) & (self.expert != "normal"), -np.inf, frame["floor"]
-        )
-        classes, y = np.zeros(count, int), np.zeros(count)
-        for _, group in frame.groupby(["x", "g", "o", "years", "floor"]):
-            row = next(group.itertuples())
-            parts = [self.plain(row, j) for j in range(self.classes)]
-            seen = self.seen(row, parts)
-            chances = self.gate(row) * (1.0 if self.beside == "count" else seen)
-            classes[group.index] = rng.choice(self.classes, len(group), p=chances / chances.sum())
-            grid = (
-                np.arange(3000.0)
-                if self.discrete
-                else np.r_[0.0, self.size * np.geomspace(1e-4, 3e3, 600)]
-            )
-            grid = (
-                self.size * np.linspace(-6, 30, 2000)
-                if self.expert == "normal"
-                else np.union1d(grid, [self.threshold])
-            )
-            for j in np.unique(classes[group.index]):
-                at, levels = group.index[classes[group.index] == j], parts[j].cdf(grid)
-                chance = 1 - seen[j] * rng.uniform(1e-6, 1, len(at))
-                y[at] = (
-                    grid[np.searchsorted(levels, chance)]
-                    if self.discrete
-                    else np.interp(chance, levels, grid)
-                )
-        y = np.maximum(y, frame["floor"]) if self.truncation else y
-        rough = (rng.random(count) < 0.2) & bool(self.censoring)
-        step, right = np.ceil(self.size / 2), self.censoring == "right"
-        limit = self.size * rng.choice([2, 8], count)
-        capped = rough & right & (y >= limit)
-        banded = rough & (not right) & (y > 0)
-        low = np.where(
-            capped,
-            limit,
-            np.where(banded, np.floor(y / step) * step + 1e-3 * (not self.discrete), y),
-        )
-        frame = frame.assign(
-            y=np.minimum(low, y),
-            capped=capped,
-            top=np.where(capped, np.inf, np.where(banded, low + step, y)),
-        )
-        pair = rng.multivariate_normal([0, 0], [[1, 0.4], [0.4, 1]], count)
-        frame = frame.assign(
-            u=pair[:, 0] + 2 * classes, v=pair[:, 1] - 2 * classes, n=rng.poisson(1.0 + classes)
-        )
-        gone = (rng.random(count) < 0.1 * self.missing) | (
-            (frame["n"] == 0) & (self.beside == "count")
-        )
-        frame.loc[gone, ["y", "top"]] = np.nan
-        frame.loc[rng.random(count) < 0.1 * self.missing, "v"] = np.nan
-        return frame
+        return drawn_rows(self, count, seed)
 
 
 def random_cases(count, seed):

@@ -5,8 +5,7 @@ import pytest
 from tests.cross import checks
 from tests.cross.cases import every_pair
 
-#: A Tweedie's tail areas are series, which take a minute to fit.
-QUICK = [c for c in every_pair() if c.expert != "tweedie" or not (c.censoring or c.truncation)]
+QUICK = [case for case in every_pair() if case.quick]
 
 
 @pytest.mark.parametrize("case", every_pair(), ids=str)
