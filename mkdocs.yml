@@ -2,12 +2,16 @@ site_name: bayesmoe
 theme: readthedocs
 nav:
   - index.md
+  - terms.md
+  - claims.md
+  - tariffs.md
   - models.md
   - data.md
   - priors.md
   - diagnostics.md
   - pricing.md
   - selection.md
+  - pymc.md
   - command-line.md
   - file-format.md
   - scaling.md
