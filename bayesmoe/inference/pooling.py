@@ -8,7 +8,7 @@ from scipy import interpolate, special
 
 from bayesmoe.arrays import Array
 from bayesmoe.inference.climb import Point, climb
-from bayesmoe.inference.evidence import LOG_SCALES, Evidence
+from bayesmoe.inference.evidence import LOG_SCALES, Evidence, Quadratic
 from bayesmoe.inference.learning import expand
 from bayesmoe.inference.objective import BLENDS, Objective
 from bayesmoe.inference.root import Root
@@ -120,14 +120,15 @@ class Pooling:
         uncertain = [own for own in objective.layout.scaled if own.group.uncertain]
         theta, at = theta.copy(), [own.at for own in uncertain]
         theta[at] = np.where(theta[at] > DROPPED, theta[at], _REVIVED)
-        model, curves = expand(
-            objective,
-            theta,
-            lambda m: [_quantiles(m.evidence(own)) for own in uncertain],
-            list(BLENDS),
-        )
+
+        def to_medians(model: Quadratic) -> list[Any]:
+            curves = [_quantiles(model.evidence(own)) for own in uncertain]
+            if curves:
+                model.rescale(at, [curve(0.0) for curve in curves])
+            return curves
+
+        model, curves = expand(objective, theta, to_medians, list(BLENDS))
         if uncertain:
-            model.rescale(at, [curve(0.0) for curve in curves])
             # Widths stay where the fit put them: their joint mode with the levels is too narrow.
             theta[at], slope = model.theta[at], objective(theta)[1]
             slope[objective.prior.shrunk] = 0.0

@@ -6,7 +6,8 @@ from bayesmoe.arrays import Array
 from bayesmoe.inference.objective import Objective
 from bayesmoe.likelihood.params import in_data_units
 
-_FLAT = 1e-4  # information in a standardised coefficient: a standard error of 100
+_FLAT = 1e-2  # information in a standardised coefficient: a standard error of 10
+_NO_LOSS = 1e-4  # in log-likelihood, from going as far again; a true maximum loses far more
 _FAR = 1.0  # in the units of θ, from the pooled estimate
 
 
@@ -23,8 +24,11 @@ def runaways(objective: Objective, theta: Array) -> list[str]:
     free[objective.prior.shrunk] = False
     information = objective.likelihood.information(theta, free)
     values, vectors = np.linalg.eigh(np.nan_to_num(information.dense))
-    flat, along = vectors[:, np.abs(values) < _FLAT], np.zeros(layout.size)
-    along[information.entries] = flat @ (theta[information.entries] @ flat)
+    along, here = np.zeros(layout.size), objective.likelihood.evaluate(theta)[0]
+    for direction in vectors.T[np.abs(values) < _FLAT]:
+        step = np.zeros(layout.size)
+        step[information.entries] = direction * (theta[information.entries] @ direction)
+        along += step * (objective.likelihood.evaluate(theta + step)[0] > here - _NO_LOSS)
     names = []
     for p in regressed:
         moved = (in_data_units(p, along) - in_data_units(p, 0 * along)) * p.design.scale / p.unit

@@ -106,9 +106,9 @@ def _ordinary(p: Predictor, chosen: dict[str, Prior], known: set[str]) -> Iterat
             kind = "slopes" if design.numeric[k] else "levels"
             groups.setdefault((f"{p.label}.{kind}", prior, True, sets), []).append(k)
     for (name, prior, default, sets), at in groups.items():
-        yield Statement(
-            name, p, p.index[:sets, at], prior, default, p.origin[at], p.label == "gate"
-        )
+        centred = p.label == "gate"
+        origin = 0.0 if centred else p.origin[at]
+        yield Statement(name, p, p.index[:sets, at], prior, default, origin, centred)
 
 
 def statements_of(layout: Layout) -> Iterator[Statement]:

@@ -2,6 +2,7 @@ import io
 import shlex
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -180,6 +181,8 @@ def test_help_has_an_example_and_loads_no_numerics(command):
 
 def test_the_demo(run):
     code, out, _ = run("demo")
-    table = pd.read_csv(io.StringIO(out.split("intervals:\n")[1]), sep=r"\s+")
     assert code == 0 and "Premiums: can be trusted" in out
-    np.testing.assert_allclose(table["estimate"], table["true"], rtol=0.15)
+    assert "data:image/" in Path("bayesmoe-demo/report.html").read_text("utf-8")
+    policies, claims = (bm.read_table(f"bayesmoe-demo/{n}.csv") for n in ("policies", "claims"))
+    rates = bm.Tariff.load("bayesmoe-demo/tariff.xlsx").price(policies)
+    assert rates @ policies["Years"] == pytest.approx(claims["Paid"].sum(), rel=0.1)

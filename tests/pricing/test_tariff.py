@@ -81,7 +81,9 @@ def test_any_other_model_gets_its_closest_tables(learnt, tariff):
     )
     bands = BOOK.assign(logs=logs, band=pd.cut(BOOK["Age"], [0, 30, 50, 99], right=False))
     assert coarse.fidelity == pytest.approx(
-        smf.wls("logs ~ band + C(Power) + Region + Fuel", bands, BOOK["Years"]).fit().rsquared,
+        smf.wls("logs ~ band + C(Power) + Region + Fuel", bands, weights=BOOK["Years"])
+        .fit()
+        .rsquared,
         abs=0.003,
     )
     assert tariff.price(BOOK) @ BOOK["Years"] == pytest.approx(
