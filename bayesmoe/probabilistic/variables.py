@@ -90,7 +90,7 @@ def _variable(
 
     def random(_: Array, *values: Array, rng: Any = None, size: Any = None) -> Array:
         shape = () if size is None else tuple(size)
-        return draw(int(np.prod(shape)), rng, *values).reshape(*shape, *start.shape)
+        return draw(int(np.prod(shape)), rng, *values).reshape(shape + start.shape)
 
     return pm.CustomDist(
         name,

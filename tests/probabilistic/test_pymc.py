@@ -103,6 +103,15 @@ def test_learnt_terms_are_the_same_in_both_models():
     np.testing.assert_allclose(*(own.compile_logp()(point) for own in models), rtol=1e-9)
 
 
+def test_a_pooled_term_has_a_graph_and_prior_draws():
+    model = bm.MixtureOfExperts({"amount": bm.ZeroInflated(bm.Gamma("(1 | region)"))})
+    with model.fit(DATA).to_pymc(symbolic=True) as built:
+        assert "amount" in pm.model_to_mermaid(built)
+        scale, levels = built.free_RVs[-2:]
+        scales, effects = pm.draw([scale, levels], 500, random_seed=0)
+    assert stats.kstest((effects / scales[:, None]).ravel(), "norm").pvalue > 0.01
+
+
 def test_experts_work_inside_pymcs_own_wrappers():
     counts, theirs = bm.NegativeBinomial().dist({"mean": 3.0, "shape": 2.0}), stats.nbinom(2, 0.4)
     amounts, gamma = bm.Gamma(shape=2).dist({"mean": 4.0}), stats.gamma(2, scale=2)
