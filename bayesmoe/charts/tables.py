@@ -108,10 +108,9 @@ def relativities(table: pd.DataFrame, titles: list[list[str]], banded: bool, ax:
         return _two_way(table, titles, ax)
     named = table.set_axis(titles[0])
     shown = named if banded else _largest(named)
-    ax, x = (
-        axes(ax, _title(table.index.name, len(shown), len(table)), "Relativity"),
-        np.arange(len(shown)),
-    )
+    title = _title(table.index.name, len(shown), len(table))
+    ax = axes(ax, f"{title}: bands, by their start" if banded else title, "Relativity")
+    x = np.arange(len(shown))
     exposure_bars(ax, x, shown["exposure"])
     ax.axhline(1, color="black", linewidth=0.6)
     if shown["lower"].notna().any():
@@ -128,7 +127,8 @@ def relativities(table: pd.DataFrame, titles: list[list[str]], banded: bool, ax:
     label_levels(
         ax, [name.split(" to under")[0] for name in shown.index] if banded else shown.index
     )
-    ax.set_ylim(0, None)
+    upper = shown["upper"].where(shown["exposure"] > 0)  # an unseen level's would flatten the rest
+    ax.set_ylim(0, 1.05 * np.nanmax([*shown["relativity"], *upper]))
     legend(ax)
     return ax
 

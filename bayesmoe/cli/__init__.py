@@ -4,7 +4,7 @@ import io
 import os
 import sys
 import warnings
-from typing import Any
+from functools import cache
 
 from bayesmoe.cli.commands import cli
 from bayesmoe.cli.hints import as_flags
@@ -15,13 +15,14 @@ def _say(kind: str, message: object) -> None:
     print(f"{kind}: {as_flags(str(message))}", file=sys.stderr)
 
 
-def _show_warning(message: object, *details: Any, **more: Any) -> None:
-    _say("Warning", message)
+def _warn_once() -> None:
+    said = cache(lambda text: _say("Warning", text))
+    warnings.showwarning = lambda message, *details, **more: said(str(message))
 
 
 def main() -> None:
     """Run a command. A user's mistake gives one message and a non-zero exit."""
-    warnings.showwarning = _show_warning
+    _warn_once()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a console may lack some of a user's letters
             stream.reconfigure(errors="backslashreplace")

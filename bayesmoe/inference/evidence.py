@@ -13,7 +13,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.inference.root import Root
 from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import Scaled
-from bayesmoe.likelihood.predictor import DROPPED
+from bayesmoe.likelihood.predictor import DROPPED, Predictor
 from bayesmoe.likelihood.prior import LogPrior
 
 #: The log scales that are tried: from an effect of 0.01% to one that no prior restrains.
@@ -43,6 +43,10 @@ class Evidence:
         square = np.exp(2 * np.asarray(log_scales))[..., None]
         ratio = square * self.precisions
         return 0.5 * np.sum(square * self.pulls**2 / (1 + ratio) - np.log1p(ratio), -1)
+
+    def scattered(self, times: float) -> "Evidence":
+        """As a quasi-likelihood has it, where the noise is some `times` what the model says."""
+        return Evidence(self.precisions, self.pulls / np.sqrt(times))
 
     def best(self, low: float, high: float) -> float:
         """The likeliest log scale in a range."""
@@ -107,13 +111,15 @@ class Quadratic:
         places[self.root.entries] = np.arange(self.root.size)
         return places[entries]
 
-    def _sweep(self, least: float) -> float:
+    def _sweep(self, least: float, scatter: dict[Predictor, float]) -> float:
         """Moves each scale in turn, or drops its group if worth under `least`. Returns the gain."""
         exact, gained = [own for own in self.live if self._exact(own)], 0.0
 
         def move(own: Scaled, evidence: Evidence, floor: float = 0.0) -> float:
             nonlocal gained
             old = self.theta[own.at]
+            if not own.group.uncertain:  # a scale that is sampled must agree with its posterior
+                evidence = evidence.scattered(scatter.get(own.predictor, 1.0))
             ceiling = -0.5 * np.log(floor) if floor > 0 else np.inf
             new = evidence.best(old - _LONGEST_STEP, max(old, min(old + _LONGEST_STEP, ceiling)))
             worth = max(evidence(new), evidence(LOG_SCALES[::5]).max())
@@ -140,12 +146,15 @@ class Quadratic:
         self._factorise()
         return gained
 
-    def learn(self, least: float) -> float:
-        """Sweeps until the scales settle. Returns the first sweep's gain in log evidence."""
-        gains = [self._sweep(min(least, 1e-3))]
+    def learn(self, least: float, scatter: dict[Predictor, float]) -> float:
+        """Sweeps until the scales settle. Returns the largest sweep's gain in log evidence.
+
+        `scatter` is how many times more the rows vary about a predictor than the model expects.
+        """
+        gains = [self._sweep(min(least, 1e-3), scatter)]
         while len(gains) < _SWEEPS and gains[-1] > 20 * _SETTLED:
-            gains.append(self._sweep(min(least, 1e-3)))
-        while len(gains) < _SWEEPS + 4 and (gain := self._sweep(least)) > _SETTLED:
+            gains.append(self._sweep(min(least, 1e-3), scatter))
+        while len(gains) < _SWEEPS + 4 and (gain := self._sweep(least, scatter)) > _SETTLED:
             gains.append(gain)
         return max(gains)
 

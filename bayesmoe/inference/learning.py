@@ -14,7 +14,7 @@ from bayesmoe.inference.fitting import Optimum, conclude, polish
 from bayesmoe.inference.objective import BLENDS, Objective
 from bayesmoe.likelihood.information import eliminated
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.predictor import DROPPED
+from bayesmoe.likelihood.predictor import DROPPED, Predictor
 from bayesmoe.progress import progress
 
 _ROUNDS = 10
@@ -58,11 +58,38 @@ def _tilt(layout: Layout, effective: Array) -> Array:
     return tilt
 
 
+def _scatter(objective: Objective, theta: Array) -> dict[Predictor, float]:
+    """The squared scores of each learnt predictor over its curvature, where they exceed it.
+
+    The two agree under a right model. But a gamma's shape is set by the small claims, so without
+    this its curves chase the large ones. Classes or a tail take up such scatter themselves.
+    """
+    layout = objective.layout
+    learnt = {own.predictor for own in layout.scaled}
+    means = [
+        p
+        for component in layout.components
+        if any(own.parameter.spread for own in component.free.values())
+        for p in component.free.values()
+        if p in learnt and p.intercepts.size and not p.parameter.spread
+    ]
+    if layout.classes > 1 or not means:
+        return {}
+    at = np.concatenate([p.intercepts for p in means])
+    free = np.isin(np.arange(layout.size), at)
+    curvature, squares = (
+        objective.likelihood.information(theta, free, blend).diagonal(layout.size)[at]
+        for blend in (0.0, 1.0)
+    )
+    return {p: s / c for p, s, c in zip(means, squares, curvature) if s > c > 0}
+
+
 def _round(
     objective: Objective, point: Point, least: float, blends: list[float]
 ) -> tuple[Objective, Point, float]:
     """Learns the scales near a point, and climbs to the mode under them."""
-    model, gain = expand(objective, point.theta, lambda own: own.learn(least), blends)
+    scatter = _scatter(objective, point.theta)
+    model, gain = expand(objective, point.theta, lambda own: own.learn(least, scatter), blends)
     layout, effective = objective.layout, model.effective()
     objective = replace(
         objective, root=model.root, tilt=_tilt(layout, effective), effective=effective

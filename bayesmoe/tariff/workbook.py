@@ -23,6 +23,7 @@ from bayesmoe.tariff.factors import Factor, table_name
 _QUOTES = 20
 _FIRST_QUOTE = 8  # the calculator's row
 _CHARTED_ROWS = 150
+_CHART_COLUMNS, _CHART_ROWS = 12, 23  # the cells that a chart of 20 by 10 cm covers
 _CELL_LENGTH = 30_000  # Excel holds 32,767 characters
 _INPUT = PatternFill("solid", fgColor="FFF7DB")
 #: From Excel's days to the years that bands are in.
@@ -64,7 +65,9 @@ def _chart(sheet: Any, name: str, factors: list[Factor], rows: int) -> None:
         10,
     )
     chart.x_axis.delete = chart.y_axis.delete = False
+    chart.y_axis.scaling.min = 0
     sheet.add_chart(chart, f"{letter(side + 6)}2")
+    sheet.print_area = f"A1:{letter(side + 6 + _CHART_COLUMNS)}{max(rows + 1, _CHART_ROWS)}"
 
 
 def _table_sheet(book: Any, table: dict[str, Any], factors: list[Factor]) -> str:

@@ -73,6 +73,16 @@ def test_it_finds_the_curve_and_ignores_noise(fit, book):
     assert fit.aic == pytest.approx(2 * (1 + effective.sum()) - 2 * fit.loglik)
 
 
+def test_a_gammas_curves_do_not_chase_large_claims():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.random((4000, 3)), columns=["a", "b", "c"])
+    mean = np.exp(np.sin(4 * data["a"]) / 2)
+    data["y"] = mean * rng.lognormal(-1.125, 1.5, len(data))
+    fit = bm.MixtureOfExperts({"y": bm.Gamma(mean="auto(a, b, c)")}).fit(data, seed=0)
+    error = np.log(fit.premium(data)["estimate"] / mean).std()
+    assert error < np.log(mean).std() / 2
+
+
 def test_an_unseen_level_gets_its_parent_and_a_wider_interval(fit, book):
     drawn = fit.sample(250, method="laplace", seed=0)
     quotes = pd.DataFrame(
