@@ -43,7 +43,7 @@ def default_model(
     counts = bm.Response(bm.Poisson(mean=formula(columns, True)), exposure)
     factors, threshold = formula(columns, False), threshold or threshold_for(amounts)
     if single and threshold:
-        classes = 2 + int(np.clip(len(amounts) // _CLAIMS_A_CLASS, 0, 2))
+        classes = 2 + int(np.clip(len(amounts) // _CLAIMS_A_CLASS, 0, 3))
         # A Pareto tail often fits with an infinite mean, which would leave no premium to give.
         spliced = bm.Spliced(bm.LogNormal(), bm.LogNormal(), threshold)
         severity: Any = bm.LRMoE({amount: spliced}, factors, classes)

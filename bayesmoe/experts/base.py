@@ -41,6 +41,8 @@ class Expert(Distribution):
     hurdle = False
     #: Whether it is an amount with a mass at 0 that no one parameter sets.
     massed = False
+    #: The relative width to which the prior spreads tied values, so that no class is spent on one.
+    blur = 0.0
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
         names = [name for base in reversed(cls.__mro__) for name in vars(base)]

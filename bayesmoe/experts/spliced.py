@@ -40,6 +40,9 @@ class _Side(Wrapper, abstract=True):
 class Below(_Side, abstract=True):
     """`expert`, given that it is at most `threshold`."""
 
+    # At 0, three flat rates took a class each of freMTPL2's five, and which ones varied by seed.
+    blur = 0.05
+
     @property
     def support(self) -> str:  # type: ignore[override]
         return f"positive numbers up to {self.threshold:g}"

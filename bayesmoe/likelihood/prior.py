@@ -68,8 +68,10 @@ class LogPrior:
 
     def _walls(self) -> Iterator[tuple[int, float, float]]:
         plain = {int(i) for own in self.statements if own.default for i in own.index.ravel()}
+        schema = self.layout.schema
         for component in self.layout.components:
-            height = _NARROWEST**2 * self.layout.schema.ties.get(label_of(component.key), 0.0)
+            tied = schema.ties.get(label_of(component.key), 0.0)
+            height = tied * max(_NARROWEST**2, schema.size * component.expert.blur**2 / 2)
             for p in component.free.values():
                 spread = p.parameter.spread
                 intercepts = np.broadcast_to(p.design.intercept, p.index.shape)

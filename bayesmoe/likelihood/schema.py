@@ -44,6 +44,7 @@ class Schema:
         pooled: For each response and expert, the parameters guessed from all rows as one class.
             Default priors are centred there, which frees them of units.
         ties: For each response, the largest share of its rows that are tied.
+        size: The rows' total weight.
         exposures: For each response with an exposure, its mean.
         periods: For each response whose `zero` is estimated, the exposure to which it refers.
         claimless: For each amount that is 0 just where a count is, that count.
@@ -57,6 +58,7 @@ class Schema:
     outcomes: dict[str, list[Any]] = field(default_factory=dict)
     pooled: dict[str, dict[str, dict[str, float]]] = field(default_factory=dict)
     ties: dict[str, float] = field(default_factory=dict)
+    size: float = 0.0
     exposures: dict[str, float] = field(default_factory=dict)
     periods: dict[str, float] = field(default_factory=dict)
     claimless: dict[str, str] = field(default_factory=dict)
@@ -78,7 +80,7 @@ class Schema:
         """
         if not len(frame):
             raise DataError("The data has no rows, or none with a positive weight and exposure.")
-        schema, rows = cls(), Rows({}, weights)
+        schema, rows = cls(size=float(weights.sum())), Rows({}, weights)
         numbers = NumbersOf(frame, schema.quantities)
         present = [
             key

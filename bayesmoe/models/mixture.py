@@ -16,6 +16,7 @@ from bayesmoe.likelihood.params import from_params, period_of
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.likelihood.schema import Schema
 from bayesmoe.priors import Prior
+from bayesmoe.results.balance import warn_if_unbalanced
 from bayesmoe.results.estimating import estimate
 from bayesmoe.results.fit import Fit
 from bayesmoe.results.posterior import Posterior
@@ -71,8 +72,10 @@ class MixtureOfExperts(Description):
         """
         require_choice("method", method, ("map", "mle"))
         learn = Training.partitioned if is_partitioned(data) else Training.learn
-        fit = estimate(learn(self, data, weights), method, init, starts, seed, executor)
+        training = learn(self, data, weights)
+        fit = estimate(training, method, init, starts, seed, executor)
         fit._warn_if_unconverged()
+        warn_if_unbalanced(fit, training)
         return fit
 
     def _laid_out(

@@ -166,3 +166,18 @@ def test_a_tweedies_power_is_estimated_under_exposure():
     )
     assert found["power"] == pytest.approx(1.25, abs=0.015)
     assert found["mean"] == pytest.approx(data["y"].sum() / years.sum(), rel=1e-4)
+
+
+def test_flat_rates_share_a_class_and_too_few_classes_are_named(recwarn):
+    rng = np.random.default_rng(0)
+    flat = np.repeat([1130.0, 1170.0, 1200.0], 1500)
+    rest = rng.lognormal([5, 7.5], [1.2, 0.4], (3000, 2)).ravel()
+    data = pd.DataFrame({"y": np.r_[flat, rest, 20_000 + rng.exponential(9000, 60)]})
+    spliced = {"y": bm.Spliced(bm.LogNormal(), bm.Lomax(), 20_000)}
+    fit = bm.LRMoE(spliced, classes=4).fit(data, seed=0)
+    assert not [own for own in recwarn if "capped" in str(own.message)]
+    assert sum(own["y"].get("sigma", 1) < 0.1 for own in fit.params) == 1
+    expected = fit.premium(ROW, limit=5000).iloc[0, 0]
+    assert expected == pytest.approx(data["y"].clip(upper=5000).mean(), rel=0.01)
+    with pytest.warns(bm.DataWarning, match="capped at 20,000, the fit expects 1.[1-9]"):
+        bm.LRMoE(spliced, classes=2).fit(data, seed=0)
