@@ -131,16 +131,6 @@ def by_simulation(book: Book, target: Target, rng: np.random.Generator) -> list[
     return curves
 
 
-def _largest(strata: Strata, chance: float) -> float:
-    """A loss that any policy exceeds with at most this chance, or this share of all losses."""
-    chance, size = chance * min(1.0, strata.exceeding(0.0)), 1.0
-    while size > 1e-12 and strata.exceeding(size) <= chance:
-        size /= 16
-    while size < 1e290 and strata.exceeding(size) > chance:
-        size *= 2
-    return size
-
-
 def _curve(stop: float, fineness: float, work: tuple[Strata, Array]) -> tuple[Curve, float]:
     strata, (mean, variance, largest) = work
     start = max(0.0, mean - 10 * np.sqrt(variance) - 10 * largest)
@@ -170,7 +160,7 @@ def by_transform(draws: list[Strata], level: float, fineness: float) -> tuple[li
 
     Returns each draw's curve and the largest step.
     """
-    cap = _largest(draws[len(draws) // 2], (1 - level) / 4)
+    cap = draws[len(draws) // 2].largest((1 - level) / 4)
     capped = np.array([own.moments(cap) for own in draws])
     reach = 6 * np.sqrt(capped[:, 1]) + cap
     for _ in range(6):

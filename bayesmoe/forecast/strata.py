@@ -1,6 +1,7 @@
 """A book as copies of a few of its policies, and the distribution of their total."""
 
 import heapq
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,18 +17,39 @@ from bayesmoe.forecast.targets import Target
 
 _ROUGH_POINTS = 512  # for the moments that only place the lattice
 _LOWEST = 256
+_FEW, _ROWS = 32, 1024  # for the features that only sort policies into strata
 
 
-def _features(loss: Distribution, counts: Array) -> tuple[Array, Array]:
+def _capped(loss: Distribution, cap: float, points: int) -> list[Array]:
+    """E[min(Y, cap)] and E[min(Y, cap)²], roughly."""
+    masses = lattice.lattice_masses(loss, cap / points, points)
+    values, beyond = np.arange(points) * cap / points, 1 - masses.sum(0)
+    return [np.tensordot(values**k, masses, 1) + cap**k * beyond for k in (1, 2)]
+
+
+def _features(book: Book, target: Target) -> tuple[Array, Array]:
     """Each policy's log mean and log root mean square, (2, rows), and its share of the book's."""
-    moments = moments_from_cumulants(loss.cumulants(2))
-    if not np.isfinite(moments[0]).all():
-        moments[0] = (1 - loss.cdf(np.float64(0.0))) * loss.quantile(
-            1 - (1 - loss.cdf(np.float64(0.0))) / 2
-        )
+
+    def loss(rows: Array | slice) -> Mixture:
+        scene, theta = book.scenes(rows)[0]
+        return scene.forecast(theta[[len(theta) // 2]], target)
+
+    def by_row(measure: Callable[[Mixture], list[Array]]) -> Array:
+        def work(span: slice) -> Array:
+            size = span.stop - span.start
+            return np.array([np.broadcast_to(np.ravel(own), size) for own in measure(loss(span))])
+
+        return np.hstack(list(book.chunks(work, _ROWS)))
+
+    moments, counts = by_row(lambda own: moments_from_cumulants(own.cumulants(2))), book.counts
+    if not np.isfinite(moments[0]).all():  # then the mean under a high cap tells policies apart
+        some = np.linspace(0, len(book) - 1, _FEW).astype(int)
+        cap = Strata(loss(some), np.ones(_FEW)).largest(0.01)
+        moments[0] = np.maximum(by_row(lambda own: _capped(own, cap, _FEW))[0], 0.0)
     if not np.isfinite(moments[1]).all():
-        moments[1] = moments[0] ** 2 / np.maximum(1 - loss.cdf(np.float64(0.0)), 1e-300)
-    values = np.array([np.broadcast_to(np.ravel(own), len(counts)) for own in moments]) + 1e-300
+        chance = by_row(lambda own: [1 - own.cdf(np.float64(0.0))])[0]
+        moments[1] = moments[0] ** 2 / np.maximum(chance, 1e-300)
+    values = moments + 1e-300
     return np.log(values) / [[1], [2]], counts * (values / (values @ counts)[:, None]).sum(0)
 
 
@@ -59,15 +81,22 @@ class Strata:
         """The total's mean and variance with each policy capped, and the largest policy's mean."""
         mean, variance = self.policy.cumulants(2)
         if np.isfinite(cap) and not np.all(variance < cap * mean):  # the tail dominates: cut it off
-            masses = lattice.lattice_masses(self.policy, cap / _ROUGH_POINTS, _ROUGH_POINTS)
-            values, beyond = np.arange(_ROUGH_POINTS) * cap / _ROUGH_POINTS, 1 - masses.sum(0)
-            mean, square = (np.tensordot(values**k, masses, 1) + cap**k * beyond for k in (1, 2))
+            mean, square = _capped(self.policy, cap, _ROUGH_POINTS)
             variance = np.clip(square - mean**2, 0.0, variance)
         return times(self.copies, mean).sum(), times(self.copies, variance).sum(), np.max(mean)
 
     def exceeding(self, y: float) -> float:
         """The expected number of policies with a loss above y."""
         return float(np.sum((1 - self.policy.cdf(np.float64(y))) * self.copies))
+
+    def largest(self, chance: float) -> float:
+        """A loss that any policy exceeds with at most this chance, or this share of all losses."""
+        chance, size = chance * min(1.0, self.exceeding(0.0)), 1.0
+        while size > 1e-12 and self.exceeding(size) <= chance:
+            size /= 16
+        while size < 1e290 and self.exceeding(size) > chance:
+            size *= 2
+        return size
 
     @np.errstate(divide="ignore")
     def none(self) -> float:
@@ -100,8 +129,7 @@ def stratified(book: Book, target: Target, most: int) -> tuple[list[Strata], boo
     counts = book.counts
     groups = list(np.arange(len(book))[:, None])
     if len(book) > most:
-        scene, theta = book.scenes(slice(None))[0]
-        features, shares = _features(scene.forecast(theta[[len(theta) // 2]], target), counts)
+        features, shares = _features(book, target)
         groups = _split(features, shares, most)
         middles = [
             np.log(np.average(np.exp(features[:, g]), 1, counts[g]) + 1e-300) for g in groups

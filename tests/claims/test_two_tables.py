@@ -1,4 +1,5 @@
 import pickle
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -173,3 +174,24 @@ def test_every_mismatch_is_reported_at_once_and_can_be_settled():
     )
     with pytest.raises(bm.DataError, match="repeated or missing: 4 rows"):
         SIMPLE.fit(policies, claims, "year")
+
+
+def test_a_book_with_an_infinite_mean_has_a_quantile_in_bounded_memory():
+    rng = np.random.default_rng(0)
+    policies = pd.DataFrame({"id": range(5000), "x": rng.normal(size=5000)})
+    claims = pd.DataFrame({"id": policies["id"].repeat(rng.poisson(np.exp(policies["x"] / 2 - 3)))})
+    claims["y"] = 100 * rng.pareto(0.7, len(claims))
+    fit = bm.FrequencySeverity(
+        bm.MixtureOfExperts({"n": bm.Poisson(mean="x")}), bm.MixtureOfExperts({"y": bm.Lomax()})
+    ).fit(policies, claims, "id", seed=0)
+    tracemalloc.start()
+    found = fit.portfolio(policies).quantile(0.9).iloc[0, 0]
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e9  # a fine lattice for every policy would take 2.6 GB
+
+    shape, scale = fit.severity.params[0]["y"].values()
+    counts = rng.poisson(fit.frequency.premium(policies)["estimate"].sum(), 40_000)
+    losses = scale * rng.pareto(shape, counts.sum())
+    totals = np.add.reduceat(losses, counts.cumsum() - counts)
+    assert found == pytest.approx(np.quantile(totals, 0.9), rel=0.05)
