@@ -13,6 +13,7 @@ from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.program import is_symbolic
 from bayesmoe.experts.special import (
     LOG_ROOT_TWO_PI,
+    gamma_sf,
     log_add,
     log_gamma_cdf,
     log_gamma_sf,
@@ -123,7 +124,7 @@ class LogNormal(AmountExpert):
 
 
 def _gamma_split(total: Array, shape: Array, x: Array) -> tuple[Array, Array]:
-    return total * special.gammainc(shape, x), total * special.gammaincc(shape, x)
+    return total * special.gammainc(shape, x), total * gamma_sf(shape, x)
 
 
 class Gamma(AmountExpert):

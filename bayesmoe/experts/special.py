@@ -55,8 +55,15 @@ def _log_gamma_cdf(a: Array, x: Array) -> Array:
     return _patched(logs, logs < _UNDERFLOW, _far_gamma_cdf, a, x)
 
 
+def gamma_sf(a: Array, x: Array) -> Array:
+    """`gammaincc`, which SciPy takes 40 times as long over when both arguments are about 1."""
+    near = (x <= 1.1) & (a > 0.05)
+    lower = special.gammainc(a, np.where(near, x, 0.0))
+    return special.gammaincc(a, np.where(near, 0.0, x)) - lower
+
+
 def _log_gamma_sf(a: Array, x: Array) -> Array:
-    logs = np.log(special.gammaincc(a, x))
+    logs = np.log(gamma_sf(a, x))
     return _patched(logs, (logs < _UNDERFLOW) & (x > a + 1) & (x < np.inf), _far_gamma_sf, a, x)
 
 

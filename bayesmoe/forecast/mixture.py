@@ -136,21 +136,27 @@ class Layer(Distribution):
         self.discrete = self.loss.discrete and bool(np.all(ends == np.floor(ends)))
 
     @np.errstate(invalid="ignore")
-    def limited_moment(self, k: int, limit: Array) -> Array:
+    def _moments(self, order: int, limit: Array) -> list[Array]:
+        """The limited moments from the first up to `order`."""
         low, high = self.deductible, self.deductible + np.clip(limit, 0, self.limit)
-        endless = np.isinf(high)
-        if k == 1 and np.all(endless):
-            return self.loss.stop_loss(low + 0 * endless)
-        between = [
-            limited(self.loss, n, high) - limited(self.loss, n, low) for n in range(1, k + 1)
-        ]
-        if np.any(endless):  # far out, a tail area keeps the digits that a difference loses
-            between[0] = np.where(endless, self.loss.stop_loss(low), between[0])
-        moment = sum(comb(k, n) * (-low) ** (k - n) * m for n, m in enumerate(between, 1))
-        return np.where(np.isinf(between[-1]), np.inf, np.maximum(moment, 0.0))
+        endless, between, moments = np.isinf(high), [], []
+        for k in range(1, order + 1):
+            if k == 1 and np.all(endless):  # a tail area keeps the digits that a difference loses
+                own = self.loss.stop_loss(low + 0 * endless)
+            else:
+                own = limited(self.loss, k, high) - limited(self.loss, k, low)
+                if k == 1 and np.any(endless):
+                    own = np.where(endless, self.loss.stop_loss(low), own)
+            between.append(own)
+            moment = sum(comb(k, n) * (-low) ** (k - n) * m for n, m in enumerate(between, 1))
+            moments.append(np.where(np.isinf(own), np.inf, np.maximum(moment, 0.0)))
+        return moments
+
+    def limited_moment(self, k: int, limit: Array) -> Array:
+        return self._moments(k, limit)[-1]
 
     def cumulants(self, order: int) -> list[Array]:
-        moments = [self.limited_moment(k, np.float64(np.inf)) for k in range(1, order + 1)]
+        moments = self._moments(order, np.float64(np.inf))
         mean, *rest = cumulants_from_moments(moments)
         return [mean, *(np.maximum(variance, 0.0) for variance in rest[:1]), *rest[1:]]
 
