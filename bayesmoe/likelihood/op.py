@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
+import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
+from pytensor.link.numba.dispatch.basic import numba_funcify
 
 from bayesmoe.arrays import Array, Tensor
-from bayesmoe.experts.random_variables import call_back_quietly
 
 
 class LogDensity(Op):
@@ -23,8 +25,12 @@ class LogDensity(Op):
         return Apply(self, [pt.cast(vector, "float64")], [pt.dscalar(), pt.dvector()])
 
     def perform(self, node: Apply, inputs: list[Array], storage: list[list[Array]]) -> None:
-        value, gradient = self.function(inputs[0])
-        storage[0][0], storage[1][0] = np.asarray(-np.inf if np.isnan(value) else value), gradient
+        storage[0][0], storage[1][0] = self.evaluate(inputs[0])
+
+    def evaluate(self, vector: Array) -> tuple[Array, Array]:
+        """Both outputs, where a value that is NaN counts as impossible."""
+        value, gradient = self.function(vector)
+        return np.asarray(-np.inf if np.isnan(value) else value), gradient
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [(), arguments[-1][0]]
@@ -37,4 +43,24 @@ class LogDensity(Op):
         return [cotangents[0] * outputs[1]]
 
 
-call_back_quietly(LogDensity)  # the kernel is compiled already
+_COMPILED: WeakValueDictionary[int, LogDensity] = WeakValueDictionary()
+_OUTPUTS = numba.types.Tuple([numba.types.Array(numba.float64, rank, "A") for rank in (0, 1)])
+
+
+def _evaluate(key: int, vector: Array) -> tuple[Array, Array]:
+    return _COMPILED[key].evaluate(vector)
+
+
+@numba_funcify.register(LogDensity)
+def _by_key(op: LogDensity, **_: Any) -> Any:
+    """PyTensor's own fallback pickles the Op with all its rows, and copies that at every call."""
+    _COMPILED[key := id(op)] = op
+
+    def call(vector: Array) -> tuple[Array, Array]:
+        with numba.objmode(outputs=_OUTPUTS):
+            outputs = _evaluate(key, vector)
+        return outputs
+
+    compiled: Any = numba.njit(call)
+    compiled.op = op  # so that it lives as long as the function does
+    return compiled
