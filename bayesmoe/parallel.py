@@ -1,5 +1,6 @@
 """Running independent tasks: in turn, on threads, or on the caller's executor."""
 
+import ctypes
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -33,6 +34,16 @@ def serial_blas() -> Any:
 def claim_thread() -> None:
     """Mark this thread as one of several at work, so that it starts no more."""
     _worker.busy = True
+
+
+def keep_thread_state() -> None:
+    """Lets a thread that Python did not start keep its interpreter state between callbacks.
+
+    Making and freeing that state costs as much as a small gradient. A few kilobytes stay behind.
+    """
+    if not getattr(_worker, "kept", False):
+        _worker.kept = True
+        ctypes.pythonapi.PyGILState_Ensure()
 
 
 @cache

@@ -43,10 +43,11 @@ compiled = cached(nogil=True, error_model="numpy", fastmath={"contract"})
 
 @numba.njit(inline="always")
 def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
-    value = 0.0
+    """Horner's rule on the even and the odd powers, which the processor works on side by side."""
+    even, odd = 0.0, 0.0
     for k in range(len(coefficients)):
-        value = value * x + coefficients[k]
-    return value
+        even, odd = odd * (x * x) + coefficients[k], even
+    return even + x * odd
 
 
 @numba.njit(inline="always")

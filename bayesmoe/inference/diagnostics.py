@@ -42,8 +42,7 @@ def convergence(draws: Array) -> tuple[Array, Array]:
     if chains == 1:  # R̂ compares chains, so compare the halves
         draws = draws[0, : length // 2 * 2].reshape(2, length // 2, quantities)
     values = np.moveaxis(draws, -1, 0)
-    bulk = array_stats.rhat(values, method="z_scale")
-    return np.fmax(array_stats.rhat(values), bulk), array_stats.ess(values)
+    return array_stats.rhat(values), array_stats.ess(values)
 
 
 @dataclass(frozen=True, repr=False)

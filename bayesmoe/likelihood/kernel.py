@@ -85,6 +85,8 @@ def _pass(rows: Array, factors: Array, live: Array, cuts: Array, out: Array) -> 
     # Constants for the usual shapes let the compiler unroll its loops.
     if len(live) > WIDTH:
         return _sweep(rows, factors, live, len(live) // WIDTH, cuts, out)
+    if cuts == (0, 1, 2, 2):
+        return _sweep(rows, factors, live, 1, (0, 1, 2, 2), out)
     if cuts == (0, 1, 3, 3):
         return _sweep(rows, factors, live, 1, (0, 1, 3, 3), out)
     if cuts == (0, 1, 4, 4):

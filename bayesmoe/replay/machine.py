@@ -17,6 +17,7 @@ from bayesmoe.vectorised import cached, exp, log
 DONE, STRAYED = -1, -2
 
 _kernel = cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+_summing = cached(nogil=True, fastmath={"reassoc", "contract"}, _nrt=False)
 
 
 @numba.njit(inline="always")
@@ -112,33 +113,42 @@ def _unary(operation: int, out: Array, a: Array) -> None:
             )
 
 
-@cached(nogil=True, fastmath={"reassoc", "contract"}, _nrt=False)
-def _product(operation: int, out: Array, a: Array, b: Array, n: int, rows: int, terms: int) -> None:
-    """COMBINE is (rows, terms) times (terms, n). DOTS is (rows, n) times (terms, n) transposed."""
-    for r in range(rows):
-        if operation == DOTS:
-            left = a[r * n : (r + 1) * n]
-            for k in range(terms):
-                right, total = b[k * n : (k + 1) * n], 0.0
-                for i in range(n):
-                    total += left[i] * right[i]
-                out[r * terms + k] = total
-        else:
-            own = out[r * n : (r + 1) * n]
-            for i in range(n):
-                own[i] = 0.0
-            for k in range(0, terms - 1, 2):
-                u, v, right, more = (
-                    a[r * terms + k],
-                    a[r * terms + k + 1],
-                    b[k * n :],
-                    b[(k + 1) * n :],
-                )
-                for i in range(n):
-                    own[i] += u * right[i] + v * more[i]
-            u, right = a[(r + 1) * terms - 1], b[(terms - 1) * n :]
-            for i in range(n if terms % 2 else 0):
-                own[i] += u * right[i]
+@numba.njit(inline="always")
+def _four(matrix: Array, n: int, k: int, last: int) -> tuple[Array, Array, Array, Array]:
+    """Rows `k` to `k + 3`, where `last` stands in for any beyond it. Four share each pass."""
+    return (
+        matrix[k * n :],
+        matrix[min(k + 1, last) * n :],
+        matrix[min(k + 2, last) * n :],
+        matrix[min(k + 3, last) * n :],
+    )
+
+
+@_summing
+def _dots(out: Array, vector: Array, matrix: Array) -> None:
+    n, last = len(vector), len(out) - 1
+    for k in range(0, len(out), 4):
+        (a, b, c, d), s, t, u, v = _four(matrix, n, k, last), 0.0, 0.0, 0.0, 0.0
+        for i in range(n):
+            x = vector[i]
+            s, t, u, v = s + x * a[i], t + x * b[i], u + x * c[i], v + x * d[i]
+        out[min(k + 3, last)], out[min(k + 2, last)], out[min(k + 1, last)], out[k] = v, u, t, s
+
+
+@_summing
+def _combine(out: Array, vector: Array, matrix: Array) -> None:
+    n, whole = len(out), len(vector) // 4 * 4
+    for i in range(n):
+        out[i] = 0.0
+    for k in range(0, whole, 4):
+        a, b, c, d = _four(matrix, n, k, whole)
+        s, t, u, v = vector[k], vector[k + 1], vector[k + 2], vector[k + 3]
+        for i in range(n):
+            out[i] += s * a[i] + t * b[i] + u * c[i] + v * d[i]
+    for k in range(whole, len(vector)):
+        a, s = matrix[k * n :], vector[k]
+        for i in range(n):
+            out[i] += s * a[i]
 
 
 @_kernel
@@ -166,6 +176,10 @@ def run(code: Array, places: Array, memory: Array, start: int) -> int:
                 return STRAYED
         elif operation == CALL:
             return k
-        else:
-            _product(operation, out, a, b, n, x, y)
+        elif operation == DOTS:  # (x, n) times (y, n) transposed
+            for r in range(x):
+                _dots(out[r * y : (r + 1) * y], a[r * n : (r + 1) * n], b)
+        else:  # (x, y) times (y, n)
+            for r in range(x):
+                _combine(out[r * n : (r + 1) * n], a[r * y : (r + 1) * y], b)
     return DONE

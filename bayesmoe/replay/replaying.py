@@ -71,7 +71,6 @@ class _Replay:
         results = tape.contiguous(both.at)
         moved, needed = _packed(tape, [given.at, results])
         self.function, self.code = function, np.array(tape.code)
-        # Not `threading.local`, which a sampler's own threads lose between calls.
         self._workspaces: dict[int, tuple[Any, ...]] = {}
         self.code[:, 1:5] = moved[self.code[:, 1:5]]
         lists = [moved[at] if self.code[k, 0] == machine.GATHER else at for k, at in tape.places]

@@ -101,7 +101,7 @@ class Tape:
         return out.reshape(shape)
 
     def product(self, operation: int, left: Array, right: Array) -> Array:
-        """See `machine._product`."""
+        """See DOTS and COMBINE in `machine.run`."""
         left, right = self.contiguous(left), self.contiguous(right)
         out = self.reserve((len(left), len(right) if operation == machine.DOTS else right.shape[1]))
         self.emit(

@@ -140,3 +140,16 @@ def test_a_replay_follows_branches_and_calls_out():
         np.testing.assert_allclose(np.append(*replay(x)), np.append(*function(x)), rtol=1e-13)
     unrecordable = lambda x: (float(x.sum()), x)  # noqa: E731
     assert replayed(unrecordable, np.ones(3)) is unrecordable
+
+
+@pytest.mark.parametrize("terms", [1, 3, 4, 9])
+def test_a_replays_products_have_any_number_of_terms(terms):
+    matrix = np.random.default_rng(0).normal(size=(terms, 50))
+
+    def function(point):
+        means = np.exp(point @ matrix)
+        return means.sum(), means @ matrix.T
+
+    replay, point = replayed(function, np.zeros(terms)), np.linspace(-1, 1, terms)
+    assert replay is not function
+    np.testing.assert_allclose(np.append(*replay(point)), np.append(*function(point)), 1e-12)

@@ -1,6 +1,9 @@
 """What a PyMC or ArviZ user does with a model, as their manuals show it."""
 
+import gc
+
 import arviz as az
+import cloudpickle
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -167,3 +170,15 @@ def test_arviz_reads_every_group():
     assert list(az.compare({"a": tree, "b": tree}).index) == ["a", "b"]
     az.plot_ppc_dist(tree, kind="ecdf", num_samples=5)
     plt.close("all")
+
+
+def test_the_compiled_model_outlives_its_source_and_pickles(fit):
+    model = fit.to_pymc()
+    point, compiled = model.initial_point(), model.compile_logp()
+    expected, copy = compiled(point), cloudpickle.dumps(compiled)
+    del model
+    gc.collect()
+    assert compiled(point) == expected
+    del compiled
+    gc.collect()
+    assert cloudpickle.loads(copy)(point) == expected
