@@ -23,7 +23,7 @@ from bayesmoe.parallel import remotely
 from bayesmoe.spec.description import Description
 from bayesmoe.terms import parse
 from bayesmoe.terms.axes import require_few_pooled
-from bayesmoe.terms.linear import Moments
+from bayesmoe.terms.products import Moments
 
 SAMPLE_ROWS = 200_000
 

@@ -24,7 +24,8 @@ from bayesmoe.spec.response import Key, columns_of, label_of
 from bayesmoe.terms import Term, parse
 from bayesmoe.terms.axes import Axis, Learner, NumbersOf, axis_from_plain
 from bayesmoe.terms.base import TERMS, term_from_plain
-from bayesmoe.terms.linear import Linear, Moments
+from bayesmoe.terms.linear import Linear
+from bayesmoe.terms.products import Moments
 from bayesmoe.terms.sketch import Sketch
 
 #: The quantile of the exposures that counts as a full period: 1 in years, and 365 in days.

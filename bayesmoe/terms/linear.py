@@ -17,9 +17,13 @@ from bayesmoe.errors import DataError, warn
 from bayesmoe.priors import LEVEL_EFFECT, NUMERIC_SLOPE
 from bayesmoe.terms.base import Group, Term
 from bayesmoe.terms.ordinary import MOST_TERMS, BadValues, Ordinary, ordinary
-from bayesmoe.terms.products import Dense
+from bayesmoe.terms.products import Dense, Grouped, Moments
 
 _BLOCK = 100_000
+# Dummies are kept once per combination of levels where there are this many of them, and of rows for
+# each combination. A row's index then costs less to read than its dummies do.
+_GROUPED = 8
+_LEAST_GROUPED_ROWS = 20_000  # a shorter matrix stays in cache
 _MOST_STATE_ROWS = 2_000_000
 
 
@@ -40,22 +44,6 @@ def _from_json(value: Any) -> Any:
     if isinstance(value, dict):
         return {k: _from_json(v) for k, v in value["items"]}
     return value
-
-
-@dataclass(frozen=True)
-class Moments:
-    """Weighted sums over rows of the terms, about `Linear.centre`. They add across parts."""
-
-    weight: float
-    total: Array
-    products: Array
-    low: Array
-    high: Array
-
-    def __add__(self, other: "Moments") -> "Moments":
-        sums = (self.weight + other.weight, self.total + other.total)
-        ends = (np.minimum(self.low, other.low), np.maximum(self.high, other.high))
-        return Moments(*sums, self.products + other.products, *ends)
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,16 +146,17 @@ class Linear(Term):
             [readers[t] for t in self.terms] if bare and set(self.terms) <= set(readers) else None
         )
 
-    def raw(self, rows: Rows) -> Array:
-        """The terms in the data's own units, (terms, rows)."""
+    def raw(self, rows: Rows, terms: Array | slice = slice(None)) -> Array:
+        """These terms in the data's own units, (terms, rows)."""
         if self.readers is not None:
-            return np.array([read(rows) for read in self.readers], float).reshape(-1, len(rows))
+            chosen = np.arange(len(self.terms))[terms]
+            return np.array([self.readers[k](rows) for k in chosen], float).reshape(-1, len(rows))
         parsed = ordinary(self.label)
         values = parsed.values(_data(rows, self.columns, self.levels), _from_json(self.transforms))
         matrix = parsed.matrix(values, len(rows), self.categories)
         if list(matrix.model_spec.column_names) != self.terms:
             raise DataError(f"The formula {self.label!r} gives other terms than it was fit with.")
-        return np.asarray(matrix, float).T
+        return np.asarray(matrix, float).T[terms]
 
     def matrix(self, rows: Rows, terms: Array | slice = slice(None)) -> Array:
         """These standardised terms, (terms, rows). Without covariates, one row stands for all."""
@@ -176,12 +165,24 @@ class Linear(Term):
         centre, scale = (np.array(x)[terms, None] for x in (self.centre, self.scale))
         matrix = np.empty((len(centre), len(rows)))
         for block in batches(len(rows), _BLOCK):
-            np.subtract(self.raw(rows.take(block))[terms], centre, out=matrix[:, block])
+            np.subtract(self.raw(rows.take(block), terms), centre, out=matrix[:, block])
         matrix /= scale
         return matrix
 
     def encode(self, rows: Rows) -> Dense:
-        return Dense(self.matrix(rows))
+        return self._grouped(rows) or Dense(self.matrix(rows))
+
+    def _grouped(self, rows: Rows) -> Grouped | None:
+        if len(rows) < _LEAST_GROUPED_ROWS or self.readers is None:
+            return None
+        dummies = np.array([set(own) <= set(self.levels) for own in self.sources])
+        if dummies.sum() < _GROUPED:
+            return None
+        index, first = rows.groups(self.levels)
+        if len(rows) < _GROUPED * len(first):
+            return None
+        table = self.matrix(rows.take(first), dummies)
+        return Grouped(dummies, table, index, self.matrix(rows, ~dummies))
 
     def gate_loading(self, classes: int) -> None:
         return None
@@ -206,10 +207,11 @@ class Linear(Term):
         """What `standardised` needs to know of these rows."""
         group, first = rows.groups(self.columns)
         weights, parts = np.bincount(group, rows.weights), []
+        unscaled, centre = replace(self, scale=[1.0] * len(self.terms)), np.c_[self.centre]
         for block in batches(len(first), _BLOCK):
-            x, w = self.raw(rows.take(first[block])), weights[block]
-            x = x - np.array(self.centre)[:, None]
-            parts.append(Moments(w.sum(), x @ w, (x * w) @ x.T, x.min(1), x.max(1)))
+            chosen = rows.take(first[block])
+            encoded = unscaled._grouped(chosen) or Dense(self.raw(chosen) - centre)
+            parts.append(encoded.moments(weights[block]))
         return sum(parts[1:], parts[0])
 
     def standardised(self, moments: Moments, fitted: Rows | None) -> "Linear":

@@ -1,5 +1,7 @@
 """A term on some rows: forward to their linear predictor, and back to its coefficients."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 from typing import Any
 
@@ -51,6 +53,22 @@ def cross_tabulate(weights: Array, first: Array, second: Array, table: Array) ->
             flat[at + np.uint64(k)] += weights[row, k]
 
 
+@dataclass(frozen=True)
+class Moments:
+    """Weighted sums over rows of the terms, about `Linear.centre`. They add across parts."""
+
+    weight: float
+    total: Array
+    products: Array
+    low: Array
+    high: Array
+
+    def __add__(self, other: "Moments") -> "Moments":
+        sums = (self.weight + other.weight, self.total + other.total)
+        ends = (np.minimum(self.low, other.low), np.maximum(self.high, other.high))
+        return Moments(*sums, self.products + other.products, *ends)
+
+
 class Encoded:
     """The products of a term with some rows. Coefficients are (…, sets, size)."""
 
@@ -78,6 +96,49 @@ class Dense(Encoded):
         if self.matrix.shape[1] == 1:
             slopes = slopes.sum(1, keepdims=True)
         return slopes @ self.matrix.T
+
+    def moments(self, weights: Array) -> Moments:
+        """Of the matrix's rows, under these weights of its columns."""
+        x = self.matrix
+        return Moments(weights.sum(), x @ weights, (x * weights) @ x.T, x.min(1), x.max(1))
+
+
+class Grouped(Dense):
+    """A matrix whose `shared` terms are a `table` that each row has an `index` into.
+
+    `rest` holds the other terms. The whole matrix is made only for those who ask for it.
+    """
+
+    def __init__(self, shared: Array, table: Array, index: Array, rest: Array) -> None:
+        self.shared, self.others = np.flatnonzero(shared), np.flatnonzero(~shared)
+        self.order = np.argsort(np.r_[self.shared, self.others])
+        self.table, self.index, self.rest = table, index, rest
+
+    @cached_property
+    def matrix(self) -> Array:
+        return np.vstack([self.table.take(self.index, axis=1), self.rest])[self.order]
+
+    @opaque
+    def _sums(self, values: Array) -> Array:
+        return _sum_by_cell(np.ascontiguousarray(values), self.index, self.table.shape[1])
+
+    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array = None) -> Array:
+        effect = product(unit * coefficients[..., self.shared], self.table)[..., self.index]
+        if len(self.others):
+            effect = effect + product(unit * coefficients[..., self.others], self.rest)
+        return effect if onto is None else onto + effect
+
+    def backward(self, coefficients: Array, slopes: Array) -> Array:
+        parts = [self._sums(slopes) @ self.table.T, slopes @ self.rest.T]
+        return np.concatenate(parts, 1)[:, self.order]
+
+    def moments(self, weights: Array) -> Moments:
+        a = Dense(self.table).moments(self._sums(weights[None])[0])
+        b, order = Dense(self.rest).moments(weights), self.order
+        cross = self._sums(self.rest * weights) @ self.table.T
+        products = np.block([[a.products, cross.T], [cross, b.products]])[np.ix_(order, order)]
+        total, low, high = np.hstack([(m.total, m.low, m.high) for m in (a, b)])[:, order]
+        return Moments(b.weight, total, products, low, high)
 
 
 class Cells(Encoded):

@@ -1,0 +1,42 @@
+"""Long tables of dummies, which are kept once per combination of levels."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+
+import bayesmoe as bm
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.whitening import whitened
+from bayesmoe.terms import linear
+
+
+@pytest.fixture(scope="module")
+def book():
+    rng, n = np.random.default_rng(0), 25_000
+    rows = pd.DataFrame({name: rng.choice(list("abcdef"), n) for name in "gh"})
+    rows = rows.assign(x=rng.normal(50, 10, n), years=rng.uniform(0.2, 1, n))
+    rate = np.exp(0.02 * rows["x"] - 1 + 0.4 * (rows["g"] == "b"))
+    return rows.assign(n=rng.poisson(rate * rows["years"]), w=rng.integers(1, 4, n))
+
+
+@pytest.mark.parametrize("formula", ["g + x + h", "g + h"])
+def test_a_long_glm_is_statsmodels(book, formula):
+    model = bm.MixtureOfExperts({"n": bm.Response(bm.Poisson(formula), "years")})
+    ours = model.fit(book, method="mle", weights="w")
+    options = {"exposure": book["years"], "freq_weights": book["w"]}
+    theirs = smf.glm(f"n ~ {formula}", book, family=sm.families.Poisson(), **options).fit()
+    np.testing.assert_allclose(ours.premium(book)["estimate"], theirs.fittedvalues, rtol=1e-4)
+
+
+def test_grouping_changes_no_posterior(book, monkeypatch):
+    def density():
+        fit = bm.MixtureOfExperts({"n": bm.Poisson("g + x + h")}).fit(book, weights="w")
+        target = whitened(Objective.of(fit._training.local), fit._theta)
+        assert target.density is not target
+        return np.append(*target.density(np.linspace(-1, 1, target.size)))
+
+    grouped = density()
+    monkeypatch.setattr(linear, "_LEAST_GROUPED_ROWS", np.inf)
+    np.testing.assert_allclose(grouped, density(), atol=1e-3, rtol=0)
