@@ -9,6 +9,7 @@ from bayesmoe.experts.quadrature import unit_nodes
 from bayesmoe.vectorised import cached, exp, log
 
 _SHARPEST = 1e6
+_SHARPNESSES = 7  # levels up to that, each e² sharper than the last
 
 
 @cached(fastmath={"reassoc", "contract"}, _nrt=False)
@@ -20,13 +21,43 @@ def _weigh(mass: Array, values: Array, row: int) -> float:
 
 
 @cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
-def _integrate(inputs: Array, elements: Array, nodes: Array, mass: Array, out: Array) -> None:
-    """Fills `out` for some elements.
+def _grade(inputs: Array, levels: Array, hardest: Array, out: Array) -> None:
+    """Sorts elements into levels of difficulty, which share the nodes that their hardest needs.
+
+    Columns of `hardest`: the largest sharpness, pull, reach, and inverse power at each end.
+    An element past the integral's range gets level −1, and NaN in `out`.
+    """
+    size = len(inputs) // 2 - 1
+    for e in range(len(levels)):
+        shock, tilt, pull, end = inputs[0, e], inputs[1, e], 1.0, 1.0
+        reach, total = 1 + shock + tilt, shock + tilt
+        for k in range(size):
+            gap, power = inputs[2 + k, e], inputs[2 + size + k, e]
+            pull, total = pull + abs(power), total + gap + power
+            end, reach = (end + power, reach) if gap == 0 else (end, max(reach, 1 / gap))
+        sharpness = min(pull, shock + tilt)
+        if np.isfinite(total) and 0 <= sharpness < _SHARPEST and min(shock, end) > 1e-290:
+            levels[e] = level = int(log(1 + sharpness / 4) / 2) + _SHARPNESSES * (reach > 1e4)
+            for k, value in enumerate((sharpness, pull, reach, 1 / shock, 1 / end)):
+                hardest[level, k] = max(hardest[level, k], value)
+        else:
+            levels[e] = -1
+            for k in range(len(out)):
+                out[k, e] = np.nan
+
+
+@cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+def _integrate(
+    inputs: Array, levels: Array, level: int, nodes: Array, mass: Array, out: Array
+) -> None:
+    """Fills `out` for the elements of one level.
 
     Rows of `nodes`: log v, v, log(1 − v), 1 − v, log weight, 1, and room for each log(gap + 1 − v).
     """
     size, count = len(inputs) // 2 - 1, len(mass)
-    for e in elements:
+    for e in range(len(levels)):
+        if levels[e] != level:
+            continue
         shock, tilt, end, tied = inputs[0, e], inputs[1, e], 1.0, True
         for k in range(size):
             if inputs[2 + k, e] == 0:
@@ -63,27 +94,22 @@ def _shock_integral(*inputs: Array) -> list[Array]:
     expected shared component, and the expected logarithm of every component. Only at a tie do the
     gaps depend on the parameters, so only there are their derivatives worked out.
     """
-    arrays = np.broadcast_arrays(*inputs)
-    flat, size = np.reshape(arrays, (len(inputs), -1)), len(inputs) // 2 - 1
-    out = np.full((1 + len(inputs), flat.shape[1]), np.nan)
-    shock, tilt, gaps, powers = flat[0], flat[1], flat[2 : 2 + size], flat[2 + size :]
-    pull, end = 1 + np.abs(powers).sum(0), 1 + (powers * (gaps == 0)).sum(0)
-    sharpness = np.minimum(pull, shock + tilt)
-    reach = np.maximum(1 + shock + tilt, 1 / np.where(gaps > 0, gaps, 1.0).min(0))
-    usable = np.isfinite(flat.sum(0)) & (sharpness < _SHARPEST) & (np.minimum(shock, end) > 1e-290)
-    # Elements of like difficulty share the nodes that the hardest of them needs.
-    difficulty = np.where(usable, np.log1p(sharpness / 4) // 2 + 10 * (reach > 1e4), -1).astype(int)
-    for level in np.flatnonzero(np.bincount(difficulty + 1)[1:]):
-        block = np.flatnonzero(difficulty == level)
-        log_v, log_w, weights = unit_nodes(
-            sharpness[block].max(),
-            (np.log(pull[block].max()), np.log(reach[block].max())),
-            (shock[block].min(), end[block].min()),
-        )
-        nodes = np.ones((6 + size, len(weights)))
-        nodes[:5] = log_v, np.exp(log_v), log_w, np.exp(log_w), weights
-        _integrate(flat, block, nodes, np.empty(len(weights)), out)
-    return list(out.reshape(len(out), *arrays[0].shape))
+    shape, size = np.broadcast(*inputs).shape, len(inputs) // 2 - 1
+    stacked, out = np.empty((len(inputs), *shape)), np.empty((1 + len(inputs), *shape))
+    for k, values in enumerate(inputs):
+        stacked[k] = values
+    flat, results = stacked.reshape(len(stacked), -1), out.reshape(len(out), -1)
+    levels, hardest = np.empty(flat.shape[1], np.intp), np.zeros((2 * _SHARPNESSES, 5))
+    _grade(flat, levels, hardest, results)
+    for level, (sharpness, pull, reach, left, right) in enumerate(hardest.tolist()):
+        if pull:
+            log_v, log_w, weights = unit_nodes(
+                sharpness, (np.log(pull), np.log(reach)), (1 / left, 1 / right)
+            )
+            nodes = np.ones((6 + size, len(weights)))
+            nodes[:5] = log_v, np.exp(log_v), log_w, np.exp(log_w), weights
+            _integrate(flat, levels, level, nodes, np.empty(len(weights)), results)
+    return list(out)
 
 
 def _native_integral(shock: Tensor, tilt: Tensor, *rest: Tensor) -> Tensor:

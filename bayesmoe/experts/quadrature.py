@@ -4,6 +4,8 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 
+_LANES = 16  # a vector loop takes this many nodes at once, and any left over one by one
+
 
 def unit_nodes(
     sharpness: float, reach: tuple[float, float], powers: tuple[float, float]
@@ -17,7 +19,10 @@ def unit_nodes(
     step = 1 / np.sqrt(7 + 1.3 * sharpness)
     low, high = -reach[0] - 2, reach[1] + 2
     left, right = (np.log1p(27 / power) for power in powers)
-    u = np.arange(low - left, high + right + step, step)
+    span = high + right - low + left
+    u, step = np.linspace(
+        low - left, high + right, _LANES * int(np.ceil((span / step + 1) / _LANES)), retstep=True
+    )
     below, above = np.exp(low - u), np.exp(u - high)
     t = u - below + above
     return -np.logaddexp(0, -t), -np.logaddexp(0, t), np.log(step * (1 + below + above))
