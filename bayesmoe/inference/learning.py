@@ -76,7 +76,7 @@ def _scatter(objective: Objective, theta: Array) -> dict[Predictor, float]:
     if layout.classes > 1 or not means:
         return {}
     at = np.concatenate([p.intercepts for p in means])
-    free = np.isin(np.arange(layout.size), at)
+    free = np.isin(np.arange(layout.size), np.concatenate([p.index.ravel() for p in means]))
     curvature, squares = (
         objective.likelihood.information(theta, free, blend).diagonal(layout.size)[at]
         for blend in (0.0, 1.0)

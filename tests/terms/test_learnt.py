@@ -237,3 +237,13 @@ def test_bad_terms_are_named(formula, message, book):
     data = book.iloc[np.arange(300_000) % 6000].assign(code=range(300_000))
     with pytest.raises((bm.DataError, bm.ModelError), match=message):
         counts(formula).fit(data)
+
+
+def test_an_amounts_curve_beside_ordinary_terms():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=4000), "age": rng.integers(18, 80, 4000)})
+    mean = np.exp(5 + 0.3 * rows["x"] + 0.4 * np.sin(rows["age"] / 8))
+    fit = bm.MixtureOfExperts({"y": bm.Gamma(mean="x + s(age)")}).fit(
+        rows.assign(y=rng.gamma(4, mean / 4))
+    )
+    assert np.log(fit.premium(rows)["estimate"] / mean).std() < 0.05
