@@ -88,6 +88,6 @@ def symbolic_is_fast(case):
             model.value_vars, [logp, *pytensor.grad(logp, model.value_vars)], mode=INTERPRETED
         )
         with pytensor.config.change_flags(mode=INTERPRETED):
-            point = [rng.normal(0, 0.2, own.shape) for own in model.initial_point(0).values()]
+            point = [rng.normal(0, 0.5, own.shape) for own in model.initial_point(0).values()]
         found.append(np.concatenate([np.ravel(own) for own in function(*point)]))
     np.testing.assert_allclose(*found, rtol=1e-8, atol=1e-6, equal_nan=False)
