@@ -133,7 +133,9 @@ class Pooling:
             theta[at], slope = model.theta[at], objective(theta)[1]
             slope[objective.prior.shrunk] = 0.0
             held = replace(objective, root=model.root, tilt=-slope * objective.layout.free(theta))
-            theta = climb(held, Point(theta, -np.inf), 25, 0.01).theta
+            moved = climb(held, Point(theta, -np.inf), 25, 0.01).theta
+            # Given parameters may be far from a mode, where the tilt leads downhill without end.
+            theta = moved if objective(moved)[0] > objective(theta)[0] - len(theta) else theta
         self.mode, self.root = theta, model.root
         self.precisions = np.maximum(model.information.diagonal(len(theta)), 0.0)
         self.groups = [
