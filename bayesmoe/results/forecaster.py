@@ -123,8 +123,9 @@ class Forecaster(Rating):
                 or else 1.
             predictive: Take measures of the posterior predictive distribution, which holds the
                 parameters' uncertainty inside it, in place of a mean and interval over draws.
-            claim_deductible, claim_limit: Numbers or columns. Each claim X of an `Aggregate` then
+            claim_deductible: A number or a column. Each claim X of an `Aggregate` then
                 pays min(max(X − claim_deductible, 0), claim_limit).
+            claim_limit: Likewise, the most paid on each claim.
         """
         rows, per_claim = as_frame(data).copy(deep=False), (claim_deductible, claim_limit)
         return _forecast(self._ensemble, rows, response, given, exposure, predictive, per_claim)
