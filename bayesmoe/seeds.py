@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+type Seed = int | np.random.Generator | np.random.SeedSequence | None
+
 
 def recorded_seed(seed: Any) -> int | None:
     """A seed as a report can state it."""

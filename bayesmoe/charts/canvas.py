@@ -6,6 +6,9 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 
+#: matplotlib's axes, whose types are not checked.
+type Axes = Any
+
 FITTED, OBSERVED = "#1f5fa8", "#aab4be"
 ACTUAL, CURRENT, EXPOSURE = "#1d2733", "#c9591b", "#e3e8ed"
 

@@ -12,6 +12,7 @@ from bayesmoe.cli.output import require_output, rounded, tell, write
 from bayesmoe.data.reading import Table, read
 from bayesmoe.data.writing import require_format
 from bayesmoe.errors import DataError, ModelError
+from bayesmoe.tariff.tariff import require_format as require_tariff_format
 
 _COVER = ("deductible", "limit", "claim_deductible", "claim_limit")
 
@@ -114,7 +115,7 @@ def tariff(
 ) -> None:
     """`bayesmoe tariff`."""
     require_output(out, model, data)
-    bm.Tariff._require_format(out)
+    require_tariff_format(out)
     result, cover, flags["bands"] = _load(model), _cover(flags), _bands(flags["bands"])
     found = result.tariff(
         read(data, **reading).values, _response(response, result), **cover, **flags

@@ -10,6 +10,9 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.errors import DataError, Problems, nearest, warn
 
+#: A pandas, Polars, Arrow or Dask table, as a user passes it.
+type UserTable = Any
+
 #: Set in the `attrs` of a table read from a file: its headers and levels match in any letter case.
 FROM_FILE = "bayesmoe_from_file"
 _TRUTH = {"true": 1, "false": 0}

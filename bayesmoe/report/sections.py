@@ -17,6 +17,7 @@ from bayesmoe.pricing.distilling import distil
 from bayesmoe.pricing.lorenz import gini_of, ranks
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.report.pieces import html, number, picture
+from bayesmoe.tariff.tariff import factors_of
 
 _LISTED_ROWS = 200  # of a table of relativities; the workbook has them all
 
@@ -81,7 +82,7 @@ def _factors(book: Policies, observed: Policies | None) -> dict[str, Any]:
     found = []
     for name, table in tariff.tables.items():
         sides, pictures = (
-            tariff._factors[name],
+            factors_of(tariff)[name],
             [picture("Relativities, with all else held.", tariff.plot, name)],
         )
         if observed and len(sides) == 1:

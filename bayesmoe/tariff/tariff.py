@@ -161,14 +161,9 @@ class Tariff:
             "tables": tables,
         }
 
-    @staticmethod
-    def _require_format(path: PathLike) -> None:
-        if Path(path).suffix.lower() not in (".json", ".xlsx"):
-            raise DataError(f"Cannot write {path}: end a tariff's name in .json or .xlsx.")
-
     def save(self, path: PathLike) -> None:
         """Write JSON, or a workbook with a calculator, by the name's ending. `load` reads both."""
-        self._require_format(path)
+        require_format(path)
         with atomically(path) as partial:
             if partial.suffix.lower() == ".json":
                 partial.write_text(json.dumps(self._to_plain(), indent=1), encoding="utf-8")
@@ -228,3 +223,15 @@ class Tariff:
             raise ModelError(
                 f"{path} is cut off, damaged, or not a bayesmoe tariff ({error})."
             ) from None
+
+
+def require_format(path: PathLike) -> None:
+    """Refuse a file name whose ending is not one that a tariff can be saved under."""
+    if Path(path).suffix.lower() not in (".json", ".xlsx"):
+        raise DataError(f"Cannot write {path}: end a tariff's name in .json or .xlsx.")
+
+
+def factors_of(tariff: Tariff) -> dict[str, tuple[Factor, ...]]:
+    """The factors that index each of a tariff's tables, by the table's name."""
+    # The factors are open to the package, but are no attribute for users.
+    return tariff._factors  # noqa: SLF001, RUF100
