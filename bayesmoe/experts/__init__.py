@@ -1,4 +1,12 @@
-"""Distributions written in PyTensor, their wrappers, and the special functions that they need."""
+"""Distributions written in PyTensor, their wrappers, and the special functions that they need.
+
+An `Expert` is of one of three kinds, which `isinstance` tells apart:
+
+- `Univariate`: one column of numbers, with tails and moments. A `Wrapper`, such as `ZeroInflated`,
+  is one that holds another as its `expert`.
+- `JointExpert`: `size` columns, with their `total` and `covariance`.
+- `Categorical`: one column of levels.
+"""
 
 from bayesmoe.experts.amounts import (
     Erlang,
@@ -20,14 +28,15 @@ from bayesmoe.experts.counts import (
     Poisson,
 )
 from bayesmoe.experts.heavy_tails import Burr, InverseBurr, Lomax
+from bayesmoe.experts.joint import JointExpert
 from bayesmoe.experts.joint_gamma import BivariateGamma, MultivariateGamma
 from bayesmoe.experts.joint_normal import MultivariateLogNormal, MultivariateNormal
 from bayesmoe.experts.parameters import Parameter, Shared
 from bayesmoe.experts.spliced import Spliced
 from bayesmoe.experts.tweedie import Tweedie
-from bayesmoe.experts.univariate import AmountExpert, CountExpert
+from bayesmoe.experts.univariate import AmountExpert, CountExpert, Univariate
 from bayesmoe.experts.weibull_count import WeibullCount
-from bayesmoe.experts.wrappers import Discretised, ZeroInflated, ZeroModified
+from bayesmoe.experts.wrappers import Discretised, Wrapper, ZeroInflated, ZeroModified
 
 __all__ = [
     "EXPERTS",
@@ -47,6 +56,7 @@ __all__ = [
     "GammaCount",
     "InverseBurr",
     "InverseGaussian",
+    "JointExpert",
     "LogNormal",
     "Lomax",
     "MultivariateGamma",
@@ -59,8 +69,10 @@ __all__ = [
     "Shared",
     "Spliced",
     "Tweedie",
+    "Univariate",
     "Weibull",
     "WeibullCount",
+    "Wrapper",
     "ZeroInflated",
     "ZeroModified",
 ]
