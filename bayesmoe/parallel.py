@@ -1,83 +1,101 @@
 """Running independent tasks: in turn, on threads, or on the caller's executor."""
 
-import ctypes
+import concurrent.futures
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from threadpoolctl import ThreadpoolController
 
-_worker = threading.local()
+
+@runtime_checkable
+class DaskClient(Protocol):
+    """What is needed of `distributed.Client`, whose package may not be installed."""
+
+    def get_executor(self, **options: Any) -> concurrent.futures.Executor:
+        """An executor that runs its tasks on the client's cluster."""
+
+
+#: Where a caller wants tasks to run. `None` leaves them in this process.
+type Executor = concurrent.futures.Executor | DaskClient | None
+
+
+class _ThisThread(threading.local):
+    """`busy` says that the thread is one of several at work, and so must start no more."""
+
+    busy = False
+
+
+_this_thread = _ThisThread()
 
 
 def threads() -> int:
     """`BAYESMOE_THREADS`, or else the number of cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, int(os.environ.get("BAYESMOE_THREADS") or cores or 1))
+    if chosen := os.environ.get("BAYESMOE_THREADS"):
+        return max(1, int(chosen))
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 @cache
-def _libraries() -> ThreadpoolController:
+def _threaded_libraries() -> ThreadpoolController:
     import scipy.linalg  # noqa: F401  (so that its BLAS is found too)
 
     return ThreadpoolController()
 
 
-def serial_blas() -> Any:
+def serial_blas() -> AbstractContextManager[object]:
     """A context in which BLAS uses one thread: faster on small matrices, and reproducible."""
-    return _libraries().limit(limits=1, user_api="blas")
+    return _threaded_libraries().limit(limits=1, user_api="blas")
 
 
 def claim_thread() -> None:
     """Mark this thread as one of several at work, so that it starts no more."""
-    _worker.busy = True
-
-
-def keep_thread_state() -> None:
-    """Lets a thread that Python did not start keep its interpreter state between callbacks.
-
-    Making and freeing that state costs as much as a small gradient. A few kilobytes stay behind.
-    """
-    if not getattr(_worker, "kept", False):
-        _worker.kept = True
-        ctypes.pythonapi.PyGILState_Ensure()
+    _this_thread.busy = True
 
 
 @cache
-def _pool(size: int, process: int) -> ThreadPoolExecutor:
+def _thread_pool(size: int, process_id: int) -> concurrent.futures.ThreadPoolExecutor:
     """One pool per process, since threads do not survive a fork."""
-    return ThreadPoolExecutor(size, initializer=claim_thread)
+    return concurrent.futures.ThreadPoolExecutor(size, initializer=claim_thread)
 
 
-def remotely[R](function: Callable[..., R], *arguments: Any) -> R:
+def remotely[R](function: Callable[..., R], *arguments: object) -> R:
     """Calls a function on someone else's worker, using just that worker's thread."""
-    before, _worker.busy = getattr(_worker, "busy", False), True
+    was_busy = _this_thread.busy
+    claim_thread()
     try:
         with serial_blas():
             return function(*arguments)
     finally:
-        _worker.busy = before
+        _this_thread.busy = was_busy
 
 
 def each[T, R](
-    function: Callable[[T], R], items: Iterable[T], executor: Any = None, threaded: bool = True
+    function: Callable[[T], R], items: Iterable[T], executor: Executor = None, threaded: bool = True
 ) -> Iterator[R]:
-    """`map`, in order, on `executor` (`concurrent.futures`, or a Dask client) or on threads.
+    """`map`, in order, on `executor` or else on this process's threads.
 
     Pass `threaded=False` for tasks on small arrays, which would only queue for the interpreter.
     """
     tasks = list(items)
     if executor is not None:
-        pool = executor.get_executor(pure=False) if hasattr(executor, "get_executor") else executor
-        futures = [pool.submit(remotely, function, item) for item in tasks]
-    elif threaded and len(tasks) > 1 and threads() > 1 and not getattr(_worker, "busy", False):
-        futures = [_pool(threads(), os.getpid()).submit(function, item) for item in tasks]
+        if isinstance(executor, DaskClient):
+            executor = executor.get_executor(pure=False)
+        yield from _results([executor.submit(remotely, function, task) for task in tasks])
+    elif threaded and len(tasks) > 1 and threads() > 1 and not _this_thread.busy:
+        pool = _thread_pool(threads(), os.getpid())
+        yield from _results([pool.submit(function, task) for task in tasks])
     else:
         yield from map(function, tasks)
-        return
+
+
+def _results[R](futures: list[concurrent.futures.Future[R]]) -> Iterator[R]:
+    """Each result in order, let go once it is read. Stopping early cancels the rest."""
     try:
         while futures:
             yield futures.pop(0).result()

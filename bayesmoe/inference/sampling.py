@@ -10,7 +10,7 @@ from scipy import optimize
 from bayesmoe.arrays import Array
 from bayesmoe.inference.whitening import Whitened
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.parallel import claim_thread, keep_thread_state, threads
+from bayesmoe.parallel import claim_thread, threads
 from bayesmoe.progress import progress
 
 _STATISTICS = ("diverging", "energy", "n_steps", "step_size")
@@ -49,7 +49,6 @@ def nuts(
     )
 
     def log_density(z: Array) -> tuple[float, Array]:
-        keep_thread_state()
         if cores > 1:
             claim_thread()
         value, gradient = density(z)
