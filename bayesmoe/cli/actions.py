@@ -181,7 +181,7 @@ def report(
         fitted = result._joined(rows, listed)[~held]
         if (
             counts._trained(fitted, weights)
-            .local.census()
+            .local.summary()
             .matches(getattr(counts, "map", counts)._census)
         ):
             rows, holdout = rows[~held], rows[held]

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from bayesmoe.arrays import Array, batches, distinct
 from bayesmoe.data.columns import as_frame, refuse
+from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.forecast.ensemble import Ensemble
 from bayesmoe.forecast.members import Question, read_rows, scene_of
@@ -49,8 +50,12 @@ class Book:
         rows = [read_rows(member, self.frame, question) for member in ensemble.members]
         self._read = rows[0]
         for own in rows:
-            own.columns.update(extra or {})
-        columns = [values for own in rows for values in own.columns.values()]
+            own.covariates.update(extra or {})
+        columns = [
+            values
+            for own in rows
+            for values in [*own.covariates.values(), *Rows(own.weights, {}, own.responses).arrays()]
+        ]
         self.group, self.first = distinct(columns, len(self.frame))
         self.rows = [own.take(self.first) for own in rows]
 

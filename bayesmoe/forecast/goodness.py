@@ -19,7 +19,7 @@ from bayesmoe.forecast.mixture import Mixture
 from bayesmoe.forecast.scene import Scene, checked_weights
 from bayesmoe.forecast.targets import count_behind, names_of, target_of
 from bayesmoe.forecast.window import InWindow
-from bayesmoe.likelihood.observations import observe, window
+from bayesmoe.schema.observations import observe, window
 from bayesmoe.seeds import stream
 from bayesmoe.spec.response import columns_of
 from bayesmoe.vectorised import normalise
@@ -42,8 +42,8 @@ class Observed:
             raise ModelError("Goodness of fit is for one response at a time.")
         key = key_of(model, self.name)
         fields = observe(frame, key, model.responses[key], None)
-        low = fields[columns_of(key).index(self.name)]
-        high: Array = fields.get("upper", low)
+        low = fields.values[columns_of(key).index(self.name)]
+        high = low if fields.upper is None else fields.upper
         self.index, self.known = frame.index, ~np.isnan(low)
         self.low, self.high = low[self.known], high[self.known]
         self.discrete, self.rng = (
@@ -77,7 +77,8 @@ class Observed:
         return Mixture(components, axes=(-3, -2))
 
     def _window(self, rows: Rows, key: Any) -> list[Array]:
-        return [rows.columns[None, key, side] for side in (0, 1) if key in self.truncated]
+        columns: Any = rows.covariates
+        return [columns[None, key, side] for side in (0, 1) if key in self.truncated]
 
     @np.errstate(divide="ignore")
     def _weights_if_seen(self, scene: Scene, theta: Array) -> Array:

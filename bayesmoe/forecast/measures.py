@@ -152,7 +152,8 @@ class Forecast:
         varies = lattice and any(scene.varies(target) for scene, _ in book.scenes(slice(None)))
 
         def apply(loss: Mixture, scene: Scene, draws: int) -> Array:
-            own = [scene.rows.columns.get((None, k), x) for k, x in enumerate(amounts)]
+            columns: Any = scene.rows.covariates
+            own = [columns.get((None, k), x) for k, x in enumerate(amounts)]
             values = measure(loss, *own)
             return np.broadcast_to(values, (draws, values.shape[-2], len(scene.rows)))
 

@@ -19,7 +19,7 @@ from bayesmoe.forecast.scene import Scene, condition_columns
 from bayesmoe.forecast.targets import Target, count_behind, names_of, regressed_count
 from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import conditions
+from bayesmoe.schema.observations import conditions
 from bayesmoe.spec.response import Key, label_of
 
 
@@ -75,15 +75,15 @@ def _read(layout: Layout, frame: pd.DataFrame, question: Question) -> Rows:
     with Problems() as problems:
         with problems.noted():
             rows = layout.schema.read(model, read, given, keys, selected=question.selected)
-        asked: dict[Any, Array] = {}
+        asked: dict[Any, Any] = {}
         for key in keys:
             with problems.noted():
                 reported = model.responses[key].claims in counts
                 fields = conditions(frame, model.responses[key], question.exposure, reported)
                 if isinstance(target, Aggregate) or count:
-                    fields.pop("averaged", None)
+                    fields = replace(fields, averaged=None)
                 asked |= condition_columns(key, fields)
-    return Rows(rows.columns | asked, rows.weights)
+    return replace(rows, responses=rows.responses | asked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +107,11 @@ class _PairedScene(Scene):
     def __init__(self, member: Paired, rows: Rows, given: Sequence[Key]) -> None:
         super().__init__(member.layout, rows, given)
         self.member, self.model = member, member.pair
-        own = {k[1]: v for k, v in rows.columns.items() if isinstance(k, tuple) and k[0] is Paired}
-        self.severity = Scene(member.severity, Rows(own, rows.weights), ())
+        parts: Any = (rows.covariates, rows.responses)
+        columns, asked = (
+            {k[1]: v for k, v in part.items() if k[:1] == (Paired,)} for part in parts
+        )
+        self.severity = Scene(member.severity, Rows(rows.weights, columns, asked), ())
 
     def weights(self, theta: Array) -> Array:
         return super().weights(theta[:, : self.layout.size])
@@ -158,7 +161,7 @@ def read_rows(member: Member, frame: pd.DataFrame, question: Question) -> Rows:
         )
     regressed = regressed_count(member.pair, total)
     counted = question.target != (total.severity,) or regressed
-    rows, sizes = Rows({}, np.ones(len(frame))), {}
+    rows, sizes = Rows(np.ones(len(frame))), Rows(np.ones(len(frame)))
     with Problems() as problems:
         with problems.noted():
             if counted:
@@ -166,13 +169,10 @@ def read_rows(member: Member, frame: pd.DataFrame, question: Question) -> Rows:
         with problems.noted():
             if total.severity in names:
                 own = _any_count(member.severity, frame, total.count) if regressed else frame
-                sizes = _read(member.severity, own, Question((total.severity,))).columns
-    kept = {
-        (Paired, k): v
-        for k, v in sizes.items()
-        if not (isinstance(k, tuple) and k[1] == "averaged")
-    }
-    return Rows(rows.columns | kept, rows.weights)
+                sizes = _read(member.severity, own, Question((total.severity,)))
+    columns: Any = {(Paired, k): v for k, v in sizes.covariates.items()}
+    asked: Any = {(Paired, k): replace(v, averaged=None) for k, v in sizes.responses.items()}
+    return Rows(rows.weights, rows.covariates | columns, rows.responses | asked)
 
 
 def scene_of(member: Member, rows: Rows, given: Sequence[Key]) -> Scene:

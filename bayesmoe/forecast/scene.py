@@ -1,13 +1,14 @@
 """A chunk of rows, ready to give its class probabilities and experts under any draws."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.rows import Rows
+from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.experts import Expert
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecast.ensemble import key_of
@@ -17,8 +18,8 @@ from bayesmoe.forecast.targets import Target, count_behind, names_of, regressed_
 from bayesmoe.forecast.totals import Aggregate, Compound, Sum
 from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import Fields, adjusted
 from bayesmoe.likelihood.shard import Shard
+from bayesmoe.schema.observations import adjusted
 from bayesmoe.spec.response import Key, columns_of, label_of
 
 
@@ -34,9 +35,9 @@ def checked_weights(scene: "Scene", theta: Array) -> Array:
     return weights
 
 
-def condition_columns(key: Key, fields: Fields) -> dict[Any, Array]:
+def condition_columns(key: Key, fields: Observations) -> dict[Any, Observations]:
     """A forecast's own exposure and the like, keyed apart from the history's in `Rows`."""
-    return {(("forecast", label_of(key)), name): values for name, values in fields.items()}
+    return {(None, label_of(key)): fields}
 
 
 def _collapsed(values: Array) -> Array:
@@ -72,22 +73,22 @@ class Scene:
         """The scene of each model that a forecast draws on."""
         return [self]
 
-    def conditions(self, key: Key) -> Fields:
+    def conditions(self, key: Key) -> Observations:
         """The exposure and the like under which a response is forecast."""
-        own, columns = ("forecast", label_of(key)), self.rows.columns.items()
-        return {n[1]: _collapsed(v) for n, v in columns if isinstance(n, tuple) and n[0] == own}
+        name: Any = (None, label_of(key))
+        return self.rows.responses.get(name, Observations()).map(_collapsed)
 
     def varies(self, target: Target) -> bool:
         """Whether the experts differ from row to row."""
         keys = [key_of(self.model, name) for name in names_of(target)]
         regressed = any(own.keys for key in keys for own in self.layout.components_of(key))
-        values = [v for key in keys for v in self.conditions(key).values()]
+        values = [v for key in keys for v in self.conditions(key).arrays()]
         return regressed or any(
             len(v) > 1 for v in [*values, *self._layer("claim"), *self._layer("total")]
         )
 
     def _layer(self, level: str) -> list[Array]:
-        columns = self.rows.columns
+        columns: Any = self.rows.covariates
         return [_collapsed(columns[level, end]) for end in (0, 1) if (level, end) in columns]
 
     def _paid(self, loss: Distribution, level: str) -> Distribution:
@@ -112,12 +113,13 @@ class Scene:
             if isinstance(setting, float):
                 values[name] = np.full((len(theta), len(classes), 1), setting)
         fields = self.conditions(key)
-        if "exposure" in fields:
-            fields["exposure"] = np.where(fields["exposure"] > 0, fields["exposure"], 1.0)
+        if fields.exposure is not None:
+            fields = replace(fields, exposure=np.where(fields.exposure > 0, fields.exposure, 1.0))
         return adjusted(component.expert.bind(values), fields)
 
     def _exposed(self, loss: Distribution, key: Key) -> Distribution:
-        idle = self.conditions(key).get("exposure", np.ones(1)) == 0
+        exposure = self.conditions(key).exposure
+        idle = np.zeros(1, bool) if exposure is None else exposure == 0
         return (
             Mixture([(1.0 * idle, Fixed()), (1.0 * ~idle, loss)], axes=()) if idle.any() else loss
         )
@@ -136,10 +138,10 @@ class Scene:
     def claims(self, theta: Array, target: Aggregate, classes: Array) -> Expert:
         """The ground-up number of claims, of which a window on their size reports only some."""
         count, ends = self.expert(theta, target.count, classes), self.conditions(target.severity)
-        if "from" not in ends:
+        if ends.window_start is None:
             return count
         size = self.expert(theta, target.severity, classes)
-        return count.thinned(np.exp(-InWindow(size, ends["from"], ends["to"]).log_seen))
+        return count.thinned(np.exp(-InWindow(size, ends.window_start, ends.window_stop).log_seen))
 
     def size(self, theta: Array, target: Aggregate, classes: Array) -> Distribution:
         """One claim. An amount that is 0 just where there is no claim is taken given one."""

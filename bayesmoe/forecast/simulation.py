@@ -18,7 +18,7 @@ from bayesmoe.forecast.scene import Scene, checked_weights, condition_columns
 from bayesmoe.forecast.targets import count_behind
 from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import conditions, window
+from bayesmoe.schema.observations import conditions, window
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Key, columns_of, label_of
 from bayesmoe.terms import parse
@@ -41,7 +41,7 @@ def simulate(
     model = layout.model
     if isinstance(data, int | np.integer):
         frame, keys = _blank(model, int(data)), [*model.covariates, *model.outcomes]
-        weights = Scene(layout, Rows({}, np.ones(len(frame))), ()).weights(theta)[0] if data else []
+        weights = Scene(layout, Rows(np.ones(len(frame))), ()).weights(theta)[0] if data else []
     else:
         given = [count_behind(model, columns_of(size)[0])] if size else []
         book, keys = (
@@ -103,7 +103,7 @@ def _scene(layout: Layout, frame: pd.DataFrame, key: Key, rows: Array | slice) -
     own = frame.iloc[rows]
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # drawn, not mistyped
         read = layout.schema.read(layout.model, own, (), [key])
-    read.columns.update(condition_columns(key, conditions(own, layout.model.responses[key])))
+    read.responses.update(condition_columns(key, conditions(own, layout.model.responses[key])))
     return Scene(layout, read, ())
 
 
@@ -124,7 +124,8 @@ def _draw(
         expert = scene.expert(theta, key, np.array([j]))
         source = InWindow(expert, ends[0][rows], ends[1][rows]) if ends else expert
         drawn = source.random(rng, (1, 1, len(rows))).reshape(len(names), -1)
-        values[:, rows] = np.where(scene.conditions(key).get("exposure", 1) > 0, drawn, 0.0)
+        exposure = scene.conditions(key).exposure
+        values[:, rows] = drawn if exposure is None else np.where(exposure > 0, drawn, 0.0)
     if has(frame, count := response.claims or response.averaged):
         none = numbers(frame, str(count)) == 0
         values[:, none] = 0.0 if all(e.covers(np.zeros(1))[0] for e in response.listed) else np.nan

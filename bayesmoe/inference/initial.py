@@ -48,7 +48,5 @@ INITS: dict[str, Callable[[StartSearch, Rows, int], list[Array]]] = {
 
 def warm_starts(layout: Layout, rows: Rows, shares: Array, rng: np.random.Generator) -> list[Array]:
     """Starts from another fit's class probabilities, (its classes, rows)."""
-    carried = Rows(rows.columns | {(None, j): own for j, own in enumerate(shares)}, rows.weights)
-    search = StartSearch(layout, carried, rng)
-    sampled = np.array([search.rows.columns[None, j] for j in range(len(shares))])
-    return [point.theta for point in search.extend(sampled)]
+    search = StartSearch(layout, rows, rng)
+    return [point.theta for point in search.extend(shares.take(search.positions, axis=1))]

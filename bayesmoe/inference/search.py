@@ -17,7 +17,7 @@ from bayesmoe.inference.climb import Point, climb
 from bayesmoe.inference.objective import Coordinates, Objective
 from bayesmoe.inference.shapes import search_shapes
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.likelihood import Likelihood, subsample
+from bayesmoe.likelihood.likelihood import Likelihood, sample_positions
 from bayesmoe.spec.description import Description
 
 _SAMPLE = 4000  # rows: the French modes rank on these as on the whole book
@@ -61,7 +61,8 @@ class StartSearch:
 
     def __init__(self, layout: Layout, rows: Rows, rng: np.random.Generator) -> None:
         self.layout, self.rng, self.whole = layout, rng, len(rows) <= _SAMPLE
-        self.rows = subsample(layout, rows, _SAMPLE, rng)
+        self.positions, weights = sample_positions(layout, rows, _SAMPLE, rng)
+        self.rows = rows.take(self.positions, weights)
         self.features = starts.response_features(layout, self.rows)
         # Counts pile up on every whole number, and a class has no business on a covariate's ties.
         self.amounts = [

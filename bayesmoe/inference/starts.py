@@ -11,10 +11,8 @@ from bayesmoe.data.rows import Rows
 from bayesmoe.inference.climb import Point, bfgs, inverse_information
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.shapes import with_shape
-from bayesmoe.likelihood.guesses import guess
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import fields_of, representative
-from bayesmoe.spec.response import columns_of
+from bayesmoe.schema.guesses import guess, representative
 
 _WIDTHS = (0.03, 0.2, 0.7)  # of a new class, in standard deviations of what it is placed on
 _BUMP_WIDTHS = (0.03, 0.12)  # likewise: those of the French settlements, and of small claims
@@ -35,7 +33,7 @@ def response_features(layout: Layout, rows: Rows) -> Array:
     features = []
     for key, response in layout.model.responses.items():
         expert = response.listed[0]
-        y = representative(fields_of(rows, key), len(columns_of(key)))
+        y = representative(rows.responses[key])
         with np.errstate(all="ignore"):
             plain = any(e.signed for e in response.listed) or expert.categorical
             features += list(y if plain else np.sqrt(y) if expert.discrete else np.log(y))
@@ -75,10 +73,10 @@ def matched_moments(layout: Layout, rows: Rows, shares: Array) -> Array:
     theta[layout.gate.index[:, layout.gate.design.intercept]] = np.log(sizes)[:, None]
     total, count = np.zeros(layout.size), np.zeros(layout.size)
     for component in layout.components:
-        fields, columns = fields_of(rows, component.key), len(columns_of(component.key))
+        seen = rows.responses[component.key]
         for row, j in enumerate(component.classes):
             weights = (shares[j] + 1e-9) * rows.weights
-            values = guess(component.expert, fields, weights, columns) or {}
+            values = guess(component.expert, seen, weights) or {}
             for name, c in component.free.items():
                 entry, ones = c.index[row], np.array(c.design.ones)
                 value = c.entry(values.get(name, 0.5 if c.parameter.link == "logit" else c.pooled))

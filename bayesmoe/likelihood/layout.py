@@ -17,7 +17,7 @@ from bayesmoe.data.rows import Rows
 from bayesmoe.experts import Expert, Parameter, Shared
 from bayesmoe.experts.parameters import LINKS
 from bayesmoe.likelihood.predictor import DROPPED, PlacedTerm, Predictor
-from bayesmoe.likelihood.schema import Schema
+from bayesmoe.schema.schema import Schema
 from bayesmoe.spec.description import Description, formula_of
 from bayesmoe.spec.response import Key, label_of
 from bayesmoe.terms import Group, Term, parse

@@ -1,5 +1,6 @@
 """The likelihood of a whole data set."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
 
@@ -7,10 +8,10 @@ import numpy as np
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.data.rows import Rows
-from bayesmoe.likelihood.census import Census
 from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.shard import Shard
+from bayesmoe.likelihood.summary import DataSummary
 from bayesmoe.parallel import each
 
 _SHARD_TABLE_ROWS = 20_000  # with six classes, a megabyte an array: what a core's cache holds
@@ -19,11 +20,16 @@ _HEAVY_ROWS = 30_000  # past these, an evaluation is mostly outside the interpre
 _PILOT_ROWS = 4000
 
 
-def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -> Rows:
-    """About `size` rows, weighted to stand for all. Rows with claims get at least half."""
+def sample_positions(
+    layout: Layout, rows: Rows, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The positions of about `size` rows, and weights with which they stand for all.
+
+    Rows with claims get at least half of the places.
+    """
     if len(rows) <= size:
-        return rows
-    claims = np.any([rows.columns[key, 0] != 0 for key in layout.model.outcomes], axis=0)
+        return np.arange(len(rows)), rows.weights
+    claims = np.any([rows.responses[key].values[0] != 0 for key in layout.model.outcomes], axis=0)
     quota = min(claims.sum(), max(size // 2, size - (~claims).sum()))
     chance = np.zeros(len(rows))
     for stratum, count in ((claims, quota), (~claims, size - quota)):
@@ -32,7 +38,14 @@ def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -
         chance[stratum] = np.minimum(share, 1.0)
     # Rows are sorted, so evenly spaced picks cover every covariate better than random ones.
     kept = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
-    return rows.take(kept, rows.weights[kept] / chance[kept])
+    return kept, rows.weights[kept] / chance[kept]
+
+
+def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -> Rows:
+    """About `size` rows, weighted to stand for all. See `sample_positions`."""
+    if len(rows) <= size:
+        return rows
+    return rows.take(*sample_positions(layout, rows, size, rng))
 
 
 def _shards(layout: Layout, rows: Rows) -> list[Shard]:
@@ -49,7 +62,48 @@ def _shards(layout: Layout, rows: Rows) -> list[Shard]:
     return list(each(lambda span: Shard(layout, rows.take(order[span])), spans))
 
 
-class Likelihood:
+class DataLikelihood(ABC):
+    """The likelihood of a data set, whether its rows are in memory or on a Dask cluster."""
+
+    layout: Layout
+
+    @property
+    @abstractmethod
+    def local(self) -> "Likelihood":
+        """The likelihood of the rows in memory: all of them, or a sample weighted like all."""
+
+    @property
+    @abstractmethod
+    def pilot(self) -> Shard:
+        """A sample of the rows, enough to approximate the curvature."""
+
+    @property
+    @abstractmethod
+    def heavy(self) -> bool:
+        """Whether an evaluation spends long enough outside the interpreter for threads to pay."""
+
+    @abstractmethod
+    def affordable(self, evaluations: int) -> int:
+        """How many of these evaluations a mere check may take."""
+
+    @abstractmethod
+    def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
+        """The log-likelihood and its gradient. With an E-step's `seen`, EM's Q instead."""
+
+    @abstractmethod
+    def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
+        """Minus the Hessian in the `free` entries. See `Shard.inform` for `blend`."""
+
+    @abstractmethod
+    def totals(self, theta: Array) -> Array:
+        """−Σ w log(the likeliest class's probability), and the covariates' own log-likelihood."""
+
+    @abstractmethod
+    def summary(self) -> DataSummary:
+        """The sums that identify the observations."""
+
+
+class Likelihood(DataLikelihood):
     """A sum of shards, each with tables small enough to stay in cache. `rows` are distinct.
 
     With `whole`, there is one shard however long its tables are.
@@ -59,17 +113,21 @@ class Likelihood:
         self.layout, self.rows = layout, rows
         self.shards = [Shard(layout, rows)] if whole else _shards(layout, rows)
 
-    @cached_property
-    def _census(self) -> Census:
-        return Census.of(self.layout, self.rows)
+    @property
+    def local(self) -> "Likelihood":
+        return self
 
-    def census(self) -> Census:
+    @cached_property
+    def _summary(self) -> DataSummary:
+        return DataSummary.of(self.layout, self.rows)
+
+    def summary(self) -> DataSummary:
         """What these rows are."""
-        return self._census
+        return self._summary
 
     def compact(self) -> "Likelihood":
         """Lets go of the rows, which evaluation no longer needs."""
-        self.census()
+        self.summary()
         self.rows = self.rows.take(np.arange(0))
         for shard in self.shards if not self.layout.rich else ():
             shard.rows = self.rows

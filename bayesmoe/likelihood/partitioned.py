@@ -1,6 +1,6 @@
 """The likelihood of a Dask DataFrame. Tables stay on the workers; only θ and sums travel."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,13 +13,15 @@ from bayesmoe.data.covariates import kind_of
 from bayesmoe.data.levels import MOST_LEVELS
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
-from bayesmoe.likelihood.census import Census
 from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.likelihood import Likelihood
-from bayesmoe.likelihood.observations import with_claims_inferred, without_exposure
-from bayesmoe.likelihood.schema import Schema
+from bayesmoe.likelihood.likelihood import DataLikelihood, Likelihood
+from bayesmoe.likelihood.shard import Shard
+from bayesmoe.likelihood.summary import DataSummary
 from bayesmoe.parallel import remotely
+from bayesmoe.schema.learning import learn_schema
+from bayesmoe.schema.observations import with_claims_inferred, without_exposure
+from bayesmoe.schema.schema import Schema
 from bayesmoe.spec.description import Description
 from bayesmoe.terms import parse
 from bayesmoe.terms.axes import require_few_pooled
@@ -110,13 +112,11 @@ def _refuse_numerals(model: Description, frame: pd.DataFrame) -> None:
             )
 
 
-class Partitioned:
+class Partitioned(DataLikelihood):
     """Answers like a `Likelihood`. Starts and curvature come from `local`, a sample of the rows.
 
     Dask knows how each partition's tables were made, and makes them again if a worker is lost.
     """
-
-    heavy = False
 
     def __init__(self, model: Description, data: Any, weights: str | None) -> None:
         import dask
@@ -135,15 +135,23 @@ class Partitioned:
             found = filter(None, _compute(_moments, parts, model, schema, weights))
             return [sum(own[1:], own[0]) for own in zip(*found)]
 
-        schema, self.sample = Schema.learn(
+        schema, self.sample = learn_schema(
             model, self.frame, np.concatenate(sampled), True, moments
         )
         self.layout = Layout(model, replace(schema, weights=weights))
-        self.local = Likelihood(self.layout, self.sample.merged()[0])
+        self._local = Likelihood(self.layout, self.sample.merged()[0])
         self.parts = list(dask.persist(*_lazy(_tables, parts, self.layout, weights)))
 
     @property
-    def pilot(self) -> Any:
+    def local(self) -> Likelihood:
+        return self._local
+
+    @property
+    def heavy(self) -> bool:
+        return False
+
+    @property
+    def pilot(self) -> Shard:
         """See `Likelihood.pilot`."""
         return self.local.pilot
 
@@ -151,7 +159,7 @@ class Partitioned:
         answers = _compute(_ask, self.parts, question, *arguments)
         return [answer for answer in answers if answer is not None]
 
-    def evaluate(self, theta: Array, seen: None = None) -> tuple[float, Array]:
+    def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
         """The log-likelihood and its gradient."""
         values, gradients = zip(*self._ask("evaluate", theta))
         return sum(values), sum(gradients)
@@ -169,7 +177,7 @@ class Partitioned:
         """See `Likelihood.totals`."""
         return sum(self._ask("totals", theta))
 
-    def census(self) -> Census:
-        """See `Likelihood.census`."""
-        first, *rest = self._ask("census")
+    def summary(self) -> DataSummary:
+        """See `Likelihood.summary`."""
+        first, *rest = self._ask("summary")
         return sum(rest, first)

@@ -1,6 +1,6 @@
 """A linear predictor: its terms, and where their coefficients sit in θ."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.rows import Rows
+from bayesmoe.data.rows import CovariateKey, Rows
 from bayesmoe.experts import Parameter
 from bayesmoe.experts.parameters import LINKS, Link
 from bayesmoe.terms import Group, Term
@@ -146,7 +146,7 @@ class Predictor:
         return self.design.constant and len(self.terms) == 1
 
     @cached_property
-    def keys(self) -> list[Hashable]:
+    def keys(self) -> list[CovariateKey]:
         """The columns of `Rows` that it reads."""
         return list(dict.fromkeys(key for own in self.terms for key in own.term.keys))
 

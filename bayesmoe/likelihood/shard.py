@@ -25,7 +25,9 @@ class Shard:
         keys = list(layout.model.responses if observed is None else observed)
         self.layout, self.rows, self.weights = layout, rows, rows.weights
         truncated = {
-            key: layout.model.responses[key] for key in keys if (key, "from") in rows.columns
+            key: layout.model.responses[key]
+            for key in keys
+            if rows.responses[key].window_start is not None
         }
         self.densities = [ExpertTable(layout, key, rows) for key in keys] + [
             ExpertTable(layout, key, rows, True, -1.0) for key, r in truncated.items() if r.claims

@@ -13,14 +13,16 @@ from typing import Any
 import numpy as np
 
 from bayesmoe.arrays import Array, Tensor, distinct
-from bayesmoe.data.rows import Rows
+from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.experts import Expert
 from bayesmoe.experts.program import Program, trace
 from bayesmoe.likelihood.layout import Component, Layout
-from bayesmoe.likelihood.observations import Fields, adjusted, fields_of, given_values
 from bayesmoe.likelihood.predictor import PlacedTerm, Predictor
+from bayesmoe.schema.observations import adjusted
 from bayesmoe.spec.response import Key, columns_of
 from bayesmoe.terms.products import Dense
+
+type Fields = dict[Any, Array]
 
 _CACHED_ROWS = 4096  # the largest table that a group of gate terms should make
 _STEP = 1e-6  # in a linear predictor, to take second derivatives from the first
@@ -107,7 +109,10 @@ def _program(
     def build(data: list[Tensor], values: list[Tensor]) -> Tensor:
         fields = dict(zip([*present, *extras], data))
         given = {name: fields[name] for name in expert.settings if name in extras}
-        bound = adjusted(expert.bind(dict(zip(expert.settings, values)) | given), fields)
+        bound = adjusted(
+            expert.bind(dict(zip(expert.settings, values)) | given),
+            Observations(exposure=fields.get("exposure"), averaged=fields.get("averaged")),
+        )
         return getattr(bound, formula)(*(fields.get(a) for a in arguments))
 
     slopes = [list(expert.settings).index(name) for name in wanted]
@@ -126,7 +131,7 @@ class _Formula:
         self.classes = slice(classes[0], classes[-1] + 1) if contiguous else classes
         self.shape = (len(classes), span.stop - span.start)
         self.smooth = {n: p for n, p in component.free.items() if p.parameter.link != "integer"}
-        fields = fields | given_values(expert, fields)
+        fields = fields | {n: fields[f"column {c}"] for n, c in expert.given_columns.items()}
         extras = tuple(n for n in ("exposure", "averaged", *expert.settings) if n in fields)
         self.recipe = (expert.blank(), *kind, extras)
         self.data = [fields[name] for name in (*kind[1], *extras) if name is not None]
@@ -186,15 +191,18 @@ class ExpertTable:
     def __init__(
         self, layout: Layout, key: Key, rows: Rows, window: bool = False, sign: float = 1.0
     ) -> None:
-        fields, components = fields_of(rows, key), layout.components_of(key)
+        seen, components = rows.responses[key], layout.components_of(key)
         self.key, self.sign = key, sign
-        start, stop, _ = (fields.pop(name, None) for name in ("from", "to", "void"))
+        fields: Fields = dict(enumerate(seen.values))
+        fields |= {f"column {name}": values for name, values in seen.given.items()}
+        options = {"upper": seen.upper, "exposure": seen.exposure, "averaged": seen.averaged}
+        fields |= {name: values for name, values in options.items() if values is not None}
         if window:
-            fields |= {0: start, "upper": stop}
+            fields |= {0: seen.window_start, "upper": seen.window_stop}
         code, kinds = _kinds(fields, len(columns_of(key)))
         read = dict.fromkeys(name for component in components for name in component.keys)
         # Rows that say nothing are all alike.
-        columns = [*fields.values(), *(rows.columns[name] for name in read)]
+        columns = [*fields.values(), *(rows.covariates[name] for name in read)]
         columns = columns if code.all() else [np.where(code > 0, own, 0) for own in columns]
         self.index, first = distinct([code, *columns], len(rows))
         self.size = len(first)
@@ -206,7 +214,7 @@ class ExpertTable:
             if k == 0:
                 self.empty = span
             elif begin < end:
-                chosen = Rows({n: rows.columns[n] for n in read}, rows.weights).take(first[span])
+                chosen = Rows(rows.weights, {n: rows.covariates[n] for n in read}).take(first[span])
                 own = {name: values[first[span]] for name, values in fields.items()}
                 self.formulas += [_Formula(c, span, chosen, kinds[k], own) for c in components]
 

@@ -11,10 +11,8 @@ from bayesmoe.errors import require_choice, require_count
 from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import with_claims_inferred
 from bayesmoe.likelihood.params import from_params, period_of
 from bayesmoe.likelihood.prior import LogPrior
-from bayesmoe.likelihood.schema import Schema
 from bayesmoe.priors import Prior
 from bayesmoe.results.balance import warn_if_unbalanced
 from bayesmoe.results.estimating import estimate
@@ -22,6 +20,8 @@ from bayesmoe.results.fit import Fit
 from bayesmoe.results.posterior import Posterior
 from bayesmoe.results.record import Record
 from bayesmoe.results.training import Training
+from bayesmoe.schema.learning import learn_schema
+from bayesmoe.schema.observations import with_claims_inferred
 from bayesmoe.seeds import recorded_seed, stream
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import label_of
@@ -84,7 +84,7 @@ class MixtureOfExperts(Description):
         """The layout from rows that need not hold responses, and the rows if they do."""
         frame, values = weighted(as_frame(data), self.columns, weights, required=False)
         model = with_claims_inferred(self, frame)
-        schema, rows = Schema.learn(model, frame, values, fitting=False)
+        schema, rows = learn_schema(model, frame, values, fitting=False)
         if params is not None:
             schema = replace(
                 schema, periods={label_of(k): period_of(params, k) for k in model.responses}

@@ -17,7 +17,6 @@ from bayesmoe.charts.canvas import (
 )
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.likelihood.effects import cell_effects
-from bayesmoe.likelihood.observations import fields_of
 from bayesmoe.plots.base import Canvas
 
 _NAMED_LEVELS = 30
@@ -99,7 +98,9 @@ def _exposure(fit: Any, term: Any) -> Array:
     if fit._training is None:
         return np.array(term.axes[0].shares) if len(term.axes) == 1 else np.ones(term.cell_count)
     rows = fit._training.rows
-    years = fields_of(rows, fit.model.outcomes[0]).get("exposure", 1.0)
+    years = rows.responses[fit.model.outcomes[0]].exposure
+    if years is None:
+        years = 1.0
     return np.bincount(term.cells(rows), rows.weights * years, term.cell_count)
 
 

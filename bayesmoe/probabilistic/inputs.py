@@ -9,9 +9,8 @@ import pytensor.tensor as pt
 
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.data.columns import has, with_columns
-from bayesmoe.data.rows import Rows
+from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import fields_of
 from bayesmoe.likelihood.predictor import Predictor
 from bayesmoe.probabilistic.variables import LINKS, pymc_name
 from bayesmoe.spec.response import Key, columns_of, label_of
@@ -33,15 +32,27 @@ def field_name(layout: Layout, key: Key, field: str) -> str:
     return pymc_name(str(column) if plain else f"{label_of(key)}.{field}")
 
 
+def named_conditions(seen: Observations) -> dict[str, Array]:
+    """A response's given columns, window, exposure and number of claims, for `field_name`."""
+    options = {
+        "from": seen.window_start,
+        "to": seen.window_stop,
+        "exposure": seen.exposure,
+        "averaged": seen.averaged,
+    }
+    given = {f"column {name}": values for name, values in seen.given.items()}
+    return given | {name: values for name, values in options.items() if values is not None}
+
+
 def _covariate_name(layout: Layout, name: str) -> str:
     modelled = name in (*layout.model.outcome_columns, *layout.model.covariate_columns)
     return pymc_name(f"{name}.covariate" if modelled else name)
 
 
 def _response_data(layout: Layout, key: Key, rows: Rows) -> dict[str, Array]:
-    fields, names, label = fields_of(rows, key), columns_of(key), pymc_name(label_of(key))
-    low = np.array([fields.pop(k) for k in range(len(names))])
-    high, _ = fields.pop("upper", low[0]), fields.pop("void", None)
+    seen, names, label = rows.responses[key], columns_of(key), pymc_name(label_of(key))
+    low = np.array(seen.values)
+    high = low[0] if seen.upper is None else seen.upper
     if len(names) > 1:
         kinds, values = (
             2 ** np.arange(len(names)) @ ~np.isnan(low),
@@ -53,7 +64,7 @@ def _response_data(layout: Layout, key: Key, rows: Rows) -> dict[str, Array]:
     data = {f"{label}.recorded": values, f"{label}.kind": kinds}
     if layout.model.responses[key].incomplete:
         data[f"{label}.upper"] = np.where(np.isfinite(high), high, values)
-    for field, own in fields.items():
+    for field, own in named_conditions(seen).items():
         unknown = {"from": -np.inf, "to": np.inf}.get(field, 1.0)
         data[field_name(layout, key, field)] = np.where(np.isnan(own), unknown, own)
     return data
@@ -66,7 +77,9 @@ def data_of(layout: Layout, rows: Rows) -> dict[str, Array]:
         if p.design.readers is None:
             data[pymc_name(f"{p.design.label}.matrix")] = p.design.raw(rows).T
         else:
-            data |= {_covariate_name(layout, name): rows.columns[name] for name in p.design.columns}
+            data |= {
+                _covariate_name(layout, name): rows.covariates[name] for name in p.design.columns
+            }
         data |= {pymc_name(own.term.label): own.term.cells(rows) for own in p.terms[1:]}
     for key in layout.model.responses:
         data |= _response_data(layout, key, rows)

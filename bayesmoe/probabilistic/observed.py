@@ -13,15 +13,23 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmoe.arrays import Array, Tensor
-from bayesmoe.data.rows import Rows
+from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.experts import Expert
 from bayesmoe.experts.program import Primitive, natively
 from bayesmoe.experts.random_variables import call_back_quietly
 from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import adjusted, fields_of
-from bayesmoe.probabilistic.inputs import AT_LEAST, AT_MOST, BETWEEN, EXACTLY, Inputs, field_name
+from bayesmoe.probabilistic.inputs import (
+    AT_LEAST,
+    AT_MOST,
+    BETWEEN,
+    EXACTLY,
+    Inputs,
+    field_name,
+    named_conditions,
+)
 from bayesmoe.probabilistic.variables import pymc_name
+from bayesmoe.schema.observations import adjusted
 from bayesmoe.spec.response import Key, columns_of, label_of
 
 _FORMULAS = {AT_LEAST: "log_at_least", AT_MOST: "log_at_most", BETWEEN: "log_between"}
@@ -141,12 +149,17 @@ def _mixture(
 ) -> tuple[_Mixture, list[Tensor]]:
     """A response's functions, and their arguments from the row's kind on."""
     layout, label, arrays = inputs.layout, pymc_name(label_of(key)), inputs.arrays
-    extras = [f for f in fields_of(rows, key) if isinstance(f, str) and f not in ("upper", "void")]
+    extras = named_conditions(rows.responses[key])
     fields = {field: inputs[field_name(layout, key, field)] for field in extras}
+    symbolic = Observations(
+        exposure=fields.get("exposure"),
+        averaged=fields.get("averaged"),
+        given={name: fields[f"column {name}"] for name in rows.responses[key].given},
+    )
     experts, values, zero = [], [], pt.zeros_like(inputs["row.weight"])
     for component in layout.components_of(key):
         free = {name: inputs.value(p, theta, start) for name, p in component.free.items()}
-        bound = adjusted(component.expert.bind(free), fields)
+        bound = adjusted(component.expert.bind(free), symbolic)
         experts.append(bound.blank())
         across = np.zeros((len(component.classes), 1))
         values += [(value + across + zero).T for value in bound.settings.values()]

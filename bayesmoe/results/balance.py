@@ -17,7 +17,7 @@ def warn_if_unbalanced(fit: Any, training: Training) -> None:
     for name, response in fit.model.responses.items():
         if not isinstance(response.experts, Spliced) or response.options:
             continue
-        cap, amounts = response.experts.threshold, training.rows.columns[name, 0]
+        cap, amounts = response.experts.threshold, training.rows.responses[name].values[0]
         seen = np.isfinite(amounts)
         capped, weights = np.minimum(amounts[seen], cap), training.rows.weights[seen]
         expected = fit.premium(training.frame[seen], name, limit=cap)["estimate"].to_numpy()

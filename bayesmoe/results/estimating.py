@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.rows import Rows
 from bayesmoe.errors import ModelError, require_choice, require_count
 from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_cluster
 from bayesmoe.inference.initial import INITS, warm_starts
@@ -17,7 +16,7 @@ from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.search import StartSearch
 from bayesmoe.likelihood.information import require_room
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.likelihood import subsample
+from bayesmoe.likelihood.likelihood import sample_positions
 from bayesmoe.likelihood.params import from_params
 from bayesmoe.parallel import serial_blas
 from bayesmoe.progress import progress
@@ -60,10 +59,10 @@ def _sketch(training: Training, rng: np.random.Generator) -> Training | None:
         return None
     plain = Layout(layout.model, layout.schema.sketched(layout.model.gate))
     rows, group = training.merged
-    placed = Rows(rows.columns | {None: np.unique(group, return_index=True)[1]}, rows.weights)
-    sample = subsample(plain, placed, _SKETCHED_ROWS if layout.classes > 1 else 4000, rng)
-    frame = training.frame.iloc[sample.columns.pop(None)]
-    return Training(plain, frame, sample)
+    size = _SKETCHED_ROWS if layout.classes > 1 else 4000
+    positions, weights = sample_positions(plain, rows, size, rng)
+    frame = training.frame.iloc[np.unique(group, return_index=True)[1][positions]]
+    return Training(plain, frame, rows.take(positions, weights))
 
 
 def _search(

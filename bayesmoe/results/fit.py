@@ -15,10 +15,10 @@ from bayesmoe.inference.climb import CONVERGED
 from bayesmoe.inference.fitting import Optimum
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.runaway import runaways
-from bayesmoe.likelihood.census import Census
 from bayesmoe.likelihood.effects import term_table
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.params import Params, to_params
+from bayesmoe.likelihood.summary import DataSummary
 from bayesmoe.parallel import serial_blas
 from bayesmoe.results import drawing, tables
 from bayesmoe.results.forecaster import Forecaster
@@ -48,7 +48,7 @@ class Fit(Forecaster):
         return cls(
             training.layout,
             theta,
-            replace(record, census=likelihood.census(), idle=training.idle, **known),
+            replace(record, census=likelihood.summary(), idle=training.idle, **known),
             training,
             modes,
         )
@@ -123,7 +123,7 @@ class Fit(Forecaster):
         )
 
     @property
-    def _census(self) -> Census:
+    def _census(self) -> DataSummary:
         if self._record.census is None:
             raise DataError("These parameters came without responses, so they have no likelihood.")
         return self._record.census

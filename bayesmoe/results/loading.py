@@ -13,15 +13,15 @@ from bayesmoe.data.joining import Matching
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.inference.diagnostics import Diagnostics, Mixing
 from bayesmoe.inference.sampling import Sample
-from bayesmoe.likelihood.census import Census
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.schema import Schema
+from bayesmoe.likelihood.summary import DataSummary
 from bayesmoe.results.fit import Fit
 from bayesmoe.results.migration import from_version_1
 from bayesmoe.results.paired import PairedFit, PairedPosterior
 from bayesmoe.results.posterior import Posterior, Stack
 from bayesmoe.results.record import Record
 from bayesmoe.results.saving import FORMAT_VERSION
+from bayesmoe.schema.schema import Schema
 from bayesmoe.spec import text
 
 
@@ -76,7 +76,7 @@ def _restore(described: dict[str, Any], tree: Any, families: dict[str, Any]) -> 
         for n, a in group.items()
     }
     record = described["record"] | {
-        "census": (own := described["record"]["census"]) and Census(**own)
+        "census": (own := described["record"]["census"]) and DataSummary(**own)
     }
     fit = Fit(
         layout, arrays.pop("mode"), Record(**record), None, tuple(arrays.pop("other_modes", ()))

@@ -14,7 +14,7 @@ from bayesmoe.errors import DataError, ModelError, warn
 from bayesmoe.forecast.book import Book, log_density
 from bayesmoe.forecast.ensemble import Ensemble
 from bayesmoe.inference.psis import leave_one_out
-from bayesmoe.likelihood.census import Census
+from bayesmoe.likelihood.summary import DataSummary
 from bayesmoe.results.tables import netcdf_name
 from bayesmoe.results.training import Training
 from bayesmoe.vectorised import normalise
@@ -22,7 +22,7 @@ from bayesmoe.vectorised import normalise
 _MOST_VALUES = 100_000_000
 
 
-def require_same_rows(censuses: Mapping[Any, Census], columns: Iterable[str] | None) -> None:
+def require_same_rows(censuses: Mapping[Any, DataSummary], columns: Iterable[str] | None) -> None:
     """Refuse data sets that differ in these responses, or by default in any."""
     (first, expected), *others = censuses.items()
     for name, census in others:

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from bayesmoe.errors import warn
-from bayesmoe.likelihood.schema import Schema
+from bayesmoe.schema.schema import Schema
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Response, label_of
 from bayesmoe.terms import parse

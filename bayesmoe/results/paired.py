@@ -16,11 +16,11 @@ from bayesmoe.forecast.ensemble import Ensemble
 from bayesmoe.forecast.members import Paired
 from bayesmoe.forecast.targets import target_of
 from bayesmoe.inference.diagnostics import Diagnostics
-from bayesmoe.likelihood.observations import window
 from bayesmoe.results import loo
 from bayesmoe.results.forecaster import Forecaster
 from bayesmoe.results.reported import as_reported, log_factors
 from bayesmoe.results.training import Training
+from bayesmoe.schema.observations import window
 from bayesmoe.seeds import stream
 from bayesmoe.spec import text
 from bayesmoe.spec.pair import Tables
@@ -73,7 +73,7 @@ class _Both(Forecaster):
 
     def _trained(self, data: Any = None, weights: str | None = None) -> Training:
         frame = self._split(None, None).policies if data is None else as_frame(data)
-        rows = Rows({}, frequency_weights(frame, self._weights_in(frame, weights)))
+        rows = Rows(frequency_weights(frame, self._weights_in(frame, weights)))
         return Training(self._ensemble.members[0].layout, frame, rows)
 
     def _counted(self, tables: Tables) -> pd.DataFrame:

@@ -131,7 +131,7 @@ class Posterior(Forecaster):
             return self._left_out[conditional]
         training = self._trained(data, weights)
         loo.require_same_rows(
-            {"the fit": self.map._census, "`data`": training.likelihood.census()}, None
+            {"the fit": self.map._census, "`data`": training.likelihood.summary()}, None
         )
         result = loo.leave_out(self._ensemble, training, conditional)
         return result if data is not None else self._left_out.setdefault(conditional, result)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayesmoe.likelihood.census import Census
+from bayesmoe.likelihood.summary import DataSummary
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Record:
     covariates: float = 0.0
     gain: float | None = None
     history: list[tuple[str, float]] = field(default_factory=list)
-    census: Census | None = None
+    census: DataSummary | None = None
     idle: float = 0.0
     effective: dict[str, float] = field(default_factory=dict)
     runaways: list[str] = field(default_factory=list)

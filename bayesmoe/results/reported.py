@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import numbers, with_columns
 from bayesmoe.errors import ModelError
-from bayesmoe.likelihood.observations import window
+from bayesmoe.schema.observations import window
 
 _REPORTED = "share reported"  # stands in for the exposure of a count that has none
 _THINNED_ROWS = 2000  # policies over which each draw's share of reported claims is averaged

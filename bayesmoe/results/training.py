@@ -13,9 +13,9 @@ from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import Likelihood
-from bayesmoe.likelihood.observations import with_claims_inferred, without_exposure
 from bayesmoe.likelihood.partitioned import Partitioned
-from bayesmoe.likelihood.schema import Schema
+from bayesmoe.schema.learning import learn_schema
+from bayesmoe.schema.observations import with_claims_inferred, without_exposure
 from bayesmoe.spec.description import Description
 
 
@@ -51,7 +51,7 @@ class Training:
         frame, values, others = _informative(model, data, weights)
         warn_of_shares(weights, values)
         model = with_claims_inferred(model, frame)
-        schema, rows = Schema.learn(model, frame, values)
+        schema, rows = learn_schema(model, frame, values)
         return cls(Layout(model, replace(schema, weights=weights)), frame, rows, **others)
 
     @classmethod

@@ -45,7 +45,7 @@ def compare(
         raise ModelError("Compare posteriors with posteriors, or fits with fits (`posterior.map`).")
     for name, fit in ((n, f) for n, f in found.items() if data is not None and isinstance(f, Fit)):
         loo.require_same_rows(
-            {name: fit._census, "`data`": fit._trained(data, weights).local.census()}, None
+            {name: fit._census, "`data`": fit._trained(data, weights).local.summary()}, None
         )
     conditional = len({frozenset(fit.model.covariate_columns) for fit in found.values()}) > 1
     table = pd.DataFrame([criteria(fit, conditional) for fit in found.values()], list(found))

@@ -5,10 +5,10 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
+from bayesmoe.data.rows import Key as Key
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.experts import Expert
 
-type Key = str | tuple[str, ...]
 type Bound = str | float | None
 
 

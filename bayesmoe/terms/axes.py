@@ -1,6 +1,6 @@
 """How a covariate puts rows into cells: a number by bands, and a factor by levels."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ from bayesmoe.arrays import Array, distinct
 from bayesmoe.data.columns import column, refuse
 from bayesmoe.data.covariates import Quantity, kind_of
 from bayesmoe.data.levels import MISSING, UNSEEN, Lookup, distinct_levels, refuse_stray_words
+from bayesmoe.data.rows import AxisKey
 from bayesmoe.errors import DataError
 from bayesmoe.terms.expressions import expression
 
@@ -35,9 +36,9 @@ class Axis:
         return f"{type(self).__name__}({'/'.join(self.arguments)})"
 
     @property
-    def key(self) -> Hashable:
+    def key(self) -> AxisKey:
         """Its column in `Rows`."""
-        return (Axis, self.name)
+        return AxisKey(self.name)
 
     @property
     def columns(self) -> tuple[str, ...]:

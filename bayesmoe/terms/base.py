@@ -1,6 +1,6 @@
 """What a term of a formula is: cells, coefficients under priors, and products with the rows."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, ClassVar
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.rows import Rows
+from bayesmoe.data.rows import CovariateKey, Rows
 from bayesmoe.priors import Prior
 from bayesmoe.terms.axes import Axis, Learner
 from bayesmoe.terms.expressions import ELEMENTWISE, expression
@@ -145,7 +145,7 @@ class Term:
         return tuple(dict.fromkeys(name for axis in self.axes for name in axis.columns))
 
     @property
-    def keys(self) -> tuple[Hashable, ...]:
+    def keys(self) -> tuple[CovariateKey, ...]:
         """The columns of `Rows` that it reads."""
         return tuple(axis.key for axis in self.axes)
 
@@ -156,7 +156,7 @@ class Term:
 
     def cells(self, rows: Rows) -> Array:
         """Each row's cell."""
-        return rows.columns[self.axes[0].key]
+        return rows.covariates[self.axes[0].key]
 
     def cell_labels(self) -> pd.Index:
         """What each cell holds, for tables and plots."""

@@ -1,6 +1,6 @@
 """A formula's ordinary terms as one term, whose functions are standardised columns."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -12,7 +12,7 @@ from formulaic.parser.types import Factor
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.data.columns import refuse
-from bayesmoe.data.rows import Rows
+from bayesmoe.data.rows import CovariateKey, Rows
 from bayesmoe.errors import DataError, warn
 from bayesmoe.priors import LEVEL_EFFECT, NUMERIC_SLOPE
 from bayesmoe.terms.base import Group, Term
@@ -104,7 +104,7 @@ class Linear(Term):
         return ordinary(self.label).columns
 
     @property
-    def keys(self) -> tuple[Hashable, ...]:
+    def keys(self) -> tuple[CovariateKey, ...]:
         return self.columns
 
     @property
@@ -267,7 +267,7 @@ class Linear(Term):
             if ":" in origin and len(names) > 1:
                 factors = [name for name in names if name in self.levels]
                 seen = np.zeros([len(self.levels[name]) for name in factors], bool)
-                seen[tuple(rows.columns[name] for name in factors)] = True
+                seen[tuple(rows.covariates[name] for name in factors)] = True
                 for cell in np.argwhere(~seen) if factors else ():
                     yield ", ".join(f"{n}={self.levels[n][k]}" for n, k in zip(factors, cell))
 
@@ -288,16 +288,16 @@ class _Reader:
     code: int | None
 
     def __call__(self, rows: Rows) -> Array:
-        values = rows.columns[self.name]
+        values = rows.covariates[self.name]
         return values if self.code is None else values == self.code
 
 
 def _data(rows: Rows, names: tuple[str, ...], levels: dict[str, list[Any]]) -> dict[str, pd.Series]:
     return {
         name: pd.Series(
-            pd.Categorical.from_codes(rows.columns[name], levels[name])
+            pd.Categorical.from_codes(rows.covariates[name], levels[name])
             if name in levels
-            else rows.columns[name],
+            else rows.covariates[name],
             name=name,
         )
         for name in names

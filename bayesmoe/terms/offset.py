@@ -35,7 +35,7 @@ class Offset(Term, function="offset"):
         return []
 
     def encode(self, rows: Rows) -> Dense:
-        return Dense(np.zeros((0, len(rows))), rows.columns[self.axes[0].key])
+        return Dense(np.zeros((0, len(rows))), rows.covariates[self.axes[0].key])
 
     @property
     def level(self) -> float:

@@ -43,7 +43,7 @@ class Grid(Term):
 
     def cells(self, rows: Rows) -> Array:
         first, second = (
-            np.array(lines, np.int32).take(rows.columns[axis.key])
+            np.array(lines, np.int32).take(rows.covariates[axis.key])
             for lines, axis in zip(self.merged, self.axes)
         )
         return first * np.int32(self.shape[1]) + second

@@ -1,35 +1,28 @@
 """What a model learns from its data before fitting: types, terms and the responses' scales."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array, weighted_quantile
+from bayesmoe.arrays import Array
 from bayesmoe.data import columns as checked
-from bayesmoe.data.covariates import Quantity, kind_of
-from bayesmoe.data.levels import codes, levels_of
-from bayesmoe.data.rows import Rows
-from bayesmoe.errors import DataError, ModelError, Problems, warn
-from bayesmoe.experts import Expert, Spliced
-from bayesmoe.likelihood.guesses import guess, largest_tie
-from bayesmoe.likelihood.observations import (
-    fields_of,
-    observe,
-)
+from bayesmoe.data.covariates import Quantity
+from bayesmoe.data.levels import codes
+from bayesmoe.data.rows import Observations, Rows
+from bayesmoe.errors import ModelError, Problems, warn
+from bayesmoe.experts import Expert
+from bayesmoe.schema.observations import observe
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import Key, columns_of, label_of
 from bayesmoe.terms import Term, parse
-from bayesmoe.terms.axes import Axis, Learner, NumbersOf, axis_from_plain
-from bayesmoe.terms.base import TERMS, term_from_plain
+from bayesmoe.terms.axes import Axis, NumbersOf, axis_from_plain
+from bayesmoe.terms.base import term_from_plain
 from bayesmoe.terms.linear import Linear
 from bayesmoe.terms.products import Moments
 from bayesmoe.terms.sketch import Sketch
-
-#: The quantile of the exposures that counts as a full period: 1 in years, and 365 in days.
-_FULL_PERIOD = 0.9
 
 
 @dataclass(frozen=True)
@@ -65,109 +58,9 @@ class Schema:
     claimless: dict[str, str] = field(default_factory=dict)
     weights: str | None = None
 
-    @classmethod
-    def learn(
-        cls,
-        model: Description,
-        frame: pd.DataFrame,
-        weights: Array,
-        fitting: bool = True,
-        moments: Callable[["Schema"], list[Moments]] | None = None,
-    ) -> tuple["Schema", Rows]:
-        """The schema, and the rows as it reads them.
-
-        Unless `fitting`, responses are optional, unused categories count as levels, and terms may
-        be constant. `moments` supplies the ordinary terms' sums where `frame` is only a sample.
-        """
-        if not len(frame):
-            raise DataError("The data has no rows, or none with a positive weight and exposure.")
-        schema, rows = cls(size=float(weights.sum())), Rows({}, weights)
-        numbers = NumbersOf(frame, schema.quantities)
-        present = [
-            key
-            for key in model.responses
-            if fitting or all(checked.has(frame, name) for name in columns_of(key))
-        ]
-        with Problems() as problems:
-            for key, response in model.responses.items():
-                with problems.noted():
-                    if response.listed[0].categorical:
-                        label = label_of(key)
-                        schema.outcomes[label] = levels_of(frame, label, not fitting, True)
-                    if key in present:
-                        rows.columns.update(schema._observed(model, frame, key))
-            schema._learn_terms(model, numbers, rows, fitting, problems)
-        sums = moments(schema) if moments else schema.moments(rows)
-        for (text, linear), total in zip(schema.linear.items(), sums):
-            if linear.size:
-                schema.linear[text] = linear.standardised(total, rows if fitting else None)
-        for key in present:
-            schema._pool(model, key, rows, fitting)
-        return schema, rows
-
-    def _learn_terms(
-        self, model: Description, numbers: NumbersOf, rows: Rows, fitting: bool, problems: Problems
-    ) -> None:
-        frame, formulas = numbers.frame, [parse(text) for text in model.formulas]
-        plain = [formula.ordinary for formula in formulas]
-        for name in dict.fromkeys(name for own in plain for name in own.columns):
-            with problems.noted():
-                declared = any(name in own.declared for own in plain)
-                only = all(own.only_as_factor(name) for own in plain)
-                if only or kind_of(checked.column(frame, name)) == "factor":
-                    self.levels[name] = levels_of(frame, name, not fitting, declared)
-                rows.columns[name] = self._covariate(name, numbers)
-        for formula in formulas:
-            if rows.columns.keys() >= set(formula.ordinary.columns):
-                with problems.noted():
-                    self.linear[formula.plain] = Linear.of(formula.plain, rows, self.levels)
-                    self.linear[formula.plain].require_finite(rows, frame.index)
-        learner = Learner(numbers, rows.weights)
-        for call in dict.fromkeys(call for formula in formulas for call in formula.calls):
-            with problems.noted():
-                self.terms[str(call)] = list(TERMS[call.function].learn(call, learner))
-        for axis in self.axes.values():
-            with problems.noted():
-                rows.columns[axis.key] = axis.read(frame, numbers)
-
     def moments(self, rows: Rows) -> list[Moments]:
         """The sums that standardise each formula's ordinary terms."""
         return [linear.moments(rows) for linear in self.linear.values()]
-
-    def _pool(self, model: Description, key: Key, rows: Rows, fitting: bool) -> None:
-        fields, columns, label = fields_of(rows, key), len(columns_of(key)), label_of(key)
-        response = model.responses[key]
-        self.pooled[label], self.ties[label] = {}, largest_tie(fields, rows.weights, columns)
-        if "exposure" in fields:
-            self.exposures[label] = float(np.average(fields["exposure"], weights=rows.weights))
-            # A fixed value, or a prior of the user's, is in the data's own unit of exposure.
-            names = {e.per_period for e in response.listed} - {None}
-            fixed = any(
-                isinstance(e.settings.get(e.per_period or ""), float) for e in response.listed
-            )
-            if (
-                names
-                and not fixed
-                and not any(f"{label}.{n}" in p for n in names for p in model.priors)
-            ):
-                full = weighted_quantile(fields["exposure"], rows.weights, _FULL_PERIOD)
-                self.periods[label] = float(full)
-        for expert in dict.fromkeys(response.listed):
-            values = guess(self.resolve(model, key, expert), fields, rows.weights, columns)
-            if values is not None:
-                self.pooled[label][expert.name] = {k: float(v) for k, v in values.items()}
-        if fitting and not self.pooled[label]:
-            raise DataError(f"{label} has no observed value to fit in any of {len(rows):,} rows.")
-        if fitting and isinstance(response.experts, Spliced) and len(self.pooled[label]) < 2:
-            side = "above" if response.listed[0].name in self.pooled[label] else "at or below"
-            raise DataError(
-                f"{label} has no value {side} its threshold of {response.experts.threshold:g}. "
-                "Choose another by `plot.mean_excess`."
-            )
-        for count in model.counts if not response.listed[0].discrete else ():
-            none = fields[0] == 0
-            if none.any() and np.array_equal(none, rows.columns.get((count, 0), 1) == 0):
-                self.claimless[label] = count
 
     def resolve(self, model: Description, key: Key, expert: Expert) -> Expert:
         """The expert with the levels and the period that were learnt for it."""
@@ -216,7 +109,8 @@ class Schema:
         }
         return replace(self, terms=terms)
 
-    def _covariate(self, name: str, numbers: NumbersOf) -> Array:
+    def read_covariate(self, name: str, numbers: NumbersOf) -> Array:
+        """A column that ordinary terms read: its numbers, or the positions of its levels."""
         frame = numbers.frame
         if name in self.levels:
             values = codes(frame, name, self.levels[name])
@@ -232,14 +126,16 @@ class Schema:
         checked.refuse(frame.index, bad, problem, advice)
         return values
 
-    def _observed(
+    def read_response(
         self, model: Description, frame: pd.DataFrame, key: Key, selected: bool = True
-    ) -> dict[Any, Array]:
+    ) -> Observations:
+        """The checked observations of a response. See `read` for `selected`."""
         levels = self.outcomes.get(label_of(key))
-        fields = observe(frame, key, model.responses[key], levels, selected)
-        for k, name in enumerate(columns_of(key) if key in model.covariates else ()):
-            checked.refuse(frame.index, np.isnan(fields[k]), f"The covariate {name} is missing")
-        return {(key, name): values for name, values in fields.items()}
+        seen = observe(frame, key, model.responses[key], levels, selected)
+        if key in model.covariates:
+            for name, values in zip(columns_of(key), seen.values):
+                checked.refuse(frame.index, np.isnan(values), f"The covariate {name} is missing")
+        return seen
 
     def read(
         self,
@@ -260,7 +156,7 @@ class Schema:
         linear = list(dict.fromkeys(map(self.linear_of, formulas)))
         calls = {str(call) for text in formulas for call in parse(text).calls}
         axes = {a.name: a for text in sorted(calls) for term in self.terms[text] for a in term.axes}
-        rows = Rows({}, np.ones(len(frame)) if weights is None else weights)
+        rows = Rows(np.ones(len(frame)) if weights is None else weights)
         names = dict.fromkeys(name for own in linear for name in own.columns)
         # A version 1 file knows no ranges, and no new rows may teach it any.
         unknown = {name: Quantity() for name in names}
@@ -268,16 +164,16 @@ class Schema:
         with Problems() as problems:
             for name in names:
                 with problems.noted():
-                    rows.columns[name] = self._covariate(name, numbers)
-            for own in (own for own in linear if rows.columns.keys() >= set(own.columns)):
+                    rows.covariates[name] = self.read_covariate(name, numbers)
+            for own in (own for own in linear if rows.covariates.keys() >= set(own.columns)):
                 with problems.noted():
                     own.require_finite(rows, frame.index)
             for axis in axes.values():
                 with problems.noted():
-                    rows.columns[axis.key] = axis.read(frame, numbers)
+                    rows.covariates[axis.key] = axis.read(frame, numbers)
             for key in observed:
                 with problems.noted():
-                    rows.columns.update(self._observed(model, frame, key, selected))
+                    rows.responses[key] = self.read_response(model, frame, key, selected)
         return rows
 
     def with_count(self, rows: Rows, name: str, value: int) -> Rows:
@@ -288,8 +184,8 @@ class Schema:
         fitted = [own for own in self.levels.get(name, [value]) if float(own) <= value]
         frame = pd.DataFrame({name: [max(fitted, key=float) if fitted else self.levels[name][0]]})
         numbers, changed = NumbersOf(frame, {name: Quantity()}), dict[Any, Array]()
-        if name in rows.columns:
-            changed[name] = self._covariate(name, numbers)
+        if name in rows.covariates:
+            changed[name] = self.read_covariate(name, numbers)
         for axis in (own for own in self.axes.values() if name in own.columns):
             if len(axis.columns) > 1:
                 raise ModelError(
@@ -297,17 +193,16 @@ class Schema:
                     "forecast over a new count."
                 )
             changed[axis.key] = axis.read(frame, numbers)
-        return Rows(
-            rows.columns | {k: v.repeat(len(rows)) for k, v in changed.items()}, rows.weights
-        )
+        repeated = {key: values.repeat(len(rows)) for key, values in changed.items()}
+        return replace(rows, covariates=rows.covariates | repeated)
 
     def gaps(self, rows: Rows) -> dict[tuple[str, str], Array]:
         """For each covariate of a rich term, the rows that are "missing" or "unseen" in it."""
         found = {
             (axis.title, kind): mask
             for axis in self.axes.values()
-            if axis.key in rows.columns
-            for kind, mask in axis.gaps(rows.columns[axis.key]).items()
+            if axis.key in rows.covariates
+            for kind, mask in axis.gaps(rows.covariates[axis.key]).items()
         }
         return {name: mask for name, mask in found.items() if mask.any()}
 

@@ -8,12 +8,11 @@ import pandas as pd
 
 from bayesmoe.data.rows import Rows
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.observations import fields_of
 from bayesmoe.spec.response import columns_of
 
 
 @dataclass(frozen=True)
-class Census:
+class DataSummary:
     """Every figure is a sum over the rows, so neither their order nor a split changes it.
 
     Attributes:
@@ -33,19 +32,22 @@ class Census:
     gaps: dict[str, float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, layout: Layout, rows: Rows) -> "Census":
-        """The census of these rows."""
+    def of(cls, layout: Layout, rows: Rows) -> "DataSummary":
+        """The summary of these rows."""
         missing, checksums, sums, silent = {}, {}, {}, np.ones(len(rows), bool)
         for key in layout.model.responses:
-            own = fields_of(rows, key)
+            own = rows.responses[key]
+            window = [end for end in (own.window_start, own.window_stop) if end is not None]
+            start, stop = window or (-np.inf, np.inf)
+            void = np.False_ if own.void is None else own.void
             for k, name in enumerate(columns_of(key)):
-                low, high = own[k], own["upper" if "upper" in own else k]
-                whole = (low <= own.get("from", -np.inf)) & (high >= own.get("to", np.inf))
+                low, high = own.values[k], own.values[k] if own.upper is None else own.upper
+                whole = (low <= start) & (high >= stop)
                 nothing = np.isnan(low) | whole
                 silent &= nothing
-                missing[name] = float(rows.weights @ (nothing & ~own.get("void", np.False_)))
+                missing[name] = float(rows.weights @ (nothing & ~void))
                 checksums[name], sums[name] = 0.0, 0.0
-                for n, end in enumerate([low, high, *(own[e] for e in ("from", "to") if e in own)]):
+                for n, end in enumerate([low, high, *window]):
                     codes, values = pd.factorize(end + 0.0, use_na_sentinel=False)
                     weights = np.bincount(codes, rows.weights)
                     checksums[name] += float(weights @ (pd.util.hash_array(values) / 2.0**64))
@@ -58,13 +60,15 @@ class Census:
             float(rows.weights.sum()), missing, checksums, sums, float(rows.weights @ silent), gaps
         )
 
-    def __add__(self, other: "Census") -> "Census":
+    def __add__(self, other: "DataSummary") -> "DataSummary":
         def total(a: Any, b: Any) -> Any:
             return {k: a.get(k, 0) + b.get(k, 0) for k in a | b} if isinstance(a, dict) else a + b
 
-        return Census(*(total(getattr(self, f.name), getattr(other, f.name)) for f in fields(self)))
+        return DataSummary(
+            *(total(getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+        )
 
-    def matches(self, other: "Census", columns: Any = None) -> bool:
+    def matches(self, other: "DataSummary", columns: Any = None) -> bool:
         """Whether both saw the same values of these responses, or by default of all."""
         first, second = (c.sums if self.sums and other.sums else c.checksums for c in (self, other))
         return bool(np.isclose(self.rows, other.rows, rtol=1e-12)) and all(
