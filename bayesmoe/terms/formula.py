@@ -2,16 +2,25 @@
 
 import ast
 import re
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
 from bayesmoe.errors import ModelError
 from bayesmoe.terms.base import TERMS, Call
-from bayesmoe.terms.expressions import QUOTED, source_of, syntax_tree
-from bayesmoe.terms.ordinary import Ordinary, ordinary
+from bayesmoe.terms.ordinary import Ordinary, first_line, ordinary
+from bayesmoe.terms.syntax import QUOTED, source_of, syntax_tree
 
+#: The most characters of a formula, which bounds the work of checking one.
 LONGEST_FORMULA = 5000
+#: The most characters of a formula that an error quotes.
+_LONGEST_QUOTE = 200
+
+#: `function(…)`, or just `(…)`.
+_BRACKETED = re.compile(r"(?P<function>\w*)\s*\(.*\)", re.DOTALL)
+#: The name of a function that is called, unless it follows a dot.
+_CALLED_NAME = re.compile(r"(?<![\w.])(\w+)\s*\(")
+#: The operators that cross or nest ordinary terms.
+_PRODUCT_SIGNS = ":*/^%"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +48,12 @@ class Formula:
     @property
     def columns(self) -> tuple[str, ...]:
         """Every column that it reads."""
-        others = (name for call in self.calls for name in call.columns)
-        return tuple(dict.fromkeys([*self.ordinary.columns, *others]))
+        in_calls = (name for call in self.calls for name in call.columns)
+        return tuple(dict.fromkeys([*self.ordinary.columns, *in_calls]))
 
     def written_terms(self) -> list[str]:
         """Its terms but the intercept, each spelt as it would be in a formula."""
-        plain = [text for term, (text, _) in self.ordinary.terms.items() if term != "1"]
+        plain = [term.spelling for name, term in self.ordinary.terms.items() if name != "1"]
         return plain + [str(call) for call in self.calls]
 
 
@@ -53,55 +62,86 @@ def _blanked(text: str) -> str:
     return QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
-def _split(text: str, signs: str) -> Iterator[str]:
-    """Cuts before each of these signs that is outside all brackets."""
-    depth, start = 0, 0
-    for at, character in enumerate(_blanked(text)):
-        depth += (character in "([{") - (character in ")]}")
-        if character in signs and depth == 0:
-            yield text[start:at]
-            start = at
-    yield text[start:]
+def _split(text: str, signs: str) -> list[str]:
+    """The text cut before each of these signs that is outside all brackets. The signs are kept."""
+    pieces = []
+    depth = 0
+    start = 0
+    for position, character in enumerate(_blanked(text)):
+        if character in "([{":
+            depth += 1
+        elif character in ")]}":
+            depth -= 1
+        elif character in signs and depth == 0:
+            pieces.append(text[start:position])
+            start = position
+    return [*pieces, text[start:]]
 
 
-def _pooled(inside: str) -> Call | None:
+def _pooled_call(inside: str) -> Call | None:
+    """The term `(1 | a/b)`, from the text inside its brackets. Without a bar, it is `None`."""
     left, *right = _split(inside, "|")
     if not right:
         return None
     if left.strip() != "1" or len(right) > 1:
         raise ValueError(f"({inside}) is not offered. Write (1 | g), and ti(x, g) for slopes by g")
-    names = (own.lstrip("/").strip() for own in _split(right[0][1:], "/"))
-    return Call("|", tuple(source_of(*syntax_tree(name)) for name in names))
+    nested = _split(right[0].removeprefix("|"), "/")
+    factors = (piece.lstrip("/").strip() for piece in nested)
+    return Call("|", tuple(source_of(*syntax_tree(factor)) for factor in factors))
 
 
-def _call(text: str) -> Call | None:
-    """The term of its own kind that a summand is, if it is one."""
-    blank = _blanked(text)
-    found = re.fullmatch(r"(\w*)\s*\((.*)\)", blank, re.DOTALL)
-    if found and len(list(_split(text, ":*/^%"))) == 1:
-        if not found[1]:
-            return _pooled(text[1:-1])
-        if found[1] in TERMS:
-            tree, aliases = syntax_tree(text)
-            if not isinstance(tree, ast.Call):
-                raise ValueError(f"{text} is malformed")
-            words = [a.value for a in tree.args if isinstance(a, ast.Constant)]
-            options = {str(k.arg): ast.literal_eval(k.value) for k in tree.keywords}
-            columns = [source_of(a, aliases) for a in tree.args if not isinstance(a, ast.Constant)]
-            return Call(found[1], tuple(columns), tuple(words), tuple(options.items()))
-    for name in set(re.findall(r"(?<![\w.])(\w+)\s*\(", blank)) & TERMS.keys():
+def _function_call(function: str, text: str) -> Call:
+    """A term such as `mo(years, "down")`, from its whole text."""
+    tree, aliases = syntax_tree(text)
+    if not isinstance(tree, ast.Call):
+        raise ValueError(f"{text} is malformed")
+    arguments = []
+    words = []
+    for node in tree.args:
+        if isinstance(node, ast.Constant):
+            words.append(node.value)
+        else:
+            arguments.append(source_of(node, aliases))
+    options = {str(option.arg): ast.literal_eval(option.value) for option in tree.keywords}
+    return Call(function, tuple(arguments), tuple(words), tuple(options.items()))
+
+
+def _call_in(summand: str) -> Call | None:
+    """The term of its own kind that a summand is, or `None` if it is ordinary."""
+    blanked = _blanked(summand)
+    bracketed = _BRACKETED.fullmatch(blanked)
+    is_product = len(_split(summand, _PRODUCT_SIGNS)) > 1
+    if bracketed and not is_product:
+        function = bracketed["function"]
+        if not function:
+            return _pooled_call(summand[1:-1])
+        if function in TERMS:
+            return _function_call(function, summand)
+    misplaced = [name for name in _CALLED_NAME.findall(blanked) if name in TERMS]
+    if misplaced:
         raise ValueError(
-            f"{name}() is a term on its own, joined by +. For an interaction, use ti()"
+            f"{misplaced[0]}() is a term on its own, joined by +. For an interaction, use ti()"
         )
     return None
 
 
+def _rejoined(summands: list[str]) -> str:
+    """The ordinary summands that are left once the calls are taken out, as a formula."""
+    text = "".join(summands).strip()
+    if not text or text.startswith(("+", "-")):
+        return f"1 {text}"
+    return text
+
+
+@cache
 def _parse(text: str) -> Formula:
-    plain, calls = [], list[Call]()
+    """The work of `parse`, which may raise any error of a parser."""
+    ordinary_summands = []
+    calls: list[Call] = []
     for summand in _split(text, "+-"):
-        call = _call(summand.lstrip("+-").strip())
+        call = _call_in(summand.lstrip("+-").strip())
         if call is None:
-            plain.append(summand)
+            ordinary_summands.append(summand)
         elif summand.startswith("-"):
             raise ValueError(f"{call} cannot be subtracted")
         elif call in calls:
@@ -109,16 +149,10 @@ def _parse(text: str) -> Formula:
         else:
             TERMS[call.function].check(call)
             calls.append(call)
-    rest = "".join(plain).strip()
-    formula = Formula(
-        text if not calls else f"1 {rest}" if rest[:1] in "+-" else rest, tuple(calls)
-    )
-    if not formula.ordinary.terms and any(TERMS[call.function].learnt for call in calls):
+    plain = _rejoined(ordinary_summands) if calls else text
+    if not ordinary(plain).terms and any(TERMS[call.function].learnt for call in calls):
         raise ValueError("its terms are measured from an intercept, so it needs one")
-    return formula
-
-
-_cached = cache(_parse)
+    return Formula(plain, tuple(calls))
 
 
 def parse(text: str) -> Formula:
@@ -128,14 +162,15 @@ def parse(text: str) -> Formula:
     if len(text) > LONGEST_FORMULA:
         raise ModelError(f"A formula may have {LONGEST_FORMULA:,} characters, not {len(text):,}.")
     try:
-        return _cached(text)
+        return _parse(text)
     except (ValueError, TypeError, RecursionError, MemoryError) as error:
-        reason = (str(error).splitlines() or ["it is malformed"])[0].rstrip(".")
-        raise ModelError(f"The formula {text[:200]!r} is refused: {reason}.") from None
+        quote = text[:_LONGEST_QUOTE]
+        raise ModelError(f"The formula {quote!r} is refused: {first_line(error)}.") from None
 
 
 def joined(first: str, second: str) -> str:
     """The formula with the terms of both."""
-    both = parse(first), parse(second)
-    terms = dict.fromkeys(term for formula in both for term in formula.written_terms())
-    return " + ".join(["1" if any(own.ordinary.intercept for own in both) else "0", *terms])
+    formulas = [parse(first), parse(second)]
+    terms = dict.fromkeys(term for formula in formulas for term in formula.written_terms())
+    has_intercept = any(formula.ordinary.intercept for formula in formulas)
+    return " + ".join(["1" if has_intercept else "0", *terms])

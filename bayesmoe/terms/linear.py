@@ -1,6 +1,6 @@
 """A formula's ordinary terms as one term, whose functions are standardised columns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import prod
@@ -133,14 +133,14 @@ class Linear(Term):
         return np.array([origin == "1" for origin in self.origins], bool)
 
     @cached_property
-    def readers(self) -> list[Callable[[Rows], Array]] | None:
+    def readers(self) -> list["Reader"] | None:
         """For terms that are just columns or dummies, which then skip formulaic."""
-        readers: dict[str, Callable[[Rows], Array]] = {"Intercept": lambda r: np.ones(len(r))}
+        readers = {"Intercept": Reader(None, None)}
         for name in self.columns:
             if name not in self.levels:
-                readers.setdefault(name, _Reader(name, None))
+                readers.setdefault(name, Reader(name, None))
             for code, level in enumerate(self.levels.get(name, ())):
-                readers[f"{name}[T.{level}]"] = _Reader(name, code)
+                readers[f"{name}[T.{level}]"] = Reader(name, code)
         bare = all(own.bare for own in ordinary(self.label).factors.values())
         return (
             [readers[t] for t in self.terms] if bare and set(self.terms) <= set(readers) else None
@@ -283,13 +283,15 @@ class Linear(Term):
 
 
 @dataclass(frozen=True)
-class _Reader:
-    name: str
-    code: int | None
+class Reader:
+    column: str | None
+    level: int | None
 
     def __call__(self, rows: Rows) -> Array:
-        values = rows.covariates[self.name]
-        return values if self.code is None else values == self.code
+        if self.column is None:
+            return np.ones(len(rows))
+        values = rows.covariates[self.column]
+        return values if self.level is None else values == self.level
 
 
 def _data(rows: Rows, names: tuple[str, ...], levels: dict[str, list[Any]]) -> dict[str, pd.Series]:

@@ -1,43 +1,50 @@
 """The ordinary terms of a formula, which formulaic parses and multiplies out.
 
 formulaic runs none of their code. Each factor is worked out here, and handed to it as a column.
+In this file a factor is formulaic's: one of the expressions whose product is a term.
 """
 
 import ast
 import keyword
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache, partial, reduce
-from itertools import pairwise
-from typing import Any
+from functools import cache, partial
+from typing import NamedTuple
 
+import formulaic
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec, SimpleFormula
 from formulaic.parser import DefaultFormulaParser
-from formulaic.parser.types import Factor, Term
-from formulaic.transforms import TRANSFORMS
+from formulaic.parser import types as formulaic_types
 
-from bayesmoe.arrays import Array
-from bayesmoe.data.levels import require_few_levels
 from bayesmoe.errors import DataError
-from bayesmoe.terms.expressions import (
-    CONTRASTS,
-    QUOTED,
-    STATEFUL,
-    Expression,
-    expression,
-    function_of,
-    written,
-)
+from bayesmoe.terms import transforms
+from bayesmoe.terms.expressions import CONTRASTS, STATEFUL, Expression, Value, expression
+from bayesmoe.terms.syntax import QUOTED, function_of, written
+from bayesmoe.terms.transforms import BadValues, State
 
+#: The most columns of a formula's matrix.
 MOST_TERMS = 1000
-_MARK = "\u2060"  # hides a keyword from formulaic's parser, which would read it as Python
+#: The largest bound on a formula's terms that formulaic is asked to multiply out. The bound counts
+#: repeated terms, so it is allowed well past `MOST_TERMS`.
+_MOST_EXPANSION = 20 * MOST_TERMS
+# A power's base and exponent are capped so that its bound stays a float. Either cap is already
+# past `_MOST_EXPANSION`.
+_LARGEST_BASE = 1e6
+_LARGEST_EXPONENT = 20
+#: The bound of a power whose exponent is no whole number.
+_UNBOUNDED = 1e9
+#: Hides a keyword from formulaic's parser, which would read it as Python.
+_INVISIBLE_MARK = "\u2060"
 
 
-class BadValues(Exception):
-    """Some rows cannot be turned into terms: a mask of them, the problem, and what to do."""
+class WrittenTerm(NamedTuple):
+    """An ordinary term as a formula spells it, and the columns that it reads."""
+
+    spelling: str
+    columns: tuple[str, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,211 +54,248 @@ class Ordinary:
     Attributes:
         formula: formulaic's, in which every factor is a column named by its expression.
         factors: Each of those expressions.
-        terms: For each term, its spelling in a formula and the columns that it reads.
+        terms: Each term, by formulaic's name for it. The intercept's is "1".
     """
 
-    formula: Any
+    formula: formulaic.SimpleFormula
     factors: dict[str, Expression]
-    terms: dict[str, tuple[str, tuple[str, ...]]]
+    terms: dict[str, WrittenTerm]
 
     @property
     def intercept(self) -> bool:
-        """Whether there is one."""
+        """Whether there is an intercept."""
         return "1" in self.terms
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Every column that they read."""
-        return tuple(dict.fromkeys(name for _, names in self.terms.values() for name in names))
+        """Every column that the terms read."""
+        return tuple(dict.fromkeys(name for term in self.terms.values() for name in term.columns))
 
     @property
     def declared(self) -> set[str]:
-        """The columns that are declared to be factors, with `C(column)`."""
-        return {name for own in self.factors.values() for name in own.factors}
+        """The columns that are declared to hold levels, with `C(column)`."""
+        return {name for factor in self.factors.values() for name in factor.factors}
 
     @property
     def stateful(self) -> bool:
-        """Whether they learn anything, such as knots, from the data."""
-        return any(own.functions.intersection(STATEFUL) for own in self.factors.values())
+        """Whether the terms learn anything, such as knots, from the data."""
+        return any(factor.functions.intersection(STATEFUL) for factor in self.factors.values())
+
+    @property
+    def bare(self) -> bool:
+        """Whether every factor is just a column."""
+        return all(factor.bare for factor in self.factors.values())
 
     def only_as_factor(self, name: str) -> bool:
         """Whether a column is read through `C(name)` alone."""
-        return all(name in own.factors for own in self.factors.values() if name in own.columns)
+        readers = (factor for factor in self.factors.values() if name in factor.columns)
+        return all(name in factor.factors for factor in readers)
 
-    def values(self, data: Mapping[str, Any], state: dict[str, Any]) -> dict[str, Any]:
-        """Each factor's values. Knots and the like are taken from `state`, or learnt into it."""
+    def values(self, data: Mapping[str, pd.Series], states: dict[str, State]) -> dict[str, Value]:
+        """Each factor's values. Knots and the like are taken from `states`, or learnt into it."""
         values = {}
-        for text, own in self.factors.items():
+        for text, factor in self.factors.items():
             try:
-                values[text] = own.evaluate(data, partial(self._call, own, state))
+                values[text] = factor.evaluate(data, partial(self._call, factor, states))
             except DataError:
                 raise
             except (ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as error:
-                raise _failure(text, own, data, error) from None
+                raise _explained(error, text, factor, data) from None
         return values
 
     def _call(
-        self, source: Expression, state: dict[str, Any], node: ast.Call, given: Any, named: Any
-    ) -> Any:
-        function, name = function_of(node), ", ".join(source.columns_in(node))
+        self,
+        factor: Expression,
+        states: dict[str, State],
+        call: ast.Call,
+        arguments: list[Value],
+        options: dict[str, Value],
+    ) -> Value:
+        """The value of a call inside a factor, of a function that is not elementwise."""
+        function = function_of(call)
+        columns = ", ".join(factor.columns_in(call))
         if function in CONTRASTS:
-            return _contrast(function)(*given, **named)
+            return transforms.contrast(function)(*arguments, **options)
         if function == "cut":
-            return _cut(*given, **named)
+            return transforms.bands(arguments, options)
         if function == "C":
-            require_few_levels(name, len(pd.unique(pd.Series(given[0]))))
-            named = {key: _contrast(value) for key, value in named.items()}
-            return TRANSFORMS["C"](given[0], *map(_contrast, given[1:]), **named)
-        # Identical calls share their state; those on names that differ only in signs do not.
-        key = ast.unparse(node)
-        rivals = {c for f in self.factors.values() for a, c in f.aliases.items() if a in key}
-        own = state.setdefault(
-            key if rivals <= set(source.columns_in(node)) else f"{key} {name}", {}
-        )
-        if function in ("cr", "cs", "cc") and self.intercept and "constraints" not in named:
-            named["constraints"] = "center"  # their columns would otherwise add up to 1
-        if function == "bs":
-            _require_inside(name, given[0], own, named)
-            if not own:
-                own.update(_untied_knots(given, named))
-        return TRANSFORMS[function](*given, **named, _state=own)
+            return transforms.factor(columns, arguments, options)
+        state = states.setdefault(self._state_key(factor, call), {})
+        return transforms.stateful(function, columns, arguments, options, state, self.intercept)
 
-    def matrix(self, values: dict[str, Any], rows: int, categories: Mapping[str, Any]) -> Any:
-        """formulaic's model matrix of the factors' `values`, with the `categories` given."""
-        for text, levels in categories.items():
-            seen = pd.Series(getattr(values[text], "__wrapped__", values[text]))
+    def _state_key(self, factor: Expression, call: ast.Call) -> str:
+        """The name under which a call keeps what it learns.
+
+        Identical calls share their state. Columns whose names differ only in signs may have one
+        alias, so the key of a call on such a column also spells the column out.
+        """
+        text = ast.unparse(call)
+        columns = factor.columns_in(call)
+        for other in self.factors.values():
+            for alias, column in other.aliases.items():
+                if alias in text and column not in columns:
+                    return f"{text} {', '.join(columns)}"
+        return text
+
+    def _require_known_levels(self, text: str, values: Value, levels: list[Value]) -> None:
+        unknown = ~pd.Series(unwrapped(values)).isin(levels).to_numpy()
+        if unknown.any():
             problem = f"The term {text} fails on this data: it has a level that the fit never saw"
-            if (bad := ~seen.isin(levels).to_numpy()).any():
-                raise BadValues(bad, problem, f"Check {', '.join(self.factors[text].columns)}.")
-        known = {
-            text: (Factor.Kind.CATEGORICAL, {"categories": levels})
-            for text, levels in categories.items()
-        }
-        spec = ModelSpec(formula=self.formula, encoder_state=known)
+            raise BadValues(unknown, problem, f"Check {', '.join(self.factors[text].columns)}.")
+
+    def matrix(
+        self, values: dict[str, Value], rows: int, categories: Mapping[str, list[Value]]
+    ) -> formulaic.ModelMatrix:
+        """The model matrix, (rows, terms), of the factors' `values`.
+
+        `categories` holds the fitted levels of factors. Those that it lacks are learnt.
+        """
+        encoder_state = {}
+        for text, levels in categories.items():
+            self._require_known_levels(text, values[text], levels)
+            encoder_state[text] = (formulaic_types.Factor.Kind.CATEGORICAL, {"categories": levels})
+        spec = formulaic.ModelSpec(formula=self.formula, encoder_state=encoder_state)
+        no_columns = pd.DataFrame(index=range(rows))
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore", RuntimeWarning)
                 return spec.get_model_matrix(
-                    pd.DataFrame(index=range(rows)),
-                    context=values,
-                    output="numpy",
-                    na_action="ignore",
+                    no_columns, context=values, output="numpy", na_action="ignore"
                 )
         except Exception as error:  # formulaic passes on whatever pandas and NumPy raise
-            listed = " + ".join(text for text, _ in self.terms.values())
+            listed = " + ".join(term.spelling for term in self.terms.values())
             raise DataError(
                 f"The terms {listed} cannot be made from {', '.join(self.columns)} "
-                f"({_first_line(error)}). Each must give one number or level per row."
+                f"({_root_cause(error)}). Each must give one number or level per row."
             ) from None
 
 
-def _first_line(error: BaseException) -> str:
-    return (str(error.__cause__ or error).splitlines() or ["it is malformed"])[0].rstrip(".")
+def unwrapped(values: Value) -> Value:
+    """A factor's values, without the proxy that formulaic's functions put around them."""
+    return getattr(values, "__wrapped__", values)
 
 
-def _failure(text: str, own: Expression, data: Mapping[str, Any], error: Exception) -> DataError:
-    words = [name for name in own.columns if data[name].dtype == "category"]
-    if words and isinstance(error, TypeError | ValueError) and "C" not in own.functions:
+def first_line(error: BaseException) -> str:
+    """The first line of an error's message, without its full stop, to quote in one of ours."""
+    lines = str(error).splitlines()
+    return lines[0].rstrip(".") if lines else "it is malformed"
+
+
+def _root_cause(error: BaseException) -> str:
+    """The first line of the error that formulaic wrapped, if it wrapped one."""
+    return first_line(error.__cause__ or error)
+
+
+def _explained(
+    error: Exception, text: str, factor: Expression, data: Mapping[str, pd.Series]
+) -> DataError:
+    """The error to show a user, for one that was raised while a factor was worked out."""
+    text_columns = [name for name in factor.columns if data[name].dtype == "category"]
+    if text_columns and isinstance(error, TypeError | ValueError) and "C" not in factor.functions:
         return DataError(
-            f"The term {text} needs numbers, but {', '.join(words)} holds text or categories. "
-            "Convert it to numbers, or use it as a factor."
+            f"The term {text} needs numbers, but {', '.join(text_columns)} holds text or "
+            "categories. Convert it to numbers, or use it as a factor."
         )
     return DataError(
-        f"The term {text} fails on {', '.join(own.columns) or 'its constants'} "
-        f"({_first_line(error)}). Check its arguments, and that the column has enough distinct "
+        f"The term {text} fails on {', '.join(factor.columns) or 'its constants'} "
+        f"({_root_cause(error)}). Check its arguments, and that the column has enough distinct "
         "values for them."
     )
 
 
-def _contrast(name: Any) -> Any:
-    if not (isinstance(name, str) and name in CONTRASTS):
-        return name
-    first, *rest = name.split(".")
-    return reduce(getattr, rest, TRANSFORMS[first])
+def _power_expansion(base: float, exponent: object) -> float:
+    """An upper bound on the terms of `(…)**exponent`, from that on the terms in the brackets."""
+    if not isinstance(exponent, formulaic_types.Token) or not exponent.token.isdigit():
+        return _UNBOUNDED
+    return min(max(base, 2), _LARGEST_BASE) ** min(int(exponent.token), _LARGEST_EXPONENT)
 
 
-def _cut(values: Any, breaks: list[float]) -> Any:
-    """Bands that start at each break, with one more below the first."""
-    names = [f"<{breaks[0]}", *(f"{a}-{b}" for a, b in pairwise(breaks)), f"{breaks[-1]}+"]
-    return pd.cut(pd.Series(values), [-np.inf, *breaks, np.inf], right=False, labels=names)
-
-
-def _require_inside(name: str, x: Array, state: dict[str, Any], named: dict[str, Any]) -> None:
-    if state and named.get("extrapolation", "raise") == "raise":
-        low, high = state["lower_bound"], state["upper_bound"]
-        if (bad := np.asarray((x < low) | (x > high))).any():
-            advice = "To price there, fit it with extrapolation='extend', or use s()."
-            raise BadValues(
-                bad, f"{name} is outside its spline's range {low:g} to {high:g}", advice
-            )
-
-
-def _untied_knots(given: list[Any], named: dict[str, Any]) -> dict[str, Any]:
-    """A B-spline's state. Where ties put knots on its ends, the distinct values set them."""
-    state: dict[str, Any] = {}
-    TRANSFORMS["bs"](*given, **named, _state=state)
-    knots, degree = state["knots"], named.get("degree", 3)
-    inner = knots[degree : len(knots) - degree]
-    ends_tied = inner[0] == inner[1] or inner[-2] == inner[-1]
-    if "knots" not in named and (ends_tied or max(map(inner.count, inner)) > degree + 1):
-        state = {}
-        TRANSFORMS["bs"](np.unique(given[0]), *given[1:], **named, _state=state)
-    return state
-
-
-def _expansion(node: Any) -> float:
+def _expansion(node: object) -> float:
     """An upper bound on the number of terms, found before formulaic multiplies them out."""
-    if not hasattr(node, "operator"):
+    if not isinstance(node, formulaic_types.ASTNode):
         return 1
-    sizes, symbol = [_expansion(argument) for argument in node.args], node.operator.symbol
+    sizes = [_expansion(argument) for argument in node.args]
+    symbol = node.operator.symbol
     if symbol in ("**", "^"):
-        power = getattr(node.args[1], "token", "")
-        return min(max(sizes[0], 2), 1e6) ** min(int(power), 20) if power.isdigit() else 1e9
-    if symbol in ("*", ":"):
-        return sizes[0] * sizes[1] + (sum(sizes) if symbol == "*" else 0)
+        return _power_expansion(sizes[0], node.args[1])
+    if symbol == ":":
+        return sizes[0] * sizes[1]
+    if symbol == "*":
+        return sizes[0] * sizes[1] + sum(sizes)
     return sum(sizes)
 
 
-def _formula(text: str) -> Any:
-    def hidden(match: Any) -> str:
-        name = match[0][1:-1]
-        return f"`{_MARK}{name}`" if match[0][0] == "`" and keyword.iskeyword(name) else match[0]
+def _marked_if_keyword(match: re.Match[str]) -> str:
+    quoted = match[0]
+    inside = quoted[1:-1]
+    if quoted.startswith("`") and keyword.iskeyword(inside):
+        return f"`{_INVISIBLE_MARK}{inside}`"
+    return quoted
 
-    marked = QUOTED.sub(hidden, text)
+
+def _multiplied_out(text: str) -> formulaic.SimpleFormula:
+    """formulaic's list of the terms in a text. None of their factors is checked yet."""
+    marked = QUOTED.sub(_marked_if_keyword, text)
     try:
-        if _expansion(DefaultFormulaParser().get_ast(marked)) > 20 * MOST_TERMS:
+        if _expansion(DefaultFormulaParser().get_ast(marked)) > _MOST_EXPANSION:
             raise ValueError(f"it expands to more than {MOST_TERMS:,} terms")
-        formula = Formula(marked)
+        formula = formulaic.Formula(marked)
     except SyntaxError:
         raise ValueError("it is malformed. Put an awkward column's name in backticks") from None
     except Exception as error:  # formulaic's parser raises many kinds on malformed text
-        raise ValueError(_first_line(error)) from None
-    if not isinstance(formula, SimpleFormula):
+        raise ValueError(_root_cause(error)) from None
+    if not isinstance(formula, formulaic.SimpleFormula):
         raise ValueError("give only the right-hand side, without ~, and with | only in (1 | g)")
     return formula
+
+
+@dataclass(frozen=True)
+class _CheckedFactor:
+    """A factor that is known to be safe.
+
+    Attributes:
+        stand_in: What formulaic is given in its place: a number as it is, or else a column's name.
+        spelling: Its text in a formula.
+        expression: How to work that column out. A number has none.
+    """
+
+    stand_in: formulaic_types.Factor
+    spelling: str
+    expression: Expression | None
+
+
+def _checked(factor: formulaic_types.Factor) -> _CheckedFactor:
+    text = factor.expr.replace(_INVISIBLE_MARK, "")
+    method = factor.eval_method.value
+    if method == "literal":
+        return _CheckedFactor(factor, text, None)
+    is_column = method == "lookup"
+    source = written(text) if is_column else text
+    checked = expression(source)
+    if not checked.columns:
+        raise ValueError(f"{text} reads no column")
+    # A column must not be taken for the intercept.
+    name = f"`{text}`" if text in ("Intercept", "1") else text
+    needs_braces = not is_column and not function_of(checked.tree)
+    spelling = f"{{{source}}}" if needs_braces else source
+    return _CheckedFactor(formulaic_types.Factor(name, eval_method="lookup"), spelling, checked)
 
 
 @cache
 def ordinary(text: str) -> Ordinary:
     """Checks ordinary terms. Raises `ValueError` if they are malformed, unsafe or too many."""
-    factors, terms, rebuilt = {}, {}, []
-    for term in _formula(text):
-        own, spelt, columns = [], [], list[str]()
-        for factor in term.factors:
-            name, method = factor.expr.replace(_MARK, ""), factor.eval_method.value
-            if method == "literal":
-                own.append(factor)
-                spelt.append(name)
-                continue
-            source = written(name) if method == "lookup" else name
-            key = f"`{name}`" if name in ("Intercept", "1") else name
-            factors[key] = expression(source)
-            if not factors[key].columns:
-                raise ValueError(f"{name} reads no column")
-            own.append(Factor(key, eval_method="lookup"))
-            called = method == "lookup" or function_of(factors[key].tree)
-            spelt.append(source if called else f"{{{source}}}")
-            columns += factors[key].columns
-        rebuilt.append(Term(own))
-        terms[str(rebuilt[-1])] = (":".join(spelt), tuple(dict.fromkeys(columns)))
-    return Ordinary(Formula(rebuilt, _ordering="none"), factors, terms)
+    expressions: dict[str, Expression] = {}
+    terms: dict[str, WrittenTerm] = {}
+    safe_terms = []
+    for term in _multiplied_out(text):
+        factors = [_checked(factor) for factor in term.factors]
+        columns: list[str] = []
+        for factor in factors:
+            if factor.expression is not None:
+                expressions[factor.stand_in.expr] = factor.expression
+                columns += factor.expression.columns
+        safe_term = formulaic_types.Term([factor.stand_in for factor in factors])
+        safe_terms.append(safe_term)
+        spelling = ":".join(factor.spelling for factor in factors)
+        terms[str(safe_term)] = WrittenTerm(spelling, tuple(dict.fromkeys(columns)))
+    return Ordinary(formulaic.Formula(safe_terms, _ordering="none"), expressions, terms)

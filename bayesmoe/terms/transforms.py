@@ -1,0 +1,112 @@
+"""The functions of ordinary terms that are not elementwise: factors, bands and splines."""
+
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.levels import require_few_levels
+from bayesmoe.terms.expressions import CONTRASTS, Value
+
+#: What one call learnt from the fitted rows, such as its knots, in formulaic's own form.
+type State = dict[str, Any]
+
+_CUBIC_SPLINES = ("cr", "cs", "cc")
+#: formulaic's degree of `bs`, unless one is given.
+_DEFAULT_DEGREE = 3
+
+
+class BadValues(Exception):
+    """Some rows cannot be turned into terms.
+
+    Attributes:
+        mask: True in those rows.
+        problem, advice: What is wrong with them, and what to do.
+    """
+
+    def __init__(self, mask: Array, problem: str, advice: str) -> None:
+        super().__init__(mask, problem, advice)
+        self.mask = mask
+        self.problem = problem
+        self.advice = advice
+
+
+def contrast(name: str) -> Value:
+    """formulaic's coding of a factor, by a name such as `contr.sum`."""
+    first, *attributes = name.split(".")
+    return reduce(getattr, attributes, TRANSFORMS[first])
+
+
+def _contrast_if_named(value: Value) -> Value:
+    return contrast(value) if isinstance(value, str) and value in CONTRASTS else value
+
+
+def factor(columns: str, arguments: list[Value], options: dict[str, Value]) -> Value:
+    """`C(values, contrast)`. An error names the values by their `columns`."""
+    values = arguments[0]
+    require_few_levels(columns, len(pd.unique(pd.Series(values))))
+    codings = map(_contrast_if_named, arguments[1:])
+    options = {name: _contrast_if_named(value) for name, value in options.items()}
+    return TRANSFORMS["C"](values, *codings, **options)
+
+
+def _cut(values: Array, breaks: list[float]) -> pd.Series:
+    """Bands that start at each break, with one more below the first."""
+    between = (f"{low}-{high}" for low, high in pairwise(breaks))
+    names = [f"<{breaks[0]}", *between, f"{breaks[-1]}+"]
+    return pd.cut(pd.Series(values), [-np.inf, *breaks, np.inf], right=False, labels=names)
+
+
+def bands(arguments: list[Value], options: dict[str, Value]) -> pd.Series:
+    """`cut(values, breaks)`."""
+    return _cut(*arguments, **options)
+
+
+def stateful(
+    function: str,
+    columns: str,
+    arguments: list[Value],
+    options: dict[str, Value],
+    state: State,
+    beside_intercept: bool,
+) -> Value:
+    """A spline, polynomial or scaling of some `columns`. An empty `state` is learnt, in place."""
+    if function in _CUBIC_SPLINES and beside_intercept:
+        options = {"constraints": "center"} | options  # their columns would otherwise add up to 1
+    if function == "bs":
+        values = arguments[0]
+        if not state:
+            state.update(_b_spline_state(arguments, options))
+        elif options.get("extrapolation", "raise") == "raise":
+            _require_inside(columns, values, state["lower_bound"], state["upper_bound"])
+    return TRANSFORMS[function](*arguments, **options, _state=state)
+
+
+def _require_inside(columns: str, values: Array, low: float, high: float) -> None:
+    outside = np.asarray((values < low) | (values > high))
+    if outside.any():
+        problem = f"{columns} is outside its spline's range {low:g} to {high:g}"
+        advice = "To price there, fit it with extrapolation='extend', or use s()."
+        raise BadValues(outside, problem, advice)
+
+
+def _has_tied_knots(knots: list[float], degree: int) -> bool:
+    """Whether an inner knot lies on an end, or more knots coincide than the degree allows."""
+    unpadded = knots[degree : len(knots) - degree]
+    on_an_end = unpadded[0] == unpadded[1] or unpadded[-2] == unpadded[-1]
+    return on_an_end or max(map(unpadded.count, unpadded)) > degree + 1
+
+
+def _b_spline_state(arguments: list[Value], options: dict[str, Value]) -> State:
+    """A B-spline's knots and range. Where ties pile knots up, the distinct values set them."""
+    state: State = {}
+    TRANSFORMS["bs"](*arguments, **options, _state=state)
+    degree = options.get("degree", _DEFAULT_DEGREE)
+    if "knots" not in options and _has_tied_knots(state["knots"], degree):
+        state = {}
+        TRANSFORMS["bs"](np.unique(arguments[0]), *arguments[1:], **options, _state=state)
+    return state
