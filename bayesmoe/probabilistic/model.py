@@ -1,6 +1,7 @@
-"""A fit as a PyMC model: on the compiled kernel, or in PyTensor throughout."""
+"""Fits as one PyMC model: each on the compiled kernel, or in PyTensor throughout."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pymc as pm
@@ -13,64 +14,70 @@ from bayesmoe.data.rows import Rows
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.objective import Objective
 from bayesmoe.likelihood.op import LogDensity
-from bayesmoe.likelihood.predictor import Predictor
-from bayesmoe.probabilistic.observed import observe
-from bayesmoe.probabilistic.variables import LINKS, pymc_name, register
+from bayesmoe.probabilistic.names import PartNames
+from bayesmoe.probabilistic.observed import add_observed_variables
+from bayesmoe.probabilistic.predictors import add_parameters
+from bayesmoe.probabilistic.variables import SymbolicTheta, add_free_variables
 
 
-def _in_data_units(p: Predictor, theta: Tensor) -> Tensor:
-    return (p.unit * theta[p.index] + p.origin) @ p.design.in_data_units(np.eye(p.design.size))
+@dataclass(frozen=True)
+class ModelPart:
+    """One part of a model, such as a frequency or a severity.
+
+    Attributes:
+        objective: Its likelihood and prior.
+        mode: The θ at which its variables start.
+        rows: The rows of its likelihood, if it is to be symbolic. Without them, its likelihood is
+            one `Potential` on the compiled kernel.
+    """
+
+    objective: Objective
+    mode: Array
+    rows: Rows | None
 
 
-def _publish(p: Predictor, classes: Array, theta: Tensor) -> None:
-    """Records a predictor in the data's own units, with named dimensions."""
-    model, name, value = pm.modelcontext(None), pymc_name(p.label), _in_data_units(p, theta)
-    while name in model.named_vars:
-        name += "'"
-    whole = len(classes) == len(model.coords["latent_class"])
-    coords: dict[str, Any] = {"latent_class" if whole else f"{name}_class": classes}
-    if p.label == "gate":
-        value -= value[-1]
-    if p.constant and p.label != "gate":
-        value = LINKS[p.parameter.link][1](value[:, 0])
-    else:
-        coords[f"{name}_term"] = p.design.terms
-    model.add_coords(coords)
-    pm.Deterministic(name, value, dims=tuple(coords))
+def _symbolic_log_likelihood(observed: list[Tensor], theta: SymbolicTheta) -> float:
+    """The log density of some observed variables of the current model, where θ starts."""
+    model = pm.modelcontext(None)
+    values = {variable: model.rvs_to_values[variable] for variable in observed}
+    total = sum(pm.logp(variable, value).sum() for variable, value in values.items())
+    replacements = values | {theta.tensor: pt.as_tensor(theta.start)}
+    return graph_replace(total, replacements, strict=False).eval(mode=Mode("py", None))
 
 
-def _require_equal(model: pm.Model, theta: Tensor, start: Array, expected: float) -> None:
-    """PyTensor's special functions have less range than ours."""
-    logs = sum(pm.logp(own, model.rvs_to_values[own]).sum() for own in model.observed_RVs)
-    known = {own: model.rvs_to_values[own] for own in model.observed_RVs}
-    found = graph_replace(logs, known | {theta: pt.as_tensor(start)}, strict=False).eval(
-        mode=Mode("py", None)
-    )
-    if not np.isclose(found, expected, rtol=1e-7, atol=1e-6):
+def _require_equal(symbolic: float, expected: float) -> None:
+    """Refuses a log-likelihood that is not ours. PyTensor's special functions have less range."""
+    if not np.isclose(symbolic, expected, rtol=1e-7, atol=1e-6):
         raise ModelError(
-            f"In PyTensor's own functions the log-likelihood comes to {found:,.4f}, not "
+            f"In PyTensor's own functions the log-likelihood comes to {symbolic:,.4f}, not "
             f"{expected:,.4f}: an expert's parameters are past their range. Use symbolic=False."
         )
 
 
-def build(objective: Objective, mode: Array, rows: Rows | None) -> pm.Model:
-    """The posterior as a model that starts at `mode`. Given its `rows`, it is symbolic.
+def _add_part(prefix: str, part: ModelPart) -> None:
+    """Adds a part's variables to the current model."""
+    layout = part.objective.layout
+    likelihood = part.objective.likelihood
+    names = PartNames(layout, prefix)
+    pm.modelcontext(None).add_coord(names.class_dimension, range(layout.classes))
+    theta = add_free_variables(names, part.objective, part.mode)
+    add_parameters(names, theta.tensor)
+    if part.rows is None:
+        pm.Potential(names.likelihood, LogDensity(likelihood.evaluate)(theta.tensor))
+    else:
+        observed = add_observed_variables(names, part.rows, theta)
+        expected, _ = likelihood.evaluate(theta.start)
+        _require_equal(_symbolic_log_likelihood(observed, theta), expected)
 
+
+def build(parts: Mapping[str, ModelPart]) -> pm.Model:
+    """The joint posterior of independent parts, as a model that starts at their modes.
+
+    Each part's key is the prefix of all its names, such as "frequency.", or "" for a lone part.
     Its free variables, `raw.*`, carry the priors. Its deterministics are the parameters in the
     data's units.
     """
-    layout = objective.layout
-    with pm.Model(model=None, coords={"latent_class": range(layout.classes)}) as model:
-        theta, start = register(objective, mode)
-        if layout.gate.index.size:
-            _publish(layout.gate, np.arange(layout.classes), theta)
-        for component in layout.components:
-            for p in component.free.values():
-                _publish(p, component.classes, theta)
-        if rows is None:
-            pm.Potential("likelihood", LogDensity(objective.likelihood.evaluate)(theta))
-        else:
-            observe(layout, rows, theta, start)
-    if rows is not None:
-        _require_equal(model, theta, start, objective.likelihood.evaluate(start)[0])
+    with pm.Model(model=None) as model:
+        for prefix, part in parts.items():
+            _add_part(prefix, part)
     return model

@@ -5,212 +5,168 @@ responses before it. So their densities multiply to ours, and their draws share 
 """
 
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array, Tensor
+from bayesmoe.arrays import Tensor
 from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.experts import Expert
-from bayesmoe.experts.program import Primitive, natively
+from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.random_variables import call_back_quietly
-from bayesmoe.forecast.window import InWindow
-from bayesmoe.likelihood.layout import Layout
-from bayesmoe.probabilistic.inputs import (
-    AT_LEAST,
-    AT_MOST,
-    BETWEEN,
-    EXACTLY,
-    Inputs,
-    field_name,
-    named_conditions,
+from bayesmoe.likelihood.layout import Component
+from bayesmoe.probabilistic.inputs import EXACTLY, Inputs, interval_kinds
+from bayesmoe.probabilistic.mixtures import (
+    JointMixture,
+    MixtureArguments,
+    ResponseMixture,
+    SafeEnds,
+    UnivariateMixture,
+    safe_ends,
 )
-from bayesmoe.probabilistic.variables import pymc_name
+from bayesmoe.probabilistic.names import PartNames
+from bayesmoe.probabilistic.predictors import value_on_rows
+from bayesmoe.probabilistic.variables import SymbolicTheta
 from bayesmoe.schema.observations import adjusted
-from bayesmoe.spec.response import Key, columns_of, label_of
-
-_FORMULAS = {AT_LEAST: "log_at_least", AT_MOST: "log_at_most", BETWEEN: "log_between"}
-
-
-def _chance(
-    expert: Any, kinds: Tensor, low: Tensor, high: Tensor, typical: dict[int, Any]
-) -> Tensor:
-    """The log chance of each row's interval. Rows of another kind are given `typical` ends.
-
-    A switch passes on the NaN gradient of a dead branch, so no branch may see an impossible value.
-    """
-    logs = pt.zeros(())
-    for kind, (first, last) in typical.items():
-        chosen = pt.eq(kinds, kind)[..., None]
-        ends = pt.switch(chosen, low[..., None], first), pt.switch(chosen, high[..., None], last)
-        arguments = {AT_LEAST: ends[:1], AT_MOST: ends[1:]}.get(kind, ends)
-        logs = pt.switch(chosen, getattr(expert, _FORMULAS[kind])(*arguments), logs)
-    return logs
-
-
-def _typical(kinds: Array, low: Array, high: Array) -> dict[int, Any]:
-    found = {kind: np.argmax(kinds == kind) for kind in _FORMULAS if np.any(kinds == kind)}
-    return {
-        kind: (np.nan_to_num(low[k], neginf=0), np.nan_to_num(high[k], posinf=0))
-        for kind, k in found.items()
-    }
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.response import Key, columns_of
 
 
 @dataclass(frozen=True)
-class _Mixture:
-    """One response's functions for `pm.CustomDist`.
+class _SymbolicResponse:
+    """A response's distribution, and the tensors that it is applied to."""
 
-    Their arguments are the log weights (rows, classes); the row's weight, kind, recorded value,
-    upper end and window; and then each component's parameters, (rows, its classes).
+    key: Key
+    mixture: ResponseMixture
+    arguments: MixtureArguments
+
+
+def _expert_on_rows(inputs: Inputs, component: Component, theta: SymbolicTheta) -> Expert:
+    """A component's expert, with each row's parameters, exposure and number of claims."""
+    names = inputs.names.responses[component.key]
+    conditions = Observations(
+        exposure=inputs.optional(names.exposure),
+        averaged=inputs.optional(names.averaged),
+        given={column: inputs.tensors[name] for column, name in names.given.items()},
+    )
+    estimated = {
+        name: value_on_rows(inputs, predictor, theta) for name, predictor in component.free.items()
+    }
+    return adjusted(component.expert.bind(estimated), conditions)
+
+
+def _windows(inputs: Inputs, key: Key) -> SafeEnds:
+    """The kinds of truncation window that a response's rows have."""
+    names = inputs.names.responses[key]
+    if names.window_start is None or names.window_stop is None:
+        return {}
+    start = inputs.arrays[names.window_start]
+    stop = inputs.arrays[names.window_stop]
+    return safe_ends(interval_kinds(np.isfinite(start), np.isfinite(stop)), start, stop)
+
+
+def _mixture(inputs: Inputs, key: Key, experts: list[Expert]) -> ResponseMixture:
+    """A response's distribution, with a branch for each kind of row that it begins with."""
+    names = inputs.names.responses[key]
+    components = inputs.names.layout.components_of(key)
+    order = np.argsort(np.concatenate([component.classes for component in components]))
+    windows = _windows(inputs, key)
+    kinds = inputs.arrays[names.kind]
+    if experts[0].joint:
+        patterns = frozenset(kinds.tolist())
+        return JointMixture(experts, order, windows, len(columns_of(key)), patterns)
+    recorded = inputs.arrays[names.recorded]
+    upper = recorded if names.upper is None else inputs.arrays[names.upper]
+    exact_values = recorded[kinds == EXACTLY]
+    safe_value = exact_values[0] if len(exact_values) else 1.0
+    return UnivariateMixture(experts, order, windows, safe_ends(kinds, recorded, upper), safe_value)
+
+
+def _symbolic_response(inputs: Inputs, key: Key, theta: SymbolicTheta) -> _SymbolicResponse:
+    names = inputs.names.responses[key]
+    zero_by_row = pt.zeros_like(inputs.tensors[inputs.names.weight])
+    experts = []
+    parameters = []
+    for component in inputs.names.layout.components_of(key):
+        expert = _expert_on_rows(inputs, component, theta)
+        experts.append(expert.blank())
+        zero_by_class = np.zeros((len(component.classes), 1))
+        for value in expert.settings.values():
+            parameters.append((value + zero_by_class + zero_by_row).T)
+    arguments = MixtureArguments(
+        kind=inputs.tensors[names.kind],
+        recorded=inputs.tensors[names.recorded],
+        upper=inputs.optional(names.upper, zero_by_row),
+        window_start=inputs.optional(names.window_start, zero_by_row),
+        window_stop=inputs.optional(names.window_stop, zero_by_row),
+        parameters=parameters,
+    )
+    return _SymbolicResponse(key, _mixture(inputs, key, experts), arguments)
+
+
+def _in_chain_order(model: Description) -> list[Key]:
+    """The responses in the order of the chain rule.
+
+    Covariates come first, so that each response's log-likelihood is given them. Censored and
+    truncated responses come last.
     """
-
-    experts: list[Expert]
-    order: Array
-    intervals: dict[int, Any]
-    windows: dict[int, Any]
-    patterns: list[int]
-    ordinary: Array
-
-    def _bound(self, values: Any) -> list[Any]:
-        rest = iter(values)
-        return [
-            expert.bind({name: next(rest) for name in expert.settings}) for expert in self.experts
-        ]
-
-    def _by_class(self, logs: list[Tensor], values: Any) -> Tensor:
-        shapes = [next(iter(own.settings.values())) for own in self._bound(values)]
-        return pt.concatenate([own + pt.zeros_like(x) for own, x in zip(logs, shapes)], -1)[
-            ..., self.order
-        ]
-
-    def log_seen(self, start: Tensor, stop: Tensor, *values: Tensor) -> Tensor:
-        """Each class's log chance of the window."""
-        kinds = ~pt.isinf(start) + 2 * ~pt.isinf(stop)
-        with natively():
-            logs = [_chance(own, kinds, start, stop, self.windows) for own in self._bound(values)]
-        return self._by_class(logs, values)
-
-    def _joint(self, expert: Any, y: Tensor, kinds: Tensor) -> Tensor:
-        logs = pt.zeros(())
-        for pattern in self.patterns:
-            columns = [y[..., k, None] if pattern >> k & 1 else None for k in range(expert.size)]
-            logs = pt.switch(pt.eq(kinds, pattern)[..., None], expert.log_exactly(*columns), logs)
-        return logs
-
-    def log_classes(
-        self, y: Tensor, kinds: Tensor, recorded: Tensor, upper: Tensor, *rest: Tensor
-    ) -> Tensor:
-        """Each class's log density. A value other than the one recorded is taken as exact."""
-        y, experts = pt.cast(y, "float64"), self._bound(rest[2:])
-        with natively():
-            if experts[0].joint:
-                kinds = pt.switch(pt.all(pt.eq(y, recorded), -1), kinds, max(self.patterns))
-                return self._by_class([self._joint(own, y, kinds) for own in experts], rest[2:])
-            kinds = pt.switch(pt.eq(y, recorded), kinds, EXACTLY)
-            exact = pt.eq(kinds, EXACTLY)[..., None]
-            logs = [
-                pt.switch(
-                    exact,
-                    own.log_exactly(pt.switch(exact, y[..., None], self.ordinary)),
-                    _chance(own, kinds, y, upper, self.intervals),
-                )
-                for own in experts
-            ]
-        total = self._by_class(logs, rest[2:])
-        return total - self.log_seen(*rest) if self.windows else total
-
-    def logp(self, y: Tensor, logs: Tensor, weight: Tensor, *rest: Tensor) -> Tensor:
-        """Each row's log density, times its weight."""
-        joint = logs + self.log_classes(y, *rest)
-        return weight * (joint[..., 0] if len(self.order) == 1 else pt.logsumexp(joint, -1))
-
-    def random(self, logs: Array, *rest: Array, rng: Any = None, size: Any = None) -> Array:
-        """Uncensored values, inside their windows."""
-        size = logs.shape[:-1] if size is None else tuple(size)
-        start, stop = (np.broadcast_to(end, size)[..., None] for end in rest[4:6])
-        drawn = []
-        for expert in self._bound(rest[6:]):
-            shape = (*size, np.shape(next(iter(expert.settings.values())))[-1])
-            drawn.append(
-                (InWindow(expert, start, stop) if self.windows else expert).random(rng, shape)
-            )
-        classes = self.order[np.argmax(logs + rng.gumbel(size=(*size, len(self.order))), -1)]
-        values = (
-            np.concatenate(drawn, -1) * (np.arange(len(self.order)) == classes[..., None])
-        ).sum(-1)
-        return np.moveaxis(values, 0, -1) if self.experts[0].joint else values
-
-
-def _mixture(
-    inputs: Inputs, key: Key, rows: Rows, theta: Tensor, start: Array
-) -> tuple[_Mixture, list[Tensor]]:
-    """A response's functions, and their arguments from the row's kind on."""
-    layout, label, arrays = inputs.layout, pymc_name(label_of(key)), inputs.arrays
-    extras = named_conditions(rows.responses[key])
-    fields = {field: inputs[field_name(layout, key, field)] for field in extras}
-    symbolic = Observations(
-        exposure=fields.get("exposure"),
-        averaged=fields.get("averaged"),
-        given={name: fields[f"column {name}"] for name in rows.responses[key].given},
+    responses = model.responses
+    return sorted(
+        responses, key=lambda key: (key not in model.covariates, responses[key].incomplete)
     )
-    experts, values, zero = [], [], pt.zeros_like(inputs["row.weight"])
-    for component in layout.components_of(key):
-        free = {name: inputs.value(p, theta, start) for name, p in component.free.items()}
-        bound = adjusted(component.expert.bind(free), symbolic)
-        experts.append(bound.blank())
-        across = np.zeros((len(component.classes), 1))
-        values += [(value + across + zero).T for value in bound.settings.values()]
-    kinds, recorded = arrays[f"{label}.kind"], arrays[f"{label}.recorded"]
-    ends = [arrays[field_name(layout, key, end)] for end in ("from", "to") if end in fields]
-    joint = experts[0].joint
-    mixture = _Mixture(
-        experts,
-        np.argsort(np.concatenate([own.classes for own in layout.components_of(key)])),
-        {} if joint else _typical(kinds, recorded, arrays.get(f"{label}.upper", recorded)),
-        _typical(np.isfinite(ends[0]) + 2 * np.isfinite(ends[1]), *ends) if ends else {},
-        sorted({*kinds.tolist(), 2 ** len(columns_of(key)) - 1} - {0}),
-        recorded[np.argmax(kinds == EXACTLY)] if np.any(kinds == EXACTLY) else 1.0,
+
+
+def _class_logits(
+    inputs: Inputs, responses: list[_SymbolicResponse], theta: SymbolicTheta
+) -> Tensor:
+    """The logits of the classes, (rows, classes), given only that each row was seen.
+
+    A truncated response selects the rows, and so their classes, unless it is measured per claim.
+    """
+    layout = inputs.names.layout
+    logits = pt.zeros_like(inputs.tensors[inputs.names.weight])[:, None]
+    if layout.classes == 1:
+        return logits
+    logits = logits + value_on_rows(inputs, layout.gate, theta).T
+    for response in responses:
+        if response.mixture.windows and not layout.model.responses[response.key].claims:
+            logits = logits + response.mixture.log_window_chances(response.arguments)
+    return logits
+
+
+def _add_variable(inputs: Inputs, response: _SymbolicResponse, log_shares: Tensor) -> Tensor:
+    """Adds a response's observed variable, with these log class probabilities, (rows, classes)."""
+    names = inputs.names.responses[response.key]
+    mixture = response.mixture
+    return pm.CustomDist(
+        names.observed,
+        log_shares,
+        inputs.tensors[inputs.names.weight],
+        *response.arguments.listed(),
+        logp=mixture.logp,
+        random=mixture.random,
+        signature=mixture.signature("(n)" if isinstance(mixture, JointMixture) else "()"),
+        observed=response.arguments.recorded,
+        dims=inputs.names.dimensions_of(names.recorded),
     )
-    known = [
-        inputs[f"{label}.kind"],
-        inputs[f"{label}.recorded"],
-        inputs.get(f"{label}.upper", zero),
-    ]
-    return mixture, [*known, fields.get("from", zero), fields.get("to", zero), *values]
 
 
-def observe(layout: Layout, rows: Rows, theta: Tensor, start: Array) -> None:
-    """Adds the data and an observed variable for each response to the current model."""
+def add_observed_variables(names: PartNames, rows: Rows, theta: SymbolicTheta) -> list[Tensor]:
+    """Adds a part's data to the current model, and a variable for each response. Returns those."""
     call_back_quietly(Primitive)
-    inputs, responses = Inputs(layout, rows), layout.model.responses
-    # Covariates come first, so that each response's log-likelihood is given them.
-    keys = sorted(
-        responses, key=lambda k: (k not in layout.model.covariates, responses[k].incomplete)
-    )
-    mixtures = {key: _mixture(inputs, key, rows, theta, start) for key in keys}
-    weight = inputs["row.weight"]
-    logs = pt.zeros_like(weight)[:, None]
-    if layout.classes > 1:
-        selecting = (m for key, m in mixtures.items() if m[0].windows and not responses[key].claims)
-        gate = logs + inputs.value(layout.gate, theta, start).T
-        logs = reduce(pt.add, (own.log_seen(*arguments[3:]) for own, arguments in selecting), gate)
-    for key, (mixture, arguments) in mixtures.items():
-        name, core = pymc_name(label_of(key)), "(n)" if mixture.experts[0].joint else "()"
-        sizes = [f"(c{j})" for j, own in enumerate(mixture.experts) for _ in own.settings]
-        logs = pt.special.log_softmax(logs, axis=-1) if layout.classes > 1 else logs
-        y = pm.CustomDist(
-            name,
-            logs,
-            weight,
-            *arguments,
-            logp=mixture.logp,
-            random=mixture.random,
-            signature=f"(k),(),(),{core},(),(),(),{','.join(sizes)}->{core}",
-            observed=arguments[1],
-            dims=("row", f"{name}.recorded_column")[: arguments[1].ndim],
-        )
-        y = arguments[1] if key in layout.model.covariates else y  # as regressions read it
-        logs = logs + mixture.log_classes(y, *arguments) if layout.classes > 1 else logs
+    model = names.layout.model
+    inputs = Inputs(names, rows)
+    responses = [_symbolic_response(inputs, key, theta) for key in _in_chain_order(model)]
+    logits = _class_logits(inputs, responses, theta)
+    if names.layout.classes == 1:
+        return [_add_variable(inputs, response, logits) for response in responses]
+    variables = []
+    for response in responses:
+        log_shares = pt.special.log_softmax(logits, axis=-1)
+        variable = _add_variable(inputs, response, log_shares)
+        variables.append(variable)
+        # Regressions read a covariate as it was recorded, so the classes are given that too.
+        value = response.arguments.recorded if response.key in model.covariates else variable
+        logits = log_shares + response.mixture.log_densities(value, response.arguments)
+    return variables

@@ -4,204 +4,234 @@ Each starts at the mode, and its unconstrained scale is about one conditional st
 So a sampler's jitter stays within the mode's reach, and no variable needs an `initval`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions import transforms
-from scipy import linalg
 
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.pooling import Pooling
 from bayesmoe.likelihood.layout import Scaled
-from bayesmoe.likelihood.predictor import DROPPED
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.likelihood.statements import Statement
 from bayesmoe.priors import POOLED_SCALE
+from bayesmoe.probabilistic.names import GroupNames, PartNames
+from bayesmoe.probabilistic.transforms import LINKS, PooledTransform, StandardTransform
 
-#: Each link, and its inverse, on tensors.
-LINKS: dict[str, tuple[Any, Any]] = {
-    "identity": (pt.identity, pt.identity),
-    "integer": (pt.identity, pt.identity),
-    "log": (pt.log, pt.exp),
-    "logit": (pm.math.logit, pt.sigmoid),
-    "tanh": (pt.arctanh, pt.tanh),
-    "power": (lambda p: pm.math.logit(p - 1), lambda eta: 1 + pt.sigmoid(eta)),
-}
+#: The largest width of an entry of θ, which has no units, however little is known of it.
+_WIDEST = 1.0
 
 
-def pymc_name(name: str) -> str:
-    """PyMC reads a slash and a double colon as nesting."""
-    return name.replace("/", "∕").replace("::", ":")
+@dataclass(frozen=True)
+class SymbolicTheta:
+    """θ as a `tensor` of the free variables, and its value where they `start`."""
+
+    tensor: Tensor
+    start: Array
 
 
-class _Around(transforms.Transform):
-    """link(value) = centre + width · free. A `centred` value has one free entry fewer in a row."""
+@dataclass(frozen=True)
+class _Neighbourhood:
+    """The posterior near its mode. Each array has a value for every entry of θ.
 
-    name = "standard"
+    Attributes:
+        widths: Standard deviations, each given the other entries.
+        precisions: What the rows alone say of each entry. Only a model with learnt terms has them.
+    """
 
-    def __init__(self, link: str, centre: Array, width: Array, centred: bool = False) -> None:
-        self.link, self.centre, self.width = link, centre, width
-        self.contrasts = linalg.helmert(centre.shape[-1]) if centred else None
-
-    def _width(self, inputs: Any) -> Any:
-        return self.width
-
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
-        free = (LINKS[self.link][0](value) - self.centre) / self._width(inputs)
-        return free if self.contrasts is None else free @ self.contrasts.T
-
-    def _linear(self, free: Tensor, inputs: Any) -> Tensor:
-        return self.centre + self._width(inputs) * (
-            free if self.contrasts is None else free @ self.contrasts
-        )
-
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
-        return LINKS[self.link][1](self._linear(value, inputs))
-
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
-        """Up to a constant, so that the model's logp is the density of θ."""
-        linear = self._linear(value, inputs)
-        slopes = pt.grad(LINKS[self.link][1](linear).sum(), linear)
-        return pt.sum(pt.log(slopes) + pt.log(self._width(inputs) / self.width))
+    mode: Array
+    widths: Array
+    precisions: Array | None
 
 
-class _Pooled(_Around):
-    """Levels widen with their scale, the last input, as far as their rows leave them free to."""
+@dataclass(frozen=True)
+class _FreeEntries:
+    """Some `positions` in θ, and their `values` as a vector that depends on a free variable."""
 
-    def __init__(self, centre: Array, precisions: Array, scale: float) -> None:
-        super().__init__("identity", centre, (precisions + scale**-2) ** -0.5)
-        self.precisions = precisions
-
-    def _width(self, inputs: Any) -> Any:
-        return (self.precisions + inputs[-1] ** -2) ** -0.5
+    positions: Array
+    values: Tensor
 
 
-def _variable(
-    name: str, start: Array, logp: Any, draw: Any, *inputs: Tensor, **options: Any
+def _neighbourhood(objective: Objective, mode: Array) -> _Neighbourhood:
+    precisions = None
+    if objective.layout.rich:
+        pooling = Pooling(objective, mode)
+        mode = pooling.mode
+        precisions = pooling.precisions
+        curvature = precisions + objective.prior.curvature(mode)
+    else:
+        curvature = np.diag(objective.information(mode))
+    widths = np.minimum(curvature**-0.5, _WIDEST)
+    return _Neighbourhood(objective.layout.centred(mode), widths, precisions)
+
+
+def _free_variable(
+    name: str,
+    start: Array,
+    logp: Callable[..., Tensor],
+    draw: Callable[..., Array],
+    *scalars: Tensor,
+    **options: object,
 ) -> Tensor:
-    """A free variable whose whole value has one density, and whose support point is `start`."""
-    core = f"({','.join('ab'[: start.ndim])})"
+    """Adds a free variable whose whole value has one density.
 
-    def random(_: Array, *values: Array, rng: Any = None, size: Any = None) -> Array:
+    Args:
+        start: Its support point: a scalar, a vector or a matrix.
+        logp: `logp(value, *scalars)` gives terms that add up to its log density.
+        draw: `draw(count, rng, *scalars)` gives that many values, on a first axis.
+        scalars: What its distribution depends on.
+        options: For `pm.CustomDist`.
+    """
+    core_shape = ("()", "(a)", "(a,b)")[start.ndim]
+    input_shapes = [core_shape, *("()" for _ in scalars)]
+
+    # PyMC hands `start`, the distribution's first input, to each of these functions.
+    def total_logp(value: Tensor, _start: Tensor, *given: Tensor) -> Tensor:
+        return logp(value, *given).sum()
+
+    def random(
+        _start: Array, *given: Array, rng: np.random.Generator, size: tuple[int, ...] | None = None
+    ) -> Array:
         shape = () if size is None else tuple(size)
-        return draw(int(np.prod(shape)), rng, *values).reshape(shape + start.shape)
+        return draw(int(np.prod(shape)), rng, *given).reshape(shape + start.shape)
+
+    def support_point(variable: Tensor, _size: Tensor, point: Tensor, *_given: Tensor) -> Tensor:
+        return point.astype(variable.dtype)
 
     return pm.CustomDist(
         name,
         start,
-        *inputs,
-        logp=lambda value, _, *values: logp(value, *values).sum(),
+        *scalars,
+        logp=total_logp,
         random=random,
-        support_point=lambda rv, size, own, *_: own.astype(rv.dtype),
-        signature=f"{core}{',()' * len(inputs)}->{core}",
+        support_point=support_point,
+        signature=f"{','.join(input_shapes)}->{core_shape}",
         **options,
     )
 
 
-def _entries(own: Statement, value: Tensor) -> Tensor:
-    """A statement's variable, (terms, sets), as entries of θ."""
-    p = own.predictor
-    if own.default:
-        return value
-    if own.natural:
-        return (LINKS[p.parameter.link][0](value) - p.centre) / p.unit
-    return (value - np.reshape(own.origin, (-1, 1))) / p.unit
+def _statement_logp(prior: LogPrior, statement: Statement, value: Tensor) -> Tensor:
+    """The log density of a statement's variable, (terms, sets), with the prior's soft walls."""
+    log_density = pm.logp(statement.prior.dist(), value).sum()
+    walls = np.isin(prior.at, statement.index)
+    if not walls.any():
+        return log_density
+    positions = statement.index.T.ravel().tolist()
+    walled = value.ravel()[[positions.index(position) for position in prior.at[walls]]]
+    return log_density - pt.sum(prior.height[walls] * pt.exp(prior.rate[walls] * walled))
 
 
-def _fixed_logp(prior: LogPrior, own: Statement, value: Tensor) -> Tensor:
-    walled = np.isin(prior.at, own.index)
-    logs = pm.logp(own.prior.dist(), value).sum()
-    if not walled.any():
-        return logs
-    at = [own.index.T.ravel().tolist().index(entry) for entry in prior.at[walled]]
-    return logs - pt.sum(prior.height[walled] * pt.exp(prior.rate[walled] * value.ravel()[at]))
+def _statement_draws(
+    prior: LogPrior, statement: Statement, count: int, rng: np.random.Generator
+) -> Array:
+    """Draws of a statement's variable from its prior, (count, terms, sets)."""
+    values, _ = statement.variable(prior.draw_of(statement, count, rng))
+    return values.swapaxes(1, 2)
 
 
-def _fixed_draw(prior: LogPrior, own: Statement, count: int, rng: Any) -> Array:
-    return own.variable(prior.draw_of(own, count, rng))[0].swapaxes(1, 2)
+def _statement_transform(statement: Statement, start: Array, widths: Array) -> StandardTransform:
+    """The transform of a statement's variable. `start` and `widths` are (terms, sets)."""
+    predictor = statement.predictor
+    if statement.centred:  # the contrasts mix a term's sets, so those need one width
+        widths = widths.min(1, keepdims=True)
+    if not statement.default:
+        widths = widths * predictor.unit
+    if statement.natural:
+        return StandardTransform(predictor.parameter.link, predictor.link.forward(start), widths)
+    return StandardTransform("identity", start, widths, statement.centred)
 
 
-def _scale_draw(count: int, rng: Any) -> Array:
+def _as_entries(statement: Statement, variable: Tensor) -> Tensor:
+    """A statement's variable, (terms, sets), in the units of θ."""
+    predictor = statement.predictor
+    if statement.default:
+        return variable
+    if statement.natural:
+        linear = LINKS[predictor.parameter.link].forward(variable)
+        return (linear - predictor.centre) / predictor.unit
+    return (variable - np.reshape(statement.origin, (-1, 1))) / predictor.unit
+
+
+def _add_statement(
+    name: str, statement: Statement, prior: LogPrior, near: _Neighbourhood
+) -> _FreeEntries:
+    """Adds the variable of a fixed prior. It is (terms, sets), so the classes come last."""
+    at_mode, _ = statement.variable(near.mode[statement.index])
+    start = at_mode.T
+    positions = statement.index.T
+    logp = partial(_statement_logp, prior, statement)
+    draw = partial(_statement_draws, prior, statement)
+    if statement.predictor.parameter.link == "integer":
+        variable = _free_variable(name, start, logp, draw, dtype="int64")
+    else:
+        transform = _statement_transform(statement, start, near.widths[positions])
+        variable = _free_variable(name, start, logp, draw, default_transform=transform)
+    return _FreeEntries(positions.ravel(), _as_entries(statement, variable).ravel())
+
+
+def _scale_draws(count: int, rng: np.random.Generator) -> Array:
+    """Draws from the half-normal prior of an uncertain scale."""
     return np.abs(rng.normal(0, POOLED_SCALE.parameters["sigma"], count))
 
 
-def _group_draw(size: int, count: int, rng: Any, scale: Array) -> Array:
+def _add_scale(name: str, start: Array, coefficient_count: int) -> Tensor:
+    """Adds an uncertain scale. n coefficients tell its log to within about n^−½."""
+    width = np.float64(coefficient_count**-0.5)
+    transform = StandardTransform("log", np.log(start), width)
+    logp = partial(pm.logp, POOLED_SCALE.dist())
+    return _free_variable(name, start, logp, _scale_draws, default_transform=transform)
+
+
+def _group_logp(coefficients: Tensor, scale: Tensor) -> Tensor:
+    return pm.logp(pm.Normal.dist(0, scale), coefficients)
+
+
+def _group_draws(size: int, count: int, rng: np.random.Generator, scale: Array) -> Array:
+    """Draws (count, size) of a group's coefficients, for one scale or one for each draw."""
     return rng.normal(0, np.reshape(scale, (-1, 1)), (count, size))
 
 
-@dataclass(frozen=True)
-class Free:
-    """The names of the free variables, each with the statement or the group that it holds."""
-
-    prior: LogPrior
-
-    def statements(self) -> Iterator[tuple[str, Statement]]:
-        """Those under fixed priors."""
-        taken: set[str] = set()
-        for own in self.prior.statements:
-            name = pymc_name(f"raw.{own.name}")
-            while name in taken:
-                name += "'"
-            taken.add(name)
-            yield name, own
-
-    def groups(self, theta: Array) -> Iterator[tuple[str, Scaled]]:
-        """Those under learnt scales. An uncertain scale is named as its group, with `.scale`."""
-        for own in self.prior.layout.scaled:
-            if own.group.uncertain or theta[own.at] > DROPPED:
-                yield pymc_name(f"raw.{own.placed.name}.{own.group.name}"), own
-
-
-def register(objective: Objective, theta: Array) -> tuple[Tensor, Array]:
-    """Adds the free variables to the current model. Returns θ as a tensor, and where it starts."""
-    layout, prior = objective.layout, objective.prior
-    if layout.rich:
-        pooling = Pooling(objective, theta)
-        theta, precisions = pooling.mode, pooling.precisions
-        widths = (precisions + prior.curvature(theta)) ** -0.5
+def _add_group(names: GroupNames, scaled: Scaled, near: _Neighbourhood) -> list[_FreeEntries]:
+    """Adds coefficients that are Normal(0, scale²), and their scale if it is uncertain."""
+    assert near.precisions is not None, "a model with a learnt scale has them"
+    added = []
+    start = near.mode[scaled.entries]
+    start_scale = np.exp(near.mode[scaled.at])
+    if names.scale is None:
+        scale = start_scale
     else:
-        widths = np.diag(objective.information(theta)) ** -0.5
-    theta, pieces, widths = layout.centred(theta), [], np.minimum(widths, 1.0)
-    for name, own in Free(prior).statements():
-        p, (start, _) = own.predictor, own.variable(theta[own.index])
-        link, width = p.parameter.link if own.natural else "identity", widths[own.index.T]
-        centre = start.T if link in ("identity", "integer") else p.link.forward(start.T)
-        width = (width.min(1, keepdims=True) if own.centred else width) * (
-            1.0 if own.default else p.unit
-        )
-        options = {"default_transform": _Around(link, centre, width, own.centred)}
-        value = _variable(
-            name,
-            start.T,
-            partial(_fixed_logp, prior, own),
-            partial(_fixed_draw, prior, own),
-            **({"dtype": "int64"} if p.parameter.link == "integer" else options),
-        )
-        pieces.append((own.index.T.ravel(), _entries(own, value).ravel()))
-    for name, scaled in Free(prior).groups(theta):
-        scale = usual = np.exp(theta[scaled.at])
-        if scaled.group.uncertain:
-            around = _Around("log", np.log(usual), np.float64(len(scaled.entries) ** -0.5))
-            logp = partial(pm.logp, POOLED_SCALE.dist())
-            scale = _variable(f"{name}.scale", usual, logp, _scale_draw, default_transform=around)
-            pieces.append((np.array([scaled.at]), pt.log(scale)[None]))
-        start = theta[scaled.entries]
-        value = _variable(
-            name,
-            start,
-            lambda x, own: pm.logp(pm.Normal.dist(0, own), x),
-            partial(_group_draw, len(start)),
-            scale,
-            default_transform=_Pooled(start, precisions[scaled.entries], usual),
-        )
-        pieces.append((scaled.entries, value))
-    places = np.arange(layout.size)
-    for offset, (entries, _) in zip(np.cumsum([layout.size, *(len(e) for e, _ in pieces)]), pieces):
-        places[entries] = offset + np.arange(len(entries))
-    return pt.concatenate([theta, *(value for _, value in pieces)])[places], theta
+        scale = _add_scale(names.scale, start_scale, len(start))
+        added.append(_FreeEntries(np.array([scaled.at]), pt.log(scale)[None]))
+    transform = PooledTransform(start, near.precisions[scaled.entries], start_scale)
+    draw = partial(_group_draws, len(start))
+    coefficients = _free_variable(
+        names.coefficients, start, _group_logp, draw, scale, default_transform=transform
+    )
+    added.append(_FreeEntries(scaled.entries, coefficients))
+    return added
+
+
+def _assembled(mode: Array, pieces: list[_FreeEntries]) -> Tensor:
+    """θ, with the pieces in their places, and the mode's value wherever there is none."""
+    stacked = pt.concatenate([mode, *(piece.values for piece in pieces)])
+    sources = np.arange(len(mode))
+    offset = len(mode)
+    for piece in pieces:
+        sources[piece.positions] = offset + np.arange(len(piece.positions))
+        offset += len(piece.positions)
+    return stacked[sources]
+
+
+def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> SymbolicTheta:
+    """Adds a part's free variables to the current model, to start at the posterior's `mode`."""
+    near = _neighbourhood(objective, mode)
+    pieces = []
+    for name, statement in names.statements.items():
+        pieces.append(_add_statement(name, statement, objective.prior, near))
+    for scaled, group_names in names.live_groups(near.mode).items():
+        pieces += _add_group(group_names, scaled, near)
+    return SymbolicTheta(_assembled(near.mode, pieces), near.mode)

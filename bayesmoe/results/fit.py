@@ -262,7 +262,7 @@ class Fit(Forecaster):
         with `pm.Data` and an observed variable for each response. Both have the same free
         variables, `raw.*`, and the same posterior.
         """
-        from bayesmoe.probabilistic.model import build
+        from bayesmoe.probabilistic.model import ModelPart, build
 
         training = self._trained(data, weights)
         if symbolic and training.cluster:
@@ -271,9 +271,8 @@ class Fit(Forecaster):
                 "symbolic=False."
             )
         with serial_blas():
-            return build(
-                Objective.of(training.likelihood), self._theta, training.rows if symbolic else None
-            )
+            rows = training.rows if symbolic else None
+            return build({"": ModelPart(Objective.of(training.likelihood), self._theta, rows)})
 
     def pymc_data(self, data: Any) -> dict[str, Any]:
         """New rows for the symbolic model, as `pm.set_data(**fit.pymc_data(rows))`.
@@ -282,7 +281,7 @@ class Fit(Forecaster):
         """
         from bayesmoe.probabilistic.inputs import new_data
 
-        return new_data(self._layout, as_frame(data))
+        return dict(new_data(self._layout, as_frame(data)))
 
     def from_pymc(self, trace: Any, data: Any = None, weights: str | None = None) -> Posterior:
         """What `pm.sample` drew from this fit's model, as a `Posterior` that prices and saves.
