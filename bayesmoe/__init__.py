@@ -2,5 +2,9 @@
 
 import lazy_loader
 
+from bayesmoe import caches
+
 __version__ = "0.1.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+caches.redirect_unwritable_caches()
