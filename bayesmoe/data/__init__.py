@@ -1,1 +1,1 @@
-"""Reading and writing tables, checking columns, formulas, and public data sets."""
+"""Reading and writing tables, checking columns, matching claims to policies, and public data."""

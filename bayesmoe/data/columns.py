@@ -15,51 +15,74 @@ type UserTable = Any
 
 #: Set in the `attrs` of a table read from a file: its headers and levels match in any letter case.
 FROM_FILE = "bayesmoe_from_file"
-_TRUTH = {"true": 1, "false": 0}
+#: A message lists at most this many columns or levels.
+MOST_LISTED = 30
+
+_TRUTH_VALUES = {"true": 1, "false": 0}
+#: What pandas calls a column of Python objects that are all numbers.
+_NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+#: Weights whose mean is below this are more likely shares than counts of rows.
+_LEAST_MEAN_WEIGHT = 0.2
 
 
-def is_partitioned(data: Any) -> bool:
+def is_partitioned(data: UserTable) -> bool:
     """Whether this is a Dask DataFrame."""
     return hasattr(data, "map_partitions")
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: UserTable) -> pd.DataFrame:
     """A pandas, Polars or Arrow table as pandas."""
     if isinstance(data, pd.DataFrame):
         return data
-    if hasattr(data, "to_pandas") and isinstance(frame := data.to_pandas(), pd.DataFrame):
-        return frame
+    if hasattr(data, "to_pandas"):
+        frame = data.to_pandas()
+        if isinstance(frame, pd.DataFrame):
+            return frame
     advice = " Call .compute() on it first." if is_partitioned(data) else ""
     raise DataError(f"Expected a pandas, Polars or Arrow table, not {type(data).__name__}.{advice}")
 
 
-def counted(labels: pd.Index, bad: Array) -> str:
-    """How many rows are `bad`, and the first: `3 rows (first: row 7)`."""
+def counted(labels: pd.Index, bad: Array, detail: str = "") -> str:
+    """How many rows the mask `bad` marks, and the first one's label: `3 rows (first: row 7)`.
+
+    Any `detail` about that row follows its label.
+    """
     count = int(np.sum(bad))
-    return f"{count:,} row{'s' * (count != 1)} (first: row {labels[int(np.argmax(bad))]})"
+    noun = "row" if count == 1 else "rows"
+    first = f"row {labels[int(np.argmax(bad))]}"
+    if detail:
+        first += f", {detail}"
+    return f"{count:,} {noun} (first: {first})"
 
 
 def refuse(
     labels: pd.Index, bad: Array, problem: str, advice: str = "", reason: str | None = None
 ) -> None:
-    """Raise if any row is `bad`. Where `problem` quotes the first row, `reason` suits them all."""
+    """Raise `<problem> in 3 rows (first: row 7). <advice>` if the mask `bad` marks any row.
+
+    The error also carries those rows' labels, with `problem` as their reason. Where `problem`
+    quotes the first row, give a `reason` that suits them all.
+    """
     if np.any(bad):
         error = DataError(f"{problem} in {counted(labels, bad)}. {advice}".strip())
         error.rows = [(reason or problem, labels[np.broadcast_to(bad, len(labels))])]
         raise error
 
 
-def folded(text: Any) -> str:
+def folded(text: object) -> str:
     """Text without its letter case, and with its accents encoded one way."""
     return unicodedata.normalize("NFC", str(text)).casefold()
 
 
 def header(frame: pd.DataFrame, name: str) -> Hashable | None:
-    """The frame's own spelling of a column's name, if it has that column."""
+    """The label under which the frame holds the column `name`, or `None` if it has none.
+
+    A label matches as text, and in any letter case if the frame was read from a file.
+    """
     if name in frame.columns:
         return name
     spell = folded if frame.attrs.get(FROM_FILE) else str
-    matches = [c for c in frame.columns if spell(c) == spell(name)]
+    matches = [label for label in frame.columns if spell(label) == spell(name)]
     return matches[0] if len(matches) == 1 else None
 
 
@@ -68,23 +91,24 @@ def has(frame: pd.DataFrame, name: str | None) -> bool:
     return name is not None and header(frame, name) is not None
 
 
-def with_columns(frame: pd.DataFrame, values: dict[str, Any]) -> pd.DataFrame:
-    """The frame with these columns set, under its own spelling of their names."""
+def with_columns(frame: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
+    """A shallow copy of the frame with these columns set. One that it has keeps its label."""
     changed = frame.copy(deep=False)
-    for name, own in values.items():
-        changed[header(frame, name) if has(frame, name) else name] = own
+    for name, new_values in values.items():
+        label = header(frame, name) if has(frame, name) else name
+        changed[label] = new_values
     return changed
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
-    """One column, which must exist, once."""
-    found = header(frame, name)
-    if found is None:
-        known = ", ".join(map(str, frame.columns[:30]))
+    """The column `name`, which the frame must have exactly once."""
+    label = header(frame, name)
+    if label is None:
+        known = ", ".join(map(str, frame.columns[:MOST_LISTED]))
         raise DataError(
             f"The data has no column {name!r}.{nearest(name, frame.columns)} It has: {known}."
         )
-    values = frame[found]
+    values = frame[label]
     if isinstance(values, pd.DataFrame):
         raise DataError(f"The data has {values.shape[1]} columns named {name!r}.")
     return values
@@ -93,47 +117,63 @@ def column(frame: pd.DataFrame, name: str) -> pd.Series:
 def is_text(values: pd.Series) -> bool:
     """Whether a column holds anything but numbers. Numbers held as objects are still numbers."""
     if values.dtype == object:
-        kind = pd.api.types.infer_dtype(values)
-        return kind not in ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
+        return pd.api.types.infer_dtype(values) not in _NUMERIC_OBJECTS
     return not pd.api.types.is_numeric_dtype(values)
+
+
+def _holds_times(values: pd.Series) -> bool:
+    """Whether a column holds dates, times or durations, as such and not as text."""
+    if values.dtype == object:
+        return pd.api.types.infer_dtype(values).startswith(("date", "time"))
+    return values.dtype.kind in "mM"
+
+
+def _parse_numbers(values: pd.Series, name: str) -> Array:
+    """Text or objects as floats. `true` is 1, `false` is 0, and any other word is refused."""
+    codes, cells = factorized(values, name)
+    readable = [
+        _TRUTH_VALUES.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in cells
+    ]
+    parsed = pd.to_numeric(pd.Series(readable, dtype=object), errors="coerce")
+    by_row = per_row(parsed.to_numpy(dtype=float, na_value=np.nan), codes, missing=np.nan)
+    refuse_text(values, name, np.isnan(by_row) & (codes >= 0))
+    return by_row
 
 
 def numbers(frame: pd.DataFrame, name: str) -> Array:
     """A column as floats, with NaN where it is missing."""
     values = column(frame, name)
-    if values.dtype.kind in "mM" or (
-        values.dtype == object and pd.api.types.infer_dtype(values).startswith(("date", "time"))
-    ):
+    if _holds_times(values):
         raise DataError(f"{name} holds dates or durations. Convert it to a number, such as years.")
     if not pd.api.types.is_numeric_dtype(values):
-        codes, cells = factorized(values, name)
-        words = [_TRUTH.get(x.lower(), x) if isinstance(x, str) else x for x in cells]
-        parsed = pd.to_numeric(pd.Series(words, dtype=object), errors="coerce")
-        read = np.append(parsed.to_numpy(dtype=float, na_value=np.nan), np.nan)[codes]
-        refuse_text(values, name, np.isnan(read) & (codes >= 0))
-        return read
+        return _parse_numbers(values, name)
     if values.dtype.kind == "c":
         raise DataError(f"{name} holds complex numbers.")
     return values.to_numpy(dtype=float, na_value=np.nan)
 
 
-def factorized(values: pd.Series, name: str) -> tuple[Array, Any]:
-    """Each row's place among the column's distinct values, or −1 if it is missing; and those."""
+def factorized(values: pd.Series, name: str) -> tuple[Array, pd.Index]:
+    """Each row's code, and the distinct values that the codes index. A missing row's code is −1."""
     try:
         return pd.factorize(values)
     except (TypeError, NotImplementedError):
         raise DataError(f"{name} holds lists or the like. Give each cell one value.") from None
 
 
+def per_row(per_value: Array, codes: Array, missing: float) -> Array:
+    """Spread one result for each distinct value over the rows, by the codes of `factorized`."""
+    return np.append(per_value, missing)[codes]  # the code −1 takes the last entry
+
+
 def refuse_text(values: pd.Series, name: str, bad: Array, advice: str = "") -> None:
-    """Raise if any row has a word where a number belongs."""
+    """Raise if the mask `bad` marks any row as having a word where a number belongs."""
     if bad.any():
         problem = f"{name} has text such as {values[bad].iloc[0]!r} in place of a number"
         refuse(values.index, bad, problem, advice, f"{name} is not a number")
 
 
 def finite(frame: pd.DataFrame, name: str, rows: Array = True) -> Array:
-    """A column of numbers that is neither missing nor infinite in `rows`."""
+    """A column as floats, which must be neither missing nor infinite where the mask `rows` is."""
     values = numbers(frame, name)
     bad = rows & ~np.isfinite(values)
     refuse(frame.index, bad, f"{name} is missing or infinite", "Fill in or remove those rows.")
@@ -141,7 +181,7 @@ def finite(frame: pd.DataFrame, name: str, rows: Array = True) -> Array:
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
-    """Refuse a table that lacks any of these, and name them all."""
+    """Refuse a table that lacks any of these columns, and name all that it lacks."""
     with Problems() as problems:
         for name in names:
             with problems.noted():
@@ -151,16 +191,23 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
 def weighted(
     frame: pd.DataFrame, names: Sequence[str], weights: str | None, required: bool = True
 ) -> tuple[pd.DataFrame, Array]:
-    """A copy of these columns, and the weights. A row of weight 0 is no row at all."""
-    require_columns(frame, names if required else ())
-    values = frequency_weights(frame, weights)
-    found = [header(frame, name) for name in [*names, weights] if name is not None]
-    own = frame.loc[:, frame.columns.isin(found)]
-    return (own.copy(), values) if values.all() else (own[values > 0].copy(), values[values > 0])
+    """A copy of the columns `names` and `weights`, and each row's weight.
+
+    Rows of weight 0 are left out. Unless the columns are `required`, the frame may lack some.
+    """
+    if required:
+        require_columns(frame, names)
+    row_weights = frequency_weights(frame, weights)
+    labels = [header(frame, name) for name in [*names, weights] if name is not None]
+    selected = frame.loc[:, frame.columns.isin(labels)]
+    if row_weights.all():
+        return selected.copy(), row_weights
+    kept = row_weights > 0
+    return selected[kept].copy(), row_weights[kept]
 
 
 def frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
-    """How many rows each row stands for."""
+    """How many rows each row stands for: the column `name`, or ones if that is `None`."""
     if name is None:
         return np.ones(len(frame))
     if not isinstance(name, str):
@@ -171,9 +218,11 @@ def frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
 
 
 def warn_of_shares(name: str | None, weights: Array) -> None:
-    """Weights count rows, so shares leave the prior all but alone."""
+    """Warn of weights that look like shares: they count rows, so the prior would dominate."""
+    if len(weights) <= 1:
+        return
     total = weights.sum()
-    if len(weights) > 1 and (total < 0.2 * len(weights) or np.isclose(total, 1)):
+    if total < _LEAST_MEAN_WEIGHT * len(weights) or np.isclose(total, 1):
         warn(
             f"The weights {name} add up to {total:.3g} over {len(weights):,} rows, so they look "
             "like shares. A weight is a count of rows: the fit has as much evidence as "

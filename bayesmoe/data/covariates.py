@@ -2,37 +2,60 @@
 
 from dataclasses import dataclass
 from datetime import date, timedelta
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data import dates
-from bayesmoe.data.columns import column, counted, factorized, is_text, numbers, refuse
+from bayesmoe.data.columns import column, counted, factorized, is_text, numbers, per_row, refuse
 from bayesmoe.errors import warn
 
+#: About this many rows, evenly spread, decide a column's kind.
+_SAMPLE_ROWS = 1000
+#: A column holds dates if more than this share of its distinct values do. The rest are refused.
+_DATE_SHARE = 0.75
+#: Up to this many texts such as "30 days" are the options of a cover, which is a factor.
+_MOST_OPTIONS = 12
 
-def _is_moment(value: Any) -> bool:
+
+def _is_date_object(value: object) -> bool:
     return isinstance(value, date | np.datetime64)
 
 
-def _is_span(value: Any) -> bool:
+def _is_duration(value: object) -> bool:
+    """Whether a value is a duration, as an object or as text."""
     return isinstance(value, timedelta | np.timedelta64) or dates.is_duration(value)
 
 
 def kind_of(values: pd.Series) -> str:
-    """`"number"`, `"date"`, `"duration"` or `"factor"`."""
+    """What a column holds: `"number"`, `"date"`, `"duration"` or `"factor"`."""
     if not is_text(values):
         return "number"
     if isinstance(values.dtype, pd.CategoricalDtype):
         return "factor"
-    cells = factorized(values.iloc[:: len(values) // 1000 + 1], str(values.name))[1].tolist()
-    if sum(_is_moment(x) or dates.is_date(x) for x in cells) > 0.75 * len(cells):
+    sample = values.iloc[:: len(values) // _SAMPLE_ROWS + 1]
+    _, distinct = factorized(sample, str(values.name))
+    cells = distinct.tolist()
+    date_count = sum(_is_date_object(cell) or dates.is_date(cell) for cell in cells)
+    if date_count > _DATE_SHARE * len(cells):
         return "date"
-    # A few texts such as "30 days" are the options of a cover, which is a factor.
-    timed = any(not isinstance(x, str) for x in cells) or len(cells) > 12
-    return "duration" if timed and all(map(_is_span, cells)) else "factor"
+    if len(cells) <= _MOST_OPTIONS and all(isinstance(cell, str) for cell in cells):
+        return "factor"
+    return "duration" if all(map(_is_duration, cells)) else "factor"
+
+
+def _dates_in_years(cells: list[object], name: str) -> Array:
+    """Each date as its year with a fraction, and NaN for anything else."""
+    texts = [
+        pd.Timestamp(cell).isoformat() if _is_date_object(cell) else str(cell) for cell in cells
+    ]
+    return dates.calendar_years(dates.parse_dates(texts, name))
+
+
+def _durations_in_years(cells: list[object]) -> Array:
+    """Each duration in years, and NaN for anything else."""
+    return [pd.Timedelta(cell) / dates.YEAR if _is_duration(cell) else np.nan for cell in cells]
 
 
 def as_numbers(frame: pd.DataFrame, name: str, kind: str) -> Array:
@@ -40,13 +63,11 @@ def as_numbers(frame: pd.DataFrame, name: str, kind: str) -> Array:
     if kind == "number":
         return numbers(frame, name)
     codes, cells = factorized(column(frame, name), name)
-    listed = cells.tolist()
     if kind == "date":
-        texts = [pd.Timestamp(x).isoformat() if _is_moment(x) else str(x) for x in listed]
-        years = dates.calendar_years(dates.parse_dates(texts, name))
+        years = _dates_in_years(cells.tolist(), name)
     else:
-        years = [pd.Timedelta(x) / dates.YEAR if _is_span(x) else np.nan for x in listed]
-    values = np.append(years, np.nan)[codes]
+        years = _durations_in_years(cells.tolist())
+    values = per_row(years, codes, missing=np.nan)
     advice = f"It held {kind}s when the model was fitted."
     refuse(frame.index, np.isnan(values) & (codes >= 0), f"{name} is not a {kind}", advice)
     return values
@@ -62,14 +83,18 @@ class Quantity:
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, name: str) -> "Quantity":
-        """From the fitted rows. Text that is no date is tried as numbers."""
-        kind = kind_of(column(frame, name)).replace("factor", "number")
+        """The kind and range of a fitted column. Text that is no date is tried as numbers."""
+        kind = kind_of(column(frame, name))
+        if kind == "factor":
+            kind = "number"
         values = as_numbers(frame, name, kind)
         known = values[np.isfinite(values)]
-        return cls(kind, float(known.min()), float(known.max())) if len(known) else cls(kind)
+        if len(known) == 0:
+            return cls(kind)
+        return cls(kind, float(known.min()), float(known.max()))
 
     def read(self, frame: pd.DataFrame, name: str) -> Array:
-        """The values, with a warning for any further outside the range than it is wide."""
+        """The column as floats. Warns of any that lie further outside the range than it is wide."""
         values = as_numbers(frame, name, self.kind)
         if self.low is not None and self.high is not None and self.low < self.high:
             width = self.high - self.low

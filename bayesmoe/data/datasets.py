@@ -8,6 +8,7 @@ address to download from.
 import os
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
@@ -21,7 +22,8 @@ from bayesmoe.progress import progress
 _SOURCE = "https://raw.githubusercontent.com/dutangc/CASdatasets"
 _OLDER = f"{_SOURCE}/9aa07b9d7f07c6d877674decc95503bf1f0fd8c5/pkg/data"
 _NEWER = f"{_SOURCE}/dbac69aca3dc8dc872a744e20b94c60c06cbd440/data"
-_FILES = {
+#: The SHA-256 of each file, by its name without `.rda`.
+_CHECKSUMS = {
     "freMTPLfreq": "a74a62c70927d74e7f936ae800acff43ce124ec14d81e2d3089d231d1de10983",
     "freMTPLsev": "3536708379f5b97dc6e05ae78f048b689179da5789f09774b1ddffc20b1c83d9",
     "freMTPL2freq": "c25f669e9ba6b639899fccace84a9e81e923bce0ddcc3d5ef79728bf889a6802",
@@ -33,7 +35,7 @@ _FILES = {
     "ausprivauto0405": "c8aeabd0b75e16a2b9a7452cfb3e8e2b3ec36a27171d35c2862bc8278777461c",
     "lossalaefull": "73d782344a4d3264eedeaa6590fcfdac60c888f116f6f4964f7c9932cd2a9a1b",
 }
-_REGIONS = {
+_REGION_NAMES = {
     "R11": "Ile-de-France",
     "R23": "Haute-Normandie",
     "R24": "Centre",
@@ -48,7 +50,8 @@ _REGIONS = {
 
 
 def _named_regions(policies: pd.DataFrame) -> pd.DataFrame:
-    regions = policies["Region"].astype(str).replace(_REGIONS).astype("category")
+    """The French policies with their regions' names in place of codes, and whole-number keys."""
+    regions = policies["Region"].astype(str).replace(_REGION_NAMES).astype("category")
     return policies.assign(Region=regions, PolicyID=policies["PolicyID"].astype("int32"))
 
 
@@ -60,38 +63,48 @@ def _french_motor(policies: pd.DataFrame, claims: pd.DataFrame) -> pd.DataFrame:
 
 
 def _french_motor2(policies: pd.DataFrame, claims: pd.DataFrame) -> pd.DataFrame:
+    """A row per policy, with the total of its claims as `ClaimAmount`."""
     totals = claims.groupby(claims["IDpol"].astype("int64"))["ClaimAmount"].sum()
     policies = policies.astype({"IDpol": "int64"})
     return policies.assign(ClaimAmount=policies["IDpol"].map(totals).fillna(0.0))
 
 
 def _french_coverages(counts: pd.DataFrame, policies: pd.DataFrame) -> pd.DataFrame:
-    return counts.astype({"IDpol": str}).merge(
-        policies.astype({"IDpol": str}), on=["IDpol", "Year"]
-    )
+    """A row per policy and year, with its counts of claims under each coverage."""
+    counts = counts.astype({"IDpol": str})
+    policies = policies.astype({"IDpol": str})
+    return counts.merge(policies, on=["IDpol", "Year"])
 
 
 def _with_departments(policies: pd.DataFrame) -> pd.DataFrame:
-    return policies.assign(
-        department=policies["pol_insee_code"].astype(str).str[:2].astype("category")
-    )
+    """The policies with their `department`: the first two characters of the commune's code."""
+    departments = policies["pol_insee_code"].astype(str).str[:2]
+    return policies.assign(department=departments.astype("category"))
 
 
-_DATASETS: dict[str, tuple[tuple[str, ...], Callable[..., pd.DataFrame]]] = {
-    "simulated_motor": ((), simulated_motor),
-    "simulated_policies": ((), simulated_policies),
-    "simulated_claims": ((), simulated_claims),
-    "french_motor": (("freMTPLfreq", "freMTPLsev"), _french_motor),
-    "french_motor_policies": (("freMTPLfreq",), _named_regions),
-    "french_motor_claims": (("freMTPLsev",), pd.DataFrame),
-    "french_motor2": (("freMTPL2freq", "freMTPL2sev"), _french_motor2),
-    "french_motor2_policies": (("freMTPL2freq",), pd.DataFrame),
-    "french_motor2_claims": (("freMTPL2sev",), pd.DataFrame),
-    "french_coverages": (("fremotor1freq0304a", "fremotor1prem0304a"), _french_coverages),
-    "pricing_game_policies": (("pg17trainpol",), _with_departments),
-    "pricing_game_claims": (("pg17trainclaim",), pd.DataFrame),
-    "australian_motor": (("ausprivauto0405",), pd.DataFrame),
-    "liability_losses": (("lossalaefull",), pd.DataFrame),
+@dataclass(frozen=True)
+class _Recipe:
+    """How a data set is made: `build` takes one table for each of the files `stems`."""
+
+    stems: tuple[str, ...]
+    build: Callable[..., pd.DataFrame] = pd.DataFrame
+
+
+_DATASETS = {
+    "simulated_motor": _Recipe((), simulated_motor),
+    "simulated_policies": _Recipe((), simulated_policies),
+    "simulated_claims": _Recipe((), simulated_claims),
+    "french_motor": _Recipe(("freMTPLfreq", "freMTPLsev"), _french_motor),
+    "french_motor_policies": _Recipe(("freMTPLfreq",), _named_regions),
+    "french_motor_claims": _Recipe(("freMTPLsev",)),
+    "french_motor2": _Recipe(("freMTPL2freq", "freMTPL2sev"), _french_motor2),
+    "french_motor2_policies": _Recipe(("freMTPL2freq",)),
+    "french_motor2_claims": _Recipe(("freMTPL2sev",)),
+    "french_coverages": _Recipe(("fremotor1freq0304a", "fremotor1prem0304a"), _french_coverages),
+    "pricing_game_policies": _Recipe(("pg17trainpol",), _with_departments),
+    "pricing_game_claims": _Recipe(("pg17trainclaim",)),
+    "australian_motor": _Recipe(("ausprivauto0405",)),
+    "liability_losses": _Recipe(("lossalaefull",)),
 }
 
 
@@ -100,36 +113,45 @@ def names() -> list[str]:
     return list(_DATASETS)
 
 
-def _cache() -> Path:
+def _cache_folder() -> Path:
     return Path(os.environ.get("BAYESMOE_CACHE") or pooch.os_cache("bayesmoe"))
 
 
+def _url(stem: str) -> str:
+    """Where a file is downloaded from."""
+    source = _OLDER if "MTPL" in stem else _NEWER
+    return f"{os.environ.get('BAYESMOE_MIRROR') or source}/{stem}.rda"
+
+
+def _download(path: Path, advice: str) -> None:
+    """Download and check the file that belongs at `path`. An error ends with `advice`."""
+    try:
+        pooch.retrieve(_url(path.stem), _CHECKSUMS[path.stem], path.name, path.parent)
+    except OSError:
+        raise DataError(f"Cannot download {path.name}. {advice}") from None
+    except ValueError:
+        raise DataError(f"The download of {path.name} has the wrong SHA-256. {advice}") from None
+
+
 def _fetch(stems: tuple[str, ...]) -> list[Path]:
-    folder, mirror = os.environ.get("BAYESMOE_DATA"), os.environ.get("BAYESMOE_MIRROR")
-    paths = [Path(folder or _cache()) / f"{stem}.rda" for stem in stems]
-    urls = [f"{mirror or (_OLDER if 'MTPL' in stem else _NEWER)}/{stem}.rda" for stem in stems]
-    advice = (
-        f"Download {' and '.join(urls)} into {paths[0].parent}, or into any folder that "
-        "BAYESMOE_DATA names."
-    )
-    for stem, path, url in zip(stems, paths, urls):
-        if path.is_file() and pooch.file_hash(str(path)) == _FILES[stem]:
+    """The paths of these files, checked. They are downloaded unless the user names their folder."""
+    users_folder = os.environ.get("BAYESMOE_DATA")
+    folder = Path(users_folder or _cache_folder())
+    paths = [folder / f"{stem}.rda" for stem in stems]
+    urls = " and ".join(map(_url, stems))
+    advice = f"Download {urls} into {folder}, or into any folder that BAYESMOE_DATA names."
+    for path in paths:
+        if path.is_file() and pooch.file_hash(str(path)) == _CHECKSUMS[path.stem]:
             continue
-        if folder:
+        if users_folder:
             problem = "has the wrong SHA-256" if path.exists() else "does not exist"
             raise DataError(f"{path} {problem}. {advice}")
-        try:
-            pooch.retrieve(url, _FILES[stem], path.name, path.parent)
-        except OSError:
-            raise DataError(f"Cannot download {path.name}. {advice}") from None
-        except ValueError:
-            raise DataError(
-                f"The download of {path.name} has the wrong SHA-256. {advice}"
-            ) from None
+        _download(path, advice)
     return paths
 
 
-def _read(path: Path) -> pd.DataFrame:
+def _read_rda(path: Path) -> pd.DataFrame:
+    """The one table in an R data file, with unordered categories and NumPy's types of number."""
     import rdata
 
     with warnings.catch_warnings():
@@ -147,13 +169,15 @@ def _read(path: Path) -> pd.DataFrame:
 def load(name: str) -> pd.DataFrame:
     """A public data set, by one of `names()`. The manual's page on data describes each."""
     require_choice("data set", name, _DATASETS)
-    stems, clean = _DATASETS[name]
-    if not stems:
-        return clean()
-    paths = _fetch(stems)
-    cached = _cache() / f"{name}-{_FILES[stems[0]][:8]}-1.parquet"
+    recipe = _DATASETS[name]
+    if not recipe.stems:
+        return recipe.build()
+    paths = _fetch(recipe.stems)
+    checksum = _CHECKSUMS[recipe.stems[0]]
+    cached = _cache_folder() / f"{name}-{checksum[:8]}-1.parquet"
     if not cached.exists():
         cached.parent.mkdir(parents=True, exist_ok=True)
         with progress(f"Reading {name} for the first time"), atomically(cached) as partial:
-            clean(*map(_read, paths)).reset_index(drop=True).to_parquet(partial)
+            frame = recipe.build(*map(_read_rda, paths))
+            frame.reset_index(drop=True).to_parquet(partial)
     return pd.read_parquet(cached)

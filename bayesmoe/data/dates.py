@@ -10,12 +10,16 @@ from bayesmoe.arrays import Array
 from bayesmoe.errors import DataError
 
 YEAR = pd.Timedelta(days=365.25)
+_MONTHS = 12
 _EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
 _TIME = r"(?:[ T]\d{1,2}:\d\d(?::\d\d(?:\.\d+)?)?\s?(?:[AP]M)?\s?(?:Z|UTC|[-+]\d\d:?\d\d)?)?"
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR_FIRST = re.compile(rf"[12]\d{{3}}([-/.])\d\d?\1\d\d?{_TIME}", re.IGNORECASE)
-_YEAR_LAST = re.compile(rf"(\d\d?)([-/.])(\d\d?)\2(?:[12]\d)?\d\d{_TIME}", re.IGNORECASE)
-_NAMED = re.compile(
+_YEAR_LAST = re.compile(
+    rf"(?P<first>\d\d?)(?P<mark>[-/.])(?P<second>\d\d?)(?P=mark)(?:[12]\d)?\d\d{_TIME}",
+    re.IGNORECASE,
+)
+_NAMED_MONTH = re.compile(
     rf"(?:\d\d?[- ]?{_MONTH}[-, ]*|{_MONTH} \d\d?,? )(?:[12]\d)?\d\d{_TIME}", re.IGNORECASE
 )
 _DURATION = re.compile(r"-?\d+ days?,?(?: \+?\d+:\d\d:\d\d(?:\.\d+)?)?")
@@ -23,7 +27,7 @@ _DURATION = re.compile(r"-?\d+ days?,?(?: \+?\d+:\d\d:\d\d(?:\.\d+)?)?")
 
 def is_date(text: object) -> bool:
     """Whether this is text in the shape of a date."""
-    shapes = (_YEAR_FIRST, _YEAR_LAST, _NAMED)
+    shapes = (_YEAR_FIRST, _YEAR_LAST, _NAMED_MONTH)
     return isinstance(text, str) and any(shape.fullmatch(text) for shape in shapes)
 
 
@@ -32,36 +36,47 @@ def is_duration(text: object) -> bool:
     return isinstance(text, str) and bool(_DURATION.fullmatch(text))
 
 
-def _day_first(cells: Sequence[str], name: str, stated: bool | None) -> bool:
-    """Whether dates that end in the year start with the day. A 13th settles it."""
-    found = [match for cell in cells if (match := _YEAR_LAST.fullmatch(cell))]
-    if stated is not None or not found:
-        return bool(stated)
-    first, second = (max(int(match[k]) for match in found) > 12 for k in (1, 3))
-    if first != second:
-        return first
-    if not first and all(match[2] == "." or int(match[1]) == int(match[3]) for match in found):
-        return True  # nobody writes the month first with points
+def _starts_with_day(cells: Sequence[str], name: str) -> bool:
+    """Whether the dates that end in the year start with the day. A 13th settles it."""
+    matches = [match for match in map(_YEAR_LAST.fullmatch, cells) if match]
+    if not matches:
+        return False
+    first_is_day = any(int(match["first"]) > _MONTHS for match in matches)
+    second_is_day = any(int(match["second"]) > _MONTHS for match in matches)
+    if first_is_day != second_is_day:
+        return first_is_day
+    # Nobody writes the month first with points, and 03/03 is the same either way.
+    if not first_is_day and all(
+        match["mark"] == "." or int(match["first"]) == int(match["second"]) for match in matches
+    ):
+        return True
     raise DataError(
-        f"{name} has dates such as {found[0][0]!r}, which could start with the day or the month. "
+        f"{name} has dates such as {matches[0][0]!r}, which could start with the day or the month. "
         "Write them as 2024-01-31, or read the file with `dates` set to 'day-first' or "
         "'month-first'."
     )
 
 
 def parse_dates(cells: Sequence[str], name: str, day_first: bool | None = None) -> pd.DatetimeIndex:
-    """Texts as moments in UTC, with NaT for any that is no date."""
-    text = pd.Index([cell if is_date(cell) else "" for cell in cells], dtype=object)
-    first = _day_first(list(text), name, day_first)
-    moments = pd.Series(pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce"))
-    moments = moments.dt.as_unit("us")
-    for k in np.flatnonzero(moments.isna() & (text != "")):
-        ordered = first and not _YEAR_FIRST.fullmatch(text[k])
-        options = {"format": "mixed", "dayfirst": ordered, "utc": True, "errors": "coerce"}
-        moments.iloc[k] = pd.to_datetime(text[k], **options)
+    """The texts of the column `name` as moments in UTC, with NaT for any that is no date.
+
+    `day_first` says how to read 03/04/2024. If it is `None`, the other dates must settle that.
+    """
+    texts = pd.Index([cell if is_date(cell) else "" for cell in cells], dtype=object)
+    if day_first is None:
+        day_first = _starts_with_day(list(texts), name)
+    iso_moments = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
+    moments = pd.Series(iso_moments).dt.as_unit("us")
+    for position in np.flatnonzero(moments.isna() & (texts != "")):
+        text = texts[position]
+        starts_with_day = day_first and not _YEAR_FIRST.fullmatch(text)
+        moments.iloc[position] = pd.to_datetime(
+            text, format="mixed", dayfirst=starts_with_day, utc=True, errors="coerce"
+        )
     return pd.DatetimeIndex(moments)
 
 
 def calendar_years(moments: pd.DatetimeIndex) -> Array:
-    """Such as 2024.5 for the middle of 2024. A date without a zone is taken as UTC."""
-    return 1970 + np.asarray((moments.as_unit("us") - _EPOCH.as_unit("us")) / YEAR, float)
+    """Moments in UTC as years with a fraction, such as 2024.5 for the middle of 2024."""
+    elapsed = moments.as_unit("us") - _EPOCH.as_unit("us")
+    return _EPOCH.year + np.asarray(elapsed / YEAR, float)

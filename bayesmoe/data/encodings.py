@@ -6,17 +6,18 @@ from itertools import pairwise
 
 from bayesmoe.errors import DataError, warn
 
-_MARKS = (
+#: The byte order marks of UTF-32 come first, since one of them begins like one of UTF-16.
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-#: Code pages, the likeliest first, and the accented letters of the languages written in them.
+#: The accented letters of some languages, a string for each.
 _WESTERN = ("éèêëàâçîïôùûüœ", "äöüßé", "áéíóúñü", "ãõáàâçéêíóôú", "àèéìòù", "åäöæøé")
 _CENTRAL = ("ąćęłńóśźż", "áčďéěíňóřšťúůýžľĺôä", "áéíóöőúüű", "ăâîşţ", "čćđšž")
-_LATIN = {
+#: Code pages, the likeliest first, and the languages written in them.
+_LATIN_PAGES = {
     "cp1252": _WESTERN,
     "mac_roman": _WESTERN,
     "cp850": _WESTERN,
@@ -27,50 +28,99 @@ _LATIN = {
     "iso8859_2": _CENTRAL,
     "cp852": _CENTRAL,
 }
-#: The same for other scripts, with their letters from the commonest down.
 _CYRILLIC = "оаеинтрсвлкмдпуяіыьгзбчйхжшюцщэфїєёъ"
-_SCRIPTS = dict.fromkeys(("cp1251", "koi8_r", "cp866", "mac_cyrillic"), _CYRILLIC) | {
+#: Code pages of other scripts, with their letters from the commonest down.
+_SCRIPT_PAGES = {
+    "cp1251": _CYRILLIC,
+    "koi8_r": _CYRILLIC,
+    "cp866": _CYRILLIC,
+    "mac_cyrillic": _CYRILLIC,
     "cp1253": "αοιετσνηρυκπμλςίάόέωδγήύχθφώβξζψ",
     "cp1255": "יוהלארתבמשנעםדקחפסןכגטצזךףץ",
     "cp1256": "اليمونرتبةعدسفهكقأحجشطصخإىزضذثغئءظآؤ",
 }
+#: A sign stands beside a number or a space. Against a letter, it is a letter misread.
+_SIGNS = re.compile(r"(?<![^\W\d])[€£§№]+(?![^\W\d])|[°\u00a0–—’“”„«»]")
+
+# What a character counts for in a reading's plausibility, where a letter of the language is 1.
+_SIGN_WORTH = 0.9
+_ODD_CAPITAL_COST = 2
+#: How much less than the commonest letter of a script its rarest counts for.
+_RARE_LETTER_DISCOUNT = 0.7
+#: A mix of western languages must fit a little better than any one language to be preferred.
+_MIXED_LANGUAGES_WORTH = 0.95
+#: Below this plausibility, the script is probably none of those listed.
+_LEAST_SCRIPT_SCORE = 0.7
+
+#: A code page is judged by this many distinct words, from this many bytes at the file's start.
+_SAMPLE_WORDS = 2000
+_SAMPLE_BYTES = 4_000_000
+#: The longest mean run of bytes beyond ASCII in Latin text. Accented Latin letters stand alone;
+#: in other scripts, whole words are beyond ASCII.
+_LONGEST_LATIN_RUN = 2.5
+#: The share of lines that may pass for UTF-8 by chance. Short words in other scripts can, though
+#: Latin code pages never do.
+_CHANCE_UTF8_SHARE = 0.3
+#: Text is UTF-16 if more than this share of its first bytes are zero, as half of ASCII's are.
+_UTF16_ZERO_SHARE = 0.25
+_UTF16_SAMPLE_BYTES = 2000
 
 
-def _plausibility(text: str, alphabet: str, ranked: bool) -> float:
-    """The share of the characters beyond ASCII that are the alphabet's, less odd capitals."""
-    beyond = [own for own in text if not own.isascii()]
-    worth = {own: 1 - ranked * 0.7 * k / len(alphabet) for k, own in enumerate(alphabet)}
-    found = sum(worth.get(own.lower()[0], 0.0) for own in beyond)
-    # A sign stands beside a number or a space. Against a letter, it is a letter misread.
-    found += 0.9 * len(re.findall(r"(?<![^\W\d])[€£§№]+(?![^\W\d])|[°\u00a0–—’“”„«»]", text))
-    odd = sum(a.islower() and b.isupper() and not (a + b).isascii() for a, b in pairwise(text))
-    return (found - 2 * odd) / max(len(beyond), 1)
+def _plausibility(text: str, alphabet: str, rare_discount: float = 0.0) -> float:
+    """The share of the characters beyond ASCII that are the alphabet's, less odd capitals.
+
+    The worth of a letter falls along the alphabet, from 1 towards 1 − `rare_discount`.
+    """
+    beyond_ascii = [character for character in text if not character.isascii()]
+    worth = {
+        letter: 1 - rare_discount * rank / len(alphabet) for rank, letter in enumerate(alphabet)
+    }
+    score = sum(worth.get(character.lower()[0], 0.0) for character in beyond_ascii)
+    score += _SIGN_WORTH * len(_SIGNS.findall(text))
+    odd_capitals = sum(
+        before.islower() and after.isupper() and not (before + after).isascii()
+        for before, after in pairwise(text)
+    )
+    return (score - _ODD_CAPITAL_COST * odd_capitals) / max(len(beyond_ascii), 1)
+
+
+def _latin_page(sample: bytes) -> str:
+    """The Latin code page in which the sample reads most like some language."""
+    scores = {}
+    for page, languages in _LATIN_PAGES.items():
+        text = sample.decode(page, "replace")
+        scores[page] = max(_plausibility(text, letters) for letters in languages)
+    # A book may hold names from all over western Europe.
+    mixed = _plausibility(sample.decode("cp1252", "replace"), "".join(_WESTERN))
+    scores["cp1252"] = max(scores["cp1252"], _MIXED_LANGUAGES_WORTH * mixed)
+    return max(scores, key=lambda page: scores[page])
+
+
+def _script_page(sample: bytes, content: bytes) -> str:
+    """The code page of text in another script, judged by a sample or else by all its content."""
+    scores = {
+        page: _plausibility(sample.decode(page, "replace"), letters, _RARE_LETTER_DISCOUNT)
+        for page, letters in _SCRIPT_PAGES.items()
+    }
+    best = max(scores, key=lambda page: scores[page])
+    if scores[best] < _LEAST_SCRIPT_SCORE:
+        from charset_normalizer import from_bytes
+
+        guess = from_bytes(content).best()
+        if guess:
+            return guess.encoding
+    return best
 
 
 def _code_page(content: bytes) -> str:
-    """Accented Latin letters stand alone; in other scripts, whole words are beyond ASCII."""
-    words = list(dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", content[:4_000_000])))
-    sample = b" ".join([word for word in words if not word.isascii()][:2000])
+    """The likeliest encoding of text that is not Unicode."""
+    words = dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", content[:_SAMPLE_BYTES]))
+    beyond_ascii = [word for word in words if not word.isascii()]
+    sample = b" ".join(beyond_ascii[:_SAMPLE_WORDS])
     runs = re.findall(rb"[\x80-\xff]+", sample)
-    latin = sum(map(len, runs)) <= 2.5 * len(runs)
-    pages = _LATIN if latin else {name: (letters,) for name, letters in _SCRIPTS.items()}
-    scores = {
-        name: max(
-            _plausibility(sample.decode(name, "replace"), own, not latin) for own in alphabets
-        )
-        for name, alphabets in pages.items()
-    }
-    if latin:  # a book may hold names from all over western Europe
-        scores["cp1252"] = max(
-            scores["cp1252"],
-            0.95 * _plausibility(sample.decode("cp1252", "replace"), "".join(_WESTERN), False),
-        )
-    best = max(scores, key=scores.__getitem__)
-    if not latin and scores[best] < 0.7:
-        from charset_normalizer import from_bytes
-
-        return found.encoding if (found := from_bytes(content).best()) else best
-    return best
+    if sum(map(len, runs)) <= _LONGEST_LATIN_RUN * len(runs):
+        return _latin_page(sample)
+    return _script_page(sample, content)
 
 
 def _is_utf8(line: bytes) -> bool:
@@ -81,44 +131,62 @@ def _is_utf8(line: bytes) -> bool:
     return True
 
 
-def _not_utf8(content: bytes) -> str:
-    """A code page's text, in which some lines may be UTF-8 after all."""
+def _decode_code_page(content: bytes) -> str:
+    """The text of a file that is not UTF-8 as a whole, though some of its lines may be."""
     lines = content.splitlines(keepends=True)
-    kinds = {k: _is_utf8(line) for k, line in enumerate(lines) if not line.isascii()}
-    page = _code_page(b"".join(lines[k] for k, valid in kinds.items() if not valid))
-    # Latin code pages never pass for UTF-8 by chance, but short words in other scripts can.
-    if sum(kinds.values()) <= (0 if page in _LATIN else 0.3 * len(kinds)):
+    utf8_lines = []
+    other_lines = []
+    for position, line in enumerate(lines):
+        if line.isascii():
+            continue
+        if _is_utf8(line):
+            utf8_lines.append(position)
+        else:
+            other_lines.append(position)
+
+    page = _code_page(b"".join(lines[position] for position in other_lines))
+    chance_share = 0 if page in _LATIN_PAGES else _CHANCE_UTF8_SHARE
+    if len(utf8_lines) <= chance_share * (len(utf8_lines) + len(other_lines)):
         return content.decode(page)
-    rare = 2 * sum(kinds.values()) < len(kinds)
-    first = next(k for k, valid in kinds.items() if valid == rare) + 1
+
+    minority = utf8_lines if len(utf8_lines) < len(other_lines) else other_lines
     warn(
-        f"The file mixes UTF-8 with {page}, as from line {first}. Each line was read in its own "
-        "encoding."
+        f"The file mixes UTF-8 with {page}, as from line {minority[0] + 1}. Each line was read in "
+        "its own encoding."
     )
+    in_page = set(other_lines)
     return "".join(
-        line.decode("utf-8" if kinds.get(k, True) else page) for k, line in enumerate(lines)
+        line.decode(page if position in in_page else "utf-8") for position, line in enumerate(lines)
     )
 
 
-def _detected(content: bytes) -> str:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
-    if marked and marked != "utf-8-sig":
-        return content.decode(marked)
-    head = content[:2000]
-    if head.count(0) > len(head) / 4:
-        return content.decode(
-            "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-        )
+def _wide_encoding(content: bytes) -> str | None:
+    """The form of UTF-16 or UTF-32 that a file's first bytes show, if any."""
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:_UTF16_SAMPLE_BYTES]
+    if head.count(0) <= _UTF16_ZERO_SHARE * len(head):
+        return None
+    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
+    return "utf-16-le" if zeros_come_second else "utf-16-be"
+
+
+def _decode_unknown(content: bytes) -> str:
+    """The text of a file whose encoding is not given."""
+    wide = _wide_encoding(content)
+    if wide:
+        return content.decode(wide)
     try:
         return content.decode("utf-8")
     except UnicodeDecodeError:
-        return _not_utf8(content.removeprefix(codecs.BOM_UTF8))
+        return _decode_code_page(content.removeprefix(codecs.BOM_UTF8))
 
 
 def decode(content: bytes, encoding: str | None) -> str:
-    """A file's text."""
+    """A file's text, without any byte order mark. An `encoding` of `None` is worked out."""
     try:
-        text = content.decode(encoding) if encoding else _detected(content)
+        text = content.decode(encoding) if encoding else _decode_unknown(content)
     except (UnicodeError, LookupError) as error:
         raise DataError(f"its text cannot be decoded ({error}). Name its `encoding`.") from None
     if "\0" in text:

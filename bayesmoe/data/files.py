@@ -11,7 +11,8 @@ from bayesmoe.errors import DataError
 type PathLike = str | os.PathLike[str]
 
 
-def _beside(path: Path) -> Path:
+def _temporary_beside(path: Path) -> Path:
+    """A hidden, random name in the same folder and with the same ending."""
     return path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
 
 
@@ -23,7 +24,7 @@ def require_writable(path: PathLike) -> None:
             raise DataError(f"{path} is a folder. Name a file in it.")
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise DataError(f"Cannot write {path}: it is read-only, or no ordinary file.")
-        probe = _beside(target.resolve())
+        probe = _temporary_beside(target.resolve())
         probe.touch()
         probe.unlink()
     except OSError as error:
@@ -35,7 +36,7 @@ def atomically(path: PathLike) -> Iterator[Path]:
     """Yields a temporary path, which replaces `path` only if the block finishes."""
     require_writable(path)
     target = Path(path).resolve()
-    partial = _beside(target)
+    partial = _temporary_beside(target)
     try:
         yield partial
         if target.exists():

@@ -5,7 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from bayesmoe.arrays import Array
 from bayesmoe.errors import DataError, warn
+
+
+def _add_reasons(reasons: Array, error: DataError) -> None:
+    """Append the error's reasons to those of the rows that it blames, by their positions."""
+    for reason, positions in dict(error.rows).items():
+        earlier = reasons[positions]
+        reasons[positions] = np.where(earlier == "", reason, earlier + f"; {reason}")
 
 
 def skipping_bad_rows(
@@ -15,17 +23,17 @@ def skipping_bad_rows(
 
     A fault of the whole table, such as a missing column, is still raised.
     """
-    rows, reasons = frame.set_axis(pd.RangeIndex(len(frame))), np.full(len(frame), "", object)
+    rows = frame.set_axis(pd.RangeIndex(len(frame)))  # so that errors name rows by position
+    reasons = np.full(len(frame), "", object)
     while True:
         good = reasons == ""
         try:
             priced = price(rows if good.all() else rows[good])
             break
         except DataError as error:
-            if not any(len(at) for _, at in error.rows):
+            if not any(len(positions) for _, positions in error.rows):
                 raise
-            for reason, at in dict(error.rows).items():
-                reasons[at] = np.where(reasons[at] == "", reason, reasons[at] + f"; {reason}")
+            _add_reasons(reasons, error)
     if not good.all():
         warn(
             f"{np.sum(~good):,} of {len(frame):,} rows have no price. The column `reason` says why."

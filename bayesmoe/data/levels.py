@@ -4,36 +4,63 @@ import re
 from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import FROM_FILE, column, factorized, folded, refuse, refuse_text
+from bayesmoe.data.columns import (
+    FROM_FILE,
+    MOST_LISTED,
+    column,
+    factorized,
+    folded,
+    refuse,
+    refuse_text,
+)
 from bayesmoe.errors import DataError
 
+#: A level, in one of the types that JSON can hold.
+type Level = str | int | float
+
+#: The most levels that a factor may have unless they are pooled.
 MOST_LEVELS = 500
-MISSING, UNSEEN = -1, -2
-_DECIMAL = re.compile(r"(-?(?:0|[1-9]\d*))\.(\d*?)0*")
+#: In place of a position among the levels, for a row that has no value.
+MISSING = -1
+#: In place of a position among the levels, for a value that is not one of them.
+UNSEEN = -2
+#: Words that are less than this share of a column's levels look like slips among numbers.
+_STRAY_SHARE = 0.25
+#: A number with a decimal point. `fraction` leaves out the zeros at its end.
+_DECIMAL = re.compile(r"(?P<whole>-?(?:0|[1-9]\d*))\.(?P<fraction>\d*?)0*")
 
 
-def spelling(value: Any) -> str:
+def spelling(value: object) -> str:
     """One text for a code, whatever its type: 250, 250.0 and "250.00" agree, but not "01" and 1."""
     if isinstance(value, date | np.datetime64):
         value = pd.Timestamp(value)
     text = str(value).removesuffix(" 00:00:00")
-    if found := _DECIMAL.fullmatch(text):
-        return f"{found[1]}.{found[2]}".removesuffix(".")
-    return text.capitalize() if text.lower() in ("true", "false") else text
+    number = _DECIMAL.fullmatch(text)
+    if number:
+        return f"{number['whole']}.{number['fraction']}".removesuffix(".")
+    if text.lower() in ("true", "false"):
+        return text.capitalize()
+    return text
 
 
-def as_level(value: Any) -> Any:
+def _caseless_spelling(value: object) -> str:
+    return folded(spelling(value))
+
+
+def as_level(value: object) -> Level:
     """A value as JSON can hold it."""
     if isinstance(value, Decimal):
         return int(value) if value % 1 == 0 else float(value)
-    value = value.item() if isinstance(value, np.number | np.bool_) else value
-    return value if isinstance(value, str | int | float) else spelling(value)
+    if isinstance(value, np.number | np.bool_):
+        value = value.item()
+    if isinstance(value, str | int | float):
+        return value
+    return spelling(value)
 
 
 def require_few_levels(name: str, count: int) -> None:
@@ -45,31 +72,51 @@ def require_few_levels(name: str, count: int) -> None:
         )
 
 
-def distinct_levels(values: pd.Series, name: str, unused: bool = False) -> list[Any]:
-    """A column's levels: in the order of its categories if it has them, and else sorted."""
+def _categories(values: pd.Series, unused: bool) -> pd.Index:
+    """The categories that some row has, or all of them if the `unused` are wanted too."""
+    categories = values.cat.categories
+    if unused:
+        return categories
+    # The first count is of the missing rows, whose code is −1.
+    counts = np.bincount(values.cat.codes.to_numpy() + 1, minlength=len(categories) + 1)
+    return categories[counts[1:] > 0]
+
+
+def distinct_levels(values: pd.Series, name: str, unused: bool = False) -> list[Level]:
+    """A column's levels: its categories in their order, or else its numbers and words, sorted.
+
+    A number that also occurs as text is listed once, as text. Categories that no row has are
+    listed only if `unused` is set.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, found = values.cat.codes.to_numpy(), values.cat.categories
-        used = np.bincount(codes + 1, minlength=len(found) + 1)[1:] > 0
-        return [as_level(x) for x in found[used | unused]]
-    levels = [as_level(x) for x in factorized(values, name)[1].tolist()]
-    words = sorted(x for x in levels if isinstance(x, str))
-    spelt = set(map(spelling, words))
-    return sorted(x for x in levels if not isinstance(x, str) and spelling(x) not in spelt) + words
+        return [as_level(category) for category in _categories(values, unused)]
+    _, distinct = factorized(values, name)
+    levels = [as_level(value) for value in distinct.tolist()]
+    words = [level for level in levels if isinstance(level, str)]
+    spellings = set(map(spelling, words))
+    numbers = [
+        level for level in levels if not isinstance(level, str) and spelling(level) not in spellings
+    ]
+    return [*sorted(numbers), *sorted(words)]
 
 
-def refuse_stray_words(values: pd.Series, name: str, levels: list[Any], advice: str) -> None:
-    """Numbers with a few words among them are more likely spoilt than a factor."""
+def refuse_stray_words(values: pd.Series, name: str, levels: Sequence[Level], advice: str) -> None:
+    """Refuse numbers with a few words among them, which are more likely spoilt than a factor."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         return
+    if any(re.match(r"0\d", str(level)) for level in levels[:MOST_LEVELS]):
+        return  # leading zeros mark codes, not numbers
     listed = pd.Series(levels, dtype=object)
     words = listed[pd.to_numeric(listed, errors="coerce").isna()]
-    padded = any(re.match(r"0\d", str(level)) for level in levels[:MOST_LEVELS])
-    if not padded and 0 < len(words) < len(levels) / 4:
+    if 0 < len(words) < _STRAY_SHARE * len(levels):
         refuse_text(values, name, values.isin(words).to_numpy(), advice)
 
 
-def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> list[Any]:
-    """The levels of an ordinary factor, which may be `declared` one."""
+def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> list[Level]:
+    """The checked `distinct_levels` of a factor that is not pooled.
+
+    One that is `declared` a factor, as by `C(name)`, may mix numbers with words.
+    """
     values = column(frame, name)
     levels = distinct_levels(values, name, unused)
     if not declared:
@@ -82,40 +129,50 @@ def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> l
 class Lookup:
     """Finds values among some levels: as they are, by `spelling`, or from a file in any case."""
 
-    def __init__(self, levels: Sequence[Any]) -> None:
+    def __init__(self, levels: Sequence[object]) -> None:
         self.levels = list(levels)
-        self.exact = {level: k for k, level in enumerate(levels)}
-        self._spelt: dict[bool, dict[str, int]] = {}
+        #: Each level's position.
+        self.exact = {level: position for position, level in enumerate(levels)}
+        #: The same by spelling, for each setting of `any_case` that has been needed.
+        self._by_spelling: dict[bool, dict[str, int]] = {}
 
-    def position(self, value: Any, any_case: bool) -> int:
-        """A value's place, or `UNSEEN`."""
+    def position(self, value: object, any_case: bool) -> int:
+        """A value's position among the levels, or `UNSEEN`."""
         if value in self.exact:
             return self.exact[value]
-        spell = (lambda x: folded(spelling(x))) if any_case else spelling
-        if any_case not in self._spelt:
-            self._spelt[any_case] = {spell(level): k for k, level in enumerate(self.levels)}
-        return self._spelt[any_case].get(spell(value), UNSEEN)
+        spell = _caseless_spelling if any_case else spelling
+        if any_case not in self._by_spelling:
+            self._by_spelling[any_case] = {
+                spell(level): position for position, level in enumerate(self.levels)
+            }
+        return self._by_spelling[any_case].get(spell(value), UNSEEN)
 
     def __call__(self, frame: pd.DataFrame, name: str) -> Array:
-        """Each row's place, or `MISSING` or `UNSEEN`."""
-        own, any_case = column(frame, name), bool(frame.attrs.get(FROM_FILE))
-        if len(own) == 1 and isinstance(value := own.array[0], str):  # one quote must be quick
-            return np.array([self.position(value, any_case)])
-        found, values = factorized(own, name)
-        return np.array([*(self.position(x, any_case) for x in values.tolist()), MISSING])[found]
+        """For each row of the column `name`, its level's position, or `MISSING` or `UNSEEN`."""
+        values = column(frame, name)
+        any_case = bool(frame.attrs.get(FROM_FILE))
+        if len(values) == 1:  # one quote must be quick
+            value = values.array[0]
+            if isinstance(value, str):
+                return np.array([self.position(value, any_case)])
+        row_codes, distinct = factorized(values, name)
+        positions = [self.position(value, any_case) for value in distinct.tolist()]
+        return np.array([*positions, MISSING])[row_codes]  # the code −1 takes the last entry
 
-    def refuse_unseen(self, frame: pd.DataFrame, name: str, found: Array) -> None:
-        """Raise if any row is `UNSEEN`."""
-        if (bad := found == UNSEEN).any():
+    def refuse_unseen(self, frame: pd.DataFrame, name: str, positions: Array) -> None:
+        """Raise if any of the positions found for the column `name` is `UNSEEN`."""
+        unseen = positions == UNSEEN
+        if unseen.any():
+            first = str(column(frame, name).iloc[int(unseen.argmax())])
             reason = f"{name} has a level that the fit never saw"
-            problem = f"{reason}, {str(column(frame, name).iloc[int(bad.argmax())])!r},"
-            listed = ", ".join(map(str, self.levels[:30]))
-            refuse(frame.index, bad, problem, f"Its levels are: {listed}.", reason)
+            listed = ", ".join(map(str, self.levels[:MOST_LISTED]))
+            advice = f"Its levels are: {listed}."
+            refuse(frame.index, unseen, f"{reason}, {first!r},", advice, reason)
 
 
-def codes(frame: pd.DataFrame, name: str, levels: Sequence[Any]) -> Array:
+def codes(frame: pd.DataFrame, name: str, levels: Sequence[object]) -> Array:
     """Each row's position in `levels`, or `MISSING`. Any other level is refused."""
     lookup = Lookup(levels)
-    found = lookup(frame, name)
-    lookup.refuse_unseen(frame, name, found)
-    return found
+    positions = lookup(frame, name)
+    lookup.refuse_unseen(frame, name, positions)
+    return positions

@@ -5,14 +5,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+from openpyxl.worksheet.worksheet import Worksheet
 
 
-def inert(sheet: Any, value: Any) -> Any:
-    """What to append for a value, so that nothing is taken for a formula."""
+def inert(sheet: Worksheet | None, value: Any) -> Any:
+    """What to append to a sheet for a value, so that nothing is taken for a formula.
+
+    Text becomes a cell that is marked as text. Excel has no infinity, which becomes text too, and
+    no time zones, which are dropped.
+    """
     if pd.isna(value):
         return None
-    if not isinstance(value, str) and value not in (np.inf, -np.inf):
-        return value.replace(tzinfo=None) if isinstance(value, pd.Timestamp) else value
-    text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
-    text.data_type = "s"
-    return text
+    if isinstance(value, str) or value in (np.inf, -np.inf):
+        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
+        cell.data_type = "s"
+        return cell
+    if isinstance(value, pd.Timestamp):
+        return value.replace(tzinfo=None)
+    return value

@@ -4,11 +4,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmoe.arrays import Array
+
+#: Where the lognormal body of the simulated claims ends, and their Pareto tail begins.
+_LARGE_CLAIM = 10_000
+_REGIONS = np.array(list("ABCDEFGHIJKL"))
+_FIRST_POLICY_ID = 100_001
+
 
 def simulated_motor() -> pd.DataFrame:
     """5,000 policies of two kinds: careful drivers, and risky ones with more and larger claims."""
-    rng, rows = np.random.default_rng(2019), 5000
-    age, region = rng.integers(18, 80, rows), rng.choice(["City", "Rural", "Town"], rows)
+    rng = np.random.default_rng(2019)
+    rows = 5000
+    age = rng.integers(18, 80, rows)
+    region = rng.choice(["City", "Rural", "Town"], rows)
     exposure = rng.choice([0.25, 0.5, 1.0], rows, p=[0.1, 0.2, 0.7])
     risky = rng.random(rows) < special.expit(1.2 - 0.045 * age + 0.7 * (region == "City"))
     claims = rng.poisson(exposure * np.where(risky, 0.7, 0.12))
@@ -25,46 +34,66 @@ def simulated_motor() -> pd.DataFrame:
     )
 
 
+def _claim_amounts(rng: np.random.Generator, large_chance: Array) -> Array:
+    """One amount for each claim, given its chance of lying in the tail and not in the body."""
+    count = len(large_chance)
+    median = 1100
+    sigma = 0.8
+    mass_below_large = special.ndtr(np.log(_LARGE_CLAIM / median) / sigma)
+    body = median * np.exp(sigma * special.ndtri(rng.random(count) * mass_below_large))
+    is_large = rng.random(count) < large_chance
+    tail = _LARGE_CLAIM + 24_000 * rng.pareto(3, count)
+    return np.where(is_large, tail, body)
+
+
 def _policies_and_claims() -> tuple[pd.DataFrame, pd.DataFrame]:
-    rng, rows = np.random.default_rng(2024), 30_000
-    age, power = (18 + 67 * rng.beta(1.7, 2.4, rows)).astype(int), 4 + rng.binomial(10, 0.3, rows)
-    region, fuel = rng.choice(12, rows, p=np.arange(20, 8, -1) / 174), rng.random(rows) < 0.45
-    years = np.where(rng.random(rows) < 0.6, 1.0, rng.uniform(0.05, 1, rows).round(2))
-    young, local = np.exp(-(age - 18) / 6), np.linspace(-0.3, 0.3, 12)[rng.permutation(12)]
-    rate = 0.11 * np.exp(
-        1.3 * young
+    """A table of policies and a table of their claims, which `PolicyID` ties together."""
+    rng = np.random.default_rng(2024)
+    rows = 30_000
+    age = (18 + 67 * rng.beta(1.7, 2.4, rows)).astype(int)
+    power = 4 + rng.binomial(10, 0.3, rows)
+    region_sizes = np.arange(20, 8, -1)
+    region = rng.choice(len(_REGIONS), rows, p=region_sizes / region_sizes.sum())
+    diesel = rng.random(rows) < 0.45
+    full_year = rng.random(rows) < 0.6
+    years = np.where(full_year, 1.0, rng.uniform(0.05, 1, rows).round(2))
+
+    youth = np.exp(-(age - 18) / 6)
+    region_effects = np.linspace(-0.3, 0.3, len(_REGIONS))[rng.permutation(len(_REGIONS))]
+    frequency = 0.11 * np.exp(
+        1.3 * youth
         + 0.012 * np.maximum(age - 65, 0)
-        + 0.05 * (power - 7) * (1 + 3 * young)
-        + local[region]
-        + 0.1 * fuel
+        + 0.05 * (power - 7) * (1 + 3 * youth)
+        + region_effects[region]
+        + 0.1 * diesel
     )
-    owner = np.repeat(np.arange(rows), rng.poisson(rate * years))
-    large = 0.025 * (1 + 2 * young)
-    body = 1100 * np.exp(
-        0.8 * special.ndtri(rng.random(len(owner)) * special.ndtr(np.log(10_000 / 1100) / 0.8))
-    )
-    paid = np.where(
-        rng.random(len(owner)) < large[owner], 10_000 + 24_000 * rng.pareto(3, len(owner)), body
-    )
+    policy_of_claim = np.repeat(np.arange(rows), rng.poisson(frequency * years))
+    large_chance = 0.025 * (1 + 2 * youth)
+    paid = _claim_amounts(rng, large_chance[policy_of_claim])
+
     policies = {
-        "PolicyID": np.arange(rows) + 100_001,
+        "PolicyID": np.arange(rows) + _FIRST_POLICY_ID,
         "Age": age,
         "Power": power,
-        "Region": np.array(list("ABCDEFGHIJKL"))[region],
-        "Fuel": np.where(fuel, "Diesel", "Petrol"),
+        "Region": _REGIONS[region],
+        "Fuel": np.where(diesel, "Diesel", "Petrol"),
         "Years": years,
         "Premium": (years * 330 * np.where(age < 25, 1.6, 1) * 1.04 ** (power - 7)).round(2),
     }
-    return pd.DataFrame(policies), pd.DataFrame(
-        {"PolicyID": owner + 100_001, "Paid": paid.round(2)}
-    )
+    claims = {"PolicyID": policy_of_claim + _FIRST_POLICY_ID, "Paid": paid.round(2)}
+    return pd.DataFrame(policies), pd.DataFrame(claims)
 
 
 def simulated_policies() -> pd.DataFrame:
     """30,000 motor policies, with the `Premium` of a crude tariff in force."""
-    return _policies_and_claims()[0]
+    policies, _ = _policies_and_claims()
+    return policies
 
 
 def simulated_claims() -> pd.DataFrame:
-    """Their claims. Young drivers have more, above all in powerful cars, and more large ones."""
-    return _policies_and_claims()[1]
+    """The claims of `simulated_policies`.
+
+    Young drivers have more, above all in powerful cars, and more large ones.
+    """
+    _, claims = _policies_and_claims()
+    return claims

@@ -3,7 +3,7 @@
 import re
 from itertools import chain
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,10 @@ from bayesmoe.data.files import PathLike, atomically
 from bayesmoe.data.reading import Table
 from bayesmoe.errors import DataError
 
-_LIVE = re.compile(r"\s*[=+\-@\t\r]")
+#: How text begins if a spreadsheet would run it. A signed number begins so too, but is harmless.
+_FORMULA_START = re.compile(r"\s*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]inf", re.IGNORECASE)
+#: The rows of a worksheet below its header.
 _EXCEL_ROWS = 1_048_575
 
 
@@ -26,18 +28,22 @@ def require_format(path: PathLike, rows: int) -> None:
         raise DataError(f"Excel holds {_EXCEL_ROWS:,} rows, not {rows:,}. Write CSV or Parquet.")
 
 
-def _inert(cell: Any) -> Any:
-    live = isinstance(cell, str) and _LIVE.match(cell) and not _NUMBER.fullmatch(cell)
-    return f"'{cell}" if live else cell
+def _escaped(cell: object) -> object:
+    """The cell, with an apostrophe in front if it is text that starts like a formula."""
+    if isinstance(cell, str) and _FORMULA_START.match(cell) and not _NUMBER.fullmatch(cell):
+        return f"'{cell}"
+    return cell
 
 
 def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
-    """Plain CSV. Text that starts like a formula gets a leading apostrophe."""
+    """Write plain CSV. Text that starts like a formula gets a leading apostrophe."""
     safe = frame.copy()
-    for name in (name for name in frame if not pd.api.types.is_numeric_dtype(frame[name])):
-        codes, cells = pd.factorize(frame[name])
-        safe[name] = np.array([*map(_inert, cells), None], object)[codes]
-    safe.rename(columns=_inert).to_csv(target, index=False, lineterminator="\n")
+    for name in frame:
+        if not pd.api.types.is_numeric_dtype(frame[name]):
+            codes, cells = pd.factorize(frame[name])
+            # A missing row's code, −1, takes the last entry.
+            safe[name] = np.array([*map(_escaped, cells), None], object)[codes]
+    safe.rename(columns=_escaped).to_csv(target, index=False, lineterminator="\n")
 
 
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
@@ -45,15 +51,15 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
 
     from bayesmoe.data.sheets import inert
 
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet("premiums")
+    workbook = Workbook(write_only=True)
+    sheet = workbook.create_sheet("premiums")
     for row in chain([frame.columns], frame.itertuples(index=False)):
         sheet.append([inert(sheet, value) for value in row])
-    book.save(path)
+    workbook.save(path)
 
 
 def write_table(table: Table, path: PathLike) -> None:
-    """CSV, Parquet or Excel, by the name's ending."""
+    """Write CSV, Parquet or Excel, by the name's ending."""
     require_format(path, len(table.values))
     with atomically(path) as partial:
         if partial.suffix.lower() == ".parquet":

@@ -1,0 +1,128 @@
+"""From the bytes of an Excel workbook to a grid of text. openpyxl is imported only when needed."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from bayesmoe.data.cells import BLANKS, FileRows, TextGrid, below_header, filled_cells
+from bayesmoe.errors import DataError, nearest
+
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+
+
+def _open(content: bytes, formulas: bool = False) -> "Workbook":
+    """The workbook, in which a formula's cell holds its stored value unless `formulas` is set."""
+    import openpyxl
+
+    return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=not formulas)
+
+
+def _rows(workbook: "Workbook", title: str) -> Iterator[tuple["ReadOnlyCell", ...]]:
+    """All of a sheet's rows, whatever size the file states for it."""
+    sheet = workbook[title]
+    sheet.reset_dimensions()
+    return sheet.iter_rows()
+
+
+def _cell_text(cell: "ReadOnlyCell") -> str:
+    """A cell's value as a CSV file would hold it."""
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
+    if isinstance(value, timedelta):
+        return str(pd.Timedelta(value))
+    if isinstance(value, int) and re.fullmatch("00+", cell.number_format or ""):
+        return str(value).zfill(len(cell.number_format))  # a code that is shown with leading zeros
+    if isinstance(value, float):
+        text = repr(value)
+        # 1.234 could be read as a thousand and more. An exponent settles that in every locale.
+        return f"{text}e0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", text) else text
+    return str(value).strip(BLANKS)
+
+
+def _has_formulas(content: bytes) -> bool:
+    """Whether any sheet has a formula, by a search of the XML that needs no parsing."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
+        return any(re.search(rb"<(\w+:)?f[ >/]", xml) for xml in sheets)
+
+
+def _require_stored_values(content: bytes, title: str) -> None:
+    """Refuse a sheet with formulas that were never worked out.
+
+    A program that writes formulas leaves their values for a spreadsheet to work out.
+    """
+    if not _has_formulas(content):
+        return
+    written_rows = _rows(_open(content, formulas=True), title)
+    stored_rows = _rows(_open(content), title)
+    lacking = []
+    for written_row, stored_row in zip(written_rows, stored_rows):
+        for written, stored in zip(written_row, stored_row):
+            if written.data_type != "f" or stored.value is not None:
+                continue
+            # Empty text is no value either, but its type says that it was worked out.
+            if stored.data_type not in ("s", "str"):
+                lacking.append(written.coordinate)
+    if lacking:
+        raise DataError(
+            f"{len(lacking):,} of its formulas have no stored value (first: {lacking[0]}). Open it "
+            "in a spreadsheet program and save it again."
+        )
+
+
+def _read_sheets(content: bytes, wanted: str | None) -> dict[str, FileRows]:
+    """The text of the `wanted` sheet, or of every sheet if that is `None`, by title."""
+    sheets = {}
+    try:
+        workbook = _open(content)
+        for sheet in workbook.worksheets:
+            if wanted in (None, sheet.title):
+                texts = ([_cell_text(cell) for cell in row] for row in _rows(workbook, sheet.title))
+                sheets[sheet.title] = FileRows.without_empty(texts)
+    except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise
+        raise DataError(f"it is damaged, or no Excel workbook ({error}).") from None
+    if not sheets:
+        raise DataError(f"it has no sheet {wanted!r}.{nearest(wanted, workbook.sheetnames)}")
+    return sheets
+
+
+def _is_table(rows: FileRows) -> bool:
+    """Whether at least two rows have at least two cells of text."""
+    return sum(filled_cells(row) > 1 for row in rows.cells) > 1
+
+
+def _choose_sheet(sheets: dict[str, FileRows]) -> str:
+    """The title of the only sheet with a table, or failing that, of the only one with any text."""
+    filled = [title for title, rows in sheets.items() if rows]
+    if not filled:
+        raise DataError("it is empty.")
+    tables = [title for title in filled if _is_table(sheets[title])]
+    candidates = tables or filled
+    if len(candidates) > 1:
+        raise DataError(f"it has the sheets {', '.join(candidates)}. Choose one with `sheet`.")
+    return candidates[0]
+
+
+def _sheet_rows(content: bytes, sheet: str | None) -> FileRows:
+    """The rows of the named or chosen sheet, filled with empty cells to one width."""
+    sheets = _read_sheets(content, sheet)
+    title = _choose_sheet(sheets)
+    _require_stored_values(content, title)
+    rows = sheets[title]
+    width = max(map(len, rows.cells))
+    return FileRows(rows.numbers, [row + [""] * (width - len(row)) for row in rows.cells])
+
+
+def excel_grid(content: bytes, sheet: str | None, header: int | None) -> TextGrid:
+    """The cells below the header of the named sheet, or of the only one that holds a table."""
+    return below_header(_sheet_rows(content, sheet), header)

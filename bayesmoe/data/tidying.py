@@ -1,0 +1,156 @@
+"""From a grid of text to a table: which rows are data, and which decimal mark each column has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.cells import TextGrid
+from bayesmoe.data.columns import counted
+from bayesmoe.data.notation import DECIMAL_MARKS, TextColumn
+from bayesmoe.data.totals import without_totals
+from bayesmoe.errors import warn
+from bayesmoe.parallel import each
+
+#: A first row may hold units if most of this many rows below it have numbers where it has words.
+_ROWS_BELOW_UNITS = 8
+
+
+@dataclass(frozen=True)
+class TidyGrid:
+    """A file's rows of data: their numbers in the file, and each column and its decimal mark."""
+
+    index: pd.Index
+    columns: dict[str, TextColumn]
+    marks: dict[str, str]
+
+    def _frame(self, convert: Callable[[str], pd.Series]) -> pd.DataFrame:
+        """The table of `convert(name)` for each column, worked out on threads."""
+        converted = dict(zip(self.columns, each(convert, self.columns)))
+        return pd.DataFrame(converted, copy=False).set_axis(self.index)
+
+    def values(self, day_first: bool | None) -> pd.DataFrame:
+        """The table with each column in its type."""
+        return self._frame(lambda name: self.columns[name].values(self.marks[name], day_first))
+
+    def plain_text(self) -> pd.DataFrame:
+        """The table as text, with only the notation of numbers changed."""
+        return self._frame(lambda name: self.columns[name].plain_text(self.marks[name]))
+
+
+def _file_marks(columns: list[TextColumn], decimal: str | None, separator: str | None) -> set[str]:
+    """The decimal marks that the file is known to use. Empty if there is reason for doubt.
+
+    They are the stated `decimal`, or else those that some column leaves no doubt of, or else the
+    point, if nothing hints at a decimal comma.
+    """
+    if decimal:
+        return {decimal}
+    certain = {column.marks[0] for column in columns if len(column.marks) == 1}
+    if certain:
+        return certain
+    if separator == ";" or any(column.marks and column.first_cell_with(",") for column in columns):
+        return set()
+    return {"."}
+
+
+def _filled_rows(columns: list[TextColumn], row_count: int) -> Array:
+    """A mask of the rows that have any text."""
+    filled = np.zeros(row_count, bool)
+    # A column without blanks settles it, so those come first.
+    for column in sorted(columns, key=lambda column: column.is_blank.any()):
+        filled |= ~column.is_blank[column.codes]
+        if filled.all():
+            break
+    return filled
+
+
+def _likeliest_mark(column: TextColumn, file_marks: set[str]) -> str:
+    """The decimal mark that makes numbers of the most cells. The file's marks break a tie."""
+    return max(DECIMAL_MARKS, key=lambda mark: (column.is_number[mark].sum(), mark in file_marks))
+
+
+def _units_in_first_row(numbers: dict[TextColumn, Array]) -> list[str] | None:
+    """The first row's words, if it has no number and stands above columns of numbers."""
+    with_numbers_below = [
+        column
+        for column, values in numbers.items()
+        if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW_UNITS]).mean() < 0.5
+    ]
+    if all(column.is_missing[column.cell_of(0)] for column in with_numbers_below):
+        return None
+    if not all(np.isnan(values[0]) for values in numbers.values()):
+        return None
+    cells = [column.cells[column.cell_of(0)].as_py() for column in with_numbers_below]
+    return [cell for cell in cells if cell]
+
+
+def _data_rows(row_numbers: Array, columns: list[TextColumn], file_marks: set[str]) -> Array:
+    """A mask of the rows that are neither totals nor a row of units. Warns of those that are."""
+    numbers = {}
+    for column in columns:
+        mark = _likeliest_mark(column, file_marks)
+        if column.is_numeric(mark):
+            numbers[column] = column.numbers(mark)
+
+    def gaps(row: int) -> Array:
+        blanks = [column.is_blank[column.cell_of(row)] for column in columns]
+        non_numbers = [np.isnan(values[row]) for values in numbers.values()]
+        return np.array(blanks + non_numbers)
+
+    kept = np.ones(len(row_numbers), bool)
+    units = _units_in_first_row(numbers)
+    if units:
+        listed = ", ".join(units)
+        warn(f"Row {row_numbers[0]} has no number, so it is left out as a row of units: {listed}.")
+        kept[0] = False
+    return kept & without_totals(row_numbers, list(numbers.values()), gaps)
+
+
+def _take(
+    row_numbers: Array, columns: list[TextColumn], kept: Array
+) -> tuple[Array, list[TextColumn]]:
+    """The numbers and the columns of the rows that the mask `kept` marks."""
+    if kept.all():
+        return row_numbers, columns
+    return row_numbers[kept], [column.take(kept) for column in columns]
+
+
+def _by_name(columns: list[TextColumn]) -> dict[str, TextColumn]:
+    """The columns by name. One without a name is named as in pandas, or dropped if it is empty."""
+    named = {}
+    for position, column in enumerate(columns):
+        if column.name:
+            named[column.name] = column
+        elif not column.is_blank.all():
+            named[f"Unnamed: {position}"] = column
+    return named
+
+
+def _warn_of_error_cells(index: pd.Index, columns: dict[str, TextColumn]) -> None:
+    places = [
+        f"{name} in {counted(index, column.is_error[column.codes])}"
+        for name, column in columns.items()
+        if column.is_error.any()
+    ]
+    if places:
+        warn(f"Cells that hold a spreadsheet's error are read as missing: {'; '.join(places)}.")
+
+
+def tidy(grid: TextGrid, decimal: str | None) -> TidyGrid:
+    """Drop a grid's empty rows, units and totals, and settle any `decimal` mark not given."""
+    row_numbers = grid.row_numbers
+    columns = list(each(lambda pair: TextColumn(*pair), zip(grid.names, grid.columns)))
+    row_numbers, columns = _take(row_numbers, columns, _filled_rows(columns, len(row_numbers)))
+    is_data = _data_rows(row_numbers, columns, _file_marks(columns, decimal, grid.separator))
+    row_numbers, columns = _take(row_numbers, columns, is_data)
+
+    # Without the words of units and totals, more columns may show their mark.
+    file_marks = _file_marks(columns, decimal, grid.separator)
+    named = _by_name(columns)
+    marks = {name: decimal or column.decimal_mark(file_marks) for name, column in named.items()}
+    index = pd.Index(row_numbers)
+    _warn_of_error_cells(index, named)
+    return TidyGrid(index, named, marks)
