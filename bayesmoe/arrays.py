@@ -10,6 +10,18 @@ import pandas as pd
 type Array = Any
 type Tensor = Any
 
+#: Keys that combine several columns stay below this, so that they fit in 64 bits.
+_KEY_LIMIT = 2**62
+#: Keys are ranked by a table of all possible keys, not by sorting, if it is at most this many times
+#: as long as they are.
+_TABLE_LENGTH = 4
+#: A variance below this share of the squared mean is only rounding.
+_ROUNDING_VARIANCE = 1e-20
+#: The share of the squared mean that stands in for a constant's variance: a spread of 10%.
+_CONSTANT_VARIANCE = 0.01
+#: Keeps rounding in a sum of weights from moving a quantile up to the next value.
+_JUST_UNDER_ONE = 1 - 1e-12
+
 
 def distinct(columns: Sequence[Array], rows: int) -> tuple[Array, Array]:
     """Group equal rows. Returns each row's group, and each group's first row.
@@ -18,38 +30,41 @@ def distinct(columns: Sequence[Array], rows: int) -> tuple[Array, Array]:
     """
     if rows <= 1:
         return np.zeros(rows, np.intp), np.zeros(rows, np.intp)
-    key, size = np.zeros(rows, np.int64), 1
+    # A row's key is a number with one digit for each column, in that column's base.
+    keys = np.zeros(rows, np.int64)
+    bound = 1
     for column in columns:
-        codes, count = _codes(column)
-        if size * count >= 2**62:
-            key, size = _ranks(key, size)
-        key *= count
-        key += codes
-        size *= count
-    group, count = _ranks(key, size)
-    first = np.empty(count, np.intp)
-    first[group[::-1]] = np.arange(rows)[::-1]
-    return group, first
+        digits, base = _codes(column)
+        if bound * base >= _KEY_LIMIT:
+            keys, bound = _ranks(keys, bound)
+        keys *= base
+        keys += digits
+        bound *= base
+    groups, group_count = _ranks(keys, bound)
+    first_rows = np.empty(group_count, np.intp)
+    first_rows[groups[::-1]] = np.arange(rows)[::-1]  # backwards, since the last write stays
+    return groups, first_rows
 
 
 def _codes(column: Array) -> tuple[Array, int]:
-    """Whole numbers from 0 that sort like the column, and a bound on them."""
+    """Whole numbers from 0 that sort like the column, and a number that they are all below."""
     if column.dtype.kind == "i":
-        low, high = int(column.min()), int(column.max())
+        low = int(column.min())
+        high = int(column.max())
         if high - low < len(column):
             return column - low, high - low + 1
     codes, values = pd.factorize(column, sort=True, use_na_sentinel=False)
     return codes, len(values)
 
 
-def _ranks(key: Array, size: int) -> tuple[Array, int]:
-    """The dense rank of each key, all of which are below `size`, and the number of ranks."""
-    if size <= 4 * len(key):
-        present = np.zeros(size, bool)
-        present[key] = True
+def _ranks(keys: Array, bound: int) -> tuple[Array, int]:
+    """The dense rank of each key, all of which are below `bound`, and the number of ranks."""
+    if bound <= _TABLE_LENGTH * len(keys):
+        present = np.zeros(bound, bool)
+        present[keys] = True
         ranks = np.cumsum(present)
-        return ranks[key] - 1, int(ranks[-1])
-    values, ranks = np.unique(key, return_inverse=True)
+        return ranks[keys] - 1, int(ranks[-1])
+    values, ranks = np.unique(keys, return_inverse=True)
     return ranks, len(values)
 
 
@@ -60,14 +75,17 @@ def batches(total: int, size: int) -> Iterator[slice]:
 
 
 def mean_and_variance(values: Array, weights: Array) -> tuple[float, float]:
-    """The weighted mean and variance. A constant gets a small variance in its own units."""
+    """The weighted mean and variance. A constant gets a small variance, or 1 if it is zero."""
     mean = float(weights @ values / weights.sum())
     variance = float(weights @ (values - mean) ** 2 / weights.sum())
-    return mean, variance if variance > 1e-20 * mean**2 else (0.01 * mean**2 or 1.0)
+    if variance > _ROUNDING_VARIANCE * mean**2:
+        return mean, variance
+    return mean, _CONSTANT_VARIANCE * mean**2 or 1.0
 
 
 def weighted_quantile(values: Array, weights: Array, level: Array) -> Array:
-    """The least value with at least that share of the weight at or below it."""
+    """For each `level`, the least value with at least that share of the weight at or below it."""
     codes, ordered = pd.factorize(values, sort=True)
-    reached = np.cumsum(np.bincount(codes, weights))
-    return ordered[np.searchsorted(reached, np.multiply(level, reached[-1] * (1 - 1e-12)))]
+    cumulative = np.cumsum(np.bincount(codes, weights))
+    needed = np.multiply(level, cumulative[-1] * _JUST_UNDER_ONE)
+    return ordered[np.searchsorted(cumulative, needed)]

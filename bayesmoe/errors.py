@@ -1,19 +1,25 @@
 """What bayesmoe raises and warns."""
 
-import sys
+import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: What is wrong with some rows of a table: each reason, with the labels of its rows.
+type BlamedRows = Sequence[tuple[str, pd.Index]]
 
 
 class DataError(ValueError):
     """The data cannot be used as it is."""
 
-    #: Where rows are to blame: each reason, with the labels of its rows.
-    rows: Sequence[tuple[str, Any]] = ()
+    #: Empty if the fault is the whole table's.
+    rows: BlamedRows = ()
 
 
 class DataWarning(UserWarning):
@@ -27,7 +33,7 @@ class ModelError(ValueError):
 class BadAmount(DataError, ModelError):
     """A deductible or the like that is no amount. It belongs to the request and to a row."""
 
-    def __init__(self, message: str, rows: Sequence[tuple[str, Any]] = ()) -> None:
+    def __init__(self, message: str, rows: BlamedRows = ()) -> None:
         super().__init__(message)
         self.rows = rows
 
@@ -40,7 +46,7 @@ class Problems:
     """Collects the `DataError`s of several checks, and raises them as one on leaving `with`."""
 
     def __init__(self) -> None:
-        self.found: dict[str, DataError] = {}
+        self._by_message: dict[str, DataError] = {}
 
     @contextmanager
     def noted(self) -> Iterator[None]:
@@ -48,30 +54,34 @@ class Problems:
         try:
             yield
         except DataError as error:
-            self.found.setdefault(str(error), error)
+            self._by_message.setdefault(str(error), error)
 
     def __enter__(self) -> "Problems":
         return self
 
-    def __exit__(self, kind: Any, *details: Any) -> None:
-        if self.found and kind is None:
-            lines = dict.fromkeys(line for text in self.found for line in text.split("\n"))
-            error = DataError("\n".join(lines))
-            error.rows = [entry for own in self.found.values() for entry in own.rows]
-            raise error
+    def __exit__(self, raised: type[BaseException] | None, *details: object) -> None:
+        if raised is not None or not self._by_message:
+            return
+        # A message may itself list several problems, some of which another check found too.
+        lines = "\n".join(self._by_message).split("\n")
+        combined = DataError("\n".join(dict.fromkeys(lines)))
+        combined.rows = [blamed for error in self._by_message.values() for blamed in error.rows]
+        raise combined
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """A warning that points at the user's own line."""
-    frame: Any = sys._getframe()
-    level, package = 1, str(Path(__file__).parent)
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    """Issue a warning that points at the user's line: the nearest caller outside the package."""
+    package = str(Path(__file__).parent)
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, category, stacklevel=level)
 
 
 def nearest(name: object, known: Iterable[object]) -> str:
-    """A sentence that suggests the known name closest to `name`, or nothing."""
+    """` Did you mean 'Age'?`, for the known name closest to `name`. Empty if none is close."""
     names = {str(candidate).casefold(): candidate for candidate in known}
     close = get_close_matches(str(name).casefold(), names, n=1)
     return f" Did you mean {names[close[0]]!r}?" if close else ""
