@@ -1,6 +1,7 @@
-"""Charts of rates, relativities and factors."""
+"""Charts of rates, relativities and factors. Each draws on `ax`, or new axes, and returns them."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,8 @@ from bayesmoe.charts.canvas import (
     ACTUAL,
     CURRENT,
     FITTED,
+    LONGEST_LABEL,
+    Axes,
     axes,
     exposure_bars,
     label_levels,
@@ -18,27 +21,51 @@ from bayesmoe.charts.canvas import (
 )
 from bayesmoe.errors import DataError
 
-MOST_LEVELS = 40  # that a chart can name; it shows those with the most exposure
+#: The most levels that a chart can name. It shows those with the most exposure.
+MOST_LEVELS = 40
+#: The top of an axis, as a multiple of the highest value that it shows.
+_HEADROOM = 1.05
+#: Error bars are cut off at this multiple of the highest point, so as not to flatten the rest.
+_ERROR_BAR_REACH = 1.5
+#: The least log relativity at the ends of a colour scale, so that a flat table stays pale.
+_LEAST_COLOUR_REACH = 0.01
+#: The characters of `name = value` beside a step of a waterfall.
+_LONGEST_STEP_LABEL = 34
+
+# A mean excess is drawn from this many amounts or more, at this many thresholds, each of which has
+# this many amounts above it unless they tie.
+_LEAST_AMOUNTS = 20
+_THRESHOLDS = 80
+_LEAST_EXCESSES = 10
 
 
 def _largest(table: pd.DataFrame) -> pd.DataFrame:
-    return table.iloc[
-        np.sort(np.argsort(-table["exposure"].to_numpy(), kind="stable")[:MOST_LEVELS])
-    ]
+    """The `MOST_LEVELS` rows with the most `exposure`, in the table's order."""
+    by_exposure = np.argsort(-table["exposure"].to_numpy(), kind="stable")
+    return table.iloc[np.sort(by_exposure[:MOST_LEVELS])]
 
 
-def _title(name: Any, shown: int, levels: int) -> str:
-    return str(name) if shown == levels else f"{name}: the {shown} largest of {levels:,}"
+def _axis_title(table: pd.DataFrame, shown: int) -> str:
+    """The name of the table's index, and how many of its rows are shown if not all are."""
+    if shown == len(table):
+        return str(table.index.name)
+    return f"{table.index.name}: the {shown} largest of {len(table):,}"
 
 
-def against(table: pd.DataFrame, y: str, joined: bool, ax: Any) -> Any:
-    """`actual` ± `error` and `expected`, over bars of `exposure`."""
+def against(table: pd.DataFrame, y: str, joined: bool, ax: Axes | None) -> Axes:
+    """Draw the columns `actual` ± `error` and `expected`, over bars of `exposure`.
+
+    `y` labels the vertical axis, and `joined` draws a line through the expected values.
+    """
     shown = _largest(table)
-    ax, x = axes(ax, _title(table.index.name, len(shown), len(table)), y), np.arange(len(shown))
-    exposure_bars(ax, x, shown["exposure"])
+    actual = shown["actual"]
+    expected = shown["expected"]
+    ax = axes(ax, _axis_title(table, len(shown)), y)
+    positions = np.arange(len(shown))
+    exposure_bars(ax, positions, shown["exposure"])
     ax.errorbar(
-        x,
-        shown["actual"],
+        positions,
+        actual,
         shown["error"],
         fmt="o",
         color=ACTUAL,
@@ -46,77 +73,69 @@ def against(table: pd.DataFrame, y: str, joined: bool, ax: Any) -> Any:
         elinewidth=0.8,
         label="Actual ± 2 s.e.",
     )
-    ax.plot(
-        x,
-        shown["expected"],
-        "D-" if joined else "D",
-        color=FITTED,
-        markersize=4,
-        label="Expected",
-        zorder=3,
-    )
-    label_levels(ax, [f"{v:.6g}" if isinstance(v, float) else v for v in shown.index])
-    top = min(
-        (shown["actual"] + shown["error"]).max(), 1.5 * shown[["actual", "expected"]].max(axis=None)
-    )
-    ax.set_ylim(min(0, shown["actual"].min()), 1.05 * max(top, shown["expected"].max()))
+    style = "D-" if joined else "D"
+    ax.plot(positions, expected, style, color=FITTED, markersize=4, label="Expected", zorder=3)
+    labels = [f"{level:.6g}" if isinstance(level, float) else level for level in shown.index]
+    label_levels(ax, labels)
+    highest_point = shown[["actual", "expected"]].max(axis=None)
+    highest_bar = min((actual + shown["error"]).max(), _ERROR_BAR_REACH * highest_point)
+    ax.set_ylim(min(0, actual.min()), _HEADROOM * max(highest_bar, expected.max()))
     legend(ax)
     return ax
 
 
-def double_lift(table: pd.DataFrame, ax: Any) -> Any:
-    """`actual`, `new` and `current` by band."""
-    ax, x = (
-        axes(ax, "Band of new premium over current", "Per unit of exposure"),
-        table.index.to_numpy(),
-    )
-    for name, colour, style in (
-        ("actual", ACTUAL, "o:"),
-        ("new", FITTED, "D-"),
-        ("current", CURRENT, "s-"),
-    ):
-        ax.plot(x, table[name], style, color=colour, markersize=4, label=name.capitalize())
-    ax.set(xticks=x, ylim=(0, None))
+def double_lift(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    """Draw the columns `actual`, `new` and `current` against the bands in the index."""
+    ax = axes(ax, "Band of new premium over current", "Per unit of exposure")
+    bands = table.index.to_numpy()
+    ax.plot(bands, table["actual"], "o:", color=ACTUAL, markersize=4, label="Actual")
+    ax.plot(bands, table["new"], "D-", color=FITTED, markersize=4, label="New")
+    ax.plot(bands, table["current"], "s-", color=CURRENT, markersize=4, label="Current")
+    ax.set(xticks=bands, ylim=(0, None))
     legend(ax)
     return ax
 
 
-def _two_way(table: pd.DataFrame, titles: list[list[str]], ax: Any) -> Any:
-    values = (
-        np.where(table["exposure"] > 0, table["relativity"], np.nan).reshape(len(titles[0]), -1).T
-    )
-    ax, reach = axes(ax, *table.index.names), max(np.nanmax(np.abs(np.log(values))), 0.01)
+def _two_way(table: pd.DataFrame, x_titles: list[str], y_titles: list[str], ax: Axes) -> Axes:
+    """Draw the relativities of two factors as colours. A cell without exposure is blank."""
     from matplotlib.colors import LogNorm
 
-    image = ax.imshow(
-        values, cmap="RdBu_r", norm=LogNorm(*np.exp([-reach, reach])), aspect="auto", origin="lower"
+    exposed = np.where(table["exposure"] > 0, table["relativity"], np.nan)
+    cells = exposed.reshape(len(x_titles), -1).T
+    ax = axes(ax, *table.index.names)
+    reach = max(np.nanmax(np.abs(np.log(cells))), _LEAST_COLOUR_REACH)
+    low, high = np.exp([-reach, reach])
+    image = ax.imshow(cells, cmap="RdBu_r", norm=LogNorm(low, high), aspect="auto", origin="lower")
+    colour_bar = ax.figure.colorbar(
+        image, ax=ax, label="Relativity", ticks=[low, 1, high], format="{x:.2f}"
     )
-    bar = ax.figure.colorbar(
-        image, ax=ax, label="Relativity", ticks=np.exp([-reach, 0, reach]), format="{x:.2f}"
-    )
-    bar.minorticks_off()
-    label_levels(ax, titles[0])
-    ax.set_yticks(
-        range(len(titles[1])), [plain(name[:20]) for name in titles[1]], fontsize="x-small"
-    )
+    colour_bar.minorticks_off()
+    label_levels(ax, x_titles)
+    y_labels = [plain(title[:LONGEST_LABEL]) for title in y_titles]
+    ax.set_yticks(range(len(y_labels)), y_labels, fontsize="x-small")
     return ax
 
 
-def relativities(table: pd.DataFrame, titles: list[list[str]], banded: bool, ax: Any) -> Any:
-    """A tariff's table, whose sides have these `titles`."""
-    if len(titles) > 1:
-        return _two_way(table, titles, ax)
-    named = table.set_axis(titles[0])
-    shown = named if banded else _largest(named)
-    title = _title(table.index.name, len(shown), len(table))
-    ax = axes(ax, f"{title}: bands, by their start" if banded else title, "Relativity")
-    x = np.arange(len(shown))
-    exposure_bars(ax, x, shown["exposure"])
+def _one_way(table: pd.DataFrame, titles: list[str], banded: bool, ax: Axes) -> Axes:
+    """Draw the relativities of one factor, with their intervals, over bars of exposure."""
+    shown = table.set_axis(titles)
+    if banded:
+        axis_title = f"{table.index.name}: bands, by their start"
+        labels = [title.split(" to under")[0] for title in titles]
+    else:
+        shown = _largest(shown)
+        axis_title = _axis_title(table, len(shown))
+        labels = list(shown.index)
+    ax = axes(ax, axis_title, "Relativity")
+    positions = np.arange(len(shown))
+    exposure_bars(ax, positions, shown["exposure"])
     ax.axhline(1, color="black", linewidth=0.6)
     if shown["lower"].notna().any():
-        ax.vlines(x, shown["lower"], shown["upper"], color=FITTED, linewidth=0.8, label="Interval")
+        ax.vlines(
+            positions, shown["lower"], shown["upper"], color=FITTED, linewidth=0.8, label="Interval"
+        )
     ax.plot(
-        x,
+        positions,
         shown["relativity"],
         "o-" if banded else "o",
         color=FITTED,
@@ -124,63 +143,104 @@ def relativities(table: pd.DataFrame, titles: list[list[str]], banded: bool, ax:
         linewidth=1,
         label="Relativity",
     )
-    label_levels(
-        ax, [name.split(" to under")[0] for name in shown.index] if banded else shown.index
-    )
+    label_levels(ax, labels)
     upper = shown["upper"].where(shown["exposure"] > 0)  # an unseen level's would flatten the rest
-    ax.set_ylim(0, 1.05 * np.nanmax([*shown["relativity"], *upper]))
+    ax.set_ylim(0, _HEADROOM * np.nanmax([*shown["relativity"], *upper]))
     legend(ax)
     return ax
 
 
-def waterfall(factors: pd.Series, values: dict[str, Any], ax: Any) -> Any:
-    """From `base` to `premium` by each factor, the largest first."""
+def relativities(
+    table: pd.DataFrame, titles: list[list[str]], banded: bool, ax: Axes | None
+) -> Axes:
+    """Draw one of a tariff's tables.
+
+    `titles` names the rows of each of its one or two factors. `banded` says that a single factor's
+    rows are bands of a number, which are all shown, and joined by a line.
+    """
+    if len(titles) > 1:
+        return _two_way(table, titles[0], titles[1], ax)
+    return _one_way(table, titles[0], banded, ax)
+
+
+def _money(amount: float) -> str:
+    return f"{amount:,.2f}" if amount >= 1 else f"{amount:.3g}"
+
+
+def waterfall(factors: pd.Series, values: Mapping[str, object], ax: Axes | None) -> Axes:
+    """Draw the way from a base rate to a premium, with the strongest multiplier first.
+
+    `factors` holds `base`, a multiplier for each covariate, and `premium`. `values` holds the
+    policy's value of each covariate.
+    """
     steps = factors.drop(["base", "premium"])
-    steps = steps.iloc[np.argsort(-np.abs(np.log(steps.to_numpy() + 1e-300)), kind="stable")]
-    levels, ax = factors["base"] * np.r_[1, steps.cumprod()], axes(ax, "Premium", "")
-    starts, ends = np.r_[0, levels[:-1], 0], np.r_[levels, levels[-1]]
+    strength = np.abs(np.log(steps.to_numpy() + np.finfo(float).tiny))
+    steps = steps.iloc[np.argsort(-strength, kind="stable")]
+    running = factors["base"] * np.r_[1, steps.cumprod()]
+    base = running[0]
+    premium = running[-1]
+
+    # A bar for the base, one for each step, and one for the premium.
+    starts = np.r_[0, running[:-1], 0]
+    ends = np.r_[running, premium]
     colours = [ACTUAL, *(CURRENT if step > 1 else FITTED for step in steps), ACTUAL]
+    notes = [_money(base), *(f"× {step:.3f}" for step in steps), _money(premium)]
+    names = [plain(f"{name} = {values[name]}"[:_LONGEST_STEP_LABEL]) for name in steps.index]
+
+    ax = axes(ax, "Premium", "")
     ax.barh(range(len(ends)), ends - starts, left=starts, color=colours)
-    money = [f"{own:,.2f}" if own >= 1 else f"{own:.3g}" for own in levels[[0, -1]]]
-    for k, text in enumerate([money[0], *(f"× {step:.3f}" for step in steps), money[1]]):
-        ax.annotate(
-            text, (max(starts[k], ends[k]), k), (4, 0), textcoords="offset points", va="center"
-        )
-    names = [plain(f"{name} = {values[name]}"[:34]) for name in steps.index]
+    for bar, note in enumerate(notes):
+        right_end = max(starts[bar], ends[bar])
+        ax.annotate(note, (right_end, bar), (4, 0), textcoords="offset points", va="center")
     ax.set_yticks(range(len(ends)), ["Base", *names, "Premium"])
-    ax.set(xlim=(0, 1.2 * levels.max()), ylim=(len(ends) - 0.5, -0.5))
+    ax.set(xlim=(0, 1.2 * running.max()), ylim=(len(ends) - 0.5, -0.5))
     return ax
 
 
-def excesses(values: Array) -> tuple[Array, Array, Array]:
-    """Thresholds with ten values or more above, each one's mean excess, and its standard error."""
+class MeanExcesses(NamedTuple):
+    """Thresholds u, the mean of x − u over the amounts x above each, and its standard error."""
+
+    thresholds: Array
+    means: Array
+    errors: Array
+
+
+def excesses(values: Array) -> MeanExcesses:
+    """The mean excesses of the positive values, from their lower quartile to near the largest."""
     ordered = np.sort(values[np.isfinite(values) & (values > 0)])
-    if len(ordered) < 20:
-        raise DataError(f"A mean excess needs 20 positive amounts, not {len(ordered)}.")
-    thresholds = np.geomspace(ordered[len(ordered) // 4], ordered[-11], 80)
-    tails = [ordered[ordered > own] - own for own in thresholds[thresholds < ordered[-1]]]
-    means, errors = (
-        np.array([[t.mean(), t.std() / np.sqrt(len(t))] for t in tails]).reshape(-1, 2).T
-    )
-    return thresholds[: len(tails)], means, errors
+    if len(ordered) < _LEAST_AMOUNTS:
+        raise DataError(
+            f"A mean excess needs {_LEAST_AMOUNTS} positive amounts, not {len(ordered)}."
+        )
+    lowest = ordered[len(ordered) // 4]
+    highest = ordered[-_LEAST_EXCESSES - 1]
+    thresholds = np.geomspace(lowest, highest, _THRESHOLDS)
+    thresholds = thresholds[thresholds < ordered[-1]]
+    tails = [ordered[ordered > threshold] - threshold for threshold in thresholds]
+    means = np.array([tail.mean() for tail in tails])
+    errors = np.array([tail.std() / np.sqrt(len(tail)) for tail in tails])
+    return MeanExcesses(thresholds, means, errors)
 
 
-def mean_excess(amounts: Any, ax: Any = None) -> Any:
+def mean_excess(amounts: Any, ax: Axes | None = None) -> Axes:
     """Plot the mean excess of some claims over each threshold, to choose one for `Spliced`.
 
     A Pareto tail begins where the curve starts to rise steadily. Returns the matplotlib axes.
     """
-    x, mean, error = excesses(np.asarray(amounts, float))
-    ax = axes(ax, f"Threshold of {getattr(amounts, 'name', None) or 'the amount'}", "Mean excess")
+    thresholds, means, errors = excesses(np.asarray(amounts, float))
+    name = getattr(amounts, "name", None) or "the amount"  # a Series has one, and a list none
+    ax = axes(ax, f"Threshold of {name}", "Mean excess")
+    # The band is taken on the log scale, so that it stays above zero.
+    log_margin = 2 * errors / means
     ax.fill_between(
-        x,
-        mean * np.exp(-2 * error / mean),
-        mean * np.exp(2 * error / mean),
+        thresholds,
+        means * np.exp(-log_margin),
+        means * np.exp(log_margin),
         color="#d5dbe1",
         linewidth=0,
         label="± 2 s.e.",
     )
-    ax.plot(x, mean, color=ACTUAL, linewidth=1.2, label="Observed")
+    ax.plot(thresholds, means, color=ACTUAL, linewidth=1.2, label="Observed")
     ax.set(xscale="log", yscale="log")
     legend(ax)
     return ax

@@ -9,15 +9,58 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
+from bayesmoe.charts.canvas import Axes
 from bayesmoe.charts.tables import relativities
-from bayesmoe.data.columns import as_frame, has, numbers
+from bayesmoe.data.columns import UserTable, as_frame, has, numbers
 from bayesmoe.data.files import PathLike, atomically
 from bayesmoe.data.lenient import skipping_bad_rows
 from bayesmoe.errors import DataError, ModelError, Problems, require_choice
-from bayesmoe.tariff.factors import Factor, table_index, table_name, table_rows
+from bayesmoe.tariff.factors import (
+    COLUMNS,
+    Factor,
+    factors_from_json,
+    table_index,
+    table_name,
+    table_rows,
+)
 
 FORMAT_VERSION = 1
-COLUMNS = ["relativity", "lower", "upper", "exposure"]
+_FORMAT = "bayesmoe tariff"
+#: A premium that changes by less than this share has moved only by rounding.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class _Multipliers:
+    """The numbers that a tariff prices with: its base rate, and each table's relativities."""
+
+    base: float
+    relativities: dict[str, Array]
+
+
+#: The default for a tariff's fitted numbers, which says that it is made without edits.
+_AS_GIVEN = _Multipliers(np.nan, {})
+
+
+def _require_positive(what: str, values: Array) -> None:
+    """Refuse a base or relativities that are not all positive and finite."""
+    if not (values.min() > 0 and values.max() < np.inf):
+        valid = (values > 0) & (values < np.inf)
+        raise ModelError(f"{what} is {values[~valid][0]}. It must be a positive number.")
+
+
+def _json_numbers(values: Array) -> list[float | None]:
+    """Numbers as a list, with `None` for NaN, which JSON lacks."""
+    return [None if np.isnan(value) else value for value in np.asarray(values, float).tolist()]
+
+
+def _read_json(content: bytes) -> dict[str, Any]:
+    """The JSON in a tariff's file, which may be a workbook."""
+    if content.startswith(b"PK"):  # a workbook is a zip archive
+        from bayesmoe.tariff.workbook import read
+
+        return read(content)
+    return json.loads(content)
 
 
 @dataclass(eq=False, repr=False)
@@ -37,29 +80,32 @@ class Tariff:
     fidelity: float
     base_interval: tuple[float, float]
     title: str
+    #: The factors that index each table.
     _factors: dict[str, tuple[Factor, ...]]
+    #: The column of exposure, which `impact` reads.
     _exposure: str | None = None
     #: The base and the relativities before any edit.
-    _fitted: dict[str | None, Array] = field(default_factory=dict)
-    _indexes: dict[str, pd.Index] = field(default_factory=dict)
+    _fitted: _Multipliers = _AS_GIVEN
+    #: Each table's index as it was given, since a user may sort the table.
+    _indexes: dict[str, pd.Index] = field(init=False)
 
     def __post_init__(self) -> None:
         self._indexes = {name: table.index for name, table in self.tables.items()}
-        self._fitted = self._fitted or {
-            name: np.array(own) for name, own in self._current().items()
-        }
+        current = self._current()
+        if self._fitted is _AS_GIVEN:
+            self._fitted = current
 
     def __repr__(self) -> str:
         lines = [f"Tariff of {self.title}: base {self.base:,.6g}, fidelity {self.fidelity:.1%}"]
-        spans = ((name, len(own), own["relativity"]) for name, own in self.tables.items())
-        return "\n".join(
-            lines
-            + [f"  {name}: {n:,} rows, {r.min():.3f} to {r.max():.3f}" for name, n, r in spans]
-        )
+        for name, table in self.tables.items():
+            values = table["relativity"]
+            lines.append(f"  {name}: {len(table):,} rows, {values.min():.3f} to {values.max():.3f}")
+        return "\n".join(lines)
 
     def _table(self, name: str) -> pd.DataFrame:
         """A table with its rows in their first order."""
-        table, index = self.tables.get(name), self._indexes[name]
+        table = self.tables.get(name)
+        index = self._indexes[name]
         if table is None or len(table) != len(index) or len(self.tables) > len(self._indexes):
             raise ModelError(
                 f"The tariff's tables have lost or gained rows ({name}). Edit only their "
@@ -67,38 +113,49 @@ class Tariff:
             )
         return table if table.index is index else table.reindex(index)
 
-    def _current(self) -> dict[str | None, Array]:
-        found: dict[str | None, Array] = {None: np.array([self.base], float)}
+    def _current(self) -> _Multipliers:
+        """A checked copy of the base and the relativities, with any edits."""
+        base = np.array([self.base], float)
+        current = {}
         for name in self._factors:
             table = self._table(name)
-            found[name] = table.to_numpy()[:, table.columns.get_loc("relativity")].astype(float)
-        for table_of, values in found.items():
-            if not (values.min() > 0 and values.max() < np.inf):
-                where = f"A relativity of {table_of}" if table_of else "The base"
-                raise ModelError(
-                    f"{where} is {values[~((values > 0) & (values < np.inf))][0]}. It must be a "
-                    "positive number."
-                )
-        return found
+            # One quote must be quick, so the column is taken from the array, not by pandas.
+            current[name] = table.to_numpy()[:, table.columns.get_loc("relativity")].astype(float)
+        _require_positive("The base", base)
+        for name, values in current.items():
+            _require_positive(f"A relativity of {name}", values)
+        return _Multipliers(float(base[0]), current)
 
-    def _rates(self, frame: pd.DataFrame, values: dict[str | None, Array]) -> Array:
-        rates, read = np.full(len(frame), values[None][0]), dict[str, Array]()
+    def _single_rate(self, frame: pd.DataFrame, multipliers: _Multipliers) -> float | None:
+        """The rate of a table's only quote, found quickly; or `None` if a value needs checking."""
+        quote = dict(zip(frame.columns.tolist(), frame.to_numpy(object)[0]))
+        rate = multipliers.base
+        for name, factors in self._factors.items():
+            table_row = 0
+            for factor in factors:
+                row = factor.row_of(quote.get(factor.column))
+                if row is None:
+                    return None
+                table_row = table_row * len(factor) + row
+            rate *= multipliers.relativities[name][table_row]
+        return rate
+
+    def _rates(self, frame: pd.DataFrame, multipliers: _Multipliers) -> Array:
+        """Each quote's rate: the base times its relativity in each table."""
         if len(frame) == 1 and frame.columns.is_unique:
-            quote = dict(zip(frame.columns.tolist(), frame.to_numpy(object)[0]))
-            rows: Any = {
-                n: [f.row_of(quote.get(f.column)) for f in own] for n, own in self._factors.items()
-            }
-            if not any(None in own for own in rows.values()):
-                for name, sides in self._factors.items():
-                    rates *= values[name].reshape(list(map(len, sides)))[tuple(rows[name])]
-                return rates
+            rate = self._single_rate(frame, multipliers)
+            if rate is not None:
+                return np.array([rate])
+        rates = np.full(len(frame), multipliers.base)
+        columns_read: dict[str, Array] = {}
         with Problems() as problems:
             for name, factors in self._factors.items():
                 with problems.noted():
-                    rates *= values[name].take(table_rows(factors, frame, read))
+                    rows = table_rows(factors, frame, columns_read)
+                    rates *= multipliers.relativities[name].take(rows)
         return rates
 
-    def price(self, quotes: Any, on_error: str = "raise") -> Any:
+    def price(self, quotes: UserTable, on_error: str = "raise") -> pd.Series | pd.DataFrame:
         """Each quote's rate per unit of exposure, as a Series.
 
         With `on_error="skip"`, a DataFrame in which a bad row has no `premium` and a `reason`.
@@ -109,93 +166,99 @@ class Tariff:
             return skipping_bad_rows(lambda rows: self.price(rows).to_frame(), frame)
         return pd.Series(self._rates(frame, self._current()), frame.index, name="premium")
 
-    def impact(self, policies: Any) -> pd.Series:
+    def impact(self, policies: UserTable) -> pd.Series:
         """What the edits so far do to a book: its premium before and after, and who is moved."""
         frame = as_frame(policies)
-        years = (
-            numbers(frame, str(self._exposure))
-            if has(frame, self._exposure)
-            else np.ones(len(frame))
-        )
-        before, after = (self._rates(frame, own) for own in (self._fitted, self._current()))
+        if self._exposure is not None and has(frame, self._exposure):
+            exposure = numbers(frame, self._exposure)
+        else:
+            exposure = np.ones(len(frame))
+        edited = self._current()
+        before = self._rates(frame, self._fitted)
+        after = self._rates(frame, edited)
         change = after / before - 1
         return pd.Series(
             {
-                "premium before": years @ before,
-                "premium after": years @ after,
-                "change": years @ after / (years @ before) - 1,
-                "policies that pay more": np.sum(change > 1e-12),
-                "policies that pay less": np.sum(change < -1e-12),
+                "premium before": exposure @ before,
+                "premium after": exposure @ after,
+                "change": (exposure @ after) / (exposure @ before) - 1,
+                "policies that pay more": np.sum(change > _ROUNDING),
+                "policies that pay less": np.sum(change < -_ROUNDING),
                 "largest rise": change.max(initial=0),
                 "largest fall": change.min(initial=0),
             }
         )
 
-    def plot(self, name: str, ax: Any = None) -> Any:
+    def plot(self, name: str, ax: Axes | None = None) -> Axes:
         """One table's relativities, intervals and exposure. Returns the matplotlib axes."""
         require_choice("table", name, self._factors)
-        sides = self._factors[name]
-        return relativities(
-            self._table(name), [own.titles for own in sides], sides[0].levels is None, ax
-        )
+        factors = self._factors[name]
+        titles = [factor.titles for factor in factors]
+        banded = factors[0].levels is None
+        return relativities(self._table(name), titles, banded, ax)
 
-    def _to_plain(self) -> dict[str, Any]:
-        def listed(values: Any) -> list[float | None]:
-            return [None if np.isnan(x) else x for x in np.asarray(values, float).tolist()]
-
-        self._current()
-        tables = [
-            {"factors": list(map(asdict, factors)), "fitted": listed(self._fitted[name])}
-            | {column: listed(self._table(name)[column]) for column in COLUMNS}
-            for name, factors in self._factors.items()
-        ]
+    def _table_to_json(self, name: str) -> dict[str, Any]:
+        table = self._table(name)
         return {
-            "format": "bayesmoe tariff",
+            "factors": [asdict(factor) for factor in self._factors[name]],
+            "fitted": _json_numbers(self._fitted.relativities[name]),
+            **{column: _json_numbers(table[column]) for column in COLUMNS},
+        }
+
+    def _to_json(self) -> dict[str, Any]:
+        """The tariff as plain values. One with an edit that could not be priced is refused."""
+        current = self._current()
+        return {
+            "format": _FORMAT,
             "format_version": FORMAT_VERSION,
             "title": self.title,
-            "base": float(self.base),
-            "fitted_base": float(self._fitted[None][0]),
-            "base_interval": listed(self.base_interval),
+            "base": current.base,
+            "fitted_base": self._fitted.base,
+            "base_interval": _json_numbers(self.base_interval),
             "fidelity": self.fidelity,
             "exposure": self._exposure,
-            "tables": tables,
+            "tables": [self._table_to_json(name) for name in self._factors],
         }
 
     def save(self, path: PathLike) -> None:
         """Write JSON, or a workbook with a calculator, by the name's ending. `load` reads both."""
         require_format(path)
         with atomically(path) as partial:
+            plain = self._to_json()
             if partial.suffix.lower() == ".json":
-                partial.write_text(json.dumps(self._to_plain(), indent=1), encoding="utf-8")
+                partial.write_text(json.dumps(plain, indent=1), encoding="utf-8")
             else:
                 from bayesmoe.tariff.workbook import write
 
-                write(self._to_plain(), partial)
+                write(plain, partial)
 
     @classmethod
-    def _from_plain(cls, plain: dict[str, Any]) -> "Tariff":
-        factors, tables = {}, {}
-        fitted: dict[str | None, Array] = {None: np.array([plain["fitted_base"]], float)}
+    def _from_json(cls, plain: dict[str, Any]) -> "Tariff":
+        """The tariff that `_to_json` gave these values for."""
+        fitted_base = float(np.array(plain["fitted_base"], float))
+        table_factors = {}
+        tables = {}
+        fitted = {}
         for table in plain["tables"]:
-            own = tuple(Factor(**factor) for factor in table["factors"])
-            if any(np.any(np.diff(factor.cuts) <= 0) for factor in own):
+            factors = factors_from_json(table["factors"])
+            if any(np.any(np.diff(factor.cuts) <= 0) for factor in factors):
                 raise ValueError("its bands are out of order")
-            name, columns = table_name(own), {n: np.array(table[n], float) for n in COLUMNS}
-            factors[name], tables[name] = own, pd.DataFrame(columns, table_index(own))
+            name = table_name(factors)
+            columns = {column: np.array(table[column], float) for column in COLUMNS}
+            table_factors[name] = factors
+            tables[name] = pd.DataFrame(columns, table_index(factors))
             fitted[name] = np.array(table["fitted"], float).reshape(len(tables[name]))
         low, high = np.array(plain["base_interval"], float).tolist()
-        tariff = cls(
-            float(plain["base"]),
-            tables,
-            plain["fidelity"],
-            (low, high),
-            plain["title"],
-            factors,
-            plain["exposure"],
-            fitted,
+        return cls(
+            base=float(plain["base"]),
+            tables=tables,
+            fidelity=plain["fidelity"],
+            base_interval=(low, high),
+            title=plain["title"],
+            _factors=table_factors,
+            _exposure=plain["exposure"],
+            _fitted=_Multipliers(fitted_base, fitted),
         )
-        tariff._current()
-        return tariff
 
     @classmethod
     def load(cls, path: PathLike) -> "Tariff":
@@ -203,20 +266,16 @@ class Tariff:
         if not Path(path).is_file():
             raise DataError(f"Cannot read {path}: there is no such file.")
         try:
-            if (content := Path(path).read_bytes()).startswith(b"PK"):
-                from bayesmoe.tariff.workbook import read
-
-                plain = read(content)
-            else:
-                plain = json.loads(content)
-            if plain["format"] != "bayesmoe tariff":
+            plain = _read_json(Path(path).read_bytes())
+            if plain["format"] != _FORMAT:
                 raise ValueError("it holds something else")
-            if (found := plain["format_version"]) > FORMAT_VERSION:
+            version = plain["format_version"]
+            if version > FORMAT_VERSION:
                 raise ModelError(
-                    f"{path} has format version {found}, which is newer than this bayesmoe's "
+                    f"{path} has format version {version}, which is newer than this bayesmoe's "
                     f"{FORMAT_VERSION}. Upgrade bayesmoe."
                 )
-            return cls._from_plain(plain)
+            return cls._from_json(plain)
         except ModelError:
             raise
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:

@@ -7,7 +7,9 @@ which `read` completes with the base and the relativities as they stand in the c
 import io
 import json
 import re
-from itertools import product, zip_longest
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import count, product, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -15,202 +17,261 @@ import openpyxl
 from openpyxl.chart import BarChart, LineChart, Reference
 from openpyxl.styles import Font, PatternFill
 from openpyxl.utils import get_column_letter as letter
+from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.levels import spelling
 from bayesmoe.data.sheets import inert
-from bayesmoe.tariff.factors import Factor, table_name
+from bayesmoe.tariff import formulas
+from bayesmoe.tariff.factors import COLUMNS, Factor, factors_from_json, table_name
 
-_QUOTES = 20
-_FIRST_QUOTE = 8  # the calculator's row
-_CHARTED_ROWS = 150
-_CHART_COLUMNS, _CHART_ROWS = 12, 23  # the cells that a chart of 20 by 10 cm covers
-_CELL_LENGTH = 30_000  # Excel holds 32,767 characters
-_INPUT = PatternFill("solid", fgColor="FFF7DB")
-#: From Excel's days to the years that bands are in.
-_IN_YEARS = {"date": "(1970+({}-25569)/365.25)", "duration": "({}/365.25)"}
+_EXAMPLE_QUOTES = 20
+#: The calculator's row of its first quote, below the heading.
+_FIRST_QUOTE_ROW = 8
+#: Above this base rate, premiums are shown as money, and otherwise with four decimals.
+_LEAST_MONEY = 10
+#: The shading of cells that a user may edit.
+_INPUT_FILL = PatternFill("solid", fgColor="FFF7DB")
+
+_MOST_CHARTED_ROWS = 150
+_CHART_WIDTH_CM = 20
+_CHART_HEIGHT_CM = 10
+#: The cells that a chart of that size covers.
+_CHART_COLUMNS = 12
+_CHART_ROWS = 23
+#: The colours of the relativity, and of the two ends of its interval.
+_CHART_COLOURS = ("1F5FA8", "AAB4BE", "AAB4BE")
+_LINE_WIDTH = 15_000  # in Excel's units, 12,700 to the point
+
+#: The characters of JSON in each cell of `Structure`. Excel holds 32,767.
+_CELL_LENGTH = 30_000
+#: Excel allows 31 characters, and a number may have to follow.
+_SHEET_NAME_LENGTH = 28
+#: The hidden sheets, and the name that Excel keeps for itself.
+_RESERVED_NAMES = ("Keys", "Structure", "History")
 
 
-def _append(sheet: Any, values: Any, bold: bool = False) -> None:
+@dataclass(frozen=True)
+class _WrittenTable:
+    """A table that has its sheet: its factors, and the range of cells of its relativities."""
+
+    factors: tuple[Factor, ...]
+    relativities: str
+
+
+def _append(sheet: Worksheet, values: Iterable[object], bold: bool = False) -> None:
+    """Add a row of values, none of which is taken for a formula."""
     sheet.append([inert(sheet, value) for value in values])
-    for cell in sheet[sheet.max_row] if bold else ():
-        cell.font = Font(bold=True)
+    if bold:
+        for cell in sheet[sheet.max_row]:
+            cell.font = Font(bold=True)
+
+
+def _row_titles(factors: tuple[Factor, ...]) -> list[tuple[str, ...]]:
+    """For each row of a table, the title of each factor's level or band."""
+    return list(product(*(factor.titles for factor in factors)))
 
 
 def _sheet_name(name: str, taken: list[str]) -> str:
-    plain = re.sub(r"[\\/*?:\[\]'\x00-\x1f]", "_", name)[:28]
-    options = (plain + f" {k}" * (k > 1) for k in range(1, 1000))
-    return next(
-        own for own in options if own.casefold() not in map(str.casefold, [*taken, "History"])
-    )
+    """A name like this one that Excel allows, with a number after it if it is taken."""
+    stem = re.sub(r"[\\/*?:\[\]'\x00-\x1f]", "_", name)[:_SHEET_NAME_LENGTH]
+    unavailable = {title.casefold() for title in [*taken, *_RESERVED_NAMES]}
+    candidate = stem
+    number = 1
+    while candidate.casefold() in unavailable:
+        number += 1
+        candidate = f"{stem} {number}"
+    return candidate
 
 
-def _chart(sheet: Any, name: str, factors: list[Factor], rows: int) -> None:
-    side, last = len(factors), min(rows, _CHARTED_ROWS) + 1
-    chart = LineChart() if factors[0].levels is None and side == 1 else BarChart()
-    chart.add_data(
-        Reference(sheet, side + 1, 1, side + (3 if isinstance(chart, LineChart) else 1), last),
-        titles_from_data=True,
-    )
-    chart.set_categories(Reference(sheet, 1, 2, side, last))
-    for series, colour in zip(chart.series, ("1F5FA8", "AAB4BE", "AAB4BE")):
-        series.smooth, series.graphicalProperties.solidFill = False, colour
-        series.graphicalProperties.line.solidFill, series.graphicalProperties.line.width = (
-            colour,
-            15_000,
-        )
-    chart.title, chart.legend, chart.width, chart.height = (
-        re.sub(r"[\x00-\x1f]", " ", name),
-        None,
-        20,
-        10,
-    )
-    chart.x_axis.delete = chart.y_axis.delete = False
-    chart.y_axis.scaling.min = 0
-    sheet.add_chart(chart, f"{letter(side + 6)}2")
-    sheet.print_area = f"A1:{letter(side + 6 + _CHART_COLUMNS)}{max(rows + 1, _CHART_ROWS)}"
-
-
-def _table_sheet(book: Any, table: dict[str, Any], factors: list[Factor]) -> str:
-    """Returns the range of its relativities."""
-    name, side, rows = table_name(tuple(factors)), len(factors), len(table["relativity"])
-    sheet = book.create_sheet(_sheet_name(name, [*book.sheetnames, "Keys", "Structure"]))
-    columns = ("relativity", "lower", "upper", "exposure")
-    _append(sheet, [*(own.column for own in factors), *columns], bold=True)
-    values: list[Any]
-    for labels, *values in zip(product(*(own.titles for own in factors)), *map(table.get, columns)):
-        _append(sheet, [*labels, *values])
-    for k, cells in enumerate(sheet.iter_cols(min_row=2)):
-        sheet.column_dimensions[letter(k + 1)].width = 22 if k < side else 11
-        for cell in cells if k >= side else ():
-            cell.number_format = "#,##0" if k == side + 3 else "0.000"
-            cell.fill = _INPUT if k == side else PatternFill()
-    sheet.freeze_panes, table["sheet"] = "A2", sheet.title
-    _chart(sheet, name, factors, rows)
-    return f"'{sheet.title}'!${letter(side + 1)}$2:${letter(side + 1)}${rows + 1}"
-
-
-def _keys(factor: Factor) -> list[Any]:
-    if factor.levels is None:
-        return factor.cuts
-    return [str(own).upper() if isinstance(own, bool) else spelling(own) for own in factor.levels]
-
-
-def _position(factor: Factor, column: int, cell: str) -> str:
-    """A formula for the factor's row, from 1. It is #N/A where the tariff has none."""
-    keys = f"Keys!${letter(column)}$2:${letter(column)}${len(_keys(factor)) + 1}"
-    if factor.levels is None:
-        value = _IN_YEARS.get(factor.quantity.get("kind", ""), "{}").format(cell)
-        band = f"1+SUMPRODUCT(--({keys}<={value}))" if factor.cuts else "1"
-        found = f"IF(ISNUMBER({cell}),{band},NA())"
+def _add_chart(sheet: Worksheet, factors: tuple[Factor, ...], rows: int) -> None:
+    """Draw a table beside its cells: as lines with their interval for bands, or else as bars."""
+    title_columns = len(factors)
+    last_row = min(rows, _MOST_CHARTED_ROWS) + 1
+    if len(factors) == 1 and factors[0].levels is None:
+        chart = LineChart()
+        last_column = title_columns + 1 + COLUMNS.index("upper")
     else:
-        place = f'SUMPRODUCT(EXACT({keys},{cell}&"")*(ROW({keys})-1))'
-        found = f"IF({place}=0,{len(factor) if factor.other else 'NA()'},{place})"
-    return (
-        f'IF({cell}="",{factor.listed + 1 if factor.missing or factor.other else "NA()"},{found})'
+        chart = BarChart()
+        last_column = title_columns + 1
+    values = Reference(sheet, title_columns + 1, 1, last_column, last_row)
+    chart.add_data(values, titles_from_data=True)
+    chart.set_categories(Reference(sheet, 1, 2, title_columns, last_row))
+    for series, colour in zip(chart.series, _CHART_COLOURS):
+        series.smooth = False
+        series.graphicalProperties.solidFill = colour
+        series.graphicalProperties.line.solidFill = colour
+        series.graphicalProperties.line.width = _LINE_WIDTH
+    chart.title = re.sub(r"[\x00-\x1f]", " ", table_name(factors))
+    chart.legend = None
+    chart.width = _CHART_WIDTH_CM
+    chart.height = _CHART_HEIGHT_CM
+    chart.x_axis.delete = False
+    chart.y_axis.delete = False
+    chart.y_axis.scaling.min = 0
+
+    chart_column = title_columns + len(COLUMNS) + 2
+    sheet.add_chart(chart, f"{letter(chart_column)}2")
+    sheet.print_area = f"A1:{letter(chart_column + _CHART_COLUMNS)}{max(rows + 1, _CHART_ROWS)}"
+
+
+def _format_table(sheet: Worksheet, title_columns: int) -> None:
+    """Set a table's widths and number formats, and shade its relativities as open to edits."""
+    for number in range(1, title_columns + 1):
+        sheet.column_dimensions[letter(number)].width = 22
+    for number, name in enumerate(COLUMNS, title_columns + 1):
+        sheet.column_dimensions[letter(number)].width = 11
+        for (cell,) in sheet.iter_rows(min_row=2, min_col=number, max_col=number):
+            cell.number_format = "#,##0" if name == "exposure" else "0.000"
+            if name == "relativity":
+                cell.fill = _INPUT_FILL
+    sheet.freeze_panes = "A2"
+
+
+def _write_table(workbook: openpyxl.Workbook, table: dict[str, Any]) -> _WrittenTable:
+    """Give a table a sheet, whose title is noted in the table's JSON so that `read` finds it."""
+    factors = factors_from_json(table["factors"])
+    sheet = workbook.create_sheet(_sheet_name(table_name(factors), workbook.sheetnames))
+    table["sheet"] = sheet.title
+    _append(sheet, [*(factor.column for factor in factors), *COLUMNS], bold=True)
+    for row, titles in enumerate(_row_titles(factors)):
+        _append(sheet, [*titles, *(table[name][row] for name in COLUMNS)])
+    rows = len(table["relativity"])
+    _format_table(sheet, len(factors))
+    _add_chart(sheet, factors, rows)
+    column = letter(len(factors) + 1)
+    return _WrittenTable(factors, f"'{sheet.title}'!${column}$2:${column}${rows + 1}")
+
+
+def _write_heading(sheet: Worksheet, plain: dict[str, Any]) -> None:
+    """The calculator's rows above its quotes. The base rate, in B2, is open to edits."""
+    advice = (
+        "Type a quote into a shaded row. Rates are per unit of exposure. #N/A marks a value that "
+        "no table has."
     )
-
-
-def _example(factor: Factor, k: int) -> Any:
-    options = _keys(factor) or [factor.quantity.get("low") or 0]
-    value = options[(7 * k + len(options) // 2) % len(options)]
-    days = {
-        "date": lambda x: round((x - 1970) * 365.25 + 25569),
-        "duration": lambda x: round(x * 365.25),
-    }
-    return days.get(factor.quantity.get("kind", ""), lambda x: x)(value)
-
-
-def _calculator(
-    sheet: Any, plain: dict[str, Any], tables: list[list[Factor]], ranges: list[str]
-) -> None:
-    inputs = {own[0].column: own[0] for own in tables if len(own) == 1}
     _append(sheet, [f"Tariff of {plain['title']}"], bold=True)
     _append(sheet, ["Base rate", plain["base"]])
     _append(sheet, ["Its interval", *plain["base_interval"]])
     _append(sheet, ["Fidelity", plain["fidelity"]])
-    _append(
-        sheet,
-        [
-            "Type a quote into a shaded row. Rates are per unit of exposure. #N/A marks a value "
-            "that no table has."
-        ],
-    )
+    _append(sheet, [advice])
     _append(sheet, [" "])
-    _append(
-        sheet, [*inputs, "premium", *(f"× {table_name(tuple(own))}" for own in tables)], bold=True
-    )
-    for k in range(_QUOTES):
-        row, keys, parts = _FIRST_QUOTE + k, iter(range(1, 10_000)), []
-        cells = {name: f"${letter(n + 1)}{row}" for n, name in enumerate(inputs)}
-        for factors, relativities in zip(tables, ranges):
-            places = [_position(own, next(keys), cells[own.column]) for own in factors]
-            place = (
-                places[0] if len(places) == 1 else f"({places[0]}-1)*{len(factors[1])}+{places[1]}"
-            )
-            parts.append(f"=INDEX({relativities},{place})")
-        whole = "*".join(
-            ["=$B$2", *(f"{letter(len(inputs) + 2 + n)}{row}" for n in range(len(parts)))]
-        )
-        sheet.append([*(inert(sheet, _example(own, k)) for own in inputs.values()), whole, *parts])
-        for n, cell in enumerate(sheet[row][: len(inputs) + 1 + len(parts)]):
-            sheet.column_dimensions[letter(n + 1)].width = 16
-            if n < len(inputs):
-                own = list(inputs.values())[n]
-                cell.fill = _INPUT
-                cell.number_format = (
-                    "@"
-                    if own.levels
-                    else "yyyy-mm-dd"
-                    if own.quantity.get("kind") == "date"
-                    else "General"
-                )
-            else:
-                cell.number_format = (
-                    "#,##0.00" if n == len(inputs) and plain["base"] > 10 else "0.0000"
-                )
-                cell.font = Font(bold=n == len(inputs))
-    sheet["B2"].fill, sheet["B4"].number_format = _INPUT, "0.0%"
+    sheet["B2"].fill = _INPUT_FILL
+    sheet["B4"].number_format = "0.0%"
+
+
+def _quote_formulas(inputs: list[Factor], tables: list[_WrittenTable], row: int) -> list[str]:
+    """The formulas to the right of a quote's inputs: its premium, and each table's relativity."""
+    cells = {factor.column: f"${letter(number)}{row}" for number, factor in enumerate(inputs, 1)}
+    key_columns = map(letter, count(1))  # in the order of `_write_keys`
+    relativities = []
+    for table in tables:
+        rows = [
+            formulas.row_formula(factor, next(key_columns), cells[factor.column])
+            for factor in table.factors
+        ]
+        relativities.append(formulas.relativity_formula(table.factors, table.relativities, rows))
+    first_column = len(inputs) + 2
+    multipliers = [f"{letter(first_column + offset)}{row}" for offset in range(len(tables))]
+    premium = "*".join(["=$B$2", *multipliers])
+    return [premium, *relativities]
+
+
+def _input_format(factor: Factor) -> str:
+    """The number format of a quote's cell. Levels are text, so that 007 keeps its zeros."""
+    if factor.levels:
+        return "@"
+    return "yyyy-mm-dd" if factor.kind == "date" else "General"
+
+
+def _format_quote(
+    sheet: Worksheet, row: int, inputs: list[Factor], table_count: int, base: float
+) -> None:
+    """Shade a quote's inputs, and set the formats of those, its premium and its relativities."""
+    for number, factor in enumerate(inputs, 1):
+        cell = sheet.cell(row, number)
+        cell.fill = _INPUT_FILL
+        cell.number_format = _input_format(factor)
+    premium = sheet.cell(row, len(inputs) + 1)
+    premium.number_format = "#,##0.00" if base > _LEAST_MONEY else "0.0000"
+    premium.font = Font(bold=True)
+    for offset in range(1, table_count + 1):
+        relativity = premium.offset(column=offset)
+        relativity.number_format = "0.0000"
+        relativity.font = Font(bold=False)
+
+
+def _write_calculator(sheet: Worksheet, plain: dict[str, Any], tables: list[_WrittenTable]) -> None:
+    """A heading and example quotes. Each table of a single factor gives them an input."""
+    inputs = [table.factors[0] for table in tables if len(table.factors) == 1]
+    names = [
+        *(factor.column for factor in inputs),
+        "premium",
+        *(f"× {table_name(table.factors)}" for table in tables),
+    ]
+    _write_heading(sheet, plain)
+    _append(sheet, names, bold=True)
+    for number in range(1, len(names) + 1):
+        sheet.column_dimensions[letter(number)].width = 16
+    for quote in range(_EXAMPLE_QUOTES):
+        row = _FIRST_QUOTE_ROW + quote
+        examples = [inert(sheet, formulas.example_value(factor, quote)) for factor in inputs]
+        sheet.append([*examples, *_quote_formulas(inputs, tables, row)])
+        _format_quote(sheet, row, inputs, len(tables), plain["base"])
+
+
+def _write_keys(sheet: Worksheet, tables: list[_WrittenTable]) -> None:
+    """A column for each factor of each table, with its name above its keys."""
+    columns = [
+        [factor.column, *formulas.keys(factor)] for table in tables for factor in table.factors
+    ]
+    for row in zip_longest(*columns):
+        _append(sheet, row)
+    sheet.sheet_state = "hidden"
+
+
+def _write_structure(sheet: Worksheet, plain: dict[str, Any]) -> None:
+    """The tariff's JSON, in pieces. Bars around each keep any spaces at its ends."""
+    text = json.dumps(plain, separators=(",", ":"))
+    for start in range(0, len(text), _CELL_LENGTH):
+        _append(sheet, [f"|{text[start : start + _CELL_LENGTH]}|"])
+    sheet.sheet_state = "hidden"
 
 
 def write(plain: dict[str, Any], path: Path) -> None:
-    """From a tariff's JSON."""
-    book = openpyxl.Workbook()
-    calculator, tables = (
-        book.active,
-        [[Factor(**own) for own in t["factors"]] for t in plain["tables"]],
-    )
+    """Write the workbook of the tariff whose JSON is `plain`."""
+    workbook = openpyxl.Workbook()
+    calculator = workbook.active
     calculator.title = "Calculator"
-    ranges = [_table_sheet(book, *own) for own in zip(plain["tables"], tables)]
-    _calculator(calculator, plain, tables, ranges)
-    keys, structure = book.create_sheet("Keys"), book.create_sheet("Structure")
-    for row in zip_longest(*([own.column, *_keys(own)] for factors in tables for own in factors)):
-        _append(keys, row)
-    text = json.dumps(plain, separators=(",", ":"))
-    for start in range(0, len(text), _CELL_LENGTH):
-        _append(structure, [f"|{text[start : start + _CELL_LENGTH]}|"])
-    keys.sheet_state = structure.sheet_state = "hidden"
-    for sheet in book.worksheets:
-        sheet.page_setup.orientation, sheet.page_setup.fitToHeight = "landscape", 0
+    tables = [_write_table(workbook, table) for table in plain["tables"]]
+    _write_calculator(calculator, plain, tables)
+    _write_keys(workbook.create_sheet("Keys"), tables)
+    _write_structure(workbook.create_sheet("Structure"), plain)
+    for sheet in workbook.worksheets:  # each prints one page wide, and as long as it needs
+        sheet.page_setup.orientation = "landscape"
+        sheet.page_setup.fitToHeight = 0
         sheet.sheet_properties.pageSetUpPr.fitToPage = True
-    book.save(path)
+    workbook.save(path)
+
+
+def _read_relativities(workbook: openpyxl.Workbook, table: dict[str, Any]) -> list[object]:
+    """What stands in a table's cells of relativities. Its rows must still have their titles."""
+    factors = factors_from_json(table["factors"])
+    title_columns = len(factors)
+    rows = list(workbook[table["sheet"]].values)[1 : len(table["relativity"]) + 1]
+    written = [[inert(None, title).value for title in titles] for titles in _row_titles(factors)]
+    present = [[title or "" for title in row[:title_columns]] for row in rows]
+    if present != written:
+        raise ValueError(f"the rows of {table['sheet']} were moved or renamed")
+    return [row[title_columns] for row in rows]
 
 
 def read(content: bytes) -> dict[str, Any]:
-    """The tariff's JSON."""
+    """The JSON of the tariff in a workbook, with any edits to its base and relativities."""
     try:
-        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+        workbook = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise
         raise ValueError(error) from None
-    plain = json.loads("".join(row[0][1:-1] for row in book["Structure"].values))
-    plain["base"] = book["Calculator"]["B2"].value
+    pieces = [row[0][1:-1] for row in workbook["Structure"].values]
+    plain = json.loads("".join(pieces))
+    plain["base"] = workbook["Calculator"]["B2"].value
     for table in plain["tables"]:
-        factors = [Factor(**own) for own in table["factors"]]
-        rows = list(book[table["sheet"]].values)[1 : len(table["relativity"]) + 1]
-        listed = [
-            tuple(inert(None, label).value for label in own)
-            for own in product(*(f.titles for f in factors))
-        ]
-        if [tuple(own or "" for own in row[: len(factors)]) for row in rows] != listed:
-            raise ValueError(f"the rows of {table['sheet']} were moved or renamed")
-        table["relativity"] = [row[len(factors)] for row in rows]
+        table["relativity"] = _read_relativities(workbook, table)
     return plain
