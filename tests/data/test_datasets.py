@@ -12,12 +12,12 @@ from tests.studies import dataset, french, shared
 @pytest.fixture
 def mirror(tmp_path, monkeypatch):
     """A folder, served on this machine in place of the source."""
-    content, served = shared("lossalaefull.rda").read_bytes(), tmp_path / "served"
+    content = shared("lossalaefull.rda").read_bytes()
+    served = tmp_path / "served"
     served.mkdir()
     (served / "lossalaefull.rda").write_bytes(content)
-    with HTTPServer(
-        ("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=served)
-    ) as server:
+    handler = partial(SimpleHTTPRequestHandler, directory=served)
+    with HTTPServer(("127.0.0.1", 0), handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         monkeypatch.delenv("BAYESMOE_DATA")
         monkeypatch.setenv("no_proxy", "127.0.0.1")
@@ -31,7 +31,8 @@ def test_a_download_is_cached(mirror):
     first = bm.datasets.load("liability_losses")
     mirror.unlink()
     assert first.equals(bm.datasets.load("liability_losses"))
-    assert (len(first), first["Censored"].sum()) == (1500, 34)
+    assert len(first) == 1500
+    assert first["Censored"].sum() == 34
 
 
 def test_a_wrong_download_is_refused(mirror):

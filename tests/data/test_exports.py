@@ -28,9 +28,8 @@ BOOK = (
 
 
 def written(frame, path):
-    {".csv": frame.to_csv, ".xlsx": frame.to_excel, ".parquet": frame.to_parquet}[path.suffix](
-        path, index=False
-    )
+    writers = {".csv": frame.to_csv, ".xlsx": frame.to_excel, ".parquet": frame.to_parquet}
+    writers[path.suffix](path, index=False)
     return path
 
 
@@ -44,13 +43,14 @@ def test_totals_are_found_by_their_sums(suffix, subtotals, tmp_path):
     def summed(rows, label):
         return rows[["years", "cost"]].sum().round(2).to_frame().T.assign(region=label)
 
-    parts = [
-        part
-        for name, rows in BOOK.groupby("region")
-        for part in [rows, summed(rows, f"Σ {name}")][: 1 + subtotals]
-    ]
+    parts = []
+    for name, rows in BOOK.groupby("region"):
+        parts.append(rows)
+        if subtotals:
+            parts.append(summed(rows, f"Σ {name}"))
     path = written(pd.concat([*parts, summed(BOOK, "Yhteensä")]), tmp_path / f"book{suffix}")
-    with pytest.warns(bm.DataWarning, match=f"as totals.*{1 + 3 * subtotals} row"):
+    left_out = "4 rows" if subtotals else "1 row"
+    with pytest.warns(bm.DataWarning, match=f"as totals.*: {left_out} "):
         pd.testing.assert_frame_equal(bm.read_table(path), BOOK, check_dtype=False)
 
 
@@ -58,25 +58,18 @@ def test_totals_are_found_by_their_sums(suffix, subtotals, tmp_path):
 def test_ordinary_rows_are_not_taken_for_totals(tmp_path):
     for seed in range(150):
         rng = np.random.default_rng(seed)
-        n = rng.integers(3, 40)
+        count = rng.integers(3, 40)
         frame = pd.DataFrame(
             {
-                "id": np.arange(n) + 1,
-                "n": rng.poisson(0.7, n),
-                "cost": 500 * rng.poisson(1, n),
-                "age": rng.integers(18, 80, n),
+                "id": np.arange(count) + 1,
+                "n": rng.poisson(0.7, count),
+                "cost": 500 * rng.poisson(1, count),
+                "age": rng.integers(18, 80, count),
             }
         )
-        assert (
-            len(
-                bm.read_table(
-                    written(
-                        frame.mask(rng.random(frame.shape) < [0, 0, 0, 0.1]), tmp_path / "book.csv"
-                    )
-                )
-            )
-            == n
-        )
+        some_ages_missing = frame.mask(rng.random(frame.shape) < [0, 0, 0, 0.1])
+        path = written(some_ages_missing, tmp_path / "book.csv")
+        assert len(bm.read_table(path)) == count
 
 
 def test_units_errors_and_formulas_in_a_sheet(tmp_path):
@@ -90,12 +83,12 @@ def test_units_errors_and_formulas_in_a_sheet(tmp_path):
         [25, 9.5],
     ]:
         book.active.append(row)
-    book.save(path := tmp_path / "book.xlsx")
+    path = tmp_path / "book.xlsx"
+    book.save(path)
     with pytest.warns(bm.DataWarning) as said:
         np.testing.assert_array_equal(bm.read_table(path)["cost"], [5.5, np.nan, 7.25, 9.5])
-    assert "units: years, EUR" in str(said[0].message) and "cost in 1 row (first: row 4)" in str(
-        said[1].message
-    )
+    assert "units: years, EUR" in str(said[0].message)
+    assert "cost in 1 row (first: row 4)" in str(said[1].message)
     book.active.append([60, "=B3*2"])
     book.save(path)
     with pytest.raises(bm.DataError, match=r"no stored value \(first: B7"):
@@ -178,9 +171,8 @@ def test_types_and_names_do_not_change_a_fit():
     np.testing.assert_allclose(
         fit.premium(typed.assign(**{"class": BOOK["years"]})), fit.premium(typed)
     )
-    assert fit.effect(typed, "Sum")["estimate"].is_monotonic_increasing == (
-        fit.params[0]["n"]["mean"]["Sum"] > 0
-    )
+    steps = np.diff(fit.effect(typed, "Sum")["estimate"])
+    assert set(np.sign(steps)) == {np.sign(fit.params[0]["n"]["mean"]["Sum"])}
 
 
 def test_a_formula_keeps_what_it_learnt():
@@ -234,19 +226,19 @@ ROWS = st.lists(
     st.booleans(),
     st.booleans(),
 )
-def test_any_dialect_gives_the_table_or_a_refusal(
+def test_any_dialect_gives_the_table(
     large, tmp_path, monkeypatch, rows, separator, decimal, encoding, end, title, grouped
 ):
     monkeypatch.setattr(reading, "LARGE", large)
-    marks, text = str.maketrans(".,", decimal + ".,".replace(decimal, "")), io.StringIO()
-    lines = [["Motor book"], []] * title + [["id", "paid", "town"]]
-    lines += [
-        [key, f"{paid:{',' * grouped}.2f}".translate(marks), town] for key, paid, town in rows
-    ]
-    csv.writer(text, delimiter=separator, lineterminator=end).writerows([*lines, *[[]] * title])
+    marks = str.maketrans(".,", ".," if decimal == "." else ",.")
+    number_format = ",.2f" if grouped else ".2f"
+    lines = [["id", "paid", "town"]]
+    for key, paid, town in rows:
+        lines.append([key, format(paid, number_format).translate(marks), town])
+    if title:
+        lines = [["Motor book"], [], *lines, []]
+    text = io.StringIO()
+    csv.writer(text, delimiter=separator, lineterminator=end).writerows(lines)
     (tmp_path / "book.csv").write_bytes(text.getvalue().encode(encoding))
-    try:
-        found = bm.read_table(tmp_path / "book.csv")
-    except bm.DataError:
-        return
-    assert list(found.itertuples(index=False, name=None)) == rows
+    table = bm.read_table(tmp_path / "book.csv")
+    assert list(table.itertuples(index=False, name=None)) == rows

@@ -57,10 +57,8 @@ def test_excel_and_parquet(tmp_path):
 def test_an_ambiguous_number_names_its_option(tmp_path):
     with pytest.raises(bm.DataError, match=r"'1,234' in b .*`decimal`"):
         read(tmp_path, "a;b\nx;1,234\n")
-    assert [read(tmp_path, "a;b\nx;1,234\n", decimal=mark)["b"][0] for mark in ".,"] == [
-        1234,
-        1.234,
-    ]
+    assert read(tmp_path, "a;b\nx;1,234\n", decimal=".")["b"][0] == 1234
+    assert read(tmp_path, "a;b\nx;1,234\n", decimal=",")["b"][0] == 1.234
 
 
 @pytest.mark.parametrize(
@@ -92,9 +90,6 @@ def test_accents_match_however_they_are_encoded(tmp_path):
 
 @pytest.mark.parametrize("convert", [pl.from_pandas, pa.Table.from_pandas])
 def test_polars_and_arrow(convert, motor, motor_fit):
-    assert (
-        motor_model()
-        .fit(convert(motor), seed=0)
-        .premium(convert(motor))
-        .equals(motor_fit.premium(motor))
-    )
+    table = convert(motor)
+    fit = motor_model().fit(table, seed=0)
+    assert fit.premium(table).equals(motor_fit.premium(motor))
