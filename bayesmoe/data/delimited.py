@@ -89,6 +89,8 @@ def _split(text: str, separator: str | None) -> tuple[FileRows, str]:
     if len(separator) != 1:
         raise DataError(f"`separator` is one character, not {separator!r}.")
     rows = _parse(text, separator)
+    if not rows:  # every cell is a pair of quotation marks
+        raise DataError("it is empty.")
     last_cell = rows.cells[-1][-1]
     if "\n" in last_cell and text.count('"') % 2:
         raise DataError(f"row {rows.numbers[-1]} opens a quotation mark that is never closed.")

@@ -65,6 +65,7 @@ def test_an_ambiguous_number_names_its_option(tmp_path):
     ("content", "message"),
     [
         ("", "empty"),
+        ('""\n""\n', "empty"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "row 4 has 2 cells"),
         ("a,a\n1,2", "two columns"),
         (b"\x89PNG\0\0" + b"x" * 9, "not CSV"),
