@@ -1,18 +1,41 @@
 """A prior, named after a PyMC distribution."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from bayesmoe.arrays import Tensor
 from bayesmoe.errors import ModelError, require_choice
 
 #: The distributions that a prior may name. A model file can name no other code.
 DISTRIBUTIONS = (
-    *("Normal", "StudentT", "Cauchy", "Laplace", "Logistic", "SkewNormal", "TruncatedNormal"),
-    *("HalfNormal", "HalfStudentT", "HalfCauchy", "Exponential", "Gamma", "InverseGamma"),
-    *("LogNormal", "Weibull", "Wald", "Pareto", "Beta", "Kumaraswamy", "LogitNormal", "Uniform"),
-    *("Triangular", "Flat", "HalfFlat", "Geometric", "Poisson", "NegativeBinomial"),
+    "Normal",
+    "StudentT",
+    "Cauchy",
+    "Laplace",
+    "Logistic",
+    "SkewNormal",
+    "TruncatedNormal",
+    "HalfNormal",
+    "HalfStudentT",
+    "HalfCauchy",
+    "Exponential",
+    "Gamma",
+    "InverseGamma",
+    "LogNormal",
+    "Weibull",
+    "Wald",
+    "Pareto",
+    "Beta",
+    "Kumaraswamy",
+    "LogitNormal",
+    "Uniform",
+    "Triangular",
+    "Flat",
+    "HalfFlat",
+    "Geometric",
+    "Poisson",
+    "NegativeBinomial",
     "DiscreteUniform",
 )
 
@@ -29,8 +52,10 @@ class Prior:
         for name, value in parameters.items():
             if not isinstance(value, int | float | np.number) or not np.isfinite(value):
                 raise ModelError(f"The prior's {name} must be a finite number, not {value!r}.")
+        numbers = {name: float(value) for name, value in parameters.items()}
+        # A frozen dataclass refuses plain assignment.
         object.__setattr__(self, "distribution", distribution)
-        object.__setattr__(self, "parameters", {k: float(v) for k, v in parameters.items()})
+        object.__setattr__(self, "parameters", numbers)
 
     def __hash__(self) -> int:
         return hash((self.distribution, *self.parameters.items()))
@@ -39,8 +64,8 @@ class Prior:
         listed = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
         return f"{self.distribution}({listed})"
 
-    def dist(self, shape: Any = None) -> Any:
-        """The PyMC distribution."""
+    def dist(self, shape: Tensor = None) -> Tensor:
+        """The unnamed PyMC distribution, of independent values in that shape."""
         import pymc as pm
 
         try:
@@ -49,6 +74,7 @@ class Prior:
             raise ModelError(f"The prior {self} is not valid: {error}") from None
 
 
+#: The defaults, for coefficients in θ, which has no units.
 GATE_INTERCEPT = Prior("Normal", mu=0, sigma=3)
 #: Heavy tails let a numeric covariate all but separate the classes where the data say so.
 NUMERIC_SLOPE = Prior("StudentT", nu=3, mu=0, sigma=1)

@@ -1,15 +1,14 @@
 """Experts for amounts whose moments all exist."""
 
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
 from bayesmoe.arrays import Array, Tensor, mean_and_variance
-from bayesmoe.experts.base import Expert
 from bayesmoe.experts.distribution import moments_from_cumulants
-from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.program import is_symbolic
 from bayesmoe.experts.special import (
     LOG_ROOT_TWO_PI,
@@ -21,7 +20,17 @@ from bayesmoe.experts.special import (
     log_one_minus_decay,
     log_subtract,
 )
-from bayesmoe.experts.univariate import AmountExpert
+from bayesmoe.experts.univariate import SMALLEST_AMOUNT, AmountExpert
+
+#: A sample whose variance of logs is below the first, or whose log of the mean is within the second
+#: of its other means' logs, is constant but for rounding.
+_NO_LOG_VARIANCE = 1e-20
+_NO_GAP_OF_MEANS = 1e-12
+#: The coefficient of variation that is guessed for such a sample, and the gamma shape that has it.
+_DEFAULT_VARIATION = 0.1
+_DEFAULT_SHAPE = 100
+#: A cut at 0 is moved up to this, so that a mean's square over it is finite.
+_LEAST_CUT = 1e-100
 
 
 class Normal(AmountExpert):
@@ -42,32 +51,36 @@ class Normal(AmountExpert):
     def log_sf(self, y: Tensor) -> Tensor:
         return log_normal_cdf((self.mu - y) / self.sigma)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
         mean, variance = mean_and_variance(y, weights)
         return {"mu": mean, "sigma": np.sqrt(variance)}
 
-    def averaged(self, claims: Array) -> Expert:
+    def averaged(self, claims: Array) -> Self:
         return self.bind({"sigma": self.sigma / claims**0.5})
 
     def cumulants(self, order: int) -> list[Array]:
-        return [self.mu, self.sigma**2, *[np.zeros_like(self.mu)] * order][:order]
+        higher = [np.zeros_like(self.mu) for _ in range(order - 2)]
+        return [self.mu, self.sigma**2, *higher][:order]
 
     def moment(self, k: int) -> Array:
         return moments_from_cumulants(self.cumulants(k))[-1]
 
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+        return self._partial_moment(k, cut, sign=1), self._partial_moment(k, cut, sign=-1)
+
+    def _partial_moment(self, k: int, cut: Array, sign: int) -> Array:
+        """Mₖ = E[Yᵏ; Y ≤ cut] for a `sign` of 1, and E[Yᵏ; Y > cut] for −1.
+
+        By parts, Mₙ₊₁ = μ Mₙ + n σ² Mₙ₋₁ − sign · cutⁿ σ φ(z), where z is the cut's score.
+        """
         z = (cut - self.mu) / self.sigma
-        edge = self.sigma * np.exp(-z * z / 2 - LOG_ROOT_TWO_PI)
-        sides = []
-        for sign in (1, -1):
-            older, last = 0.0, special.ndtr(sign * z)
-            for n in range(k):
-                older, last = (
-                    last,
-                    self.mu * last + n * self.sigma**2 * older - sign * cut**n * edge,
-                )
-            sides.append(last)
-        return sides[0], sides[1]
+        at_cut = self.sigma * np.exp(-z * z / 2 - LOG_ROOT_TWO_PI)
+        previous = 0.0
+        current = special.ndtr(sign * z)
+        for n in range(k):
+            following = self.mu * current + n * self.sigma**2 * previous - sign * cut**n * at_cut
+            previous, current = current, following
+        return current
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.normal(self.mu, self.sigma, size)
@@ -82,32 +95,36 @@ class LogNormal(AmountExpert):
     geometric = False
 
     @property
-    def _log(self) -> Normal:
+    def _logarithm(self) -> Normal:
+        """The distribution of log Y."""
         return Normal().bind(self.settings)
 
     def log_density(self, y: Tensor) -> Tensor:
-        return self._log.log_density(pt.log(y)) - pt.log(y)
+        return self._logarithm.log_density(pt.log(y)) - pt.log(y)
 
     def log_cdf(self, y: Tensor) -> Tensor:
-        return self._log.log_cdf(pt.log(y))
+        return self._logarithm.log_cdf(pt.log(y))
 
     def log_sf(self, y: Tensor) -> Tensor:
-        return self._log.log_sf(pt.log(y))
+        return self._logarithm.log_sf(pt.log(y))
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
         mu = np.average(np.log(y), weights=weights)
         variance = np.average((np.log(y) - mu) ** 2, weights=weights)
-        return {"mu": mu, "sigma": np.sqrt(variance) if variance > 1e-20 else 0.1}
+        sigma = np.sqrt(variance) if variance > _NO_LOG_VARIANCE else _DEFAULT_VARIATION
+        return {"mu": mu, "sigma": sigma}
 
-    def measured(self, period: float, papers: bool) -> Expert:
+    def measured(self, period: float, papers: bool) -> Self:
+        if not papers:
+            return self
         changed = self.bind({})
-        changed.geometric = papers
-        return changed if papers else self
+        changed.geometric = True
+        return changed
 
-    def averaged(self, claims: Array) -> Expert:
+    def averaged(self, claims: Array) -> Self:
         """The lognormal with the mean and variance of the claims' mean (Fenton and Wilkinson)."""
         if self.geometric:
-            return self.bind(self._log.averaged(claims).settings)
+            return self.bind(self._logarithm.averaged(claims).settings)
         maths = pt if is_symbolic(self.sigma) else np
         variance = maths.log1p(maths.expm1(self.sigma**2) / claims)
         return self.bind({"mu": self.mu + (self.sigma**2 - variance) / 2, "sigma": variance**0.5})
@@ -117,13 +134,15 @@ class LogNormal(AmountExpert):
 
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
         z = (np.log(np.maximum(cut, 0)) - self.mu) / self.sigma - k * self.sigma
-        return self.moment(k) * special.ndtr(z), self.moment(k) * special.ndtr(-z)
+        moment = self.moment(k)
+        return moment * special.ndtr(z), moment * special.ndtr(-z)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.lognormal(self.mu, self.sigma, size)
 
 
 def _gamma_split(total: Array, shape: Array, x: Array) -> tuple[Array, Array]:
+    """`total` in the shares that a gamma of that shape and scale 1 has below and above x."""
     return total * special.gammainc(shape, x), total * gamma_sf(shape, x)
 
 
@@ -131,7 +150,7 @@ class Gamma(AmountExpert):
     """Gamma, with variance `mean`² / `shape`."""
 
     mean = Parameter()
-    shape: Any = Parameter(spread=-2)
+    shape: Value = Parameter(spread=-2)
 
     def log_density(self, y: Tensor) -> Tensor:
         rate = self.shape / self.mean
@@ -144,24 +163,26 @@ class Gamma(AmountExpert):
     def log_sf(self, y: Tensor) -> Tensor:
         return log_gamma_sf(self.shape, y * self.shape / self.mean)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """A closed-form approximation to the likeliest shape, from log mean − mean log."""
         mean = np.average(y, weights=weights)
         gap = np.log(mean) - np.average(np.log(y), weights=weights)
-        shape = (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap) if gap > 1e-12 else 100
-        return {"mean": mean, "shape": shape}
+        if not gap > _NO_GAP_OF_MEANS:
+            return {"mean": mean, "shape": _DEFAULT_SHAPE}
+        return {"mean": mean, "shape": (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)}
 
-    def averaged(self, claims: Array) -> Expert:
+    def averaged(self, claims: Array) -> "Gamma":
         return Gamma().bind({"mean": self.mean, "shape": self.shape * claims})
 
     def moment(self, k: int) -> Array:
         return (self.mean / self.shape) ** k * special.poch(self.shape, k)
 
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
-        x = np.maximum(cut, 0) * self.shape / self.mean
-        return _gamma_split(self.moment(k), self.shape + k, x)
+        scaled_cut = np.maximum(cut, 0) * self.shape / self.mean
+        return _gamma_split(self.moment(k), self.shape + k, scaled_cut)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        return np.maximum(rng.gamma(self.shape, self.mean / self.shape, size), 1e-300)
+        return np.maximum(rng.gamma(self.shape, self.mean / self.shape, size), SMALLEST_AMOUNT)
 
 
 class Erlang(Gamma):
@@ -186,29 +207,33 @@ class InverseGaussian(AmountExpert):
         exponent = self.shape * pt.sqr(y / self.mean - 1) / (2 * y)
         return 0.5 * pt.log(self.shape) - (1.5 * pt.log(y) + LOG_ROOT_TWO_PI) - exponent
 
-    def _terms(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        """z and log r, where the cdf is Φ(z) + r."""
+    def _cdf_terms(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """z and the log of the reflected term r, where the cdf is Φ(z) + r."""
         root = pt.sqrt(self.shape / y)
-        reflected = 2 * self.shape / self.mean + log_normal_cdf(-root * (y / self.mean + 1))
-        return root * (y / self.mean - 1), reflected
+        log_reflected = 2 * self.shape / self.mean + log_normal_cdf(-root * (y / self.mean + 1))
+        return root * (y / self.mean - 1), log_reflected
 
     def log_cdf(self, y: Tensor) -> Tensor:
-        z, reflected = self._terms(y)
-        return log_add(log_normal_cdf(z), reflected)
+        z, log_reflected = self._cdf_terms(y)
+        return log_add(log_normal_cdf(z), log_reflected)
 
     def log_sf(self, y: Tensor) -> Tensor:
-        z, reflected = self._terms(y)
-        return log_subtract(log_normal_cdf(-z), reflected)
+        z, log_reflected = self._cdf_terms(y)
+        return log_subtract(log_normal_cdf(-z), log_reflected)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """The maximum of the likelihood, from the excess of the mean over the harmonic mean."""
         mean = np.average(y, weights=weights)
         excess = np.average(mean / y, weights=weights) - 1
-        return {"mean": mean, "shape": mean / (excess if excess > 1e-12 else 0.01)}
+        if not excess > _NO_GAP_OF_MEANS:
+            excess = 1 / _DEFAULT_SHAPE
+        return {"mean": mean, "shape": mean / excess}
 
-    def averaged(self, claims: Array) -> Expert:
+    def averaged(self, claims: Array) -> Self:
         return self.bind({"shape": self.shape * claims})
 
     def moment(self, k: int) -> Array:
+        """meanᵏ Σᵢ (k − 1 + i)! / (i! (k − 1 − i)!) · (mean / (2 shape))ⁱ, over i < k."""
         ratio = self.mean / (2 * self.shape)
         terms = (special.poch(k - i, 2 * i) / special.factorial(i) * ratio**i for i in range(k))
         return self.mean**k * sum(terms)
@@ -217,9 +242,10 @@ class InverseGaussian(AmountExpert):
         if k > 1:
             return super().moment_split(k, cut)
         # Weighted by its size, Y is distributed as mean² / Y.
-        mirror = self.mean**2 / np.maximum(cut, 1e-100)
-        below, above = (self.evaluate(side, mirror) for side in ("log_at_least", "log_at_most"))
-        return self.mean * np.exp(below), self.mean * np.exp(above)
+        mirror = self.mean**2 / np.maximum(cut, _LEAST_CUT)
+        share_below = np.exp(self.evaluate("log_at_least", mirror))
+        share_above = np.exp(self.evaluate("log_at_most", mirror))
+        return self.mean * share_below, self.mean * share_above
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.wald(self.mean, self.shape, size)
@@ -232,6 +258,7 @@ class Weibull(AmountExpert):
     scale = Parameter()
 
     def _log_hazard(self, y: Tensor) -> Tensor:
+        """The log of the cumulative hazard, −log S(y)."""
         return self.shape * (pt.log(y) - pt.log(self.scale))
 
     def log_density(self, y: Tensor) -> Tensor:
@@ -243,10 +270,11 @@ class Weibull(AmountExpert):
     def log_sf(self, y: Tensor) -> Tensor:
         return -pt.exp(self._log_hazard(y))
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        logs = LogNormal().guess(y, weights)
-        shape = np.pi / np.sqrt(6) / logs["sigma"]
-        return {"shape": shape, "scale": np.exp(logs["mu"] + np.euler_gamma / shape)}
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """Matches the mean and the deviation of log Y, which is Gumbel."""
+        lognormal = LogNormal().guess(y, weights)
+        shape = np.pi / np.sqrt(6) / lognormal["sigma"]
+        return {"shape": shape, "scale": np.exp(lognormal["mu"] + np.euler_gamma / shape)}
 
     def moment(self, k: int) -> Array:
         return self.scale**k * special.gamma(1 + k / self.shape)

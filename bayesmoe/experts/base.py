@@ -1,7 +1,7 @@
 """The expert: a distribution whose parameters a model leaves free, fixes, shares or regresses."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from copy import copy
 from functools import cache
 from numbers import Real
@@ -10,9 +10,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bayesmoe.arrays import Array, Tensor
-from bayesmoe.errors import ModelError, nearest
+from bayesmoe.errors import ModelError, nearest, require_choice
 from bayesmoe.experts.distribution import Distribution
-from bayesmoe.experts.parameters import Parameter, Shared
+from bayesmoe.experts.parameters import Parameter, Setting, Shared, Value
 from bayesmoe.experts.program import Program, trace
 from bayesmoe.experts.random_variables import as_pymc
 
@@ -25,63 +25,66 @@ class Expert(Distribution):
 
     In a model, `settings` holds what the user gave for each parameter. `bind` returns a copy that
     holds values instead: tensors for the `log_*` formulas, and arrays for everything else.
+    Throughout, `y` is a value of the response, and `k` the order of a moment.
     """
 
+    #: The class's `Parameter` attributes, by name.
     declared: ClassVar[dict[str, Parameter]] = {}
     #: The parameter that exposure multiplies.
     timed: ClassVar[str | None] = None
-    #: The values it covers, for error messages.
-    support = "numbers"
-    #: Whether it covers several columns.
+    #: Whether it covers several columns, as a `JointExpert` does.
     joint = False
     #: Whether its values are levels, which have no order and no mean.
     categorical = False
-    #: The parameter that is a mass at 0, and whether every 0 comes from it.
+    #: The parameter that is a mass at 0.
     atom: ClassVar[str | None] = None
-    hurdle = False
     #: Whether it is an amount with a mass at 0 that no one parameter sets.
     massed = False
     #: The relative width to which the prior spreads tied values, so that no class is spent on one.
     blur = 0.0
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
-        names = [name for base in reversed(cls.__mro__) for name in vars(base)]
-        found = {name: inspect.getattr_static(cls, name) for name in names}
-        cls.declared = {name: p for name, p in found.items() if isinstance(p, Parameter)}
+        """Collect the class's parameters, its bases' first, and register it unless `abstract`."""
+        cls.declared = {}
+        for base in reversed(cls.__mro__):
+            for name in vars(base):
+                # A subclass may have replaced a base's parameter by a constant.
+                attribute = inspect.getattr_static(cls, name)
+                if isinstance(attribute, Parameter):
+                    cls.declared[name] = attribute
         if not abstract:
             EXPERTS[cls.__name__] = cls
 
     def __init__(self, *values: Any, **named: Any) -> None:
-        if len(values) > len(self.parameters):
-            raise ModelError(f"{self.name} has only the parameters {', '.join(self.parameters)}.")
-        given = dict(zip(self.parameters, values), **named)
-        for name in given.keys() - self.parameters.keys():
-            raise ModelError(
-                f"{self.name} has no parameter {name!r}.{nearest(name, self.parameters)} "
-                f"It has: {', '.join(self.parameters) or 'none'}."
-            )
-        self.settings: dict[str, Any] = {n: self._checked(n, given.get(n)) for n in self.parameters}
-
-    def _checked(self, name: str, setting: Any) -> Any:
-        parameter, where = self.parameters[name], f"{self.name}'s {name}"
-        if isinstance(setting, Real):
-            if not parameter.admits(float(setting)):
-                raise ModelError(f"{where} must be {parameter.domain}, not {setting}.")
-            return float(setting)
-        formula = setting.formula if isinstance(setting, Shared) else setting
-        own = getattr(setting, "own", None)
-        if parameter.given and not isinstance(setting, str):
-            raise ModelError(f"{where} must be given, as a number or a column's name.")
-        if not isinstance(formula, str | None):
-            raise ModelError(f"{where} must be a number, a formula or Shared(), not {setting!r}.")
-        if parameter.link == "integer" and not parameter.given and {formula, own} - {None, "1"}:
-            raise ModelError(f"{where} is a whole number, so it cannot be regressed.")
-        return None if setting == "1" else setting
+        parameters = self.parameters
+        if len(values) > len(parameters):
+            raise ModelError(f"{self.name} has only the parameters {', '.join(parameters)}.")
+        given = dict(zip(parameters, values), **named)
+        for name in given:
+            if name not in parameters:
+                raise ModelError(
+                    f"{self.name} has no parameter {name!r}.{nearest(name, parameters)} "
+                    f"It has: {', '.join(parameters) or 'none'}."
+                )
+        self.settings: dict[str, Value] = {
+            name: _checked_setting(f"{self.name}'s {name}", parameter, given.get(name))
+            for name, parameter in parameters.items()
+        }
 
     @property
     def name(self) -> str:
         """The expert's name, without its settings."""
         return type(self).__name__
+
+    @property
+    def support(self) -> str:
+        """The values it covers, in words for error messages."""
+        return "numbers"
+
+    @property
+    def hurdle(self) -> bool:
+        """Whether every 0 comes from the mass `atom`."""
+        return False
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -91,8 +94,11 @@ class Expert(Distribution):
     @property
     def given_columns(self) -> dict[str, str]:
         """The column of each parameter that is given as one."""
-        given = (name for name, parameter in self.parameters.items() if parameter.given)
-        return {name: self.settings[name] for name in given if isinstance(self.settings[name], str)}
+        return {
+            name: self.settings[name]
+            for name, parameter in self.parameters.items()
+            if parameter.given and isinstance(self.settings[name], str)
+        }
 
     @property
     def rate_parameter(self) -> str | None:
@@ -104,8 +110,13 @@ class Expert(Distribution):
         """The parameter that is a chance over a period, and so depends on its length."""
         return None
 
-    def measured(self, period: float, papers: bool) -> "Expert":
-        """With `per_period` referring to that much exposure; if asked, by the papers' rules."""
+    def measured(self, period: float, papers: bool) -> Self:
+        """The expert under a model's conventions.
+
+        Args:
+            period: The exposure to which the parameter `per_period` refers.
+            papers: Whether to follow the published papers' rules where ours differ.
+        """
         return self
 
     def arguments(self) -> dict[str, Any]:
@@ -125,17 +136,21 @@ class Expert(Distribution):
     def __hash__(self) -> int:
         return hash((type(self), *self.settings))
 
-    def bind(self, values: Mapping[str, Any]) -> Self:
-        """A copy with these parameters replaced."""
+    def bind(self, values: Mapping[str, Value]) -> Self:
+        """A copy with these parameters replaced. Names that it does not have are ignored."""
         bound = copy(self)
         bound.settings = {name: values.get(name, old) for name, old in self.settings.items()}
         return bound
+
+    def bind_in_order(self, values: Sequence[Value]) -> Self:
+        """A copy with its parameters replaced by `values`, in the order of `parameters`."""
+        return self.bind(dict(zip(self.settings, values)))
 
     def blank(self) -> Self:
         """A copy with every parameter left out."""
         return self.bind(dict.fromkeys(self.settings))
 
-    def resolve(self, columns: Sequence[str], levels: Sequence[Any] | None) -> "Expert":
+    def resolve(self, columns: Sequence[str], levels: Sequence[Hashable] | None) -> Self:
         """The expert for these columns, where its parameters depend on their number or levels."""
         if len(columns) != 1:
             raise ModelError(f"{self.name} covers one column, not {tuple(columns)}.")
@@ -145,11 +160,11 @@ class Expert(Distribution):
         """Which of these values the expert can produce."""
         return np.isfinite(y)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
         """Rough values of the parameters for a weighted sample, usually by matching moments."""
         raise NotImplementedError
 
-    def exposed(self, years: Array) -> "Expert":
+    def exposed(self, years: Array) -> Self:
         """The distribution over a period `years` long."""
         if self.timed is None:
             raise ModelError(
@@ -158,11 +173,11 @@ class Expert(Distribution):
             )
         return self.bind({self.timed: self.settings[self.timed] * years})
 
-    def unexposed(self, years: Array) -> "Expert":
+    def unexposed(self, years: Array) -> Self:
         """The inverse of `exposed`."""
         return self.exposed(1 / years)
 
-    def thinned(self, share: Array) -> "Expert":
+    def thinned(self, share: Array) -> Self:
         """The count of the claims that are kept, each with that chance; above 1, the inverse."""
         raise ModelError(
             f"The claims that {self.name} counts above a deductible do not say how many lie below "
@@ -181,7 +196,7 @@ class Expert(Distribution):
         return values
 
     def unpublished(self, values: dict[str, Any]) -> dict[str, Any]:
-        """The inverse of `published`."""
+        """The inverse of `published`, for values that a user gave."""
         return values
 
     def latent_information(self) -> Array | None:
@@ -189,15 +204,23 @@ class Expert(Distribution):
         return None
 
     def log_exactly(self, *y: Tensor) -> Tensor:
-        """The log density or mass at any value, −inf outside the support."""
+        """The log density or mass at any value, −inf outside the support. One `y` per column."""
+        raise NotImplementedError
+
+    def log_at_most(self, y: Tensor) -> Tensor:
+        """log P(Y ≤ y), for an expert of one column."""
         raise NotImplementedError
 
     def evaluate(self, formula: str, *data: Array) -> Array:
-        """One of the `log_*` formulas, on arrays."""
+        """The `log_*` formula of that name, on arrays that broadcast against the parameters."""
         program = _value_program(self.blank(), formula, len(data))
         values = [np.asarray(value, float) for value in self.settings.values()]
-        result = program.run(program.bind([np.asarray(x, float) for x in data]), values)[0]
-        return np.broadcast_to(result, np.broadcast_shapes(*map(np.shape, [*values, *data])))
+        state = program.bind([np.asarray(column, float) for column in data])
+        (logs,) = program.run(state, values)
+        return np.broadcast_to(logs, np.broadcast_shapes(*map(np.shape, [*values, *data])))
+
+    def cdf(self, y: Array) -> Array:
+        return np.exp(self.evaluate("log_at_most", y))
 
     def dist(self, params: Mapping[str, Any] | None = None, **options: Any) -> Tensor:
         """An unnamed PyMC distribution, for `pm.logp`, `pm.draw`, `pm.Mixture` and the like.
@@ -206,25 +229,68 @@ class Expert(Distribution):
             params: A number, an array or a tensor for each parameter that the expert leaves free.
             options: PyMC's own, such as `shape`.
         """
-        return as_pymc(self, None, params or {}, options)
+        return self._as_pymc(None, params or {}, options)
 
     def variable(
         self, name: str, params: Mapping[str, Any] | None = None, **options: Any
     ) -> Tensor:
         """A variable of the current `pm.Model`. It takes `observed`, `dims` and so on."""
-        return as_pymc(self, name, params or {}, options)
+        return self._as_pymc(name, params or {}, options)
 
-    def for_values(self, values: Mapping[str, Any]) -> tuple["Expert", dict[str, Any]]:
+    def for_values(self, values: Mapping[str, Value]) -> tuple[Self, dict[str, Value]]:
         """The expert that has these published parameters, and their values as it holds them."""
         return self, dict(values)
 
-    def cdf(self, y: Array) -> Array:
-        return np.exp(self.evaluate("log_at_most", y))
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        """The shape of one value: (columns,) if it is joint, and else ()."""
+        return ()
+
+    def _as_pymc(
+        self, name: str | None, params: Mapping[str, Any], options: dict[str, Any]
+    ) -> Tensor:
+        """The PyMC distribution at `params`, and at the values that the expert fixes itself."""
+        expert, given = self.for_values(params)
+        for key in given:
+            require_choice(f"parameter of {expert.name}:", key, expert.parameters)
+        values = expert.fixed_values | given
+        lacking = [key for key in expert.parameters if key not in values]
+        if lacking:
+            raise ModelError(f"{expert.name} needs a value for {', '.join(lacking)}.")
+        return as_pymc(expert.blank(), name, [values[key] for key in expert.parameters], options)
+
+    @property
+    def fixed_values(self) -> dict[str, float]:
+        """The parameters that the user fixed at a number."""
+        return {name: value for name, value in self.settings.items() if isinstance(value, float)}
+
+
+def _checked_setting(label: str, parameter: Parameter, setting: Any) -> Setting:
+    """What a user gave for a parameter, in its one form. Errors call the parameter `label`."""
+    if isinstance(setting, Real):
+        if not parameter.admits(float(setting)):
+            raise ModelError(f"{label} must be {parameter.domain}, not {setting}.")
+        return float(setting)
+    if parameter.given and not isinstance(setting, str):
+        raise ModelError(f"{label} must be given, as a number or a column's name.")
+    if not isinstance(setting, str | Shared | None):
+        raise ModelError(f"{label} must be a number, a formula or Shared(), not {setting!r}.")
+    if parameter.link == "integer" and not parameter.given and _is_regressed(setting):
+        raise ModelError(f"{label} is a whole number, so it cannot be regressed.")
+    return None if setting == "1" else setting
+
+
+def _is_regressed(setting: str | Shared | None) -> bool:
+    """Whether the setting has a formula with more than an intercept."""
+    formulas = [setting.formula, setting.own] if isinstance(setting, Shared) else [setting]
+    return any(formula not in (None, "1") for formula in formulas)
 
 
 @cache
-def _value_program(expert: Expert, formula: str, data: int) -> Program:
-    def build(xs: list[Tensor], values: list[Tensor]) -> Tensor:
-        return getattr(expert.bind(dict(zip(expert.settings, values))), formula)(*xs)
+def _value_program(expert: Expert, formula: str, data_count: int) -> Program:
+    """The program of a blank expert's method `formula`, which takes `data_count` arguments."""
 
-    return trace(build, data, len(expert.settings), slopes=())
+    def build(data: list[Tensor], values: list[Tensor]) -> Tensor:
+        return getattr(expert.bind_in_order(values), formula)(*data)
+
+    return trace(build, data_count, len(expert.settings), slopes=())

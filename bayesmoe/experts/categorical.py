@@ -1,8 +1,7 @@
 """The expert for a column of levels."""
 
-from collections.abc import Mapping, Sequence
-from itertools import count
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,65 +9,88 @@ import pytensor.tensor as pt
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.base import Expert
-from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.parameters import Parameter, Value
+
+#: Added to each level's count in a guess, so that a level with no rows has finite log odds.
+_PSEUDO_COUNT = 0.5
+#: How far from 1 the sum of a user's probabilities may be.
+_SUM_TOLERANCE = 1e-6
 
 
 class Categorical(Expert):
-    """A probability `p[level]` for each level in the data, fitted as odds against the first."""
+    """A probability `p[level]` for each level in the data, fitted as odds against the first.
 
-    discrete = categorical = True
+    Its formulas take, and its draws are, the positions of levels.
+    """
+
+    discrete = True
+    categorical = True
     support = "the levels seen in fitting"
-    levels: tuple[Any, ...] = ()
+    levels: tuple[Hashable, ...] = ()
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         return {f"p[{level}]": Parameter() for level in self.levels[1:]}
 
-    def resolve(self, columns: Sequence[str], levels: Sequence[Any] | None) -> Expert:
-        super().resolve(columns, levels)
-        resolved = Categorical()
+    @property
+    def _first_name(self) -> str:
+        """The name of the first level's probability, which is published but not fitted."""
+        return f"p[{self.levels[0]}]"
+
+    @property
+    def _odds(self) -> list[Value]:
+        """The odds of every level against the first."""
+        return [1.0, *self.settings.values()]
+
+    def resolve(self, columns: Sequence[str], levels: Sequence[Hashable] | None) -> Self:
+        resolved = super().resolve(columns, levels).bind({})
         resolved.levels = tuple(levels or ())
         resolved.settings = dict.fromkeys(resolved.parameters)
         return resolved
 
     def log_exactly(self, *y: Tensor) -> Tensor:
-        odds = list(self.settings.values())
-        chosen = sum(pt.eq(y[0], k + 1) * pt.log(value) for k, value in enumerate(odds))
-        return pt.switch((y[0] >= 0) & (y[0] <= len(odds)), chosen - pt.log1p(sum(odds)), -np.inf)
+        (position,) = y
+        later_odds = self._odds[1:]
+        log_odds = sum(
+            pt.eq(position, level) * pt.log(odds) for level, odds in enumerate(later_odds, start=1)
+        )
+        is_level = (position >= 0) & (position <= len(later_odds))
+        return pt.switch(is_level, log_odds - pt.log1p(sum(later_odds)), -np.inf)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        counts = np.bincount(y.astype(int), weights, len(self.levels)) + 0.5
+    def log_at_most(self, y: Tensor) -> Tensor:
+        reached = sum((y >= level) * odds for level, odds in enumerate(self._odds))
+        return pt.log(reached / sum(self._odds))
+
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        counts = np.bincount(y.astype(int), weights, len(self.levels)) + _PSEUDO_COUNT
         return dict(zip(self.parameters, counts[1:] / counts[0]))
 
     def published(self, values: dict[str, Array]) -> dict[str, Array]:
         total = 1 + sum(values.values())
-        return {f"p[{self.levels[0]}]": 1 / total} | {n: v / total for n, v in values.items()}
+        later = {name: odds / total for name, odds in values.items()}
+        return {self._first_name: 1 / total} | later
 
     def unpublished(self, values: dict[str, Any]) -> dict[str, Any]:
-        rest = {name: p for name, p in values.items() if name != f"p[{self.levels[0]}]"}
-        first = values.get(f"p[{self.levels[0]}]", 1 - sum(rest.values()))
-        if first <= 0 or abs(first + sum(rest.values()) - 1) > 1e-6:
+        later = {name: chance for name, chance in values.items() if name != self._first_name}
+        first = values.get(self._first_name, 1 - sum(later.values()))
+        if first <= 0 or abs(first + sum(later.values()) - 1) > _SUM_TOLERANCE:
             raise ModelError("Categorical's probabilities must be positive and add up to 1.")
-        return {name: p / first for name, p in rest.items()}
+        return {name: chance / first for name, chance in later.items()}
 
-    def for_values(self, values: Mapping[str, Any]) -> tuple[Expert, dict[str, Any]]:
-        chances = values.get("p")
+    def for_values(self, values: Mapping[str, Value]) -> tuple[Self, dict[str, Value]]:
         if values.keys() != {"p"}:
             raise ModelError(
                 "Categorical takes `p`, with a probability per level on its last axis."
             )
-        chances = pt.as_tensor(chances)
-        resolved = self.resolve(
-            [""], range(pt.get_vector_length(chances[(0,) * (chances.ndim - 1)]))
-        )
-        odds = (chances[..., k] / chances[..., 0] for k in count(1))
-        return resolved, dict(zip(resolved.parameters, odds))
-
-    def log_at_most(self, y: Tensor) -> Tensor:
-        """Of the levels' positions."""
-        odds = [1.0, *self.settings.values()]
-        return pt.log(sum((y >= k) * value for k, value in enumerate(odds)) / sum(odds))
+        chances = pt.as_tensor(values["p"])
+        first_row = chances[(0,) * (chances.ndim - 1)]
+        resolved = self.resolve([""], range(pt.get_vector_length(first_row)))
+        odds = {
+            name: chances[..., level] / chances[..., 0]
+            for level, name in enumerate(resolved.parameters, start=1)
+        }
+        return resolved, odds
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        odds = [1.0, *self.settings.values()]
-        return np.argmax([np.log(value) + rng.gumbel(size=size) for value in odds], axis=0)
+        """The level whose log odds are largest once Gumbel noise is added."""
+        return np.argmax([np.log(odds) + rng.gumbel(size=size) for odds in self._odds], axis=0)

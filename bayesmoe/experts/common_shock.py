@@ -1,126 +1,232 @@
-"""The integral over the component that joint gamma amounts share."""
+"""The integral over the component that joint gamma amounts share.
 
+It is log ∫₀¹ v^(shock − 1) e^(tilt · v) Πₖ (gapₖ + 1 − v)^powerₖ dv, with a gap and a power for
+each column k. The compiled functions take many such integrals, called elements, at once:
+`inputs` has the rows (shock, tilt, *gaps, *powers) and a column for each element. `out` has the
+value's row, and then a row for the derivative in each input.
+"""
+
+import numba
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts.program import Primitive
-from bayesmoe.experts.quadrature import unit_nodes
+from bayesmoe.experts.quadrature import UnitNodes, unit_nodes
 from bayesmoe.vectorised import cached, exp, log
 
+#: The rows of `inputs`. The powers follow the gaps.
+_SHOCK, _TILT, _GAPS = range(3)
+#: The rows of `nodes`. From `_LOG_GAPS` on there is room for each column's log(gap + 1 − v).
+_LOG_V, _V, _LOG_COMPLEMENT, _COMPLEMENT, _LOG_WEIGHT, _ONE, _LOG_GAPS = range(7)
+
+#: An element is out of range if its peak is sharper than the first, or if it falls off at an end
+#: by a power below the second.
 _SHARPEST = 1e6
-_SHARPNESSES = 7  # levels up to that, each e² sharper than the last
+_LEAST_POWER = 1e-290
+_OUT_OF_RANGE = -1
+#: The levels of difficulty up to `_SHARPEST`, each e² sharper than the last.
+_SHARPNESSES = 7
+#: Elements with features nearer to v = 1 than 1 / this have as many levels again, to themselves.
+_FAR_REACH = 1e4
+#: The measures of difficulty that `_grade` keeps.
+_MEASURES = 5
+#: Every fourth node comes near enough to the peak to keep exp in range.
+_PEAK_STRIDE = 4
+#: The log of a node's mass, over the peak's, below which it counts as 0.
+_LOG_NEGLIGIBLE = -100.0
+
+# With no reference counting of arrays, which would otherwise run for every element.
+_kernel = cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
 
 
 @cached(fastmath={"reassoc", "contract"}, _nrt=False)
-def _weigh(mass: Array, values: Array, row: int) -> float:
+def _weighted_sum(mass: Array, nodes: Array, row: int) -> float:
     total = 0.0
-    for n in range(len(mass)):
-        total += mass[n] * values[row, n]
+    for node in range(len(mass)):
+        total += mass[node] * nodes[row, node]
     return total
 
 
-@cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+@numba.njit(inline="always")
+def _column_count(inputs: Array) -> int:
+    return (len(inputs) - _GAPS) // 2
+
+
+@_kernel
 def _grade(inputs: Array, levels: Array, hardest: Array, out: Array) -> None:
-    """Sorts elements into levels of difficulty, which share the nodes that their hardest needs.
+    """Sort elements into `levels` of difficulty, which share the nodes that their hardest needs.
 
-    Columns of `hardest`: the largest sharpness, pull, reach, and inverse power at each end.
-    An element past the integral's range gets level −1, and NaN in `out`.
+    `hardest`, (levels, 5), gets the largest of these in each: the peak's sharpness; the reach
+    towards 0 and towards 1, as the odds out to which the integrand has features; and 1 over the
+    power by which it falls off at 0 and at 1. An element out of range gets NaN in `out`.
     """
-    size = len(inputs) // 2 - 1
-    for e in range(len(levels)):
-        shock, tilt, pull, end = inputs[0, e], inputs[1, e], 1.0, 1.0
-        reach, total = 1 + shock + tilt, shock + tilt
-        for k in range(size):
-            gap, power = inputs[2 + k, e], inputs[2 + size + k, e]
-            pull, total = pull + abs(power), total + gap + power
-            end, reach = (end + power, reach) if gap == 0 else (end, max(reach, 1 / gap))
-        sharpness = min(pull, shock + tilt)
-        if np.isfinite(total) and 0 <= sharpness < _SHARPEST and min(shock, end) > 1e-290:
-            levels[e] = level = int(log(1 + sharpness / 4) / 2) + _SHARPNESSES * (reach > 1e4)
-            for k, value in enumerate((sharpness, pull, reach, 1 / shock, 1 / end)):
-                hardest[level, k] = max(hardest[level, k], value)
+    columns = _column_count(inputs)
+    for element in range(len(levels)):
+        shock = inputs[_SHOCK, element]
+        tilt = inputs[_TILT, element]
+        left_reach = 1.0
+        right_reach = 1 + shock + tilt
+        right_power = 1.0
+        sum_of_inputs = shock + tilt
+        for column in range(columns):
+            gap = inputs[_GAPS + column, element]
+            power = inputs[_GAPS + columns + column, element]
+            left_reach += abs(power)
+            sum_of_inputs = sum_of_inputs + gap + power
+            if gap == 0:
+                right_power += power
+            else:
+                right_reach = max(right_reach, 1 / gap)
+        sharpness = min(left_reach, shock + tilt)
+        falls_off = min(shock, right_power) > _LEAST_POWER
+        if np.isfinite(sum_of_inputs) and 0 <= sharpness < _SHARPEST and falls_off:
+            level = int(log(1 + sharpness / 4) / 2)
+            if right_reach > _FAR_REACH:
+                level += _SHARPNESSES
+            levels[element] = level
+            measures = (sharpness, left_reach, right_reach, 1 / shock, 1 / right_power)
+            for position, measure in enumerate(measures):
+                hardest[level, position] = max(hardest[level, position], measure)
         else:
-            levels[e] = -1
-            for k in range(len(out)):
-                out[k, e] = np.nan
+            levels[element] = _OUT_OF_RANGE
+            for row in range(len(out)):
+                out[row, element] = np.nan
 
 
-@cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+@numba.njit(inline="always")
+def _fill_log_mass(inputs: Array, element: int, nodes: Array, mass: Array) -> None:
+    """Write the log of each node's term into `mass`, and each log(gap + 1 − v) into `nodes`."""
+    columns = _column_count(inputs)
+    shock = inputs[_SHOCK, element]
+    tilt = inputs[_TILT, element]
+    right_power = 1.0
+    for column in range(columns):
+        if inputs[_GAPS + column, element] == 0:
+            right_power += inputs[_GAPS + columns + column, element]
+    for node in range(len(mass)):
+        mass[node] = (
+            shock * nodes[_LOG_V, node]
+            + tilt * nodes[_V, node]
+            + right_power * nodes[_LOG_COMPLEMENT, node]
+            + nodes[_LOG_WEIGHT, node]
+        )
+    for column in range(columns):
+        gap = inputs[_GAPS + column, element]
+        power = inputs[_GAPS + columns + column, element]
+        if gap > 0:
+            for node in range(len(mass)):
+                nodes[_LOG_GAPS + column, node] = log(gap + nodes[_COMPLEMENT, node])
+            for node in range(len(mass)):
+                mass[node] += power * nodes[_LOG_GAPS + column, node]
+
+
+@numba.njit(inline="always")
+def _exponentiate(mass: Array) -> float:
+    """Turn logs into masses relative to about the largest, and return the log of that."""
+    peak = mass[0]
+    for node in range(0, len(mass), _PEAK_STRIDE):
+        peak = max(peak, mass[node])
+    for node in range(len(mass)):
+        mass[node] = exp(mass[node] - peak, _LOG_NEGLIGIBLE)
+    return peak
+
+
+@numba.njit(inline="always")
+def _fill_slopes(
+    inputs: Array, element: int, nodes: Array, mass: Array, scale: float, out: Array
+) -> None:
+    """Write the element's derivatives, which are means under `mass` × `scale`, into `out`."""
+    columns = _column_count(inputs)
+    out[1 + _SHOCK, element] = scale * _weighted_sum(mass, nodes, _LOG_V)
+    out[1 + _TILT, element] = scale * _weighted_sum(mass, nodes, _V)
+    # The smallest column's gap is 0 unless it has been widened for a tie.
+    tied = True
+    for column in range(columns):
+        if inputs[_GAPS + column, element] == 0:
+            tied = False
+    for column in range(columns):
+        gap = inputs[_GAPS + column, element]
+        power = inputs[_GAPS + columns + column, element]
+        inverse_gaps = 0.0
+        if tied:
+            for node in range(len(mass)):
+                inverse_gaps += mass[node] / (gap + nodes[_COMPLEMENT, node])
+        out[1 + _GAPS + column, element] = scale * power * inverse_gaps
+        log_row = _LOG_GAPS + column if gap > 0 else _LOG_COMPLEMENT
+        out[1 + _GAPS + columns + column, element] = scale * _weighted_sum(mass, nodes, log_row)
+
+
+@_kernel
 def _integrate(
     inputs: Array, levels: Array, level: int, nodes: Array, mass: Array, out: Array
 ) -> None:
-    """Fills `out` for the elements of one level.
+    """Fill `out` for the elements of one level. `mass` is room for a value per node."""
+    for element in range(len(levels)):
+        if levels[element] == level:
+            _fill_log_mass(inputs, element, nodes, mass)
+            peak = _exponentiate(mass)
+            total = _weighted_sum(mass, nodes, _ONE)
+            out[0, element] = peak + log(total)
+            _fill_slopes(inputs, element, nodes, mass, 1 / total, out)
 
-    Rows of `nodes`: log v, v, log(1 − v), 1 − v, log weight, 1, and room for each log(gap + 1 − v).
-    """
-    size, count = len(inputs) // 2 - 1, len(mass)
-    for e in range(len(levels)):
-        if levels[e] != level:
-            continue
-        shock, tilt, end, tied = inputs[0, e], inputs[1, e], 1.0, True
-        for k in range(size):
-            if inputs[2 + k, e] == 0:
-                end, tied = end + inputs[2 + size + k, e], False
-        for n in range(count):
-            mass[n] = shock * nodes[0, n] + tilt * nodes[1, n] + end * nodes[2, n] + nodes[4, n]
-        for k in range(size):
-            gap, power = inputs[2 + k, e], inputs[2 + size + k, e]
-            if gap > 0:
-                for n in range(count):
-                    nodes[6 + k, n] = log(gap + nodes[3, n])
-                for n in range(count):
-                    mass[n] += power * nodes[6 + k, n]
-        top = mass[0]
-        for n in range(0, count, 4):  # near enough to the peak to keep exp in range
-            top = max(top, mass[n])
-        for n in range(count):
-            mass[n] = exp(mass[n] - top, -100.0)
-        total = _weigh(mass, nodes, 5)
-        out[0, e], scale = top + log(total), 1 / total
-        out[1, e], out[2, e] = scale * _weigh(mass, nodes, 0), scale * _weigh(mass, nodes, 1)
-        for k in range(size):
-            gap, slope = inputs[2 + k, e], 0.0
-            for n in range(count if tied else 0):
-                slope += mass[n] / (gap + nodes[3, n])
-            out[3 + k, e] = scale * inputs[2 + size + k, e] * slope
-            out[3 + size + k, e] = scale * _weigh(mass, nodes, 6 + k if gap > 0 else 2)
+
+def _node_table(nodes: UnitNodes, columns: int) -> Array:
+    """The nodes in the rows that `_integrate` reads."""
+    table = np.ones((_LOG_GAPS + columns, len(nodes.log_v)))
+    table[_LOG_V] = nodes.log_v
+    table[_V] = np.exp(nodes.log_v)
+    table[_LOG_COMPLEMENT] = nodes.log_complement
+    table[_COMPLEMENT] = np.exp(nodes.log_complement)
+    table[_LOG_WEIGHT] = nodes.log_weights
+    return table
 
 
 def _shock_integral(*inputs: Array) -> list[Array]:
-    """log ∫₀¹ v^(shock − 1) e^(tilt · v) Πₖ (gapₖ + 1 − v)^powerₖ dv, and its derivatives.
+    """The log integral and its derivatives, for (shock, tilt, *gaps, *powers) that broadcast.
 
-    Takes (shock, tilt, *gaps, *powers). The derivatives are the E-step of the paper's EM: the
-    expected shared component, and the expected logarithm of every component. Only at a tie do the
-    gaps depend on the parameters, so only there are their derivatives worked out.
+    The derivatives are the E-step of the paper's EM: the expected shared component, and the
+    expected logarithm of every component. Only at a tie do the gaps depend on the parameters, so
+    only there are their derivatives worked out.
     """
-    shape, size = np.broadcast(*inputs).shape, len(inputs) // 2 - 1
-    stacked, out = np.empty((len(inputs), *shape)), np.empty((1 + len(inputs), *shape))
-    for k, values in enumerate(inputs):
-        stacked[k] = values
-    flat, results = stacked.reshape(len(stacked), -1), out.reshape(len(out), -1)
-    levels, hardest = np.empty(flat.shape[1], np.intp), np.zeros((2 * _SHARPNESSES, 5))
-    _grade(flat, levels, hardest, results)
-    for level, (sharpness, pull, reach, left, right) in enumerate(hardest.tolist()):
-        if pull:
-            log_v, log_w, weights = unit_nodes(
-                sharpness, (np.log(pull), np.log(reach)), (1 / left, 1 / right)
-            )
-            nodes = np.ones((6 + size, len(weights)))
-            nodes[:5] = log_v, np.exp(log_v), log_w, np.exp(log_w), weights
-            _integrate(flat, levels, level, nodes, np.empty(len(weights)), results)
+    shape = np.broadcast(*inputs).shape
+    columns = (len(inputs) - _GAPS) // 2
+    stacked = np.empty((len(inputs), *shape))
+    for row, values in enumerate(inputs):
+        stacked[row] = values
+    out = np.empty((1 + len(inputs), *shape))
+    flat_inputs = stacked.reshape(len(stacked), -1)
+    flat_out = out.reshape(len(out), -1)
+
+    levels = np.empty(flat_inputs.shape[1], np.intp)
+    hardest = np.zeros((2 * _SHARPNESSES, _MEASURES))
+    _grade(flat_inputs, levels, hardest, flat_out)
+    for level, measures in enumerate(hardest.tolist()):
+        sharpness, left_reach, right_reach, left_inverse_power, right_inverse_power = measures
+        if left_reach == 0:  # no element is of this level
+            continue
+        nodes = unit_nodes(
+            sharpness,
+            reach=(np.log(left_reach), np.log(right_reach)),
+            powers=(1 / left_inverse_power, 1 / right_inverse_power),
+        )
+        mass = np.empty(len(nodes.log_v))
+        _integrate(flat_inputs, levels, level, _node_table(nodes, columns), mass, flat_out)
     return list(out)
 
 
-def _native_integral(shock: Tensor, tilt: Tensor, *rest: Tensor) -> Tensor:
-    """The same on fixed nodes, which serve shapes from 0.02 to a few hundred."""
-    log_v, log_w, weights = unit_nodes(150, (6, 14), (0.02, 0.02))
-    logs = shock[..., None] * log_v + tilt[..., None] * np.exp(log_v) + (log_w + weights)
-    for gap, power in zip(rest, rest[len(rest) // 2 :]):
+def _native_integral(shock: Tensor, tilt: Tensor, *gaps_and_powers: Tensor) -> Tensor:
+    """The log integral on fixed nodes, which serve shapes from 0.02 to a few hundred."""
+    nodes = unit_nodes(sharpness=150, reach=(6, 14), powers=(0.02, 0.02))
+    columns = len(gaps_and_powers) // 2
+    logs = shock[..., None] * nodes.log_v + tilt[..., None] * np.exp(nodes.log_v)
+    logs += nodes.log_complement + nodes.log_weights
+    for gap, power in zip(gaps_and_powers[:columns], gaps_and_powers[columns:]):
         apart = gap[..., None] > 0
-        near = pt.log(pt.switch(apart, gap[..., None], 1.0) + np.exp(log_w))
-        logs += power[..., None] * pt.switch(apart, near, log_w)
+        log_if_apart = pt.log(pt.switch(apart, gap[..., None], 1.0) + np.exp(nodes.log_complement))
+        logs += power[..., None] * pt.switch(apart, log_if_apart, nodes.log_complement)
     return pt.logsumexp(logs, -1)
 
 
+#: The log integral, as a function of (shock, tilt, *gaps, *powers).
 log_shock_integral = Primitive(_shock_integral, native=_native_integral)

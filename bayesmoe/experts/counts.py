@@ -1,27 +1,40 @@
 """Experts for claim counts."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
 from bayesmoe.arrays import Array, Tensor
-from bayesmoe.experts.base import Expert
 from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.poisson_terms import log_poisson_terms
 from bayesmoe.experts.program import is_native
 from bayesmoe.experts.special import log_beta_cdf, log_gamma_cdf, log_gamma_sf, log_rising
 from bayesmoe.experts.univariate import CountExpert
 
+#: A sample with no claims is guessed at as if it had this many in all, so that its log is finite.
+_LEAST_CLAIMS = 0.1
+#: Limits that keep a guess, which is only a start, away from degenerate distributions.
+_GUESSED_DISPERSIONS = (0.05, 50)
+_LEAST_GUESSED_SHAPE = 0.1
+_LARGEST_GUESSED_SHAPE = 20
+_GUESSED_CHANCES = (1e-3, 0.999)
+_GUESSED_POWERS = (0.1, 5)
+#: Stands for no trials at all, as a divisor.
+_LEAST_TRIALS = 1e-300
+
 
 def mean_and_dispersion(y: Array, weights: Array) -> tuple[float, float]:
     """A count's mean, kept above 0, and its variance over that mean, kept moderate."""
-    mean = max(np.average(y, weights=weights), 0.1 / max(weights.sum(), 1))
-    return mean, np.clip(np.average((y - mean) ** 2, weights=weights) / mean, 0.05, 50)
+    mean = max(np.average(y, weights=weights), _LEAST_CLAIMS / max(weights.sum(), 1))
+    variance = np.average((y - mean) ** 2, weights=weights)
+    return mean, np.clip(variance / mean, *_GUESSED_DISPERSIONS)
 
 
-def _from_factorial(k: int, factorial_moment: Any) -> Array:
+def _raw_moment(k: int, factorial_moment: Callable[[int], Array]) -> Array:
+    """E[Yᵏ], from the function that gives E[Y (Y − 1) … (Y − n + 1)] for each n."""
     return sum(special.stirling2(k, n, exact=True) * factorial_moment(n) for n in range(1, k + 1))
 
 
@@ -40,14 +53,15 @@ class Poisson(CountExpert):
     def log_sf(self, y: Tensor) -> Tensor:
         return log_gamma_cdf(y + 1, self.mean)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        return {"mean": mean_and_dispersion(y, weights)[0]}
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        mean, _ = mean_and_dispersion(y, weights)
+        return {"mean": mean}
 
-    def thinned(self, share: Array) -> Expert:
+    def thinned(self, share: Array) -> Self:
         return self.exposed(share)
 
     def moment(self, k: int) -> Array:
-        return _from_factorial(k, lambda n: self.mean**n)
+        return _raw_moment(k, lambda n: self.mean**n)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.poisson(self.mean, size)
@@ -62,8 +76,8 @@ class NegativeBinomial(CountExpert):
 
     def log_density(self, y: Tensor) -> Tensor:
         odds = self.mean / self.shape
-        ways = log_rising(self.shape, y) - pt.gammaln(y + 1)
-        return ways + y * pt.log(odds) - (self.shape + y) * pt.log1p(odds)
+        log_ways = log_rising(self.shape, y) - pt.gammaln(y + 1)
+        return log_ways + y * pt.log(odds) - (self.shape + y) * pt.log1p(odds)
 
     def log_cdf(self, y: Tensor) -> Tensor:
         return log_beta_cdf(self.shape, y + 1, self.shape / self.mean)
@@ -71,16 +85,17 @@ class NegativeBinomial(CountExpert):
     def log_sf(self, y: Tensor) -> Tensor:
         return log_beta_cdf(y + 1, self.shape, self.mean / self.shape)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
         mean, dispersion = mean_and_dispersion(y, weights)
-        return {"mean": mean, "shape": max(mean / max(dispersion - 1, mean / 20), 0.1)}
+        overdispersion = max(dispersion - 1, mean / _LARGEST_GUESSED_SHAPE)
+        return {"mean": mean, "shape": max(mean / overdispersion, _LEAST_GUESSED_SHAPE)}
 
-    def thinned(self, share: Array) -> Expert:
+    def thinned(self, share: Array) -> Self:
         return self.exposed(share)
 
     def moment(self, k: int) -> Array:
         odds = self.mean / self.shape
-        return _from_factorial(k, lambda n: special.poch(self.shape, n) * odds**n)
+        return _raw_moment(k, lambda n: special.poch(self.shape, n) * odds**n)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.poisson(rng.gamma(self.shape, self.mean / self.shape, size))
@@ -98,8 +113,8 @@ class Binomial(CountExpert):
 
     def log_density(self, y: Tensor) -> Tensor:
         failures = pt.maximum(self.trials - y, 0)
-        ways = pt.gammaln(self.trials + 1) - pt.gammaln(y + 1) - pt.gammaln(failures + 1)
-        logs = ways + y * pt.log(self.p) + failures * pt.log1p(-self.p)
+        log_ways = pt.gammaln(self.trials + 1) - pt.gammaln(y + 1) - pt.gammaln(failures + 1)
+        logs = log_ways + y * pt.log(self.p) + failures * pt.log1p(-self.p)
         return pt.switch(y <= self.trials, logs, -np.inf)
 
     def log_cdf(self, y: Tensor) -> Tensor:
@@ -110,11 +125,12 @@ class Binomial(CountExpert):
         logs = log_beta_cdf(y + 1, pt.maximum(self.trials - y, 1), self.p / (1 - self.p))
         return pt.switch(y < self.trials, logs, -np.inf)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        return {"p": np.clip(weights @ y / max(np.sum(weights * self.trials), 1e-300), 1e-3, 0.999)}
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        trials = max(np.sum(weights * self.trials), _LEAST_TRIALS)
+        return {"p": np.clip(weights @ y / trials, *_GUESSED_CHANCES)}
 
     def moment(self, k: int) -> Array:
-        return _from_factorial(k, lambda n: special.perm(self.trials, n) * self.p**n)
+        return _raw_moment(k, lambda n: special.perm(self.trials, n) * self.p**n)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.binomial(np.asarray(self.trials, int), self.p, size)
@@ -136,12 +152,15 @@ class GammaCount(CountExpert):
     def log_sf(self, y: Tensor) -> Tensor:
         return log_gamma_cdf((y + 1) * self.shape, self.rate)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """Matches the moments that hold over many renewals. Over few, starts at Poisson."""
         mean, dispersion = mean_and_dispersion(y, weights)
         shape = self._shape_for(dispersion) if mean > 1 else 1.0
-        return {"shape": shape, "rate": max(mean * shape + (shape - 1) / 2, mean * shape / 2)}
+        rate = mean * shape + (shape - 1) / 2
+        return {"shape": shape, "rate": max(rate, mean * shape / 2)}
 
     def _shape_for(self, dispersion: float) -> float:
+        """The shape at which a long count has this variance over its mean."""
         return 1 / dispersion
 
 
@@ -154,7 +173,8 @@ class ErlangCount(GammaCount):
         if is_native():
             return super().log_density(y)
         first = y * self.shape
-        return log_poisson_terms(pt.log(self.rate), 1.0, first, first + self.shape - 1) - self.rate
+        last = first + self.shape - 1
+        return log_poisson_terms(pt.log(self.rate), 1.0, first, last) - self.rate
 
     def _shape_for(self, dispersion: float) -> float:
         return max(1, round(1 / dispersion))
@@ -171,6 +191,7 @@ class ConwayMaxwellPoisson(CountExpert):
     timed = "rate"
 
     def _log_range(self, low: Tensor, high: Tensor) -> Tensor:
+        """The log of the sum of the masses from `low` to `high`, before they are normalised."""
         return log_poisson_terms(pt.log(self.rate), self.dispersion, low, high)
 
     def log_density(self, y: Tensor) -> Tensor:
@@ -183,7 +204,9 @@ class ConwayMaxwellPoisson(CountExpert):
     def log_sf(self, y: Tensor) -> Tensor:
         return self._log_range(y + 1, np.inf) - self._log_range(0.0, np.inf)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """For a large mean, rate^(1 / dispersion) is about mean + (1 − 1 / dispersion) / 2."""
         mean, dispersion = mean_and_dispersion(y, weights)
-        power = np.clip(1 / dispersion, 0.1, 5) if mean > 1 else 1.0
-        return {"rate": max(mean + (1 - 1 / power) / 2, mean / 2) ** power, "dispersion": power}
+        power = np.clip(1 / dispersion, *_GUESSED_POWERS) if mean > 1 else 1.0
+        root_of_rate = max(mean + (1 - 1 / power) / 2, mean / 2)
+        return {"rate": root_of_rate**power, "dispersion": power}

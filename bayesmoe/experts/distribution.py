@@ -7,24 +7,35 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 
+#: A search that passes this reports `inf`.
+_FURTHEST = 1e300
+#: How fast a search widens. Counts are mostly small, and amounts may be of any order.
+_COUNT_GROWTH = 2
+_AMOUNT_GROWTH = 16
 
+
+def _lower_order_part(cumulants: Sequence[Array], moments: Sequence[Array], n: int) -> Array:
+    """mₙ₊₁ − κₙ₊₁ = Σₖ C(n, k) κₖ₊₁ mₙ₋ₖ over k < n, from the first n cumulants and moments."""
+    return sum(comb(n, k) * cumulants[k] * moments[n - k - 1] for k in range(n))
+
+
+@np.errstate(all="ignore")
 def cumulants_from_moments(moments: Sequence[Array]) -> list[Array]:
     """κ₁, κ₂, … from the raw moments m₁, m₂, …. One that does not exist is `inf`."""
-    cumulants: list[Array] = []
-    with np.errstate(all="ignore"):
-        for n, moment in enumerate(moments):
-            lower = sum(comb(n, k) * cumulants[k] * moments[n - k - 1] for k in range(n))
-            cumulants.append(np.where(np.isfinite(moment), moment - lower, np.inf) if n else moment)
+    cumulants = list(moments[:1])
+    for position, moment in enumerate(moments[1:], start=1):
+        cumulant = moment - _lower_order_part(cumulants, moments, position)
+        cumulants.append(np.where(np.isfinite(moment), cumulant, np.inf))
     return cumulants
 
 
+@np.errstate(all="ignore")
 def moments_from_cumulants(cumulants: Sequence[Array]) -> list[Array]:
     """The inverse of `cumulants_from_moments`."""
     moments: list[Array] = []
-    with np.errstate(all="ignore"):
-        for n, cumulant in enumerate(cumulants):
-            lower = sum(comb(n, k) * cumulants[k] * moments[n - k - 1] for k in range(n))
-            moments.append(np.where(np.isfinite(cumulant), cumulant + lower, np.inf))
+    for position, cumulant in enumerate(cumulants):
+        moment = cumulant + _lower_order_part(cumulants, moments, position)
+        moments.append(np.where(np.isfinite(cumulant), moment, np.inf))
     return moments
 
 
@@ -39,8 +50,9 @@ def times(weight: Array, value: Array) -> Array:
 class Distribution:
     """An array of distributions on the real line. Arguments broadcast against its parameters."""
 
-    #: Whether it takes only whole values, and whether it can be negative.
+    #: Whether it takes only whole values.
     discrete = False
+    #: Whether it can be negative.
     signed = False
 
     def cumulants(self, order: int) -> list[Array]:
@@ -74,20 +86,47 @@ class Distribution:
         """
         at_zero = np.asarray(reached(np.float64(0.0)))
         sign = np.where(at_zero & self.signed, -1.0, 1.0)
-        settled = at_zero & (not self.signed)
+        is_zero = at_zero & (not self.signed)
 
-        def beyond(size: Array) -> Array:
-            return settled | (reached(sign * size) == (sign > 0))
+        def is_past(distance: Array) -> Array:
+            """Whether the answer lies within that distance of 0."""
+            return is_zero | (reached(sign * distance) == (sign > 0))
 
-        high = np.ones(at_zero.shape)
-        while not (found := beyond(high) | (high > 1e300)).all():
-            high = np.where(found, high, high * (2 if self.discrete else 16))
-        low = np.where(high > 1, high / (2 if self.discrete else 16), 0.0)
-        whole = (lambda x: x.astype(np.int64)) if self.discrete else (lambda x: x.view(np.int64))
-        real = (lambda n: n.astype(float)) if self.discrete else (lambda n: n.view(float))
-        below, above = whole(np.where(settled, high, low)), whole(high)
-        while (above - below > 1).any():
-            middle = np.asarray(above - (above - below) // 2)
-            passed = beyond(real(middle))
-            below, above = np.where(passed, below, middle), np.where(passed, middle, above)
-        return np.where(settled, 0.0, np.where(high > 1e300, np.inf, sign * real(above)))
+        growth = _COUNT_GROWTH if self.discrete else _AMOUNT_GROWTH
+        high = _widen(is_past, at_zero.shape, growth)
+        low = np.where(high > 1, high / growth, 0.0)
+        distance = _bisect(is_past, np.where(is_zero, high, low), high, self.discrete)
+        found = np.where(high > _FURTHEST, np.inf, sign * distance)
+        return np.where(is_zero, 0.0, found)
+
+
+def _widen(holds: Callable[[Array], Array], shape: tuple[int, ...], growth: int) -> Array:
+    """The first power of `growth` at which a condition holds, or that is past `_FURTHEST`."""
+    high = np.ones(shape)
+    while True:
+        found = holds(high) | (high > _FURTHEST)
+        if found.all():
+            return high
+        high = np.where(found, high, high * growth)
+
+
+def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, whole: bool) -> Array:
+    """The least float in (low, high] at which a condition holds, or the least `whole` number.
+
+    Floats from 0 up are in the order of their bits read as integers, so both bisect integers.
+    """
+
+    def to_integers(floats: Array) -> Array:
+        return floats.astype(np.int64) if whole else floats.view(np.int64)
+
+    def to_floats(integers: Array) -> Array:
+        return integers.astype(float) if whole else integers.view(float)
+
+    below = to_integers(low)
+    above = to_integers(high)
+    while (above - below > 1).any():
+        middle = np.asarray(above - (above - below) // 2)
+        passed = holds(to_floats(middle))
+        below = np.where(passed, below, middle)
+        above = np.where(passed, middle, above)
+    return to_floats(above)

@@ -1,12 +1,16 @@
 """What experts for several columns have in common."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any, Self
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.base import Expert
-from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.parameters import Parameter, Value
+from bayesmoe.experts.univariate import Univariate
+
+#: The most columns that are inferred from the names of parameters alone.
+_MOST_NAMED_COLUMNS = 10
 
 
 class JointExpert(Expert, abstract=True):
@@ -20,21 +24,31 @@ class JointExpert(Expert, abstract=True):
     size = 2
 
     def __init__(self, *values: Any, **named: Any) -> None:
-        while self.size < 10 and not named.keys() <= self.parameters.keys():
-            self.size += 1
-        if not named.keys() <= self.parameters.keys():
-            self.size = 2
+        size = self._size_for(named)
+        if size != self.size:
+            self.size = size
         super().__init__(*values, **named)
+
+    def _size_for(self, names: Collection[str]) -> int:
+        """The fewest columns from `size` up that have all these parameters, or else `size`."""
+        for size in range(self.size, _MOST_NAMED_COLUMNS + 1):
+            if set(names) <= self.parameters_for(size).keys():
+                return size
+        return self.size
 
     @property
     def parameters(self) -> dict[str, Parameter]:
         return self.parameters_for(self.size)
 
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return (self.size,)
+
     def parameters_for(self, size: int) -> dict[str, Parameter]:
         """The parameters for that many columns."""
         raise NotImplementedError
 
-    def resolve(self, columns: Sequence[str], levels: Sequence[Any] | None) -> Expert:
+    def resolve(self, columns: Sequence[str], levels: Sequence[Hashable] | None) -> Self:
         resolved = self.bind({})
         resolved.size = len(columns)
         if len(columns) < 2 or not self.arguments().keys() <= resolved.parameters.keys():
@@ -42,14 +56,19 @@ class JointExpert(Expert, abstract=True):
         resolved.settings = {name: self.settings.get(name) for name in resolved.parameters}
         return resolved
 
-    def for_values(self, values: Mapping[str, Any]) -> tuple[Expert, dict[str, Any]]:
-        sizes = (n for n in range(self.size, 11) if values.keys() <= self.parameters_for(n).keys())
-        return self.resolve([""] * next(sizes, self.size), None), dict(values)
+    def for_values(self, values: Mapping[str, Value]) -> tuple[Self, dict[str, Value]]:
+        unnamed_columns = [""] * self._size_for(values)
+        return self.resolve(unnamed_columns, None), dict(values)
 
-    def total(self, columns: Sequence[int]) -> list[Expert]:
-        """Independent one-column experts that add up to the sum of these columns."""
+    def total(self, columns: Sequence[int]) -> list[Univariate]:
+        """Independent one-column experts that add up to the sum of the columns at these places."""
         raise NotImplementedError
 
     def covariance(self, first: int, second: int) -> Array:
         """The covariance of two different columns."""
         raise NotImplementedError
+
+
+def present_columns(y: Sequence[object]) -> list[int]:
+    """The places of the arguments of a joint `log_exactly` that are not missing."""
+    return [column for column, value in enumerate(y) if value is not None]

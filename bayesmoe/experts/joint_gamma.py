@@ -1,8 +1,8 @@
 """Gamma amounts that share a common shock (Hu, Murphy and O'Hagan)."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import reduce
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -11,12 +11,16 @@ from scipy import special
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.amounts import Gamma
-from bayesmoe.experts.base import Expert
 from bayesmoe.experts.common_shock import log_shock_integral
-from bayesmoe.experts.joint import JointExpert
-from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.joint import JointExpert, present_columns
+from bayesmoe.experts.parameters import Parameter, Value
+from bayesmoe.experts.univariate import SMALLEST_AMOUNT, Univariate
 
+#: The most by which tied values are read as lying above the shock's reach, as a share of it.
 _TIE_GAP = 1e-4
+#: A guess of the shock's shape is kept between these shares of the least of the columns' shapes,
+#: so that every part starts with a positive one.
+_GUESSED_SHOCK_SHARES = (0.1, 0.8)
 
 
 class MultivariateGamma(JointExpert):
@@ -31,66 +35,96 @@ class MultivariateGamma(JointExpert):
 
     def parameters_for(self, size: int) -> dict[str, Parameter]:
         shapes = {
-            f"alpha{k + 1}": Parameter(width=1.5, spread=-2, additive=True) for k in range(size + 1)
+            f"alpha{number}": Parameter(width=1.5, spread=-2, additive=True)
+            for number in range(1, size + 2)
         }
         return shapes | {"beta": Parameter(additive=True)}
 
-    def _parts(self) -> tuple[list[Any], Any, Any]:
-        *own, shock, beta = self.settings.values()
-        return own, shock, beta
+    def _shapes(self, columns: Sequence[int]) -> list[Value]:
+        """The shapes of the parts that these columns do not share."""
+        return [self.settings[f"alpha{column + 1}"] for column in columns]
+
+    @property
+    def _shock_shape(self) -> Value:
+        return self.settings[f"alpha{self.size + 1}"]
+
+    @property
+    def _rate(self) -> Value:
+        return self.settings["beta"]
 
     def covers(self, y: Array) -> Array:
         return Gamma().covers(y)
 
     def log_exactly(self, *y: Tensor) -> Tensor:
-        own, shock, beta = self._parts()
-        seen = [k for k, value in enumerate(y) if value is not None]
-        if len(seen) == 1:
-            return self.total(seen)[0].log_exactly(y[seen[0]])
-        values, shapes = [y[k] for k in seen], [own[k] for k in seen]
+        """The shock is at most the least value, and is integrated out as a share of that."""
+        present = present_columns(y)
+        values = [y[column] for column in present]
+        if len(present) == 1:
+            (margin,) = self.total(present)
+            return margin.log_exactly(*values)
+        shapes = self._shapes(present)
+        shock = self._shock_shape
         least = reduce(pt.minimum, values)
-        tied = [pt.cast(pt.eq(value, least), "float64") for value in values]
-        # At a tie the density is infinite once this exponent reaches 0.
-        exponent = 1 + sum(tie * (shape - 1) for tie, shape in zip(tied, shapes))
-        closeness = pt.tanh(pt.maximum(1 - 2 * exponent, 0.0)) * (sum(tied) > 1)
-        gaps = [(v - least) / least + _TIE_GAP * tie * closeness**3 for v, tie in zip(values, tied)]
-        tilt, total = (len(seen) - 1) * beta * least, shock + sum(shapes)
-        integral = log_shock_integral(shock, tilt, *gaps, *(shape - 1 for shape in shapes))
-        front = total * pt.log(beta) - sum(pt.gammaln(shape) for shape in [shock, *shapes])
-        return front + (total - len(seen)) * pt.log(least) - beta * sum(values) + integral
+        tilt = (len(present) - 1) * self._rate * least
+        powers = [shape - 1 for shape in shapes]
+        log_integral = log_shock_integral(shock, tilt, *_gaps(values, least, powers), *powers)
+        total_shape = shock + sum(shapes)
+        log_gammas = sum(pt.gammaln(shape) for shape in [shock, *shapes])
+        log_constant = total_shape * pt.log(self._rate) - log_gammas
+        log_scale = (total_shape - len(present)) * pt.log(least)
+        return log_constant + log_scale - self._rate * sum(values) + log_integral
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """The margins' geometric mean rate, and the shock that gives their mean covariance."""
         margins = [Gamma().guess(column, weights) for column in y]
-        beta = np.exp(np.mean([np.log(m["shape"] / m["mean"]) for m in margins]))
-        shapes = beta * np.array([m["mean"] for m in margins])
-        covariance = np.cov(y, aweights=weights, bias=True)[np.triu_indices(len(y), 1)].mean()
-        shock = np.clip(covariance * beta**2, 0.1 * shapes.min(), 0.8 * shapes.min())
-        return dict(zip(self.parameters, [*(shapes - shock), shock, beta]))
+        rate = np.exp(np.mean([np.log(margin["shape"] / margin["mean"]) for margin in margins]))
+        shapes = rate * np.array([margin["mean"] for margin in margins])
+        covariances = np.cov(y, aweights=weights, bias=True)[np.triu_indices(len(y), 1)]
+        least, most = (share * shapes.min() for share in _GUESSED_SHOCK_SHARES)
+        shock = np.clip(covariances.mean() * rate**2, least, most)
+        return dict(zip(self.parameters, [*(shapes - shock), shock, rate]))
 
     def latent_information(self) -> Array:
-        own, shock, _ = self._parts()
-        shapes = np.array(np.broadcast_arrays(*own, shock))
+        """That of the independent gamma parts, in their log shapes and then their log rate."""
+        shapes = np.array(np.broadcast_arrays(*self._shapes(range(self.size)), self._shock_shape))
         information = np.zeros((len(shapes) + 1, len(shapes) + 1, *shapes.shape[1:]))
-        for k, shape in enumerate(shapes):
-            information[k, k] = shape**2 * special.polygamma(1, shape)
-            information[k, -1] = information[-1, k] = -shape
+        for part, shape in enumerate(shapes):
+            information[part, part] = shape**2 * special.polygamma(1, shape)
+            information[part, -1] = information[-1, part] = -shape
         information[-1, -1] = shapes.sum(0)
         return information
 
-    def total(self, columns: Sequence[int]) -> list[Expert]:
-        own, shock, beta = self._parts()
-        shape = sum(own[k] for k in columns)
-        pieces = [(shape + shock, 1)] if len(columns) == 1 else [(shape, 1), (shock, len(columns))]
-        return [Gamma().bind({"mean": times * a / beta, "shape": a}) for a, times in pieces]
+    def total(self, columns: Sequence[int]) -> list[Univariate]:
+        unshared = sum(self._shapes(columns))
+        if len(columns) == 1:
+            return [self._gamma(unshared + self._shock_shape)]
+        return [self._gamma(unshared), self._gamma(self._shock_shape, multiple=len(columns))]
+
+    def _gamma(self, shape: Value, multiple: int = 1) -> Gamma:
+        """A multiple of a gamma variable of the common rate."""
+        return Gamma().bind({"mean": multiple * shape / self._rate, "shape": shape})
 
     def covariance(self, first: int, second: int) -> Array:
-        _, shock, beta = self._parts()
-        return shock / beta**2
+        return self._shock_shape / self._rate**2
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        own, shock, beta = self._parts()
-        parts = np.array([rng.gamma(shape, 1 / beta, size) for shape in own])
-        return np.maximum(parts + rng.gamma(shock, 1 / beta, size), 1e-300)
+        scale = 1 / self._rate
+        parts = [rng.gamma(shape, scale, size) for shape in self._shapes(range(self.size))]
+        shock = rng.gamma(self._shock_shape, scale, size)
+        return np.maximum(np.array(parts) + shock, SMALLEST_AMOUNT)
+
+
+def _gaps(values: list[Tensor], least: Tensor, powers: list[Tensor]) -> list[Tensor]:
+    """How far each value is above the least, as a share of it, with ties moved off the pole."""
+    is_least = [pt.cast(pt.eq(value, least), "float64") for value in values]
+    is_tie = sum(is_least) > 1
+    # At a tie the density is infinite once this exponent reaches 0. The gap opens smoothly from ½.
+    exponent = 1 + sum(chosen * power for chosen, power in zip(is_least, powers))
+    closeness = pt.tanh(pt.maximum(1 - 2 * exponent, 0.0)) * is_tie
+    return [
+        (value - least) / least + _TIE_GAP * chosen * closeness**3
+        for value, chosen in zip(values, is_least)
+    ]
 
 
 class BivariateGamma(MultivariateGamma):
@@ -99,7 +133,7 @@ class BivariateGamma(MultivariateGamma):
     def parameters_for(self, size: int) -> dict[str, Parameter]:
         return super().parameters_for(2)
 
-    def resolve(self, columns: Sequence[str], levels: Sequence[Any] | None) -> Expert:
+    def resolve(self, columns: Sequence[str], levels: Sequence[Hashable] | None) -> Self:
         if len(columns) != 2:
             raise ModelError(
                 f"BivariateGamma covers two columns, not {tuple(columns)}. "

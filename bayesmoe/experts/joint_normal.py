@@ -1,8 +1,11 @@
-"""Jointly normal and lognormal columns, with a full covariance."""
+"""Jointly normal and lognormal columns, with a full covariance.
+
+Columns i and j are counted from 0 here, and from 1 in the names of parameters.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,30 +13,46 @@ import pytensor.tensor as pt
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.amounts import LogNormal, Normal
-from bayesmoe.experts.base import Expert
-from bayesmoe.experts.joint import JointExpert
-from bayesmoe.experts.parameters import Parameter, Shared
+from bayesmoe.experts.joint import JointExpert, present_columns
+from bayesmoe.experts.parameters import Parameter, Shared, Value
 from bayesmoe.experts.special import LOG_ROOT_TWO_PI
+from bayesmoe.experts.univariate import Univariate
 
-type Matrix = list[list[Any]]  # lower triangle, of arrays or tensors alike
+#: The rows of a matrix's lower triangle, with its diagonal.
+type LowerTriangle = list[list[Value]]
+
+#: Guessed correlations are shrunk by this, so that collinear columns start from a valid matrix.
+_GUESS_SHRINKAGE = 0.99
 
 
 def _rho(i: int, j: int) -> str:
+    """The name of the correlation of two columns."""
     return f"rho{min(i, j) + 1}_{max(i, j) + 1}"
 
 
-def _needed(i: int, j: int) -> set[str]:
+def _later_correlations(size: int) -> list[str]:
+    """The correlations that leave out the first column. Only they differ from the partial ones."""
+    return [_rho(i, j) for i, j in combinations(range(1, size), 2)]
+
+
+def _determining(i: int, j: int) -> set[str]:
     """The parameters on which the correlation of columns i < j depends."""
     return {_rho(*pair) for pair in combinations([*range(i + 1), j], 2)}
 
 
-def _cholesky(matrix: Matrix) -> Matrix:
-    factor: Matrix = []
-    for i, row in enumerate(matrix):
-        factor.append([])
-        for j, entry in enumerate(row):
-            rest = entry - sum(factor[i][k] * factor[j][k] for k in range(j))
-            factor[i].append(rest**0.5 if i == j else rest / factor[j][j])
+def _dot(first: Sequence[Value], second: Sequence[Value]) -> Value:
+    """The sum of the products of two rows, as far as the shorter goes."""
+    return sum(left * right for left, right in zip(first, second))
+
+
+def _cholesky(matrix: LowerTriangle) -> LowerTriangle:
+    factor: LowerTriangle = []
+    for entries in matrix:
+        row: list[Value] = []
+        for entry, earlier_row in zip(entries, factor):
+            row.append((entry - _dot(row, earlier_row)) / earlier_row[-1])
+        row.append((entries[-1] - _dot(row, row)) ** 0.5)
+        factor.append(row)
     return factor
 
 
@@ -48,111 +67,149 @@ class MultivariateNormal(JointExpert):
     margin: type[Normal] | type[LogNormal] = Normal
     signed = True
     support = "finite numbers"
-    #: The correlations that are held as they are.
+    #: The correlations that are held as they are, and not as partial ones.
     direct: frozenset[str] = frozenset()
 
-    def measured(self, period: float, papers: bool) -> Expert:
-        later = [_rho(i, j) for i, j in combinations(range(1, self.size), 2)]
-        changed = self.bind({})
-        changed.direct = frozenset(
-            name for name in later if isinstance(self.settings[name], float | Shared)
-        )
-        return changed if changed.direct and not papers else self
+    @property
+    def _pairs(self) -> list[tuple[int, int]]:
+        return list(combinations(range(self.size), 2))
 
-    def for_values(self, values: Mapping[str, Any]) -> tuple[Expert, dict[str, Any]]:
-        resolved: Any = super().for_values(values)[0]
-        resolved.direct = frozenset(_rho(i, j) for i, j in combinations(range(1, resolved.size), 2))
-        return resolved, dict(values)
+    def measured(self, period: float, papers: bool) -> Self:
+        direct = frozenset(
+            name
+            for name in _later_correlations(self.size)
+            if isinstance(self.settings[name], float | Shared)
+        )
+        if papers or not direct:
+            return self
+        changed = self.bind({})
+        changed.direct = direct
+        return changed
+
+    def for_values(self, values: Mapping[str, Value]) -> tuple[Self, dict[str, Value]]:
+        resolved, held = super().for_values(values)
+        resolved.direct = frozenset(_later_correlations(resolved.size))
+        return resolved, held
 
     def parameters_for(self, size: int) -> dict[str, Parameter]:
         numbers = range(1, size + 1)
-        means = {f"mu{k}": Parameter("identity", unit=f"sigma{k}") for k in numbers}
-        sigmas = {f"sigma{k}": Parameter(width=1.5, spread=1) for k in numbers}
-        pairs = combinations(range(size), 2)
-        return means | sigmas | {_rho(*p): Parameter("tanh", width=1, spread=-1) for p in pairs}
+        means = {f"mu{number}": Parameter("identity", unit=f"sigma{number}") for number in numbers}
+        deviations = {f"sigma{number}": Parameter(width=1.5, spread=1) for number in numbers}
+        correlations = {
+            _rho(i, j): Parameter("tanh", width=1, spread=-1)
+            for i, j in combinations(range(size), 2)
+        }
+        return means | deviations | correlations
 
     def covers(self, y: Array) -> Array:
         return self.margin().covers(y)
 
-    def _column(self, k: int) -> tuple[Any, Any]:
-        return self.settings[f"mu{k + 1}"], self.settings[f"sigma{k + 1}"]
+    def _mu(self, column: int) -> Value:
+        return self.settings[f"mu{column + 1}"]
 
-    def _factor(self) -> Matrix:
+    def _sigma(self, column: int) -> Value:
+        return self.settings[f"sigma{column + 1}"]
+
+    def _factor(self) -> LowerTriangle:
         """The Cholesky factor of the correlation matrix."""
-        factor: Matrix = []
+        factor: LowerTriangle = []
         for i in range(self.size):
-            row, left = list[Any](), 1.0
+            row: list[Value] = []
+            unexplained = 1.0  # the deviation of column i, given the columns before j
             for j in range(i):
-                rho = self.settings[_rho(i, j)]
+                partial = self.settings[_rho(i, j)]
                 if _rho(i, j) in self.direct:
-                    rho = (rho - sum(a * b for a, b in zip(row, factor[j]))) / (left * factor[j][j])
-                row.append(rho * left)
-                left = left * (1 - rho * rho) ** 0.5
-            factor.append([*row, left])
+                    partial = (partial - _dot(row, factor[j])) / (unexplained * factor[j][j])
+                row.append(partial * unexplained)
+                unexplained = unexplained * (1 - partial * partial) ** 0.5
+            factor.append([*row, unexplained])
         return factor
 
-    def _correlation(self, i: int, j: int) -> Any:
+    def correlation(self, i: int, j: int) -> Value:
+        """The correlation of two normal columns, or of the logarithms of two lognormal ones."""
+        if i == j:
+            return 1.0
         factor = self._factor()
-        return 1.0 if i == j else sum(a * b for a, b in zip(factor[i], factor[j]))
+        return _dot(factor[i], factor[j])
+
+    def _normal_covariance(self, i: int, j: int) -> Array:
+        return self.correlation(i, j) * self._sigma(i) * self._sigma(j)
 
     def log_exactly(self, *y: Tensor) -> Tensor:
-        seen = [k for k, value in enumerate(y) if value is not None]
-        factor = self._factor()
-        if len(seen) < self.size:
-            factor = _cholesky([[self._correlation(i, j) for j in seen if j <= i] for i in seen])
-        logs, whitened = 0.0, list[Tensor]()
-        for k, row in zip(seen, factor):
-            mu, sigma = self._column(k)
-            z = (y[k] - mu) / sigma - sum(a * b for a, b in zip(row, whitened))
-            whitened.append(z / row[-1])
+        present = present_columns(y)
+        if len(present) == self.size:
+            factor = self._factor()
+        else:
+            factor = _cholesky(
+                [[self.correlation(i, j) for j in present if j <= i] for i in present]
+            )
+        logs = 0.0
+        whitened: list[Tensor] = []
+        for column, row in zip(present, factor):
+            sigma = self._sigma(column)
+            residual = (y[column] - self._mu(column)) / sigma - _dot(row, whitened)
+            whitened.append(residual / row[-1])
             logs -= 0.5 * pt.sqr(whitened[-1]) + (pt.log(sigma * row[-1]) + LOG_ROOT_TWO_PI)
         return logs
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        values: dict[str, Any] = {}
-        for k, column in enumerate(y):
-            values |= {f"{name}{k + 1}": v for name, v in Normal().guess(column, weights).items()}
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        values: dict[str, float] = {}
+        for number, column in enumerate(y, start=1):
+            for name, value in Normal().guess(column, weights).items():
+                values[f"{name}{number}"] = value
         covariance = np.cov(y, aweights=weights, bias=True)
-        for i, j in combinations(range(self.size), 2):
+        for i, j in self._pairs:
             scale = values[f"sigma{i + 1}"] * values[f"sigma{j + 1}"]
-            values[_rho(i, j)] = 0.99 * covariance[i, j] / scale
+            values[_rho(i, j)] = _GUESS_SHRINKAGE * covariance[i, j] / scale
         return self.blank().unpublished(values)
 
     def published(self, values: dict[str, Array]) -> dict[str, Array]:
-        pairs = list(combinations(range(self.size), 2))
-        known = [pair for pair in pairs if _needed(*pair) <= values.keys()]
-        bound = self.bind({_rho(*pair): 0.0 for pair in pairs} | values)
-        return values | {_rho(*pair): bound._correlation(*pair) for pair in known}
+        """With correlations for partial ones, wherever `values` determine them."""
+        uncorrelated = {_rho(i, j): 0.0 for i, j in self._pairs}
+        bound = self.bind(uncorrelated | values)
+        correlations = {
+            _rho(i, j): bound.correlation(i, j)
+            for i, j in self._pairs
+            if _determining(i, j) <= values.keys()
+        }
+        return values | correlations
 
     def unpublished(self, values: dict[str, Any]) -> dict[str, Any]:
-        fixed = {name: value for name, value in self.settings.items() if isinstance(value, float)}
-        given = {name: v for name, v in (fixed | values).items() if np.isscalar(v)}
-        result = dict(values)
-        for i, j in combinations(range(self.size), 2):
-            if _needed(i, j) <= given.keys():
-                at = [*range(i + 1), j]
-                matrix = [[given.get(_rho(a, b), 1.0) for b in at] for a in at]
-                if np.linalg.eigvalsh(matrix)[0] <= 0:
-                    raise ModelError(
-                        f"The correlations of {self.name} are not those of any distribution."
-                    )
-                if i and _rho(i, j) in values and _rho(i, j) not in self.direct:
-                    row = np.linalg.cholesky(matrix)[-1]
-                    result[_rho(i, j)] = row[i] / np.linalg.norm(row[i:])
-        return result
+        given = self.fixed_values | values
+        constants = {name: value for name, value in given.items() if np.isscalar(value)}
+        held = dict(values)
+        for i, j in self._pairs:
+            if not _determining(i, j) <= constants.keys():
+                continue
+            matrix = self._correlation_matrix(constants, [*range(i + 1), j])
+            name = _rho(i, j)
+            if i > 0 and name in values and name not in self.direct:
+                last_row = np.linalg.cholesky(matrix)[-1]
+                held[name] = last_row[i] / np.linalg.norm(last_row[i:])
+        return held
 
-    def total(self, columns: Sequence[int]) -> list[Expert]:
-        variance = sum(MultivariateNormal.covariance(self, i, j) for i in columns for j in columns)
-        mu = sum(self._column(k)[0] for k in columns)
+    def _correlation_matrix(self, correlations: Mapping[str, float], columns: list[int]) -> Array:
+        """The matrix of these columns, which must be positive definite."""
+        matrix = np.array([[correlations.get(_rho(i, j), 1.0) for j in columns] for i in columns])
+        if np.linalg.eigvalsh(matrix)[0] <= 0:
+            raise ModelError(f"The correlations of {self.name} are not those of any distribution.")
+        return matrix
+
+    def total(self, columns: Sequence[int]) -> list[Univariate]:
+        variance = sum(self._normal_covariance(i, j) for i in columns for j in columns)
+        mu = sum(self._mu(column) for column in columns)
         return [self.margin().bind({"mu": mu, "sigma": np.sqrt(variance)})]
 
     def covariance(self, first: int, second: int) -> Array:
-        return self._correlation(first, second) * self._column(first)[1] * self._column(second)[1]
+        return self._normal_covariance(first, second)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         noise = rng.standard_normal((self.size, *size))
-        scores = [sum(a * z for a, z in zip(row, noise)) for row in self._factor()]
-        return np.array([self._column(k)[0] + self._column(k)[1] * z for k, z in enumerate(scores)])
+        columns = [
+            self._mu(column) + self._sigma(column) * _dot(row, noise)
+            for column, row in enumerate(self._factor())
+        ]
+        return np.array(columns)
 
 
 class MultivariateLogNormal(MultivariateNormal):
@@ -164,12 +221,13 @@ class MultivariateLogNormal(MultivariateNormal):
 
     def log_exactly(self, *y: Tensor) -> Tensor:
         logs = [None if value is None else pt.log(value) for value in y]
-        return super().log_exactly(*logs) - sum(value for value in logs if value is not None)
+        log_jacobian = sum(value for value in logs if value is not None)
+        return super().log_exactly(*logs) - log_jacobian
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
         return super().guess(np.log(y), weights)
 
-    def total(self, columns: Sequence[int]) -> list[Expert]:
+    def total(self, columns: Sequence[int]) -> list[Univariate]:
         if len(columns) > 1:
             raise ModelError(
                 "A sum of jointly lognormal columns has no closed form. Forecast each column, "
@@ -177,9 +235,13 @@ class MultivariateLogNormal(MultivariateNormal):
             )
         return super().total(columns)
 
+    def _mean(self, column: int) -> Array:
+        (margin,) = self.total([column])
+        return margin.moment(1)
+
     def covariance(self, first: int, second: int) -> Array:
-        means = [self.total([k])[0].cumulants(1)[0] for k in (first, second)]
-        return means[0] * means[1] * np.expm1(super().covariance(first, second))
+        means = self._mean(first) * self._mean(second)
+        return means * np.expm1(self._normal_covariance(first, second))
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return np.exp(super().random(rng, size))

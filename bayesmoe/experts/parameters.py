@@ -1,20 +1,30 @@
 """How an expert declares its parameters, and how a user sets them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from bayesmoe.arrays import Array
+from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 
+#: A parameter of a bound expert: a tensor in the `log_*` formulas, and elsewhere an array.
+type Value = Array
 
-class Link(NamedTuple):
-    """A map from the real line onto (low, high). Given its value, `slope` is its derivative.
+_LARGEST_BELOW_ONE = 1 - 2.0**-53
 
-    `bend` is the derivative of the slope's logarithm.
+
+@dataclass(frozen=True)
+class Link:
+    """A map between a parameter's values, in (`low`, `high`), and a linear predictor η.
+
+    Attributes:
+        forward: From a value to η.
+        inverse: From η to the value.
+        slope: From a value to its derivative in η.
+        bend: From a value to the derivative in η of the slope's logarithm.
     """
 
     forward: Callable[[Array], Array]
@@ -26,24 +36,54 @@ class Link(NamedTuple):
 
 
 def _probability(eta: Array) -> Array:
-    """Stops one rounding error short of 1, so that log(1 − p) stays finite."""
-    return np.minimum(special.expit(eta), 1 - 2.0**-53)
+    """The inverse logit, stopping one rounding error short of 1 so that log(1 − p) stays finite."""
+    return np.minimum(special.expit(eta), _LARGEST_BELOW_ONE)
 
 
 LINKS = {
-    "identity": Link(np.positive, np.positive, np.ones_like, np.zeros_like, -np.inf, np.inf),
-    "log": Link(np.log, np.exp, np.positive, np.ones_like, 0, np.inf),
-    "logit": Link(special.logit, _probability, lambda p: p * (1 - p), lambda p: 1 - 2 * p, 0, 1),
-    "tanh": Link(np.arctanh, np.tanh, lambda r: 1 - r * r, lambda r: -2 * r, -1, 1),
-    "integer": Link(np.positive, np.rint, np.zeros_like, np.zeros_like, 0, np.inf),
+    "identity": Link(
+        forward=np.positive,
+        inverse=np.positive,
+        slope=np.ones_like,
+        bend=np.zeros_like,
+        low=-np.inf,
+        high=np.inf,
+    ),
+    "log": Link(
+        forward=np.log, inverse=np.exp, slope=np.positive, bend=np.ones_like, low=0, high=np.inf
+    ),
+    "logit": Link(
+        forward=special.logit,
+        inverse=_probability,
+        slope=lambda chance: chance * (1 - chance),
+        bend=lambda chance: 1 - 2 * chance,
+        low=0,
+        high=1,
+    ),
+    "tanh": Link(
+        forward=np.arctanh,
+        inverse=np.tanh,
+        slope=lambda rho: 1 - rho * rho,
+        bend=lambda rho: -2 * rho,
+        low=-1,
+        high=1,
+    ),
+    "integer": Link(
+        forward=np.positive,
+        inverse=np.rint,
+        slope=np.zeros_like,
+        bend=np.zeros_like,
+        low=0,
+        high=np.inf,
+    ),
     # The logit of the part above 1, for a Tweedie's power.
     "power": Link(
-        lambda p: special.logit(p - 1),
-        lambda eta: 1 + special.expit(eta),
-        lambda p: (p - 1) * (2 - p),
-        lambda p: 3 - 2 * p,
-        1,
-        2,
+        forward=lambda power: special.logit(power - 1),
+        inverse=lambda eta: 1 + special.expit(eta),
+        slope=lambda power: (power - 1) * (2 - power),
+        bend=lambda power: 3 - 2 * power,
+        low=1,
+        high=2,
     ),
 }
 
@@ -66,6 +106,16 @@ class Shared:
         if self.own is not None:
             return f"Shared({self.formula!r}, own={self.own!r})"
         return "Shared()" if self.formula == "1" else f"Shared({self.formula!r})"
+
+
+#: What a user gives for a parameter: its fixed value, a formula or a column's name, a `Shared`,
+#: or `None` for a constant that each class estimates.
+type Setting = float | str | Shared | None
+
+
+class _HasSettings(Protocol):
+    @property
+    def settings(self) -> Mapping[str, Value]: ...
 
 
 @dataclass
@@ -94,15 +144,24 @@ class Parameter:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, expert: Any, owner: type) -> Any:
+    def __get__(self, expert: _HasSettings | None, owner: type) -> Value:
         return self if expert is None else expert.settings[self.name]
 
     def admits(self, value: float) -> bool:
-        """Whether the parameter can take this value."""
+        """Whether the parameter can be fixed at this value. A probability can be 0 or 1."""
         link = LINKS[self.link]
         if self.link == "logit":
-            return bool(0 <= value <= 1)
-        return bool(link.low < value < link.high and (self.link != "integer" or value % 1 == 0))
+            return bool(link.low <= value <= link.high)
+        if self.link == "integer" and value % 1 != 0:
+            return False
+        return bool(link.low < value < link.high)
+
+    def in_range(self, value: Tensor) -> Tensor:
+        """Whether PyMC may give it this value. A probability or a given may be at an end."""
+        link = LINKS[self.link]
+        if self.link == "logit" or self.given:
+            return (value >= link.low) & (value <= link.high)
+        return (value > link.low) & (value < link.high)
 
     @property
     def domain(self) -> str:

@@ -8,38 +8,56 @@ from bayesmoe.arrays import Array
 from bayesmoe.experts.program import Primitive
 from bayesmoe.vectorised import compiled
 
+#: A sum that needs more terms than the first, or peaks at a k beyond the second, is NaN.
 _MOST_TERMS = 200_000
+_FURTHEST_PEAK = 1e12
+#: A term of this share of the largest changes no float.
+_NEGLIGIBLE = 1e-18
 
 
 @compiled
 def _sum_ranges(log_rate: Array, dispersion: Array, low: Array, high: Array) -> Array:
-    """Walks out from each range's largest term. Rows: log sum, mean of k, mean of −log k!."""
+    """Sum over each range low ≤ k ≤ high, walking out both ways from its largest term.
+
+    Returns (3, ranges): the log of the sum, and its derivatives in `log_rate` and `dispersion`,
+    which are the means of k and of −log k! under the terms.
+    """
     out = np.full((3, len(low)), np.nan)
-    for i in range(len(low)):
-        peak = min(max(np.floor(exp(log_rate[i] / dispersion[i])), low[i]), high[i])
-        if not peak < 1e12:
+    for row in range(len(low)):
+        mode = np.floor(exp(log_rate[row] / dispersion[row]))
+        peak = min(max(mode, low[row]), high[row])
+        if not peak < _FURTHEST_PEAK:
             continue
-        total, counts, factorials, steps = 1.0, 0.0, 0.0, 0
-        for side in (1.0, -1.0):
-            k, factorial, term = peak, 0.0, 1.0
-            while low[i] <= k + side <= high[i] and term > 1e-18 and steps < _MOST_TERMS:
-                factorial += side * log(max(k, k + side))
-                k += side
-                term = exp((k - peak) * log_rate[i] - dispersion[i] * factorial)
+        # Terms, counts and factorials are all relative to the peak's.
+        total = 1.0
+        weighted_counts = 0.0
+        weighted_log_factorials = 0.0
+        steps = 0
+        for direction in (1.0, -1.0):
+            k = peak
+            log_factorial = 0.0
+            term = 1.0
+            while low[row] <= k + direction <= high[row] and term > _NEGLIGIBLE:
+                if steps == _MOST_TERMS:
+                    break
+                log_factorial += direction * log(max(k, k + direction))
+                k += direction
+                term = exp((k - peak) * log_rate[row] - dispersion[row] * log_factorial)
                 total += term
-                counts += term * (k - peak)
-                factorials += term * factorial
+                weighted_counts += term * (k - peak)
+                weighted_log_factorials += term * log_factorial
                 steps += 1
         if steps < _MOST_TERMS:
-            out[0, i] = peak * log_rate[i] - dispersion[i] * lgamma(peak + 1) + log(total)
-            out[1, i] = peak + counts / total
-            out[2, i] = -lgamma(peak + 1) - factorials / total
+            out[0, row] = peak * log_rate[row] - dispersion[row] * lgamma(peak + 1) + log(total)
+            out[1, row] = peak + weighted_counts / total
+            out[2, row] = -lgamma(peak + 1) - weighted_log_factorials / total
     return out
 
 
 def _log_sum(*inputs: Array) -> list[Array]:
+    """`_sum_ranges` on arrays that broadcast, and then the derivatives in the ends, which are 0."""
     arrays = np.broadcast_arrays(*inputs)
-    sums = _sum_ranges(*(np.array(x, float).ravel() for x in arrays))
+    sums = _sum_ranges(*(np.array(array, float).ravel() for array in arrays))
     return [*sums.reshape(3, *arrays[0].shape), 0.0, 0.0]
 
 

@@ -1,4 +1,7 @@
-"""Special functions in log space, as differentiable tensors that keep their digits in the tails."""
+"""Special functions in log space, as differentiable tensors that keep their digits in the tails.
+
+Throughout, G ~ Gamma(a, 1) and B ~ Beta(a, b).
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,45 +12,62 @@ from scipy import special
 
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts import native
-from bayesmoe.experts.program import Primitive
+from bayesmoe.experts.operations import ArrayFunction
+from bayesmoe.experts.program import Primitive, no_partials
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
-_UNDERFLOW = -600.0  # below this log, SciPy's tail areas give way to continued fractions
-_DEPTH = 60  # ample so far out, where the fractions converge in a few terms
+#: Where log x is below this, x is so small that 1 − e⁻ˣ and log(1 + x) are x to 13 digits.
+LOG_TINY = -30
+#: Where log x is above this, e⁻ˣ is under 1e-175, and nothing beside 1.
+_LOG_LARGE = 6
+#: Below this log, SciPy's tail areas give way to continued fractions.
+_UNDERFLOW = -600.0
+#: The terms of such a fraction. It is ample so far out, where they converge in a few.
+_DEPTH = 60
+#: A central difference's relative step. Near ∛ε, it balances rounding against truncation.
+_STEP = 2e-5
+#: Above these odds, odds / (1 + odds) has lost digits of its distance from 1.
+_LONG_ODDS = 1e3
+#: SciPy's `gammaincc` is slow up to this x. From this shape up, 1 − `gammainc` keeps its digits.
+_SLOW_GAMMAINCC_UP_TO = 1.1
+_LEAST_SUBTRACTED_SHAPE = 0.05
 
 
-def _no_partials(value: Tensor, *inputs: Tensor) -> list[None]:
-    return [None] * len(inputs)
-
-
-def _difference(function: Callable[..., Array], position: int, *inputs: Array) -> Array:
+def _central_difference(function: ArrayFunction, position: int, *inputs: Array) -> Array:
+    """The slope of `function` in its positive input at `position`."""
     x = inputs[position]
-    step = 2e-5 * np.minimum(x, np.sqrt(x))
-    up, down = (function(*inputs[:position], x + h, *inputs[position + 1 :]) for h in (step, -step))
-    return (up - down) / (2 * step)
+    before = inputs[:position]
+    after = inputs[position + 1 :]
+    # A distribution of large shape x changes over a distance of √x.
+    step = _STEP * np.minimum(x, np.sqrt(x))
+    return (function(*before, x + step, *after) - function(*before, x - step, *after)) / (2 * step)
 
 
-def numerical_slope(function: Callable[..., Array], position: int, *inputs: Tensor) -> Tensor:
+def numerical_slope(function: ArrayFunction, position: int, *inputs: Tensor) -> Tensor:
     """The derivative in a positive argument that has no closed form, good to about 1e-9."""
-    return Primitive(partial(_difference, function, position), _no_partials)(*inputs)
+    return Primitive(partial(_central_difference, function, position), no_partials)(*inputs)
 
 
-def _patched(logs: Array, where: Array, function: Callable[..., Array], *inputs: Array) -> Array:
-    if np.any(where):
-        logs = np.array(logs)
-        logs[where] = function(*(np.broadcast_to(x, logs.shape)[where] for x in inputs))
+def _patched(logs: Array, where: Array, function: ArrayFunction, *inputs: Array) -> Array:
+    """`logs`, with `function(*inputs)` in the places `where`. Only those are worked out."""
+    if not np.any(where):
+        return logs
+    logs = np.array(logs)
+    logs[where] = function(*(np.broadcast_to(x, logs.shape)[where] for x in inputs))
     return logs
 
 
 def _far_gamma_cdf(a: Array, x: Array) -> Array:
+    """log P(G ≤ x) for x far below a, by Kummer's function."""
     return a * np.log(x) - x - special.gammaln(a + 1) + np.log(special.hyp1f1(1, a + 1, x))
 
 
 def _far_gamma_sf(a: Array, x: Array) -> Array:
-    tail = np.zeros_like(x)
-    for n in range(_DEPTH, 0, -1):
-        tail = n * (n - a) / (x + 2 * n + 1 - a - tail)
-    return a * np.log(x) - x - special.gammaln(a) - np.log(x + 1 - a - tail)
+    """log P(G > x) for x far above a, by Legendre's continued fraction."""
+    fraction = np.zeros_like(x)
+    for level in range(_DEPTH, 0, -1):
+        fraction = level * (level - a) / (x + 2 * level + 1 - a - fraction)
+    return a * np.log(x) - x - special.gammaln(a) - np.log(x + 1 - a - fraction)
 
 
 def _log_gamma_cdf(a: Array, x: Array) -> Array:
@@ -56,91 +76,117 @@ def _log_gamma_cdf(a: Array, x: Array) -> Array:
 
 
 def gamma_sf(a: Array, x: Array) -> Array:
-    """`gammaincc`, which SciPy takes 40 times as long over when both arguments are about 1."""
-    near = (x <= 1.1) & (a > 0.05)
-    lower = special.gammainc(a, np.where(near, x, 0.0))
-    return special.gammaincc(a, np.where(near, 0.0, x)) - lower
+    """P(G > x). SciPy's `gammaincc` takes 40 times as long when both arguments are about 1.
+
+    There it is asked for P(G > 0), which is 1, and P(G ≤ x) is subtracted.
+    """
+    slow = (x <= _SLOW_GAMMAINCC_UP_TO) & (a > _LEAST_SUBTRACTED_SHAPE)
+    lower = special.gammainc(a, np.where(slow, x, 0.0))
+    return special.gammaincc(a, np.where(slow, 0.0, x)) - lower
 
 
 def _log_gamma_sf(a: Array, x: Array) -> Array:
     logs = np.log(gamma_sf(a, x))
-    return _patched(logs, (logs < _UNDERFLOW) & (x > a + 1) & (x < np.inf), _far_gamma_sf, a, x)
+    far = (logs < _UNDERFLOW) & (x > a + 1) & (x < np.inf)
+    return _patched(logs, far, _far_gamma_sf, a, x)
 
 
-def _gamma_tail(function: Callable[..., Array], sign: int, own: Callable[..., Tensor]) -> Primitive:
+def _gamma_tail(log_area: ArrayFunction, sign: int, natively: Callable[..., Tensor]) -> Primitive:
+    """A log tail area of G as a function of (a, x). `sign` is that of its slope in x."""
+
     def partials(value: Tensor, a: Tensor, x: Tensor) -> list[Tensor]:
         log_density = (a - 1) * pt.log(x) - x - pt.gammaln(a)
-        return [numerical_slope(function, 0, a, x), sign * pt.exp(log_density - value)]
+        return [numerical_slope(log_area, 0, a, x), sign * pt.exp(log_density - value)]
 
-    return Primitive(function, partials, own)
+    return Primitive(log_area, partials, natively)
 
 
 def _far_beta_cdf(a: Array, b: Array, odds: Array) -> Array:
-    x, tail = odds / (1 + odds), np.zeros_like(odds)
+    """log P(B ≤ x) for x = odds / (1 + odds) far below the mean, by its continued fraction.
+
+    The fraction is 1 / (1 + d₁ / (1 + d₂ / …)), with the terms d₂ₘ₊₁ `odd` and d₂ₘ `even`.
+    """
+    x = odds / (1 + odds)
+    fraction = np.zeros_like(odds)
     for m in range(_DEPTH, -1, -1):
-        tail = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1)) / (1 + tail)
-        if m:
-            tail = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m)) / (1 + tail)
-    front = -a * np.log1p(1 / odds) - b * np.log1p(odds) - np.log(a) - special.betaln(a, b)
-    return front - np.log1p(tail)
+        odd = -(a + m) * (a + b + m) * x / ((a + 2 * m) * (a + 2 * m + 1))
+        fraction = odd / (1 + fraction)
+        if m > 0:
+            even = m * (b - m) * x / ((a + 2 * m - 1) * (a + 2 * m))
+            fraction = even / (1 + fraction)
+    log_factor = -a * np.log1p(1 / odds) - b * np.log1p(odds) - np.log(a) - special.betaln(a, b)
+    return log_factor - np.log1p(fraction)
+
+
+def _mirrored_beta_cdf(a: Array, b: Array, odds: Array) -> Array:
+    """log P(B ≤ odds / (1 + odds)), from the distance of that point from 1."""
+    return np.log(special.betaincc(b, a, 1 / (1 + odds)))
 
 
 def _log_beta_cdf(a: Array, b: Array, odds: Array) -> Array:
     logs = np.log(special.betainc(a, b, odds / (1 + odds)))
-    near_one = np.broadcast_to(odds > 1e3, logs.shape)
-    logs = _patched(
-        logs, near_one, lambda a, b, o: np.log(special.betaincc(b, a, 1 / (1 + o))), a, b, odds
-    )
+    near_one = np.broadcast_to(odds > _LONG_ODDS, logs.shape)
+    logs = _patched(logs, near_one, _mirrored_beta_cdf, a, b, odds)
     return _patched(logs, logs < _UNDERFLOW, _far_beta_cdf, a, b, odds)
 
 
 def _beta_partials(value: Tensor, a: Tensor, b: Tensor, odds: Tensor) -> list[Tensor]:
     log_density = (a - 1) * pt.log(odds) - (a + b) * pt.log1p(odds)
     log_density += log_rising(b, a) - pt.gammaln(a)
-    shapes = [numerical_slope(_log_beta_cdf, i, a, b, odds) for i in (0, 1)]
-    return [*shapes, pt.exp(log_density - value)]
+    return [
+        numerical_slope(_log_beta_cdf, 0, a, b, odds),
+        numerical_slope(_log_beta_cdf, 1, a, b, odds),
+        pt.exp(log_density - value),
+    ]
 
 
 def _stirling_rising(x: Array, n: Array) -> Array:
+    """log Γ(x + n) − log Γ(x), by Stirling's series."""
     return (x - 0.5) * np.log1p(n / x) + n * np.log(x + n) - n - n / (12 * x * (x + n))
 
 
 def _log_rising(x: Array, n: Array) -> Array:
     logs = special.gammaln(x + n) - special.gammaln(x)
-    return _patched(logs, np.broadcast_to(x > 1e4, logs.shape), _stirling_rising, x, n)
+    large = np.broadcast_to(x > native.STIRLING_FROM, logs.shape)
+    return _patched(logs, large, _stirling_rising, x, n)
 
 
-def _log_add(a: Array, b: Array) -> Array:
-    """`np.logaddexp`, from the ufuncs that NumPy vectorises."""
-    return np.maximum(a, b) + np.log1p(np.exp(np.fmin(-np.abs(a - b), 0.0)))
+def _rising_partials(value: Tensor, x: Tensor, n: Tensor) -> list[Tensor]:
+    return [pt.psi(x + n) - pt.psi(x), pt.psi(x + n)]
 
 
-#: log P(G ≤ x) and log P(G > x) for G ~ Gamma(a, 1), as functions of (a, x).
+def _normal_partials(value: Tensor, z: Tensor) -> list[Tensor]:
+    return [pt.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - value)]
+
+
+def _log_add(first: Array, second: Array) -> Array:
+    """`np.logaddexp`, from the ufuncs that NumPy vectorises. `fmin` drops the NaN of inf − inf."""
+    return np.maximum(first, second) + np.log1p(np.exp(np.fmin(-np.abs(first - second), 0.0)))
+
+
+def _log_add_partials(value: Tensor, first: Tensor, second: Tensor) -> list[Tensor]:
+    return [pt.exp(first - value), pt.exp(second - value)]
+
+
+#: log P(G ≤ x) and log P(G > x), as functions of (a, x).
 log_gamma_cdf = _gamma_tail(_log_gamma_cdf, 1, native.log_gamma_cdf)
 log_gamma_sf = _gamma_tail(_log_gamma_sf, -1, native.log_gamma_sf)
-#: log P(B ≤ odds / (1 + odds)) for B ~ Beta(a, b). Its complement is at (b, a, 1 / odds).
+#: log P(B ≤ odds / (1 + odds)), of (a, b, odds). Its complement is at (b, a, 1 / odds).
 log_beta_cdf = Primitive(_log_beta_cdf, _beta_partials, native.log_beta_cdf)
-#: log Γ(x + n) − log Γ(x), accurate for huge x.
-log_rising = Primitive(
-    _log_rising, lambda _, x, n: [pt.psi(x + n) - pt.psi(x), pt.psi(x + n)], native.log_rising
-)
+#: log Γ(x + n) − log Γ(x), of (x, n). It is accurate for huge x.
+log_rising = Primitive(_log_rising, _rising_partials, native.log_rising)
 #: log Φ(z).
-log_normal_cdf = Primitive(
-    special.log_ndtr,
-    lambda value, z: [pt.exp(-0.5 * z * z - LOG_ROOT_TWO_PI - value)],
-    native.log_normal_cdf,
-)
-#: log(eᵃ + eᵇ).
-log_add = Primitive(
-    _log_add, lambda value, a, b: [pt.exp(a - value), pt.exp(b - value)], native.log_add
-)
+log_normal_cdf = Primitive(special.log_ndtr, _normal_partials, native.log_normal_cdf)
+#: The log of the sum of two numbers, from their logs.
+log_add = Primitive(_log_add, _log_add_partials, native.log_add)
 
 
-def log_subtract(a: Tensor, b: Tensor) -> Tensor:
-    """log(eᵃ − eᵇ), for a ≥ b."""
-    return a + pt.log1mexp(pt.switch(b < a, b - a, 0.0))
+def log_subtract(larger: Tensor, smaller: Tensor) -> Tensor:
+    """The log of the difference of two numbers, from their logs."""
+    return larger + pt.log1mexp(pt.switch(smaller < larger, smaller - larger, 0.0))
 
 
 def log_one_minus_decay(log_x: Tensor) -> Tensor:
     """log(1 − e⁻ˣ) from log x, also where x underflows."""
-    return pt.switch(log_x < -30, log_x, pt.log1mexp(-pt.exp(pt.clip(log_x, -30, 6))))
+    x = pt.exp(pt.clip(log_x, LOG_TINY, _LOG_LARGE))
+    return pt.switch(log_x < LOG_TINY, log_x, pt.log1mexp(-x))

@@ -1,101 +1,146 @@
-"""The compound Poisson-gamma total (Tweedie 1984), by the series of Dunn and Smyth (2005)."""
+"""The compound Poisson-gamma total (Tweedie 1984), by the series of Dunn and Smyth (2005).
+
+Each series runs over the number of claims j. The density's is Σ exp(j z) / (j! Γ(j · shape)), where
+z = log(expected claims) + shape · log(y / scale), for claims of that gamma shape and scale.
+"""
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from types import ModuleType
+from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.gradient import disconnected_grad
 from scipy import special
 
 from bayesmoe.arrays import Array, Tensor, mean_and_variance
-from bayesmoe.experts.base import Expert
 from bayesmoe.experts.distribution import moments_from_cumulants
-from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.special import log_add, log_gamma_cdf, log_gamma_sf, numerical_slope
-from bayesmoe.experts.univariate import Univariate
+from bayesmoe.experts.univariate import SMALLEST_AMOUNT, Univariate
 
-_NEGLIGIBLE = -37.0  # the log of a term, over the largest, that no longer changes a float
-_MOST_TERMS = 2000  # on each side: enough for a power of 1.0001
-_NATIVE_TERMS = 48
+#: The log of a term, over the largest, that does not change a float.
+_NEGLIGIBLE = -37.0
+#: The terms on each side of the peak: enough for a power of 1.0001.
+_MOST_TERMS = 2000
+#: Stands for a peak at infinity. Floats still count in ones there.
+_FURTHEST_PEAK = 1e15
+#: The native series has a fixed number of terms: how many in all, below the peak, and to a width.
+_NATIVE_TERMS = 56
+_NATIVE_TERMS_BELOW = 24
+_NATIVE_TERMS_PER_WIDTH = 1.25
+#: The z that the series gets where y is not positive. It is not used there, and so ends at once.
+_UNUSED_Z = -100.0
 
 
-def _terms(log_term: Callable[[Array], Array], peak: Array, shape: Array) -> Iterator[Any]:
+def _terms(
+    log_term: Callable[[Array], Array], peak: Array, shape: Array
+) -> Iterator[tuple[Array, Array]]:
     """Numbers of claims j around a log-concave series' `peak`, each with the log of its part.
 
-    The terms are smooth in j, so a stride of half their width sums them to every digit.
+    The peak comes first. The terms are smooth in j, so a stride of half their width sums them to
+    every digit.
     """
-    centre = np.maximum(np.rint(np.nan_to_num(peak, posinf=1e15)), 1)
+    centre = np.maximum(np.rint(np.nan_to_num(peak, posinf=_FURTHEST_PEAK)), 1)
     stride = np.maximum(np.floor(np.sqrt(centre / (1 + shape)) / 2), 1)
-    top = log_term(centre) + np.log(stride)
-    yield centre, top
-    for side in (1, -1):
+    log_stride = np.log(stride)
+    largest = log_term(centre) + log_stride
+    yield centre, largest
+    for direction in (1, -1):
         for step in range(1, _MOST_TERMS):
-            j = centre + side * step * stride
-            logs = np.where(j >= 1, log_term(np.maximum(j, 1)) + np.log(stride), -np.inf)
-            if not np.any(logs > top + _NEGLIGIBLE):
+            j = centre + direction * step * stride
+            at_least_one = np.maximum(j, 1)
+            logs = np.where(j >= 1, log_term(at_least_one) + log_stride, -np.inf)
+            if not np.any(logs > largest + _NEGLIGIBLE):
                 break
-            top = np.maximum(top, logs)
-            yield np.maximum(j, 1), logs
+            largest = np.maximum(largest, logs)
+            yield at_least_one, logs
 
 
-def _peak(z: Any, shape: Any, maths: Any = np) -> Any:
+def _peak(z: Value, shape: Value, maths: ModuleType = np) -> Value:
+    """About the j of the density's largest term, by Stirling's formula."""
     return maths.exp((z - shape * maths.log(shape)) / (1 + shape))
 
 
 def _log_series(z: Array, shape: Array) -> tuple[Array, Array, Array]:
-    """log Σ exp(j z) / (j! Γ(j · shape)), and its derivatives in both."""
+    """The log of the density's series, and its derivatives in z and in the shape."""
 
     def log_term(j: Array) -> Array:
         return j * z - special.gammaln(j + 1) - special.gammaln(j * shape)
 
-    first, total, claims, shapes = None, 0.0, 0.0, 0.0
+    log_peak = None
+    total = z_slope = shape_slope = 0.0
     for j, logs in _terms(log_term, _peak(z, shape), shape):
-        first = logs if first is None else first
-        part = np.exp(logs - first)
-        total, claims = total + part, claims + part * j
-        shapes = shapes - part * j * special.psi(j * shape)
-    return first + np.log(total), claims / total, shapes / total
+        if log_peak is None:
+            log_peak = logs
+        part = np.exp(logs - log_peak)
+        total = total + part
+        z_slope = z_slope + part * j
+        shape_slope = shape_slope - part * j * special.psi(j * shape)
+    return log_peak + np.log(total), z_slope / total, shape_slope / total
 
 
 def _native_series(z: Tensor, shape: Tensor) -> Tensor:
-    from pytensor.gradient import disconnected_grad
-
-    z, shape = z[..., None], shape[..., None]
+    """The log of the density's series in PyTensor's own operations, along a new last axis."""
+    z = z[..., None]
+    shape = shape[..., None]
     centre = disconnected_grad(pt.maximum(pt.round(_peak(z, shape, pt)), 1))
-    stride = disconnected_grad(pt.maximum(pt.floor(pt.sqrt(centre / (1 + shape)) / 1.25), 1))
-    j = pt.maximum(centre - _NATIVE_TERMS // 2 * stride, 1) + stride * np.arange(_NATIVE_TERMS + 8)
+    width = pt.sqrt(centre / (1 + shape))
+    stride = disconnected_grad(pt.maximum(pt.floor(width / _NATIVE_TERMS_PER_WIDTH), 1))
+    first = pt.maximum(centre - _NATIVE_TERMS_BELOW * stride, 1)
+    j = first + stride * np.arange(_NATIVE_TERMS)
     return pt.logsumexp(j * z - pt.gammaln(j + 1) - pt.gammaln(j * shape) + pt.log(stride), -1)
 
 
-def _log_part(upper: bool, k: int, claims: Array, shape: Array, x: Array) -> Array:
-    """log E[Xᵏ; 0 < X ≤ x], or E[Xᵏ; X > x], for a total X of gammas with scale 1."""
-    tail = (log_gamma_sf if upper else log_gamma_cdf).function
+def _log_partial_moment(upper: bool, k: int, claims: Array, shape: Array, x: Array) -> Array:
+    """log E[Xᵏ; X > x] if `upper`, and else log E[Xᵏ; 0 < X ≤ x].
+
+    X is the total of a Poisson number, of mean `claims`, of gammas with that shape and scale 1.
+    """
+    likeliest_at_x = _peak(np.log(claims) + shape * np.log(x), shape)
+    if upper:
+        log_tail = log_gamma_sf.function
+        peak = np.maximum(claims, likeliest_at_x)
+    else:
+        log_tail = log_gamma_cdf.function
+        peak = np.minimum(claims, likeliest_at_x)
 
     def log_term(j: Array) -> Array:
-        mass = j * np.log(claims) - claims - special.gammaln(j + 1)
-        return mass + np.log(special.poch(j * shape, k)) + tail(j * shape + k, x + 0 * j)
+        log_mass = j * np.log(claims) - claims - special.gammaln(j + 1)
+        log_moment = np.log(special.poch(j * shape, k))
+        return log_mass + log_moment + log_tail(j * shape + k, x)
 
-    likeliest = _peak(np.log(claims) + shape * np.log(x), shape)
     total = -np.inf
-    for _, logs in _terms(
-        log_term, (np.maximum if upper else np.minimum)(claims, likeliest), shape
-    ):
+    for _, logs in _terms(log_term, peak, shape):
         total = np.logaddexp(total, logs)
     return total
 
 
 def _tail(upper: bool) -> Primitive:
-    function = partial(_log_part, upper, 0)
-    return Primitive(function, lambda _, *x: [numerical_slope(function, i, *x) for i in range(3)])
+    """log P(X > x) or log P(0 < X ≤ x), as a function of the tensors (claims, shape, x)."""
+    function = partial(_log_partial_moment, upper, 0)
+
+    def partials(value: Tensor, *inputs: Tensor) -> list[Tensor]:
+        return [numerical_slope(function, position, *inputs) for position in range(len(inputs))]
+
+    return Primitive(function, partials)
 
 
-_series, _log_lower, _log_upper = (
-    Primitive(_log_series, native=_native_series),
-    _tail(False),
-    _tail(True),
-)
+_series = Primitive(_log_series, native=_native_series)
+_log_lower = _tail(upper=False)
+_log_upper = _tail(upper=True)
+
+
+@dataclass(frozen=True, slots=True)
+class _GammaClaims:
+    """The expected `count` of a Tweedie's claims, and the `shape` and `scale` of each."""
+
+    count: Value
+    shape: Value
+    scale: Value
 
 
 class Tweedie(Univariate):
@@ -112,66 +157,80 @@ class Tweedie(Univariate):
     massed = True
 
     @property
-    def _compound(self) -> tuple[Any, Any, Any]:
-        """The expected number of claims, and their shape and scale."""
-        rest, more = 2 - self.power, self.power - 1
-        claims = self.mean**rest / (self.dispersion * rest)
-        return claims, rest / more, self.dispersion * more * self.mean**more
+    def _claims(self) -> _GammaClaims:
+        below_two = 2 - self.power
+        above_one = self.power - 1
+        return _GammaClaims(
+            count=self.mean**below_two / (self.dispersion * below_two),
+            shape=below_two / above_one,
+            scale=self.dispersion * above_one * self.mean**above_one,
+        )
 
     def covers(self, y: Array) -> Array:
         return np.isfinite(y) & (y >= 0)
 
-    def exposed(self, years: Array) -> Expert:
+    def exposed(self, years: Array) -> Self:
         dispersion = self.dispersion * years ** (1 - self.power)
         return self.bind({"mean": self.mean * years, "dispersion": dispersion})
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """Exponential claims, as many as match the share of zeros, or with none the variance."""
         if not weights @ y > 0:
             return {"mean": 1e-3, "dispersion": 1.0, "power": 1.5}
         mean, variance = mean_and_variance(y, weights)
-        none = weights @ (y == 0) / weights.sum()
-        claims = -np.log(none) if none > 0 else 2 * mean**2 / variance
+        zeros = weights @ (y == 0) / weights.sum()
+        claims = -np.log(zeros) if zeros > 0 else 2 * mean**2 / variance
         return {"mean": mean, "dispersion": 2 * mean**0.5 / claims, "power": 1.5}
 
     def log_exactly(self, *y: Tensor) -> Tensor:
-        (claims, shape, scale), positive = self._compound, y[0] > 0
-        size = pt.switch(positive, y[0], 1.0)
-        z = pt.switch(positive, pt.log(claims) + shape * pt.log(size / scale), -100.0)
-        density = _series(z, shape) - size / scale - pt.log(size)
-        return pt.switch(positive, density, pt.switch(pt.eq(y[0], 0), 0.0, -np.inf)) - claims
+        claims = self._claims
+        positive = y[0] > 0
+        amount = pt.switch(positive, y[0], 1.0)
+        z = pt.log(claims.count) + claims.shape * pt.log(amount / claims.scale)
+        series = _series(pt.switch(positive, z, _UNUSED_Z), claims.shape)
+        if_positive = series - amount / claims.scale - pt.log(amount)
+        otherwise = pt.switch(pt.eq(y[0], 0), 0.0, -np.inf)
+        return pt.switch(positive, if_positive, otherwise) - claims.count
 
-    def _positive(self, tail: Primitive, y: Tensor) -> Tensor:
-        claims, shape, scale = self._compound
-        return tail(claims, shape, pt.switch(y > 0, y / scale, 1.0))
+    def _tail_at(self, tail: Primitive, y: Tensor) -> Tensor:
+        """`_log_lower` or `_log_upper` at y. It means nothing unless y is positive."""
+        claims = self._claims
+        return tail(claims.count, claims.shape, pt.switch(y > 0, y / claims.scale, 1.0))
 
     def log_below(self, y: Tensor) -> Tensor:
-        return pt.switch(y > 0, log_add(-self._compound[0], self._positive(_log_lower, y)), -np.inf)
+        with_zero = log_add(-self._claims.count, self._tail_at(_log_lower, y))
+        return pt.switch(y > 0, with_zero, -np.inf)
 
     def log_at_most(self, y: Tensor) -> Tensor:
-        return pt.switch(pt.eq(y, 0), -self._compound[0], self.log_below(y))
+        return pt.switch(pt.eq(y, 0), -self._claims.count, self.log_below(y))
 
     def log_at_least(self, y: Tensor) -> Tensor:
-        return pt.switch(y > 0, self._positive(_log_upper, y), 0.0)
+        return pt.switch(y > 0, self._tail_at(_log_upper, y), 0.0)
 
     def log_above(self, y: Tensor) -> Tensor:
-        return pt.switch(pt.eq(y, 0), pt.log1mexp(-self._compound[0]), self.log_at_least(y))
+        return pt.switch(pt.eq(y, 0), pt.log1mexp(-self._claims.count), self.log_at_least(y))
 
     def cumulants(self, order: int) -> list[Array]:
-        claims, shape, scale = self._compound
-        return [claims * scale**k * special.poch(shape, k) for k in range(1, order + 1)]
+        claims = self._claims
+        return [
+            claims.count * claims.scale**k * special.poch(claims.shape, k)
+            for k in range(1, order + 1)
+        ]
 
     def moment(self, k: int) -> Array:
         return moments_from_cumulants(self.cumulants(k))[-1]
 
     @np.errstate(all="ignore")
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
-        claims, shape, scale = self._compound
-        x = np.maximum(cut / scale, 1e-300)
-        below, above = (
-            scale**k * np.exp(_log_part(side, k, claims, shape, x)) for side in (False, True)
-        )
-        return below, above
+        claims = self._claims
+        scaled_cut = np.maximum(cut / claims.scale, SMALLEST_AMOUNT)
+
+        def side(upper: bool) -> Array:
+            logs = _log_partial_moment(upper, k, claims.count, claims.shape, scaled_cut)
+            return claims.scale**k * np.exp(logs)
+
+        return side(upper=False), side(upper=True)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        claims, shape, scale = self._compound
-        return rng.gamma(rng.poisson(claims, size) * shape, scale)
+        claims = self._claims
+        return rng.gamma(rng.poisson(claims.count, size) * claims.shape, claims.scale)

@@ -1,6 +1,6 @@
 """One-column experts: from a density and its tails to any interval, and to every moment."""
 
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import pytensor.tensor as pt
@@ -12,16 +12,31 @@ from bayesmoe.experts.base import Expert
 from bayesmoe.experts.distribution import cumulants_from_moments
 from bayesmoe.experts.special import log_add, log_subtract
 
+#: Stands for an amount that is 0 or has underflowed, where its logarithm must be finite.
+SMALLEST_AMOUNT = 1e-300
 _LOG_HALF = np.log(0.5)
+#: An interval is narrow if its two log tail areas differ by less than the first, and half its width
+#: is under the second as a share of its distance from 0, where a density may have a pole.
+_NARROW_LOG_GAP = 1e-3
+_NARROW_SHARE = 1e-2
+#: Gauss and Legendre's two nodes are this far from the middle of (−1, 1).
+_GAUSS_NODE = 3**-0.5
+#: Integrals over log y stop at these values of y, inside the range of floats.
+_INTEGRATED_RANGE = (SMALLEST_AMOUNT, 1e300)
+#: A sum over counts gives up at this count, and holds at most this many values at once.
 _MOST_TERMS = 2**24
+_MOST_VALUES = 2**20
+_FIRST_BATCH = 8
+#: It is done once no more than this mass is left, and its last term is this share of it or less.
+_MASS_LEFT = 1e-6
+_NEGLIGIBLE_SHARE = 1e-15
 
 
 class Univariate(Expert, abstract=True):
-    """The `log_*` formulas here take any finite value, in or out of the support."""
+    """An expert for one column of numbers.
 
-    def log_at_most(self, y: Tensor) -> Tensor:
-        """log P(Y ≤ y)."""
-        raise NotImplementedError
+    Its `log_*` formulas take any finite value, in or out of the support.
+    """
 
     def log_at_least(self, y: Tensor) -> Tensor:
         """log P(Y ≥ y)."""
@@ -40,13 +55,12 @@ class Univariate(Expert, abstract=True):
         return log_subtract(*self._nearer_tail(low, high))
 
     def _nearer_tail(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        """Two log areas that differ by the interval, from the side where they are small."""
+        """The log tail areas with and without [low, high], on the side where they are small."""
         at_most = self.log_at_most(high)
-        left = at_most < _LOG_HALF
-        return (
-            pt.switch(left, at_most, self.log_at_least(low)),
-            pt.switch(left, self.log_below(low), self.log_above(high)),
-        )
+        on_left = at_most < _LOG_HALF
+        larger = pt.switch(on_left, at_most, self.log_at_least(low))
+        smaller = pt.switch(on_left, self.log_below(low), self.log_above(high))
+        return larger, smaller
 
     def moment(self, k: int) -> Array:
         """E[Yᵏ], or `inf` where it does not exist."""
@@ -56,18 +70,20 @@ class Univariate(Expert, abstract=True):
         """E[Yᵏ; Y ≤ cut] and E[Yᵏ; Y > cut]."""
         raise NotImplementedError
 
+    @np.errstate(all="ignore")
     def cumulants(self, order: int) -> list[Array]:
-        with np.errstate(all="ignore"):
-            return cumulants_from_moments([self.moment(k) for k in range(1, order + 1)])
+        return cumulants_from_moments([self.moment(k) for k in range(1, order + 1)])
 
     @np.errstate(all="ignore")
     def limited_moment(self, k: int, limit: Array) -> Array:
-        return self.moment_split(k, limit)[0] + limit**k * np.exp(self.evaluate("log_above", limit))
+        below, _ = self.moment_split(k, limit)
+        return below + limit**k * np.exp(self.evaluate("log_above", limit))
 
     @np.errstate(all="ignore")
     def stop_loss(self, retention: Array) -> Array:
-        beyond = retention * np.exp(self.evaluate("log_above", retention))
-        return np.maximum(self.moment_split(1, retention)[1] - beyond, 0.0)
+        retained = retention * np.exp(self.evaluate("log_above", retention))
+        _, above = self.moment_split(1, retention)
+        return np.maximum(above - retained, 0.0)
 
 
 class Elementary(Univariate, abstract=True):
@@ -85,7 +101,8 @@ class Elementary(Univariate, abstract=True):
         """log P(Y > y)."""
         raise NotImplementedError
 
-    def _inside(self, formula: Any, y: Tensor, outside: float) -> Tensor:
+    def _inside(self, formula: Callable[[Tensor], Tensor], y: Tensor, outside: float) -> Tensor:
+        """`formula(y)` in the support, and `outside` below it, where the formula is given a 1."""
         if self.signed:
             return formula(y)
         inside = y >= 0 if self.discrete else y > 0
@@ -117,33 +134,41 @@ class AmountExpert(Elementary, abstract=True):
     def log_between(self, low: Tensor, high: Tensor) -> Tensor:
         # The two tail areas of a narrow interval cancel, so integrate the density instead.
         larger, smaller = self._nearer_tail(low, high)
-        half = (high - low) / 2
-        narrow = (larger - smaller < 1e-3) & (half < (np.inf if self.signed else 1e-2 * low))
-        nodes = [self.log_exactly(low + half * (1 + side * 3**-0.5)) for side in (-1, 1)]
+        half_width = (high - low) / 2
+        widest = np.inf if self.signed else _NARROW_SHARE * low
+        narrow = (larger - smaller < _NARROW_LOG_GAP) & (half_width < widest)
+        left = self.log_exactly(low + half_width * (1 - _GAUSS_NODE))
+        right = self.log_exactly(low + half_width * (1 + _GAUSS_NODE))
+        by_density = log_add(left, right) + pt.log(half_width)
+        # Where it is not used, this branch gets areas that differ, to keep its derivative finite.
         by_tails = log_subtract(larger, pt.switch(narrow, larger - 1, smaller))
-        return pt.switch(narrow, log_add(*nodes) + pt.log(half), by_tails)
+        return pt.switch(narrow, by_density, by_tails)
 
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
         below = self._integral(k, 0.0, cut)
-        if type(self).moment is Univariate.moment:
-            return below, self._integral(k, cut, np.inf)
-        return below, np.maximum(self.moment(k) - below, 0.0)
+        has_closed_form = type(self).moment is not Univariate.moment
+        if has_closed_form:
+            return below, np.maximum(self.moment(k) - below, 0.0)
+        return below, self._integral(k, cut, np.inf)
 
     @np.errstate(all="ignore")
     def _integral(self, k: int, low: Array, high: Array) -> Array:
         """∫ yᵏ f(y) dy in log y, split at the median so that nodes crowd where the mass is."""
+        parameters = tuple(np.asarray(value, float) for value in self.settings.values())
 
-        def integrand(x: Array, *values: Array) -> Array:
-            logs = self.bind(dict(zip(self.settings, values))).evaluate("log_exactly", np.exp(x))
-            return np.nan_to_num(np.exp((k + 1) * x + logs), nan=0.0)
+        def integrand(log_y: Array, *values: Array) -> Array:
+            logs = self.bind_in_order(values).evaluate("log_exactly", np.exp(log_y))
+            return np.nan_to_num(np.exp((k + 1) * log_y + logs), nan=0.0)
 
-        start, stop = (np.log(np.clip(end, 1e-300, 1e300)) for end in (low, high))
-        middle = np.clip(np.log(self.quantile(0.5)), start, stop)
-        values = tuple(np.asarray(value, float) for value in self.settings.values())
-        return sum(
-            integrate.tanhsinh(integrand, a, b, args=values, minlevel=4, rtol=1e-11).integral
-            for a, b in ((start, middle), (middle, stop))
-        )
+        def piece(start: Array, stop: Array) -> Array:
+            return integrate.tanhsinh(
+                integrand, start, stop, args=parameters, minlevel=4, rtol=1e-11
+            ).integral
+
+        log_low = np.log(np.clip(low, *_INTEGRATED_RANGE))
+        log_high = np.log(np.clip(high, *_INTEGRATED_RANGE))
+        middle = np.clip(np.log(self.quantile(0.5)), log_low, log_high)
+        return piece(log_low, middle) + piece(middle, log_high)
 
 
 class CountExpert(Elementary, abstract=True):
@@ -168,22 +193,33 @@ def is_count(y: Array) -> Array:
     return np.isfinite(y) & (y >= 0) & (y == np.floor(y))
 
 
-def summed_moment(expert: Expert, k: int, cut: Array, stop: int | None = None) -> tuple[Any, Any]:
-    """`moment_split` of a count, summed until its mass is spent, or up to `stop`."""
+def summed_moment(
+    expert: Expert, k: int, cut: Array, stop: int | None = None
+) -> tuple[Array, Array]:
+    """`moment_split` of a count, summed until its mass is spent or the counts reach `stop`."""
     shape = np.broadcast_shapes(np.shape(cut), *map(np.shape, expert.settings.values()))
-    widest = max(1, 2**20 // max(1, int(np.prod(shape))))
-    below = above = total = np.zeros(shape)
-    start = 0
-    while start < (stop or _MOST_TERMS):
-        end = min(start + min(max(8, start // 2), widest), stop or _MOST_TERMS)
+    below = above = total_mass = np.zeros(shape)
+    for start, end in _growing_batches(stop or _MOST_TERMS, int(np.prod(shape))):
         counts = np.arange(start, end, dtype=float).reshape(-1, *[1] * len(shape))
         mass = np.exp(expert.evaluate("log_exactly", counts))
-        terms, start = mass * counts**k, end
+        terms = mass * counts**k
         below = below + np.where(counts <= cut, terms, 0.0).sum(0)
         above = above + np.where(counts > cut, terms, 0.0).sum(0)
-        total = total + mass.sum(0)
-        if start == stop or np.all((total > 1 - 1e-6) & (terms[-1] <= 1e-15 * (below + above))):
+        total_mass = total_mass + mass.sum(0)
+        negligible = terms[-1] <= _NEGLIGIBLE_SHARE * (below + above)
+        if end == stop or np.all(negligible & (total_mass > 1 - _MASS_LEFT)):
             return below, above
-        if np.isnan(total).any():
+        if np.isnan(total_mass).any():
             break
     raise ModelError(f"The moments of {expert.name} cannot be summed at these parameters.")
+
+
+def _growing_batches(stop: int, values_per_count: int) -> Iterator[tuple[int, int]]:
+    """Ranges (start, end) that cover the counts below `stop`, each half as long as all before."""
+    longest = max(1, _MOST_VALUES // max(1, values_per_count))
+    start = 0
+    while start < stop:
+        length = min(max(_FIRST_BATCH, start // 2), longest)
+        end = min(start + length, stop)
+        yield start, end
+        start = end

@@ -3,22 +3,26 @@
 from collections.abc import Mapping
 from math import comb
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import pytensor.tensor as pt
 
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
-from bayesmoe.experts.base import Expert
 from bayesmoe.experts.distribution import times
 from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.special import log_add
 from bayesmoe.experts.univariate import Univariate, is_count, summed_moment
 
+#: A discretised amount's moments are summed over the counts below this, and integrated beyond.
+_SUMMED_COUNTS = 2048
+
 
 class Wrapper(Univariate, abstract=True):
     """Has its own parameters and those of the `expert` inside, side by side."""
+
+    expert: Univariate
 
     def __init__(self, expert: Univariate, *values: Any, **named: Any) -> None:
         if not isinstance(expert, Univariate) or self.declared.keys() & expert.parameters.keys():
@@ -31,7 +35,8 @@ class Wrapper(Univariate, abstract=True):
         self.expert = expert
         super().__init__(*values, **(expert.settings | named))
         self.expert = expert.bind(self.settings)
-        self.discrete, self.signed = self.discrete or expert.discrete, expert.signed
+        self.discrete = self.discrete or expert.discrete
+        self.signed = expert.signed
 
     @property
     def name(self) -> str:
@@ -42,33 +47,36 @@ class Wrapper(Univariate, abstract=True):
         return self.declared | self.expert.parameters
 
     def arguments(self) -> dict[str, Any]:
-        own = {name: value for name, value in super().arguments().items() if name in self.declared}
-        return {"expert": self.expert} | own
+        outer = {
+            name: value for name, value in super().arguments().items() if name in self.declared
+        }
+        return {"expert": self.expert} | outer
 
     def bind(self, values: Mapping[str, Any]) -> Self:
         bound = super().bind(values)
         bound.expert = self.expert.bind(values)
         return bound
 
-    def around(self, expert: Any) -> Self:
+    def around(self, expert: Univariate) -> Self:
         """The same wrapper around another expert."""
         bound = super().bind({})
-        own = {name: self.settings[name] for name in self.declared}
-        bound.expert, bound.settings = expert, own | expert.settings
+        outer = {name: self.settings[name] for name in self.declared}
+        bound.expert = expert
+        bound.settings = outer | expert.settings
         return bound
 
     @property
     def rate_parameter(self) -> str | None:
         return self.expert.rate_parameter
 
-    def measured(self, period: float, papers: bool) -> Expert:
+    def measured(self, period: float, papers: bool) -> Self:
         return self.around(self.expert.measured(period, papers))
 
-    def exposed(self, years: Array) -> Expert:
+    def exposed(self, years: Array) -> Self:
         return self.around(self.expert.exposed(years))
 
-    def averaged(self, claims: Array) -> Expert:
-        return self.around(self.expert.averaged(claims))
+    def averaged(self, claims: Array) -> Self:
+        return self.around(cast(Univariate, self.expert.averaged(claims)))
 
 
 class ZeroInflated(Wrapper):
@@ -80,19 +88,19 @@ class ZeroInflated(Wrapper):
     period = 1.0
 
     @property
-    def support(self) -> str:  # type: ignore[override]
+    def support(self) -> str:
         return self.expert.support if self.discrete else f"0 and {self.expert.support}"
 
     @property
-    def hurdle(self) -> bool:  # type: ignore[override]
+    def hurdle(self) -> bool:
         return not self.discrete
 
     @property
     def per_period(self) -> str | None:
         return None if self.rate_parameter else "zero"
 
-    def measured(self, period: float, papers: bool) -> Expert:
-        changed: Any = super().measured(period, papers)
+    def measured(self, period: float, papers: bool) -> Self:
+        changed = super().measured(period, papers)
         if changed.per_period and period != 1:
             changed.period = period
         return changed
@@ -106,77 +114,91 @@ class ZeroInflated(Wrapper):
         return values | {"period": self.period}
 
     def unpublished(self, values: dict[str, Any]) -> dict[str, Any]:
-        own = dict(values)
-        power = self.period / own.pop("period", 1.0)
-        if isinstance(own.get("zero"), Real) and 0 <= own["zero"] <= 1:
-            own["zero"] **= power
-        return own
+        held = dict(values)
+        given_period = held.pop("period", 1.0)
+        if isinstance(held.get("zero"), Real) and 0 <= held["zero"] <= 1:
+            held["zero"] **= self.period / given_period
+        return held
 
     def covers(self, y: Array) -> Array:
         return (y == 0) | self.expert.covers(y)
 
-    def _log_rest(self) -> Tensor:
-        """The log of what the inner expert's probabilities are multiplied by."""
+    def _log_inner_weight(self) -> Tensor:
+        """The log of `_inner_weight`, as a tensor."""
         return pt.log1p(-self.zero)
 
-    def _rest(self) -> Array:
+    def _inner_weight(self) -> Array:
+        """What the inner expert's probabilities are multiplied by."""
         return 1 - self.zero
 
-    def _join(self, holds_zero: Tensor, inner: Tensor) -> Tensor:
-        rest = self._log_rest() + inner
-        return pt.switch(holds_zero, log_add(pt.log(self.zero), rest), rest)
+    def _with_atom(self, holds_zero: Tensor, log_inner: Tensor) -> Tensor:
+        """The log probability of a set, from the inner expert's, and whether 0 is in the set."""
+        without_atom = self._log_inner_weight() + log_inner
+        return pt.switch(holds_zero, log_add(pt.log(self.zero), without_atom), without_atom)
 
     def log_exactly(self, *y: Tensor) -> Tensor:
-        inner = self.expert.log_exactly(*y)
+        is_zero = pt.eq(y[0], 0)
+        log_inner = self.expert.log_exactly(*y)
         if self.hurdle:
-            return pt.switch(pt.eq(y[0], 0), pt.log(self.zero), self._log_rest() + inner)
-        return self._join(pt.eq(y[0], 0), inner)
+            return pt.switch(is_zero, pt.log(self.zero), self._log_inner_weight() + log_inner)
+        return self._with_atom(is_zero, log_inner)
 
     def log_at_most(self, y: Tensor) -> Tensor:
-        return self._join(y >= 0, self.expert.log_at_most(y))
+        return self._with_atom(y >= 0, self.expert.log_at_most(y))
 
     def log_below(self, y: Tensor) -> Tensor:
-        return self._join(y > 0, self.expert.log_below(y))
+        return self._with_atom(y > 0, self.expert.log_below(y))
 
     def log_at_least(self, y: Tensor) -> Tensor:
-        return self._join(y <= 0, self.expert.log_at_least(y))
+        return self._with_atom(y <= 0, self.expert.log_at_least(y))
 
     def log_above(self, y: Tensor) -> Tensor:
-        return self._join(y < 0, self.expert.log_above(y))
+        return self._with_atom(y < 0, self.expert.log_above(y))
 
     def log_between(self, low: Tensor, high: Tensor) -> Tensor:
-        return self._join((low <= 0) & (high >= 0), self.expert.log_between(low, high))
+        return self._with_atom((low <= 0) & (high >= 0), self.expert.log_between(low, high))
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        share = (weights @ (y == 0) + 0.5) / (weights.sum() + 1)
-        zero = share if self.hurdle else share / 2
-        kept = np.where(y == 0, weights * (1 - zero / share), weights)
-        if not kept.any():
-            y, kept = np.ones(1), np.ones(1)
-        return {"zero": zero} | self.expert.guess(y[kept > 0], kept[kept > 0])
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """The atom gets all the zeros of a hurdle, and else half. `expert` gets the rest."""
+        # Half a row of each kind keeps the share off 0 and 1.
+        share_of_zeros = (weights @ (y == 0) + 0.5) / (weights.sum() + 1)
+        zero = share_of_zeros if self.hurdle else share_of_zeros / 2
+        inner_weights = np.where(y == 0, weights * (1 - zero / share_of_zeros), weights)
+        if not inner_weights.any():
+            return {"zero": zero} | self.expert.guess(np.ones(1), np.ones(1))
+        kept = inner_weights > 0
+        return {"zero": zero} | self.expert.guess(y[kept], inner_weights[kept])
 
-    def _timed(self, years: Array, power: Array) -> Expert:
+    def _scaled(self, years: Array, periods: Array) -> Self:
+        """With a rate multiplied by `years`, and a chance per period raised to `periods`."""
         changed = super().exposed(years) if self.rate_parameter else self
-        return changed.bind({"zero": self.zero**power}) if self.per_period else changed
+        if self.per_period:
+            return changed.bind({"zero": self.zero**periods})
+        return changed
 
-    def exposed(self, years: Array) -> Expert:
-        return self._timed(years, years if self.period == 1 else years / self.period)
+    def exposed(self, years: Array) -> Self:
+        periods = years if self.period == 1 else years / self.period
+        return self._scaled(years, periods)
 
-    def unexposed(self, years: Array) -> Expert:
-        return self._timed(1 / years, self.period / years)
+    def unexposed(self, years: Array) -> Self:
+        return self._scaled(1 / years, self.period / years)
 
-    def thinned(self, share: Array) -> Expert:
-        return super().thinned(share) if self.hurdle else self.around(self.expert.thinned(share))
+    def thinned(self, share: Array) -> Self:
+        if self.hurdle:
+            return super().thinned(share)
+        return self.around(self.expert.thinned(share))
 
     def moment(self, k: int) -> Array:
-        return times(self._rest(), self.expert.moment(k))
+        return times(self._inner_weight(), self.expert.moment(k))
 
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
         below, above = self.expert.moment_split(k, cut)
-        return times(self._rest(), below), times(self._rest(), above)
+        weight = self._inner_weight()
+        return times(weight, below), times(weight, above)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        return np.where(rng.random(size) < self.zero, 0.0, self.expert.random(rng, size))
+        from_atom = rng.random(size) < self.zero
+        return np.where(from_atom, 0.0, self.expert.random(rng, size))
 
 
 class ZeroModified(ZeroInflated):
@@ -190,19 +212,25 @@ class ZeroModified(ZeroInflated):
     def per_period(self) -> str | None:
         return None if self.fixed_zero else "zero"
 
-    def measured(self, period: float, papers: bool) -> Expert:
-        changed = self.bind({})
-        if papers and self.rate_parameter:
+    def measured(self, period: float, papers: bool) -> Self:
+        if papers and self.rate_parameter and not self.fixed_zero:
+            changed = self.bind({})
             changed.fixed_zero = True
-        return ZeroInflated.measured(changed, period, papers)
+            return changed.measured(period, papers)
+        return super().measured(period, papers)
 
-    def _log_rest(self) -> Tensor:
-        positive = self.expert.log_at_least(pt.constant(1.0, dtype="float64"))
-        return super()._log_rest() - (positive if self.discrete else 0.0)
+    # An amount is never 0 of itself, so only a count differs from `ZeroInflated` in what follows.
 
-    def _rest(self) -> Array:
-        positive = np.exp(self.expert.evaluate("log_at_least", 1.0)) if self.discrete else 1.0
-        return super()._rest() / positive
+    def _log_inner_weight(self) -> Tensor:
+        if not self.discrete:
+            return super()._log_inner_weight()
+        log_positive = self.expert.log_at_least(pt.constant(1.0, dtype="float64"))
+        return super()._log_inner_weight() - log_positive
+
+    def _inner_weight(self) -> Array:
+        if not self.discrete:
+            return super()._inner_weight()
+        return super()._inner_weight() / np.exp(self.expert.evaluate("log_at_least", 1.0))
 
     def log_at_most(self, y: Tensor) -> Tensor:
         return self.log_between(pt.zeros_like(y), y) if self.discrete else super().log_at_most(y)
@@ -220,8 +248,9 @@ class ZeroModified(ZeroInflated):
     def log_between(self, low: Tensor, high: Tensor) -> Tensor:
         if not self.discrete:
             return super().log_between(low, high)
-        inner = self.expert.log_between(pt.maximum(low, 1.0), pt.maximum(high, 1.0))
-        return self._join((low <= 0) & (high >= 0), pt.switch(high >= 1, inner, -np.inf))
+        log_from_one = self.expert.log_between(pt.maximum(low, 1.0), pt.maximum(high, 1.0))
+        log_inner = pt.switch(high >= 1, log_from_one, -np.inf)
+        return self._with_atom((low <= 0) & (high >= 0), log_inner)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return self.quantile(rng.random(size)) if self.discrete else super().random(rng, size)
@@ -232,7 +261,6 @@ class Discretised(Wrapper):
 
     discrete = True
     support = "whole numbers from 0"
-    _SUMMED = 2048
 
     def __init__(self, expert: Univariate) -> None:
         super().__init__(expert)
@@ -254,23 +282,38 @@ class Discretised(Wrapper):
     def log_between(self, low: Tensor, high: Tensor) -> Tensor:
         return self.expert.log_between(pt.ceil(low), pt.floor(high) + 1)
 
-    def guess(self, y: Array, weights: Array) -> dict[str, Any]:
-        return self.expert.guess(np.r_[y + 0.25, y + 0.75], np.r_[weights, weights] / 2)
+    def guess(self, y: Array, weights: Array) -> dict[str, float]:
+        """Each count stands for two amounts in its interval, so that equal counts differ."""
+        amounts = np.concatenate([y + 0.25, y + 0.75])
+        return self.expert.guess(amounts, np.concatenate([weights, weights]) / 2)
 
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
-        below, above = summed_moment(self, k, cut, stop=self._SUMMED)
-        start, edge = np.float64(self._SUMMED), np.maximum(np.floor(cut) + 1, self._SUMMED)
-        (before, _), (up_to, beyond) = self._smooth_split(k, start), self._smooth_split(k, edge)
-        return below + up_to - before, above + beyond
+        summed_below, summed_above = summed_moment(self, k, cut, stop=_SUMMED_COUNTS)
+        first_above_cut = np.maximum(np.floor(cut) + 1, _SUMMED_COUNTS)
+        up_to_summed, _ = self._smooth_split(k, np.float64(_SUMMED_COUNTS))
+        up_to_cut, beyond_cut = self._smooth_split(k, first_above_cut)
+        return summed_below + up_to_cut - up_to_summed, summed_above + beyond_cut
 
     def _smooth_split(self, k: int, edge: Array) -> tuple[Array, Array]:
-        """Far out the floor is Y less a uniform, so a heavy tail needs no endless sum."""
-        above = np.exp(self.expert.evaluate("log_at_least", edge))
-        splits = [(-above, above), *(self.expert.moment_split(n, edge) for n in range(1, k + 1))]
-        factors = [comb(k + 1, n) * (-1) ** (k - n) / (k + 1) for n in range(k + 1)]
-        seam = k * edge ** (k - 1) * np.exp(self.expert.evaluate("log_exactly", edge)) / 12
-        lower, upper = (sum(f * s[side] for f, s in zip(factors, splits)) for side in (0, 1))
-        return lower - seam, np.where(np.isfinite(splits[-1][1]), upper + seam, np.inf)
+        """E[Nᵏ; N < edge], but for a constant, and E[Nᵏ; N ≥ edge], for a large whole `edge`.
+
+        Far out the floor N is Y less a uniform, so a heavy tail needs no endless sum: Nᵏ is on
+        average (Yᵏ⁺¹ − (Y − 1)ᵏ⁺¹) / (k + 1), a polynomial in Y whose powers n are split in turn.
+        """
+        chance_above = np.exp(self.expert.evaluate("log_at_least", edge))
+        # The chance below is held less 1, to keep its digits.
+        splits = [(-chance_above, chance_above)]
+        splits += [self.expert.moment_split(n, edge) for n in range(1, k + 1)]
+        below = above = 0.0
+        for n, (power_below, power_above) in enumerate(splits):
+            coefficient = comb(k + 1, n) * (-1) ** (k - n) / (k + 1)
+            below = below + coefficient * power_below
+            above = above + coefficient * power_above
+        # Euler and Maclaurin's first correction, for the slope of the density within a unit.
+        correction = k * edge ** (k - 1) * np.exp(self.expert.evaluate("log_exactly", edge)) / 12
+        _, highest_power_above = splits[-1]
+        exists = np.isfinite(highest_power_above)
+        return below - correction, np.where(exists, above + correction, np.inf)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return np.floor(self.expert.random(rng, size))
