@@ -77,7 +77,8 @@ def expectation(expert, params, function, kinks=()):
     if expert.discrete:
         counts = np.arange(150.0)
         return density(counts) @ function(counts)
-    ends = np.unique([*kinks, *np.geomspace(1e-3, 1e5, 33), *[-30.0] * expert.signed, 0, np.inf])
+    lowest = -30.0 if expert.signed else 0.0
+    ends = np.unique([lowest, 0, *kinks, *np.geomspace(1e-3, 1e5, 33), np.inf])
     pieces = integrate.tanhsinh(lambda y: function(y) * density(y), ends[:-1], ends[1:], rtol=1e-12)
     atom = density(0.0) if expert.atom or expert.massed else 0.0
     return pieces.integral.sum() + atom * function(np.float64(0))
@@ -91,21 +92,22 @@ def test_measures_agree_with_the_density(expert, params):
     m0, m2, m3, m4 = (
         expectation(expert, params, lambda y, k=k: (y - mean) ** k) for k in (0, 2, 3, 4)
     )
-    cut, q = 1.3 * mean, loss.quantile(0.9).iloc[0, 0]
+    cut = 1.3 * mean
+    quantile = loss.quantile(0.9).iloc[0, 0]
 
-    def of(function):
-        return expectation(expert, params, function, (cut / 2, cut, 1.5 * cut, q))
+    def mean_of(function):
+        return expectation(expert, params, function, (cut / 2, cut, 1.5 * cut, quantile))
 
-    layer = [of(lambda y, k=k: np.clip(y - cut / 2, 0, cut) ** k) for k in (1, 2)]
+    layer = [mean_of(lambda y, k=k: np.clip(y - cut / 2, 0, cut) ** k) for k in (1, 2)]
     pairs = {
         "mean": (loss.mean(), mean),
         "variance": (loss.variance(), m2),
         "skewness": (loss.skewness(), m3 / m2**1.5),
         "kurtosis": (loss.kurtosis(), m4 / m2**2 - 3),
-        "cdf": (loss.cdf(cut), of(lambda y: y <= cut)),
-        "limited": (loss.limited_mean(cut), of(lambda y: np.minimum(y, cut))),
-        "stop loss": (loss.stop_loss(cut), of(lambda y: np.maximum(y - cut, 0))),
-        "cte": (loss.cte(0.9), q + of(lambda y: np.maximum(y - q, 0)) / 0.1),
+        "cdf": (loss.cdf(cut), mean_of(lambda y: y <= cut)),
+        "limited": (loss.limited_mean(cut), mean_of(lambda y: np.minimum(y, cut))),
+        "stop loss": (loss.stop_loss(cut), mean_of(lambda y: np.maximum(y - cut, 0))),
+        "cte": (loss.cte(0.9), quantile + mean_of(lambda y: np.maximum(y - quantile, 0)) / 0.1),
         "layer": (
             fit.premium(row, None, "variance", 0.1, cut / 2, cut),
             layer[0] + 0.1 * (layer[1] - layer[0] ** 2),
@@ -114,17 +116,14 @@ def test_measures_agree_with_the_density(expert, params):
     assert m0 == pytest.approx(1, abs=1e-9)
     for name, (found, expected) in pairs.items():
         assert found.iloc[0, 0] == pytest.approx(expected, rel=1e-6, abs=1e-8), name
-    assert of(lambda y: y < q) <= 0.9 + 1e-8 <= of(lambda y: y <= q) + 2e-8
+    assert mean_of(lambda y: y < quantile) <= 0.9 + 1e-8 <= mean_of(lambda y: y <= quantile) + 2e-8
 
 
 @battery
 def test_tails_and_intervals_agree(expert, params):
     bound = expert.bind(params)
-    low, high = (
-        bound.quantile(np.array([0.05, 0.55, 0.7])),
-        bound.quantile(np.array([0.6, 0.9, 0.7])),
-    )
-    high = high + 1
+    low = bound.quantile(np.array([0.05, 0.55, 0.7]))
+    high = bound.quantile(np.array([0.6, 0.9, 0.7])) + 1
 
     def area(name, *ends):
         return np.exp(bound.evaluate(f"log_{name}", *ends))
@@ -161,7 +160,8 @@ def test_gradients_match_finite_differences(expert, params):
     )
     model = bm.LRMoE({"y": bm.Response(expert, upper="to", truncated=("from", "cap"))}, classes=2)
     training = Training.learn(model, data, None)
-    layout, evaluate = training.layout, training.local.evaluate
+    layout = training.layout
+    evaluate = training.local.evaluate
     theta = np.where(layout.integers, 2.0, np.random.default_rng(0).normal(0, 0.2, layout.size))
     steps = 1e-5 * np.eye(layout.size)[~layout.integers]
     numerical = [(evaluate(theta + h)[0] - evaluate(theta - h)[0]) / 2e-5 for h in steps]
@@ -191,7 +191,8 @@ def test_a_saved_expert_comes_back(expert, params, tmp_path):
 
 @battery
 def test_it_is_a_pymc_distribution(expert, params):
-    bound, dist = expert.bind(params), expert.dist(params)
+    bound = expert.bind(params)
+    dist = expert.dist(params)
     y = bound.quantile(np.array([1e-6, 0.1, 0.5, 0.9, 1 - 1e-6]))
     found = [function(dist, y).eval(mode=INTERPRETED) for function in (pm.logp, pm.logcdf)]
     np.testing.assert_allclose(found[0], bound.evaluate("log_exactly", y), rtol=1e-7, atol=1e-9)
