@@ -1,58 +1,23 @@
-"""Arrays that record what NumPy does to them. What they cannot record raises `TypeError`."""
+"""Arrays that record what NumPy does to them.
 
-from collections.abc import Callable
+What they cannot record raises `TypeError`, or `AttributeError` for a method that they lack.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from scipy import special
 
 from bayesmoe.arrays import Array
 from bayesmoe.replay import machine
-from bayesmoe.replay.tape import Tape
+from bayesmoe.replay.tape import OpaqueCall, Tape
+from bayesmoe.replay.ufuncs import COMPOSED, IDENTITIES, OPERATIONS
 
-_OPERATIONS = {
-    np.add: machine.ADD,
-    np.subtract: machine.SUBTRACT,
-    np.multiply: machine.MULTIPLY,
-    np.divide: machine.DIVIDE,
-    np.maximum: machine.MAXIMUM,
-    np.less: machine.LESS,
-    np.less_equal: machine.AT_MOST,
-    np.equal: machine.EQUAL,
-    np.power: machine.POWER,
-    np.exp: machine.EXP,
-    np.log: machine.LOG,
-    np.log1p: machine.LOG1P,
-    np.expm1: machine.EXPM1,
-    np.sqrt: machine.SQRT,
-    np.absolute: machine.ABS,
-    np.tanh: machine.TANH,
-    special.gammaln: machine.LOG_GAMMA,
-}
-#: Functions in terms of those.
-_COMPOSED: dict[Any, Callable[..., Any]] = {
-    np.positive: lambda x: x,
-    np.negative: lambda x: x * -1.0,
-    np.square: lambda x: x * x,
-    np.reciprocal: lambda x: 1.0 / x,
-    np.minimum: lambda a, b: -np.maximum(-1.0 * a, -1.0 * b),
-    np.greater: lambda a, b: np.less(b, a),
-    np.greater_equal: lambda a, b: np.less_equal(b, a),
-    np.not_equal: lambda a, b: 1.0 - np.equal(a, b),
-    np.invert: lambda x: 1.0 - x,
-    np.bitwise_and: lambda a, b: np.multiply(1.0 * a, b),
-    np.bitwise_or: lambda a, b: np.maximum(1.0 * a, b),
-    np.isfinite: lambda x: np.abs(x) < np.inf,
-    np.logaddexp: lambda a, b: np.maximum(a, b) + np.log1p(np.exp(-np.abs(a - b))),
-    special.expit: lambda x: 1 / (1 + np.exp(-x)),
-}
 _REARRANGING = (np.broadcast_to, np.reshape, np.ravel, np.swapaxes, np.take)
-
-
-def _value(x: Any) -> Any:
-    return x.value if isinstance(x, Recorded) else x
+_READING_ONLY_THE_SHAPE = (np.zeros_like, np.ones_like, np.full_like, np.shape, np.ndim)
+_SHORTEST_COMBINED = 9  # columns, from which a matrix stored by rows is not worth transposing
 
 
 def opaque[F: Callable[..., Any]](function: F) -> F:
@@ -60,180 +25,241 @@ def opaque[F: Callable[..., Any]](function: F) -> F:
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        for own in arguments:
-            if type(own) is Recorded:
-                return own.called(function, arguments)
+        for argument in arguments:
+            if type(argument) is Recorded:
+                return _opaque_call(argument.tape, function, arguments)
         return function(*arguments)
 
-    return call  # type: ignore[return-value]
+    return cast(F, call)
 
 
 class Recorded(NDArrayOperatorsMixin):
-    """An array's `value` in the recorded call, and the address `at` which each will be in a replay.
+    """An array's `value` in the recorded call, and the `addresses` of its entries in a replay.
 
     Indexing and assignment only move addresses about, so they cost a replay nothing. A test of a
-    value's truth becomes a guard.
+    value's truth becomes a guard. Methods with NumPy's names do what NumPy's do.
     """
 
-    def __init__(self, tape: Tape, value: Any, at: Any) -> None:
-        self.tape, self.value, self.at = tape, np.asarray(value), np.asarray(at)
-        self.shape, self.ndim, self.size = self.value.shape, self.value.ndim, self.value.size
+    def __init__(self, tape: Tape, value: Array, addresses: Array) -> None:
+        self.tape = tape
+        self.value = np.asarray(value)
+        self.addresses = np.asarray(addresses)
+        self.shape = self.value.shape
+        self.ndim = self.value.ndim
+        self.size = self.value.size
 
-    def _addresses(self, x: Any) -> Array:
-        return x.at if isinstance(x, Recorded) else self.tape.constant(x)
+    def rearranged(self, move: Callable[[Array], Array]) -> "Recorded":
+        """The result of a function that only picks or reorders entries."""
+        return Recorded(self.tape, move(self.value), move(self.addresses))
 
-    def _new(self, value: Any, at: Array) -> "Recorded":
-        """With both in one memory order, so that a view of one is a view of the other."""
-        return Recorded(
-            self.tape,
-            np.array(value, order="C"),
-            np.array(np.broadcast_to(at, np.shape(value)), order="C"),
-        )
+    @property
+    def T(self) -> "Recorded":
+        return self.rearranged(np.transpose)
 
-    def _moved(self, move: Callable[[Array], Array]) -> "Recorded":
-        return Recorded(self.tape, move(self.value), move(self.at))
+    def reshape(self, *shape: Any, **options: Any) -> "Recorded":
+        return self.rearranged(lambda array: array.reshape(*shape, **options))
+
+    def ravel(self, order: str = "C") -> "Recorded":
+        return self.rearranged(lambda array: array.ravel(order))
+
+    def swapaxes(self, first: int, second: int) -> "Recorded":
+        return self.rearranged(lambda array: array.swapaxes(first, second))
+
+    def take(self, *arguments: Any, **options: Any) -> "Recorded":
+        return self.rearranged(lambda array: array.take(*arguments, **options))
+
+    def copy(self, order: str = "C") -> "Recorded":
+        return self.rearranged(lambda array: array.copy(order))
+
+    def all(self) -> "Recorded":
+        zeros = np.equal(self, 0).sum()
+        return np.equal(zeros, 0)
+
+    def sum(self, axis: int | None = None, keepdims: bool = False) -> "Recorded":
+        value = self.value.sum(axis, float, keepdims=keepdims)
+        count = np.size(value)
+        if self.size and (axis is None or axis % self.ndim == self.ndim - 1):
+            rows = self.addresses.reshape(count, -1)
+            ones = self.tape.constant(np.ones((1, rows.shape[1])))
+            sums = self.tape.product(machine.DOTS, rows, ones)
+            return _recorded(self.tape, value, sums.reshape(np.shape(value)))
+        bins = np.arange(count).reshape(self.value.sum(axis, keepdims=True).shape)
+        return self.binned(np.broadcast_to(bins, self.shape), count).reshape(np.shape(value))
+
+    def binned(self, bins: Array, count: int) -> "Recorded":
+        """The sum of the entries in each of `count` bins. `bins` has this array's shape."""
+        value = np.bincount(bins.ravel(), self.value.ravel(), count)
+        if not self.size:
+            return _recorded(self.tape, value.astype(float), self.tape.constant(0.0))
+        return _recorded(self.tape, value, self.tape.scatter(self.addresses, bins, count))
 
     def __len__(self) -> int:
         return len(self.value)
 
     def __getitem__(self, index: Any) -> "Recorded":
-        return self._moved(lambda x: x[index])
+        return self.rearranged(lambda array: array[index])
 
-    def __setitem__(self, index: Any, values: Any) -> None:
-        self.value[index], self.at[index] = _value(values), self._addresses(values)
+    def __setitem__(self, index: Any, values: Array) -> None:
+        addresses = _addresses(self.tape, values)
+        self.value[index] = _value(values)
+        self.addresses[index] = addresses
 
-    def __getattr__(self, name: str) -> Any:
-        if name == "T":
-            return self._moved(np.transpose)
-        if name in ("reshape", "ravel", "swapaxes", "take", "copy"):
-            return lambda *a, **k: self._moved(lambda x: getattr(x, name)(*a, **k))
-        raise AttributeError(name)
+    def __bool__(self) -> bool:
+        truth = bool(self.value)
+        self.tape.guard(self.addresses.flat[0], truth)
+        return truth
 
     def __array__(self, *arguments: Any, **options: Any) -> Array:
         raise TypeError("A recorded array cannot become a plain one.")
 
-    def __bool__(self) -> bool:
-        truth = bool(self.value)
-        self.tape.emit(machine.GUARD, 0, self.at.flat[0], x=truth)
-        return truth
-
-    def all(self) -> "Recorded":
-        """As NumPy's."""
-        return np.equal(np.equal(self, 0).sum(), 0)
-
-    def sum(self, axis: int | None = None, keepdims: bool = False) -> "Recorded":
-        """As NumPy's."""
-        value = self.value.sum(axis, float, keepdims=keepdims)
-        sums = np.arange(np.size(value)).reshape(self.value.sum(axis, keepdims=True).shape)
-        if self.size and (axis is None or axis % self.ndim == self.ndim - 1):
-            rows = self.at.reshape(sums.size, -1)
-            at = self.tape.product(
-                machine.DOTS, rows, self.tape.constant(np.ones((1, rows.shape[1])))
-            )
-            return self._new(value, at.reshape(np.shape(value)))
-        return self.tallied(np.broadcast_to(sums, self.shape), sums.size).reshape(np.shape(value))
-
-    def tallied(self, places: Array, length: int) -> "Recorded":
-        """The sum of the values at each place."""
-        value = np.bincount(places.ravel(), self.value.ravel(), length)
-        if not self.size:
-            return self._new(1.0 * value, self.tape.constant(0.0))
-        source = self.tape.contiguous(self.at).flat[0]
-        return self._new(
-            value, self.tape.indexed(machine.SCATTER, self.tape.reserve((length,)), source, places)
-        )
-
-    def called(self, function: Callable[..., Any], arguments: Any) -> Any:
-        """The result of a function that a replay calls too."""
-        results = function(*map(_value, arguments))
-        listed = results if isinstance(results, tuple | list) else [results]
-        inputs = [
-            self._new(x.value, self.tape.contiguous(x.at)) if isinstance(x, Recorded) else x
-            for x in arguments
-        ]
-        outputs = [self._new(own, self.tape.reserve(np.shape(own))) for own in listed]
-        self.tape.calls[len(self.tape.code)] = function, inputs, [own.at.copy() for own in outputs]
-        self.tape.emit(machine.CALL, 0)
-        return outputs if listed is results else outputs[0]
-
-    def _matmul(self, a: Any, b: Any) -> "Recorded":
-        value = _value(a) @ _value(b)
-        if not (np.size(_value(a)) and np.size(value)):
-            return self._new(value, self.tape.constant(0.0))
-        if np.ndim(_value(b)) > 2:
-            raise TypeError("A product with a stack of matrices is not recorded.")
-        left = self._addresses(a).reshape(-1, len(b))
-        if np.size(_value(b)) > len(b) ** 2 or (
-            np.ndim(_value(b)) == 2 and _value(b).flags.c_contiguous and b.shape[1] > 8
-        ):
-            at = self.tape.product(machine.COMBINE, left, self._addresses(b).reshape(len(b), -1))
-        else:
-            at = self.tape.product(machine.DOTS, left, self._addresses(b.T).reshape(-1, len(b)))
-        return self._new(value, at.reshape(np.shape(value)))
-
-    def _elementwise(self, ufunc: Any, inputs: Any) -> Any:
-        if ufunc is np.matmul:
-            return self._matmul(*inputs)
-        if ufunc is np.vecdot:
-            return np.multiply(*inputs).sum(-1)
-        if ufunc is np.power and isinstance(inputs[1], int) and inputs[1] == 2:
-            return inputs[0] * inputs[0]
-        if ufunc is np.power and np.all(_value(inputs[0]) > 0):  # or else NaN fails a guard
-            return np.exp(np.log(inputs[0]) * inputs[1])
-        if ufunc is np.log and (known := self.tape.logarithms.get(self.at.tobytes())) is not None:
-            return self._new(np.log(self.value), known.reshape(self.shape))
-        if ufunc in _COMPOSED:
-            return _COMPOSED[ufunc](*inputs).copy()
-        if ufunc not in _OPERATIONS:
-            return self.called(ufunc, inputs)
-        value, neutral = ufunc(*map(_value, inputs)), {np.add: 0, np.multiply: 1}.get(ufunc)
-        for own, other in zip(inputs, inputs[::-1]):
-            if neutral is not None and not isinstance(other, Recorded) and np.all(other == neutral):
-                return self._new(1.0 * value, own.at)
-        at = self.tape.elementwise(_OPERATIONS[ufunc], *map(self._addresses, inputs))
-        if ufunc is np.exp:
-            self.tape.logarithms[at.tobytes()] = self.at.copy()
-        return self._new(value, at)
-
     def __array_ufunc__(
-        self, ufunc: Any, method: str, *inputs: Any, out: Any = None, **options: Any
-    ) -> Any:
-        if (ufunc, method) == (np.add, "reduce") and isinstance(inputs[0], Recorded):
-            return inputs[0].sum(options.get("axis", 0), options.get("keepdims", False))
-        if (ufunc, method) == (np.add, "at") and isinstance(target := inputs[0], Recorded):
-            places = np.arange(target.size).reshape(target.shape)[inputs[1]]
-            target[...] = target + np.broadcast_to(inputs[2], places.shape).tallied(
-                places, target.size
-            ).reshape(target.shape)
-            return None
-        if method != "__call__" or options or (out and not isinstance(out[0], Recorded)):
+        self, ufunc: np.ufunc, method: str, *inputs: Array, out: Array = None, **options: Any
+    ) -> Array:
+        if ufunc is np.add and isinstance(inputs[0], Recorded):
+            if method == "reduce":
+                return inputs[0].sum(options.get("axis", 0), options.get("keepdims", False))
+            if method == "at":
+                return _add_at(*inputs)
+        if method != "__call__" or options:
             return NotImplemented
-        result = self._elementwise(ufunc, inputs)
-        if out:
-            out[0][...] = result
-        return out[0] if out else result
+        if not out:
+            return _ufunc(self.tape, ufunc, inputs)
+        if not isinstance(out[0], Recorded):
+            return NotImplemented
+        out[0][...] = _ufunc(self.tape, ufunc, inputs)
+        return out[0]
 
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., Array], types: object, arguments: Any, options: Any
+    ) -> Array:
+        if not arguments:
+            return NotImplemented
+        first, *rest = arguments
         if function in _REARRANGING:
-            return arguments[0]._moved(lambda x: function(x, *arguments[1:], **options))
+            return first.rearranged(lambda array: function(array, *rest, **options))
+        if function in _READING_ONLY_THE_SHAPE:
+            return function(self.value, *rest)
         if function in (np.zeros, np.empty):
-            return self._new(np.zeros(*arguments), self.tape.constant(0.0))
-        if function in (np.zeros_like, np.ones_like, np.full_like, np.shape, np.ndim):
-            return function(self.value, *arguments[1:])
+            return _recorded(self.tape, np.zeros(*arguments), self.tape.constant(0.0))
         if function in (np.concatenate, np.stack):
-            value, at = (
-                function(list(map(f, arguments[0])), *arguments[1:])
-                for f in (_value, self._addresses)
-            )
-            return self._new(value, at)
+            value = function([_value(part) for part in first], *rest)
+            addresses = function([_addresses(self.tape, part) for part in first], *rest)
+            return _recorded(self.tape, value, addresses)
         if function is np.bincount:
-            return arguments[1].tallied(arguments[0], arguments[2])
+            return arguments[1].binned(first, arguments[2])
         if function is np.where:
-            value, (test, *sides) = (
-                np.where(*map(_value, arguments)),
-                map(self._addresses, arguments),
-            )
-            if not isinstance(arguments[0], Recorded):
-                return self._new(value, np.where(arguments[0], *sides))
-            return self._new(value, self.tape.elementwise(machine.WHERE, *sides, test))
+            return _where(self.tape, *arguments)
         return NotImplemented
+
+
+def _value(operand: Array) -> Array:
+    """What an operand is in the recorded call, whether or not it is `Recorded`."""
+    return operand.value if isinstance(operand, Recorded) else operand
+
+
+def _addresses(tape: Tape, operand: Array) -> Array:
+    """Where an operand is in a replay. One that is not `Recorded` is stored as a constant."""
+    return operand.addresses if isinstance(operand, Recorded) else tape.constant(operand)
+
+
+def _recorded(tape: Tape, value: Array, addresses: Array) -> Recorded:
+    """A new array with both in one memory order, so that a view of one is a view of the other."""
+    addresses = np.broadcast_to(addresses, np.shape(value))
+    return Recorded(tape, np.array(value, order="C"), np.array(addresses, order="C"))
+
+
+def _opaque_call(tape: Tape, function: Callable[..., Any], arguments: Sequence[Array]) -> Array:
+    """The result, or list of results, of a function that a replay calls too."""
+    values = tuple(_value(argument) for argument in arguments)
+    returned = function(*values)
+    several = isinstance(returned, tuple | list)
+    results = returned if several else [returned]
+    inputs = {
+        position: tape.contiguous(argument.addresses).copy()
+        for position, argument in enumerate(arguments)
+        if isinstance(argument, Recorded)
+    }
+    outputs = [tape.reserve(np.shape(result)) for result in results]
+    tape.call(OpaqueCall(function, values, inputs, outputs))
+    recorded = [_recorded(tape, result, output) for result, output in zip(results, outputs)]
+    return recorded if several else recorded[0]
+
+
+def _ufunc(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Array]) -> Array:
+    """The result of a plain call of a ufunc, by the cheapest instructions that give it."""
+    first = inputs[0]
+    if ufunc is np.matmul:
+        return _matmul(tape, *inputs)
+    if ufunc is np.vecdot:
+        return np.multiply(*inputs).sum(-1)
+    if ufunc is np.power:
+        exponent = inputs[1]
+        if isinstance(exponent, int) and exponent == 2:
+            return first * first
+        if np.all(_value(first) > 0):  # in a replay where it is not, the NaN fails a guard
+            return np.exp(np.log(first) * exponent)
+    if ufunc is np.log:
+        exponents = tape.exponents.get(first.addresses.tobytes())
+        if exponents is not None:
+            return _recorded(tape, np.log(first.value), exponents.reshape(first.shape))
+    if ufunc in COMPOSED:
+        return COMPOSED[ufunc](*inputs).copy()
+    if ufunc in OPERATIONS:
+        return _elementwise(tape, ufunc, inputs)
+    return _opaque_call(tape, ufunc, inputs)
+
+
+def _elementwise(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Array]) -> Recorded:
+    """The result of a ufunc that is one instruction. Adding 0 or multiplying by 1 takes none."""
+    value = ufunc(*map(_value, inputs))
+    if ufunc in IDENTITIES:
+        for operand, other in (inputs, inputs[::-1]):
+            if not isinstance(other, Recorded) and np.all(other == IDENTITIES[ufunc]):
+                return _recorded(tape, 1.0 * value, operand.addresses)
+    operands = [_addresses(tape, operand) for operand in inputs]
+    addresses = tape.elementwise(OPERATIONS[ufunc], *operands)
+    if ufunc is np.exp:
+        tape.exponents[addresses.tobytes()] = operands[0].copy()
+    return _recorded(tape, value, addresses)
+
+
+def _matmul(tape: Tape, left: Array, right: Array) -> Recorded:
+    """left @ right, where `right` is a vector or one matrix."""
+    value = _value(left) @ _value(right)
+    if not (np.size(_value(left)) and np.size(value)):
+        return _recorded(tape, value, tape.constant(0.0))
+    if np.ndim(_value(right)) > 2:
+        raise TypeError("A product with a stack of matrices is not recorded.")
+    terms = len(right)
+    rows = _addresses(tape, left).reshape(-1, terms)
+    if _best_read_by_rows(_value(right)):
+        addresses = tape.product(machine.COMBINE, rows, _addresses(tape, right).reshape(terms, -1))
+    else:
+        addresses = tape.product(machine.DOTS, rows, _addresses(tape, right.T).reshape(-1, terms))
+    return _recorded(tape, value, addresses.reshape(np.shape(value)))
+
+
+def _best_read_by_rows(matrix: Array) -> bool:
+    """Whether a product's inner loop should run along this right factor's rows, or its columns."""
+    if np.ndim(matrix) < 2:
+        return False
+    rows, columns = matrix.shape
+    return columns > rows or (matrix.flags.c_contiguous and columns >= _SHORTEST_COMBINED)
+
+
+def _where(tape: Tape, condition: Array, if_true: Array, if_false: Array) -> Recorded:
+    """`np.where`. A condition that never changes only picks addresses."""
+    value = np.where(_value(condition), _value(if_true), _value(if_false))
+    choices = [_addresses(tape, if_true), _addresses(tape, if_false)]
+    if isinstance(condition, Recorded):
+        addresses = tape.elementwise(machine.WHERE, *choices, condition.addresses)
+    else:
+        addresses = np.where(condition, *choices)
+    return _recorded(tape, value, addresses)
+
+
+def _add_at(target: Recorded, index: Any, values: Recorded) -> None:
+    """`np.add.at`."""
+    bins = np.arange(target.size).reshape(target.shape)[index]
+    sums = np.broadcast_to(values, bins.shape).binned(bins, target.size)
+    target[...] = target + sums.reshape(target.shape)

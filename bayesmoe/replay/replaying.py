@@ -1,7 +1,8 @@
 """From a tape to a function."""
 
-from collections import defaultdict
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
 from threading import get_ident
 from typing import Any
 
@@ -9,121 +10,140 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.replay import machine
+from bayesmoe.replay.packing import Packing, pack
 from bayesmoe.replay.recording import Recorded
-from bayesmoe.replay.tape import Tape
+from bayesmoe.replay.tape import OpaqueCall, Tape
 
+#: A function from a vector to a value and its gradient.
 type Density = Callable[[Array], tuple[float, Array]]
 
 
-def _packed(tape: Tape, kept: list[Array]) -> tuple[Array, list[int]]:
-    """New addresses, in which a block takes over one that is spent, so that all stay in cache.
-
-    Also returns the instructions that `kept` or a guard depend on.
-    """
-    block = np.repeat(np.arange(len(tape.blocks)), sizes := np.diff([*tape.blocks, tape.size]))
-    gathers = {k: places for k, places in tape.places if tape.code[k][0] == machine.GATHER}
-    last = {int(b): len(tape.code) for at in kept for b in np.unique(block[at])}
-    first, needed = dict[int, int](), []
-    for k, (operation, out, *sources) in reversed(list(enumerate(own[:5] for own in tape.code))):
-        _, inputs, outputs = tape.calls.get(k, (None, [], [np.array(out)]))
-        written = [int(block[at.flat[0]]) for at in outputs if at.size]
-        if operation == machine.GUARD or any(b in last for b in written):
-            read = [
-                sources,
-                gathers.get(k, []),
-                *(own.at.ravel()[:1] for own in inputs if isinstance(own, Recorded)),
-            ]
-            last = (
-                dict.fromkeys(
-                    np.unique(block[np.concatenate(read).astype(int)]).tolist() + written, k
-                )
-                | last
-            )
-            first |= dict.fromkeys(written, k)
-            needed.append(k)
-    fixed = {0, *(int(block[start]) for start, _ in tape.constants.values())} | (
-        last.keys() - first.keys()
-    )
-    events = [(-1, 0, b) for b in fixed] + [
-        e for b in first.keys() - fixed for e in ((first[b], 0, b), (last[b], 1, b))
-    ]
-    starts, spent, end = np.zeros(len(sizes), int), defaultdict(list), 0
-    for _, freed, b in sorted(events):
-        if freed:
-            spent[sizes[b]].append(starts[b])
-        elif spent[sizes[b]]:
-            starts[b] = spent[sizes[b]].pop()
-        else:
-            starts[b], end = end, end + sizes[b]
-    return (starts - tape.blocks)[block] + np.arange(tape.size), needed[::-1]
-
-
-class _Replay:
-    """Falls back on the function itself wherever it would have taken another branch."""
-
-    def __init__(self, function: Density, example: Array) -> None:
-        tape = Tape()
-        given = Recorded(tape, example.copy(), tape.reserve(example.shape))
-        value, gradient = function(given.copy())
-        both = np.concatenate([gradient, np.reshape(value, 1)])
-        if not np.isfinite(both.sum()):  # a guard, so that the function itself deals with any NaN
-            raise TypeError("The example is no point to record at.")
-        results = tape.contiguous(both.at)
-        moved, needed = _packed(tape, [given.at, results])
-        self.function, self.code = function, np.array(tape.code)
-        self._workspaces: dict[int, tuple[Any, ...]] = {}
-        self.code[:, 1:5] = moved[self.code[:, 1:5]]
-        lists = [moved[at] if self.code[k, 0] == machine.GATHER else at for k, at in tape.places]
-        self.code[[k for k, _ in tape.places], 6] = np.cumsum([0, *map(len, lists)])[:-1]
-        self.code, self.places = (
-            self.code[needed],
-            np.concatenate([[0][:0], *lists]).astype(np.int32),
-        )
-        self.memory = np.zeros(moved.max() + 1)
-        for start, values in tape.constants.values():
-            self.memory[moved[start] :][: values.size] = values.ravel()
-        self.moved, self.ends = moved, (given.at, results)
-        self.calls = {n: tape.calls[k] for n, k in enumerate(needed) if k in tape.calls}
-
-    def _workspace(self) -> tuple[Any, ...]:
-        """This thread's memory, and the views of it that pass values in and out."""
-        memory = self.memory.copy()
-
-        def view(at: Array) -> Array:
-            return memory[self.moved[at.flat[0]] if at.size else 0 :][: at.size].reshape(at.shape)
-
-        calls = {
-            k: (
-                function,
-                [view(x.at) if isinstance(x, Recorded) else x for x in inputs],
-                list(map(view, outputs)),
-            )
-            for k, (function, inputs, outputs) in self.calls.items()
-        }
-        return self._workspaces.setdefault(get_ident(), (memory, calls, *map(view, self.ends)))
-
-    def __call__(self, point: Array) -> tuple[float, Array]:
-        memory, calls, given, results = self._workspaces.get(get_ident()) or self._workspace()
-        given[:], k = point, -1
-        while (k := machine.run(self.code, self.places, memory, k + 1)) >= 0:
-            function, inputs, outputs = calls[k]
-            with np.errstate(all="ignore"):
-                found = function(*inputs)
-            for out, values in zip(outputs, found if isinstance(found, tuple | list) else [found]):
-                out[...] = values
-        return (results[-1], results[:-1].copy()) if k == machine.DONE else self.function(point)
-
-
 def replayed(function: Density, example: Array) -> Density:
-    """A faster equal of a function from a vector to a value and a gradient.
+    """A faster equal of a function, recorded at the vector `example`.
 
-    It is the function itself if that does anything that cannot be recorded, as a user's own term
-    may, or if the replay does not match it at another point.
+    It is the function itself if `BAYESMOE_REPLAY` is 0, if the function does anything that cannot
+    be recorded, as a user's own term may, or if the replay does not match it at another point.
     """
+    if os.environ.get("BAYESMOE_REPLAY") == "0":
+        return function
     try:
-        replay = _Replay(function, example)
+        replay = Replay(function, example)
     except (TypeError, AttributeError):
         return function
-    point = example + 0.1 * np.cos(np.arange(len(example)))
-    ours, theirs = (np.append(*own(point)) for own in (replay, function))
-    return replay if np.allclose(ours, theirs, rtol=1e-8, atol=1e-6) else function
+    elsewhere = example + 0.1 * np.cos(np.arange(len(example)))
+    found = np.append(*replay(elsewhere))
+    expected = np.append(*function(elsewhere))
+    return replay if np.allclose(found, expected, rtol=1e-8, atol=1e-6) else function
+
+
+@dataclass(frozen=True)
+class _BoundCall:
+    """An `OpaqueCall` whose varying arguments and outputs are views of one memory."""
+
+    function: Callable[..., Any]
+    arguments: list[object]
+    outputs: list[Array]
+
+    def run(self) -> None:
+        with np.errstate(all="ignore"):
+            returned = self.function(*self.arguments)
+        results = returned if isinstance(returned, tuple | list) else [returned]
+        for output, result in zip(self.outputs, results):
+            output[...] = result
+
+
+class Replay:
+    """A recorded `Density`. It calls the function itself wherever that would branch otherwise."""
+
+    def __init__(self, function: Density, example: Array) -> None:
+        self._function = function
+        tape = Tape()
+        self._point = tape.reserve(example.shape)
+        value, gradient = function(Recorded(tape, example.copy(), self._point.copy()))
+        results = np.concatenate([gradient, np.reshape(value, 1)])
+        # This test is recorded as a guard too, so that the function itself deals with any NaN.
+        if not np.isfinite(results.sum()):
+            raise TypeError("The example is no point to record at.")
+        self._results = tape.contiguous(results.addresses)
+
+        packing = pack(tape, kept=[self._point, self._results])
+        self._new_address = packing.new_address
+        self._code, self._indices = _assemble(tape, packing)
+        self._initial_memory = _memory_with_constants(tape, packing)
+        self._calls = {
+            position: tape.calls[recorded_at]
+            for position, recorded_at in enumerate(packing.needed)
+            if recorded_at in tape.calls
+        }
+        self._evaluators: dict[int, Density] = {}
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        """The value and gradient. Several threads may ask at once."""
+        thread = get_ident()
+        # It is put back only on success, since an exception is the end of an evaluator.
+        evaluate = self._evaluators.pop(thread, None) or self.evaluator()
+        found = evaluate(point)
+        self._evaluators[thread] = evaluate
+        return found
+
+    def evaluator(self) -> Density:
+        """The same function with a memory of its own, for one caller at a time.
+
+        It resumes a generator, so unless the record has opaque calls it opens no Python frame.
+        """
+        evaluations = self._evaluations()
+        next(evaluations)
+        return evaluations.send
+
+    def _evaluations(self) -> Generator[Any, Array]:
+        """Answers each point that it is sent with the value and gradient there."""
+        memory = self._initial_memory.copy()
+        calls = {position: self._bind(call, memory) for position, call in self._calls.items()}
+        given = self._view(memory, self._point)
+        results = self._view(memory, self._results)
+        point = yield
+        while True:
+            given[:] = point
+            stop = machine.run(self._code, self._indices, memory, 0)
+            while stop in calls:
+                calls[stop].run()
+                stop = machine.run(self._code, self._indices, memory, stop + 1)
+            if stop == machine.DONE:
+                point = yield results[-1], results[:-1].copy()
+            else:
+                point = yield self._function(point)
+
+    def _view(self, memory: Array, addresses: Array) -> Array:
+        """The part of `memory` that holds the values at these consecutive recorded addresses."""
+        start = self._new_address[addresses.flat[0]] if addresses.size else 0
+        return memory[start : start + addresses.size].reshape(addresses.shape)
+
+    def _bind(self, call: OpaqueCall, memory: Array) -> _BoundCall:
+        arguments = list(call.arguments)
+        for position, addresses in call.inputs.items():
+            arguments[position] = self._view(memory, addresses)
+        outputs = [self._view(memory, addresses) for addresses in call.outputs]
+        return _BoundCall(call.function, arguments, outputs)
+
+
+def _assemble(tape: Tape, packing: Packing) -> tuple[Array, Array]:
+    """The `code` and `indices` of `machine.run`: the needed instructions, at the new addresses."""
+    code = np.array(tape.code)
+    code[:, machine.ADDRESS_COLUMNS] = packing.new_address[code[:, machine.ADDRESS_COLUMNS]]
+    lists = [np.zeros(0, int)]
+    listed = 0
+    for position, indices in tape.index_lists.items():
+        if tape.code[position].operation == machine.GATHER:
+            indices = packing.new_address[indices]
+        code[position, machine.FIRST_INDEX] = listed
+        lists.append(indices)
+        listed += len(indices)
+    return code[packing.needed], np.concatenate(lists).astype(np.int32)
+
+
+def _memory_with_constants(tape: Tape, packing: Packing) -> Array:
+    memory = np.zeros(packing.new_address.max() + 1)
+    for constant in tape.constants.values():
+        start = packing.new_address[constant.start]
+        memory[start : start + constant.values.size] = constant.values.ravel()
+    return memory
