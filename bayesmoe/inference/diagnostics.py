@@ -6,6 +6,16 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 
+# Premiums are held to the usual advice on R̂ and effective sample size (Vehtari et al. 2021), and
+# parameters to a looser one.
+_PREMIUM_R_HAT, _PREMIUM_ESS = 1.01, 400
+_PARAMETER_R_HAT, _PARAMETER_ESS = 1.05, 100
+_MOST_DIVERGENCES = 0.01  # as a share of the transitions
+_MOST_PARETO_K = 0.7  # past which importance sampling is unreliable (Vehtari et al. 2024)
+_LEAST_OVERLAP = 0.2
+_AMPLE_OVERLAP = 0.8  # ratios that barely vary leave nothing for their tail to spoil
+_SHORTEST_CHAIN = 8  # draws: ArviZ needs four, and a lone chain is cut in two
+
 
 @dataclass(frozen=True)
 class Mixing:
@@ -18,8 +28,7 @@ class Mixing:
     @classmethod
     def of(cls, draws: Array, names: list[str]) -> "Mixing | None":
         """For draws (chains, draws, quantities). Those that never vary are left out."""
-        varies = np.isfinite(draws).all((0, 1))
-        varies[varies] = np.ptp(draws[..., varies], (0, 1)) > 1e-12 * np.abs(draws[0, 0, varies])
+        varies = _varies(draws)
         if not varies.any():
             return None
         r_hat, ess = convergence(draws[..., varies])
@@ -31,18 +40,27 @@ class Mixing:
         return f"R-hat at most {self.r_hat:.3f}, effective sample size at least {self.ess:,.0f}"
 
 
+def _varies(draws: Array) -> Array:
+    """Which quantities are finite in every draw, and vary by more than rounding."""
+    finite = np.isfinite(draws).all((0, 1))
+    varies = np.zeros_like(finite)
+    varies[finite] = np.ptp(draws[..., finite], (0, 1)) > 1e-12 * np.abs(draws[0, 0, finite])
+    return varies
+
+
 @np.errstate(all="ignore")
 def convergence(draws: Array) -> tuple[Array, Array]:
-    """ArviZ's rank R̂ and bulk ESS, for draws (chains, draws, quantities)."""
+    """ArviZ's rank R̂ and bulk ESS of each quantity, for draws (chains, draws, quantities)."""
     from arviz_stats.base import array_stats
 
     chains, length, quantities = draws.shape
-    if length < 8:
+    if length < _SHORTEST_CHAIN:
         return np.full(quantities, np.nan), np.full(quantities, np.nan)
     if chains == 1:  # R̂ compares chains, so compare the halves
-        draws = draws[0, : length // 2 * 2].reshape(2, length // 2, quantities)
-    values = np.moveaxis(draws, -1, 0)
-    return array_stats.rhat(values), array_stats.ess(values)
+        half = length // 2
+        draws = draws[0, : 2 * half].reshape(2, half, quantities)
+    by_quantity = np.moveaxis(draws, -1, 0)
+    return array_stats.rhat(by_quantity), array_stats.ess(by_quantity)
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,68 +90,71 @@ class Diagnostics:
 
     @classmethod
     def of_parts(cls, parts: dict[str, "Diagnostics"]) -> "Diagnostics":
-        """The verdict on results that a forecast multiplies, by name."""
-        named = [
-            (name, own, replace(own, unchecked=None).premium_problems)
-            for name, own in parts.items()
-        ]
-        mixings = [own.parameters for own in parts.values() if own.parameters]
-        unsettled = [
-            own.parameters
-            for own in parts.values()
-            if len(own.problems) > len(own.premium_problems)
-        ]
+        """The verdict on results that a forecast multiplies, by name.
+
+        Its `parameters` are those of the first part whose parameters have not settled, if any.
+        """
+        faults = []
+        notes = []
+        for name, part in parts.items():
+            problems = replace(part, unchecked=None).premium_problems
+            faults += [f"{name}: {problem}" for problem in problems]
+            notes += [f"{name}: {line}" for line in _sampler_lines(part)]
+        mixings = [part.parameters for part in parts.values() if part.parameters]
+        unsettled = [mixing for mixing in mixings if not _parameters_settled(mixing)]
+        unchecked = [part.unchecked for part in parts.values() if part.unchecked]
         return cls(
             "pair",
-            next(iter(unsettled or mixings), None),
-            faults=tuple(
-                f"{name}: {problem}" for name, _, problems in named for problem in problems
-            ),
-            notes=tuple(f"{name}: {line}" for name, own, _ in named for line in own._evidence),
-            unchecked=next(filter(None, (own.unchecked for own in parts.values())), None),
+            parameters=next(iter(unsettled or mixings), None),
+            faults=tuple(faults),
+            notes=tuple(notes),
+            unchecked=next(iter(unchecked), None),
         )
-
-    @property
-    def _evidence(self) -> list[str]:
-        if self.method == "nuts":
-            return [f"Divergent transitions: {self.divergences:.1%}."]
-        k = "" if self.pareto_k is None else f"Pareto k {self.pareto_k:.2f}, "
-        return [] if self.overlap is None else [f"Laplace draws: {k}overlap {self.overlap:.0%}."]
 
     @property
     def premium_problems(self) -> list[str]:
         """Reasons not to trust the premiums' intervals."""
-        problems = [*self.faults, *filter(None, [self.unchecked])]
-        if self.premiums and (self.premiums.r_hat > 1.01 or self.premiums.ess < 400):
+        problems = list(self.faults)
+        if self.unchecked:
+            problems.append(self.unchecked)
+        mixing = self.premiums
+        if mixing and (mixing.r_hat > _PREMIUM_R_HAT or mixing.ess < _PREMIUM_ESS):
             problems.append(
-                f"The premiums have not settled ({self.premiums}; wanted 1.01 and 400). "
-                "Sample with more draws."
+                f"The premiums have not settled ({mixing}; wanted {_PREMIUM_R_HAT} and "
+                f"{_PREMIUM_ESS}). Sample with more draws."
             )
-        if self.divergences >= 0.01:
+        if self.divergences >= _MOST_DIVERGENCES:
             problems.append(
                 f"{self.divergences:.1%} of transitions diverged, so the sampler may miss part of "
                 "the posterior. Raise target_accept, tighten the priors, or use fewer classes."
             )
-        # Ratios that barely vary leave nothing for their tail to spoil.
-        overlap = 1.0 if self.overlap is None else self.overlap
-        if overlap < 0.2 or ((self.pareto_k or 0) > 0.7 and overlap < 0.8):
+        if self._far_from_normal:
             problems.append(
-                "The posterior is far from normal (wanted a Pareto k under 0.7 and an overlap over "
-                "20%), so the Laplace intervals are rough. Use method='nuts'."
+                f"The posterior is far from normal (wanted a Pareto k under {_MOST_PARETO_K} and "
+                f"an overlap over {_LEAST_OVERLAP:.0%}), so the Laplace intervals are rough. Use "
+                "method='nuts'."
             )
         return problems
 
     @property
+    def _far_from_normal(self) -> bool:
+        if self.overlap is None:
+            return False
+        heavy_tailed = self.pareto_k is not None and self.pareto_k > _MOST_PARETO_K
+        return self.overlap < (_AMPLE_OVERLAP if heavy_tailed else _LEAST_OVERLAP)
+
+    @property
     def problems(self) -> list[str]:
         """Reasons not to trust the premiums or the parameters."""
+        problems = self.premium_problems
         mixing = self.parameters
-        if not mixing or (mixing.r_hat <= 1.05 and mixing.ess >= 100):
-            return self.premium_problems
-        return [
-            *self.premium_problems,
-            f"The parameters have not settled ({mixing}; wanted 1.05 and 100; worst: "
-            f"{mixing.worst}). The data may not tell the classes apart: use fewer, or more draws.",
-        ]
+        if mixing and not _parameters_settled(mixing):
+            problems.append(
+                f"The parameters have not settled ({mixing}; wanted {_PARAMETER_R_HAT} and "
+                f"{_PARAMETER_ESS}; worst: {mixing.worst}). The data may not tell the classes "
+                "apart: use fewer, or more draws."
+            )
+        return problems
 
     @property
     def trust_premiums(self) -> bool:
@@ -145,15 +166,38 @@ class Diagnostics:
         """Whether per-class summaries can be relied on too."""
         return not self.problems
 
+    def _verdict(self, subject: str, trusted: bool, mixing: Mixing | None) -> str:
+        """The line that says whether the premiums, or the parameters, can be trusted."""
+        if trusted:
+            verdict = "can be trusted"
+        elif self.problems == [self.unchecked]:
+            verdict = "not checked"
+        else:
+            verdict = "do not trust them yet"
+        return f"{subject}: {verdict} ({mixing})." if mixing else f"{subject}: {verdict}."
+
     def __repr__(self) -> str:
-        verdicts = (
-            ("Premiums", self.trust_premiums, self.premiums),
-            ("Parameters", self.trust_parameters, self.parameters),
-        )
-        only_unchecked = self.unchecked and len(self.problems) == 1
-        doubt = "not checked" if only_unchecked else "do not trust them yet"
         lines = [
-            f"{what}: {'can be trusted' if good else doubt}" + (f" ({mixing})." if mixing else ".")
-            for what, good, mixing in verdicts
+            self._verdict("Premiums", self.trust_premiums, self.premiums),
+            self._verdict("Parameters", self.trust_parameters, self.parameters),
+            *_sampler_lines(self),
+            *self.problems,
+            *self.notes,
         ]
-        return "\n".join([*lines, *self._evidence, *self.problems, *self.notes])
+        return "\n".join(lines)
+
+
+def _parameters_settled(mixing: Mixing) -> bool:
+    return mixing.r_hat <= _PARAMETER_R_HAT and mixing.ess >= _PARAMETER_ESS
+
+
+def _sampler_lines(diagnostics: Diagnostics) -> list[str]:
+    """What the method measured of its own draws, in one line or none."""
+    if diagnostics.method == "nuts":
+        return [f"Divergent transitions: {diagnostics.divergences:.1%}."]
+    if diagnostics.overlap is None:
+        return []
+    overlap = f"overlap {diagnostics.overlap:.0%}"
+    if diagnostics.pareto_k is None:
+        return [f"Laplace draws: {overlap}."]
+    return [f"Laplace draws: Pareto k {diagnostics.pareto_k:.2f}, {overlap}."]

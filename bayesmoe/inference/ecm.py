@@ -2,39 +2,51 @@
 
 import numpy as np
 
-from bayesmoe.inference.climb import Point, bfgs, inverse_information
+from bayesmoe.arrays import Array
+from bayesmoe.inference.bfgs import Iterate, bfgs, inverse_information
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.shapes import search_shapes
 
 
-def ecm(objective: Objective, start: Point, iterations: int, tolerance: float = 0.01) -> Point:
-    """E-step, a Newton step for the gate, weighted updates of the experts, and ±1 on the shapes.
+def ecm(objective: Objective, start: Iterate, iterations: int, tolerance: float = 0.01) -> Iterate:
+    """At most `iterations` of an E-step and the conditional M-steps.
 
-    Each conditional step is shortened until it raises Q. It stops when Aitken's estimate of what
-    is left to gain falls below `tolerance`.
+    It stops when Aitken's estimate of what is left to gain falls below `tolerance`.
     """
-    layout, theta = objective.layout, start.theta
+    theta = start.theta
     values = [objective(theta)[0]]
     for _ in range(iterations):
-        if values[-1] == -np.inf or _nearly_done(values, tolerance):
+        if values[-1] == -np.inf or _aitken_converged(values, tolerance):
             break
-        bound = objective.expected(theta)
-        # Q's information has no terms that link gate and experts, so one inverse serves both.
-        inverse = inverse_information(bound, theta)
-        point = Point(theta, -np.inf)
-        for block, steps in ((layout.in_gate, 1), (~layout.in_gate, 2)):
-            point = bfgs(bound, point, inverse * np.outer(block, block), steps, 1e-9)[0]
-        point = search_shapes(bound, point, steps=0)
-        value = objective(point.theta)[0]
+        updated = _conditional_m_steps(objective.expected(theta), theta)
+        value = objective(updated)[0]
         if not value >= values[-1]:  # only rounding can cause this
             break
-        theta = point.theta
+        theta = updated
         values.append(value)
-    return start.then(theta, values[-1], "ecm", values)
+    return start.moved_to(theta, values[-1], "ecm", values)
 
 
-def _nearly_done(values: list[float], tolerance: float) -> bool:
+def _conditional_m_steps(q_function: Objective, theta: Array) -> Array:
+    """θ after a Newton step for the gate, two steps for the experts, and ±1 on the shapes.
+
+    Each is shortened until it raises Q.
+    """
+    in_gate = q_function.layout.in_gate
+    # Q's information has no terms that link gate and experts, so one inverse serves both.
+    inverse = inverse_information(q_function, theta)
+    of_gate = inverse * np.outer(in_gate, in_gate)
+    of_experts = inverse * np.outer(~in_gate, ~in_gate)
+    iterate, _ = bfgs(q_function, Iterate(theta), of_gate, steps=1, tolerance=1e-9)
+    iterate, _ = bfgs(q_function, iterate, of_experts, steps=2, tolerance=1e-9)
+    return search_shapes(q_function, iterate, steps=0).theta
+
+
+def _aitken_converged(values: list[float], tolerance: float) -> bool:
+    """Whether the last two gains, continued as a geometric series, add up to under `tolerance`."""
     if len(values) < 3:
         return False
     earlier, last = np.diff(values[-3:])
-    return bool(last <= 0 or (last < earlier and last / (1 - last / earlier) < tolerance))
+    if last <= 0:
+        return True
+    return bool(last < earlier and last / (1 - last / earlier) < tolerance)

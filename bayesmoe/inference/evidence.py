@@ -4,163 +4,243 @@ The likelihood is taken as quadratic, so that many sweeps over the scales cost o
 rows. Given the others, a group's evidence is a closed form in its scale, which is maximised whole.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, optimize
 
 from bayesmoe.arrays import Array
-from bayesmoe.inference.root import Root
+from bayesmoe.errors import ModelError
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.root import CovarianceRoot
 from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import Scaled
 from bayesmoe.likelihood.predictor import DROPPED, Predictor
-from bayesmoe.likelihood.prior import LogPrior
 
 #: The log scales that are tried: from an effect of 0.01% to one that no prior restrains.
 LOG_SCALES = np.linspace(-9.0, 3.0, 121)
-#: A group is dropped unless it raises the log evidence by this: AIC's price for its one scale.
-WORTHWHILE = 1.0
+_COARSE_LOG_SCALES = LOG_SCALES[::5]
 _LONGEST_STEP = 1.2  # in a log scale and one sweep, so that overlapping groups share an effect
 _LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independent
-_SWEEPS = 8
-_SETTLED = 0.05  # a sweep's gain in log evidence
+
+# Until the scales have roughly settled, only a group that is worth next to nothing is dropped.
+# Worth and gains are in log evidence.
+_WORTHLESS = 1e-3
+_ROUGHLY_SETTLED, _MOST_ROUGH_SWEEPS = 1.0, 8
+_SETTLED, _MOST_SWEEPS = 0.05, 12
 
 
 @dataclass(frozen=True)
-class Evidence:
-    """What the data say of a group, along directions in which it says it independently."""
+class GroupEvidence:
+    """What the data say of a group, along directions in which they say it independently.
+
+    Along each, the log-likelihood of a coefficient b is score · b − precision · b² / 2.
+    """
 
     precisions: Array
-    pulls: Array
+    scores: Array
 
     @classmethod
-    def of(cls, variances: Array, means: Array, log_scale: float) -> "Evidence":
+    def of(cls, variances: Array, means: Array, log_scale: float) -> "GroupEvidence":
         """From the posterior under one scale."""
-        return cls(np.maximum(1 / variances - np.exp(-2 * log_scale), 0.0), means / variances)
+        precisions = np.maximum(1 / variances - np.exp(-2 * log_scale), 0.0)
+        return cls(precisions, means / variances)
 
     def __call__(self, log_scales: Array) -> Array:
-        """The log evidence, over that with no group at all."""
-        square = np.exp(2 * np.asarray(log_scales))[..., None]
-        ratio = square * self.precisions
-        return 0.5 * np.sum(square * self.pulls**2 / (1 + ratio) - np.log1p(ratio), -1)
+        """The log evidence at each log scale, over that with no group at all."""
+        variance = np.exp(2 * np.asarray(log_scales))[..., None]
+        ratio = variance * self.precisions
+        return 0.5 * np.sum(variance * self.scores**2 / (1 + ratio) - np.log1p(ratio), -1)
 
-    def scattered(self, times: float) -> "Evidence":
-        """As a quasi-likelihood has it, where the noise is some `times` what the model says."""
-        return Evidence(self.precisions, self.pulls / np.sqrt(times))
+    def overdispersed(self, dispersion: float) -> "GroupEvidence":
+        """As a quasi-likelihood has it, where rows vary that many times as the model says."""
+        return GroupEvidence(self.precisions, self.scores / np.sqrt(dispersion))
 
     def best(self, low: float, high: float) -> float:
         """The likeliest log scale in a range."""
         low, high = np.clip([low, high], LOG_SCALES[0], LOG_SCALES[-1])
         found = optimize.minimize_scalar(
-            lambda x: -self(x), bounds=(low, high), method="bounded", options={"xatol": 1e-3}
+            lambda log_scale: -self(log_scale),
+            bounds=(low, high),
+            method="bounded",
+            options={"xatol": 1e-3},
         )
         return float(found.x)
 
 
-class Quadratic:
-    """The posterior near θ, for any scales. `slope` is the gradient without the learnt priors."""
+class QuadraticModel:
+    """The log posterior near `origin` as a quadratic, whose scales can be changed.
+
+    `gradient` is the objective's at `origin`, without the priors whose scales are learnt.
+
+    Attributes:
+        theta: The current scales, with the quadratic's mode under them.
+        root: A square root of the covariance under those scales.
+    """
 
     def __init__(
-        self, prior: LogPrior, information: Information, theta: Array, slope: Array, share: float
+        self, objective: Objective, information: Information, origin: Array, gradient: Array
     ) -> None:
-        self.prior, self.information, self.share = prior, information, share
-        self.origin, self.theta = theta, theta.copy()
-        fixed = prior.curvature(theta, share)
-        fixed[prior.shrunk] = 0.0
-        self._pull = slope + information.times(theta) + fixed * theta
+        self.information = information
+        self.theta = origin.copy()
+        self._prior = objective.prior
+        self._fixed_curvature = self._prior.curvature(origin, objective.share)
+        self._fixed_curvature[self._prior.shrunk] = 0.0
+        self._gradient_at_zero = (
+            gradient + information.times(origin) + self._fixed_curvature * origin
+        )
         self._factorise()
 
     def _factorise(self) -> None:
-        ridge, free = (
-            self.prior.curvature(self.origin, self.share),
-            self.prior.layout.free(self.theta),
-        )
-        ridge[self.prior.shrunk] = np.exp(-2 * self.theta[self.prior.scale_at])
-        self.root = Root(self.information, ridge, free)
-        self.theta[free] = self.root.solve(self._pull)[free]
-        self.theta[self.prior.shrunk] *= free[self.prior.shrunk]
-        self._covariance = self.root.covariance()
-        self.variances = self.root.variances(self._covariance)
+        """Finds the mode and the covariance under the current scales."""
+        shrunk = self._prior.shrunk
+        free = self._prior.layout.free(self.theta)
+        ridge = self._fixed_curvature.copy()
+        ridge[shrunk] = self._prior_precisions()
+        self.root = CovarianceRoot(self.information, ridge, free)
+        self.theta[free] = self.root.solve(self._gradient_at_zero)[free]
+        self.theta[shrunk] *= free[shrunk]  # a dropped group's coefficients are 0
+        self._covariance = self.root.dense_covariance()
+        self._variances = self.root.variances(self._covariance)
 
-    def rescale(self, at: list[int], log_scales: Array) -> None:
-        """Sets some scales."""
-        self.theta[at] = log_scales
+    def _prior_precisions(self) -> Array:
+        """1 / scale², for each entry with a learnt scale."""
+        return np.exp(-2 * self.theta[self._prior.scale_at])
+
+    def rescale(self, entries: list[int], log_scales: Array) -> None:
+        """Sets the log scales at these entries of θ."""
+        self.theta[entries] = log_scales
         self._factorise()
 
-    @property
-    def live(self) -> list[Scaled]:
-        """The groups that are not dropped."""
-        return [own for own in self.prior.layout.scaled if self.theta[own.at] > DROPPED]
-
-    def evidence(self, own: Scaled) -> Evidence:
+    def evidence(self, scaled: Scaled) -> GroupEvidence:
         """That of one group, given the others' scales."""
-        means, scale = self.theta[own.entries], self.theta[own.at]
-        if not self._exact(own):
-            return Evidence.of(self.variances[own.entries], means, scale)
-        at = self._places(own.entries)
-        variances, turn = linalg.eigh(self._covariance[np.ix_(at, at)])
-        return Evidence.of(variances, means @ turn, scale)
+        means = self.theta[scaled.entries]
+        log_scale = self.theta[scaled.at]
+        if not self._is_exact(scaled):
+            return GroupEvidence.of(self._variances[scaled.entries], means, log_scale)
+        variances, directions = linalg.eigh(self._covariance_of(scaled.entries))
+        return GroupEvidence.of(variances, means @ directions, log_scale)
 
-    def _exact(self, own: Scaled) -> bool:
-        return (
-            len(own.entries) <= _LARGEST_EXACT and own.entries[0] not in self.information.levels[:1]
-        )
+    def _is_exact(self, scaled: Scaled) -> bool:
+        """Whether the group's whole covariance is used, or only its variances."""
+        eliminated = scaled.entries[0] in self.information.levels[:1]
+        return len(scaled.entries) <= _LARGEST_EXACT and not eliminated
 
-    def _places(self, entries: Array) -> Array:
-        places = np.zeros(len(self.theta), int)
-        places[self.root.entries] = np.arange(self.root.size)
-        return places[entries]
+    def _covariance_of(self, entries: Array) -> Array:
+        """A copy of the covariance of some entries of θ, outside the eliminated term."""
+        position_of = np.zeros(len(self.theta), int)
+        position_of[self.root.entries] = np.arange(self.root.size)
+        positions = position_of[entries]
+        return self._covariance.take(positions, 0).take(positions, 1)
 
-    def _sweep(self, least: float, scatter: dict[Predictor, float]) -> float:
-        """Moves each scale in turn, or drops its group if worth under `least`. Returns the gain."""
-        exact, gained = [own for own in self.live if self._exact(own)], 0.0
-
-        def move(own: Scaled, evidence: Evidence, floor: float = 0.0) -> float:
-            nonlocal gained
-            old = self.theta[own.at]
-            if not own.group.uncertain:  # a scale that is sampled must agree with its posterior
-                evidence = evidence.scattered(scatter.get(own.predictor, 1.0))
-            ceiling = -0.5 * np.log(floor) if floor > 0 else np.inf
-            new = evidence.best(old - _LONGEST_STEP, max(old, min(old + _LONGEST_STEP, ceiling)))
-            worth = max(evidence(new), evidence(LOG_SCALES[::5]).max())
-            self.theta[own.at] = DROPPED if worth < least or new < LOG_SCALES[1] else new
-            gained += abs(evidence(self.theta[own.at]) - evidence(old))
-            return np.exp(-2 * self.theta[own.at]) - np.exp(-2 * old)
-
-        for own in [own for own in self.live if not self._exact(own)]:
-            move(own, self.evidence(own))
-        entries = np.concatenate([np.zeros(0, int), *(own.entries for own in exact)])
-        at, means = self._places(entries), self.theta[entries]
-        covariance = self._covariance.take(at, 0).take(at, 1)
-        for own in exact:
-            size, old = len(own.entries), self.theta[own.at]
-            variances, turn = linalg.eigh(covariance[:size, :size])
-            centres = means[:size] @ turn
-            # A mixture's likelihood may curve upwards, and the prior must go on outweighing that.
-            floor = 2 * np.max(np.exp(-2 * old) * (1 - 1e-6) - 1 / variances)
-            change = move(own, Evidence.of(variances, centres, old), floor)
-            through = covariance[size:, :size] @ turn
-            weighted = through * (change / (1 + change * variances))
-            means, covariance = means[size:] - weighted @ centres, covariance[size:, size:]
-            covariance -= weighted @ through.T
-        self._factorise()
-        return gained
-
-    def learn(self, least: float, scatter: dict[Predictor, float]) -> float:
+    def learn(self, least_worth: float, dispersions: dict[Predictor, float]) -> float:
         """Sweeps until the scales settle. Returns the largest sweep's gain in log evidence.
 
-        `scatter` is how many times more the rows vary about a predictor than the model expects.
+        A group is dropped unless it raises the log evidence by `least_worth`. `dispersions` are how
+        many times more the rows vary about a predictor than the model expects.
         """
-        gains = [self._sweep(min(least, 1e-3), scatter)]
-        while len(gains) < _SWEEPS and gains[-1] > 20 * _SETTLED:
-            gains.append(self._sweep(min(least, 1e-3), scatter))
-        while len(gains) < _SWEEPS + 4 and (gain := self._sweep(least, scatter)) > _SETTLED:
+        gains = []
+        for _ in range(_MOST_ROUGH_SWEEPS):
+            gains.append(self._sweep(min(least_worth, _WORTHLESS), dispersions))
+            if not gains[-1] > _ROUGHLY_SETTLED:
+                break
+        while len(gains) < _MOST_SWEEPS:
+            gain = self._sweep(least_worth, dispersions)
+            if not gain > _SETTLED:
+                break
             gains.append(gain)
         return max(gains)
 
+    def _sweep(self, least_worth: float, dispersions: dict[Predictor, float]) -> float:
+        """Moves the scale of each group that is not dropped. Returns the gain in log evidence."""
+        live = [scaled for scaled in self._prior.layout.scaled if self.theta[scaled.at] > DROPPED]
+        exact = []
+        gain = 0.0
+        for scaled in live:
+            if self._is_exact(scaled):
+                exact.append(scaled)
+            else:
+                gain += self._move_scale(scaled, self.evidence(scaled), least_worth, dispersions)
+
+        # The posterior of the exact groups that are still to move, with the next one first.
+        entries = np.concatenate([np.zeros(0, int), *(scaled.entries for scaled in exact)])
+        means = self.theta[entries]
+        covariance = self._covariance_of(entries)
+        for scaled in exact:
+            size = len(scaled.entries)
+            old = self.theta[scaled.at]
+            variances, directions = linalg.eigh(covariance[:size, :size])
+            centres = means[:size] @ directions
+            evidence = GroupEvidence.of(variances, centres, old)
+            widest = _widest_log_scale(variances, old)
+            gain += self._move_scale(scaled, evidence, least_worth, dispersions, widest)
+
+            # Woodbury's identity passes the change in prior precision on to the later groups.
+            change = np.exp(-2 * self.theta[scaled.at]) - np.exp(-2 * old)
+            cross = covariance[size:, :size] @ directions
+            weighted = cross * (change / (1 + change * variances))
+            means = means[size:] - weighted @ centres
+            covariance = covariance[size:, size:]
+            covariance -= weighted @ cross.T
+        self._factorise()
+        return gain
+
+    def _move_scale(
+        self,
+        scaled: Scaled,
+        evidence: GroupEvidence,
+        least_worth: float,
+        dispersions: dict[Predictor, float],
+        widest: float = np.inf,
+    ) -> float:
+        """Moves one log scale, not up past `widest`, or drops its group. Returns the gain."""
+        if not scaled.group.uncertain:  # a scale that is sampled must agree with its posterior
+            evidence = evidence.overdispersed(dispersions.get(scaled.predictor, 1.0))
+        old = self.theta[scaled.at]
+        highest = max(old, min(old + _LONGEST_STEP, widest))
+        new = evidence.best(old - _LONGEST_STEP, highest)
+        worth = max(evidence(new), evidence(_COARSE_LOG_SCALES).max())
+        if worth < least_worth or new < LOG_SCALES[1]:
+            new = DROPPED
+        self.theta[scaled.at] = new
+        return abs(evidence(new) - evidence(old))
+
     def effective(self) -> Array:
         """How much of each entry with a learnt scale the data decide, from 0 to 1."""
-        result, prior = np.zeros(len(self.theta)), self.prior
-        left = self.variances[prior.shrunk] * np.exp(-2 * self.theta[prior.scale_at])
-        result[prior.shrunk] = (1 - left).clip(0) * (self.theta[prior.scale_at] > DROPPED)
-        return result
+        shrunk = self._prior.shrunk
+        left_to_prior = self._variances[shrunk] * self._prior_precisions()
+        live = self.theta[self._prior.scale_at] > DROPPED
+        effective = np.zeros(len(self.theta))
+        effective[shrunk] = (1 - left_to_prior).clip(0) * live
+        return effective
+
+
+def _widest_log_scale(variances: Array, log_scale: float) -> float:
+    """The log scale whose precision is twice the likelihood's upward curvature, if it has any.
+
+    A mixture's likelihood may curve upwards, and the prior must go on outweighing that. `variances`
+    are the posterior's along independent directions, under `log_scale`.
+    """
+    upward = np.max(np.exp(-2 * log_scale) * (1 - 1e-6) - 1 / variances)
+    return -0.5 * np.log(2 * upward) if upward > 0 else np.inf
+
+
+def expand[R](
+    objective: Objective, theta: Array, work: Callable[[QuadraticModel], R], blends: list[float]
+) -> tuple[QuadraticModel, R]:
+    """The quadratic model at θ after some `work` on it, and what that returns.
+
+    It uses the first of `blends` (see `BLENDS`) that keeps the curvature positive definite
+    throughout. Those that fail are taken off the list.
+    """
+    gradient = objective(theta)[1] - objective.prior.of_shrunk(theta)[1]
+    free = objective.layout.free(theta)
+    while blends:
+        information = objective.likelihood.information(theta, free, blends[0])
+        try:
+            model = QuadraticModel(objective, information, theta, gradient)
+            return model, work(model)
+        except linalg.LinAlgError:
+            blends.pop(0)
+    raise ModelError("The likelihood's curvature is not finite, so no scale can be learnt.")

@@ -1,40 +1,51 @@
 """From starts to the optimum: ECM, a race, and the polish."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
-from bayesmoe.inference.climb import CONVERGED, Point, climb, remaining_gain
+from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain, restarted_bfgs
 from bayesmoe.inference.ecm import ecm
+from bayesmoe.inference.modes import best_distinct, ordered
 from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.search import best_distinct, neighbours, off_ties
+from bayesmoe.inference.race import MOST_MODES, Race, TaskRunner
 from bayesmoe.inference.shapes import search_shapes
-from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.likelihood import Likelihood, subsample
-from bayesmoe.parallel import each
+from bayesmoe.parallel import Executor
 from bayesmoe.progress import progress
 from bayesmoe.spec.response import label_of
 
-_ARENA = 20_000  # rows to race on, where tables are as long as the data
 _MOST_STEPS = 3000
-_SPIKE = np.log(300)  # how far lifting the priors may raise a density before it is a collapse
+_POLISHED = 1e-7  # the gain that is left, well under what counts as converged
+_SPIKE = np.log(300)  # how far removing the priors may raise a density before it is a collapse
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """The best point, what one more step promises there, and the other modes that were found."""
+    """What a fit found.
 
-    point: Point
+    Attributes:
+        point: The best mode.
+        gain: What one more Newton step promises there.
+        modes: θ at the other modes.
+        degenerate: How many maxima of the likelihood were set aside, for a class that collapsed.
+        effective: For each term that learns its shape, its effective number of parameters.
+    """
+
+    point: Iterate
     gain: float
     modes: tuple[Array, ...] = ()
     degenerate: int = 0
-    #: For each term that learns its shape, its effective parameters under learnt scales.
     effective: dict[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, objective: Objective, modes: Sequence[Iterate]) -> "Optimum":
+        """Orders the classes of each mode, and measures the gradient at the first."""
+        best, *others = (ordered(objective.layout, mode.theta) for mode in modes)
+        return cls(replace(modes[0], theta=best), remaining_gain(objective, best), tuple(others))
 
     @property
     def converged(self) -> bool:
@@ -42,155 +53,106 @@ class Optimum:
         return self.gain < CONVERGED
 
 
-def _first_leg(objective: Objective, theta: Array, iterations: int = 2) -> Point:
-    point = ecm(objective, Point(objective.prior.feasible(theta), -np.inf), iterations)
-    return climb(objective, point, 40, 0.05)
+def polish(objective: Objective, start: Iterate, tolerance: float = _POLISHED) -> Iterate:
+    """BFGS to the top, by turns with the ±1 search on shapes until that finds nothing."""
+    while True:
+        top = restarted_bfgs(objective, start, _MOST_STEPS, tolerance)
+        start = search_shapes(objective, top, steps=10)
+        if start is top:
+            return top
 
 
-def _second_leg(objective: Objective, point: Point) -> Point:
-    return search_shapes(objective, climb(objective, point, 175), steps=4)
+def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor = None) -> Optimum:
+    """Races the starts `thetas` under the priors, and polishes the best.
 
-
-def polish(objective: Objective, point: Point, tolerance: float = 1e-7) -> Point:
-    """Climbs to the top, with the ±1 search on shapes until that too finds nothing."""
-    point = climb(objective, point, _MOST_STEPS, tolerance)
-    while (moved := search_shapes(objective, point, steps=10)) is not point:
-        point = climb(objective, moved, _MOST_STEPS, tolerance)
-    return point
-
-
-def _race(
-    objective: Objective, thetas: Sequence[Array], run: Callable[..., list[Point]]
-) -> list[Point]:
-    likelihood, arena = objective.likelihood, objective
-    if len(likelihood.shards) > 1 and len(likelihood.rows) > _ARENA:
-        rows = subsample(objective.layout, likelihood.rows, _ARENA, np.random.default_rng(0))
-        arena = replace(objective, likelihood=Likelihood(objective.layout, rows))
-    points: list[Point] = []
-    # The starts, and then the neighbours of each new winner, which are too close to need ECM.
-    for finalists, iterations in [(4, 2)] + 3 * [(2, 0)]:
-        first_leg = partial(_first_leg, arena, iterations=iterations)
-        racers = best_distinct(off_ties(arena, run(first_leg, thetas)), finalists, apart=0.05)
-        record = points[0].value if points else -np.inf
-        points = best_distinct(
-            off_ties(arena, points + run(partial(_second_leg, arena), racers)), 4
-        )
-        thetas = list(neighbours(objective.layout, objective.layout.centred(points[0].theta)))
-        if not points[0].value > record + 0.5:
-            break
-    if arena is not objective:
-        points = best_distinct(
-            run(partial(_first_leg, objective), [p.theta for p in points[:2]]), 2
-        )
-    return points
-
-
-def maximise(objective: Objective, thetas: Sequence[Array], executor: Any = None) -> Optimum:
-    """Races the starts under the priors and polishes the best.
-
-    For an unpenalised objective the priors are then lifted from each mode. Where that lets a class
+    For an unpenalised objective the priors are then removed at each mode. Where that lets a class
     collapse onto a few values, the likelihood has no maximum there, and the mode is set aside.
     """
-    bounded = replace(objective, penalised=True)
     if objective.layout.classes == 1 and objective.likelihood.heavy and len(thetas) == 1:
-        point = polish(objective, Point(objective.prior.feasible(thetas[0]), -np.inf))
-        if (
-            point.value > -np.inf
-        ):  # a large sample's optimum is all but there, and nothing collapses
-            return conclude(objective, [point])
+        # A large sample's optimum is all but there, and nothing collapses.
+        mode = polish(objective, Iterate(objective.prior.feasible(thetas[0])))
+        if mode.value > -np.inf:
+            return Optimum.of(objective, [mode])
     with progress("Racing the starts") as tick:
-
-        def run(task: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-            return [tick() or p for p in each(task, items, executor, objective.likelihood.heavy)]
-
-        points = _race(bounded, thetas, run)
-        if points[0].value == -np.inf:
+        runner = TaskRunner(executor, objective.likelihood.heavy, tick)
+        race = Race(replace(objective, penalised=True), thetas, runner)
+        best, *others = race.modes
+        if best.value == -np.inf:
             raise ModelError(
                 "The data has probability 0 at every start. Check that the fixed parameters and "
                 "the priors allow the values that were observed."
             )
         if objective.penalised:
-            return conclude(objective, [polish(objective, points[0]), *points[1:]])
-        lifted = run(partial(_lift, objective), points)
-        if all(collapsed for _, collapsed in lifted):  # ties can crowd out every sound mode
-            others = best_distinct(run(partial(_first_leg, bounded), thetas), len(thetas))
-            known = [point.value for point in points]
-            others = [p for p in others if np.abs(np.subtract(known, p.value)).min() > 0.5]
-            lifted += run(partial(_lift, objective), others)
-    return _sound(objective, lifted)
+            return Optimum.of(objective, [polish(objective, best), *others])
+        without_priors = partial(_maximise_likelihood, objective)
+        maxima = runner.map(without_priors, race.modes)
+        if all(maximum.collapsed for maximum in maxima):  # ties can crowd out every sound mode
+            maxima += runner.map(without_priors, race.losers())
+    return _best_not_degenerate(objective, maxima)
 
 
 def from_one_start(objective: Objective, theta: Array) -> Optimum:
     """ECM and the polish from a given θ, with no search."""
     if objective.penalised:
         theta = objective.prior.feasible(theta)
-    point = ecm(objective, Point(theta, -np.inf), iterations=20)
-    if point.value == -np.inf:
+    iterate = ecm(objective, Iterate(theta), iterations=20)
+    if iterate.value == -np.inf:
         raise ModelError("The data has probability 0 at `init`.")
     if objective.penalised:
-        return conclude(objective, [polish(objective, point)])
-    point = climb(objective, point, 25)
-    bounded = climb(replace(objective, penalised=True), point, 100)
-    return _sound(objective, [_lift(objective, bounded, point)])
-
-
-def _collapsed(objective: Objective, bounded: Array, lifted: Point) -> list[str]:
-    """The amounts whose density is far higher without the priors than with them."""
-    peak, responses = objective.likelihood.peak, objective.layout.model.responses
-    spikes = ~(peak(lifted.theta) < bounded + _SPIKE)
-    return [
-        label_of(key)
-        for (key, response), spike in zip(responses.items(), spikes)
-        if spike and not response.listed[0].discrete
-    ]
-
-
-def _lift(
-    objective: Objective, bounded: Point, start: Point | None = None
-) -> tuple[Point, list[str]]:
-    """The likelihood's maximum, from a mode under the priors or `start`, and what collapsed."""
-    start = start or ecm(objective, Point(bounded.theta, -np.inf), iterations=2)
-    point, peaks = climb(objective, start, 25, 1e-7), objective.likelihood.peak(bounded.theta)
-    if collapsed := _collapsed(objective, peaks, point):  # the polish would chase it without end
-        return point, collapsed
-    point = polish(objective, point)
-    return point, _collapsed(objective, peaks, point)
-
-
-def _sound(objective: Objective, lifted: Sequence[tuple[Point, list[str]]]) -> Optimum:
-    sound = [point for point, collapsed in lifted if not collapsed]
-    if not sound:
-        names = ", ".join(lifted[0][1])
-        raise ModelError(
-            f"The maximum likelihood is degenerate: a class collapses onto tied values of {names}, "
-            "where the likelihood grows without bound. Use method='map', or fewer classes."
-        )
-    return replace(
-        conclude(objective, best_distinct(sound, 4)), degenerate=len(lifted) - len(sound)
-    )
+        return Optimum.of(objective, [polish(objective, iterate)])
+    iterate = restarted_bfgs(objective, iterate, steps=25)
+    posterior_mode = restarted_bfgs(replace(objective, penalised=True), iterate, steps=100)
+    maximum = _maximise_likelihood(objective, posterior_mode, start=iterate)
+    return _best_not_degenerate(objective, [maximum])
 
 
 def on_cluster(objective: Objective, sampled: Optimum) -> Optimum:
     """Polishes a sample's optimum on all the rows. The sample has already settled the shapes."""
-    point = climb(objective, Point(sampled.point.theta, -np.inf), _MOST_STEPS, 1e-6)
-    return replace(conclude(objective, [point]), degenerate=sampled.degenerate)
+    mode = restarted_bfgs(objective, Iterate(sampled.point.theta), _MOST_STEPS, tolerance=1e-6)
+    return replace(Optimum.of(objective, [mode]), degenerate=sampled.degenerate)
 
 
-def conclude(objective: Objective, points: Sequence[Point]) -> Optimum:
-    """Orders the classes of each mode, and measures the gradient at the first."""
-    best, *others = (ordered(objective.layout, point.theta) for point in points)
-    gain = remaining_gain(objective, best)
-    return Optimum(replace(points[0], theta=best), gain, tuple(others))
+@dataclass(frozen=True)
+class _LikelihoodMaximum:
+    """Where maximising the likelihood led, and the responses on which a class `collapsed`."""
+
+    iterate: Iterate
+    collapsed: list[str]
 
 
-def ordered(layout: Layout, theta: Array) -> Array:
-    """θ with like classes in order of the first response's mean, at the average covariates."""
-    means, order = np.zeros(layout.classes), np.arange(layout.classes)
-    for component in layout.components_of(layout.model.outcomes[0]):
-        expert: Any = component.typical(theta)
-        if not expert.categorical:
-            first = expert.total([0])[0] if expert.joint else expert
-            means[component.classes] = np.ravel(first.cumulants(1)[0])
-    for group in layout.swappable:
-        order[group] = group[np.argsort(means[group], kind="stable")]
-    return layout.centred(layout.permuted(theta, order))
+def _maximise_likelihood(
+    objective: Objective, posterior_mode: Iterate, start: Iterate | None = None
+) -> _LikelihoodMaximum:
+    """From `start`, or else from the mode under the priors, against which a collapse is judged."""
+    if start is None:
+        start = ecm(objective, Iterate(posterior_mode.theta), iterations=2)
+    peaks = objective.likelihood.local.peak(posterior_mode.theta)
+    iterate = restarted_bfgs(objective, start, steps=25, tolerance=_POLISHED)
+    collapsed = _collapsed(objective, iterate.theta, peaks)
+    if not collapsed:  # the polish would chase a collapse without end
+        iterate = polish(objective, iterate)
+        collapsed = _collapsed(objective, iterate.theta, peaks)
+    return _LikelihoodMaximum(iterate, collapsed)
+
+
+def _collapsed(objective: Objective, theta: Array, peaks_with_priors: Array) -> list[str]:
+    """The amounts whose highest log density at θ is far above that under the priors."""
+    bounded = objective.likelihood.local.peak(theta) < peaks_with_priors + _SPIKE
+    return [
+        label_of(key)
+        for (key, response), is_bounded in zip(objective.layout.model.responses.items(), bounded)
+        if not is_bounded and not response.listed[0].discrete
+    ]
+
+
+def _best_not_degenerate(objective: Objective, maxima: Sequence[_LikelihoodMaximum]) -> Optimum:
+    """The optimum among the maxima in which nothing collapsed."""
+    proper = [maximum.iterate for maximum in maxima if not maximum.collapsed]
+    if not proper:
+        names = ", ".join(maxima[0].collapsed)
+        raise ModelError(
+            f"The maximum likelihood is degenerate: a class collapses onto tied values of {names}, "
+            "where the likelihood grows without bound. Use method='map', or fewer classes."
+        )
+    optimum = Optimum.of(objective, best_distinct(proper, MOST_MODES))
+    return replace(optimum, degenerate=len(maxima) - len(proper))

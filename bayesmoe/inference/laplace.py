@@ -1,137 +1,101 @@
-"""A normal approximation of the posterior, and the evidence on how good it is.
+"""Draws from a normal approximation of the posterior, and the evidence on how good it is.
 
-A normal at the mode overprices, since premiums are convex in θ. This one is moved and reshaped
-until the expected gradient and curvature match its own: the variational fit (Opper and Archambeau
-2009). That also narrows it where the posterior is flat on one side and a wall on the other.
+That evidence is each draw's importance ratio: the posterior's density over the normal's.
 """
 
-from dataclasses import dataclass
+import math
 
 import numpy as np
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.sampling import Sample
-from bayesmoe.inference.whitening import Whitened, inverse_root
+from bayesmoe.inference.variational import NormalApproximation, closest_normal
+from bayesmoe.inference.whitening import WhitenedPosterior
 
-_FULL_RANK = 60  # parameters, past which only each coordinate's own width is refitted
-_PAIRS = 60  # of opposite draws, which cancel all of the gradient that is linear
-_STEPS = 12
-_CHECKED = 400
+_CHECKED = 400  # draws whose ratios are worked out, if the likelihood can afford them
 _LEAST_CHECKED = 50  # for a Pareto k, which is fitted to the largest fifth of the ratios
 _ROUGH = 0.3  # the spread of the log ratios past which a rarer draw may be wild
-_RULED_OUT = 8.0  # how far under the typical log ratio a draw must lie, at the least
+# A draw is ruled out if its log ratio lies under the median by this much, and this many spreads.
+_RULED_OUT, _RULED_OUT_SPREADS = 8.0, 6
+_MOST_REDRAWS = 200
+_BATCH = 200  # draws at a time, which bounds the working memory
 
 
-@dataclass(frozen=True)
-class Normal:
-    """z = mean + factor · noise, where `factor` is a matrix or its diagonal."""
-
-    mean: Array
-    factor: Array
-
-    def at(self, noise: Array) -> Array:
-        """z for standard normal noise, (draws, size)."""
-        return self.mean + (noise @ self.factor.T if self.factor.ndim == 2 else noise * self.factor)
-
-    @property
-    def entropy(self) -> float:
-        """Up to a constant."""
-        matrix = self.factor.ndim == 2
-        return np.linalg.slogdet(self.factor)[1] if matrix else np.log(self.factor).sum()
-
-    def stepped(self, noise: Array, slopes: Array, length: float) -> "Normal":
-        """A natural-gradient step, given the gradients at these draws."""
-        if self.factor.ndim == 1:
-            residuals = slopes * self.factor + noise
-            change = np.clip(1 - length * np.mean(residuals * noise, 0), 0.7, 16) ** -0.5
-            move = change * residuals.mean(0)
-        else:
-            residuals = slopes @ self.factor + noise
-            excess = residuals.T @ noise / len(noise)
-            change = inverse_root(np.eye(len(excess)) - length * (excess + excess.T) / 2, 0.5, 16)
-            move = change @ residuals.mean(0)
-        factor = self.factor @ change if change.ndim == 2 else self.factor * change
-        move *= length / max(1.0, np.abs(move).max())
-        return Normal(Normal(self.mean, factor).at(move), factor)
-
-
-def fitted_normal(target: Whitened) -> Normal:
-    """The normal closest to the posterior. Where a prior has hard edges, the one at the mode."""
-    size, likelihood = target.size, target.objective.likelihood
-    full = size <= _FULL_RANK and likelihood.affordable(_CHECKED) == _CHECKED
-    pairs = (
-        max(2 * size, _PAIRS if likelihood.heavy else 4 * _PAIRS)
-        if full
-        else likelihood.affordable(_PAIRS)
-    )
-    noise = np.random.default_rng(0).normal(size=(pairs, size))
-    # With exact second moments, a posterior that is normal is left just as it is.
-    noise = (
-        noise @ inverse_root(noise.T @ noise / pairs, 1e-9)
-        if full
-        else noise / np.sqrt(np.mean(noise**2, 0))
-    )
-    noise = np.vstack([noise, -noise])
-    normal = Normal(np.zeros(size), np.eye(size) if full else np.ones(size))
-    if not target.objective.prior.allows(target.theta(noise)).all():
-        return normal
-    values, slopes = target.at_each(noise)
-    length = 1.0
-    for _ in range(_STEPS):
-        if np.isfinite(values).all():
-            trial = normal.stepped(noise, slopes, length)
-        else:
-            trial = Normal(normal.mean, 0.7 * normal.factor)
-        found = target.at_each(trial.at(noise))
-        with np.errstate(invalid="ignore"):
-            gain = found[0].mean() + trial.entropy - values.mean() - normal.entropy
-        if gain < 0:
-            length /= 3
-        else:
-            normal, (values, slopes), length = trial, found, min(1.0, 2 * length)
-        if abs(gain) < 0.005 + 5e-4 * size or length < 0.02:
-            break
-    return normal
-
-
-def laplace(target: Whitened, draws: int, chains: int, rng: np.random.Generator) -> Sample:
+def laplace(target: WhitenedPosterior, draws: int, chains: int, rng: np.random.Generator) -> Sample:
     """Normal draws, less any that the posterior rules out, with two checks on their ratios."""
+    likelihood = target.objective.likelihood
+    checked = likelihood.affordable(_CHECKED)
+    normal = closest_normal(target, full_rank_affordable=checked == _CHECKED)
+    count = draws * chains
+    half = rng.normal(size=(math.ceil(count / 2), target.size))
+    noise = np.vstack([half, -half])[:count]
+
+    log_ratios = _log_ratios(target, normal, noise[:checked])
+    median, spread = _median_and_spread(log_ratios)
+    floor = median - max(_RULED_OUT, _RULED_OUT_SPREADS * spread)
+    # Weighing every draw is slow, so it waits for a sign that some are wild.
+    some_wild = not np.all(np.isfinite(log_ratios) & (log_ratios >= floor))
+    cheap = not likelihood.heavy and likelihood.affordable(count) == count
+    weigh_all = some_wild or (spread > _ROUGH and cheap)
+
+    theta = _accepted_draws(target, normal, noise, floor if weigh_all else None, rng)
+    return _with_checks(theta.reshape(chains, draws, -1), log_ratios[log_ratios >= floor])
+
+
+def _log_ratios(target: WhitenedPosterior, normal: NormalApproximation, noise: Array) -> Array:
+    """The log importance ratios, up to a constant, of the draws that this noise gives."""
+    log_densities = [
+        target.at_each(normal.at(noise[batch]))[0] for batch in batches(len(noise), _BATCH)
+    ]
+    return np.concatenate(log_densities) + (noise**2).sum(1) / 2
+
+
+def _median_and_spread(log_ratios: Array) -> tuple[float, float]:
+    """Of the finite ones. The spread is a standard deviation that the lower tail cannot touch."""
+    finite = log_ratios[np.isfinite(log_ratios)]
+    if not len(finite):
+        return 0.0, 0.0
+    median, one_deviation_up = np.quantile(finite, [0.5, 0.84])
+    return median, one_deviation_up - median
+
+
+def _accepted_draws(
+    target: WhitenedPosterior,
+    normal: NormalApproximation,
+    noise: Array,
+    floor: float | None,
+    rng: np.random.Generator,
+) -> Array:
+    """θ (draws, entries) for each row of noise, drawn again for as long as it is ruled out.
+
+    A log ratio under `floor` rules a draw out. Without a floor, only the prior's support does.
+    """
+    theta = np.empty((len(noise), len(target.mode)))
+    pending = np.arange(len(noise))
+    for _ in range(_MOST_REDRAWS):
+        for batch in batches(len(pending), _BATCH):
+            theta[pending[batch]] = target.theta(normal.at(noise[batch]))
+        if floor is None:
+            accepted = target.objective.prior.allows(theta[pending])
+        else:
+            accepted = _log_ratios(target, normal, noise) >= floor
+        pending = pending[~accepted]
+        if not len(pending):
+            return theta
+        noise = rng.normal(size=(len(pending), target.size))
+    raise ModelError("The posterior rules out nearly all normal draws. Use method='nuts'.")
+
+
+def _with_checks(theta: Array, log_ratios: Array) -> Sample:
+    """The draws, with the Pareto k and the overlap of these ratios if there are enough."""
     from arviz_stats.base import array_stats
 
-    normal, count = fitted_normal(target), draws * chains
-
-    def log_ratios(noise: Array) -> Array:
-        logs = [target.at_each(normal.at(noise[span]))[0] for span in batches(len(noise), 200)]
-        return np.concatenate(logs) + (noise**2).sum(1) / 2
-
-    noise = rng.normal(size=(-(-count // 2), target.size))
-    noise = np.vstack([noise, -noise])[:count]
-    ratios = log_ratios(noise[: target.objective.likelihood.affordable(_CHECKED)])
-    possible = np.isfinite(ratios)
-    middle, upper = np.quantile(ratios[possible], [0.5, 0.84]) if possible.any() else (0.0, 0.0)
-    floor = middle - max(_RULED_OUT, 6 * (upper - middle))
-    # Weighing every draw is slow, so it waits for a sign that some are wild.
-    wild = bool(np.any(ratios[possible] < floor)) or not possible.all()
-    wild |= (
-        upper - middle > _ROUGH
-        and not target.objective.likelihood.heavy
-        and target.objective.likelihood.affordable(count) == count
-    )
-    theta, pending = np.empty((count, len(target.mode))), np.arange(count)
-    for _ in range(200):
-        for span in batches(len(pending), 200):
-            theta[pending[span]] = target.theta(normal.at(noise[span]))
-        good = log_ratios(noise) >= floor if wild else target.objective.prior.allows(theta[pending])
-        if not len(pending := pending[~good]):
-            break
-        noise = rng.normal(size=(len(pending), target.size))
-    else:
-        raise ModelError("The posterior rules out nearly all normal draws. Use method='nuts'.")
-    shaped, ratios = theta.reshape(chains, draws, -1), ratios[ratios >= floor]
-    if len(ratios) < _LEAST_CHECKED:
-        return Sample(shaped)
-    weights = np.exp(ratios - ratios.max())
+    if len(log_ratios) < _LEAST_CHECKED:
+        return Sample(theta)
+    weights = np.exp(log_ratios - log_ratios.max())
     overlap = float(weights.mean() ** 2 / np.mean(weights**2))
-    k = float(array_stats.psislw(-ratios)[1]) if np.ptp(ratios) > 1e-6 else None
-    return Sample(shaped, pareto_k=k, overlap=overlap)
+    if np.ptp(log_ratios) <= 1e-6:  # equal ratios have no tail to fit
+        return Sample(theta, overlap=overlap)
+    _, pareto_k = array_stats.psislw(-log_ratios)
+    return Sample(theta, pareto_k=float(pareto_k), overlap=overlap)

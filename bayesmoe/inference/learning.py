@@ -1,133 +1,169 @@
 """Fitting a model whose terms learn their shape: by turns its scales, and its mode under them."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
-from bayesmoe.inference.climb import Point, climb
-from bayesmoe.inference.evidence import WORTHWHILE, Quadratic
-from bayesmoe.inference.fitting import Optimum, conclude, polish
+from bayesmoe.inference.bfgs import Iterate, restarted_bfgs
+from bayesmoe.inference.evidence import expand
+from bayesmoe.inference.fitting import Optimum, polish
 from bayesmoe.inference.objective import BLENDS, Objective
 from bayesmoe.likelihood.information import eliminated
-from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.layout import Layout, Scaled
 from bayesmoe.likelihood.predictor import DROPPED, Predictor
 from bayesmoe.progress import progress
 
-_ROUNDS = 10
+# A group is dropped unless it raises the log evidence by this: AIC's price for its one scale.
+_WORTHWHILE = 1.0
+_WORTHWHILE_AT_FIRST = 0.3  # while the other scales are still far from settled
+_MOST_ROUNDS = 10
 _SETTLED = 0.5  # the gain in log evidence under which another round changes no premium by 0.1%
 
 
-def expand[R](
-    objective: Objective, theta: Array, work: Callable[[Quadratic], R], blends: list[float]
-) -> tuple[Quadratic, R]:
-    """The quadratic model at θ after some `work`, under the first of `blends` that allows it.
+def learn_scales(objective: Objective, theta: Array, warm: bool = False) -> Optimum:
+    """From a θ whose classes are found. Unless `warm`, its scales are at their starting values."""
+    layout = objective.layout
+    waiting = [] if warm else layout.scaled
+    # Interactions start at 0, and can wait for the first round.
+    interactions = [scaled for scaled in waiting if scaled.placed.term.role == "interaction"]
+    # The largest term comes in once the others are pruned, since it meets each in a long table.
+    largest = [scaled for scaled in waiting if scaled.placed in eliminated(layout)]
+    theta = objective.prior.feasible(theta)
+    for scaled in largest + interactions:
+        theta[scaled.at] = DROPPED
+        theta[scaled.entries] = 0.0
 
-    Those that fail are taken off the list.
+    with progress("Learning the scales") as tick:
+        fit = _AlternatingFit(objective, theta)
+        tick()
+        fit.bring_in(interactions)
+        fit.run_round(_WORTHWHILE_AT_FIRST)
+        tick()
+        fit.bring_in(largest)
+        fit.blends = list(BLENDS)  # nearer the mode, the Hessian itself may serve again
+        for _ in range(_MOST_ROUNDS - 1):
+            gain = fit.run_round(_WORTHWHILE)
+            tick()
+            if gain < _SETTLED:
+                break
+        mode = polish(fit.objective, fit.iterate, tolerance=1e-6)
+        optimum = Optimum.of(fit.objective, [mode])
+    effective = {term.name: float(fit.effective[term.entries].sum()) for _, term in layout.placed}
+    return replace(optimum, effective=effective)
+
+
+class _AlternatingFit:
+    """The state of the fit between rounds. It starts from the mode under θ's own scales.
+
+    Attributes:
+        objective: With the latest round's `root` and `tilt`.
+        iterate: The scales, and the mode under them.
+        blends: Those of `BLENDS` that have not failed.
+        effective: Each entry's part of the effective number of parameters.
     """
-    slope = objective(theta)[1] - objective.prior.of_shrunk(theta)[1]
-    while blends:
-        information = objective.likelihood.information(
-            theta, objective.layout.free(theta), blends[0]
+
+    def __init__(self, objective: Objective, theta: Array) -> None:
+        self.blends = list(BLENDS)
+        root = expand(objective, theta, lambda model: None, self.blends)[0].root
+        self.objective = replace(objective, root=root)
+        self.iterate = restarted_bfgs(self.objective, Iterate(theta), steps=25, tolerance=0.1)
+        self.effective = np.zeros(len(theta))
+        if self.iterate.value == -np.inf:
+            raise ModelError("The data has probability 0 where the fit starts.")
+
+    def bring_in(self, groups: list[Scaled]) -> None:
+        """Puts these groups at their starting scales."""
+        for scaled in groups:
+            self.iterate.theta[scaled.at] = np.log(scaled.group.start)
+
+    def run_round(self, least_worth: float) -> float:
+        """Learns the scales, and moves to the mode under them. Returns the gain in log evidence."""
+        layout = self.objective.layout
+        theta = self.iterate.theta
+        dispersions = _dispersions(self.objective, theta)
+        model, gain = expand(
+            self.objective, theta, lambda model: model.learn(least_worth, dispersions), self.blends
         )
-        try:
-            model = Quadratic(objective.prior, information, theta, slope, objective.share)
-            return model, work(model)
-        except linalg.LinAlgError:
-            blends.pop(0)
-    raise ModelError("The likelihood's curvature is not finite, so no scale can be learnt.")
+        self.effective = model.effective()
+        tilt = _reml_tilt(layout, self.effective)
+        self.objective = replace(self.objective, root=model.root, tilt=tilt)
+
+        # The quadratic's mode may be worse than the old coefficients under the new scales.
+        only_rescaled = np.where(layout.free(model.theta), theta, model.theta)
+        start = max(model.theta, only_rescaled, key=lambda choice: self.objective(choice)[0])
+        iterate = self.iterate.moved_to(start, -np.inf, "scales", [])
+        self.iterate = restarted_bfgs(self.objective, iterate, steps=25, tolerance=0.01)
+        return gain
 
 
-def _tilt(layout: Layout, effective: Array) -> Array:
-    """What summing out the learnt coefficients adds to the gradient in each width, as in REML."""
+def _reml_tilt(layout: Layout, effective: Array) -> Array:
+    """What summing out the learnt coefficients adds to the gradient in each width, as in REML.
+
+    A class's widths share the effective parameters that its means use up.
+    """
     tilt = np.zeros(layout.size)
     for component in layout.components:
-        means = [
-            p
-            for p in component.free.values()
-            if not p.parameter.spread and p.parameter.link != "logit"
+        predictors = component.free.values()
+        terms_by_class = [
+            term
+            for predictor in predictors
+            if not predictor.parameter.spread and predictor.parameter.link != "logit"
+            for term in predictor.terms[1:]
+            if len(term.entries) == len(component.classes)
         ]
-        own = [t for p in means for t in p.terms[1:] if len(t.entries) == len(component.classes)]
-        used = sum(effective[term.entries].sum(1) for term in own)
-        widths = [p for p in component.free.values() if p.parameter.spread and p.intercepts.size]
-        for p in widths if own and not component.expert.joint else ():
-            np.add.at(tilt, p.intercepts, used / p.parameter.spread / len(widths))
+        if component.expert.joint or not terms_by_class:
+            continue
+        used = sum(effective[term.entries].sum(1) for term in terms_by_class)
+        widths = [
+            predictor
+            for predictor in predictors
+            if predictor.parameter.spread and predictor.intercepts.size
+        ]
+        for width in widths:
+            np.add.at(tilt, width.intercepts, used / width.parameter.spread / len(widths))
     return tilt
 
 
-def _scatter(objective: Objective, theta: Array) -> dict[Predictor, float]:
-    """The squared scores of each learnt predictor over its curvature, where they exceed it.
+def _dispersions(objective: Objective, theta: Array) -> dict[Predictor, float]:
+    """The squared scores of each learnt mean over its curvature, where they exceed it.
 
     The two agree under a right model. But a gamma's shape is set by the small claims, so without
     this its curves chase the large ones. Classes or a tail take up such scatter themselves.
     """
     layout = objective.layout
-    learnt = {own.predictor for own in layout.scaled}
-    means = [
-        p
-        for component in layout.components
-        if any(own.parameter.spread for own in component.free.values())
-        for p in component.free.values()
-        if p in learnt and p.intercepts.size and not p.parameter.spread
-    ]
+    means = _learnt_means_beside_a_width(layout)
     if layout.classes > 1 or not means:
         return {}
-    at = np.concatenate([p.intercepts for p in means])
-    free = np.isin(np.arange(layout.size), np.concatenate([p.index.ravel() for p in means]))
-    curvature, squares = (
-        objective.likelihood.information(theta, free, blend).diagonal(layout.size)[at]
-        for blend in (0.0, 1.0)
-    )
-    return {p: s / c for p, s, c in zip(means, squares, curvature) if s > c > 0}
+    intercepts = np.concatenate([mean.intercepts for mean in means])
+    ordinary = np.zeros(layout.size, bool)
+    for mean in means:
+        ordinary[mean.index] = True
+
+    def information_in_intercepts(blend: float) -> Array:
+        information = objective.likelihood.information(theta, ordinary, blend)
+        return information.diagonal(layout.size)[intercepts]
+
+    curvatures = information_in_intercepts(blend=0.0)
+    squared_scores = information_in_intercepts(blend=1.0)
+    return {
+        mean: squares / curvature
+        for mean, squares, curvature in zip(means, squared_scores, curvatures)
+        if squares > curvature > 0
+    }
 
 
-def _round(
-    objective: Objective, point: Point, least: float, blends: list[float]
-) -> tuple[Objective, Point, float]:
-    """Learns the scales near a point, and climbs to the mode under them."""
-    scatter = _scatter(objective, point.theta)
-    model, gain = expand(objective, point.theta, lambda own: own.learn(least, scatter), blends)
-    layout, effective = objective.layout, model.effective()
-    objective = replace(
-        objective, root=model.root, tilt=_tilt(layout, effective), effective=effective
-    )
-    stayed = np.where(layout.free(model.theta), point.theta, model.theta)
-    start = max((model.theta, stayed), key=lambda theta: objective(theta)[0])
-    return objective, climb(objective, point.then(start, -np.inf, "scales", []), 25, 0.01), gain
-
-
-def learn_scales(objective: Objective, theta: Array, warm: bool = False) -> Optimum:
-    """From a θ whose classes are found. Unless `warm`, its scales are at their starting values."""
-    layout, blends = objective.layout, list(BLENDS)
-    # The largest term comes in once the others are pruned, since it meets each in a long table.
-    late = [own for own in layout.scaled if own.placed in eliminated(layout) and not warm]
-    # Interactions start at 0, and can wait for the first round.
-    paused = [own for own in layout.scaled if own.placed.term.role == "interaction" and not warm]
-    theta = objective.prior.feasible(theta)
-    for own in late + paused:
-        theta[own.at], theta[own.entries] = DROPPED, 0.0
-    with progress("Learning the scales") as tick:
-        objective = replace(
-            objective, root=expand(objective, theta, lambda _: tick(), blends)[0].root
-        )
-        point = climb(objective, Point(theta, -np.inf), 25, 0.1)
-        point.theta[[own.at for own in paused]] = [np.log(own.group.start) for own in paused]
-        if point.value == -np.inf:
-            raise ModelError("The data has probability 0 where the fit starts.")
-        for turn in range(_ROUNDS):
-            blends = list(BLENDS) if turn == 1 else blends
-            objective, point, gain = _round(
-                objective, point, WORTHWHILE * (0.3 if turn == 0 else 1), blends
-            )
-            tick()
-            if turn == 0:
-                point.theta[[own.at for own in late]] = [np.log(own.group.start) for own in late]
-            elif gain < _SETTLED:
-                break
-        optimum = conclude(objective, [polish(objective, point, 1e-6)])
-    effective: Array = objective.effective
-    counts = {own.name: float(effective[own.entries].sum()) for _, own in layout.placed}
-    return replace(optimum, effective=counts)
+def _learnt_means_beside_a_width(layout: Layout) -> list[Predictor]:
+    """Predictors with an intercept and a learnt term, whose expert has a width that is fitted."""
+    learnt = {scaled.predictor for scaled in layout.scaled}
+    means = []
+    for component in layout.components:
+        predictors = component.free.values()
+        if any(predictor.parameter.spread for predictor in predictors):
+            means += [
+                mean
+                for mean in predictors
+                if mean in learnt and mean.intercepts.size and not mean.parameter.spread
+            ]
+    return means

@@ -1,110 +1,152 @@
-"""Sampling the scales of pooled terms, without the funnel that ties levels to their scale."""
+"""Sampling the scales of pooled terms, without the funnel that ties levels to their scale.
 
+The sampler works on the levels as they would be at the median scale, and on each scale's normal
+score. The levels are then moved to that score's scale, as a normal posterior would move them.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy import interpolate, special
 
 from bayesmoe.arrays import Array
-from bayesmoe.inference.climb import Point, climb
-from bayesmoe.inference.evidence import LOG_SCALES, Evidence, Quadratic
-from bayesmoe.inference.learning import expand
+from bayesmoe.inference.bfgs import Iterate, restarted_bfgs
+from bayesmoe.inference.evidence import LOG_SCALES, GroupEvidence, QuadraticModel, expand
 from bayesmoe.inference.objective import BLENDS, Objective
-from bayesmoe.inference.root import Root
+from bayesmoe.inference.root import CovarianceRoot
 from bayesmoe.likelihood.layout import Scaled
 from bayesmoe.likelihood.predictor import DROPPED
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.replay import opaque
 
 _SCORES = np.linspace(-4, 4, 17)  # at which a scale's quantiles are taken
+_FARTHEST_SCORE = 54  # out to which the outermost quantiles are continued in a straight line
+_LEAST_SLOPE = 1e-4  # of a log scale in its score, so that the Jacobian is never 0
+_NEGLIGIBLE = 14  # how far under its top a log density leaves no mass to speak of: e⁻¹⁴ < 10⁻⁶
+_FINE_GRID = 200  # log scales
 _MOST_FOLLOWED = 3_000_000  # levels × entries of θ: a few milliseconds a gradient
 _REVIVED = -4.0  # the log scale at which a dropped term's evidence is measured
 
+#: The log scale at a normal score. A second argument asks for that derivative.
+type _QuantileCurve = Callable[..., Array]
 
-def _quantiles(evidence: Evidence) -> Any:
+
+def _quantile_curve(evidence: GroupEvidence) -> _QuantileCurve:
     """The log scale as a smooth function of its normal score, under the Laplace evidence."""
-    grid = LOG_SCALES
-    for _ in range(2):  # the second grid spans just where the first found mass
-        logs = evidence(grid) + LogPrior.of_scales(grid)[0]
-        inside = np.flatnonzero(logs > logs.max() - 14)
-        ends = grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 1, len(grid) - 1)]
-        masses, points, grid = np.exp(logs - logs.max()), grid, np.linspace(*ends, 200)
-    levels = (masses.cumsum() - masses / 2) / masses.sum()
-    values = np.interp(special.ndtr(_SCORES), levels, points) + 1e-4 * _SCORES
-    far = values[[0, -1]] + 100 * (values[[0, -1]] - values[[1, -2]])
-    return opaque(
-        interpolate.PchipInterpolator([-54, *_SCORES, 54], [far[0], *values, far[1]]).__call__
+
+    def log_posterior(log_scales: Array) -> Array:
+        return evidence(log_scales) + LogPrior.of_scales(log_scales)[0]
+
+    # The second grid spans just where the first finds mass.
+    coarse = log_posterior(LOG_SCALES)
+    with_mass = np.flatnonzero(coarse > coarse.max() - _NEGLIGIBLE)
+    lowest = LOG_SCALES[max(with_mass[0] - 1, 0)]
+    highest = LOG_SCALES[min(with_mass[-1] + 1, len(LOG_SCALES) - 1)]
+    grid = np.linspace(lowest, highest, _FINE_GRID)
+    fine = log_posterior(grid)
+    masses = np.exp(fine - fine.max())
+    cdf = (masses.cumsum() - masses / 2) / masses.sum()
+    quantiles = np.interp(special.ndtr(_SCORES), cdf, grid) + _LEAST_SLOPE * _SCORES
+
+    steps_out = (_FARTHEST_SCORE - _SCORES[-1]) / (_SCORES[-1] - _SCORES[-2])
+    far_low = quantiles[0] + steps_out * (quantiles[0] - quantiles[1])
+    far_high = quantiles[-1] + steps_out * (quantiles[-1] - quantiles[-2])
+    curve = interpolate.PchipInterpolator(
+        [-_FARTHEST_SCORE, *_SCORES, _FARTHEST_SCORE], [far_low, *quantiles, far_high]
     )
+    return opaque(curve.__call__)
 
 
 @dataclass(frozen=True)
-class _Group:
-    """A pooled term, along directions in which its levels are independent.
+class _SampledScale:
+    """A pooled term whose scale is sampled, along directions in which its levels are independent.
+
+    If a new scale multiplies a direction's variance by r, its mean m becomes r · m, and a value
+    m + gap becomes r · m + √r · gap.
 
     Attributes:
         precisions, means: What the rows say of each direction, and its mode.
-        turn: Those directions, (levels, directions). Without, they are the levels.
-        follow: How all of θ follows each direction, (entries, directions).
+        directions: (levels, directions). Without, they are the levels themselves.
+        response: How all of θ follows each direction, (entries, directions).
     """
 
-    own: Scaled
-    quantiles: Any
+    scaled: Scaled
+    log_scale_at: _QuantileCurve
     precisions: Array
     means: Array
-    turn: Array | None = None
-    follow: Array | None = None
+    directions: Array | None = None
+    response: Array | None = None
 
     @classmethod
-    def of(cls, own: Scaled, quantiles: Any, theta: Array, root: Root, alone: Array) -> "_Group":
+    def of(
+        cls,
+        scaled: Scaled,
+        curve: _QuantileCurve,
+        mode: Array,
+        root: CovarianceRoot,
+        entry_precisions: Array,
+    ) -> "_SampledScale":
         """A large term's levels are taken one by one, with all else held."""
-        entries = own.entries
-        if len(entries) * len(theta) > _MOST_FOLLOWED:
-            return cls(own, quantiles, alone[entries], theta[entries])
-        covariance = np.array([root.solve(1.0 * (np.arange(len(theta)) == k)) for k in entries]).T
-        variances, turn = np.linalg.eigh(covariance[entries])
-        precisions = np.maximum(1 / variances - np.exp(-2 * theta[own.at]), 0.0)
-        return cls(
-            own, quantiles, precisions, theta[entries] @ turn, turn, covariance @ turn / variances
-        )
+        levels = scaled.entries
+        if len(levels) * len(mode) > _MOST_FOLLOWED:
+            return cls(scaled, curve, entry_precisions[levels], mode[levels])
+        unit_vectors = (np.eye(1, len(mode), level)[0] for level in levels)
+        covariance = np.array([root.solve(vector) for vector in unit_vectors]).T
+        variances, directions = np.linalg.eigh(covariance[levels])
+        precisions = np.maximum(1 / variances - np.exp(-2 * mode[scaled.at]), 0.0)
+        response = covariance @ directions / variances
+        return cls(scaled, curve, precisions, mode[levels] @ directions, directions, response)
 
-    def _ratios(self, log_scale: Array) -> tuple[Array, Array]:
-        """Each direction's variance over that at the median scale, and its log's derivative."""
-        prior, usual = np.exp(-2 * log_scale)[..., None], np.exp(-2 * self.quantiles(0.0))
-        total = self.precisions + prior
-        return (self.precisions + usual) / total, 2 * prior / total
+    def _variance_ratios(self, log_scale: Array) -> tuple[Array, Array]:
+        """Each direction's r, and the derivative of log r in the log scale."""
+        prior_precision = np.exp(-2 * log_scale)[..., None]
+        at_median = np.exp(-2 * self.log_scale_at(0.0))
+        precisions = self.precisions + prior_precision
+        return (self.precisions + at_median) / precisions, 2 * prior_precision / precisions
 
     def _gaps(self, values: Array) -> Array:
-        own = values[..., self.own.entries]
-        return (own if self.turn is None else own @ self.turn) - self.means
+        """How far values (…, entries) lie from the mode along each direction."""
+        levels = values[..., self.scaled.entries]
+        if self.directions is None:
+            return levels - self.means
+        return levels @ self.directions - self.means
 
     def moved(self, values: Array, score: Array) -> Array:
         """Values (…, entries) at the median scale, moved to the scale with this normal score."""
-        log_scale, result = self.quantiles(score), values.copy()
-        ratios = self._ratios(log_scale)[0]
+        log_scale = self.log_scale_at(score)
+        ratios, _ = self._variance_ratios(log_scale)
         step = (ratios - 1) * self.means + (np.sqrt(ratios) - 1) * self._gaps(values)
-        if self.follow is None:
-            result[..., self.own.entries] += step
+        moved = values.copy()
+        if self.response is None:
+            moved[..., self.scaled.entries] += step
         else:
-            result += step @ self.follow.T
-        result[..., self.own.at] = log_scale
-        return result
+            moved += step @ self.response.T
+        moved[..., self.scaled.at] = log_scale
+        return moved
 
-    def pull(self, values: Array, score: float, gradient: Array) -> tuple[float, float]:
-        """The scale's log prior with the log Jacobian of `moved`, and the gradient in the score.
+    def pull_back(self, values: Array, score: float, gradient: Array) -> tuple[float, float]:
+        """The chain rule through `moved`. `gradient`, in its result, becomes that in `values`.
 
-        `gradient` becomes that in the `values`.
+        Returns the scale's log prior plus the log Jacobian, and the whole derivative in the score.
         """
-        log_scale, first, second = (self.quantiles(score, n) for n in range(3))
-        (ratios, change), entries = self._ratios(log_scale), self.own.entries
-        logs, slope = LogPrior.of_scales(log_scale)
-        along = gradient[entries] if self.follow is None else gradient @ self.follow
-        moves = ratios * self.means + np.sqrt(ratios) * self._gaps(values) / 2
-        slope += gradient[self.own.at] + change @ (along * moves + 0.5)
-        extra = (np.sqrt(ratios) - 1) * along
-        gradient[entries] += extra if self.turn is None else self.turn @ extra
-        gradient[self.own.at] = 0.0
-        return logs + np.log(ratios).sum() / 2 + np.log(first), slope * first + second / first
+        levels = self.scaled.entries
+        log_scale = self.log_scale_at(score)
+        slope = self.log_scale_at(score, 1)
+        bend = self.log_scale_at(score, 2)
+        ratios, log_ratio_slopes = self._variance_ratios(log_scale)
+        log_prior, in_log_scale = LogPrior.of_scales(log_scale)
+
+        in_steps = gradient[levels] if self.response is None else gradient @ self.response
+        steps_in_log_ratios = ratios * self.means + np.sqrt(ratios) * self._gaps(values) / 2
+        in_log_ratios = in_steps * steps_in_log_ratios + 0.5  # the half is the Jacobian's
+        in_log_scale += gradient[self.scaled.at] + log_ratio_slopes @ in_log_ratios
+
+        in_gaps = (np.sqrt(ratios) - 1) * in_steps
+        gradient[levels] += in_gaps if self.directions is None else self.directions @ in_gaps
+        gradient[self.scaled.at] = 0.0
+        log_density = log_prior + np.log(ratios).sum() / 2 + np.log(slope)
+        return log_density, in_log_scale * slope + bend / slope
 
 
 class Pooling:
@@ -112,48 +154,70 @@ class Pooling:
 
     Attributes:
         mode: The mode with each uncertain scale at its median.
-        root: The curvature there.
+        root: A square root of the covariance there.
         precisions: What the rows say of each entry, with all others held.
+        groups: One for each uncertain scale.
     """
 
     def __init__(self, objective: Objective, theta: Array) -> None:
-        uncertain = [own for own in objective.layout.scaled if own.group.uncertain]
-        theta, at = theta.copy(), [own.at for own in uncertain]
-        theta[at] = np.where(theta[at] > DROPPED, theta[at], _REVIVED)
+        uncertain = [scaled for scaled in objective.layout.scaled if scaled.group.uncertain]
+        scales = [scaled.at for scaled in uncertain]
+        theta = theta.copy()
+        theta[scales] = np.where(theta[scales] > DROPPED, theta[scales], _REVIVED)
 
-        def to_medians(model: Quadratic) -> list[Any]:
-            curves = [_quantiles(model.evidence(own)) for own in uncertain]
+        def move_to_medians(model: QuadraticModel) -> list[_QuantileCurve]:
+            curves = [_quantile_curve(model.evidence(scaled)) for scaled in uncertain]
             if curves:
-                model.rescale(at, [curve(0.0) for curve in curves])
+                model.rescale(scales, [curve(0.0) for curve in curves])
             return curves
 
-        model, curves = expand(objective, theta, to_medians, list(BLENDS))
+        model, curves = expand(objective, theta, move_to_medians, list(BLENDS))
         if uncertain:
-            # Widths stay where the fit put them: their joint mode with the levels is too narrow.
-            theta[at], slope = model.theta[at], objective(theta)[1]
-            slope[objective.prior.shrunk] = 0.0
-            held = replace(objective, root=model.root, tilt=-slope * objective.layout.free(theta))
-            moved = climb(held, Point(theta, -np.inf), 25, 0.01).theta
-            # Given parameters may be far from a mode, where the tilt leads downhill without end.
-            theta = moved if objective(moved)[0] > objective(theta)[0] - len(theta) else theta
-        self.mode, self.root = theta, model.root
+            theta = _mode_under_scales(objective, theta, scales, model)
+        self.mode = theta
+        self.root = model.root
         self.precisions = np.maximum(model.information.diagonal(len(theta)), 0.0)
         self.groups = [
-            _Group.of(*own, theta, self.root, self.precisions) for own in zip(uncertain, curves)
+            _SampledScale.of(scaled, curve, self.mode, self.root, self.precisions)
+            for scaled, curve in zip(uncertain, curves)
         ]
 
-    def stages(self, held: Array, scores: Array) -> list[Array]:
+    def stages(self, at_medians: Array, scores: Array) -> list[Array]:
         """Values (…, entries) at the median scales, and after each scale is moved to its score."""
-        stages = [held]
-        for k, group in enumerate(self.groups):
-            stages.append(group.moved(stages[-1], scores[..., k]))
+        stages = [at_medians]
+        for position, group in enumerate(self.groups):
+            stages.append(group.moved(stages[-1], scores[..., position]))
         return stages
 
     def pull(
         self, stages: list[Array], scores: Array, gradient: Array
     ) -> tuple[float, list[Array]]:
-        """See `_Group.pull`."""
-        found = [
-            g.pull(*own, gradient) for g, *own in reversed(list(zip(self.groups, stages, scores)))
-        ]
-        return sum(logs for logs, _ in found), [np.reshape(slope, 1) for _, slope in found[::-1]]
+        """The chain rule through `stages`. `gradient`, in the last, becomes that in the first.
+
+        Returns the scales' log priors plus log Jacobians, and each score's derivative, shaped (1,).
+        """
+        log_density = 0.0
+        in_scores: list[Array] = []
+        for position, group in reversed(list(enumerate(self.groups))):
+            of_scale, in_score = group.pull_back(stages[position], scores[position], gradient)
+            log_density = log_density + of_scale
+            in_scores.insert(0, np.reshape(in_score, 1))
+        return log_density, in_scores
+
+
+def _mode_under_scales(
+    objective: Objective, theta: Array, scales: list[int], model: QuadraticModel
+) -> Array:
+    """θ with the `model`'s values of these entries, and its coefficients refitted under them."""
+    # Widths stay where the fit put them, since their joint mode with the levels is too narrow. So
+    # the objective is tilted until it is level in all but the shrunken coefficients.
+    _, gradient = objective(theta)
+    gradient[objective.prior.shrunk] = 0.0
+    theta = theta.copy()
+    theta[scales] = model.theta[scales]
+    tilted = replace(objective, root=model.root, tilt=-gradient * objective.layout.free(theta))
+    moved = restarted_bfgs(tilted, Iterate(theta), steps=25, tolerance=0.01).theta
+    # Given parameters may be far from a mode, where the tilt leads downhill without end.
+    if objective(moved)[0] > objective(theta)[0] - len(theta):
+        return moved
+    return theta

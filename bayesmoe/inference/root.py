@@ -1,6 +1,9 @@
-"""The posterior's curvature, factorised, with the largest pooled term eliminated."""
+"""A square root of the posterior's covariance, with the largest pooled term eliminated.
 
-from typing import Any
+Order the entries as that term's levels and then the rest, the dense part. The precision is then
+[[B, C], [Cᵀ, D]], where B is block diagonal. With W B Wᵀ = I, K = W C and L Lᵀ = D − Kᵀ K, a
+standard normal z gives the dense part x = L⁻ᵀ z_dense and the levels Wᵀ (z_levels − K x).
+"""
 
 import numpy as np
 from scipy import linalg, sparse
@@ -12,89 +15,116 @@ from bayesmoe.replay import opaque
 _PROBES = 48  # random directions that estimate what the other terms add to a level's variance
 
 
-class Root:
-    """F with F Fᵀ = (information + diag(`ridge`))⁻¹. It raises `LinAlgError` if there is none.
+class CovarianceRoot:
+    """F with F Fᵀ = (information + diag(ridge))⁻¹, over the entries of θ that are `kept`.
 
-    Vectors z are (…, size), over `entries`: those of the dense part, and then the levels.
+    It raises `LinAlgError` if there is none.
+
+    Attributes:
+        entries: Those of θ that the entries of z stand for: the dense part, and then the levels.
+        size: The length of z.
+        theta_size: The length of θ.
     """
 
     def __init__(self, information: Information, ridge: Array, kept: Array) -> None:
-        """Over the entries of θ that are `kept`."""
-        self.information, self.length = information, len(ridge)
-        at = np.flatnonzero(kept[information.entries])
+        positions = np.flatnonzero(kept[information.entries])
         levels = information.levels if kept[information.levels].all() else np.zeros((0, 0), int)
-        self.entries, self.dense = np.r_[information.entries[at], levels.ravel()], len(at)
+        self._dense_entries = information.entries[positions]
+        self._level_entries = levels.ravel()
+        self._dense_size = len(positions)
+        self.entries = np.r_[self._dense_entries, self._level_entries]
         self.size = len(self.entries)
-        matrix = information.dense.take(at, 0).take(at, 1)
-        matrix[np.diag_indices(len(at))] += ridge[self.entries[: len(at)]]
-        self.blocks: Any = sparse.csr_array((0, 0))
-        self.cross, self.scattered = np.zeros((0, 0)), sparse.csr_array((0, len(at)))
+        self.theta_size = len(ridge)
+
+        dense = information.dense.take(positions, 0).take(positions, 1)
+        dense[np.diag_indices(self._dense_size)] += ridge[self._dense_entries]
+        # W; and K, whose first columns are dense and whose last, for pooled terms, are sparse.
+        self._level_root: Array = sparse.csr_array((0, 0))
+        self._cross = np.zeros((0, 0))
+        self._sparse_cross = sparse.csr_array((0, self._dense_size))
         if levels.size:
-            self._eliminate(at, ridge[levels], matrix)
-        if not np.isfinite(matrix).all():
+            self._whiten_levels(information, positions, ridge[levels])
+            self._subtract_levels(dense)
+        if not np.isfinite(dense).all():
             raise linalg.LinAlgError("The information is not finite.")
-        self.lower = linalg.cholesky(matrix.T, lower=True, overwrite_a=True, check_finite=False)
+        self._cholesky = linalg.cholesky(dense.T, lower=True, overwrite_a=True, check_finite=False)
 
-    def _eliminate(self, at: Array, ridge: Array, matrix: Array) -> None:
-        """Leaves the Schur complement in `matrix`."""
-        own, (count, sets) = self.information, ridge.shape
-        inverses = np.linalg.inv(np.linalg.cholesky(own.blocks + ridge[:, None] * np.eye(sets)))
-        self.blocks = sparse.bsr_array((inverses, np.arange(count), np.arange(count + 1))).tocsr()
-        width = own.cross.shape[1]
-        split = np.searchsorted(at, width)
-        self.cross = self.blocks @ (own.cross if split == width else own.cross.take(at[:split], 1))
-        self.scattered = self.blocks @ own.scattered[:, at[split:] - width]
-        mixed = self.scattered.T @ self.cross
-        matrix[:split, :split] -= self.cross.T @ self.cross
-        matrix[split:, :split] -= mixed
-        matrix[:split, split:] -= mixed.T
-        matrix[split:, split:] -= (self.scattered.T @ self.scattered).toarray()
+    def _whiten_levels(self, information: Information, positions: Array, ridge: Array) -> None:
+        """Sets W and K, for the dense part's `positions` and the levels' `ridge` (levels, sets)."""
+        levels, sets = ridge.shape
+        blocks = information.blocks + ridge[:, None] * np.eye(sets)
+        inverses = np.linalg.inv(np.linalg.cholesky(blocks))
+        diagonal = sparse.bsr_array((inverses, np.arange(levels), np.arange(levels + 1)))
+        self._level_root = diagonal.tocsr()
 
-    def _solve(self, values: Array, transposed: bool) -> Array:
+        cross = information.cross
+        width = cross.shape[1]
+        split = np.searchsorted(positions, width)
+        if split < width:  # the copy is large, so it is made only if it differs
+            cross = cross.take(positions[:split], 1)
+        self._cross = self._level_root @ cross
+        self._sparse_cross = self._level_root @ information.scattered[:, positions[split:] - width]
+
+    def _subtract_levels(self, dense: Array) -> None:
+        """Turns D into the Schur complement, D − Kᵀ K, in place."""
+        split = self._cross.shape[1]
+        mixed = self._sparse_cross.T @ self._cross
+        dense[:split, :split] -= self._cross.T @ self._cross
+        dense[split:, :split] -= mixed
+        dense[:split, split:] -= mixed.T
+        dense[split:, split:] -= (self._sparse_cross.T @ self._sparse_cross).toarray()
+
+    def _solve_cholesky(self, values: Array, transposed: bool = False) -> Array:
         return linalg.solve_triangular(
-            self.lower, values, lower=True, trans=int(transposed), check_finite=False
+            self._cholesky, values, lower=True, trans=int(transposed), check_finite=False
         )
 
     @opaque
-    def forward(self, z: Array) -> Array:
-        """F z, as steps in θ, (…, length)."""
-        flat, split = z.reshape(-1, self.size).T, self.cross.shape[1]
-        x = self._solve(flat[: self.dense], True)
-        steps = np.zeros((flat.shape[1], self.length))
-        steps[:, self.entries[: self.dense]] = x.T
-        if self.size > self.dense:
-            rest = flat[self.dense :] - self.cross @ x[:split] - self.scattered @ x[split:]
-            steps[:, self.entries[self.dense :]] = (self.blocks.T @ rest).T
-        return steps.reshape(*z.shape[:-1], self.length)
+    def times(self, z: Array) -> Array:
+        """F z for z (…, size), as steps in θ, (…, theta_size)."""
+        columns = z.reshape(-1, self.size).T
+        dense = self._solve_cholesky(columns[: self._dense_size], transposed=True)
+        steps = np.zeros((columns.shape[1], self.theta_size))
+        steps[:, self._dense_entries] = dense.T
+        if len(self._level_entries):
+            split = self._cross.shape[1]
+            levels = (
+                columns[self._dense_size :]
+                - self._cross @ dense[:split]
+                - self._sparse_cross @ dense[split:]
+            )
+            steps[:, self._level_entries] = (self._level_root.T @ levels).T
+        return steps.reshape(*z.shape[:-1], self.theta_size)
 
     @opaque
-    def backward(self, gradient: Array) -> Array:
-        """Fᵀ g, for one gradient in θ."""
-        own = gradient[self.entries]
-        if self.size == self.dense:
-            return self._solve(own, False)
-        levels = self.blocks @ own[self.dense :]
-        through = np.r_[levels @ self.cross, self.scattered.T @ levels]
-        return np.r_[self._solve(own[: self.dense] - through, False), levels]
+    def transposed_times(self, gradient: Array) -> Array:
+        """Fᵀ g: one gradient in θ, as a gradient in z."""
+        dense = gradient[self._dense_entries]
+        if not len(self._level_entries):
+            return self._solve_cholesky(dense)
+        levels = self._level_root @ gradient[self._level_entries]
+        through_levels = np.r_[levels @ self._cross, self._sparse_cross.T @ levels]
+        return np.r_[self._solve_cholesky(dense - through_levels), levels]
 
     def solve(self, gradient: Array) -> Array:
-        """The Newton step."""
-        return self.forward(self.backward(gradient))
+        """F Fᵀ g: the Newton step for a gradient in θ."""
+        return self.times(self.transposed_times(gradient))
 
-    def covariance(self) -> Array:
-        """That of the dense part."""
-        if not self.dense:
-            return self.lower
-        half = linalg.lapack.dpotri(self.lower, lower=True)[0]
-        return half + np.tril(half, -1).T
+    def dense_covariance(self) -> Array:
+        """The covariance of the dense part, in the order of `entries`."""
+        if not self._dense_size:
+            return np.zeros((0, 0))
+        lower, _ = linalg.lapack.dpotri(self._cholesky, lower=True)
+        return lower + np.tril(lower, -1).T
 
-    def variances(self, covariance: Array) -> Array:
-        """Of every entry of θ, given `covariance()`."""
-        variances = np.zeros(self.length)
-        if self.size > self.dense:
+    def variances(self, dense_covariance: Array) -> Array:
+        """Of every entry of θ, given `dense_covariance()`. Those of the levels are estimates."""
+        variances = np.zeros(self.theta_size)
+        if len(self._level_entries):
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self._dense_size))
             z = np.zeros((_PROBES, self.size))
-            z[:, : self.dense] = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self.dense))
-            variances = np.mean(self.forward(z) ** 2, 0)
-            variances[self.entries[self.dense :]] += self.blocks.power(2).sum(0)
-        variances[self.entries[: self.dense]] = np.diag(covariance)
+            z[:, : self._dense_size] = signs
+            variances = np.mean(self.times(z) ** 2, 0)
+            variances[self._level_entries] += self._level_root.power(2).sum(0)
+        variances[self._dense_entries] = np.diag(dense_covariance)
         return variances

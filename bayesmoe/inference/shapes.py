@@ -3,80 +3,108 @@
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.inference.climb import Point, bfgs, inverse_information
+from bayesmoe.inference.bfgs import Iterate, bfgs, inverse_information
 from bayesmoe.inference.objective import Objective
 from bayesmoe.likelihood.layout import Component, Layout
+from bayesmoe.likelihood.predictor import Predictor
 from bayesmoe.spec.response import label_of
 
+_LARGEST_SHAPE = 100_000
+_LEAST_GAIN = 1e-6  # in the objective, so that rounding cannot pass for a gain
 
-def _log_means(
-    layout: Layout, component: Component, theta: Array, rates: Array
-) -> tuple[Array, Array]:
-    """Each class's log mean, and its derivative in θ[rates]."""
-    nudged = np.array([theta, theta])
-    nudged[1, rates] += 1e-5
-    expert = component.typical(nudged).exposed(
-        layout.schema.exposures.get(label_of(component.key), 1.0)
-    )
-    logs = np.log(expert.cumulants(1)[0][..., 0] + 1e-300)
-    return logs[0], np.maximum((logs[1] - logs[0]) / 1e-5, 0.1)
+# Newton's method on a class's log mean, in its log rate.
+_MOST_NEWTON_STEPS = 30
+_MEAN_TOLERANCE = 1e-3
+_DIFFERENCE = 1e-5
+_LEAST_SLOPE = 0.1  # so that a mean that barely responds does not throw the rate far
 
 
 def with_shape(layout: Layout, theta: Array, entry: int, shape: float) -> tuple[Array, Array]:
-    """θ with a new shape, and the rates that keep the means.
+    """θ with a new shape at `entry`, and the rates that keep the means of the counts.
 
     Also returns how much each entry's scale stretches, if the means are to stay as uncertain.
     """
-    moved, stretch = theta.copy(), np.ones(len(theta))
+    moved = theta.copy()
     moved[entry] = shape
+    stretch = np.ones(len(theta))
     for component in layout.components:
-        rate = component.free.get(component.expert.rate_parameter or "")
-        if (
-            rate is None
-            or not component.expert.discrete
-            or not any(entry in c.index for c in component.free.values())
-        ):
+        rate = _compensating_rate(component, entry)
+        if rate is None:
             continue
-        rates = rate.intercepts
-        if len(np.unique(rates)) < len(component.classes):
-            continue
-        target, before = _log_means(layout, component, theta, rates)
-        for _ in range(30):
-            means, slopes = _log_means(layout, component, moved, rates)
-            moved[rates] += np.clip((target - means) / slopes, -1, 1)
-            if np.abs(target - means).max() < 1e-3:
+        wanted, slopes_before = _log_means(layout, component, theta, rate)
+        for _ in range(_MOST_NEWTON_STEPS):
+            log_means, slopes = _log_means(layout, component, moved, rate)
+            moved[rate.intercepts] += np.clip((wanted - log_means) / slopes, -1, 1)
+            if np.abs(wanted - log_means).max() < _MEAN_TOLERANCE:
                 break
-        stretch[rate.index] = (before / slopes)[:, None]
+        stretch[rate.index] = (slopes_before / slopes)[:, None]
     return moved, stretch
 
 
-def search_shapes(objective: Objective, point: Point, steps: int) -> Point:
+def _compensating_rate(component: Component, entry: int) -> Predictor | None:
+    """The rate of a count whose shape is at `entry`, if each class has an intercept for it."""
+    rate = component.free.get(component.expert.rate_parameter or "")
+    if rate is None or not component.expert.discrete:
+        return None
+    if not any(entry in predictor.index for predictor in component.free.values()):
+        return None
+    if len(np.unique(rate.intercepts)) < len(component.classes):
+        return None
+    return rate
+
+
+def _log_means(
+    layout: Layout, component: Component, theta: Array, rate: Predictor
+) -> tuple[Array, Array]:
+    """Each class's log mean for a typical row, and its derivative in the rate's intercept."""
+    thetas = np.array([theta, theta])
+    thetas[1, rate.intercepts] += _DIFFERENCE
+    exposure = layout.schema.exposures.get(label_of(component.key), 1.0)
+    means = component.typical(thetas).exposed(exposure).cumulants(1)[0][..., 0]
+    here, nudged = np.log(means + 1e-300)
+    return here, np.maximum((nudged - here) / _DIFFERENCE, _LEAST_SLOPE)
+
+
+def search_shapes(objective: Objective, start: Iterate, steps: int) -> Iterate:
     """The ±1 search: moves each shape while that pays, after `steps` steps on the other entries.
+
+    It returns `start` itself if no move pays.
+    """
+    iterate = start
+    for entry in np.flatnonzero(objective.layout.integers):
+        before = iterate
+        iterate = _walk(objective, before, entry, +1, steps)
+        if iterate is before:
+            iterate = _walk(objective, before, entry, -1, steps)
+    return iterate
+
+
+def _walk(objective: Objective, iterate: Iterate, entry: int, side: int, steps: int) -> Iterate:
+    """Moves one shape up or down until a move of 1 does not pay.
 
     A move that pays is tried again at twice the length, so a large shape is reached quickly.
     """
-    layout = objective.layout
-    for entry in np.flatnonzero(layout.integers):
-        for side in (1, -1):
-            stride, first = 1, point
-            while stride:
-                trial = _attempt(objective, point, entry, point.theta[entry] + side * stride, steps)
-                if trial.value > point.value + 1e-6:
-                    point = point.then(trial.theta, trial.value, "shapes", [trial.value])
-                    stride *= 2
-                else:
-                    stride = 1 if stride > 1 else 0
-            if point is not first:
-                break
-    return point
+    stride = 1
+    while True:
+        trial = _try_shape(objective, iterate, entry, iterate.theta[entry] + side * stride, steps)
+        if trial.value > iterate.value + _LEAST_GAIN:
+            iterate = iterate.moved_to(trial.theta, trial.value, "shapes", [trial.value])
+            stride *= 2
+        elif stride > 1:
+            stride = 1
+        else:
+            return iterate
 
 
-def _attempt(objective: Objective, point: Point, entry: int, shape: float, steps: int) -> Point:
-    if not 1 <= shape <= 100_000:
-        return point
-    theta = with_shape(objective.layout, point.theta, entry, shape)[0]
-    trial = Point(theta, objective(theta)[0])
+def _try_shape(
+    objective: Objective, iterate: Iterate, entry: int, shape: float, steps: int
+) -> Iterate:
+    """Where `steps` of BFGS lead with this shape. One that is out of range changes nothing."""
+    if not 1 <= shape <= _LARGEST_SHAPE:
+        return iterate
+    theta, _ = with_shape(objective.layout, iterate.theta, entry, shape)
+    trial = Iterate(theta, objective(theta)[0])
     if not steps or trial.value == -np.inf:
         return trial
     inverse = inverse_information(objective, theta)
-    return bfgs(objective, trial, inverse, steps, 1e-3)[0]
+    return bfgs(objective, trial, inverse, steps, tolerance=1e-3)[0]

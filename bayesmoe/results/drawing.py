@@ -18,11 +18,12 @@ from bayesmoe.errors import (
 )
 from bayesmoe.forecast.ensemble import key_of
 from bayesmoe.inference import sampling
-from bayesmoe.inference.climb import CONVERGED, Point, remaining_gain
+from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
 from bayesmoe.inference.diagnostics import Diagnostics, Mixing
-from bayesmoe.inference.fitting import conclude, polish
+from bayesmoe.inference.fitting import Optimum, polish
 from bayesmoe.inference.laplace import laplace
 from bayesmoe.inference.learning import learn_scales
+from bayesmoe.inference.nuts import NutsSettings, nuts
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.whitening import whitened
 from bayesmoe.likelihood.likelihood import Likelihood
@@ -92,7 +93,7 @@ def _mode(fit: Fit, theta: Array) -> Fit:
     if fit._layout.rich:
         optimum = learn_scales(objective, start, warm=True)
     else:
-        optimum = conclude(objective, [polish(objective, Point(start, -np.inf))])
+        optimum = Optimum.of(objective, [polish(objective, Iterate(start))])
     return fit._of(fit._trained(), optimum, "map", fit._record.seed)
 
 
@@ -135,8 +136,11 @@ def _around(fit: Fit, request: Request, rng: np.random.Generator, seed: Any) -> 
         if drawn.overlap is None and not unchecked:
             unchecked = "Too few of the draws could be weighed against the posterior."
     else:
-        options = {"target_accept": request.target_accept, "maxdepth": request.max_depth}
-        drawn = sampling.nuts(target, draws, request.tune, request.chains, rng, **options)
+        assert request.max_depth is not None
+        settings = NutsSettings(
+            draws, request.tune, request.chains, request.target_accept, request.max_depth
+        )
+        drawn = nuts(target, settings, rng)
         spread = sampling.spread_of(target)
         drawn = replace(drawn, theta=sampling.relabel(layout, drawn.theta, fit._theta, spread))
     diagnostics = Diagnostics(
@@ -230,13 +234,13 @@ def normal_draws(fit: Fit, training: Training) -> Array:
 
 
 def _resampled(objective: Objective, theta: Array, rng: np.random.Generator) -> tuple[Array, bool]:
-    rows = objective.likelihood.rows
+    rows = objective.likelihood.local.rows
     counts = rng.multinomial(round(rows.weights.sum()), rows.weights / rows.weights.sum())
     kept = np.flatnonzero(counts)
     own = replace(
         objective, likelihood=Likelihood(objective.layout, rows.take(kept, counts[kept] * 1.0))
     )
-    point = polish(own, Point(theta, -np.inf), tolerance=1e-5)
+    point = polish(own, Iterate(theta), tolerance=1e-5)
     return point.theta, remaining_gain(own, point.theta) < 100 * CONVERGED
 
 

@@ -11,7 +11,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import as_frame
 from bayesmoe.errors import ConvergenceWarning, DataError, ModelError, warn
 from bayesmoe.forecast.ensemble import Ensemble
-from bayesmoe.inference.climb import CONVERGED
+from bayesmoe.inference.bfgs import CONVERGED
 from bayesmoe.inference.fitting import Optimum
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.runaway import runaways

@@ -11,7 +11,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import as_frame, finite, weighted
 from bayesmoe.errors import DataError, ModelError, require_count
 from bayesmoe.experts import Expert
-from bayesmoe.inference.starts import k_means
+from bayesmoe.inference.partitions import k_means
 from bayesmoe.models import MixtureOfExperts
 from bayesmoe.results.estimating import estimate
 from bayesmoe.results.training import Training

@@ -9,7 +9,7 @@ from scipy import stats
 
 from bayesmoe.errors import ModelError, require_level
 from bayesmoe.forecast.ensemble import key_of
-from bayesmoe.inference.climb import CONVERGED, Point, remaining_gain
+from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
 from bayesmoe.inference.fitting import polish
 from bayesmoe.inference.objective import Objective
 from bayesmoe.likelihood.layout import Layout
@@ -34,7 +34,7 @@ def _maximum(
         for j, own in enumerate(params)
     ]
     objective = replace(Objective.of(Likelihood(layout, training.merged[0])), penalised=False)
-    point = polish(objective, Point(from_params(layout, start), -np.inf), tolerance=1e-5)
+    point = polish(objective, Iterate(from_params(layout, start)), tolerance=1e-5)
     return point.value, layout.n_params, remaining_gain(objective, point.theta) < 100 * CONVERGED
 
 

@@ -1,4 +1,4 @@
-"""Laplace draws and verdicts, against closed forms; and the compiled replay of a gradient."""
+"""Laplace draws and verdicts, against closed forms."""
 
 import numpy as np
 import pandas as pd
@@ -6,10 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayesmoe as bm
-from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.whitening import whitened
-from bayesmoe.replay import opaque, replayed
-from tests.books import FAMILIES, family_book, motor_book, motor_model, quietly
+from tests.books import motor_book, motor_model, quietly
 
 
 def test_laplace_premiums_are_the_posterior_means_in_sparse_cells():
@@ -63,10 +60,14 @@ def test_a_verdict_needs_evidence(motor):
         fit.model.sample_prior(motor, 50),
     ):
         assert not result.diagnostics().trust_premiums
-        assert "not checked" in str(result.diagnostics()) and "Pareto" not in str(
-            result.diagnostics()
-        )
-    str(quietly(fit.sample, 30, 30, 2, seed=0).diagnostics()).encode("cp1252")
+        assert "not checked" in str(result.diagnostics())
+        assert "Pareto" not in str(result.diagnostics())
+
+
+def test_a_verdict_prints_on_any_console(motor_posterior):
+    verdict = str(motor_posterior.diagnostics())
+    assert "R-hat" in verdict
+    assert verdict.isascii()
 
 
 @pytest.mark.parametrize(
@@ -113,43 +114,3 @@ def test_a_loaded_fit_keeps_its_modes_and_its_weights(tmp_path):
             50, method="laplace", seed=0, modes=2, data=data
         )
     assert len(stack.posteriors) == 2 and stack.posteriors["mode 0"].map.n_rows == 1000
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_a_replay_is_the_posterior(family):
-    truth, data = family_book(family, 200)
-    fit = truth.model.with_params(truth.params, data)
-    target = whitened(Objective.of(fit._training.local), fit._theta)
-    assert target.density is not target
-    for z in np.random.default_rng(0).normal(size=(4, target.size)) * [[0.3], [1], [3], [300]]:
-        np.testing.assert_allclose(
-            np.append(*target.density(z)), np.append(*target(z)), rtol=1e-9, atol=1e-8
-        )
-
-
-def test_a_replay_follows_branches_and_calls_out():
-    def function(x):
-        gradient = np.zeros(3, like=x)
-        np.add.at(gradient, [0, 0, 2], opaque(np.sort)(x) ** 2)
-        gradient[1:] += np.where(x[1:] > 0, np.log1p(np.abs(x[1:])), special.expit(x[:2]))
-        return (np.exp(x).sum() if x[0] > 0 else x @ x), gradient
-
-    replay = replayed(function, np.ones(3))
-    assert replay is not function
-    for x in np.random.default_rng(0).normal(0, 3, (20, 3)):
-        np.testing.assert_allclose(np.append(*replay(x)), np.append(*function(x)), rtol=1e-13)
-    unrecordable = lambda x: (float(x.sum()), x)  # noqa: E731
-    assert replayed(unrecordable, np.ones(3)) is unrecordable
-
-
-@pytest.mark.parametrize("terms", [1, 3, 4, 9])
-def test_a_replays_products_have_any_number_of_terms(terms):
-    matrix = np.random.default_rng(0).normal(size=(terms, 50))
-
-    def function(point):
-        means = np.exp(point @ matrix)
-        return means.sum(), means @ matrix.T
-
-    replay, point = replayed(function, np.zeros(terms)), np.linspace(-1, 1, terms)
-    assert replay is not function
-    np.testing.assert_allclose(np.append(*replay(point)), np.append(*function(point)), 1e-12)

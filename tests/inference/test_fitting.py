@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
-from bayesmoe.inference.climb import Point
+from bayesmoe.inference.bfgs import Iterate
 from bayesmoe.inference.ecm import ecm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.starts import random_start
@@ -24,7 +24,7 @@ def test_every_ecm_step_raises_the_objective(family):
     objective = Objective.of(training.local)
     theta = random_start(training.layout, training.rows, np.random.default_rng(0))
     for _ in range(6):
-        moved = ecm(objective, Point(theta, -np.inf), iterations=1).theta
+        moved = ecm(objective, Iterate(theta), iterations=1).theta
         assert objective(moved)[0] > objective(theta)[0]
         theta = moved
 
@@ -33,7 +33,9 @@ def test_the_fit_beats_the_truth_and_is_ordered(motor, motor_fit):
     assert motor_fit.converged
     assert 0 < motor_fit.loglik - motor_model().with_params(MOTOR, motor).loglik < 12
     assert motor_fit.history.is_monotonic_increasing
-    assert [own["amount"]["mu"] for own in motor_fit.params] == pytest.approx([5, 7.5], abs=0.1)
+    assert [params["amount"]["mu"] for params in motor_fit.params] == pytest.approx(
+        [5, 7.5], abs=0.1
+    )
     assert set(motor_fit.params[1]["gate"].values()) == {0}
     assert motor_fit.bic == pytest.approx(10 * np.log(4000) - 2 * motor_fit.loglik)
 
@@ -114,7 +116,9 @@ def test_a_degenerate_maximum_is_never_returned():
     )
     model = bm.LRMoE({"y": bm.LogNormal()}, classes=2)
     with pytest.warns(UserWarning, match="degenerate"):
-        assert all(own["y"]["sigma"] > 0.01 for own in model.fit(data, method="mle", seed=0).params)
+        assert all(
+            params["y"]["sigma"] > 0.01 for params in model.fit(data, method="mle", seed=0).params
+        )
     with pytest.raises(bm.ModelError, match="degenerate"):
         model.fit(data, method="mle", init=model.fit(data, seed=0))
 

@@ -70,7 +70,7 @@ def test_fixed_shapes_stay_fixed():
     fit = bm.ErlangCountLRMoE(["a"], shapes={"a": [1, 3]}).fit(
         family_book("erlang", 500)[1], seed=0
     )
-    assert [own["a"]["shape"] for own in fit.params] == [1, 3]
+    assert [params["a"]["shape"] for params in fit.params] == [1, 3]
     assert "a.shape" not in quietly(fit.sample, 20, 20, 1, seed=0).idata.posterior
 
 

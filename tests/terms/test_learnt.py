@@ -12,7 +12,7 @@ from scipy import special
 
 import bayesmoe as bm
 from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.root import Root
+from bayesmoe.inference.root import CovarianceRoot
 from bayesmoe.inference.whitening import whitened
 from tests.books import quietly
 
@@ -146,7 +146,7 @@ def test_the_information_and_its_root_are_the_hessian(book):
     up, down = (training.local.evaluate(theta + h * step)[1] for h in (1e-5, -1e-5))
     assert information.levels.size
     np.testing.assert_allclose(information.times(step), (down - up) / 2e-5, rtol=1e-4, atol=0.02)
-    solved = Root(information, np.full(layout.size, 5e4), free).solve(step)
+    solved = CovarianceRoot(information, np.full(layout.size, 5e4), free).solve(step)
     np.testing.assert_allclose(information.times(solved) + 5e4 * solved, step, atol=1e-8)
     target = whitened(objective, theta * free - 2.0 * ~free)
     z, direction = rng.normal(0, 0.5, (2, target.size))

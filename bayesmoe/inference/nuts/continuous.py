@@ -1,0 +1,102 @@
+"""NUTS by nutpie, for a posterior whose parameters are all continuous.
+
+nutpie calls back from threads that Python did not start, so each call gets a new interpreter state.
+The first plain function that such a state runs makes it allocate a stack for frames, which costs
+as much as a small gradient. A generator keeps its frame with it. So each callback is the `send` of
+a generator, made once per chain, whose loop should call no plain Python function that it can avoid.
+"""
+
+import sys
+from collections.abc import Callable, Generator
+from typing import Any
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.inference.nuts.chains import STATISTICS, NutsSettings, initial_point
+from bayesmoe.inference.sampling import Sample
+from bayesmoe.inference.whitening import WhitenedPosterior
+from bayesmoe.parallel import claim_thread, threads
+from bayesmoe.replay import Replay
+
+# With many parameters, weak classes stretch the posterior along a few directions that the Hessian
+# at the mode does not show. A low-rank mass matrix learns them, given enough tuning.
+_LOW_RANK_SIZES = range(50, 2001)
+_LEAST_LOW_RANK_TUNING = 100
+_LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 3}
+
+
+def sample_continuous(
+    target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
+) -> Sample:
+    """Draws of θ, from chains that run side by side where that pays."""
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    cores = _cores(target, settings.chains)
+    model = from_pyfunc(
+        ndim=target.size,
+        make_logp_fn=lambda: _callback(_log_densities(target, side_by_side=cores > 1)),
+        make_expand_fn=lambda *seeds_and_chain: _callback(_stored_draws()),
+        expanded_dtypes=[np.dtype(float)],
+        expanded_shapes=[(target.size,)],
+        expanded_names=["z"],
+        make_initial_point_fn=lambda seed: initial_point(target, np.random.default_rng(seed)),
+    )
+    low_rank = target.size in _LOW_RANK_SIZES and settings.tune >= _LEAST_LOW_RANK_TUNING
+    trace = nutpie.sample(
+        model,
+        draws=settings.draws,
+        tune=settings.tune,
+        chains=settings.chains,
+        cores=cores,
+        seed=int(rng.integers(2**31)),
+        save_warmup=False,
+        progress_bar=bool(sys.stderr and sys.stderr.isatty()),
+        target_accept=settings.target_accept,
+        maxdepth=settings.max_depth,
+        **(_LOW_RANK if low_rank else {}),
+    )
+    z = trace["posterior"]["z"].to_numpy()
+    if z.shape[:2] != (settings.chains, settings.draws) or np.isnan(z).any():
+        raise KeyboardInterrupt  # nutpie swallows it, and returns what it has
+    statistics = {name: trace["sample_stats"][name].to_numpy() for name in STATISTICS}
+    return Sample(target.theta(z), statistics)
+
+
+def _cores(target: WhitenedPosterior, chains: int) -> int:
+    """Chains gain from threads only if a gradient is mostly outside the interpreter's lock."""
+    if isinstance(target.density, Replay) or target.objective.likelihood.heavy:
+        return min(chains, threads())
+    return 1
+
+
+def _callback(answers: Generator[Any, Array]) -> Callable[[Array], Any]:
+    """The function that sends a generator its argument, and returns what that yields next."""
+    next(answers)
+    return answers.send
+
+
+def _log_densities(target: WhitenedPosterior, side_by_side: bool) -> Generator[Any, Array]:
+    """Answers each z with its log density and gradient. nutpie wants NaN where z is impossible."""
+    density = target.density
+    if isinstance(density, Replay):
+        density = density.evaluator()
+    # Only a likelihood of several shards would start threads of its own.
+    must_claim = side_by_side and not target.in_one_shard
+    z = yield
+    while True:
+        if must_claim:
+            claim_thread()  # at every call, since the mark goes with the interpreter state
+        value, gradient = density(z)
+        if value > -np.inf:
+            z = yield value, gradient
+        else:
+            z = yield np.nan, np.zeros(len(z))
+
+
+def _stored_draws() -> Generator[Any, Array]:
+    """Answers each draw with what nutpie is to store of it."""
+    z = yield
+    while True:
+        z = yield {"z": z.copy()}
