@@ -1,6 +1,9 @@
 """The small jobs that people run all day, beside the tools that they already have."""
 
+import os
 import time
+from functools import partial
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -19,8 +22,19 @@ def _by_turns(*tasks, rounds=3):
     return np.median([[task(seed) for task in tasks] for seed in range(rounds)], axis=0)
 
 
+def _replay(on):
+    """A context in which sampling does, or does not, replay the gradient."""
+    return mock.patch.dict(os.environ, BAYESMOE_REPLAY="1" if on else "0")
+
+
 @benchmark
 def small_posteriors():
+    yield from _poisson_posterior()
+    yield from _lrmoe_posterior()
+
+
+def _poisson_posterior():
+    """Plain PyMC against replay, and against the two ways to do without it."""
     import nutpie
 
     rng = np.random.default_rng(0)
@@ -30,44 +44,60 @@ def small_posteriors():
     )
     fit = bm.MixtureOfExperts({"n": bm.Poisson(mean=" + ".join("abcdefghijk"))}).fit(data)
     with pm.Model() as model:
-        level, slopes = pm.Normal("level", -1, 2.5), pm.StudentT("slopes", nu=3, shape=11)
+        level = pm.Normal("level", -1, 2.5)
+        slopes = pm.StudentT("slopes", nu=3, shape=11)
         pm.Poisson("n", pm.math.exp(level + x @ slopes), observed=data["n"])
-    compiled = nutpie.compile_pymc_model(model)
+    plain = nutpie.compile_pymc_model(model)
+    symbolic, compiling = timed(nutpie.compile_pymc_model, fit.to_pymc(symbolic=True))
 
-    def ours(seed):
-        drawn, seconds = timed(fit.sample, seed=seed)
+    def by_bayesmoe(replay, seed):
+        with _replay(replay):
+            drawn, seconds = timed(fit.sample, seed=seed)
         return drawn.summary()["ess"].min() / seconds
 
-    def theirs(seed):
+    def by_nutpie(compiled, variable, seed):
         trace, seconds = timed(
             nutpie.sample, compiled, tune=300, chains=4, cores=2, seed=seed, progress_bar=False
         )
-        return convergence(trace["posterior"]["slopes"].to_numpy())[1].min() / seconds
+        draws = trace["posterior"][variable].to_numpy()
+        _, ess = convergence(draws.reshape(*draws.shape[:2], -1))
+        return ess.min() / seconds
 
-    ours(0)
-    first, second = _by_turns(ours, theirs)
-    yield (
-        "Poisson GLM, 5,000 rows: least ESS per second",
-        f"{first / second:.2f} × plain PyMC with nutpie ({first:,.0f} against {second:,.0f})",
-        "≥ 1 ×",
+    by_bayesmoe(True, 0)  # loads the compiled loop
+    theirs, replayed, interpreted, compiled = _by_turns(
+        partial(by_nutpie, plain, "slopes"),
+        partial(by_bayesmoe, True),
+        partial(by_bayesmoe, False),
+        partial(by_nutpie, symbolic, "n.mean"),
+        rounds=5,
     )
 
-    def lrmoe(seed):
-        start, policies = time.perf_counter(), dataset("simulated_motor")
+    def against_theirs(ours):
+        return f"{ours / theirs:.2f} × plain PyMC with nutpie ({ours:,.0f} against {theirs:,.0f})"
+
+    yield "Poisson GLM, 5,000 rows: least ESS per second", against_theirs(replayed), "≥ 1 ×"
+    yield "The same GLM without replay", against_theirs(interpreted), ""
+    yield (
+        "The same GLM as a symbolic PyMC model, compiled by numba",
+        f"{against_theirs(compiled)}, after {compiling:.0f} s of compiling",
+        "",
+    )
+
+
+def _lrmoe_posterior():
+    def seconds(replay, seed):
+        start = time.perf_counter()
+        policies = dataset("simulated_motor")
         loss = bm.Response(bm.ZeroInflated(bm.LogNormal()), exposure="Exposure")
-        drawn = (
-            bm.LRMoE({"ClaimAmount": loss}, "DriverAge + Region", 2)
-            .fit(policies, seed=seed)
-            .sample(seed=seed)
-        )
+        fit = bm.LRMoE({"ClaimAmount": loss}, "DriverAge + Region", 2).fit(policies, seed=seed)
+        with _replay(replay):
+            drawn = fit.sample(seed=seed)
         drawn.premium(policies.head(3), deductible=500, limit=10_000)
         return time.perf_counter() - start
 
-    yield (
-        "A two-class LRMoE of 5,000 policies: fit, sample and price",
-        f"{_by_turns(lrmoe)[0]:.1f} s",
-        "≤ 5 s",
-    )
+    replayed, interpreted = _by_turns(partial(seconds, True), partial(seconds, False))
+    yield "A two-class LRMoE of 5,000 policies: fit, sample and price", f"{replayed:.1f} s", "≤ 5 s"
+    yield "The same LRMoE without replay", f"{interpreted:.1f} s", ""
 
 
 @benchmark
