@@ -3,21 +3,28 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
+from math import ceil
 
 import numpy as np
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.data.rows import Rows
+from bayesmoe.likelihood.hessian import add_information
 from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.shard import Shard
 from bayesmoe.likelihood.summary import DataSummary
 from bayesmoe.parallel import each
 
-_SHARD_TABLE_ROWS = 20_000  # with six classes, a megabyte an array: what a core's cache holds
-_RICH_SHARD_ROWS = 120_000  # each shard works out every term's cells, so those want fewer
-_HEAVY_ROWS = 30_000  # past these, an evaluation is mostly outside the interpreter's lock
+#: A shard's table rows. With six classes that is a megabyte an array: what a core's cache holds.
+_SHARD_TABLE_ROWS = 20_000
+#: A shard's rows under rich terms. Each shard works out every term's cells, so those want fewer.
+_RICH_SHARD_ROWS = 120_000
+#: Past this many rows, an evaluation is mostly outside the interpreter's lock.
+_HEAVY_ROWS = 30_000
+#: The least size of the sample that approximates the curvature: in all, and for each entry of θ.
 _PILOT_ROWS = 4000
+_PILOT_ROWS_PER_ENTRY = 20
 
 
 def sample_positions(
@@ -25,40 +32,57 @@ def sample_positions(
 ) -> tuple[Array, Array]:
     """The positions of about `size` rows, and weights with which they stand for all.
 
-    Rows with claims get at least half of the places.
+    Rows with claims get at least half of the places, if there are that many of them.
     """
     if len(rows) <= size:
         return np.arange(len(rows)), rows.weights
-    claims = np.any([rows.responses[key].values[0] != 0 for key in layout.model.outcomes], axis=0)
-    quota = min(claims.sum(), max(size // 2, size - (~claims).sum()))
+    outcomes = [rows.responses[key].values[0] for key in layout.model.outcomes]
+    has_claim = np.any([values != 0 for values in outcomes], axis=0)
+    with_claims = min(has_claim.sum(), max(size // 2, size - (~has_claim).sum()))
     chance = np.zeros(len(rows))
-    for stratum, count in ((claims, quota), (~claims, size - quota)):
-        weights = rows.weights[stratum]
-        share = count * weights / weights.sum() if count < len(weights) else 1.0
-        chance[stratum] = np.minimum(share, 1.0)
-    # Rows are sorted, so evenly spaced picks cover every covariate better than random ones.
-    kept = np.flatnonzero(np.diff(np.floor(np.r_[0, np.cumsum(chance)] + rng.random())))
-    return kept, rows.weights[kept] / chance[kept]
+    chance[has_claim] = _chances(rows.weights[has_claim], with_claims)
+    chance[~has_claim] = _chances(rows.weights[~has_claim], size - with_claims)
+    # Systematic sampling: a row is picked where the running sum passes a whole number. Rows are
+    # sorted, so evenly spaced picks cover every covariate better than independent ones.
+    running = np.concatenate([[0], np.cumsum(chance)]) + rng.random()
+    positions = np.flatnonzero(np.diff(np.floor(running)))
+    return positions, rows.weights[positions] / chance[positions]
+
+
+def _chances(weights: Array, count: int) -> Array:
+    """Each row's chance of being among `count` picks: in proportion to its weight, but up to 1."""
+    if count >= len(weights):
+        return np.ones(len(weights))
+    return np.minimum(count * weights / weights.sum(), 1.0)
 
 
 def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -> Rows:
     """About `size` rows, weighted to stand for all. See `sample_positions`."""
     if len(rows) <= size:
         return rows
-    return rows.take(*sample_positions(layout, rows, size, rng))
+    positions, weights = sample_positions(layout, rows, size, rng)
+    return rows.take(positions, weights)
 
 
 def _shards(layout: Layout, rows: Rows) -> list[Shard]:
+    """The rows as one shard, or as several if their tables would be too long for the cache."""
     if layout.rich or layout.classes == 1:
         if len(rows) <= _HEAVY_ROWS:
             return [Shard(layout, rows)]
-        count, order = -(-len(rows) // _RICH_SHARD_ROWS), np.arange(len(rows))
-    else:
-        whole = Shard(layout, rows)
-        if (count := whole.size // _SHARD_TABLE_ROWS) <= 1:
-            return [whole]
-        order = np.argsort(max(whole.tables, key=lambda table: table.size).index, kind="stable")
-    spans = batches(len(rows), -(-len(rows) // (count + count % 2)))
+        return _split(layout, rows, np.arange(len(rows)), ceil(len(rows) / _RICH_SHARD_ROWS))
+    whole = Shard(layout, rows)
+    count = whole.size // _SHARD_TABLE_ROWS
+    if count <= 1:
+        return [whole]
+    # In the order of the longest table, each shard holds only its own stretch of that.
+    longest = max(whole.tables, key=lambda table: table.size)
+    return _split(layout, rows, np.argsort(longest.index, kind="stable"), count)
+
+
+def _split(layout: Layout, rows: Rows, order: Array, count: int) -> list[Shard]:
+    """Shards of equal stretches of the rows in that `order`: `count`, rounded up to be even."""
+    even_count = count + count % 2
+    spans = batches(len(rows), ceil(len(rows) / even_count))
     return list(each(lambda span: Shard(layout, rows.take(order[span])), spans))
 
 
@@ -88,15 +112,22 @@ class DataLikelihood(ABC):
 
     @abstractmethod
     def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
-        """The log-likelihood and its gradient. With an E-step's `seen`, EM's Q instead."""
+        """The log-likelihood and its gradient. With `seen` from an E-step, EM's Q instead."""
 
     @abstractmethod
     def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
-        """Minus the Hessian in the `free` entries. See `Shard.inform` for `blend`."""
+        """Minus the Hessian in the entries of the mask `free`.
+
+        A share `blend` of it is replaced by the outer products of the rows' gradients.
+        """
 
     @abstractmethod
     def totals(self, theta: Array) -> Array:
-        """−Σ w log(the likeliest class's probability), and the covariates' own log-likelihood."""
+        """Two sums over the rows that information criteria need.
+
+        The first is −Σ weight · log(the likeliest class's probability), and the second is the
+        log-likelihood of the modelled covariates alone.
+        """
 
     @abstractmethod
     def summary(self) -> DataSummary:
@@ -104,93 +135,98 @@ class DataLikelihood(ABC):
 
 
 class Likelihood(DataLikelihood):
-    """A sum of shards, each with tables small enough to stay in cache. `rows` are distinct.
+    """The likelihood of distinct `rows` in memory, as a sum of shards that each stay in cache.
 
     With `whole`, there is one shard however long its tables are.
     """
 
     def __init__(self, layout: Layout, rows: Rows, whole: bool = False) -> None:
-        self.layout, self.rows = layout, rows
+        self.layout = layout
+        self.rows = rows
         self.shards = [Shard(layout, rows)] if whole else _shards(layout, rows)
+        self._summary: DataSummary | None = None
 
     @property
     def local(self) -> "Likelihood":
         return self
 
     @cached_property
-    def _summary(self) -> DataSummary:
-        return DataSummary.of(self.layout, self.rows)
-
-    def summary(self) -> DataSummary:
-        """What these rows are."""
-        return self._summary
-
-    def compact(self) -> "Likelihood":
-        """Lets go of the rows, which evaluation no longer needs."""
-        self.summary()
-        self.rows = self.rows.take(np.arange(0))
-        for shard in self.shards if not self.layout.rich else ():
-            shard.rows = self.rows
-        return self
-
-    def affordable(self, evaluations: int) -> int:
-        """How many of these evaluations a mere check may take. Past one shard, half."""
-        return evaluations if len(self.shards) == 1 else evaluations // 2
-
-    @property
-    def heavy(self) -> bool:
-        """Whether an evaluation spends long enough outside the interpreter for threads to pay."""
-        return len(self.rows) > _HEAVY_ROWS
-
-    @cached_property
     def pilot(self) -> Shard:
-        """A sample of the rows, enough to approximate the curvature."""
-        size = max(_PILOT_ROWS, 20 * self.layout.size)
+        size = max(_PILOT_ROWS, _PILOT_ROWS_PER_ENTRY * self.layout.size)
         if len(self.shards) == 1 and len(self.rows) <= size:
             return self.shards[0]
         return Shard(self.layout, subsample(self.layout, self.rows, size, np.random.default_rng(0)))
 
+    @property
+    def heavy(self) -> bool:
+        return len(self.rows) > _HEAVY_ROWS
+
+    def affordable(self, evaluations: int) -> int:
+        """All of them for one shard, and half for more."""
+        return evaluations if len(self.shards) == 1 else evaluations // 2
+
+    def summary(self) -> DataSummary:
+        if self._summary is None:
+            self._summary = DataSummary.of(self.layout, self.rows)
+        return self._summary
+
+    def compact(self) -> "Likelihood":
+        """Lets go of the rows, once they are summarised, since evaluation needs only the tables.
+
+        Under rich terms the shards keep theirs, for the information.
+        """
+        self.summary()
+        self.rows = self.rows.take(np.arange(0))
+        if not self.layout.rich:
+            for shard in self.shards:
+                shard.rows = self.rows
+        return self
+
     def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
-        """The log-likelihood and its gradient. With an E-step's `seen`, EM's Q instead."""
         if len(self.shards) == 1:
-            return self.shards[0].evaluate(theta, seen and seen[0])
-        work = zip(self.shards, seen or [None] * len(self.shards))
-        values, gradients = zip(*each(lambda pair: pair[0].evaluate(theta, pair[1]), work))
+            return self.shards[0].evaluate(theta, None if seen is None else seen[0])
+
+        def of_shard(at: int) -> tuple[float, Array]:
+            return self.shards[at].evaluate(theta, None if seen is None else seen[at])
+
+        values, gradients = zip(*each(of_shard, range(len(self.shards))))
         return sum(values), sum(gradients)
 
     def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
-        """Minus the Hessian in the `free` entries. See `Shard.inform` for `blend`."""
-
-        def work(shards: list[Shard]) -> Information:
+        def of_shards(shards: list[Shard]) -> Information:
             total = Information.zero(self.layout, free)
             for shard in shards:
-                shard.inform(theta, total, blend)
+                add_information(shard, theta, total, blend)
             return total
 
+        if len(self.shards) == 1:
+            return of_shards(self.shards)
         # Two sums whatever the threads, so that their number does not change the rounding.
-        first, *rest = each(work, filter(None, (self.shards[::2], self.shards[1::2])))
-        return sum(rest, first)
+        total, rest = each(of_shards, [self.shards[::2], self.shards[1::2]])
+        total += rest
+        return total
 
     def expect(self, theta: Array) -> list[Array]:
-        """The E-step of each shard."""
+        """The E-step of each shard, which `evaluate` takes as `seen`."""
         return list(each(lambda shard: shard.expect(theta), self.shards))
 
     @np.errstate(all="ignore")
     def totals(self, theta: Array) -> Array:
-        """−Σ w log(the likeliest class's probability), and the covariates' own log-likelihood."""
-        totals, covariates = np.zeros(2), self.layout.model.covariates
+        covariates = self.layout.model.covariates
+        entropy = 0.0
+        of_covariates = 0.0
         for shard in self.shards:
-            totals[0] -= shard.weights @ np.log(shard.responsibilities(theta).max(0))
+            entropy -= shard.weights @ np.log(shard.responsibilities(theta).max(0))
             if covariates:
-                totals[1] += shard.weights @ (
-                    shard.pointwise(theta) - shard.pointwise(theta, covariates)
-                )
-        return totals
+                marginal = shard.pointwise(theta) - shard.pointwise(theta, covariates)
+                of_covariates += shard.weights @ marginal
+        return np.array([entropy, of_covariates])
 
     def peak(self, theta: Array) -> Array:
         """Each response's largest log density in any row and class."""
-        peaks, responses = [], self.layout.model.responses
+        response_count = len(self.layout.model.responses)
+        peaks = []
         for shard in self.shards:
-            logs = shard.fill(theta)[0]
-            peaks.append([logs[:, span].max() for span in shard.spans[: len(responses)]])
+            logs, _ = shard.fill(theta)
+            peaks.append([logs[:, span].max() for span in shard.spans[:response_count]])
         return np.max(peaks, axis=0)

@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -27,157 +28,222 @@ from bayesmoe.terms import parse
 from bayesmoe.terms.axes import require_few_pooled
 from bayesmoe.terms.products import Moments
 
+if TYPE_CHECKING:
+    from dask.dataframe import DataFrame as DaskFrame
+    from dask.delayed import Delayed
+
+#: About how many rows are brought into memory, to learn the schema and find the starts.
 SAMPLE_ROWS = 200_000
-
-
-def _compute(function: Callable[..., Any], parts: list[Any], *arguments: Any) -> list[Any]:
-    import dask
-
-    return list(dask.compute(*_lazy(function, parts, *arguments)))
-
-
-def _lazy(function: Callable[..., Any], parts: list[Any], *arguments: Any) -> list[Any]:
-    import dask
-
-    task = dask.delayed(_Call(function, arguments), pure=False)
-    return [task(part) for part in parts]
-
-
-class _Call:
-    """Opaque to Dask, which would otherwise take the arguments apart in search of tasks."""
-
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
-
-    def __call__(self, part: Any) -> Any:
-        return remotely(self.function, part, *self.arguments)
-
-
-def _informative(
-    part: pd.DataFrame, model: Description, weights: str | None
-) -> tuple[pd.DataFrame, Array]:
-    part, w = checked.weighted(part, model.columns, weights)
-    kept = ~without_exposure(part, model.responses)
-    return part[kept], w[kept]
-
-
-def _digest(
-    part: pd.DataFrame, model: Description, weights: str | None, share: float
-) -> tuple[pd.DataFrame, Array]:
-    """A weighted sample of a partition that holds every level, and the ends of every number."""
-    part, w = _informative(part, model, weights)
-    sure, formulas = np.zeros(len(part), bool), [parse(text) for text in model.formulas]
-    factors = {name for formula in formulas for name in formula.ordinary.declared}
-    for name in model.columns if len(part) else ():
-        values = checked.column(part, name)
-        if kind_of(values) == "factor" or name in factors or values.nunique() <= MOST_LEVELS:
-            sure |= ~values.duplicated().to_numpy()
-            require_few_pooled(name, values.nunique())
-        else:
-            sure[[values.argmin(), values.argmax()]] = True
-    for call in (call for own in formulas for call in own.calls if call.function == "|"):
-        sure |= ~part.duplicated([checked.header(part, n) for n in call.columns]).to_numpy()
-    kept = sure | (np.random.default_rng(len(part)).random(len(part)) < share)
-    return part[kept], (w / np.where(sure, 1.0, share))[kept]
-
-
-def _rows(part: pd.DataFrame, model: Description, schema: Schema, weights: str | None) -> Rows:
-    part, w = _informative(part, model, weights)
-    return schema.read(model, part, model.responses, weights=w)
-
-
-def _moments(part: pd.DataFrame, model: Description, schema: Schema, weights: str | None) -> Any:
-    rows = _rows(part, model, schema, weights)
-    return schema.moments(rows) if len(rows) else None
-
-
-def _tables(part: pd.DataFrame, layout: Layout, weights: str | None) -> Likelihood | None:
-    rows = _rows(part, layout.model, layout.schema, weights)
-    return Likelihood(layout, rows.merged()[0]).compact() if len(rows) else None
-
-
-def _ask(part: Likelihood | None, question: str, *arguments: Any) -> Any:
-    return part and getattr(part, question)(*arguments)
-
-
-def _refuse_numerals(model: Description, frame: pd.DataFrame) -> None:
-    """Dask turns a column of `Decimal`s into text, which a formula would take for a factor."""
-    declared = {name for text in model.formulas for name in parse(text).ordinary.declared}
-    for name in {n for text in model.formulas for n in parse(text).ordinary.columns} - declared:
-        values = checked.column(frame, name)
-        if values.dtype == "string" and values.str.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?").all():
-            raise DataError(
-                f"{name} holds numbers as text, as Dask makes of Decimals. Convert it with "
-                f"astype(float), or write C({name}) for a factor."
-            )
+_NUMERAL = r"-?(0|[1-9]\d*)(\.\d+)?"
 
 
 class Partitioned(DataLikelihood):
-    """Answers like a `Likelihood`. Starts and curvature come from `local`, a sample of the rows.
+    """The sum of a `Likelihood` for each partition. Starts and curvature come from a sample.
 
     Dask knows how each partition's tables were made, and makes them again if a worker is lost.
+
+    Attributes:
+        frame: The sample, as a table.
+        sample: Its rows, weighted to stand for all.
+        parts: Each partition's likelihood, on its worker. That of one with no rows is `None`.
     """
 
-    def __init__(self, model: Description, data: Any, weights: str | None) -> None:
+    def __init__(self, model: Description, data: "DaskFrame", weights: str | None) -> None:
         import dask
 
-        names = [*model.columns, *([weights] if weights else [])]
-        for name in names:
-            checked.column(data._meta, name)
-        parts = data[list(dict.fromkeys(names))].to_delayed()
-        share = min(1.0, SAMPLE_ROWS / max(1, sum(_compute(len, parts))))
-        frames, sampled = zip(*_compute(_digest, parts, model, weights, share))
-        self.frame = pd.concat(frames)
+        partitions = _partitions(data, model, weights)
+        self.frame, sample_weights = _sample(partitions, model, weights)
         _refuse_numerals(model, self.frame)
         model = with_claims_inferred(model, self.frame)
-
-        def moments(schema: Schema) -> list[Moments]:
-            found = filter(None, _compute(_moments, parts, model, schema, weights))
-            return [sum(own[1:], own[0]) for own in zip(*found)]
-
-        schema, self.sample = learn_schema(
-            model, self.frame, np.concatenate(sampled), True, moments
-        )
+        moments = partial(_total_moments, partitions, model, weights)
+        schema, self.sample = learn_schema(model, self.frame, sample_weights, moments=moments)
         self.layout = Layout(model, replace(schema, weights=weights))
         self._local = Likelihood(self.layout, self.sample.merged()[0])
-        self.parts = list(dask.persist(*_lazy(_tables, parts, self.layout, weights)))
+        self.parts = list(dask.persist(*_lazy(_likelihood_of, partitions, self.layout, weights)))
 
     @property
     def local(self) -> Likelihood:
         return self._local
 
     @property
+    def pilot(self) -> Shard:
+        return self._local.pilot
+
+    @property
     def heavy(self) -> bool:
         return False
 
-    @property
-    def pilot(self) -> Shard:
-        """See `Likelihood.pilot`."""
-        return self.local.pilot
-
-    def _ask(self, question: str, *arguments: Any) -> list[Any]:
-        answers = _compute(_ask, self.parts, question, *arguments)
-        return [answer for answer in answers if answer is not None]
+    def affordable(self, evaluations: int) -> int:
+        """A quarter of them, since each evaluation is a pass over the cluster."""
+        return evaluations // 4
 
     def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
-        """The log-likelihood and its gradient."""
-        values, gradients = zip(*self._ask("evaluate", theta))
+        """The log-likelihood and its gradient. EM runs on `local`, so there is never a `seen`."""
+        values, gradients = zip(*self._from_each(Likelihood.evaluate, theta))
         return sum(values), sum(gradients)
 
     def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
-        """See `Likelihood.information`."""
-        first, *rest = self._ask("information", theta, free, blend)
-        return sum(rest, first)
-
-    def affordable(self, evaluations: int) -> int:
-        """Each evaluation is a pass over the cluster, so a check gets a quarter of them."""
-        return evaluations // 4
+        total = Information.zero(self.layout, free)
+        for part in self._from_each(Likelihood.information, theta, free, blend):
+            total += part
+        return total
 
     def totals(self, theta: Array) -> Array:
-        """See `Likelihood.totals`."""
-        return sum(self._ask("totals", theta))
+        return sum(self._from_each(Likelihood.totals, theta))
 
     def summary(self) -> DataSummary:
-        """See `Likelihood.summary`."""
-        first, *rest = self._ask("summary")
+        first, *rest = self._from_each(Likelihood.summary)
         return sum(rest, first)
+
+    def _from_each[R](self, method: Callable[..., R], *arguments: object) -> list[R]:
+        """What a method of `Likelihood` gives on each partition that has rows."""
+        answers = _compute(_unless_empty, self.parts, method, *arguments)
+        return [answer for answer in answers if answer is not None]
+
+
+class _Task:
+    """A function of a partition, with its other arguments.
+
+    It is opaque to Dask, which would otherwise take those arguments apart in search of tasks.
+    """
+
+    def __init__(self, function: Callable[..., object], arguments: tuple[object, ...]) -> None:
+        self.function = function
+        self.arguments = arguments
+
+    def __call__(self, part: object) -> object:
+        return remotely(self.function, part, *self.arguments)
+
+
+def _lazy(
+    function: Callable[..., object], parts: list["Delayed"], *arguments: object
+) -> list["Delayed"]:
+    """`function(part, *arguments)` for each part, as tasks that have yet to run."""
+    import dask
+
+    task = dask.delayed(_Task(function, arguments), pure=False)
+    return [task(part) for part in parts]
+
+
+def _compute[R](function: Callable[..., R], parts: list["Delayed"], *arguments: object) -> list[R]:
+    """`function(part, *arguments)` for each part, run on the workers."""
+    import dask
+
+    return list(dask.compute(*_lazy(function, parts, *arguments)))
+
+
+def _unless_empty(part: Likelihood | None, method: Callable[..., Any], *arguments: object) -> Any:
+    return None if part is None else method(part, *arguments)
+
+
+def _partitions(data: "DaskFrame", model: Description, weights: str | None) -> list["Delayed"]:
+    """Each partition, with just the columns that the fit reads. All of them must be there."""
+    from dask.dataframe.utils import make_meta
+
+    names = list(dict.fromkeys(model.columns))
+    if weights and weights not in names:
+        names.append(weights)
+    no_rows = make_meta(data)
+    for name in names:
+        checked.column(no_rows, name)
+    return data[names].to_delayed()
+
+
+def _informative(
+    part: pd.DataFrame, model: Description, weights: str | None
+) -> tuple[pd.DataFrame, Array]:
+    """A partition's rows that have weight and exposure, and their weights."""
+    part, row_weights = checked.weighted(part, model.columns, weights)
+    kept = ~without_exposure(part, model.responses)
+    return part[kept], row_weights[kept]
+
+
+def _sample(
+    partitions: list["Delayed"], model: Description, weights: str | None
+) -> tuple[pd.DataFrame, Array]:
+    """About `SAMPLE_ROWS` rows of all partitions, and weights with which they stand for all."""
+    row_count = sum(_compute(len, partitions))
+    share = min(1.0, SAMPLE_ROWS / max(1, row_count))
+    frames, sample_weights = zip(*_compute(_sample_of, partitions, model, weights, share))
+    return pd.concat(frames), np.concatenate(sample_weights)
+
+
+def _sample_of(
+    part: pd.DataFrame, model: Description, weights: str | None, share: float
+) -> tuple[pd.DataFrame, Array]:
+    """A partition's indispensable rows and a random `share` of the rest, with their weights."""
+    part, row_weights = _informative(part, model, weights)
+    certain = _indispensable(part, model)
+    drawn = np.random.default_rng(len(part)).random(len(part)) < share
+    kept = certain | drawn
+    chance = np.where(certain, 1.0, share)
+    return part[kept], (row_weights / chance)[kept]
+
+
+def _indispensable(part: pd.DataFrame, model: Description) -> Array:
+    """A mask of rows that hold every level, every pooled cell, and the ends of every number."""
+    needed = np.zeros(len(part), bool)
+    if not len(part):
+        return needed
+    declared = _declared_factors(model)
+    for name in model.columns:
+        values = checked.column(part, name)
+        if kind_of(values) == "factor" or name in declared or values.nunique() <= MOST_LEVELS:
+            needed |= ~values.duplicated().to_numpy()
+            require_few_pooled(name, values.nunique())
+        else:
+            needed[[values.argmin(), values.argmax()]] = True
+    for text in model.formulas:
+        for call in parse(text).calls:
+            if call.function == "|":
+                headers = [checked.header(part, name) for name in call.columns]
+                needed |= ~part.duplicated(headers).to_numpy()
+    return needed
+
+
+def _declared_factors(model: Description) -> set[str]:
+    """The columns that some formula declares to be factors, as `C(x)` does."""
+    return {name for text in model.formulas for name in parse(text).ordinary.declared}
+
+
+def _refuse_numerals(model: Description, frame: pd.DataFrame) -> None:
+    """Dask turns a column of `Decimal`s into text, which a formula would take for a factor."""
+    read = {name for text in model.formulas for name in parse(text).ordinary.columns}
+    for name in read - _declared_factors(model):
+        values = checked.column(frame, name)
+        if values.dtype == "string" and values.str.fullmatch(_NUMERAL).all():
+            raise DataError(
+                f"{name} holds numbers as text, as Dask makes of Decimals. Convert it with "
+                f"astype(float), or write C({name}) for a factor."
+            )
+
+
+def _rows_of(part: pd.DataFrame, model: Description, schema: Schema, weights: str | None) -> Rows:
+    """A partition's informative rows, checked."""
+    part, row_weights = _informative(part, model, weights)
+    return schema.read(model, part, model.responses, weights=row_weights)
+
+
+def _total_moments(
+    partitions: list["Delayed"], model: Description, weights: str | None, schema: Schema
+) -> list[Moments]:
+    """`Schema.moments` of all the rows."""
+    found = _compute(_moments_of, partitions, model, schema, weights)
+    by_partition = [moments for moments in found if moments is not None]
+    return [sum(rest, first) for first, *rest in zip(*by_partition)]
+
+
+def _moments_of(
+    part: pd.DataFrame, model: Description, schema: Schema, weights: str | None
+) -> list[Moments] | None:
+    """`Schema.moments` of a partition, or `None` if it has no informative row."""
+    rows = _rows_of(part, model, schema, weights)
+    return schema.moments(rows) if len(rows) else None
+
+
+def _likelihood_of(part: pd.DataFrame, layout: Layout, weights: str | None) -> Likelihood | None:
+    """A partition's likelihood, or `None` if it has no informative row."""
+    rows = _rows_of(part, layout.model, layout.schema, weights)
+    if not len(rows):
+        return None
+    return Likelihood(layout, rows.merged()[0]).compact()

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,12 +19,32 @@ from bayesmoe.terms.products import Encoded
 DROPPED = -30.0
 
 
+def is_dropped(log_scales: Array) -> Array:
+    """Which of these log scales mark their groups as dropped."""
+    return log_scales <= DROPPED
+
+
+class PlacedGroup(NamedTuple):
+    """A group of a term's coefficients in θ.
+
+    Attributes:
+        group: The group.
+        entries: Its coefficients, (sets, the group's size).
+        scale_at: The entry of its log scale, or `None` if it has a fixed prior.
+    """
+
+    group: Group
+    entries: Array
+    scale_at: int | None
+
+
 @dataclass(frozen=True, eq=False)
 class PlacedTerm:
-    """A term with its slice of θ.
+    """A term with its entries of θ.
 
     Attributes:
         name: Its name in a file and in results, which no other has.
+        term: The term.
         entries: Its sets of coefficients, (sets, size).
         loading: Each class's mix of the sets, (classes, sets). Without, each class has its own.
         scales: The entries that hold the log scale of each group that learns one.
@@ -36,47 +56,36 @@ class PlacedTerm:
     loading: Array | None
     scales: Array
 
-    def groups(self) -> Iterator[tuple[Group, Array, int | None]]:
-        """Each group, its entries (sets, size), and the entry of its log scale if it has one."""
-        start, scales = 0, iter(self.scales.tolist())
+    @classmethod
+    def ordinary(cls, name: str, design: Linear, entries: Array) -> "PlacedTerm":
+        """A formula's ordinary terms, which have a set for each class and learn no scale."""
+        return cls(name, design, entries, loading=None, scales=np.zeros(0, int))
+
+    def groups(self) -> Iterator[PlacedGroup]:
+        """Each group of its coefficients, in order."""
+        scales = iter(self.scales.tolist())
+        start = 0
         for group in self.term.groups:
             entries = self.entries[:, start : start + group.size]
-            yield group, entries, None if group.prior else next(scales)
+            yield PlacedGroup(group, entries, None if group.prior else next(scales))
             start += group.size
 
-    def dropped(self, theta: Array) -> bool:
-        """Whether nothing is left of it."""
-        all_scaled = self.term.learnt and len(self.scales) == len(self.term.groups)
-        return all_scaled and bool((theta[..., self.scales] <= DROPPED).all())
+    @property
+    def scaled_groups(self) -> list[Group]:
+        """The groups that learn their scale, in the order of `scales`."""
+        return [group for group in self.term.groups if not group.prior]
 
-    def forward(self, theta: Array, encoded: Encoded, unit: float, onto: Array = None) -> Array:
-        """Its effect on some rows, (…, classes or 1, rows), added to `onto`."""
-        coefficients = theta[..., self.entries]
-        if self.loading is None or self.common:
-            return encoded.forward(coefficients, unit, onto)
-        if self.term.linear and self.term.size:
-            return encoded.forward(self.loading @ coefficients, unit, onto)
-        effect = self.loading @ encoded.forward(coefficients, unit)
-        return effect if onto is None else onto + effect
-
-    def backward(self, theta: Array, encoded: Encoded, slopes: Array, gradient: Array) -> None:
-        """Adds the gradient in θ, from that in its effect per unit, (classes, rows)."""
-        if self.loading is not None and len(self.loading) > 1:
-            slopes = self.loading.T @ slopes
-        pulled = encoded.backward(theta[self.entries], slopes)
-        if self.repeats:
-            np.add.at(gradient, self.entries, pulled)
-        else:
-            gradient[self.entries] += pulled
+    @property
+    def pooled(self) -> bool:
+        """Whether it has a coefficient for each cell, under a scale that is learnt."""
+        return self.term.learnt and self.term.basis is None
 
     @cached_property
     def common(self) -> bool:
         """Whether it has one set, which all classes take as it is."""
-        return (
-            self.loading is not None
-            and self.loading.shape[1] == 1
-            and bool(np.all(self.loading == 1))
-        )
+        if self.loading is None:
+            return False
+        return self.loading.shape[1] == 1 and bool(np.all(self.loading == 1))
 
     @cached_property
     def repeats(self) -> bool:
@@ -88,28 +97,73 @@ class PlacedTerm:
         """Whether it treats all classes alike, so that they can swap labels."""
         return self.loading is None or self.common or np.allclose(self.loading.sum(0), 0)
 
-    def by_class(self, theta: Array) -> Array:
-        """Each class's coefficients, (…, classes, size). If not `symmetric`, its own step's."""
+    @cached_property
+    def _can_be_dropped(self) -> bool:
+        """Whether every group has a learnt scale. One with a fixed prior always stays."""
+        return self.term.learnt and len(self.scales) == len(self.term.groups)
+
+    def dropped(self, theta: Array) -> bool:
+        """Whether all its groups are dropped, in every θ of (…, size)."""
+        return self._can_be_dropped and bool(is_dropped(theta[..., self.scales]).all())
+
+    def forward(self, theta: Array, encoded: Encoded, unit: float, onto: Array = None) -> Array:
+        """Its effect on some rows in `unit`s, (…, classes or 1, rows), added to `onto`."""
         coefficients = theta[..., self.entries]
-        return coefficients if self.loading is None else self._spread @ coefficients
+        if self.loading is None or self.common:
+            return encoded.forward(coefficients, unit, onto)
+        if self.term.linear and self.term.size:
+            return encoded.forward(self.loading @ coefficients, unit, onto)
+        effect = self.loading @ encoded.forward(coefficients, unit)
+        return effect if onto is None else onto + effect
+
+    def backward(self, theta: Array, encoded: Encoded, slopes: Array, gradient: Array) -> None:
+        """Adds to the `gradient` in θ, from `slopes` in its effect per unit, (classes, rows)."""
+        if self.loading is not None and len(self.loading) > 1:
+            slopes = self.loading.T @ slopes
+        in_coefficients = encoded.backward(theta[self.entries], slopes)
+        if self.repeats:
+            np.add.at(gradient, self.entries, in_coefficients)
+        else:
+            gradient[self.entries] += in_coefficients
+
+    def by_class(self, theta: Array) -> Array:
+        """Each class's coefficients, (…, classes, size).
+
+        If the term is not `symmetric`, they are those of the step up from the class before.
+        """
+        coefficients = theta[..., self.entries]
+        return coefficients if self.loading is None else self._sets_to_classes @ coefficients
 
     def assign(self, theta: Array, values: Array) -> None:
-        """The inverse of `by_class`, in place."""
-        sets = values if self.loading is None else np.linalg.pinv(self._spread) @ values
-        theta[..., self.entries] = sets
+        """Writes to θ the sets for which `by_class` gives these values."""
+        if self.loading is not None:
+            values = np.linalg.pinv(self._sets_to_classes) @ values
+        theta[..., self.entries] = values
 
     @cached_property
-    def _spread(self) -> Array:
-        loading: Array = self.loading
-        return loading if self.symmetric else np.eye(*loading.shape, -1)
+    def _sets_to_classes(self) -> Array:
+        """The matrix (classes, sets) of `by_class`, for a term with a loading."""
+        assert self.loading is not None
+        if self.symmetric:
+            return self.loading
+        classes, sets = self.loading.shape
+        return np.eye(classes, sets, k=-1)
 
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
     """One estimated parameter, or the gate's logits, for some classes.
 
-    Its linear predictor is the sum of its terms' effects, in `unit`s, measured from `centre`. The
-    first term holds the ordinary ones, with a set for each class, in which shared entries repeat.
+    Its linear predictor is the sum of its terms' effects, in `unit`s, measured from `centre`.
+
+    Attributes:
+        label: `gate`, or such as `amount.mu`.
+        parameter: The expert's declaration of it.
+        terms: The first holds all the ordinary ones. It has a set for each class, in which shared
+            entries repeat.
+        centre: The linear predictor where θ is 0.
+        unit: How far one unit of θ moves the linear predictor.
+        pooled: The parameter's estimate from all the rows as one class.
     """
 
     label: str
@@ -119,6 +173,16 @@ class Predictor:
     unit: float = 1.0
     pooled: float = 1.0
 
+    @property
+    def is_gate(self) -> bool:
+        """Whether it gives the gate's logits."""
+        return self.label == "gate"
+
+    @property
+    def integer(self) -> bool:
+        """Whether the parameter is a whole number."""
+        return self.parameter.link == "integer"
+
     @cached_property
     def link(self) -> Link:
         """The parameter's link."""
@@ -127,8 +191,14 @@ class Predictor:
     @cached_property
     def design(self) -> Linear:
         """The ordinary terms."""
-        term: Any = self.terms[0].term
-        return term
+        design = self.terms[0].term
+        assert isinstance(design, Linear)
+        return design
+
+    @cached_property
+    def other_terms(self) -> tuple[PlacedTerm, ...]:
+        """All terms but the ordinary ones."""
+        return self.terms[1:]
 
     @cached_property
     def index(self) -> Array:
@@ -137,66 +207,77 @@ class Predictor:
 
     @cached_property
     def intercepts(self) -> Array:
-        """Each class's intercept's entry, if there is one."""
+        """The entry of each class's intercept. It is empty if the formula has none."""
         return self.index[:, self.design.intercept].ravel()
 
     @cached_property
     def constant(self) -> bool:
         """Whether it is just an intercept."""
-        return self.design.constant and len(self.terms) == 1
+        return self.design.constant and not self.other_terms
 
     @cached_property
     def keys(self) -> list[CovariateKey]:
-        """The columns of `Rows` that it reads."""
-        return list(dict.fromkeys(key for own in self.terms for key in own.term.keys))
+        """The covariates that it reads."""
+        return list(dict.fromkeys(key for placed in self.terms for key in placed.term.keys))
+
+    @property
+    def mean_offset(self) -> float:
+        """The mean over the fitted rows of what its terms add where θ is 0, as offsets do."""
+        return sum(placed.term.level for placed in self.terms)
 
     @cached_property
     def origin(self) -> Array:
         """The ordinary terms' standardised coefficients where θ is 0."""
-        level = self.centre - sum(own.term.level for own in self.terms)
-        return np.array(self.design.ones) * level * (self.label != "gate")
+        level = 0.0 if self.is_gate else self.centre - self.mean_offset
+        return np.array(self.design.ones) * level
 
     def encode(self, rows: Rows) -> list[Encoded]:
         """Each term on these rows."""
-        return [own.term.encode(rows) for own in self.terms]
+        return [placed.term.encode(rows) for placed in self.terms]
 
-    def linear(self, theta: Array, encoded: list[Any]) -> Array:
+    def linear(self, theta: Array, encoded: list[Encoded]) -> Array:
         """The linear predictor, (…, classes, rows or 1), for θ (…, size)."""
         coefficients = self.unit * theta[..., self.index] + self.origin
         if self.constant:
             return coefficients
-        total, common = encoded[0].forward(coefficients), None
-        for own, rows in zip(self.terms[1:], encoded[1:]):
-            if own.dropped(theta):
+        total = encoded[0].forward(coefficients)
+        # Terms that all classes share are summed on their own, and spread over the classes once.
+        shared = None
+        for placed, on_rows in zip(self.other_terms, encoded[1:]):
+            if placed.dropped(theta):
                 continue
-            if own.common and total.shape[-2] > 1:
-                common = own.forward(theta, rows, self.unit, common)
+            if placed.common and total.shape[-2] > 1:
+                shared = placed.forward(theta, on_rows, self.unit, shared)
             else:
-                total = own.forward(theta, rows, self.unit, total)
-        return total if common is None else total + common
+                total = placed.forward(theta, on_rows, self.unit, total)
+        return total if shared is None else total + shared
 
-    def value(self, theta: Array, encoded: list[Any]) -> Array:
+    def value(self, theta: Array, encoded: list[Encoded]) -> Array:
         """The parameter, (…, classes, rows or 1)."""
         return self.link.inverse(self.linear(theta, encoded))
 
     def typical(self, theta: Array) -> Array:
         """The parameter at the average of every term, (…, classes, 1)."""
+        # The level is the coefficients' projection on those that give every row a 1, if any do.
         ones = np.array(self.design.ones)
-        shares = ones / (ones @ ones or 1.0)
-        return self.link.inverse(self.centre + self.unit * theta[..., self.index] @ shares[:, None])
+        projection = ones / (ones @ ones) if ones.any() else ones
+        level = self.unit * theta[..., self.index] @ projection[:, None]
+        return self.link.inverse(self.centre + level)
 
-    def pull(self, theta: Array, encoded: list[Any], slopes: Array, gradient: Array) -> None:
-        """Adds the gradient in θ, from that in the linear predictor per unit, (classes, rows)."""
-        summed = None
-        for own, rows in zip(self.terms, encoded):
-            if own.entries.size and not own.dropped(theta):
-                if own.common and len(slopes) > 1:
-                    summed = slopes.sum(0, keepdims=True) if summed is None else summed
-                    gradient[own.entries] += rows.backward(theta[own.entries], summed)
-                else:
-                    own.backward(theta, rows, slopes, gradient)
+    def pull(self, theta: Array, encoded: list[Encoded], slopes: Array, gradient: Array) -> None:
+        """Adds to the `gradient` in θ, from `slopes` in the predictor per unit, (classes, rows)."""
+        over_classes = None
+        for placed, on_rows in zip(self.terms, encoded):
+            if not placed.entries.size or placed.dropped(theta):
+                continue
+            if placed.common and len(slopes) > 1:
+                if over_classes is None:
+                    over_classes = slopes.sum(0, keepdims=True)
+                gradient[placed.entries] += on_rows.backward(theta[placed.entries], over_classes)
+            else:
+                placed.backward(theta, on_rows, slopes, gradient)
 
     def entry(self, value: Array) -> Array:
-        """The intercept that gives the parameter this value."""
+        """The intercept, in θ, that gives the parameter this value."""
         with np.errstate(divide="ignore"):
             return (self.link.forward(value) - self.centre) / self.unit

@@ -3,8 +3,6 @@
 `LogPrior.statements` says it once. The density, the draws and the PyMC variables follow from them.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy import special
 
@@ -12,189 +10,241 @@ from bayesmoe import priors as defaults
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.predictor import DROPPED
+from bayesmoe.likelihood.predictor import DROPPED, is_dropped
 from bayesmoe.likelihood.statements import Statement, draws_of, statements_of
+from bayesmoe.likelihood.walls import walls_of
 from bayesmoe.priors import Prior
-from bayesmoe.spec.response import label_of
 
-_NARROWEST = 0.2  # times the root of the largest tied share: a class's least relative width
-_WIDEST = 1.5  # times the pooled standard deviation
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+#: Stands in for the logistic density's curvature. It is near the mean of that, which is 1/3.
+_LOGISTIC_CURVATURE = 0.3
+#: Caps a wall's exponent, so that its curvature stays finite however far past it θ is.
+_LARGEST_EXPONENT = 50
+#: The step in θ of the central difference that gives the curvature of a user's prior.
+_STEP = 1e-4
+#: The least curvature that a user's prior is given, since it may be flat or convex.
+_LEAST_CURVATURE = 0.1
+#: The draws whose median is taken as a prior's middle. An odd number gives one of the draws.
+_MEDIAN_DRAWS = 101
+#: Keeps the logarithm of a wall with no height finite.
+_TINY = 1e-300
 
 
 class LogPrior:
     """The log density of θ, constants included, with the gate centred over its classes.
 
-    Parameters that set a class's width also meet soft walls, Σ heightₖ · exp(rateₖ · θ[atₖ]), that
-    keep it from closing on tied values, and a standard deviation from running far past the data's.
+    Its fixed part is the `statements` and the walls of `likelihood.walls`. Coefficients with a
+    learnt scale are Normal(0, scale²), which `of_shrunk` gives. A scale is held at its value,
+    unless it is `uncertain`: that has a prior, which `of_scales` gives.
 
-    Coefficients with a learnt scale are Normal(0, scale²). A scale is held at its value, unless it
-    is `uncertain`: that has a prior, which `of_scales` gives.
+    Attributes:
+        statements: Every fixed prior.
+        chosen: Those of them that the user chose.
+        at, height, rate: The walls, each of which costs height · exp(rate · θ[at]).
+        shrunk: The entries of the coefficients that have a learnt scale.
+        scale_at: For each of those, the entry of its log scale.
+        uncertain: The entries of the log scales that a posterior samples.
     """
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self.statements = list(statements_of(layout))
-        self.chosen = [own for own in self.statements if not own.default]
-        # Every default is one of four shapes, so all are worked out together.
-        self.normal, self.student, self.logistic, self.linear = np.zeros((4, layout.size))
-        self.constant = 0.0
-        for own in self.statements:
-            if own.default:
-                self._add(own.index, own.prior)
-        walls = list(self._walls())
-        self.at = np.array([wall[0] for wall in walls], int)
-        self.height, self.rate = (np.array([wall[k] for wall in walls]) for k in (1, 2))
+        self.statements = statements_of(layout)
+        self.chosen = [statement for statement in self.statements if not statement.default]
+
+        # Every default has one of four shapes, so each shape is worked out for all of θ at once.
+        # These are 0 in the entries that have another shape.
+        self._precision = np.zeros(layout.size)
+        self._is_student = np.zeros(layout.size)
+        self._is_logistic = np.zeros(layout.size)
+        self._geometric_slope = np.zeros(layout.size)
+        self._constant = 0.0
+        for statement in self.statements:
+            if statement.default:
+                self._add_default(statement.index, statement.prior)
+
+        walls = walls_of(layout, self.statements)
+        self.at = np.array([wall.at for wall in walls], int)
+        self.height = np.array([wall.height for wall in walls])
+        self.rate = np.array([wall.rate for wall in walls])
+
         groups = layout.scaled
-        self.shrunk = np.concatenate([np.zeros(0, int), *(own.entries for own in groups)])
-        self.scale_at = np.repeat(
-            np.array([own.at for own in groups], int), [len(g.entries) for g in groups]
-        )
-        self.uncertain = np.array([own.at for own in groups if own.group.uncertain], int)
+        sizes = [len(scaled.entries) for scaled in groups]
+        self.shrunk = np.zeros(0, int)
+        if groups:
+            self.shrunk = np.concatenate([scaled.entries for scaled in groups])
+        self.scale_at = np.repeat(np.array([scaled.at for scaled in groups], int), sizes)
+        self.uncertain = np.array([scaled.at for scaled in groups if scaled.group.uncertain], int)
 
-    def _add(self, index: Array, prior: Prior) -> None:
-        given = prior.parameters
+    def _add_default(self, index: Array, prior: Prior) -> None:
+        """Gives these entries a default prior, and adds its normalising constants."""
         if prior.distribution == "Normal":
-            self.normal[index] = given["sigma"] ** -2
-            self.constant -= index.size * (np.log(given["sigma"]) + _LOG_ROOT_TWO_PI)
+            sigma = prior.parameters["sigma"]
+            self._precision[index] = sigma**-2
+            self._constant -= index.size * (np.log(sigma) + _LOG_ROOT_TWO_PI)
         elif prior == defaults.NUMERIC_SLOPE:
-            self.student[index] = 1.0
-            self.constant -= index.size * (special.betaln(1.5, 0.5) + np.log(3) / 2)
+            self._is_student[index] = 1.0
+            self._constant -= index.size * (special.betaln(1.5, 0.5) + np.log(3) / 2)
         elif prior == defaults.PROBABILITY:
-            self.logistic[index] = 1.0
+            self._is_logistic[index] = 1.0
         else:
-            self.linear[index] = np.log1p(-given["p"])
-            self.constant += index.size * special.logit(given["p"])
-
-    def _walls(self) -> Iterator[tuple[int, float, float]]:
-        plain = {int(i) for own in self.statements if own.default for i in own.index.ravel()}
-        schema = self.layout.schema
-        for component in self.layout.components:
-            tied = schema.ties.get(label_of(component.key), 0.0)
-            height = tied * max(_NARROWEST**2, schema.size * component.expert.blur**2 / 2)
-            for p in component.free.values():
-                spread = p.parameter.spread
-                intercepts = np.broadcast_to(p.design.intercept, p.index.shape)
-                for i, intercept in zip(p.index.ravel().tolist(), intercepts.ravel()):
-                    if spread and i in plain:
-                        plain.remove(i)
-                        yield i, height, -2 / spread
-                        if not intercept or p.parameter.link == "tanh":
-                            yield i, height, 2 / spread
-                        elif spread == 1:
-                            yield i, _WIDEST**-2, 2.0
+            chance = prior.parameters["p"]
+            self._geometric_slope[index] = np.log1p(-chance)
+            self._constant += index.size * special.logit(chance)
 
     @np.errstate(all="ignore")
     def evaluate(self, theta: Array) -> tuple[float, Array]:
-        """The log density under the fixed priors, and its gradient."""
+        """The log density under the fixed priors, and its gradient.
+
+        For an entry x of the centred θ, the defaults are, but for constants:
+
+            Normal                              −precision · x² / 2
+            Student's t, 3 degrees of freedom   −2 log(1 + x² / 3)
+            logistic                            −|x| − 2 log(1 + exp(−|x|))
+            geometric                           x · log(1 − p)
+
+        The last is for whole numbers, which have no gradient.
+        """
         x = self.layout.centred(theta)
         square = x * x
-        value = self.constant + self.linear @ x - 0.5 * (self.normal @ square)
-        value -= 2 * (self.student @ np.log1p(square / 3))
-        gradient = -x * (self.normal + 4 * self.student / (3 + square))
-        if self.logistic.any():
-            size = np.abs(x)
-            value -= self.logistic @ (size + 2 * np.log1p(np.exp(-size)))
-            gradient -= self.logistic * np.tanh(x / 2)
+        value = self._constant + self._geometric_slope @ x - 0.5 * (self._precision @ square)
+        value -= 2 * (self._is_student @ np.log1p(square / 3))
+        gradient = -x * (self._precision + 4 * self._is_student / (3 + square))
+        if self._is_logistic.any():
+            magnitude = np.abs(x)
+            value -= self._is_logistic @ (magnitude + 2 * np.log1p(np.exp(-magnitude)))
+            gradient -= self._is_logistic * np.tanh(x / 2)
         if len(self.at):
-            walls = self.height * np.exp(self.rate * x[self.at])
-            value -= walls.sum()
-            gradient -= np.bincount(self.at, self.rate * walls, len(x))
-        for own in self.chosen:
-            logs, slopes = own.log_density(x[own.index])
+            penalties = self.height * np.exp(self.rate * x[self.at])
+            value -= penalties.sum()
+            gradient -= np.bincount(self.at, self.rate * penalties, len(x))
+        for statement in self.chosen:
+            logs, slopes = statement.log_density(x[statement.index])
             value += logs.sum()
-            gradient[own.index] += slopes
+            gradient[statement.index] += slopes
         return value, self.layout.centred(gradient)
 
-    def on_a_tie(self, theta: Array) -> bool:
-        """Whether only a wall keeps some class from closing on a modelled covariate's value."""
-        covariates = (c for c in self.layout.components if c.key in self.layout.model.covariates)
-        entries = [i for c in covariates for p in c.free.values() for i in p.index.ravel()]
-        pressure = np.log(self.height + 1e-300) + self.rate * theta[self.at]
-        return bool(np.any(pressure[np.isin(self.at, entries) & (self.rate < 0)] > 0))
-
     def of_shrunk(self, theta: Array) -> tuple[float, Array]:
-        """The same for the coefficients whose scale is learnt. Dropped ones add nothing."""
-        log_scale, gradient = theta[self.scale_at], np.zeros(len(theta), like=theta)
-        live = log_scale > DROPPED
-        precision = live * np.exp(-2 * np.maximum(log_scale, DROPPED))
-        x = theta[self.shrunk]
-        gradient[self.shrunk] = -x * precision
-        squares = x * x * precision
-        gradient += np.bincount(self.scale_at, squares - live, len(theta))
-        return -0.5 * squares.sum() - live @ (log_scale + _LOG_ROOT_TWO_PI), gradient
+        """The log density of the coefficients whose scale is learnt, and its gradient.
+
+        Dropped coefficients add nothing.
+        """
+        log_scale = theta[self.scale_at]
+        kept = ~is_dropped(log_scale)
+        precision = kept * np.exp(-2 * np.maximum(log_scale, DROPPED))
+        coefficients = theta[self.shrunk]
+        squares = coefficients * coefficients * precision
+        gradient = np.zeros(len(theta), like=theta)
+        gradient[self.shrunk] = -coefficients * precision
+        gradient += np.bincount(self.scale_at, squares - kept, len(theta))
+        return -0.5 * squares.sum() - kept @ (log_scale + _LOG_ROOT_TWO_PI), gradient
 
     @staticmethod
     def of_scales(log_scales: Array) -> tuple[Array, Array]:
-        """The log density of some uncertain log scales, and its derivative."""
+        """The log density of each of some uncertain log scales, and its derivative.
+
+        The scale itself is half-normal.
+        """
         width = defaults.POOLED_SCALE.parameters["sigma"]
         square = np.exp(2 * log_scales) / width**2
         return log_scales - square / 2 + np.log(2 / width) - _LOG_ROOT_TWO_PI, 1 - square
 
     def curvature(self, theta: Array, share: float = 1.0) -> Array:
         """A positive stand-in for minus the Hessian's diagonal. Fixed priors give a `share`."""
-        x = self.layout.centred(theta)
-        walls = self.height * np.exp(np.minimum(self.rate * x[self.at], 50))
-        result = self.normal + 4 * self.student / (3 + x * x) + 0.3 * self.logistic
-        result += np.bincount(self.at, self.rate**2 * walls, len(x))
-        for own in self.chosen:
+        centred = self.layout.centred(theta)
+        student = 4 * self._is_student / (3 + centred * centred)
+        result = self._precision + student + _LOGISTIC_CURVATURE * self._is_logistic
+        exponents = np.minimum(self.rate * centred[self.at], _LARGEST_EXPONENT)
+        penalties = self.height * np.exp(exponents)
+        result += np.bincount(self.at, self.rate**2 * penalties, len(centred))
+        for statement in self.chosen:
+            entries = centred[statement.index]
             with np.errstate(all="ignore"):
-                up, down = (own.log_density(x[own.index] + h)[1] for h in (1e-4, -1e-4))
-            result[own.index] = np.fmax((down - up) / 2e-4, 0.1)
+                _, above = statement.log_density(entries + _STEP)
+                _, below = statement.log_density(entries - _STEP)
+            result[statement.index] = np.fmax((below - above) / (2 * _STEP), _LEAST_CURVATURE)
         result = share * np.where(result > 0, result, 1.0)
         if len(self.shrunk):
             result[self.shrunk] = np.exp(-2 * theta[self.scale_at])
         return result
 
+    def on_a_tie(self, theta: Array) -> bool:
+        """Whether only a wall keeps some class from closing on a modelled covariate's value.
+
+        That is so where a wall with a falling rate costs more than 1.
+        """
+        of_covariates = []
+        for key in self.layout.model.covariates:
+            for component in self.layout.components_of(key):
+                for predictor in component.free.values():
+                    of_covariates += predictor.index.ravel().tolist()
+        watched = np.isin(self.at, of_covariates) & (self.rate < 0)
+        log_penalties = np.log(self.height + _TINY) + self.rate * theta[self.at]
+        return bool(np.any(log_penalties[watched] > 0))
+
     @np.errstate(all="ignore")
     def allows(self, theta: Array) -> Array:
         """Which of some draws (draws, size) the user's priors give any density."""
-        x, allowed = self.layout.centred(theta), np.ones(len(theta), bool)
-        for own in self.chosen:
-            allowed &= np.isfinite(own.log_density(x[:, own.index])[0]).all((1, 2))
+        centred = self.layout.centred(theta)
+        allowed = np.ones(len(theta), bool)
+        for statement in self.chosen:
+            logs, _ = statement.log_density(centred[:, statement.index])
+            allowed &= np.isfinite(logs).all((1, 2))
         return allowed
 
     @np.errstate(all="ignore")
     def feasible(self, theta: Array) -> Array:
-        """θ, with any entry that a user's prior rules out moved to that prior's middle."""
+        """The centred θ, with each entry that a user's prior rules out at that prior's median."""
         theta = self.layout.centred(theta)
-        for own in self.chosen:
-            bad = ~np.isfinite(own.log_density(theta[own.index])[0])
-            if bad.any():
-                middle = own.entries(np.median(draws_of(own.prior, 101, np.random.default_rng(0))))
-                if own.centred or not np.isfinite(middle).all():
-                    raise ModelError(f"The prior {own.prior} does not cover {own.name}'s values.")
-                theta[own.index] = np.where(bad, middle, theta[own.index])
+        for statement in self.chosen:
+            logs, _ = statement.log_density(theta[statement.index])
+            ruled_out = ~np.isfinite(logs)
+            if not ruled_out.any():
+                continue
+            draws = draws_of(statement.prior, _MEDIAN_DRAWS, np.random.default_rng(0))
+            middle = statement.entries(np.median(draws))
+            if statement.centred or not np.isfinite(middle).all():
+                raise ModelError(
+                    f"The prior {statement.prior} does not cover {statement.name}'s values."
+                )
+            theta[statement.index] = np.where(ruled_out, middle, theta[statement.index])
         return theta
 
-    def draw_of(self, own: Statement, count: int, rng: np.random.Generator) -> Array:
-        """One statement's entries, (count, sets, terms). The walls are met by rejection."""
-        entries, pending = (
-            np.zeros((count, *own.index.shape)),
-            np.ones((count, *own.index.shape), bool),
-        )
-        mine = self.at[:, None, None] == own.index
+    def draw_of(self, statement: Statement, count: int, rng: np.random.Generator) -> Array:
+        """Draws of one statement's entries, (count, sets, terms).
+
+        The walls are met by rejection: a draw is kept with the chance exp(−its penalties).
+        """
+        shape = (count, *statement.index.shape)
+        entries = np.zeros(shape)
+        pending = np.ones(shape, bool)
         while pending.any():
             with np.errstate(all="ignore"):
-                entries = np.where(pending, own.draw(count, rng), entries)
-                walls = sum(
-                    np.where(m, h * np.exp(r * entries), 0.0)
-                    for h, r, m in zip(self.height, self.rate, mine)
-                    if m.any()
-                )
-            pending &= rng.exponential(size=entries.shape) < walls
+                entries = np.where(pending, statement.draw(count, rng), entries)
+                penalties = self._penalties(statement.index, entries)
+            pending &= rng.exponential(size=shape) < penalties
         return entries
+
+    def _penalties(self, index: Array, entries: Array) -> Array:
+        """What the walls cost each of the values (…, sets, terms) of θ[index]."""
+        penalties = np.zeros(entries.shape)
+        for at, height, rate in zip(self.at, self.height, self.rate):
+            walled = index == at
+            if walled.any():
+                penalties += np.where(walled, height * np.exp(rate * entries), 0.0)
+        return penalties
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Draws of θ, (count, size). A scale that only the evidence would set is at its start."""
         theta = np.zeros((count, self.layout.size))
-        for own in self.statements:
-            theta[:, own.index] = self.draw_of(own, count, rng)
-        for own_scale in self.layout.scaled:
-            uncertain, start = own_scale.group.uncertain, np.full(count, own_scale.group.start)
-            scale = draws_of(defaults.POOLED_SCALE, count, rng) if uncertain else start
-            theta[:, own_scale.at] = np.log(scale)
-            theta[:, own_scale.entries] = rng.normal(0, scale, (len(own_scale.entries), count)).T
+        for statement in self.statements:
+            theta[:, statement.index] = self.draw_of(statement, count, rng)
+        for scaled in self.layout.scaled:
+            if scaled.group.uncertain:
+                scale = draws_of(defaults.POOLED_SCALE, count, rng)
+            else:
+                scale = np.full(count, scaled.group.start)
+            theta[:, scaled.at] = np.log(scale)
+            theta[:, scaled.entries] = rng.normal(0, scale, (len(scaled.entries), count)).T
         if not np.isfinite(theta).all():
             raise ModelError("A prior gives values that its parameter cannot take.")
         return theta

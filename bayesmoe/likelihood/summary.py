@@ -1,19 +1,28 @@
 """What was fitted: enough to tell whether two results saw the same observations."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.rows import Rows
+from bayesmoe.arrays import Array
+from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.spec.response import columns_of
+
+#: `sums` adds up 2 + sin(frequency · arcsinh(value)). Values have this frequency, and each further
+#: end of their intervals and windows has one more, so that swapping two ends changes the sum.
+#: Saved files hold these sums, so the function cannot change.
+_FIRST_FREQUENCY = 7
+#: Relative differences that rounding can make, in the total weight and in the other sums.
+_WEIGHT_TOLERANCE = 1e-12
+_SUM_TOLERANCE = 1e-11
 
 
 @dataclass(frozen=True)
 class DataSummary:
-    """Every figure is a sum over the rows, so neither their order nor a split changes it.
+    """Sums over a data set's rows, so that neither their order nor a split changes any of them.
 
     Attributes:
         rows: The total weight.
@@ -34,43 +43,75 @@ class DataSummary:
     @classmethod
     def of(cls, layout: Layout, rows: Rows) -> "DataSummary":
         """The summary of these rows."""
-        missing, checksums, sums, silent = {}, {}, {}, np.ones(len(rows), bool)
+        weights = rows.weights
+        missing = {}
+        checksums = {}
+        sums = {}
+        silent = np.ones(len(rows), bool)
         for key in layout.model.responses:
-            own = rows.responses[key]
-            window = [end for end in (own.window_start, own.window_stop) if end is not None]
-            start, stop = window or (-np.inf, np.inf)
-            void = np.False_ if own.void is None else own.void
-            for k, name in enumerate(columns_of(key)):
-                low, high = own.values[k], own.values[k] if own.upper is None else own.upper
-                whole = (low <= start) & (high >= stop)
-                nothing = np.isnan(low) | whole
-                silent &= nothing
-                missing[name] = float(rows.weights @ (nothing & ~void))
-                checksums[name], sums[name] = 0.0, 0.0
-                for n, end in enumerate([low, high, *window]):
-                    codes, values = pd.factorize(end + 0.0, use_na_sentinel=False)
-                    weights = np.bincount(codes, rows.weights)
-                    checksums[name] += float(weights @ (pd.util.hash_array(values) / 2.0**64))
-                    size = np.arcsinh(np.where(np.isfinite(values), values, 0.0))
-                    sums[name] += float(
-                        weights @ np.where(np.isfinite(values), 2 + np.sin((7 + n) * size), 0)
-                    )
-        gaps = {name: float(rows.weights @ m) for (name, _), m in layout.schema.gaps(rows).items()}
-        return cls(
-            float(rows.weights.sum()), missing, checksums, sums, float(rows.weights @ silent), gaps
-        )
+            seen = rows.responses[key]
+            for name, values in zip(columns_of(key), seen.values):
+                ends = _ends(values, seen)
+                says_nothing = _says_nothing(*ends)
+                silent &= says_nothing
+                lacking = says_nothing if seen.void is None else says_nothing & ~seen.void
+                missing[name] = float(weights @ lacking)
+                checksums[name], sums[name] = _fingerprints(ends, weights)
+        gaps = {name: float(weights @ mask) for (name, _), mask in layout.schema.gaps(rows).items()}
+        return cls(float(weights.sum()), missing, checksums, sums, float(weights @ silent), gaps)
 
     def __add__(self, other: "DataSummary") -> "DataSummary":
-        def total(a: Any, b: Any) -> Any:
-            return {k: a.get(k, 0) + b.get(k, 0) for k in a | b} if isinstance(a, dict) else a + b
-
+        """The summary of both sets of rows together."""
         return DataSummary(
-            *(total(getattr(self, f.name), getattr(other, f.name)) for f in fields(self))
+            rows=self.rows + other.rows,
+            missing=_added(self.missing, other.missing),
+            checksums=_added(self.checksums, other.checksums),
+            sums=_added(self.sums, other.sums),
+            silent=self.silent + other.silent,
+            gaps=_added(self.gaps, other.gaps),
         )
 
-    def matches(self, other: "DataSummary", columns: Any = None) -> bool:
-        """Whether both saw the same values of these responses, or by default of all."""
-        first, second = (c.sums if self.sums and other.sums else c.checksums for c in (self, other))
-        return bool(np.isclose(self.rows, other.rows, rtol=1e-12)) and all(
-            np.isclose(first[name], second[name], rtol=1e-11, atol=0) for name in columns or first
+    def matches(self, other: "DataSummary", columns: Iterable[str] | None = None) -> bool:
+        """Whether both saw the same values of these response columns, or by default of all."""
+        if not np.isclose(self.rows, other.rows, rtol=_WEIGHT_TOLERANCE):
+            return False
+        both_have_sums = self.sums and other.sums
+        ours = self.sums if both_have_sums else self.checksums
+        theirs = other.sums if both_have_sums else other.checksums
+        return all(
+            np.isclose(ours[name], theirs[name], rtol=_SUM_TOLERANCE, atol=0)
+            for name in columns or ours
         )
+
+
+def _ends(values: Array, seen: Observations) -> list[Array]:
+    """The lower and upper ends of a column's intervals, and then those of any window."""
+    ends = [values, values if seen.upper is None else seen.upper]
+    if seen.window_start is not None:
+        ends += [seen.window_start, seen.window_stop]
+    return ends
+
+
+def _says_nothing(low: Array, high: Array, start: Array = -np.inf, stop: Array = np.inf) -> Array:
+    """A mask of the rows whose value is missing, or whose interval fills their whole window."""
+    return np.isnan(low) | ((low <= start) & (high >= stop))
+
+
+def _fingerprints(ends: list[Array], weights: Array) -> tuple[float, float]:
+    """A column's entry in `checksums`, and its entry in `sums`."""
+    checksum = 0.0
+    smooth_sum = 0.0
+    for frequency, end in enumerate(ends, _FIRST_FREQUENCY):
+        # Adding 0 turns −0 into 0, which would otherwise have a hash of its own.
+        codes, values = pd.factorize(end + 0.0, use_na_sentinel=False)
+        totals = np.bincount(codes, weights)
+        checksum += float(totals @ (pd.util.hash_array(values) / 2.0**64))
+        finite = np.isfinite(values)
+        waves = 2 + np.sin(frequency * np.arcsinh(np.where(finite, values, 0.0)))
+        smooth_sum += float(totals @ np.where(finite, waves, 0))
+    return checksum, smooth_sum
+
+
+def _added(first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
+    """The sum for each name in either."""
+    return {name: first.get(name, 0) + second.get(name, 0) for name in first | second}

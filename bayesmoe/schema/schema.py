@@ -11,12 +11,12 @@ from bayesmoe.arrays import Array
 from bayesmoe.data import columns as checked
 from bayesmoe.data.covariates import Quantity
 from bayesmoe.data.levels import codes
-from bayesmoe.data.rows import Observations, Rows
+from bayesmoe.data.rows import CovariateKey, Key, Observations, Rows
 from bayesmoe.errors import ModelError, Problems, warn
 from bayesmoe.experts import Expert
 from bayesmoe.schema.observations import observe
 from bayesmoe.spec.description import Description
-from bayesmoe.spec.response import Key, columns_of, label_of
+from bayesmoe.spec.response import columns_of, label_of
 from bayesmoe.terms import Term, parse
 from bayesmoe.terms.axes import Axis, NumbersOf, axis_from_plain
 from bayesmoe.terms.base import term_from_plain
@@ -24,10 +24,16 @@ from bayesmoe.terms.linear import Linear
 from bayesmoe.terms.products import Moments
 from bayesmoe.terms.sketch import Sketch
 
+#: What a warning says of each kind of gap in a covariate. The braces take the rows.
+_GAP_MEANINGS = {
+    "missing": "is missing in {}, which is priced as a value of its own",
+    "unseen": "has a level that the fit never saw in {}, which gets its parent's effect",
+}
+
 
 @dataclass(frozen=True)
 class Schema:
-    """Holds no rows, and is plain JSON.
+    """What `learn_schema` learnt. It checks and encodes tables, but holds no rows itself.
 
     Attributes:
         linear: The ordinary terms of each formula, by their text.
@@ -77,53 +83,73 @@ class Schema:
         return self.linear[parse(formula).plain]
 
     def terms_of(self, formula: str) -> list[Term]:
-        """Its other terms. One that `auto` or nesting implies yields to one on the same cells."""
-        found = [
-            (str(call), term) for call in parse(formula).calls for term in self.terms[str(call)]
-        ]
-        kept: dict[Any, Term] = {}
-        for text, term in sorted(found, key=lambda pair: pair[0] != pair[1].label):
-            cells = frozenset(term.keys), term.role
-            if text == term.label or all(key[:2] != cells for key in kept):
-                kept.setdefault((*cells, type(term)), term)
-        return [term for _, term in found if any(term is own for own in kept.values())]
+        """A formula's other terms, in order, without any that says the same as another.
+
+        A term that `auto` or nesting implies yields to any other with its role on its cells. One
+        that is written out yields only to an earlier one of its own type.
+        """
+        terms = []
+        written = []
+        implied = []
+        for call in parse(formula).calls:
+            for term in self.terms[str(call)]:
+                terms.append(term)
+                if term.label == str(call):
+                    written.append(term)
+                else:
+                    implied.append(term)
+
+        kept: list[Term] = []
+        for term in written:
+            if not any(_overlap(term, other) and type(term) is type(other) for other in kept):
+                kept.append(term)
+        for term in implied:
+            if not any(_overlap(term, other) for other in kept):
+                kept.append(term)
+        return [term for term in terms if any(term is other for other in kept)]
 
     @property
     def axes(self) -> dict[str, Axis]:
         """The axes of all terms, by name."""
-        return {a.name: a for terms in self.terms.values() for term in terms for a in term.axes}
+        return self._axes_of(self.terms)
+
+    def _axes_of(self, calls: Iterable[str]) -> dict[str, Axis]:
+        """The axes of the terms that these calls stand for, by name."""
+        terms = [term for call in calls for term in self.terms[call]]
+        return {axis.name: axis for term in terms for axis in term.axes}
 
     def sketched(self, gate: str) -> "Schema":
-        """With each rich term replaced by its `Sketch`, if it has one.
+        """The schema with each learnt term replaced by its `Sketch`, or left out if it has none.
 
-        An offset stays, unless it is in the `gate`, where it needs the classes in their order.
+        An offset stays, unless it is in the formula `gate`, where it needs the classes in order.
         """
-        ordered = {str(call) for call in parse(gate).calls}
-        terms = {
-            text: [
-                Sketch(term.label, term.axes, term) if term.learnt else term
-                for term in own
-                if term.sketch or not (term.learnt or text in ordered)
-            ]
-            for text, own in self.terms.items()
-        }
-        return replace(self, terms=terms)
+        in_gate = {str(call) for call in parse(gate).calls}
+        sketched: dict[str, list[Term]] = {}
+        for call, terms in self.terms.items():
+            sketched[call] = []
+            for term in terms:
+                if term.learnt:
+                    if term.sketch:
+                        sketched[call].append(Sketch(term.label, term.axes, term))
+                elif term.sketch or call not in in_gate:
+                    sketched[call].append(term)
+        return replace(self, terms=sketched)
 
     def read_covariate(self, name: str, numbers: NumbersOf) -> Array:
         """A column that ordinary terms read: its numbers, or the positions of its levels."""
         frame = numbers.frame
         if name in self.levels:
             values = codes(frame, name, self.levels[name])
-            bad, problem, term = values < 0, f"{name} is missing", f"(1 | {name})"
+            missing = values < 0
+            problem = f"{name} is missing"
+            alternative = f"(1 | {name})"
         else:
             values = numbers[name]
-            bad, problem, term = (
-                ~np.isfinite(values),
-                f"{name} is missing or infinite",
-                f"s({name})",
-            )
-        advice = f"Fill in or remove those rows. In {term}, missing is a value of its own."
-        checked.refuse(frame.index, bad, problem, advice)
+            missing = ~np.isfinite(values)
+            problem = f"{name} is missing or infinite"
+            alternative = f"s({name})"
+        advice = f"Fill in or remove those rows. In {alternative}, missing is a value of its own."
+        checked.refuse(frame.index, missing, problem, advice)
         return values
 
     def read_response(
@@ -146,93 +172,126 @@ class Schema:
         weights: Array | None = None,
         selected: bool = True,
     ) -> Rows:
-        """The checked rows: `observed` responses, and covariates for those and for `forecast`.
+        """The checked rows of a table. Raises a `DataError` that lists all that is wrong.
 
-        Rows that were `selected` by a truncation window lie in it even where a value is missing.
+        Args:
+            model: The model that the schema was learnt for.
+            frame: The table.
+            observed: The responses to read, with the covariates that they and the gate need.
+            forecast: Other responses, of which only the covariates are read.
+            weights: Each row's frequency weight, by default 1.
+            selected: Whether a row lies in its truncation window even where its value is missing.
         """
         observed = list(observed)
         wanted = {*observed, *forecast}
-        formulas = [model.gate, *(entry[3] for entry in model.estimated() if entry[0] in wanted)]
-        linear = list(dict.fromkeys(map(self.linear_of, formulas)))
-        calls = {str(call) for text in formulas for call in parse(text).calls}
-        axes = {a.name: a for text in sorted(calls) for term in self.terms[text] for a in term.axes}
+        formulas = [model.gate]
+        formulas += [formula for key, _, _, formula in model.estimated() if key in wanted]
         rows = Rows(np.ones(len(frame)) if weights is None else weights)
-        names = dict.fromkeys(name for own in linear for name in own.columns)
-        # A version 1 file knows no ranges, and no new rows may teach it any.
-        unknown = {name: Quantity() for name in names}
-        numbers = NumbersOf(frame, unknown | self.quantities)
         with Problems() as problems:
-            for name in names:
-                with problems.noted():
-                    rows.covariates[name] = self.read_covariate(name, numbers)
-            for own in (own for own in linear if rows.covariates.keys() >= set(own.columns)):
-                with problems.noted():
-                    own.require_finite(rows, frame.index)
-            for axis in axes.values():
-                with problems.noted():
-                    rows.covariates[axis.key] = axis.read(frame, numbers)
+            self._read_covariates(formulas, frame, rows, problems)
             for key in observed:
                 with problems.noted():
                     rows.responses[key] = self.read_response(model, frame, key, selected)
         return rows
 
-    def with_count(self, rows: Rows, name: str, value: int) -> Rows:
-        """The rows as if a count that formulas read had this value.
+    def _read_covariates(
+        self, formulas: list[str], frame: pd.DataFrame, rows: Rows, problems: Problems
+    ) -> None:
+        """Adds to `rows` the columns and the axes that these formulas read."""
+        designs = dict.fromkeys(self.linear_of(formula) for formula in formulas)
+        names = dict.fromkeys(name for design in designs for name in design.columns)
+        # A version 1 file knows no ranges, and no new rows may teach it any.
+        unknown = {name: Quantity() for name in names}
+        numbers = NumbersOf(frame, unknown | self.quantities)
+        for name in names:
+            with problems.noted():
+                rows.covariates[name] = self.read_covariate(name, numbers)
+        for design in designs:
+            if rows.covariates.keys() >= set(design.columns):
+                with problems.noted():
+                    design.require_finite(rows, frame.index)
+        calls = {str(call) for formula in formulas for call in parse(formula).calls}
+        for axis in self._axes_of(sorted(calls)).values():
+            with problems.noted():
+                rows.covariates[axis.key] = axis.read(frame, numbers)
 
-        As a factor, a count past those that were fitted is the largest of them.
-        """
-        fitted = [own for own in self.levels.get(name, [value]) if float(own) <= value]
-        frame = pd.DataFrame({name: [max(fitted, key=float) if fitted else self.levels[name][0]]})
-        numbers, changed = NumbersOf(frame, {name: Quantity()}), dict[Any, Array]()
+    def with_count(self, rows: Rows, name: str, value: int) -> Rows:
+        """The rows as if the count `name`, which formulas read, had this value in all of them."""
+        one_row = pd.DataFrame({name: [self._fitted_count(name, value)]})
+        numbers = NumbersOf(one_row, {name: Quantity()})
+        changed: dict[CovariateKey, Array] = {}
         if name in rows.covariates:
             changed[name] = self.read_covariate(name, numbers)
-        for axis in (own for own in self.axes.values() if name in own.columns):
+        for axis in self.axes.values():
+            if name not in axis.columns:
+                continue
             if len(axis.columns) > 1:
                 raise ModelError(
                     f"{axis.title} mixes the count {name} with other columns, so it cannot be "
                     "forecast over a new count."
                 )
-            changed[axis.key] = axis.read(frame, numbers)
+            changed[axis.key] = axis.read(one_row, numbers)
         repeated = {key: values.repeat(len(rows)) for key, values in changed.items()}
         return replace(rows, covariates=rows.covariates | repeated)
 
+    def _fitted_count(self, name: str, value: int) -> object:
+        """The value itself; or as a factor, the largest level up to it, or else the first level."""
+        if name not in self.levels:
+            return value
+        levels = self.levels[name]
+        up_to_value = [level for level in levels if float(level) <= value]
+        return max(up_to_value, key=float, default=levels[0])
+
     def gaps(self, rows: Rows) -> dict[tuple[str, str], Array]:
-        """For each covariate of a rich term, the rows that are "missing" or "unseen" in it."""
-        found = {
-            (axis.title, kind): mask
-            for axis in self.axes.values()
-            if axis.key in rows.covariates
-            for kind, mask in axis.gaps(rows.covariates[axis.key]).items()
-        }
-        return {name: mask for name, mask in found.items() if mask.any()}
+        """Masks of the rows with a gap in an axis, by its title and "missing" or "unseen".
+
+        A kind of gap that no row has is left out.
+        """
+        masks = {}
+        for axis in self.axes.values():
+            if axis.key in rows.covariates:
+                for kind, mask in axis.gaps(rows.covariates[axis.key]).items():
+                    masks[axis.title, kind] = mask
+        return {gap: mask for gap, mask in masks.items() if mask.any()}
 
     def warn_of_gaps(self, rows: Rows, labels: pd.Index) -> None:
-        """Says how many new rows have a missing value or a new level."""
-        meanings = {
-            "missing": "is missing in {}, which is priced as a value of its own",
-            "unseen": "has a level that the fit never saw in {}, which gets its parent's effect",
-        }
-        found = self.gaps(rows).items()
-        if lines := [
-            f"{n} {meanings[k].format(checked.counted(labels, m))}." for (n, k), m in found
-        ]:
-            warn(" ".join(lines))
+        """Says how many new rows, which have these labels, have a missing value or a new level."""
+        sentences = []
+        for (title, kind), mask in self.gaps(rows).items():
+            meaning = _GAP_MEANINGS[kind].format(checked.counted(labels, mask))
+            sentences.append(f"{title} {meaning}.")
+        if sentences:
+            warn(" ".join(sentences))
 
     def to_plain(self) -> dict[str, Any]:
-        """The schema as dicts and lists."""
+        """The schema as JSON. Terms may share axes, so those are listed once, beside them."""
         return vars(self) | {
-            "linear": {text: own.to_plain() for text, own in self.linear.items()},
-            "terms": {text: [t.to_plain() for t in own] for text, own in self.terms.items()},
+            "linear": {text: design.to_plain() for text, design in self.linear.items()},
+            "terms": {
+                call: [term.to_plain() for term in terms] for call, terms in self.terms.items()
+            },
             "axes": [axis.to_plain() for axis in self.axes.values()],
-            "quantities": {name: asdict(own) for name, own in self.quantities.items()},
+            "quantities": {name: asdict(quantity) for name, quantity in self.quantities.items()},
         }
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Schema":
         """The inverse of `to_plain`."""
-        own = dict(plain)
-        axes = {axis.name: axis for axis in map(axis_from_plain, own.pop("axes"))}
-        own["linear"] = {text: term_from_plain(t, axes) for text, t in own["linear"].items()}
-        own["terms"] = {k: [term_from_plain(t, axes) for t in v] for k, v in own["terms"].items()}
-        own["quantities"] = {name: Quantity(**q) for name, q in own["quantities"].items()}
-        return cls(**own)
+        values = dict(plain)
+        axes = {axis.name: axis for axis in map(axis_from_plain, values.pop("axes"))}
+        values["linear"] = {
+            text: term_from_plain(design, axes) for text, design in plain["linear"].items()
+        }
+        values["terms"] = {
+            call: [term_from_plain(term, axes) for term in terms]
+            for call, terms in plain["terms"].items()
+        }
+        values["quantities"] = {
+            name: Quantity(**quantity) for name, quantity in plain["quantities"].items()
+        }
+        return cls(**values)
+
+
+def _overlap(first: Term, second: Term) -> bool:
+    """Whether two terms have one role on the same cells."""
+    return first.role == second.role and set(first.keys) == set(second.keys)

@@ -31,8 +31,10 @@ def book():
 
 
 def test_a_partitioned_fit_is_the_local_one(client, book):
-    model, lazy = motor_model(gate="bs(age, df=4) + region"), dd.from_pandas(book, npartitions=6)
-    fit, local = model.fit(lazy, seed=0), model.fit(book, seed=0)
+    model = motor_model(gate="bs(age, df=4) + region")
+    lazy = dd.from_pandas(book, npartitions=6)
+    fit = model.fit(lazy, seed=0)
+    local = model.fit(book, seed=0)
     assert fit.loglik == pytest.approx(model.with_params(fit.params, book).loglik, rel=1e-9)
     assert fit.bic == pytest.approx(local.bic, abs=0.01)
     premiums = fit.premium(lazy, deductible=100)
@@ -41,7 +43,8 @@ def test_a_partitioned_fit_is_the_local_one(client, book):
 
 
 def test_a_fit_from_a_sample_survives_the_loss_of_a_worker(client, book, monkeypatch):
-    evaluate, calls = partitioned.Partitioned.evaluate, []
+    evaluate = partitioned.Partitioned.evaluate
+    calls = []
 
     def losing_a_worker(self, *arguments):
         if len(calls) == 2:
@@ -52,24 +55,24 @@ def test_a_fit_from_a_sample_survives_the_loss_of_a_worker(client, book, monkeyp
 
     monkeypatch.setattr(partitioned, "SAMPLE_ROWS", 1500)
     monkeypatch.setattr(partitioned.Partitioned, "evaluate", losing_a_worker)
-    fit, local = (
-        motor_model().fit(dd.from_pandas(book, npartitions=3), seed=0),
-        motor_model().fit(book, seed=0),
-    )
+    fit = motor_model().fit(dd.from_pandas(book, npartitions=3), seed=0)
+    local = motor_model().fit(book, seed=0)
     assert len(client.nthreads()) == 2
-    assert fit.converged and fit.loglik == pytest.approx(local.loglik, abs=0.05)
-    found, expected = (
-        quietly(own.sample, method="laplace", seed=0).premium(book.head()) for own in (fit, local)
-    )
+    assert fit.converged
+    assert fit.loglik == pytest.approx(local.loglik, abs=0.05)
+    found = quietly(fit.sample, method="laplace", seed=0).premium(book.head())
+    expected = quietly(local.sample, method="laplace", seed=0).premium(book.head())
     np.testing.assert_allclose(found, expected, rtol=0.02)
 
 
 def test_a_client_as_executor_changes_nothing(client):
-    data, model = motor_book(400), motor_model(gate="age")
+    data = motor_book(400)
+    model = motor_model(gate="age")
     fit = model.fit(data, starts=3, seed=0)
     assert model.fit(data, starts=3, seed=0, executor=client).params == fit.params
     assert fit.bootstrap(3, 0, client).summary().equals(fit.bootstrap(3, 0).summary())
-    for search in (bm.cross_validate, lambda *a, **k: bm.select(*a, **k).table):
-        assert search(motor_model(gate="1"), data, 2, seed=0, executor=client).equals(
-            search(motor_model(gate="1"), data, 2, seed=0)
-        )
+    plain = motor_model(gate="1")
+    scores = bm.cross_validate(plain, data, 2, seed=0, executor=client)
+    assert scores.equals(bm.cross_validate(plain, data, 2, seed=0))
+    selection = bm.select(plain, data, 2, seed=0, executor=client)
+    assert selection.table.equals(bm.select(plain, data, 2, seed=0).table)
