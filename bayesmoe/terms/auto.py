@@ -8,7 +8,12 @@ from math import comb
 from bayesmoe.terms.axes import Learner
 from bayesmoe.terms.base import TERMS, Call, Term
 
-MOST_PAIRS = 120  # those of 16 columns
+#: The most interactions that `auto` makes: those of 16 columns.
+MOST_PAIRS = 120
+
+
+def _wants_pairs(call: Call) -> bool:
+    return bool(dict(call.options).get("pairs", True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,10 +24,11 @@ class Auto(Term, function="auto"):
 
     @classmethod
     def check_options(cls, call: Call) -> None:
-        if call.words or call.options not in ((), (("pairs", True),), (("pairs", False),)):
+        known = all(name == "pairs" and value in (True, False) for name, value in call.options)
+        if call.words or not known:
             raise ValueError(f"{call} takes columns, and then pairs=False or nothing")
-        pairs = comb(len(call.arguments), 2) * dict(call.options).get("pairs", True)
-        if pairs > MOST_PAIRS:
+        pairs = comb(len(call.arguments), 2)
+        if _wants_pairs(call) and pairs > MOST_PAIRS:
             raise ValueError(
                 f"auto makes {pairs} pairs of its {len(call.arguments)} columns, and may make "
                 f"{MOST_PAIRS}. Write pairs=False, and add the pairs that matter with ti()"
@@ -30,7 +36,13 @@ class Auto(Term, function="auto"):
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
-        calls = [Call("|" if data.is_factor(own) else "s", (own,)) for own in call.arguments]
-        if dict(call.options).get("pairs", True):
-            calls += [Call("ti", pair) for pair in combinations(call.arguments, 2)]
-        return [term for own in calls for term in TERMS[own.function].learn(own, data)]
+        spelt_out = []
+        for argument in call.arguments:
+            function = "|" if data.is_factor(argument) else "s"
+            spelt_out.append(Call(function, (argument,)))
+        if _wants_pairs(call):
+            spelt_out += [Call("ti", pair) for pair in combinations(call.arguments, 2)]
+        terms: list[Term] = []
+        for inner_call in spelt_out:
+            terms += TERMS[inner_call.function].learn(inner_call, data)
+        return terms

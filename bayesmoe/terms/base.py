@@ -8,21 +8,34 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array
+from bayesmoe.arrays import Array, Tensor
 from bayesmoe.data.rows import CovariateKey, Rows
 from bayesmoe.priors import Prior
 from bayesmoe.terms.axes import Axis, Learner
-from bayesmoe.terms.expressions import ELEMENTWISE, expression
+from bayesmoe.terms.expressions import ELEMENTWISE, columns_read, expression
 from bayesmoe.terms.products import Cells, Encoded, product
 
-#: Every kind of term by the function that writes it in a formula, and by its name in a file.
+#: Every kind of term, by the function that writes it in a formula.
 TERMS: dict[str, type["Term"]] = {}
+#: Every kind of term, by its name in a file.
 KINDS: dict[str, type["Term"]] = {}
+
+#: The functions that a term's argument may call. They learn nothing from the rows.
+_ARGUMENT_FUNCTIONS = frozenset([*ELEMENTWISE, "I", "C"])
+#: Stands in for a variance of 0, so that constant functions stay 0 when they are scaled.
+_LEAST_VARIANCE = 1e-300
 
 
 @dataclass(frozen=True)
 class Call:
-    """A term as it is written: `mo(years, "down")` has one argument and one word."""
+    """A term as it is written: `mo(years, "down")` has one argument and one word.
+
+    Attributes:
+        function: Its name. That of `(1 | g)` is "|".
+        arguments: The columns that it is given, or arithmetic on them.
+        words: The constants that it is given by position.
+        options: Those that it is given by name.
+    """
 
     function: str
     arguments: tuple[str, ...]
@@ -32,13 +45,14 @@ class Call:
     @property
     def columns(self) -> tuple[str, ...]:
         """The columns that it reads."""
-        return tuple(dict.fromkeys(n for own in self.arguments for n in expression(own).columns))
+        return columns_read(self.arguments)
 
     def __str__(self) -> str:
         if self.function == "|":
             return f"(1 | {'/'.join(self.arguments)})"
-        rest = [*map(repr, self.words), *(f"{name}={value!r}" for name, value in self.options)]
-        return f"{self.function}({', '.join([*self.arguments, *rest])})"
+        words = [repr(word) for word in self.words]
+        options = [f"{name}={value!r}" for name, value in self.options]
+        return f"{self.function}({', '.join([*self.arguments, *words, *options])})"
 
 
 @dataclass(frozen=True)
@@ -56,12 +70,17 @@ class Group:
     uncertain: bool = False
 
 
+#: A group of coefficients, and the function of the cells that each multiplies, (cells, size).
+type Part = tuple[Group, Array]
+
+
 @dataclass(frozen=True, eq=False)
 class Term:
-    """One term, with what it learnt from the data. A subclass's own fields are plain JSON.
+    """One term, with what it learnt from the data. The fields of a subclass are plain JSON.
 
     Rows fall into the cells of its `axes`, and its effect on the cells is `basis` times its
-    coefficients. A new kind writes `learn` and `parts`, and names its `function`.
+    coefficients. A new kind writes `learn` and `parts`, and names its `function`. Files call the
+    kind by its class's name, or by `stored_as`: `class Smooth(Term, function="s", stored_as=…)`.
     """
 
     label: str
@@ -75,10 +94,14 @@ class Term:
     role: ClassVar[str] = "effect"
     #: Whether its effect is linear in its coefficients.
     linear: ClassVar[bool] = True
+    #: The name of its kind in a file.
+    stored_name: ClassVar[str]
 
-    def __init_subclass__(cls, function: str | None = None) -> None:
-        KINDS[cls.__name__] = cls
-        TERMS.update({function: cls} if function else {})
+    def __init_subclass__(cls, function: str | None = None, stored_as: str | None = None) -> None:
+        cls.stored_name = stored_as or cls.__name__
+        KINDS[cls.stored_name] = cls
+        if function:
+            TERMS[function] = cls
 
     @classmethod
     def check(cls, call: Call) -> None:
@@ -86,17 +109,18 @@ class Term:
         fewest, most = cls.arity
         if not fewest <= len(call.arguments) <= most:
             count = fewest if fewest == most else f"{fewest} to {most}"
-            raise ValueError(f"{call} takes {count} column{'s' * (most > 1)}")
+            noun = "columns" if most > 1 else "column"
+            raise ValueError(f"{call} takes {count} {noun}")
         if len(set(call.arguments)) < len(call.arguments):
             raise ValueError(f"{call} names a column twice")
-        for own in map(expression, call.arguments):
-            if not own.columns or own.functions - {*ELEMENTWISE, "I", "C"}:
+        for argument in map(expression, call.arguments):
+            if not argument.columns or not argument.functions <= _ARGUMENT_FUNCTIONS:
                 raise ValueError(f"{call} takes columns, or arithmetic on them")
         cls.check_options(call)
 
     @classmethod
     def check_options(cls, call: Call) -> None:
-        """The same for what is not a column."""
+        """Raises `ValueError` unless the call's words and options are ones that it takes."""
         if call.words or call.options:
             raise ValueError(f"{call} takes only columns: it has no settings to tune")
 
@@ -105,13 +129,13 @@ class Term:
         """The terms that a call stands for on these rows."""
         raise NotImplementedError
 
-    def parts(self) -> list[tuple[Group, Array]]:
+    def parts(self) -> list[Part]:
         """Each group of coefficients with its functions, (cells, coefficients)."""
         raise NotImplementedError
 
     @cached_property
     def groups(self) -> list[Group]:
-        """Its coefficients, in order."""
+        """The groups of its coefficients, in order. Empty ones are left out."""
         return [group for group, _ in self.parts() if group.size]
 
     @cached_property
@@ -121,13 +145,17 @@ class Term:
 
     @cached_property
     def basis(self) -> Array | None:
-        """(cells, coefficients), or `None` where each cell's effect is its coefficient."""
+        """Its functions, (cells, size), or `None` where each cell's effect is its coefficient."""
         return np.hstack([functions for _, functions in self.parts()])
 
     @property
     def names(self) -> list[str]:
         """The name of each coefficient."""
-        return [f"{self.label}[{g.name} {k}]" for g in self.groups for k in range(g.size)]
+        return [
+            f"{self.label}[{group.name} {number}]"
+            for group in self.groups
+            for number in range(group.size)
+        ]
 
     @property
     def sketch(self) -> int:
@@ -146,7 +174,7 @@ class Term:
 
     @property
     def keys(self) -> tuple[CovariateKey, ...]:
-        """The columns of `Rows` that it reads."""
+        """The covariates of `Rows` that it reads."""
         return tuple(axis.key for axis in self.axes)
 
     @property
@@ -170,8 +198,8 @@ class Term:
         """Its effect on each cell, (…, cells), for coefficients (…, size)."""
         return coefficients if self.basis is None else product(coefficients, self.basis.T)
 
-    def symbolic_effects(self, coefficients: Any) -> Any:
-        """The same for a tensor."""
+    def symbolic_effects(self, coefficients: Tensor) -> Tensor:
+        """`effects` in PyTensor."""
         return coefficients if self.basis is None else coefficients @ self.basis.T
 
     def jacobian(self, coefficients: Array) -> Array | None:
@@ -181,28 +209,40 @@ class Term:
     def gate_loading(self, classes: int) -> Array | None:
         """How its sets of coefficients move a gate's logits, (classes, sets).
 
-        These orthonormal contrasts treat all classes alike. `None` is a set for each class.
+        These are Helmert's contrasts, which are orthonormal and so treat all classes alike: set r
+        compares the first r classes with the next. `None` is a set for each class.
         """
-        rank = np.arange(1, classes)
-        below = np.arange(classes)[:, None] - rank
-        return np.where(below < 0, 1, np.where(below == 0, -rank, 0)) / np.sqrt(rank * (rank + 1))
+        r = np.arange(1, classes)
+        position = np.arange(classes)[:, None]
+        contrasts = np.select([position < r, position == r], [1, -r], 0)
+        return contrasts / np.sqrt(r * (r + 1))
+
+    def _fields(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def to_plain(self) -> dict[str, Any]:
-        """The term as JSON, with its axes by their keys."""
-        own = {field.name: getattr(self, field.name) for field in fields(self)}
-        return own | {"kind": type(self).__name__, "axes": [axis.name for axis in self.axes]}
+        """The term as JSON, with its axes by their names."""
+        axis_names = [axis.name for axis in self.axes]
+        return self._fields() | {"kind": self.stored_name, "axes": axis_names}
 
     def __getstate__(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        """A pickle leaves out what is cached, such as the basis."""
+        return self._fields()
 
 
 def term_from_plain(plain: dict[str, Any], axes: dict[str, Axis]) -> Term:
-    """The inverse of `Term.to_plain`."""
-    own: dict[str, Any] = plain | {"axes": tuple(axes[name] for name in plain["axes"])}
-    return KINDS[own.pop("kind")](**own)
+    """The inverse of `Term.to_plain`, given the axes by name."""
+    values = dict(plain)
+    kind = KINDS[values.pop("kind")]
+    values["axes"] = tuple(axes[name] for name in plain["axes"])
+    return kind(**values)
 
 
 def centred(functions: Array, shares: Array) -> Array:
-    """Functions (cells, count) with mean 0 over the rows, whose variances add up to 1."""
-    functions = functions - shares @ functions
-    return functions / np.sqrt(max(np.sum(shares @ functions**2), 1e-300))
+    """Functions (cells, count), shifted to mean 0 and scaled so that their variances add up to 1.
+
+    Means and variances are over the rows, of which each cell has one of the `shares`.
+    """
+    deviations = functions - shares @ functions
+    total_variance = np.sum(shares @ deviations**2)
+    return deviations / np.sqrt(max(total_variance, _LEAST_VARIANCE))

@@ -1,65 +1,93 @@
 """Curves in one number: `s(x)`, and `mo(x)`, which goes one way only."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from bayesmoe.arrays import Array
-from bayesmoe.priors import MISSING_EFFECT, NUMERIC_SLOPE, Prior
-from bayesmoe.terms.axes import Learner
-from bayesmoe.terms.base import Call, Group, Term, centred
-from bayesmoe.terms.surfaces import Surface, waves
+from bayesmoe.arrays import Array, Tensor
+from bayesmoe.priors import NUMERIC_SLOPE, Prior
+from bayesmoe.terms.axes import Bands, Learner
+from bayesmoe.terms.base import Call, Group, Part, Term, centred
+from bayesmoe.terms.bases import waves, with_missing_cells
+from bayesmoe.terms.surfaces import Surface
 
-_WAVES = 12  # hold over 99.9% of a second-order random walk's variance
-_SKEWED = 2.0  # past this skewness, as of incomes or densities, a line in the ranks fits better
-_RISE = Prior("Normal", mu=0, sigma=2)  # softplus of it is the whole rise: from 0.02 to 4
+#: This many waves hold over 99.9% of a second-order random walk's variance.
+_WAVES = 12
+#: Past this skewness, as of incomes or densities, a line in the ranks fits better.
+_SKEWED = 2.0
+#: A monotone curve's whole rise is the softplus of a coefficient with this prior: from 0.02 to 4.
+_RISE = Prior("Normal", mu=0, sigma=2)
+#: Where the scales of a monotone curve's steps begin, before they are learnt.
+_START_STEP_SCALE = 1.0
 
 
-def with_missing(parts: list[tuple[Group, Array]], axis: Any) -> list[tuple[Group, Array]]:
+def _all_but_last(count: int) -> Array:
+    return np.arange(count) < count - 1
+
+
+def with_missing(parts: list[Part], axis: Bands) -> list[Part]:
     """Functions of the bands, extended to the missing cell, with its own effect if it had rows."""
-    own = np.eye(axis.size)[:, axis.size - (axis.shares[-1] > 0) :]
-    padded = [(group, np.vstack([f, np.zeros((1, f.shape[1]))])) for group, f in parts]
-    return [*padded, (Group("missing", own.shape[1], MISSING_EFFECT), own)]
+    return with_missing_cells(parts, _all_but_last(axis.size), axis.had_missing)
 
 
-def band_shares(axis: Any) -> Array:
+def band_shares(axis: Bands) -> Array:
     """Each band's share of the rows that have a value."""
-    return np.array(axis.shares[:-1]) / sum(axis.shares[:-1])
+    shares = axis.shares[:-1]
+    return np.array(shares) / sum(shares)
+
+
+def _random_walk(count: int, order: int) -> Array:
+    """The main functions of a random walk over `count` cells: wave k is damped by k^order."""
+    cosines = waves(count, _WAVES)
+    return cosines / np.arange(1, cosines.shape[1] + 1) ** order
 
 
 @dataclass(frozen=True, eq=False)
-class Curve(Term, function="s"):
-    """A line, and three parts with a scale each: bends, steps, and each value's own effect."""
+class Smooth(Term, function="s", stored_as="Curve"):
+    """A line, and three parts with a scale each: bends, steps, and each value's own effect.
+
+    With two arguments, `s` is a `Surface` instead.
+    """
+
+    axes: tuple[Bands]
 
     arity = (1, 2)
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
-        axes = tuple(data.bands(argument, call) for argument in call.arguments)
-        return [cls(str(call), axes) if len(axes) == 1 else Surface.over(str(call), axes)]
+        axes = [data.bands(argument, call) for argument in call.arguments]
+        if len(axes) == 2:
+            return [Surface.over(str(call), *axes)]
+        return [cls(str(call), (axes[0],))]
 
     def _line(self, shares: Array) -> Array:
-        axis: Any = self.axes[0]
-        line = centred(np.array(axis.centres)[:, None], shares)
-        skewed = abs(shares @ line[:, 0] ** 3) > _SKEWED
-        return centred(np.arange(len(shares))[:, None], shares) if skewed else line
+        """The standardised values of the bands, or their ranks, (bands, 1). One band has none."""
+        if len(shares) == 1:
+            return np.zeros((1, 0))
+        line = centred(np.array(self.axes[0].centres)[:, None], shares)
+        skewness = shares @ line[:, 0] ** 3
+        if abs(skewness) > _SKEWED:
+            return centred(np.arange(len(shares))[:, None], shares)
+        return line
 
-    def parts(self) -> list[tuple[Group, Array]]:
-        shares = band_shares(self.axes[0])
-        count, each = len(shares), np.eye(len(shares))
-        bends = waves(count, _WAVES) / np.arange(1, min(count - 1, _WAVES) + 1) ** 2
-        shapes = {"bends": bends, "steps": each.cumsum(0)[:, 1:], "own": each}
-        if count < 3:  # the line says it all
-            shapes = {}
-        line = self._line(shares)[:, : count - 1]
-        parts = [(Group(name, f.shape[1]), centred(f, shares)) for name, f in shapes.items()]
-        return with_missing(
-            [(Group("line", line.shape[1], NUMERIC_SLOPE), line), *parts], *self.axes
-        )
+    def parts(self) -> list[Part]:
+        (axis,) = self.axes
+        shares = band_shares(axis)
+        count = len(shares)
+        line = self._line(shares)
+        parts = [(Group("line", line.shape[1], NUMERIC_SLOPE), line)]
+        if count > 2:  # of two bands, the line says it all
+            shapes = {
+                "bends": _random_walk(count, order=2),
+                "steps": np.tri(count, count - 1, -1),
+                "own": np.eye(count),
+            }
+            for name, functions in shapes.items():
+                parts.append((Group(name, functions.shape[1]), centred(functions, shares)))
+        return with_missing(parts, axis)
 
     @property
     def sketch(self) -> int:
@@ -74,6 +102,7 @@ class Monotone(Term, function="mo"):
     order of their mean, so the premium goes one way too.
     """
 
+    axes: tuple[Bands]
     sign: int
 
     linear = False
@@ -89,48 +118,57 @@ class Monotone(Term, function="mo"):
         return [cls(str(call), (data.bands(call.arguments[0], call),), sign)]
 
     @cached_property
-    def _steps(self) -> int:
-        return self.axes[0].size - 2
+    def _step_count(self) -> int:
+        """There is a step between each two neighbouring bands."""
+        return len(self.axes[0].centres) - 1
 
-    def parts(self) -> list[tuple[Group, Array]]:
-        """These functions are of the steps, and of the missing cell after them."""
-        count = self._steps
-        drift = waves(count, _WAVES) / np.arange(1, min(count - 1, _WAVES) + 1)
+    def parts(self) -> list[Part]:
+        """These functions are not of the cells, but of the steps and then the missing cell."""
+        count = self._step_count
+        rise = np.ones((count, min(count, 1)))
+        drift = _random_walk(count, order=1)
+        # Of two steps, the rise and the drift say it all.
+        each_step = np.eye(count) if count > 2 else np.zeros((count, 0))
         parts = [
-            (Group("rise", min(count, 1), _RISE), np.ones((count, min(count, 1)))),
-            (Group("drift", drift.shape[1], start=1.0), drift),
-            (Group("own", count * (count > 2), start=1.0), np.eye(count)[:, : count * (count > 2)]),
+            (Group("rise", rise.shape[1], _RISE), rise),
+            (Group("drift", drift.shape[1], start=_START_STEP_SCALE), drift),
+            (Group("own", each_step.shape[1], start=_START_STEP_SCALE), each_step),
         ]
-        padded = [(group, np.vstack([np.zeros((1, f.shape[1])), f])) for group, f in parts]
-        return [(group, f[1:]) for group, f in with_missing(padded, *self.axes)]
+        return with_missing_cells(parts, _all_but_last(count + 1), self.axes[0].had_missing)
 
     @cached_property
-    def _sums(self) -> Array:
-        """From the steps and the missing cell's coefficient to the cells' effects."""
-        count, shares = self._steps, band_shares(self.axes[0])
-        rises = np.tri(count + 1, count, -1) * self.sign / max(count, 1)
-        sums = np.zeros((count + 2, count + 1))
-        sums[:-1, :-1], sums[-1, -1] = rises - shares @ rises, 1.0
-        return sums
+    def _accumulator(self) -> Array:
+        """From the steps' sizes and the missing cell's effect to every cell's, (cells, steps + 1).
 
-    def _through(self, coefficients: Any, softplus: Any) -> Any:
+        A band's effect is the sum of the steps below it, over the number of steps, and is centred.
+        """
+        count = self._step_count
+        rises = np.tri(count + 1, count, -1) * self.sign / max(count, 1)
+        accumulator = np.zeros((count + 2, count + 1))
+        accumulator[:-1, :-1] = rises - band_shares(self.axes[0]) @ rises
+        accumulator[-1, -1] = 1.0
+        return accumulator
+
+    def _effects(self, coefficients: Array, softplus: Callable[[Array], Array]) -> Array:
+        """`effects`, for arrays or for tensors, given their library's softplus."""
         basis: Array = self.basis
-        inner = coefficients @ basis.T
-        steps = softplus(inner[..., :-1]) @ self._sums[:, :-1].T
-        return steps + inner[..., -1:] * self._sums[:, -1]
+        linear = coefficients @ basis.T
+        of_steps = softplus(linear[..., :-1]) @ self._accumulator[:, :-1].T
+        of_missing = linear[..., -1:] * self._accumulator[:, -1]
+        return of_steps + of_missing
 
     def effects(self, coefficients: Array) -> Array:
-        return self._through(coefficients, lambda x: np.logaddexp(0, x))
+        return self._effects(coefficients, lambda linear: np.logaddexp(0, linear))
 
-    def symbolic_effects(self, coefficients: Any) -> Any:
+    def symbolic_effects(self, coefficients: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        return self._through(coefficients, pt.softplus)
+        return self._effects(coefficients, pt.softplus)
 
     def jacobian(self, coefficients: Array) -> Array:
-        slopes = special.expit(self.basis @ coefficients)
-        slopes[-1] = 1.0
-        return (self._sums * slopes) @ self.basis
+        slopes = special.expit(self.basis @ coefficients)  # the derivative of softplus
+        slopes[-1] = 1.0  # the missing cell's effect is linear
+        return (self._accumulator * slopes) @ self.basis
 
     def gate_loading(self, classes: int) -> Array:
         return np.tri(classes, classes - 1, -1)

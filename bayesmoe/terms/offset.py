@@ -8,7 +8,7 @@ import numpy as np
 from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Rows
 from bayesmoe.terms.axes import Learner, Values
-from bayesmoe.terms.base import Call, Group, Term
+from bayesmoe.terms.base import Call, Part, Term
 from bayesmoe.terms.products import Dense
 
 
@@ -26,20 +26,23 @@ class Offset(Term, function="offset"):
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
-        data.values(call.arguments[0], call)
+        data.require_number(call.arguments[0], call)
         axis = Values(list(call.arguments))
         mean = np.average(axis.read(data.frame, data.numbers), weights=data.weights)
         return [cls(str(call), (axis,), float(mean))]
 
-    def parts(self) -> list[tuple[Group, Array]]:
+    def parts(self) -> list[Part]:
         return []
 
     def encode(self, rows: Rows) -> Dense:
-        return Dense(np.zeros((0, len(rows))), rows.covariates[self.axes[0].key])
+        no_functions = np.zeros((0, len(rows)))
+        return Dense(no_functions, shift=rows.covariates[self.axes[0].key])
 
     @property
     def level(self) -> float:
         return self.mean
 
     def gate_loading(self, classes: int) -> Array:
-        return 1.0 * (np.arange(classes) < classes - 1)[:, None]
+        loading = np.ones((classes, 1))
+        loading[-1] = 0.0
+        return loading

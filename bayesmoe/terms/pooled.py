@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from bayesmoe.terms.axes import Learner
+from bayesmoe.terms.axes import Learner, Levels
 from bayesmoe.terms.base import Call, Group, Term
 
-_SKETCHED_LEVELS = 30  # few enough for the search to treat as an ordinary factor
+#: Few enough levels for the search to treat as an ordinary factor.
+_SKETCHED_LEVELS = 30
+#: Where the levels' standard deviation begins, before it is learnt.
+_START_SCALE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,16 +21,21 @@ class Pooled(Term, function="|"):
     two parents is two levels.
     """
 
+    axes: tuple[Levels]
+
     arity = (1, 4)
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
-        paths = (call.arguments[: k + 1] for k in range(len(call.arguments)))
-        return [cls(str(Call("|", path)), (data.levels(*path),)) for path in paths]
+        terms = []
+        for depth in range(1, len(call.arguments) + 1):
+            factors = call.arguments[:depth]
+            terms.append(cls(str(Call("|", factors)), (data.levels(*factors),)))
+        return terms
 
     @cached_property
     def groups(self) -> list[Group]:
-        return [Group("levels", self.cell_count, start=0.2, uncertain=True)]
+        return [Group("levels", self.cell_count, start=_START_SCALE, uncertain=True)]
 
     @cached_property
     def basis(self) -> None:

@@ -1,11 +1,10 @@
-"""A rich term's stand-in while the classes are searched."""
+"""A learnt term's stand-in while the classes are searched."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Rows
 from bayesmoe.priors import LEVEL_EFFECT
 from bayesmoe.terms.base import Group, Term
@@ -26,5 +25,6 @@ class Sketch(Term):
         return [Group(first.name, self.term.sketch, first.prior or LEVEL_EFFECT)]
 
     def encode(self, rows: Rows) -> Dense:
-        functions: Array = np.eye(self.size) if self.term.basis is None else self.term.basis
-        return Dense(functions[:, : self.size].T.take(self.term.cells(rows), axis=1))
+        basis = self.term.basis
+        functions = np.eye(self.size) if basis is None else basis[:, : self.size]
+        return Dense(functions.T.take(self.term.cells(rows), axis=1))

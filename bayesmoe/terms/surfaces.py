@@ -2,39 +2,71 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Rows
-from bayesmoe.priors import MISSING_EFFECT, NUMERIC_SLOPE
-from bayesmoe.terms.axes import Learner
-from bayesmoe.terms.base import Call, Group, Term, centred
+from bayesmoe.priors import NUMERIC_SLOPE
+from bayesmoe.terms.axes import Bands, Learner, Levels
+from bayesmoe.terms.base import Call, Group, Part, Term, centred
+from bayesmoe.terms.bases import padded, waves, with_missing_cells
 
-# A pair is the product of two coarse bases, cut to its largest functions. These sizes keep the
-# 36 pairs of nine covariates to a Cholesky factor of a tenth of a second.
-_PAIR_BANDS, _PAIR_LEVELS, _PAIR_FUNCTIONS = 16, 30, 40
-# A map of 48 × 48 cells. Its finest waves span about a tenth of it.
-_MAP_BANDS, _BROAD_WAVES, _FINE_WAVES = 48, 30, 300
+# An interaction is the product of two coarse bases, cut to its largest functions. These sizes keep
+# the 36 pairs of nine covariates to a Cholesky factor of a tenth of a second.
+_INTERACTION_BANDS = 16
+_INTERACTION_LEVELS = 30
+_INTERACTION_FUNCTIONS = 40
+#: Where an interaction's scale begins, before it is learnt.
+_INTERACTION_START_SCALE = 0.03
+#: A function with a smaller standard deviation is the constant that centring took out.
+_LEAST_DEVIATION = 1e-6
+
+# A surface is a map of 48 × 48 cells. Its finest waves span about a tenth of it.
+_SURFACE_BANDS = 48
+_BROAD_WAVES = 30
+_FINE_WAVES = 300
 
 
-def waves(count: int, most: int) -> Array:
-    """Cosines over `count` cells, of 1, 2, … half periods: a random walk's main functions."""
-    place = (np.arange(count) + 0.5) / max(count, 1)
-    return np.cos(np.pi * np.outer(place, np.arange(1, min(count - 1, most) + 1)))
+def _line_shares(axis: Bands | Levels, lines: list[int]) -> Array:
+    """Each line's share of the fitted rows, where `lines` gives each cell of the axis its line."""
+    return np.bincount(lines, axis.shares)
+
+
+def _line_labels(axis: Bands | Levels, lines: list[int]) -> pd.Index:
+    """What each line holds: a level, or the mean value of its bands."""
+    if isinstance(axis, Levels):
+        levels = pd.Series(axis.labels).groupby(lines).first().tolist()
+        return pd.Index([*levels[:-1], "(other)"], dtype=object, name=axis.title)
+    totals = np.bincount(lines[:-1], np.multiply(axis.shares[:-1], axis.centres))
+    means = totals / _line_shares(axis, lines)[:-1]
+    return pd.Index([*means, np.nan], name=axis.title)
+
+
+def _products(first: Array, second: Array, of_first: Array, of_second: Array) -> Array:
+    """Products of functions along two axes, each (lines, functions), as (cells, products).
+
+    Product i is of the first's function `of_first[i]` and the second's function `of_second[i]`.
+    """
+    on_grid = first[:, None, of_first] * second[None, :, of_second]
+    return on_grid.reshape(len(first) * len(second), len(of_first))
 
 
 @dataclass(frozen=True, eq=False)
 class Grid(Term):
-    """Cells that cross two axes. `merged` gives each cell of an axis its line of the grid."""
+    """Cells that cross two axes. They are numbered along the second axis first.
 
+    Attributes:
+        merged: For each axis, the line of the grid into which each of its cells is merged.
+    """
+
+    axes: tuple[Bands | Levels, Bands | Levels]
     merged: list[list[int]]
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The lines along each axis. The last holds what is missing, rare or unseen."""
+        """The number of lines along each axis. The last holds what is missing, rare or unseen."""
         return max(self.merged[0]) + 1, max(self.merged[1]) + 1
 
     @property
@@ -42,26 +74,34 @@ class Grid(Term):
         return self.shape[0] * self.shape[1]
 
     def cells(self, rows: Rows) -> Array:
-        first, second = (
+        first_line, second_line = (
             np.array(lines, np.int32).take(rows.covariates[axis.key])
             for lines, axis in zip(self.merged, self.axes)
         )
-        return first * np.int32(self.shape[1]) + second
+        return first_line * np.int32(self.shape[1]) + second_line
 
     def cell_labels(self) -> pd.Index:
-        return pd.MultiIndex.from_product(list(map(_line_labels, self.axes, self.merged)))
+        labels = [_line_labels(axis, lines) for axis, lines in zip(self.axes, self.merged)]
+        return pd.MultiIndex.from_product(labels)
 
 
-def _line_shares(axis: Any, lines: list[int]) -> Array:
-    return np.bincount(lines, axis.shares)
+def _plane(height: int, width: int, shares: Array) -> Array:
+    """The standardised position of each cell of a grid along either axis, (cells, 2)."""
+    positions = np.indices((height, width)).reshape(2, -1, 1)
+    return np.hstack([centred(along_axis, shares) for along_axis in positions])
 
 
-def _line_labels(axis: Any, lines: list[int]) -> pd.Index:
-    if axis.labels.dtype == object:
-        names = pd.Series(axis.labels).groupby(lines).first().tolist()
-        return pd.Index([*names[:-1], "(other)"], dtype=object, name=axis.title)
-    totals = np.bincount(lines, np.multiply(axis.shares, axis.labels.fillna(0)))
-    return pd.Index([*(totals[:-1] / _line_shares(axis, lines)[:-1]), np.nan], name=axis.title)
+def _plane_waves(height: int, width: int) -> tuple[Array, Array]:
+    """The slowest cosines over a grid, (cells, waves), and the frequency of each.
+
+    The wave of k half periods along one axis and m along the other has frequency √(k² + m²).
+    """
+    first = np.column_stack([np.ones(height), waves(height, height)])
+    second = np.column_stack([np.ones(width), waves(width, width)])
+    k, m = np.indices((height, width)).reshape(2, -1)
+    slowest_first = np.argsort(k * k + m * m, kind="stable")
+    chosen = slowest_first[1 : _FINE_WAVES + 1]  # the first is the constant
+    return _products(first, second, k[chosen], m[chosen]), np.hypot(k, m)[chosen]
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,56 +109,83 @@ class Surface(Grid):
     """A plane, broad waves and fine ones, the last two with a scale each."""
 
     @classmethod
-    def over(cls, label: str, axes: tuple[Any, ...]) -> "Surface":
+    def over(cls, label: str, first: Bands, second: Bands) -> "Surface":
         """The surface over two numbers."""
-        return cls(label, axes, [axis.coarse(_MAP_BANDS) for axis in axes])
+        merged = [first.coarse(_SURFACE_BANDS), second.coarse(_SURFACE_BANDS)]
+        return cls(label, (first, second), merged)
 
-    def parts(self) -> list[tuple[Group, Array]]:
-        (rows, columns), lines = self.shape, list(map(_line_shares, self.axes, self.merged))
-        inside = np.outer(np.arange(rows) < rows - 1, np.arange(columns) < columns - 1).ravel()
-        shares = np.outer(lines[0][:-1], lines[1][:-1]).ravel()
-        shares /= shares.sum()
-        x, y = (np.c_[np.ones(n - 1), waves(n - 1, n)] for n in self.shape)
-        k, m = (own.ravel() for own in np.indices((x.shape[1], y.shape[1])))
-        order = np.argsort(k * k + m * m, kind="stable")[1 : _FINE_WAVES + 1]
-        functions = (x[:, None, k[order]] * y[None, :, m[order]]).reshape(len(shares), -1)
-        frequency = np.hypot(k, m)[order]
-        slopes = np.indices((rows - 1, columns - 1)).reshape(2, -1, 1)
-        plane = np.hstack([centred(own, shares) for own in slopes])
-        broad = centred((functions / frequency**2)[:, :_BROAD_WAVES], shares)
-        found = [
-            (Group("plane", 2, NUMERIC_SLOPE), plane),
+    def parts(self) -> list[Part]:
+        first_shares, second_shares = map(_line_shares, self.axes, self.merged)
+        # The functions cover the cells where both numbers are known: all but each last line.
+        known = np.zeros(self.shape, bool)
+        known[:-1, :-1] = True
+        known_shares = np.outer(first_shares[:-1], second_shares[:-1])
+        height, width = known_shares.shape
+        shares = known_shares.ravel() / known_shares.sum()
+
+        cosines, frequencies = _plane_waves(height, width)
+        broad = centred((cosines / frequencies**2)[:, :_BROAD_WAVES], shares)
+        fine = centred(cosines / frequencies, shares)
+        parts = [
+            (Group("plane", 2, NUMERIC_SLOPE), _plane(height, width, shares)),
             (Group("broad", broad.shape[1]), broad),
-            (Group("fine", len(order)), centred(functions / frequency, shares)),
+            (Group("fine", fine.shape[1]), fine),
         ]
-        gaps = int(any(own[-1] > 0 for own in lines))
-        spread = [(group, _onto(inside, own)) for group, own in found]
-        return [*spread, (Group("missing", gaps, MISSING_EFFECT), 1.0 * ~inside[:, None][:, :gaps])]
+        had_missing = first_shares[-1] > 0 or second_shares[-1] > 0
+        return with_missing_cells(parts, known.ravel(), had_missing)
 
     @property
     def sketch(self) -> int:
-        return 2
+        return 2  # the plane
 
 
-def _onto(inside: Array, functions: Array) -> Array:
-    spread = np.zeros((len(inside), functions.shape[1]))
-    spread[inside] = functions
-    return spread
+@dataclass(frozen=True)
+class _Margin:
+    """One column of an interaction.
+
+    Attributes:
+        lines: The line of the grid for each cell of the `axis`.
+        functions: Centred and uncorrelated over the fitted rows, (lines, functions).
+        variances: Of each function over those rows, the largest first.
+    """
+
+    axis: Bands | Levels
+    lines: list[int]
+    functions: Array
+    variances: Array
 
 
-def _margin(axis: Any, lines: list[int]) -> tuple[Array, Array]:
-    """One column's functions over its lines, the largest first, and their variances."""
-    shares, numeric = _line_shares(axis, lines), axis.labels.dtype != object
-    count = len(shares) - int(numeric or shares[-1] == 0)
-    own, each = shares[:count] / shares[:count].sum(), np.eye(count)
-    root = centred(each.cumsum(0) if numeric else each, own)
-    _, sizes, turn = np.linalg.svd(np.sqrt(own)[:, None] * root, full_matrices=False)
-    kept = sizes > 1e-6
-    return _onto(np.arange(len(shares)) < count, root @ turn[kept].T), sizes[kept] ** 2
+def _margin(axis: Bands | Levels) -> _Margin:
+    """The principal components of a random walk over a number, or of a factor's dummies.
+
+    They are 0 on the last line if that is a number's missing cell, or if it had no rows.
+    """
+    is_number = isinstance(axis, Bands)
+    lines = axis.coarse(_INTERACTION_BANDS if is_number else _INTERACTION_LEVELS)
+    line_shares = _line_shares(axis, lines)
+    covered = np.ones(len(line_shares), bool)
+    if is_number or line_shares[-1] == 0:
+        covered[-1] = False
+    shares = line_shares[covered] / line_shares[covered].sum()
+
+    count = len(shares)
+    functions = centred(np.tri(count) if is_number else np.eye(count), shares)
+    weighted = np.sqrt(shares)[:, None] * functions
+    _, deviations, directions = np.linalg.svd(weighted, full_matrices=False)
+    kept = deviations > _LEAST_DEVIATION
+    components = padded(functions @ directions[kept].T, covered)
+    return _Margin(axis, lines, components, deviations[kept] ** 2)
+
+
+def _largest_products(first: _Margin, second: _Margin) -> list[list[int]]:
+    """The pairs of two margins' functions whose products vary most, the largest first."""
+    variances = np.outer(first.variances, second.variances)
+    largest = np.argsort(-variances.ravel(), kind="stable")[:_INTERACTION_FUNCTIONS]
+    return [list(divmod(position, variances.shape[1])) for position in largest.tolist()]
 
 
 @dataclass(frozen=True, eq=False)
-class Pair(Grid, function="ti"):
+class Interaction(Grid, function="ti", stored_as="Pair"):
     """Products of the two columns' centred functions, so it holds neither's own effect.
 
     Attributes:
@@ -134,18 +201,21 @@ class Pair(Grid, function="ti"):
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
-        axes: list[Any] = [
-            data.levels(own) if data.is_factor(own) else data.bands(own, call)
-            for own in call.arguments
-        ]
-        lines = [a.coarse(_PAIR_LEVELS if a.labels.dtype == object else _PAIR_BANDS) for a in axes]
-        (left, first), (right, second) = map(_margin, axes, lines)
-        largest = np.argsort(-np.outer(first, second).ravel(), kind="stable")[:_PAIR_FUNCTIONS]
-        products = np.column_stack(np.divmod(largest, max(len(second), 1))).tolist()
-        return [cls(str(call), tuple(axes), lines, [left.tolist(), right.tolist()], products)]
+        first, second = (
+            _margin(data.levels(name) if data.is_factor(name) else data.bands(name, call))
+            for name in call.arguments
+        )
+        interaction = cls(
+            label=str(call),
+            axes=(first.axis, second.axis),
+            merged=[first.lines, second.lines],
+            margins=[first.functions.tolist(), second.functions.tolist()],
+            products=_largest_products(first, second),
+        )
+        return [interaction]
 
-    def parts(self) -> list[tuple[Group, Array]]:
-        left, right = (np.array(own).reshape(len(own), -1) for own in self.margins)
-        k, m = np.array(self.products, int).reshape(-1, 2).T
-        functions = (left[:, None, k] * right[None, :, m]).reshape(self.cell_count, len(k))
-        return [(Group("pair", len(k), start=0.03), functions)]
+    def parts(self) -> list[Part]:
+        first, second = map(np.array, self.margins)
+        of_first, of_second = np.array(self.products, int).reshape(-1, 2).T
+        group = Group("pair", len(self.products), start=_INTERACTION_START_SCALE)
+        return [(group, _products(first, second, of_first, of_second))]

@@ -20,6 +20,27 @@ _CUBIC_SPLINES = ("cr", "cs", "cc")
 _DEFAULT_DEGREE = 3
 
 
+def states_to_json(value: Any) -> Any:
+    """Some `State`s as JSON. Arrays and dicts are tagged, since a dict's keys may be numbers."""
+    if isinstance(value, dict):
+        items = [[states_to_json(key), states_to_json(item)] for key, item in value.items()]
+        return {"items": items}
+    if isinstance(value, np.ndarray):
+        return {"array": value.tolist()}
+    if isinstance(value, list | tuple):
+        return [states_to_json(item) for item in value]
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def states_from_json(value: Any) -> Any:
+    """The inverse of `states_to_json`."""
+    if not isinstance(value, dict):
+        return value
+    if "array" in value:
+        return np.array(value["array"])
+    return {key: states_from_json(item) for key, item in value["items"]}
+
+
 class BadValues(Exception):
     """Some rows cannot be turned into terms.
 
