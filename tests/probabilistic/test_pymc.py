@@ -41,7 +41,7 @@ def test_a_symbolic_model_has_our_likelihood_and_draws(family):
     fit, name = truth.model.with_params(truth.params, data), FAMILIES[family][2]
     model = fit.to_pymc(symbolic=True)
     assert not any(
-        isinstance(getattr(own.owner, "op", None), Primitive) for own in ancestors([model.logp()])
+        isinstance(getattr(node.owner, "op", None), Primitive) for node in ancestors([model.logp()])
     )
     point = model.initial_point(0)
     rows = sum(model.compile_logp(model.observed_RVs, sum=False)(point))
@@ -49,8 +49,8 @@ def test_a_symbolic_model_has_our_likelihood_and_draws(family):
     values = pytensor.function(model.value_vars, model.replace_rvs_by_values(model.free_RVs))(
         *point.values()
     )
-    fixed = pm.do(model, {own.name: value for own, value in zip(model.free_RVs, values)})
-    observed = next(own for own in fixed.observed_RVs if name in own.name.split(","))
+    fixed = pm.do(model, {free.name: value for free, value in zip(model.free_RVs, values)})
+    observed = next(rv for rv in fixed.observed_RVs if name in rv.name.split(","))
     drawn = pm.draw(observed, 60, random_seed=0).reshape(60, 300, -1)[..., 0]
     assert drawn.mean() == pytest.approx(fit.premium(data, name)["estimate"].mean(), rel=0.06)
 
@@ -71,14 +71,14 @@ def test_a_sampled_symbolic_model_comes_back_as_our_posterior(fit, tmp_path):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_pymcs_verbs(fit):
     model = fit.to_pymc(symbolic=True).copy()
-    assert [own.name for own in fit.to_pymc().copy().free_RVs] == [
-        own.name for own in model.free_RVs
+    assert [free.name for free in fit.to_pymc().copy().free_RVs] == [
+        free.name for free in model.free_RVs
     ]
     assert set(model.rvs_to_initial_values.values()) == {None}
     with model:
         found = pm.find_MAP(progressbar=False)
         np.testing.assert_allclose(
-            found["amount.mu"], [own["amount"]["mu"] for own in fit.params], rtol=2e-3
+            found["amount.mu"], [params["amount"]["mu"] for params in fit.params], rtol=2e-3
         )
         trace = pm.fit(300, progressbar=False, random_seed=0).sample(30, random_seed=0)
         pm.compute_log_likelihood(trace, progressbar=False)
@@ -101,9 +101,13 @@ def test_learnt_terms_are_the_same_in_both_models():
     fit = bm.MixtureOfExperts(
         {"amount": bm.ZeroInflated(bm.Gamma(formula))}, "(1 | region)", 2
     ).fit(DATA, seed=0)
-    models, rng = [fit.to_pymc(symbolic=own) for own in (True, False)], np.random.default_rng(0)
-    point = {name: rng.normal(size=own.shape) for name, own in models[0].initial_point(0).items()}
-    np.testing.assert_allclose(*(own.compile_logp()(point) for own in models), rtol=1e-9)
+    symbolic = fit.to_pymc(symbolic=True)
+    rng = np.random.default_rng(0)
+    point = {
+        name: rng.normal(size=start.shape) for name, start in symbolic.initial_point(0).items()
+    }
+    expected = fit.to_pymc().compile_logp()(point)
+    np.testing.assert_allclose(symbolic.compile_logp()(point), expected, rtol=1e-9)
 
 
 def test_a_pooled_term_has_a_graph_and_prior_draws():

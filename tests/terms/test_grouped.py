@@ -9,7 +9,9 @@ import statsmodels.formula.api as smf
 import bayesmoe as bm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.whitening import whitened
+from bayesmoe.schema.learning import learn_schema
 from bayesmoe.terms import linear
+from bayesmoe.terms.products import Dense, Grouped
 
 
 @pytest.fixture(scope="module")
@@ -28,6 +30,23 @@ def test_a_long_glm_is_statsmodels(book, formula):
     options = {"exposure": book["years"], "freq_weights": book["w"]}
     theirs = smf.glm(f"n ~ {formula}", book, family=sm.families.Poisson(), **options).fit()
     np.testing.assert_allclose(ours.premium(book)["estimate"], theirs.fittedvalues, rtol=1e-4)
+
+
+def test_a_grouped_matrix_has_the_dense_ones_products(book):
+    model = bm.MixtureOfExperts({"n": bm.Poisson("g + x + h")})
+    schema, rows = learn_schema(model, book, np.ones(len(book)))
+    design = schema.linear_of("g + x + h")
+    grouped = design.encode(rows)
+    assert isinstance(grouped, Grouped)
+    dense = Dense(design.matrix(rows))
+    rng = np.random.default_rng(0)
+    coefficients = rng.normal(size=(2, design.size))
+    slopes = rng.normal(size=(2, len(rows)))
+    np.testing.assert_array_equal(grouped.matrix, dense.matrix)
+    np.testing.assert_allclose(grouped.forward(coefficients, 3), dense.forward(coefficients, 3))
+    np.testing.assert_allclose(
+        grouped.backward(coefficients, slopes), dense.backward(coefficients, slopes)
+    )
 
 
 def test_grouping_changes_no_posterior(book, monkeypatch):

@@ -14,6 +14,9 @@ import bayesmoe as bm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.root import CovarianceRoot
 from bayesmoe.inference.whitening import whitened
+from bayesmoe.schema.learning import learn_schema
+from bayesmoe.terms.axes import axis_from_plain
+from bayesmoe.terms.base import term_from_plain
 from tests.books import quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmoe.DataWarning")
@@ -106,6 +109,18 @@ def test_it_saves_pickles_and_takes_its_own_params(fit, book, tmp_path):
         np.testing.assert_allclose(other.premium(book), fit.premium(book), rtol=1e-9)
 
 
+def test_each_kind_keeps_its_name_in_files(book):
+    formula = "s(age) + mo(noise) + s(x, y) + ti(age, county) + (1 | county) + offset(x)"
+    schema, _ = learn_schema(counts(formula), book, np.ones(len(book)))
+    axes = {name: axis_from_plain(axis.to_plain()) for name, axis in schema.axes.items()}
+    terms = schema.terms_of(formula)
+    stored = [term.to_plain() for term in terms]
+    kinds = ["Curve", "Monotone", "Surface", "Pair", "Pooled", "Offset"]
+    assert [plain["kind"] for plain in stored] == kinds
+    assert [type(term_from_plain(plain, axes)) for plain in stored] == list(map(type, terms))
+    assert {axis.to_plain()["kind"] for axis in axes.values()} == {"Bands", "Levels", "Values"}
+
+
 def test_dask_gives_the_same_fit(fit, book):
     other = fit.model.fit(dd.from_pandas(book, npartitions=3), seed=0)
     np.testing.assert_allclose(other.premium(book), fit.premium(book), rtol=2e-3)
@@ -166,8 +181,8 @@ def test_a_gate_learns_a_bend_and_every_verb_takes_it():
     assert "age is missing in 100 rows" in str(fit)
     assert np.abs(fit.class_probabilities(data)[1] - risky)[100:].mean() < 0.035
     drawn, line = (
-        quietly(own.sample, 100, method="laplace", seed=0)
-        for own in (fit, fit.model.replace(gate="g").fit(data, seed=0))
+        quietly(result.sample, 100, method="laplace", seed=0)
+        for result in (fit, fit.model.replace(gate="g").fit(data, seed=0))
     )
     assert bm.compare({"line": line, "curve": drawn}).index[0] == "curve"
     assert bm.select(fit.model, data, [1, 2], seed=0).best.model.classes == 2
@@ -191,7 +206,7 @@ def test_a_surface_and_a_pair_find_what_curves_cannot(book):
         counts(formula).fit(data)
         for formula in ("s(x, y)", "auto(x, y)", "auto(x, y, pairs=False)")
     ]
-    errors = [np.log(own.premium(data)["estimate"] / rate).std() for own in fits]
+    errors = [np.log(fit.premium(data)["estimate"] / rate).std() for fit in fits]
     assert max(errors[:2]) < 0.13 and errors[2] > 0.4
     assert fits[0].plot.term("s(x, y)").images and fits[1].plot.term("x").lines
     plt.close("all")
