@@ -65,7 +65,7 @@ def observation_kinds(seen: Observations) -> tuple[Array, dict[int, ObservationK
 
 
 @dataclass(frozen=True)
-class _Recipe:
+class _DensityRecipe:
     """All that decides the graph of a density, so that tables with one recipe share a program.
 
     The program's data are the kind's arguments, the exposure, the number of claims, and then the
@@ -98,7 +98,7 @@ class _Recipe:
 
 
 @cache
-def _program(recipe: _Recipe, data_count: int, differentiated: tuple[str, ...]) -> Program:
+def _program(recipe: _DensityRecipe, data_count: int, differentiated: tuple[str, ...]) -> Program:
     """The program of a log density, and of its derivatives in some parameters."""
     names = list(recipe.expert.settings)
     positions = [names.index(name) for name in differentiated]
@@ -140,7 +140,7 @@ class ComponentDensity:
         self._data = [ends[at] for at in kind.arguments if at is not None]
         self._data += [array for array in (seen.exposure, seen.averaged) if array is not None]
         self._data += given.values()
-        self._recipe = _Recipe(
+        self._recipe = _DensityRecipe(
             component.expert.blank(),
             kind,
             exposed=seen.exposure is not None,
