@@ -86,10 +86,15 @@ class Replay:
         self._evaluators[thread] = evaluate
         return found
 
+    @property
+    def calls_out(self) -> bool:
+        """Whether the record has opaque calls, for which it needs the interpreter."""
+        return bool(self._calls)
+
     def evaluator(self) -> Density:
         """The same function with a memory of its own, for one caller at a time.
 
-        It resumes a generator, so unless the record has opaque calls it opens no Python frame.
+        It resumes a generator, so unless it `calls_out` it opens no Python frame.
         """
         evaluations = self._evaluations()
         next(evaluations)

@@ -24,6 +24,9 @@ from bayesmoe.replay import Replay
 _LOW_RANK_SIZES = range(50, 2001)
 _LEAST_LOW_RANK_TUNING = 100
 _LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 3}
+# On fewer distinct rows, chains whose replay calls out spend their time queueing for the
+# interpreter: a two-class mixture of 1,600 was sampled faster on one thread than on two.
+_LEAST_THREADED_ROWS = 5000
 
 
 def sample_continuous(
@@ -66,9 +69,15 @@ def sample_continuous(
 
 def _cores(target: WhitenedPosterior, chains: int) -> int:
     """Chains gain from threads only if a gradient is mostly outside the interpreter's lock."""
-    if isinstance(target.density, Replay) or target.objective.likelihood.heavy:
-        return min(chains, threads())
-    return 1
+    likelihood = target.objective.likelihood
+    density = target.density
+    if not isinstance(density, Replay):
+        threads_pay = likelihood.heavy
+    elif density.calls_out:
+        threads_pay = len(likelihood.local.rows) >= _LEAST_THREADED_ROWS
+    else:
+        threads_pay = True
+    return min(chains, threads()) if threads_pay else 1
 
 
 def _callback(answers: Generator[Any, Array]) -> Callable[[Array], Any]:
