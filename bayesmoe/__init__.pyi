@@ -2,6 +2,7 @@
 from . import datasets as datasets
 from .charts.tables import mean_excess as mean_excess
 from .data.reading import read_table as read_table
+from .distributions.totals import Aggregate as Aggregate
 from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataError as DataError
 from .errors import DataWarning as DataWarning
@@ -39,8 +40,6 @@ from .experts import WeibullCount as WeibullCount
 from .experts import ZeroInflated as ZeroInflated
 from .experts import ZeroModified as ZeroModified
 from .forecast.measures import Forecast as Forecast
-from .forecast.portfolio import Portfolio as Portfolio
-from .forecast.totals import Aggregate as Aggregate
 from .inference.diagnostics import Diagnostics as Diagnostics
 from .models import BivariateGammaMoE as BivariateGammaMoE
 from .models import ClusterWeighted as ClusterWeighted
@@ -49,6 +48,7 @@ from .models import FrequencySeverity as FrequencySeverity
 from .models import LRMoE as LRMoE
 from .models import MixtureOfExperts as MixtureOfExperts
 from .models import load as load
+from .portfolio.portfolio import Portfolio as Portfolio
 from .pricing.challenging import Challenge as Challenge
 from .pricing.challenging import challenge as challenge
 from .pricing.lorenz import gini as gini

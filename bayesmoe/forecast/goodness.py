@@ -10,16 +10,16 @@ from scipy import special
 from bayesmoe.arrays import Array, batches
 from bayesmoe.data.columns import as_frame
 from bayesmoe.data.rows import Rows
+from bayesmoe.distributions.mixture import Mixture
+from bayesmoe.distributions.window import InWindow
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.experts.distribution import times
 from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble, key_of
 from bayesmoe.forecast.members import Question
-from bayesmoe.forecast.mixture import Mixture
 from bayesmoe.forecast.scene import Scene, checked_weights
 from bayesmoe.forecast.targets import count_behind, names_of, target_of
-from bayesmoe.forecast.window import InWindow
-from bayesmoe.schema.observations import observe, window
+from bayesmoe.likelihood.observations import observe, window
 from bayesmoe.seeds import stream
 from bayesmoe.spec.response import columns_of
 from bayesmoe.vectorised import normalise

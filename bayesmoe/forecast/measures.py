@@ -9,12 +9,12 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import counted, numbers
+from bayesmoe.distributions.mixture import Layer, Mixture, limited, tail_expectation
 from bayesmoe.errors import BadAmount, DataError, ModelError, require_choice, require_level
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble, Summary
 from bayesmoe.forecast.members import Question
-from bayesmoe.forecast.mixture import Layer, Mixture, limited, tail_expectation
 from bayesmoe.forecast.scene import Scene
 from bayesmoe.forecast.targets import Target, names_of, title_of
 

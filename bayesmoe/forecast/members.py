@@ -10,14 +10,14 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import with_columns
 from bayesmoe.data.rows import Rows
+from bayesmoe.distributions.mixture import Mixture
+from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError, Problems
 from bayesmoe.experts import Expert
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecast.ensemble import Member, key_of
-from bayesmoe.forecast.mixture import Mixture
 from bayesmoe.forecast.scene import Scene, condition_columns
 from bayesmoe.forecast.targets import Target, count_behind, names_of, regressed_count
-from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.schema.observations import conditions
 from bayesmoe.spec.response import Key, label_of

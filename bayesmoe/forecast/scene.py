@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.rows import Observations, Rows
+from bayesmoe.data.rows import Rows
+from bayesmoe.distributions.lattice import count_masses
+from bayesmoe.distributions.mixture import Fixed, Layer, Mixture
+from bayesmoe.distributions.totals import Aggregate, Compound, Sum
+from bayesmoe.distributions.window import InWindow
 from bayesmoe.experts import Expert
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecast.ensemble import key_of
-from bayesmoe.forecast.lattice import count_masses
-from bayesmoe.forecast.mixture import Fixed, Layer, Mixture
 from bayesmoe.forecast.targets import Target, count_behind, names_of, regressed_count
-from bayesmoe.forecast.totals import Aggregate, Compound, Sum
-from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.shard import Shard
 from bayesmoe.schema.observations import adjusted

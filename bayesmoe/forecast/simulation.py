@@ -10,13 +10,13 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import has, header, numbers
 from bayesmoe.data.rows import Rows
+from bayesmoe.distributions.window import InWindow
 from bayesmoe.errors import DataWarning, ModelError
 from bayesmoe.forecast.book import Book
 from bayesmoe.forecast.ensemble import Ensemble
 from bayesmoe.forecast.members import Question
 from bayesmoe.forecast.scene import Scene, checked_weights, condition_columns
 from bayesmoe.forecast.targets import count_behind
-from bayesmoe.forecast.window import InWindow
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.schema.observations import conditions, window
 from bayesmoe.spec.description import Description

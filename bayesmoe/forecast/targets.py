@@ -7,9 +7,9 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import has, numbers
+from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError
 from bayesmoe.forecast.ensemble import key_of
-from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.pair import Pair
 from bayesmoe.spec.response import Response

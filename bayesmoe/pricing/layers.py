@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
+from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError, warn
 from bayesmoe.forecast.ensemble import Summary
-from bayesmoe.forecast.portfolio import Portfolio
-from bayesmoe.forecast.totals import Aggregate
+from bayesmoe.portfolio.portfolio import Portfolio
 from bayesmoe.pricing.policies import Policies
 
 _ROWS = 10_000  # ratios of a book's totals have settled to about 0.1% by then

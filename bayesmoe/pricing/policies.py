@@ -10,12 +10,12 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import counted, refuse
+from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import DataError, DataWarning, ModelError, require_choice
 from bayesmoe.forecast import targets
 from bayesmoe.forecast.ensemble import Ensemble
 from bayesmoe.forecast.measures import Forecast
 from bayesmoe.forecast.targets import Target
-from bayesmoe.forecast.totals import Aggregate
 
 _VALUES = 6e7  # rows × draws in one pass: some seconds
 _FEWEST_DRAWS, _MOST_DRAWS = 200, 2000

@@ -10,9 +10,9 @@ import pandas as pd
 
 from bayesmoe.data.columns import as_frame, column, has, is_text
 from bayesmoe.data.files import PathLike, atomically, require_writable
+from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import DataWarning, ModelError
 from bayesmoe.forecast.targets import priced_targets, response_of
-from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.progress import progress
 from bayesmoe.report.pieces import html, number, picture

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.columns import column, has
+from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError
 from bayesmoe.forecast.ensemble import Summary
 from bayesmoe.forecast.targets import is_ground_up, names_of, response_of
-from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.plots.pricing import actual_expected, lift
 from bayesmoe.pricing.challenging import challenge
 from bayesmoe.pricing.distilling import distil

@@ -11,17 +11,17 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import as_frame, frequency_weights, is_partitioned
 from bayesmoe.data.files import PathLike
 from bayesmoe.data.lenient import skipping_bad_rows
+from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.forecast import book, dependence, effects, simulation
 from bayesmoe.forecast.ensemble import Ensemble, Summary
 from bayesmoe.forecast.goodness import Observed
 from bayesmoe.forecast.measures import Forecast
 from bayesmoe.forecast.members import Question
-from bayesmoe.forecast.portfolio import Portfolio
 from bayesmoe.forecast.targets import target_of
-from bayesmoe.forecast.totals import Aggregate
 from bayesmoe.parallel import remotely
 from bayesmoe.plots import Plots
+from bayesmoe.portfolio.portfolio import Portfolio
 from bayesmoe.results.rating import Rating
 from bayesmoe.results.saving import save
 from bayesmoe.results.training import Training

@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.distributions import lattice
+from bayesmoe.distributions.mixture import Mixture
 from bayesmoe.experts.distribution import Distribution, moments_from_cumulants, times
-from bayesmoe.forecast import lattice
 from bayesmoe.forecast.book import Book
-from bayesmoe.forecast.mixture import Mixture
 from bayesmoe.forecast.scene import Scene
 from bayesmoe.forecast.targets import Target
 

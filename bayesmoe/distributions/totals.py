@@ -8,15 +8,15 @@ from math import comb
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.errors import ModelError
-from bayesmoe.experts.distribution import Distribution, times
-from bayesmoe.forecast.lattice import (
+from bayesmoe.distributions.lattice import (
     OnLattice,
     count_masses,
     leading,
     masses_of,
     transformed,
 )
+from bayesmoe.errors import ModelError
+from bayesmoe.experts.distribution import Distribution, times
 
 POINTS = 4096
 _FEWEST_POINTS = 32

@@ -8,9 +8,9 @@ import numpy as np
 from bayesmoe.arrays import Array, batches
 from bayesmoe.errors import ModelError
 from bayesmoe.forecast.book import Book
-from bayesmoe.forecast.strata import Strata
 from bayesmoe.forecast.targets import Target
 from bayesmoe.parallel import each, serial_blas
+from bayesmoe.portfolio.strata import Strata
 
 BATCHES = 8
 _FEWEST_POINTS, _MOST_POINTS = 2**12, 2**17

@@ -11,9 +11,16 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column
 from bayesmoe.errors import DataError, ModelError, require_level
 from bayesmoe.forecast.book import Book
-from bayesmoe.forecast.convolution import BATCHES, SMOOTH, Curve, Tails, by_simulation, by_transform
 from bayesmoe.forecast.measures import Forecast, principle_named
-from bayesmoe.forecast.strata import Strata, stratified
+from bayesmoe.portfolio.convolution import (
+    BATCHES,
+    SMOOTH,
+    Curve,
+    Tails,
+    by_simulation,
+    by_transform,
+)
+from bayesmoe.portfolio.strata import Strata, stratified
 
 _STRATA = 96
 _LATTICES = 1500  # strata × draws whose experts are put on a lattice: some seconds' work

@@ -7,13 +7,13 @@ from math import comb
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.distributions.lattice import OnLattice, lattice_masses, transformed
 from bayesmoe.experts.distribution import (
     Distribution,
     cumulants_from_moments,
     moments_from_cumulants,
     times,
 )
-from bayesmoe.forecast.lattice import OnLattice, lattice_masses, transformed
 
 
 class Mixture(OnLattice):

@@ -1,0 +1,1 @@
+"""Distributions made of experts: mixtures, layers, sums and compound totals."""

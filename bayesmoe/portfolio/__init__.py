@@ -1,0 +1,1 @@
+"""The distribution of a whole book's total loss."""
