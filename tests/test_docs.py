@@ -10,7 +10,8 @@ import pytest
 
 import bayesmoe as bm
 from bayesmoe.cli import main
-from bayesmoe.results import drawing
+from bayesmoe.estimation.sampling import SampleOptions
+from bayesmoe.results import kinds
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -24,9 +25,9 @@ PAGES = [
 @pytest.mark.filterwarnings("ignore::bayesmoe.errors.ConvergenceWarning", "ignore:The Pareto k")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch):
-    request, names = drawing.Request, {}
+    names = {}
     monkeypatch.setattr(
-        drawing, "Request", lambda draws, tune, chains, *rest: request(30, 40, 1, *rest)
+        kinds, "SampleOptions", lambda draws, tune, chains, *rest: SampleOptions(30, 40, 1, *rest)
     )
     monkeypatch.chdir(tmp_path)
     for language, code in BLOCK.findall(page.read_text("utf-8")):

@@ -7,12 +7,15 @@ import click
 import pandas as pd
 
 import bayesmoe as bm
+from bayesmoe.checks.comparable import fitted_data, held_data
 from bayesmoe.cli.fitting import Options, held_out
 from bayesmoe.cli.output import require_output, rounded, tell, write
 from bayesmoe.data.reading import Table, read
 from bayesmoe.data.writing import require_format
 from bayesmoe.errors import DataError, ModelError
+from bayesmoe.results.result import estimate_of
 from bayesmoe.tariff.tariff import require_format as require_tariff_format
+from bayesmoe.tree.record import Source
 
 _COVER = ("deductible", "limit", "claim_deductible", "claim_limit")
 
@@ -50,7 +53,7 @@ def _is_money(result: Any, response: Any) -> bool:
 def _load(path: str) -> Any:
     """A model, with a word on its intervals."""
     result = bm.load(path)
-    if not hasattr(result, "diagnostics"):
+    if isinstance(result, bm.Fit):
         tell("This model was fitted with --map, so its premiums have no interval.")
     elif not result.diagnostics().trust_premiums:
         tell(f"Warning: {' '.join(result.diagnostics().premium_problems)}")
@@ -167,25 +170,21 @@ def report(
     """`bayesmoe report`."""
     require_output(out, model, data, claims)
     result, rows = bm.load(model), read(data, **reading).values
-    counts = getattr(result, "frequency", result)
-    source = getattr(counts, "map", counts)._record.source or {}
-    if not claims and source.get("claims"):
-        if not Path(claims := str(Path(data).with_name(source["claims"]))).is_file():
+    estimate = estimate_of(result)
+    source = estimate.first_leaf().record.source or Source(len(rows), 0.0, None)
+    if not claims and source.claims:
+        if not Path(claims := str(Path(data).with_name(source.claims))).is_file():
             raise DataError(
                 f"The report needs the claims of {data}. Name their file with --claims."
             )
         tell(f"Reading the claims from {claims}")
     listed, holdout = read(claims, **reading).values if claims else None, None
-    if source.get("holdout") and source["rows"] == len(rows):
-        held = held_out(len(rows), source["holdout"])
-        fitted = result._joined(rows, listed)[~held]
-        if (
-            counts._trained(fitted, weights)
-            .local.summary()
-            .matches(getattr(counts, "map", counts)._census)
-        ):
+    if source.holdout and source.rows == len(rows):
+        held = held_out(len(rows), source.holdout)
+        fitted = estimate.lead.on(estimate.lead.observed(rows, listed, weights).where(~held))
+        if held_data(fitted).matches(fitted_data(fitted)):
             rows, holdout = rows[~held], rows[held]
-    if source.get("holdout") and holdout is None:
+    if source.holdout and holdout is None:
         tell(f"{data} is not the file that was fitted, so none of its rows count as held out.")
     result.report(out, rows, weights, claims=listed, holdout=holdout, current=current)
     tell(f"Saved {out}")
@@ -196,7 +195,10 @@ def compare(
 ) -> None:
     """`bayesmoe compare`."""
     results = {path: bm.load(path) for path in models}
-    if not all(hasattr(result, "diagnostics") for result in results.values()):
-        results = {path: getattr(result, "map", result) for path, result in results.items()}
+    if not all(isinstance(result, bm.Posterior) for result in results.values()):
+        results = {
+            path: result.map if isinstance(result, bm.Posterior) else result
+            for path, result in results.items()
+        }
     table = bm.compare(results, read(data, **reading).values if data else None, weights)
     click.echo(table.to_string(float_format="{:.2f}".format))

@@ -17,6 +17,10 @@ from bayesmoe.data.columns import has, numbers, require_columns
 from bayesmoe.data.joining import Matching
 from bayesmoe.data.reading import read
 from bayesmoe.errors import ModelError
+from bayesmoe.estimation.fitting import FitOptions, fit_model
+from bayesmoe.models.verbs import announced, observed
+from bayesmoe.results.result import estimate_of
+from bayesmoe.tree.record import Source
 
 type Options = dict[str, Any]
 
@@ -68,7 +72,8 @@ def _automatic(
         _names(flags["key"]), flags["orphans"], flags["counts"], flags["non_positive"]
     )
     model = replace(model, matching=matching)
-    return model._fit_tables(model.tables(policies, claims, flags["weights"]).of(kept), **common)
+    experience = observed(model, policies, claims, flags["weights"]).where(kept)
+    return announced(fit_model(model, experience, FitOptions(seed=flags["seed"])))
 
 
 def _require_one_description(spec: str | None, flags: Options) -> None:
@@ -106,11 +111,12 @@ def _require_one_description(spec: str | None, flags: Options) -> None:
         raise ModelError("Choose one of --map, --laplace and --nuts.")
 
 
-def _noting(result: Any, source: Options) -> Any:
+def _noting(result: bm.Fit, source: Source) -> bm.Fit:
     """The fit, with a record of how its files were used."""
-    if hasattr(result, "frequency"):
-        return replace(result, frequency=_noting(result.frequency, source))
-    return replace(result, _record=replace(result._record, source=source))
+    noted = estimate_of(result).map_leaves(
+        lambda leaf: replace(leaf, record=replace(leaf.record, source=source))
+    )
+    return bm.Fit(noted)
 
 
 def fit(data: str, out: str, spec: str | None, reading: Options, **flags: Any) -> None:
@@ -128,11 +134,7 @@ def fit(data: str, out: str, spec: str | None, reading: Options, **flags: Any) -
         result = _automatic(rows, claims, kept, flags)
     else:
         result = _described(rows if kept.all() else rows[kept], spec, flags)
-    source = {
-        "holdout": flags["holdout"],
-        "rows": len(rows),
-        "claims": flags["claims"] and Path(flags["claims"]).name,
-    }
+    source = Source(len(rows), flags["holdout"], flags["claims"] and Path(flags["claims"]).name)
     tell(result := _noting(result, source))
     if not flags["point"]:
         tell("Sampling the posterior")

@@ -11,10 +11,16 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import as_frame, column, header
 from bayesmoe.data.covariates import kind_of
 from bayesmoe.errors import DataError, ModelError, require_choice
-from bayesmoe.forecast.ensemble import Ensemble, Summary
-from bayesmoe.forecast.measures import Forecast
+from bayesmoe.forecast.cover import Cover
+from bayesmoe.forecast.draws import Draws
+from bayesmoe.forecast.measures import Forecast, GroupedForecast, Measured
+from bayesmoe.forecast.row_losses import RowLosses
+from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import target_of
 from bayesmoe.terms.axes import band_ends
+
+#: A moment's name, or a function that takes any measure of a forecast.
+type EffectMeasure = str | Callable[[Forecast], Measured]
 
 _MOMENTS = ("mean", "variance", "std", "skewness", "kurtosis")
 _BANDS = 12
@@ -39,7 +45,7 @@ def banded(values: pd.Series, points: int = _BANDS) -> pd.Series:
 
 
 def effect_draws(
-    ensemble: Ensemble, data: Any, covariates: Any, measure: Any, response: Any, kind: str
+    ensemble: Draws, data: Any, covariates: Any, measure: Any, response: Any, kind: str
 ) -> tuple[Array, pd.Index]:
     """The mean of a measure over rows for each value of the covariates, (draws, values)."""
     require_choice("kind of effect", kind, ("partial", "observed"))
@@ -59,7 +65,8 @@ def effect_draws(
         frame, grids = _copies(frame, grids)
     grouped = grids.groupby(names, observed=True, dropna=False)
     groups = (grouped.ngroup().to_numpy(), grouped.size().index, np.ones(len(frame)))
-    forecast = Forecast(ensemble, frame, target_of(ensemble.model, response), _groups=groups)
+    losses = RowLosses(ensemble, frame, Cover(target_of(ensemble.model, response)))
+    forecast = GroupedForecast(losses, groups[0])
     function: Callable[[Forecast], Array] = (
         measure if callable(measure) else getattr(Forecast, measure)
     )

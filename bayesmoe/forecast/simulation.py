@@ -1,140 +1,145 @@
-"""Drawing responses for given rows, or whole new rows."""
+"""Drawing the responses of one mixture, for given rows or for whole new ones."""
 
 import warnings
+from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import has, header, numbers
-from bayesmoe.data.rows import Rows
 from bayesmoe.distributions.window import InWindow
 from bayesmoe.errors import DataWarning, ModelError
-from bayesmoe.forecast.book import Book
-from bayesmoe.forecast.ensemble import Ensemble
-from bayesmoe.forecast.members import Question
-from bayesmoe.forecast.scene import Scene, checked_weights, condition_columns
-from bayesmoe.forecast.targets import count_behind
+from bayesmoe.forecast.one_mixture import MixtureConditional
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.schema.observations import conditions, window
 from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model
 from bayesmoe.spec.response import Key, columns_of, label_of
-from bayesmoe.terms import parse
 from bayesmoe.vectorised import normalise
 
-
-def simulate(
-    ensemble: Ensemble,
-    data: Any,
-    rng: np.random.Generator,
-    ground_up: bool,
-    size: Key | None = None,
-) -> pd.DataFrame:
-    """One replicate: a single draw of the parameters serves every row.
-
-    With `size`, only that per-claim response is drawn, given the claims that were recorded.
-    """
-    one = ensemble.take(rng.integers(len(ensemble), size=1))
-    layout, theta = one.members[0].layout, one.members[0].theta
-    model = layout.model
-    if isinstance(data, int | np.integer):
-        frame, keys = _blank(model, int(data)), [*model.covariates, *model.outcomes]
-        weights = Scene(layout, Rows(np.ones(len(frame))), ()).weights(theta)[0] if data else []
-    else:
-        given = [count_behind(model, columns_of(size)[0])] if size else []
-        book, keys = (
-            Book(one, data, Question(given=list(filter(None, given)))),
-            [size] if size else model.outcomes,
-        )
-        frame = book.frame.copy()
-        chunks = book.chunks(lambda span: book.over_draws(checked_weights, span)[0])
-        weights = book.by_row(np.hstack([np.zeros((layout.classes, 0)), *chunks]))
-    if not len(frame):
-        return frame.assign(**{name: np.zeros(0) for key in keys for name in columns_of(key)})
-    windows = {
-        key: window(frame, model.responses[key])
-        for key in keys
-        if "truncated" in model.responses[key].options and not ground_up
-    }
-    with np.errstate(divide="ignore"):
-        logs = np.log(weights)
-    for key, ends in ((k, ends) for k, ends in windows.items() if not model.responses[k].claims):
-        scene = _scene(layout, frame, key, slice(None))
-        for group in layout.alike:
-            logs[group] += InWindow(scene.expert(theta, key, group), *ends).log_seen[0]
-    shares = normalise(logs, 0)[0]
-    if np.isnan(shares).any():
-        raise ModelError("The model gives a truncation window probability 0.")
-    classes = np.minimum((shares.cumsum(0) < rng.random(len(frame))).sum(0), layout.classes - 1)
-    for key in _in_order(model, keys):
-        _draw(layout, theta, frame, key, classes, windows.get(key), rng)
-    return frame
+#: The two ends of each row's truncation window.
+type Window = tuple[Array, Array]
 
 
-def _blank(model: Description, rows: int) -> pd.DataFrame:
+def blank_rows(model: Model, count: int) -> pd.DataFrame:
+    """That many rows with an exposure of 1, for a model that can draw all its other columns."""
+    responses = model.responses.values()
     drawn = {name for key in model.responses for name in columns_of(key)}
-    optional = {getattr(r, o) for r in model.responses.values() for o in ("exposure", "averaged")}
-    written = {getattr(r, o) for r in model.responses.values() for o in ("censored", "upper")}
-    lacking = [name for name in model.columns if name not in drawn | optional | written]
-    if lacking or rows < 0:
+    ones = {name for response in responses for name in (response.exposure, response.averaged)}
+    written = {name for response in responses for name in (response.censored, response.upper)}
+    lacking = [name for name in model.columns if name not in drawn | ones | written]
+    if lacking or count < 0:
         raise ModelError(
             f"The model has no distribution for {', '.join(lacking) or 'a negative count'}, so it "
             "cannot draw whole rows. Pass rows that hold the covariates."
         )
-    return pd.DataFrame(dict.fromkeys(sorted(optional - drawn - {None}), 1.0), index=range(rows))
+    names = sorted(name for name in ones - drawn if name)
+    return pd.DataFrame(dict.fromkeys(names, 1.0), index=range(count))
 
 
-def _in_order(model: Description, keys: list[Key]) -> list[Key]:
-    """A response comes after those that its formulas or its averaging read."""
-    owner = {name: key for key in keys for name in columns_of(key)}
-    needs = {key: [model.responses[key].averaged, model.responses[key].claims] for key in keys}
-    for key, _, _, formula in model.estimated():
-        needs.get(key, []).extend(parse(formula).columns)
-    graph = {key: [owner[n] for n in names if n in owner] for key, names in needs.items()}
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """One replicate: a single `theta`, (1, entries), serves every row.
+
+    Values fall inside each row's truncation window, unless `ground_up`.
+    """
+
+    layout: Layout
+    theta: Array
+    rng: np.random.Generator
+    ground_up: bool
+
+    def draw(self, frame: pd.DataFrame, keys: list[Key], probabilities: Array) -> pd.DataFrame:
+        """A copy of the rows with the responses `keys` drawn, given each class's probability."""
+        frame = frame.copy()
+        if not len(frame):
+            return frame.assign(**{name: np.zeros(0) for key in keys for name in columns_of(key)})
+        windows = self._windows(frame, keys)
+        classes = self._draw_classes(frame, probabilities, windows)
+        for key in _in_drawing_order(self.layout.model, keys):
+            values = self._draw_response(frame, key, classes, windows.get(key))
+            self._write(frame, key, values)
+        return frame
+
+    def _windows(self, frame: pd.DataFrame, keys: list[Key]) -> dict[Key, Window]:
+        """The window of each response that is drawn inside one."""
+        responses = self.layout.model.responses
+        if self.ground_up:
+            return {}
+        return {key: window(frame, responses[key]) for key in keys if responses[key].is_truncated}
+
+    def _draw_classes(
+        self, frame: pd.DataFrame, probabilities: Array, windows: dict[Key, Window]
+    ) -> Array:
+        """Each row's class, given that the row was seen through its windows."""
+        with np.errstate(divide="ignore"):
+            logs = np.log(probabilities)
+        for key, ends in windows.items():
+            if self.layout.model.responses[key].claims:  # its window hides claims, not policies
+                continue
+            conditional = self._conditional(frame, key)
+            for classes in self.layout.alike:
+                expert = conditional.expert(self.theta, key, classes)
+                logs[classes] += InWindow(expert, *ends).log_seen[0]
+        shares = normalise(logs, 0)[0]
+        if np.isnan(shares).any():
+            raise ModelError("The model gives a truncation window probability 0.")
+        passed = (shares.cumsum(0) < self.rng.random(len(frame))).sum(0)
+        return np.minimum(passed, self.layout.classes - 1)
+
+    def _conditional(self, frame: pd.DataFrame, key: Key) -> MixtureConditional:
+        """The model conditional on the columns that one response reads."""
+        model = self.layout.model
+        with warnings.catch_warnings(action="ignore", category=DataWarning):  # drawn, not mistyped
+            rows = self.layout.schema.read(model, frame, (), [key])
+        known = {key: conditions(frame, model.responses[key])}
+        return MixtureConditional(self.layout, rows, conditions=known)
+
+    def _draw_response(
+        self, frame: pd.DataFrame, key: Key, classes: Array, ends: Window | None
+    ) -> Array:
+        """One response's values, (columns, rows), from each row's class."""
+        response = self.layout.model.responses[key]
+        values = np.empty((len(columns_of(key)), len(frame)))
+        for j in np.unique(classes):
+            rows = np.flatnonzero(classes == j)
+            conditional = self._conditional(frame.iloc[rows], key)
+            expert = conditional.expert(self.theta, key, np.array([j]))
+            source = InWindow(expert, ends[0][rows], ends[1][rows]) if ends else expert
+            drawn = source.random(self.rng, (1, 1, len(rows))).reshape(len(values), -1)
+            exposure = conditional.conditions_of(key).exposure
+            values[:, rows] = drawn if exposure is None else np.where(exposure > 0, drawn, 0.0)
+        count = response.claims or response.averaged
+        if count and has(frame, count):
+            can_be_zero = all(expert.covers(np.zeros(1))[0] for expert in response.listed)
+            values[:, numbers(frame, count) == 0] = 0.0 if can_be_zero else np.nan
+        return values
+
+    def _write(self, frame: pd.DataFrame, key: Key, values: Array) -> None:
+        """Puts a response's values (columns, rows) into `frame`, as uncensored."""
+        response = self.layout.model.responses[key]
+        levels = self.layout.schema.outcomes.get(label_of(key))
+        for name, column in zip(columns_of(key), values):
+            if response.listed[0].discrete and np.isfinite(column).all():
+                column = column.astype(np.int64)
+            frame[header(frame, name) or name] = pd.Index(levels).take(column) if levels else column
+        if response.censored:
+            frame[response.censored] = False
+        if response.upper:
+            frame[response.upper] = values[0]
+
+
+def _in_drawing_order(model: Description, keys: list[Key]) -> list[Key]:
+    """The responses, each after those that its formulas or its averaging read."""
+    key_of_column = {name: key for key in keys for name in columns_of(key)}
+    needs = {}
+    for key in keys:
+        response = model.responses[key]
+        read = [response.averaged, response.claims, *model.read_by(key)]
+        needs[key] = [key_of_column[name] for name in read if name in key_of_column]
     try:
-        return list(TopologicalSorter(graph).static_order())
+        return list(TopologicalSorter(needs).static_order())
     except CycleError:
         raise ModelError("The responses are regressed on each other in a circle.") from None
-
-
-def _scene(layout: Layout, frame: pd.DataFrame, key: Key, rows: Array | slice) -> Scene:
-    own = frame.iloc[rows]
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # drawn, not mistyped
-        read = layout.schema.read(layout.model, own, (), [key])
-    read.responses.update(condition_columns(key, conditions(own, layout.model.responses[key])))
-    return Scene(layout, read, ())
-
-
-def _draw(
-    layout: Layout,
-    theta: Array,
-    frame: pd.DataFrame,
-    key: Key,
-    classes: Array,
-    ends: tuple[Array, Array] | None,
-    rng: np.random.Generator,
-) -> None:
-    response, names = layout.model.responses[key], columns_of(key)
-    values = np.empty((len(names), len(frame)))
-    for j in np.unique(classes):
-        rows = np.flatnonzero(classes == j)
-        scene = _scene(layout, frame, key, rows)
-        expert = scene.expert(theta, key, np.array([j]))
-        source = InWindow(expert, ends[0][rows], ends[1][rows]) if ends else expert
-        drawn = source.random(rng, (1, 1, len(rows))).reshape(len(names), -1)
-        exposure = scene.conditions(key).exposure
-        values[:, rows] = drawn if exposure is None else np.where(exposure > 0, drawn, 0.0)
-    if has(frame, count := response.claims or response.averaged):
-        none = numbers(frame, str(count)) == 0
-        values[:, none] = 0.0 if all(e.covers(np.zeros(1))[0] for e in response.listed) else np.nan
-    levels = layout.schema.outcomes.get(label_of(key))
-    for name, column in zip(names, values):
-        counted = response.listed[0].discrete and np.isfinite(column).all()
-        whole = column.astype(np.int64) if counted else column
-        frame[header(frame, name) or name] = pd.Index(levels).take(whole) if levels else whole
-    if response.censored:
-        frame[response.censored] = False
-    if response.upper:
-        frame[response.upper] = values[0]

@@ -1,64 +1,81 @@
 """What is forecast: a response, a sum of them, or a count of claims times their size."""
 
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
-import pandas as pd
-
-from bayesmoe.arrays import Array
-from bayesmoe.data.columns import has, numbers
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError
-from bayesmoe.forecast.ensemble import key_of
-from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model, key_of, response_of
 from bayesmoe.spec.pair import Pair
-from bayesmoe.spec.response import Response
 
 #: Columns to add up, or a compound total.
 type Target = tuple[str, ...] | Aggregate
+#: A target as a user names it: a column, a list for their sum, an `Aggregate`, or the default.
+type ResponseName = str | Sequence[str] | Aggregate | None
 
 
-def response_of(model: Description, name: str) -> Response:
-    """The response that holds a column."""
-    return model.responses[key_of(model, name)]
-
-
-def target_of(model: Description, response: Any) -> Target:
-    """Checks the `response` argument."""
-    outcomes = model.outcome_columns
-    response = Aggregate(*outcomes) if response is None and isinstance(model, Pair) else response
-    if response is None and len(outcomes) > 1:
-        raise ModelError(
-            f"Say which response: one of {', '.join(outcomes)}; a list, for their sum; "
-            "or Aggregate(count, severity)."
-        )
+def target_of(model: Model, response: ResponseName) -> Target:
+    """The checked target that `response` names. By default a pair's total, or a lone response."""
+    if response is None:
+        return _checked(model, _default_target(model))
     if isinstance(response, Aggregate):
-        names = [response.count, response.severity]
-    else:
-        names = list(response) if isinstance(response, list | tuple) else [response or outcomes[0]]
-    experts = [response_of(model, name).listed[0] for name in names]
-    if not names or len(set(names)) < len(names):
+        return _checked(model, response)
+    if isinstance(response, str) or not isinstance(response, Sequence):
+        return _checked(model, (response,))
+    if not response or len(set(response)) < len(response):
         raise ModelError(f"A total takes each response once, not {response!r}.")
-    for name, expert in zip(names, experts):
-        if name not in outcomes or expert.categorical:
-            raise ModelError(f"{name} cannot be forecast. Choose from: {', '.join(outcomes)}.")
-    if isinstance(response, Aggregate) and not experts[0].discrete:
-        raise ModelError(f"Aggregate takes a count and then an amount; {names[0]} is no count.")
-    if isinstance(response, Aggregate) and response_of(model, names[1]).exposure:
+    return _checked(model, tuple(response))
+
+
+def priced_target(model: Model, response: ResponseName) -> Target:
+    """As `target_of`, but by default the one thing that the model prices, such as count × size."""
+    priced = priced_targets(model)
+    if response is None and len(priced) == 1:
+        return priced[0]
+    return target_of(model, response)
+
+
+def _default_target(model: Model) -> Target:
+    """A pair's total, or the only response."""
+    if isinstance(model, Pair):
+        return Aggregate(model.count, model.amount)
+    if len(model.outcome_columns) > 1:
         raise ModelError(
-            f"{names[1]} has an exposure, so it is a period's total already and not the size of a "
-            f"claim. Forecast it alone, or declare it with per_claim={names[0]!r}."
+            f"Say which response: one of {', '.join(model.outcome_columns)}; a list, for their "
+            "sum; or Aggregate(count, severity)."
         )
-    return response if isinstance(response, Aggregate) else tuple(names)
+    return (model.outcome_columns[0],)
 
 
-def priced_targets(model: Description) -> list[Target]:
+def _checked(model: Model, target: Target) -> Target:
+    """The target, unless the model cannot forecast it."""
+    outcomes = model.outcome_columns
+    for name in names_of(target):
+        if response_of(model, name).listed[0].categorical or name not in outcomes:
+            raise ModelError(f"{name} cannot be forecast. Choose from: {', '.join(outcomes)}.")
+    if not isinstance(target, Aggregate):
+        return target
+    if target.count == target.severity:
+        raise ModelError(f"A total takes each response once, not {target!r}.")
+    if not response_of(model, target.count).listed[0].discrete:
+        raise ModelError(f"Aggregate takes a count and then an amount; {target.count} is no count.")
+    if response_of(model, target.severity).exposure:
+        raise ModelError(
+            f"{target.severity} has an exposure, so it is a period's total already and not the "
+            f"size of a claim. Forecast it alone, or declare it with per_claim={target.count!r}."
+        )
+    return target
+
+
+def priced_targets(model: Model) -> list[Target]:
     """What a model prices: each size times its count, and each other response alone."""
-    totals = [
-        Aggregate(count, n) for n in model.priced_columns if (count := count_behind(model, n))
-    ]
-    used = {name for total in totals for name in names_of(total)}
-    return [*totals, *((name,) for name in model.priced_columns if name not in used)]
+    totals = []
+    for name in model.priced_columns:
+        count = count_behind(model, name)
+        if count:
+            totals.append(Aggregate(count, name))
+    in_totals = {name for total in totals for name in names_of(total)}
+    alone = [(name,) for name in model.priced_columns if name not in in_totals]
+    return [*totals, *alone]
 
 
 def names_of(target: Target) -> tuple[str, ...]:
@@ -67,64 +84,33 @@ def names_of(target: Target) -> tuple[str, ...]:
 
 
 def title_of(target: Target) -> str:
-    """Its name in a plot or a table."""
-    return (" × " if isinstance(target, Aggregate) else " + ").join(names_of(target))
+    """A target's name in a plot or a table."""
+    joint = " × " if isinstance(target, Aggregate) else " + "
+    return joint.join(names_of(target))
 
 
-def count_behind(model: Description, name: str) -> str | None:
-    """The modelled count of the claims whose size this column is."""
+def count_behind(model: Model, name: str) -> str | None:
+    """The modelled count of the claims whose size the column `name` is, if there is one."""
     count = response_of(model, name).claims
     return count if count in model.counts else None
 
 
-def regressed_count(model: Description, target: Target) -> str | None:
+def regressed_count(model: Model, target: Target) -> str | None:
     """The count that is forecast too, if a part of the target is regressed on it."""
     names = names_of(target)
-    counts = {*names, *(count_behind(model, name) for name in names)}
-    read = {c for name in names for c in model.read_by(key_of(model, name)) if c in counts}
-    if len(read) > 1 or not read <= set(model.counts):
+    forecast = {*names, *(count_behind(model, name) for name in names)}
+    read = {column for name in names for column in model.read_by(key_of(model, name))}
+    regressors = {column for column in read if column in forecast}
+    if len(regressors) > 1 or not regressors <= set(model.counts):
         raise ModelError(
-            f"Part of this total is regressed on {' and '.join(sorted(read))}, which it also "
+            f"Part of this total is regressed on {' and '.join(sorted(regressors))}, which it also "
             "forecasts. That can be worked out for one count. Otherwise add up what `simulate` "
             "draws."
         )
-    return next(iter(read), None)
+    return next(iter(regressors), None)
 
 
-def is_ground_up(model: Description, target: Target) -> bool:
-    """Whether the recorded losses are what premiums are for."""
-    return not any(response_of(model, name).incomplete for name in names_of(target))
-
-
-def losses(model: Description, frame: pd.DataFrame, target: Target) -> Array:
-    """Each row's recorded loss, NaN where it is missing or there is no claim to have a size."""
-    parts = [numbers(frame, name) for name in names_of(target)]
-    if isinstance(target, Aggregate):
-        total = parts[1] if getattr(model, "totals", False) else parts[0] * parts[1]
-        return np.where(parts[0] > 0, total, parts[0])
-    claims = claims_in(model, frame, target)
-    divisor = np.maximum(claims, 1) if getattr(model, "totals", False) else 1
-    return np.where(claims > 0, sum(parts) / divisor, np.nan)
-
-
-def claims_in(model: Description, frame: pd.DataFrame, target: Target) -> Array:
-    """How many claims each row's value stands for, if it is a size; and else 1."""
-    count = None if isinstance(target, Aggregate) else response_of(model, target[0]).claims
-    return (
-        numbers(frame, str(count))
-        if len(names_of(target)) == 1 and has(frame, count)
-        else np.ones(len(frame))
-    )
-
-
-def exposure_column(model: Description, target: Target) -> str | None:
-    """The column of periods that the target is measured over."""
-    return next(
-        filter(None, (response_of(model, name).exposure for name in names_of(target))), None
-    )
-
-
-def exposures(model: Description, frame: pd.DataFrame, target: Target) -> Array:
-    """Each row's period, which is 1 where the rows or the model have none."""
-    name = exposure_column(model, target)
-    return numbers(frame, str(name)) if has(frame, name) else np.ones(len(frame))
+def exposure_column(model: Model, target: Target) -> str | None:
+    """The column of periods that the target is measured over, if it has one."""
+    columns = (response_of(model, name).exposure for name in names_of(target))
+    return next(filter(None, columns), None)

@@ -1,24 +1,23 @@
 """The constructors. Each family is a short way to describe the one model."""
 
-from typing import Any
-
 from bayesmoe.data.files import PathLike
 from bayesmoe.models.bivariate_gamma import BivariateGammaMoE
 from bayesmoe.models.families import ClusterWeighted, ErlangCountLRMoE, LRMoE
 from bayesmoe.models.frequency_severity import FrequencySeverity
 from bayesmoe.models.mixture import MixtureOfExperts
+from bayesmoe.results.kinds import Fit, Posterior, result_of
 
-FAMILIES: dict[str, Any] = {
+FAMILIES: dict[str, type[MixtureOfExperts]] = {
     family.__name__: family
     for family in (MixtureOfExperts, LRMoE, ErlangCountLRMoE, BivariateGammaMoE, ClusterWeighted)
 }
 
 
-def load(path: PathLike) -> Any:
+def load(path: PathLike) -> Fit | Posterior:
     """Read the result that `save` wrote. The file can run no code.
 
     If the model uses an expert of your own, define that class first.
     """
-    from bayesmoe.results import loading
+    from bayesmoe.storage import loading  # which imports xarray
 
-    return loading.load(path, FAMILIES | {"FrequencySeverity": FrequencySeverity})
+    return result_of(loading.load(path, loading.ModelClasses(FAMILIES, FrequencySeverity)))

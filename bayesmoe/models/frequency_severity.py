@@ -1,15 +1,19 @@
 """A model of the number of claims beside a model of their size."""
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
+from typing import Unpack
 
 import pandas as pd
 
-from bayesmoe.data.joining import Matching
-from bayesmoe.errors import DataError
-from bayesmoe.results.paired import PairedFit
-from bayesmoe.results.reported import as_reported
-from bayesmoe.spec.pair import Pair, Tables
+from bayesmoe.data.columns import UserTable
+from bayesmoe.estimation.fitting import FitOptions, fit_model
+from bayesmoe.estimation.given import ModelParams, at_params, from_priors
+from bayesmoe.models.verbs import UserInit, announced, as_init, observed, observed_if_possible
+from bayesmoe.parallel import Executor
+from bayesmoe.results.kinds import Fit, Posterior
+from bayesmoe.seeds import Seed
+from bayesmoe.spec.pair import Pair
+from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,25 +24,37 @@ class FrequencySeverity(Pair):
     `MixtureOfExperts` to the table that `join` gives.
     """
 
-    def join(self, policies: Any, claims: Any, key: Any = None, **settling: str) -> pd.DataFrame:
+    def join(
+        self,
+        policies: UserTable,
+        claims: UserTable,
+        key: PolicyKey = None,
+        **reading: Unpack[Reading],
+    ) -> pd.DataFrame:
         """The policies with their count and their mean claim. See `fit` for the arguments."""
-        matching = replace(self.matching, key=key or self.matching.key, **settling)
-        return replace(self, matching=matching).tables(policies, claims).policies
+        model = set_to_read(self, claims is not None, key, reading)
+        return observed(model, policies, claims, None).frame
 
     def fit(
         self,
-        data: Any,
-        claims: Any = None,
-        key: Any = None,
+        data: UserTable,
+        claims: UserTable | None = None,
+        key: PolicyKey = None,
         *,
-        totals: bool = False,
+        totals: bool | None = None,
         orphans: str = "error",
         counts: str = "error",
         non_positive: str = "error",
         weights: str | None = None,
-        **options: Any,
-    ) -> PairedFit:
+        method: str = "map",
+        init: UserInit = None,
+        starts: int | None = None,
+        seed: Seed = None,
+        executor: Executor = None,
+    ) -> Fit:
         """Fit both parts. One error lists every way in which the two tables disagree.
+
+        A result's `model` remembers `key` and `totals`, as their defaults.
 
         Args:
             data: The policies. If they lack the count's column, it is counted from the claims.
@@ -51,25 +67,50 @@ class FrequencySeverity(Pair):
                 `"policies"` keeps it.
             non_positive: `"drop"` does not count claims whose amount is 0 or negative.
             weights: The policies' column of frequency weights.
-            options: `method`, `starts`, `seed` and `executor`, as in `MixtureOfExperts.fit`.
+            method: As in `MixtureOfExperts.fit`.
+            init: As there, for both parts; an earlier result of two parts; or a dict by part.
+            starts: As there.
+            seed: As there.
+            executor: As there.
         """
-        severity = self.severity
-        if totals and claims is None:
-            severity = severity.replace(
-                responses={self.amount: replace(self.size, averaged=self.count)}
-            )
-        model = replace(
-            self,
-            severity=severity,
-            matching=Matching(key, orphans, counts, non_positive),
-            totals=totals,
-        )
-        return model._fit_tables(model.tables(data, claims, weights), weights, **options)
+        options = FitOptions(method, as_init(init), starts, seed, executor)
+        reading = Reading(totals=totals, orphans=orphans, counts=counts, non_positive=non_positive)
+        model = set_to_read(self, claims is not None, key, reading)
+        return announced(fit_model(model, observed(model, data, claims, weights), options))
 
-    def _fit_tables(self, tables: Tables, weights: str | None, **options: Any) -> PairedFit:
-        if not len(tables.sizes):
-            raise DataError("There is no claim to fit a severity to.")
-        sizes = self.severity.fit(tables.sizes, weights, **options)
-        frequency, policies = as_reported(self.frequency, sizes, tables.policies)
-        numbers = frequency.fit(policies, weights, **options)
-        return PairedFit(self, numbers, sizes, tuple(tables.notes), tables)
+    def with_params(
+        self,
+        params: ModelParams,
+        data: UserTable,
+        weights: str | None = None,
+        *,
+        claims: UserTable | None = None,
+        key: PolicyKey = None,
+        **reading: Unpack[Reading],
+    ) -> Fit:
+        """A `Fit` at given values: a dict with the `params` of `"frequency"` and `"severity"`.
+
+        `data` supplies levels and knots, and responses are optional. `reading` takes `totals`,
+        `orphans`, `counts` and `non_positive`, as `fit` does.
+        """
+        model = set_to_read(self, claims is not None, key, reading)
+        return Fit(at_params(model, observed_if_possible(model, data, claims, weights), params))
+
+    def sample_prior(
+        self,
+        data: UserTable,
+        draws: int = 1000,
+        seed: Seed = None,
+        *,
+        claims: UserTable | None = None,
+        key: PolicyKey = None,
+        **reading: Unpack[Reading],
+    ) -> Posterior:
+        """Draws from both parts' priors alone, with a posterior's `simulate`, `predict` and plots.
+
+        `data` and any `claims` supply the levels, and the scale on which default priors are set.
+        `reading` is as in `with_params`.
+        """
+        model = set_to_read(self, claims is not None, key, reading)
+        rows = observed_if_possible(model, data, claims, None)
+        return Posterior(from_priors(model, rows, draws, seed))

@@ -1,30 +1,18 @@
 """The general model, and the verbs that every family has."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping
 
-import numpy as np
-
-from bayesmoe.data.columns import as_frame, has, is_partitioned, weighted
-from bayesmoe.errors import require_choice, require_count
-from bayesmoe.inference.diagnostics import Diagnostics
-from bayesmoe.inference.sampling import Sample
-from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.params import from_params, period_of
-from bayesmoe.likelihood.prior import LogPrior
+from bayesmoe.data.columns import UserTable, is_partitioned
+from bayesmoe.data.experience import Experience
+from bayesmoe.estimation.fitting import FitOptions, fit_mixture, fit_model
+from bayesmoe.estimation.given import MixtureParams, at_params, from_priors
+from bayesmoe.models.verbs import UserInit, announced, as_init
+from bayesmoe.parallel import Executor
 from bayesmoe.priors import Prior
-from bayesmoe.results.balance import warn_if_unbalanced
-from bayesmoe.results.estimating import estimate
-from bayesmoe.results.fit import Fit
-from bayesmoe.results.posterior import Posterior
-from bayesmoe.results.record import Record
-from bayesmoe.results.training import Training
-from bayesmoe.schema.learning import learn_schema
-from bayesmoe.schema.observations import with_claims_inferred
-from bayesmoe.seeds import recorded_seed, stream
-from bayesmoe.spec.description import Description
-from bayesmoe.spec.response import label_of
+from bayesmoe.results.kinds import Fit, Posterior
+from bayesmoe.seeds import Seed
+from bayesmoe.spec.description import Description, Responses
+from bayesmoe.tree.training import Training
 
 
 class MixtureOfExperts(Description):
@@ -40,7 +28,7 @@ class MixtureOfExperts(Description):
 
     def __init__(
         self,
-        responses: Mapping[Any, Any],
+        responses: Responses,
         gate: str = "1",
         classes: int | None = None,
         priors: Mapping[str, Prior] | None = None,
@@ -49,13 +37,13 @@ class MixtureOfExperts(Description):
 
     def fit(
         self,
-        data: Any,
+        data: UserTable,
         weights: str | None = None,
         method: str = "map",
-        init: Any = None,
+        init: UserInit = None,
         starts: int | None = None,
-        seed: Any = None,
-        executor: Any = None,
+        seed: Seed = None,
+        executor: Executor = None,
     ) -> Fit:
         """Search for starts, run ECM, and polish the best. Warns if that does not converge.
 
@@ -70,47 +58,20 @@ class MixtureOfExperts(Description):
             seed: The same seed gives the same fit.
             executor: A `concurrent.futures` executor or a Dask client to race the starts on.
         """
-        require_choice("method", method, ("map", "mle"))
-        learn = Training.partitioned if is_partitioned(data) else Training.learn
-        training = learn(self, data, weights)
-        fit = estimate(training, method, init, starts, seed, executor)
-        fit._warn_if_unconverged()
-        warn_if_unbalanced(fit, training)
-        return fit
-
-    def _laid_out(
-        self, data: Any, weights: str | None, params: Any = None
-    ) -> tuple[Layout, Training | None]:
-        """The layout from rows that need not hold responses, and the rows if they do."""
-        frame, values = weighted(as_frame(data), self.columns, weights, required=False)
-        model = with_claims_inferred(self, frame)
-        schema, rows = learn_schema(model, frame, values, fitting=False)
-        if params is not None:
-            schema = replace(
-                schema, periods={label_of(k): period_of(params, k) for k in model.responses}
-            )
-        layout = Layout(model, replace(schema, weights=weights))
-        observed = all(has(frame, name) for name in self.columns)
-        return layout, Training(layout, frame, rows) if observed else None
+        options = FitOptions(method, as_init(init), starts, seed, executor)
+        if is_partitioned(data):
+            return announced(fit_mixture(Training.partitioned(self, data, weights), options))
+        return announced(fit_model(self, Experience.of(data, weights), options))
 
     def with_params(
-        self, params: Sequence[Mapping[Any, Any]], data: Any, weights: str | None = None
+        self, params: MixtureParams, data: UserTable, weights: str | None = None
     ) -> Fit:
         """A `Fit` at given values. `data` supplies levels and knots; responses are optional."""
-        layout, training = self._laid_out(data, weights, params)
-        theta, record = from_params(layout, params), Record("given")
-        return Fit._at(training, theta, record) if training else Fit(layout, theta, record)
+        return Fit(at_params(self, Experience.of(data, weights), params))
 
-    def sample_prior(self, data: Any, draws: int = 1000, seed: Any = None) -> Posterior:
+    def sample_prior(self, data: UserTable, draws: int = 1000, seed: Seed = None) -> Posterior:
         """Draws from the priors alone, with a posterior's `simulate`, `predict` and plots.
 
         `data` supplies the levels, and its responses the scale on which default priors are set.
         """
-        require_count("`draws`", draws)
-        layout, training = self._laid_out(data, None)
-        theta = LogPrior(layout).draw(draws, stream(seed, "prior"))
-        middle = Fit(layout, np.quantile(theta, 0.5, 0, method="lower"), Record("given"), training)
-        why = "These draws are from the priors: no data has informed them."
-        return Posterior(
-            middle, Sample(theta[None]), Diagnostics("prior", unchecked=why), recorded_seed(seed)
-        )
+        return Posterior(from_priors(self, Experience.of(data), draws, seed))

@@ -1,10 +1,10 @@
 """What a result's plots share."""
 
-from typing import Any
+from bayesmoe.tree.estimate import Estimate
 
 
 class Canvas:
-    """Holds the result that is drawn."""
+    """Holds the estimate that is drawn."""
 
-    def __init__(self, result: Any) -> None:
-        self._result = result
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate

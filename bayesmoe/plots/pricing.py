@@ -11,9 +11,15 @@ from bayesmoe.data.columns import as_frame, column, is_text
 from bayesmoe.data.covariates import kind_of
 from bayesmoe.data.levels import spelling
 from bayesmoe.errors import DataError
-from bayesmoe.forecast.effects import banded
+from bayesmoe.forecast.cover import Cover
+from bayesmoe.forecast.effects import banded, effect_draws
+from bayesmoe.forecast.measures import Forecast
+from bayesmoe.forecast.row_losses import RowLosses
+from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import target_of, title_of
 from bayesmoe.plots.base import Canvas
+from bayesmoe.portfolio.portfolio import Portfolio
+from bayesmoe.pricing.explaining import explain
 from bayesmoe.pricing.lorenz import equal_bands
 from bayesmoe.pricing.policies import Policies
 
@@ -55,7 +61,7 @@ class PricingPlots(Canvas):
     """Bands and bars are 95% intervals."""
 
     def _name(self, response: Any) -> str:
-        return title_of(target_of(self._result.model, response))
+        return title_of(target_of(self._estimate.model, response))
 
     def effect(
         self,
@@ -69,9 +75,9 @@ class PricingPlots(Canvas):
         """`result.effect` for one covariate, or with a line for each value of a second."""
         if not isinstance(covariates, str | list | tuple):  # the rows first, as in other plots
             covariates, data = data, covariates
-        table = self._result.effect(
-            self._result._rows(data), covariates, measure, response, kind=kind
-        )
+        rows = self._estimate.rows(data).expanded()
+        found = effect_draws(self._estimate.draws, rows, covariates, measure, response, kind)
+        table = Summary(self._estimate.is_point, 0.95).table(*found)
         what = measure.capitalize() if isinstance(measure, str) else "Measure"
         ax = axes(ax, table.index.names[0], f"{what} of {self._name(response)}")
         values = table.index.get_level_values(0).unique().sort_values()
@@ -102,7 +108,7 @@ class PricingPlots(Canvas):
         return ax
 
     def _book(self, data: Any, response: Any) -> Policies:
-        return Policies.of(self._result, data, response).observed()
+        return Policies.of(self._estimate, self._estimate.rows(data), response).observed()
 
     def lift(self, data: Any = None, response: Any = None, bands: int = 10, ax: Any = None) -> Any:
         """Actual and expected loss, in bands of equal exposure from the lowest rate up."""
@@ -125,7 +131,8 @@ class PricingPlots(Canvas):
         )
         if len(row) != 1:
             raise DataError(f"A waterfall is of one quote, not {len(row):,}.")
-        factors = self._result.explain(row, policies, response, **terms).iloc[0]
+        book = Policies.of(self._estimate, self._estimate.rows(policies), response, terms)
+        factors = explain(book, row).iloc[0]
         return tables.waterfall(
             factors, {n: spelling(column(row, n).iloc[0]) for n in factors.index[1:-1]}, ax
         )
@@ -136,7 +143,11 @@ class PricingPlots(Canvas):
         """The distribution of the rows' total loss, with its mean, VaR and CTE."""
         from matplotlib.ticker import EngFormatter
 
-        book = self._result.portfolio(self._result._rows(data), response)
+        rows = self._estimate.rows(data)
+        cover = Cover(target_of(self._estimate.model, response))
+        losses = RowLosses(self._estimate.draws, rows.frame, cover)
+        losses.check()
+        book = Portfolio(Forecast(losses), None, 0, rows.weights)
         survival, cte = book.survival(), book.cte(level)["estimate"].iloc[-1]
         marks = {"Mean": book.mean(), f"VaR {level:.1%}": book.quantile(level)}
         x, tail = survival.index.to_numpy(), survival.to_numpy()

@@ -1,5 +1,6 @@
 """Plots of the terms that learn their shape."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from bayesmoe.charts.canvas import (
     plain,
 )
 from bayesmoe.errors import ModelError, require_choice
+from bayesmoe.estimation.sampling import curvature_draws
 from bayesmoe.likelihood.effects import cell_effects
 from bayesmoe.plots.base import Canvas
+from bayesmoe.tree.estimate import MixtureEstimate
 
 _NAMED_LEVELS = 30
 
@@ -93,34 +96,40 @@ def _map(ax: Any, labels: pd.MultiIndex, bands: Array, exposure: Array) -> None:
     ax.set(xlabel=plain(labels.names[0]), ylabel=plain(labels.names[1]))
 
 
-def _exposure(fit: Any, term: Any) -> Array:
+def _exposure(fit: MixtureEstimate, term: Any) -> Array:
     """Each cell's, or for a result without its rows, each cell's share of them."""
-    if fit._training is None:
+    if fit.training is None:
         return np.array(term.axes[0].shares) if len(term.axes) == 1 else np.ones(term.cell_count)
-    rows = fit._training.rows
+    rows = fit.training.rows
     years = rows.responses[fit.model.outcomes[0]].exposure
     if years is None:
         years = 1.0
     return np.bincount(term.cells(rows), rows.weights * years, term.cell_count)
 
 
+@lru_cache(maxsize=1)  # a figure draws all of a part's terms in turn
+def _band_draws(leaf: MixtureEstimate) -> Array:
+    """Draws of θ for a band: a posterior's own, or from the curvature at a fit with rows."""
+    if not leaf.is_point:
+        return leaf.draws.thinned(1000).members[0].theta
+    return leaf.mode[None] if leaf.training is None else curvature_draws(leaf)
+
+
 class TermPlots(Canvas):
     """Effects are on the link scale, with 95% bands. A fit's are from its curvature."""
 
     def _terms(self) -> list[tuple[Any, Any, Any]]:
-        result = self._result
-        parts = [result.frequency, result.severity] if hasattr(result, "severity") else [result]
         return [
             (part, p, own)
-            for part in parts
-            for p, own in getattr(part, "map", part)._layout.placed
+            for part in self._estimate.lead.leaves().values()
+            for p, own in part.layout.placed
             if own.term.learnt
         ]
 
     def _draw(self, part: Any, p: Any, own: Any, ax: Any) -> Any:
-        fit, labels = getattr(part, "map", part), own.term.cell_labels()
-        effects = cell_effects(p, own, part._spread)
-        middle = cell_effects(p, own, fit._theta) if part is fit else effects.mean(0)
+        fit, labels = part, own.term.cell_labels()
+        effects = cell_effects(p, own, _band_draws(part))
+        middle = cell_effects(p, own, part.mode) if part.is_point else effects.mean(0)
         bands = np.stack([middle, *np.quantile(effects, [0.025, 0.975], axis=0)], 1)
         ax = axes(ax, labels.names[0], f"{own.term.label} in {p.label}"[:48])
         (_map if labels.nlevels > 1 else _levels if labels.dtype == object else _curve)(
@@ -151,9 +160,7 @@ class TermPlots(Canvas):
         """A figure of the first `most` terms that the evidence kept. Returns its axes."""
         import matplotlib.pyplot as plt
 
-        kept = [t for t in self._terms() if not t[2].dropped(getattr(t[0], "map", t[0])._theta)][
-            :most
-        ]
+        kept = [t for t in self._terms() if not t[2].dropped(t[0].mode)][:most]
         if not kept:
             raise ModelError("The model has no term that learnt a shape. See `plot.effect`.")
         columns = min(3, len(kept))

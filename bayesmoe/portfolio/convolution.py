@@ -7,7 +7,7 @@ import numpy as np
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.errors import ModelError
-from bayesmoe.forecast.book import Book
+from bayesmoe.forecast.distinct_rows import DistinctRows
 from bayesmoe.forecast.targets import Target
 from bayesmoe.parallel import each, serial_blas
 from bayesmoe.portfolio.strata import Strata
@@ -105,18 +105,18 @@ class Tails:
         )
 
 
-def by_simulation(book: Book, target: Target, rng: np.random.Generator) -> list[Curve]:
+def by_simulation(book: DistinctRows, target: Target, rng: np.random.Generator) -> list[Curve]:
     """Simulates every policy. A fit is repeated, so that its batches show the error."""
     if np.any(book.counts % 1):
         raise ModelError("The total of a response that can be negative needs whole-number weights.")
     copies, repeats = (
         np.repeat(np.arange(len(book)), book.counts.astype(int)),
-        BATCHES if book.ensemble.point else 1,
+        BATCHES if book.draws.point else 1,
     )
-    classes = max(member.layout.classes for member in book.ensemble.members)
+    classes = book.classes
     affordable = min(_SIMULATED_VALUES / (len(copies) * classes), 400_000)
-    count, curves = max(4, int(affordable / (repeats * len(book.ensemble)))), []
-    for scene, thetas in book.scenes(copies):
+    count, curves = max(4, int(affordable / (repeats * len(book.draws)))), []
+    for scene, thetas in book.at(copies):
         for loss in (scene.forecast(theta, target) for theta in thetas[:, None]):
             spans = batches(count * repeats, 500_000 // len(copies))
             drawn = [loss.random(rng, (s.stop - s.start, 1, 1, len(copies))).sum(-1) for s in spans]

@@ -10,8 +10,9 @@ from scipy import special
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column
 from bayesmoe.errors import DataError, ModelError, require_level
-from bayesmoe.forecast.book import Book
-from bayesmoe.forecast.measures import Forecast, principle_named
+from bayesmoe.forecast.distinct_rows import DistinctRows
+from bayesmoe.forecast.measures import Forecast, losses_of
+from bayesmoe.forecast.premiums import Principle
 from bayesmoe.portfolio.convolution import (
     BATCHES,
     SMOOTH,
@@ -53,7 +54,8 @@ class Portfolio:
 
     def __init__(self, forecast: Forecast, by: str | None, seed: Any, weights: Array) -> None:
         self._forecast, self._seed = forecast, np.random.default_rng(seed).integers(2**32)
-        frame = forecast._frame
+        self._losses = losses_of(forecast)
+        frame = self._losses.frame
         if not len(frame):
             raise DataError("A portfolio needs at least one row.")
         self._codes, segments = np.zeros(len(frame), int), []
@@ -75,22 +77,19 @@ class Portfolio:
         def both(loss: Any) -> Array:
             return np.concatenate(np.broadcast_arrays(*loss.cumulants(2)), axis=-2)
 
-        book, values, size = self._forecast._evaluate(both, [], moments_only=True)
-        sums = book.sums(
-            values, book.membership(self._codes, self._codes.max() + 1, self._weights), size
-        )
+        evaluation = self._losses.evaluate(both, moments_only=True)
+        sums = evaluation.sums(self._codes, self._codes.max() + 1, self._weights)
         return np.concatenate([sums, sums.sum(-1, keepdims=True)], -1)[..., -len(self._index) :]
 
-    def _book(self, segment: int, draws: Array) -> Book:
-        forecast = self._forecast
+    def _book(self, segment: int, draws: Array) -> DistinctRows:
         rows = (self._weights > 0) & ((self._codes == segment) | (segment == len(self._index) - 1))
-        return forecast._book().part(forecast._ensemble.take(draws), rows, self._weights)
+        return self._losses.rows.subset(draws, rows, self._weights)
 
     def _distribution(self, segment: int, level: float, coarse: bool) -> Tails:
         """With `coarse`, on half the strata, half the lattice and half the draws."""
         means, variances = self._moments[..., segment].T
-        target, whole = self._forecast._target, self._book(segment, np.arange(len(means)))
-        scene, theta = whole.scenes(slice(None))[0]
+        target, whole = self._losses.cover.target, self._book(segment, np.arange(len(means)))
+        scene, theta = whole.at(slice(None))[0]
         most = _STRATA // (1 + coarse)
         lattices = min(most, len(whole)) if scene.varies(target) else 1
         count = int(np.clip(_LATTICES // lattices, _FEWEST_DRAWS, _MOST_DRAWS)) // (1 + coarse)
@@ -105,12 +104,12 @@ class Portfolio:
         )
         chosen, nearest = np.unique(picked[band], return_inverse=True)
         book, shifts = self._book(segment, chosen), np.zeros(len(means))
-        loss = whole.scenes(slice(1))[0][0].forecast(theta[:1], target)
+        loss = whole.at(slice(1))[0][0].forecast(theta[:1], target)
         if loss.signed:
             curves = by_simulation(
                 book, target, np.random.default_rng([self._seed, segment, coarse])
             )
-            nearest = np.arange(len(curves)) if book.ensemble.point else nearest
+            nearest = np.arange(len(curves)) if book.draws.point else nearest
             return Tails(curves, nearest, np.zeros(len(nearest)), loss.discrete, 0.0)
         draws, exact = stratified(book, target, most)
         curves, step = by_transform(draws, level, 0.5 if coarse else 1.0)
@@ -159,7 +158,7 @@ class Portfolio:
         if tail and np.isinf(self._moments[:, 0, segment]).any():
             return np.inf, np.inf, 0.0
         estimate, draws = tails.measure(level, tail), len(tails.nearest)
-        process = estimate if self._forecast._ensemble.point else tails.known(level, tail)
+        process = estimate if self._losses.draws.point else tails.known(level, tail)
         error = tails.step + abs(estimate - self._tails(segment, level, True).measure(level, tail))
         if draws >= BATCHES:
             parts = [
@@ -204,7 +203,7 @@ class Portfolio:
 
     def premium(self, principle: str = "pure", loading: float = 0, level: float = 0.99) -> float:
         """The whole book's premium under a principle. See `Fit.premium`."""
-        name, total = principle_named(principle, loading, level), len(self._index) - 1
+        name, total = Principle.named(principle, loading, level).name, len(self._index) - 1
         if name in ("value_at_risk", "cte"):
             return (1 + loading) * self._risk(level, name == "cte", total)[0]
         loads = {"variance": self.variance, "standard_deviation": self.std}

@@ -11,8 +11,8 @@ from bayesmoe.arrays import Array
 from bayesmoe.distributions import lattice
 from bayesmoe.distributions.mixture import Mixture
 from bayesmoe.experts.distribution import Distribution, moments_from_cumulants, times
-from bayesmoe.forecast.book import Book
-from bayesmoe.forecast.scene import Scene
+from bayesmoe.forecast.conditional import Conditional
+from bayesmoe.forecast.distinct_rows import DistinctRows
 from bayesmoe.forecast.targets import Target
 
 _ROUGH_POINTS = 512  # for the moments that only place the lattice
@@ -27,11 +27,11 @@ def _capped(loss: Distribution, cap: float, points: int) -> list[Array]:
     return [np.tensordot(values**k, masses, 1) + cap**k * beyond for k in (1, 2)]
 
 
-def _features(book: Book, target: Target) -> tuple[Array, Array]:
+def _features(book: DistinctRows, target: Target) -> tuple[Array, Array]:
     """Each policy's log mean and log root mean square, (2, rows), and its share of the book's."""
 
     def loss(rows: Array | slice) -> Mixture:
-        scene, theta = book.scenes(rows)[0]
+        scene, theta = book.at(rows)[0]
         return scene.forecast(theta[[len(theta) // 2]], target)
 
     def by_row(measure: Callable[[Mixture], list[Array]]) -> Array:
@@ -116,11 +116,11 @@ class Strata:
         return lattice.masses_of(transform)
 
 
-def _class_weights(target: Target, scene: Scene, theta: Array) -> Array:
+def _class_weights(target: Target, scene: Conditional, theta: Array) -> Array:
     return np.concatenate([w for w, _ in scene.forecast(theta, target).components], axis=1)
 
 
-def stratified(book: Book, target: Target, most: int) -> tuple[list[Strata], bool]:
+def stratified(book: DistinctRows, target: Target, most: int) -> tuple[list[Strata], bool]:
     """The book's strata under each of its draws, and whether they are the book exactly.
 
     Dominant policies end up alone. Where only the classes' weights differ from row to row, a
@@ -147,11 +147,11 @@ def stratified(book: Book, target: Target, most: int) -> tuple[list[Strata], boo
     average = book.membership(
         codes[book.group],
         len(groups),
-        (book.weights if book.weights is not None else 1) / sizes[codes[book.group]],
+        book.weights / sizes[codes[book.group]],
     )
-    for k, (scene, thetas) in enumerate(book.scenes(np.ravel(typical))):
-        own, policies = book.member(k), [scene.forecast(theta[None], target) for theta in thetas]
-        if len(book) > most and not own.scenes(slice(None))[0][0].varies(target):
+    for k, (scene, thetas) in enumerate(book.at(np.ravel(typical))):
+        own, policies = book.of_member(k), [scene.forecast(theta[None], target) for theta in thetas]
+        if len(book) > most and not own.at(slice(None))[0][0].varies(target):
             means = own.sums(
                 partial(own.over_draws, partial(_class_weights, target)), average, 2048
             )

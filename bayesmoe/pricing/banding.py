@@ -14,15 +14,17 @@ from bayesmoe.errors import ModelError
 from bayesmoe.tariff.factors import Factor
 from bayesmoe.terms import parse
 from bayesmoe.terms.axes import BANDS, Levels, band_ends
+from bayesmoe.tree.estimate import Estimate
+from bayesmoe.tree.stack import StackEstimate
 
 _COARSE_BANDS, _COARSE_LEVELS = 10, 24  # on each side of a two-way table, so that it can be read
 
 
-def read_as_levels(result: Any) -> dict[str, bool]:
-    """The columns that a result reads as factors, and whether it can price levels not seen."""
+def read_as_levels(estimate: Estimate) -> dict[str, bool]:
+    """The columns that an estimate reads as factors, and whether it can price levels not seen."""
     found: dict[str, bool] = {}
-    for member in result._ensemble.members:
-        for layout in filter(None, (member.layout, getattr(member, "severity", None))):
+    for member in estimate.drawn.values() if isinstance(estimate, StackEstimate) else [estimate]:
+        for layout in (leaf.layout for leaf in member.leaves().values()):
             pooled = (own for own in layout.schema.axes.values() if isinstance(own, Levels))
             found |= {name: found.get(name, True) for own in pooled for name in own.factors}
             declared = (

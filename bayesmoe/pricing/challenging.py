@@ -1,5 +1,6 @@
 """A model's premiums against the current ones, on the losses that followed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,13 +12,23 @@ from bayesmoe.arrays import Array
 from bayesmoe.charts.tables import double_lift
 from bayesmoe.data.columns import column, numbers, refuse
 from bayesmoe.data.covariates import kind_of
+from bayesmoe.data.experience import Experience
 from bayesmoe.data.levels import spelling
 from bayesmoe.errors import DataError, Problems
 from bayesmoe.forecast.effects import banded
-from bayesmoe.forecast.ensemble import Summary
-from bayesmoe.forecast.targets import names_of, response_of
+from bayesmoe.forecast.summary import Summary
+from bayesmoe.forecast.targets import names_of
 from bayesmoe.pricing.lorenz import equal_bands, gini_of, ranks
 from bayesmoe.pricing.policies import Policies
+from bayesmoe.seeds import Seed
+from bayesmoe.spec.model import response_of
+from bayesmoe.tariff.tariff import Tariff
+from bayesmoe.tree.estimate import Estimate
+
+#: The premiums in force: a tariff, a column's name, or a premium for each row.
+type CurrentPremiums = Tariff | str | Sequence[float] | np.ndarray | pd.Series
+#: Those, or another model's estimate.
+type Current = CurrentPremiums | Estimate
 
 _RESAMPLES = 200
 _CHANGES = [-np.inf, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, np.inf]
@@ -76,7 +87,7 @@ def _deviances(losses: Array, premiums: Array, years: Array, counted: bool) -> A
 
 
 def _scores(book: Policies, new: Array, current: Array, interval: float, seed: Any) -> pd.DataFrame:
-    model, rng = book.result.model, np.random.default_rng(seed)
+    model, rng = book.model, np.random.default_rng(seed)
     counted = all(response_of(model, name).listed[0].discrete for name in names_of(book.target))
     refuse(
         book.frame.index,
@@ -119,10 +130,12 @@ def _segments(values: pd.Series) -> pd.Series:
     return bands
 
 
-def _current(book: Policies, current: Any, response: Any) -> Array:
-    if hasattr(current, "_ensemble"):
-        return Policies.of(current, book.frame, response).premiums
-    if hasattr(current, "price"):
+def _current(book: Policies, current: Current) -> Array:
+    if isinstance(current, Estimate):
+        same_responses = set(names_of(book.target)) <= set(current.model.outcome_columns)
+        rows = Experience(book.frame, book.weights)
+        return Policies.of(current, rows, book.target if same_responses else None).premiums
+    if isinstance(current, Tariff):
         return current.price(book.frame).to_numpy() * book.years
     name = current if isinstance(current, str) else "The current premium"
     if isinstance(current, pd.Series) and current.index.is_unique:
@@ -153,39 +166,14 @@ def _current(book: Policies, current: Any, response: Any) -> Array:
     return values
 
 
-def challenge(
-    result: Any,
-    current: Any,
-    policies: Any,
-    response: Any = None,
-    *,
-    claims: Any = None,
-    weights: str | None = None,
-    interval: float = 0.95,
-    seed: Any = 0,
-) -> Challenge:
-    """Set a result's pure premiums against the current ones, on policies that neither saw.
-
-    Args:
-        result: The challenger.
-        current: Another result or a `Tariff`; or a column of each row's premium for its own period,
-            which is scaled to the challenger's total, since it holds expenses and profit.
-        policies: With their recorded losses. Rows with none, or no exposure, are not scored.
-        response: As in `predict`.
-        claims: For a `FrequencySeverity` result, the policies' claims.
-        weights: A column of frequency weights.
-        interval: The share of resampled books between `lower` and `upper`.
-        seed: For that resampling.
-    """
-    whole = Policies.of(result, result._joined(policies, claims), response, weights)
-    book, old = (
-        whole.observed(),
-        _current(whole, current, response)[~np.isnan(whole.losses) & (whole.exposure > 0)],
-    )
+def challenge(whole: Policies, current: Current, interval: float, seed: Seed) -> Challenge:
+    """See `bayesmoe.challenge`."""
+    book = whole.observed()
+    old = _current(whole, current)[whole.is_observed]
     new = book.premiums
     for own in (new, old):
         book.require_positive(own, book.frame.index)
-    modelled = hasattr(current, "_ensemble") or hasattr(current, "price")
+    modelled = isinstance(current, Estimate | Tariff)
     scale = 1.0 if modelled else float(book.counts @ new / (book.counts @ old))
     old = old * scale
     rows = pd.DataFrame(
@@ -200,7 +188,7 @@ def challenge(
     money = ["actual", "current", "new"]
     lift[money] = lift[money].div(lift["exposure"], axis=0)
     factors = {
-        name: totals(_segments(column(book.frame, name))) for name in result.model.rating_factors
+        name: totals(_segments(column(book.frame, name))) for name in book.model.rating_factors
     }
     segments = pd.concat(
         factors or {"all": totals(np.zeros(len(rows), int))}, names=["factor", "level"]

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import splu
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column, require_columns, with_columns
 from bayesmoe.errors import DataWarning, require_choice, require_count
-from bayesmoe.forecast.ensemble import Summary
+from bayesmoe.forecast.summary import Summary
 from bayesmoe.pricing.banding import coarse, fine_factor, merged, read_as_levels
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.tariff.factors import OTHER, Factor, table_index, table_name, table_rows
@@ -124,7 +124,7 @@ def _structure(
     book: Policies, bands: dict[str, Any], pairs: int
 ) -> tuple[list[Sides], pd.DataFrame, Array]:
     """The tables' sides, from the premiums at the mode; and the rows and weights to fit them on."""
-    names, levels = book.result.model.rating_factors, read_as_levels(book.result)
+    names, levels = book.model.rating_factors, read_as_levels(book.estimate)
     for name in bands:
         require_choice("rating factor", name, names)
     factors = [
@@ -154,13 +154,14 @@ def _structure(
 def distil(book: Policies, bands: dict[str, Any], pairs: int, interval: float) -> Tariff:
     """See `Fit.tariff`."""
     require_count("`pairs`", pairs, least=0)
-    require_columns(book.frame, book.result.model.rating_factors)
-    ensemble, summary, count = book.ensemble, Summary(False, interval), len(book.frame)
+    require_columns(book.frame, book.model.rating_factors)
+    ensemble, summary, count = book.draws, Summary(False, interval), len(book.frame)
     total = book.counts @ book.premiums
     with warnings.catch_warnings(action="ignore", category=DataWarning):  # the premiums have warned
         tables, frame, weights = _structure(book, bands, pairs)
         projection = _Projection(tables, frame, weights)
-        rows, values, size = book.forecast(ensemble, True, frame)._means_by_chunk()
+        evaluation = book.forecast(ensemble, True, frame).means()
+    rows, values, size = evaluation.rows, evaluation.of_chunk, evaluation.chunk_size
     grouped = (rows.membership(np.arange(len(frame)), len(frame)) @ projection.weighted).tocsr()
 
     def work(span: slice) -> tuple[Array, Array]:

@@ -46,16 +46,16 @@ def _subsets(count: int) -> tuple[Array, Array]:
 def explain(book: Policies, quotes: pd.DataFrame) -> pd.DataFrame:
     """See `Fit.explain`."""
     names, levels, draws = (
-        book.result.model.rating_factors,
-        read_as_levels(book.result),
-        book.result._ensemble,
+        book.model.rating_factors,
+        read_as_levels(book.estimate),
+        book.estimate.draws,
     )
     for name in {"base", "premium"}.intersection(names):
         raise DataError(
             f"A covariate is called {name!r}, as a column of the explanation is. Rename it."
         )
     require_columns(book.frame, names)
-    book.forecast(draws, frame=quotes)._book().warn_of_gaps()
+    book.forecast(draws, frame=quotes).check()
     annual, own = (book.means(draws, annual, quotes) for annual in (True, False))
     book.require_positive(annual, quotes.index)
     usual = {

@@ -8,18 +8,23 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
+from bayesmoe.data.columns import numbers
+from bayesmoe.data.experience import Experience
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError, warn
-from bayesmoe.forecast.ensemble import Summary
+from bayesmoe.forecast.measures import Forecast
+from bayesmoe.forecast.summary import Summary
+from bayesmoe.forecast.targets import ResponseName, names_of
 from bayesmoe.portfolio.portfolio import Portfolio
 from bayesmoe.pricing.policies import Policies
+from bayesmoe.spec.pair import Pair
+from bayesmoe.tree.estimate import Estimate
 
 _ROWS = 10_000  # ratios of a book's totals have settled to about 0.1% by then
 
 
 def _in_layer(book: Policies, low: float, width: float, per_claim: bool) -> Policies:
-    prefix = "claim_" * per_claim
-    return replace(book, terms={f"{prefix}deductible": low, f"{prefix}limit": width})
+    return replace(book, cover=book.cover.with_layer(low, width, per_claim))
 
 
 def _amounts(name: str, values: Sequence[float]) -> list[float]:
@@ -39,10 +44,10 @@ def factors(
     limits, deductibles = _amounts("limits", limits), _amounts("deductibles", deductibles)
     if not (limits or deductibles) or 0 in limits:
         raise ModelError("Give some `limits` above 0, or some `deductibles`.")
-    some, summary = book.sample(_ROWS), Summary(book.result._ensemble.point, interval)
+    some, summary = book.sample(_ROWS), Summary(book.estimate.draws.point, interval)
 
     def capped(limit: float) -> Array:
-        return _in_layer(some, 0, limit, isinstance(book.target, Aggregate)).sums()[:, 0]
+        return _in_layer(some, 0, limit, isinstance(book.target, Aggregate)).totals()
 
     values = [capped(limit) for limit in limits]
     whole = capped(np.inf) if deductibles else 1.0
@@ -70,6 +75,29 @@ def factors(
 
 
 def actual_by_layer(
+    estimate: Estimate,
+    experience: Experience,
+    response: ResponseName,
+    edges: Sequence[float],
+    interval: float,
+) -> pd.DataFrame:
+    """See `Fit.actual_by_layer`. The `experience` is split into the rows of each part."""
+    book = Policies.of(estimate, experience, response)
+    model = estimate.model
+    of_single_claims = isinstance(model, Pair) and not model.size.averaged
+    if not (of_single_claims and isinstance(model, Pair) and model.amount in names_of(book.target)):
+        observed = book.observed()
+        return _compared(observed, observed.losses, observed.weights, edges, False, interval)
+    observed = book.observed()
+    if not isinstance(book.target, Aggregate):
+        severity, claims = estimate.holder_of(model.amount, experience)
+        return actual_by_layer(severity, claims, model.amount, edges, interval)
+    claims = estimate.holder_of(model.amount, experience.where(book.is_observed))[1]
+    amounts = numbers(claims.frame, model.amount)
+    return _compared(observed, amounts, claims.weights, edges, True, interval)
+
+
+def _compared(
     book: Policies,
     amounts: Array,
     weights: Array,
@@ -77,13 +105,13 @@ def actual_by_layer(
     per_claim: bool,
     interval: float,
 ) -> pd.DataFrame:
-    """See `Fit.actual_by_layer`. `amounts` are the recorded claims, or the rows' losses."""
+    """Each layer's cost in `amounts`, the recorded claims or the rows' losses, and its forecast."""
     ends, rows = _amounts("edges", [0, *edges, np.inf]), []
     for low, high in pairwise(ends):
         layer = _in_layer(book, low, high - low, per_claim)
-        total = Portfolio(layer.forecast(book.ensemble), None, 0, book.weights)
+        total = Portfolio(Forecast(layer.forecast(book.draws)), None, 0, book.weights)
         bounds = (
-            total._tails(0, (1 + interval) / 2).measure(level, False)
+            total._tails(0, (1 + interval) / 2).measure(level, False)  # noqa: SLF001
             for level in Summary(False, interval).levels
         )
         rows.append(

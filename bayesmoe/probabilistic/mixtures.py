@@ -8,10 +8,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.distributions.window import InWindow
 from bayesmoe.experts import Expert
 from bayesmoe.experts.program import natively
 from bayesmoe.experts.univariate import Univariate
-from bayesmoe.forecast.window import InWindow
 from bayesmoe.probabilistic.inputs import AT_LEAST, AT_MOST, BETWEEN, EXACTLY, interval_kinds
 
 #: For each kind of interval that the rows have, the lower and upper end of one such interval.

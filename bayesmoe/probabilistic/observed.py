@@ -10,21 +10,20 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array, Tensor
-from bayesmoe.data.rows import Rows
-from bayesmoe.distributions.window import InWindow
+from bayesmoe.arrays import Tensor
+from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.experts import Expert
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.random_variables import call_back_quietly
-from bayesmoe.likelihood.layout import Layout
-from bayesmoe.probabilistic.inputs import (
-    AT_LEAST,
-    AT_MOST,
-    BETWEEN,
-    EXACTLY,
-    Inputs,
-    field_name,
-    named_conditions,
+from bayesmoe.likelihood.layout import Component
+from bayesmoe.probabilistic.inputs import EXACTLY, Inputs, interval_kinds
+from bayesmoe.probabilistic.mixtures import (
+    JointMixture,
+    MixtureArguments,
+    ResponseMixture,
+    SafeEnds,
+    UnivariateMixture,
+    safe_ends,
 )
 from bayesmoe.probabilistic.names import PartNames
 from bayesmoe.probabilistic.predictors import value_on_rows

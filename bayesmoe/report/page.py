@@ -8,15 +8,21 @@ import jinja2
 import numpy as np
 import pandas as pd
 
+from bayesmoe.checks.goodness import POOLED_DRAWS, GoodnessOfFit
 from bayesmoe.data.columns import as_frame, column, has, is_text
+from bayesmoe.data.experience import Experience
 from bayesmoe.data.files import PathLike, atomically, require_writable
-from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import DataWarning, ModelError
-from bayesmoe.forecast.targets import priced_targets, response_of
+from bayesmoe.forecast.targets import priced_targets
+from bayesmoe.plots.fit import density, qq
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.progress import progress
 from bayesmoe.report.pieces import html, number, picture
 from bayesmoe.report.sections import section
+from bayesmoe.summaries import parameters
+from bayesmoe.summaries.classes import class_profiles
+from bayesmoe.tree.criteria import criteria_of, has_converged
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 
 _LIBRARIES = ("bayesmoe", "pymc", "pytensor", "nutpie", "numpy", "pandas", "formulaic")
 _CHECKED_ROWS = 100_000  # for the plots of fit, which show nothing more past that
@@ -37,70 +43,56 @@ def _data_summary(frame: pd.DataFrame, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").reindex(names)
 
 
-def _goodness(result: Any, rows: pd.DataFrame, name: str) -> dict[str, Any]:
-    plot, discrete = result.plot, response_of(result.model, name).listed[0].discrete
-    some = rows.iloc[:: len(rows) // _CHECKED_ROWS + 1]
+def _goodness(estimate: Estimate, experience: Experience, name: str) -> dict[str, Any]:
+    part, rows = estimate.holder_of(name, experience)
+    draws, frame = part.draws.thinned(POOLED_DRAWS), rows.expanded()
+    some = GoodnessOfFit(draws, Experience.of(frame.iloc[:: len(frame) // _CHECKED_ROWS + 1]), name)
     pictures = [
-        picture(
-            "Fitted against observed.", plot.rootogram if discrete else plot.density, some, name
-        ),
-        picture("Residuals follow the line if the model is right.", plot.qq, some, name),
+        picture("Fitted against observed.", density, some),
+        picture("Residuals follow the line if the model is right.", qq, some),
     ]
     return {
         "name": name,
         "pictures": pictures,
-        "counts": html(result.count_table(rows, name)) if discrete else None,
+        "counts": html(GoodnessOfFit(draws, rows, name).count_table()) if some.discrete else None,
     }
 
 
-def _detail(result: Any, rows: pd.DataFrame, weights: str | None) -> dict[str, Any]:
-    fit, training = getattr(result, "map", result), result._trained(rows, weights)
+def _detail(estimate: Estimate, experience: Experience, leaf: MixtureEstimate) -> dict[str, Any]:
     profiles = (
-        fit._class_profiles(training)["estimate"]
-        .unstack("class", sort=False)
-        .rename_axis([None, None])
+        class_profiles(leaf)["estimate"].unstack("class", sort=False).rename_axis([None, None])
     )
+    seeds = {"fit": leaf.record.seed} | ({"draws": leaf.sampling.seed} if leaf.sampling else {})
+    whole = estimate.lead is leaf or len(estimate.lead.leaves()) == 1
     return {
-        "name": ", ".join(result.model.outcome_columns),
-        "fit": fit,
-        "model": repr(result.model),
-        "scored": fit._record.census is not None,
-        "goodness": [
-            _goodness(result, training.expanded(), name) for name in result.model.priced_columns
-        ],
-        "terms": html(fit.terms(rows, weights)) if result.model.rating_factors else None,
-        "classes": html(profiles, max_rows=300) if result.model.classes > 1 else None,
-        "parameters": html(result.summary(), max_rows=1000),
-        "diagnostics": None if result is fit else result.diagnostics(),
-        "seeds": {"fit": fit._record.seed} | ({} if result is fit else {"draws": result._seed}),
+        "name": ", ".join(leaf.model.outcome_columns),
+        "rows": leaf.record.data and leaf.record.data.rows,
+        "criteria": leaf.record.data and criteria_of(leaf),
+        "model": repr(leaf.model),
+        "goodness": [_goodness(estimate, experience, name) for name in leaf.model.priced_columns],
+        "terms": html(parameters.terms(leaf)) if leaf.model.rating_factors else None,
+        "classes": html(profiles, max_rows=300) if leaf.model.classes > 1 else None,
+        "parameters": html(parameters.parameters(leaf), max_rows=1000),
+        "diagnostics": None if leaf.is_point else (estimate if whole else leaf).diagnostics,
+        "seeds": seeds,
     }
 
 
-def _tables(
-    result: Any, data: Any, claims: Any, holdout: Any, weights: str | None
-) -> tuple[Any, Any, list[tuple[Any, pd.DataFrame]]]:
-    """The policies, the held-out ones, and each part of the result with its own rows."""
-    if not hasattr(result, "severity"):
-        frame = result._trained().frame if data is None else as_frame(result._joined(data, claims))
-        return frame, holdout, [(result, frame)]
-    if claims is not None and holdout is not None:
-        if data is None:
-            tables, holdout = result._split(None, None), result.join(holdout, claims)
-        else:
-            both = result._split(pd.concat([as_frame(data), as_frame(holdout)]), claims, weights)
-            fitted = np.arange(len(both.policies)) < len(data)
-            tables, holdout = both.of(fitted), both.policies[~fitted]
-    else:
-        tables = result._split(data, claims, weights)
-    return (
-        tables.policies,
-        holdout,
-        [(result.frequency, result._counted(tables)), (result.severity, tables.sizes)],
-    )
+def _experiences(
+    estimate: Estimate, data: Any, claims: Any, holdout: Any, weights: str | None
+) -> tuple[Experience, Experience | None]:
+    """The policies, split into the rows of each part; and the held-out ones."""
+    if holdout is None:
+        return estimate.observed(data, claims, weights), None
+    if claims is None or data is None:
+        return estimate.observed(data, None, weights), estimate.recorded(holdout, claims, weights)
+    both = estimate.observed(pd.concat([as_frame(data), as_frame(holdout)]), claims, weights)
+    fitted = np.arange(len(both)) < len(data)
+    return both.where(fitted), both.where(~fitted)
 
 
 def write_report(
-    result: Any,
+    result: Estimate,
     path: PathLike,
     data: Any,
     weights: str | None,
@@ -110,8 +102,9 @@ def write_report(
 ) -> None:
     """See `Fit.report`."""
     require_writable(path)
-    (frame, holdout, parts), model = _tables(result, data, claims, holdout, weights), result.model
-    targets, posterior = priced_targets(model), not result._ensemble.point
+    experience, holdout = _experiences(result, data, claims, holdout, weights)
+    model, frame = result.model, experience.frame
+    targets, posterior = priced_targets(model), not result.is_point
     if current is not None and len(targets) != 1:
         raise ModelError(
             "This model prices several responses. Set one against `current` with "
@@ -121,21 +114,21 @@ def write_report(
     with progress("Writing the report"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "This measure is infinite")  # the page says so
         for target in targets:
-            response = target if isinstance(target, Aggregate) else list(target)
-            book = Policies.of(result, frame, response, weights)
-            held = None if holdout is None else Policies.of(result, holdout, response, weights)
-            sections.append(section(book, held, current, parts[-1]))
+            book = Policies.of(result, experience, target)
+            held = None if holdout is None else Policies.of(result, holdout, target)
+            sections.append(section(book, held, current, experience))
         warnings.simplefilter("ignore", DataWarning)
-        details = [_detail(part, rows, weights) for part, rows in parts]
+        leaves = (result if data is None else result.on(experience)).lead.leaves().values()
+        details = [_detail(result, experience, leaf) for leaf in leaves]
     pages = jinja2.Environment(loader=jinja2.PackageLoader("bayesmoe.report", "."), autoescape=True)
     page = pages.get_template("page.html").render(
         title=", ".join(own["title"] for own in sections) or ", ".join(model.outcome_columns),
-        rows=number(float(result._weighted(frame, weights)[1].sum())),
-        diagnostics=result.diagnostics() if posterior else None,
-        draws=len(result._ensemble),
-        given=any(own["fit"].method == "given" for own in details),
-        converged=all(own["fit"].converged for own in details),
-        notes=getattr(result, "notes", ()),
+        rows=number(float(experience.weights.sum())),
+        diagnostics=result.diagnostics if posterior else None,
+        draws=len(result.draws),
+        given=any(leaf.record.method == "given" for leaf in leaves),
+        converged=has_converged(result.lead),
+        notes=result.notes,
         held_out=holdout is not None,
         sections=sections,
         details=details,

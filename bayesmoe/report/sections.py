@@ -6,29 +6,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesmoe.checks.goodness import POOLED_DRAWS, GoodnessOfFit
 from bayesmoe.data.columns import column, has
+from bayesmoe.data.experience import Experience
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError
-from bayesmoe.forecast.ensemble import Summary
-from bayesmoe.forecast.targets import is_ground_up, names_of, response_of
+from bayesmoe.forecast.cover import Cover
+from bayesmoe.forecast.recorded import is_ground_up
+from bayesmoe.forecast.summary import Summary
+from bayesmoe.forecast.targets import names_of
+from bayesmoe.plots.fit import mean_excess
 from bayesmoe.plots.pricing import actual_expected, lift
+from bayesmoe.pricing import layers
 from bayesmoe.pricing.challenging import challenge
 from bayesmoe.pricing.distilling import distil
 from bayesmoe.pricing.lorenz import gini_of, ranks
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.report.pieces import html, number, picture
+from bayesmoe.spec.model import response_of
 from bayesmoe.tariff.tariff import factors_of
+from bayesmoe.tree.estimate import Estimate
 
 _LISTED_ROWS = 200  # of a table of relativities; the workbook has them all
 
 
-def _response(book: Policies) -> Any:
-    return book.target if isinstance(book.target, Aggregate) else list(book.target)
-
-
 def _headline(book: Policies) -> dict[str, Any]:
-    summary = Summary(book.result._ensemble.point, 0.95)
-    totals = replace(book, weights=book.counts).sums()
+    summary = Summary(book.estimate.draws.point, 0.95)
+    totals = replace(book, weights=book.counts).totals()[:, None]
     rate = summary(totals / book.exposure.sum())[:, 0]
     return {
         "rate": number(rate[0]),
@@ -54,8 +58,7 @@ def _check(book: Policies) -> dict[str, Any]:
 
 
 def _challenge(book: Policies, current: Any) -> dict[str, Any]:
-    name = book.result._weights_in(book.frame)
-    found = challenge(book.result, current, book.frame, _response(book), weights=name)
+    found = challenge(book, current, 0.95, 0)
     tables = {
         "Scores": found.scores,
         "Who would pay more or less": found.movements,
@@ -105,20 +108,22 @@ def _limits(amounts: Any) -> list[float]:
     return np.unique(steps[np.abs(np.log(steps[:, None] / wanted)).argmin(0)]).tolist()
 
 
-def _large_losses(book: Policies, result: Any, rows: pd.DataFrame) -> dict[str, Any] | None:
+def _large_losses(book: Policies, result: Estimate, rows: Experience) -> dict[str, Any] | None:
     """`result` and `rows` are those that hold the amounts."""
     name = names_of(book.target)[-1]
     expert, amounts = (
-        response_of(book.result.model, name).listed[0],
-        pd.to_numeric(column(rows, name)).to_numpy(float),
+        response_of(book.model, name).listed[0],
+        pd.to_numeric(column(rows.frame, name)).to_numpy(float),
     )
     if expert.discrete or expert.signed or len(np.unique(amounts := amounts[amounts > 0])) < 30:
         return None
     limits = _limits(amounts)
-    table = book.result.layers(book.frame, limits, response=_response(book)).loc["limit"]
+    table = layers.factors(book, limits, (), 0.95).loc["limit"]
     return {
         "picture": picture(
-            "The mean excess over each threshold.", result.plot.mean_excess, rows, name
+            "The mean excess over each threshold.",
+            mean_excess,
+            GoodnessOfFit(result.draws.thinned(POOLED_DRAWS), Experience.of(rows.expanded()), name),
         ),
         "limits": html(table.rename(index=number).rename_axis("limit")),
         "largest": ", ".join(number(own) for own in np.sort(amounts)[:-6:-1]),
@@ -127,26 +132,31 @@ def _large_losses(book: Policies, result: Any, rows: pd.DataFrame) -> dict[str, 
 
 
 def section(
-    book: Policies, holdout: Policies | None, current: Any, amounts: tuple[Any, pd.DataFrame]
+    book: Policies, holdout: Policies | None, current: Any, experience: Experience
 ) -> dict[str, Any]:
     """Everything on one target. If its mean may be infinite, it is capped at the largest loss."""
-    model, headline, cap = book.result.model, _headline(book), None
+    model, headline, cap = book.model, _headline(book), None
+    amounts = book.estimate.holder_of(names_of(book.target)[-1], experience)
     if infinite := headline["infinite"]:
-        cap = float(pd.to_numeric(column(amounts[1], names_of(book.target)[-1])).max())
-        terms = {"claim_limit" if isinstance(book.target, Aggregate) else "limit": cap}
-        book, holdout = replace(book, terms=terms), holdout and replace(holdout, terms=terms)
+        cap = float(pd.to_numeric(column(amounts[1].frame, names_of(book.target)[-1])).max())
+        cover = book.cover.with_layer(0, cap, isinstance(book.target, Aggregate))
+        book, holdout = replace(book, cover=cover), holdout and replace(holdout, cover=cover)
         headline = _headline(book)
     observed = book.observed() if is_ground_up(model, book.target) else None
     judged = holdout.observed() if holdout and observed else observed
     examples = book.frame.iloc[np.unique(np.linspace(0, len(book.frame) - 1, 8).astype(int))]
     inputs = [n for n in (*model.rating_factors, book.exposure_column or "") if has(examples, n)]
     shown = pd.DataFrame({n: column(examples, n).array for n in inputs}, range(len(examples)))
-    premiums = book.forecast(book.ensemble, frame=examples).mean().reset_index(drop=True)
+    premiums = (
+        book.forecast(book.draws, frame=examples).means().summary(0.95).reset_index(drop=True)
+    )
     return {
         "title": book.title,
         "headline": headline | {"infinite": infinite, "cap": cap and number(cap)},
         "check": judged and _check(judged),
-        "challenge": _challenge(judged or book, current) if current is not None else None,
+        "challenge": _challenge(replace(judged or book, cover=Cover(book.target)), current)
+        if current is not None
+        else None,
         "factors": _factors(book, observed),
         "large": _large_losses(book, *amounts),
         "examples": html(pd.concat([shown, premiums], axis=1), index=False),

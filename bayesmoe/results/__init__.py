@@ -1,1 +1,1 @@
-"""Fits and posteriors, which delegate to the layers below; their storage and their report."""
+"""`Fit`, `Posterior` and `Stack`. Each holds a tree of estimates, and hands every verb on."""

@@ -1,45 +1,43 @@
 """What every result can do for a pricing committee."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from bayesmoe.data.columns import as_frame, numbers
+from bayesmoe.data.columns import UserTable, as_frame
 from bayesmoe.data.files import PathLike
-from bayesmoe.errors import ModelError
+from bayesmoe.forecast.cover import Amount
+from bayesmoe.forecast.targets import ResponseName
 from bayesmoe.pricing import layers
+from bayesmoe.pricing.challenging import Current, CurrentPremiums
 from bayesmoe.pricing.distilling import distil
 from bayesmoe.pricing.explaining import explain
 from bayesmoe.pricing.policies import Policies
+from bayesmoe.results.result import Result, estimate_of
 from bayesmoe.tariff.tariff import Tariff
 
 
-class Rating:
+def as_current(current: Result | CurrentPremiums) -> Current:
+    """The premiums in force as `pricing` takes them, which is a result's estimate."""
+    return estimate_of(current) if isinstance(current, Result) else current
+
+
+class Rating(Result):
     """`policies` default to the fitted rows, and `response` to the one thing that a model prices.
 
     `terms` are `deductible`, `limit`, `claim_deductible` and `claim_limit`, as in `premium`.
     """
 
-    def _joined(self, data: Any, claims: Any) -> Any:
-        """The one table that holds the recorded losses."""
-        if claims is not None:
-            raise ModelError(
-                "`claims` is for a FrequencySeverity result. This model reads one table."
-            )
-        return data
-
     def tariff(
         self,
-        policies: Any = None,
-        response: Any = None,
+        policies: UserTable | None = None,
+        response: ResponseName = None,
         *,
         bands: Mapping[str, Sequence[float]] | None = None,
         pairs: int = 5,
         interval: float = 0.95,
         weights: str | None = None,
-        **terms: Any,
+        **terms: Amount | None,
     ) -> Tariff:
         """The base rate and multiplicative tables that come closest to the log premiums.
 
@@ -55,29 +53,33 @@ class Rating:
             weights: A column of frequency weights.
             terms: The cover that is priced.
         """
-        return distil(
-            Policies.of(self, policies, response, weights, **terms),
-            dict(bands or {}),
-            pairs,
-            interval,
-        )
+        rows = self._estimate.rows(policies, weights)
+        book = Policies.of(self._estimate, rows, response, terms)
+        return distil(book, dict(bands or {}), pairs, interval)
 
     def explain(
-        self, quotes: Any, policies: Any = None, response: Any = None, **terms: Any
+        self,
+        quotes: UserTable,
+        policies: UserTable | None = None,
+        response: ResponseName = None,
+        *,
+        weights: str | None = None,
+        **terms: Amount | None,
     ) -> pd.DataFrame:
         """Each quote's pure `premium`, as `base` times a column per covariate and exposure.
 
         `base` is the premium of a policy with the most usual value of everything among `policies`.
         Where covariates interact, each takes its Shapley share of the logarithm.
         """
-        return explain(Policies.of(self, policies, response, **terms), as_frame(quotes))
+        rows = self._estimate.rows(policies, weights)
+        return explain(Policies.of(self._estimate, rows, response, terms), as_frame(quotes))
 
     def layers(
         self,
-        policies: Any = None,
+        policies: UserTable | None = None,
         limits: Sequence[float] = (),
         deductibles: Sequence[float] = (),
-        response: Any = None,
+        response: ResponseName = None,
         *,
         interval: float = 0.95,
     ) -> pd.DataFrame:
@@ -86,15 +88,16 @@ class Rating:
         A limit's factor is its cost over that of the lowest limit. A deductible's credit is the
         share of the cost that it removes. For a count times a size, both apply to each claim.
         """
-        return layers.factors(Policies.of(self, policies, response), limits, deductibles, interval)
+        book = Policies.of(self._estimate, self._estimate.rows(policies), response)
+        return layers.factors(book, limits, deductibles, interval)
 
     def actual_by_layer(
         self,
-        data: Any = None,
+        data: UserTable | None = None,
         edges: Sequence[float] = (),
-        response: Any = None,
+        response: ResponseName = None,
         *,
-        claims: Any = None,
+        claims: UserTable | None = None,
         interval: float = 0.95,
     ) -> pd.DataFrame:
         """Each layer's `actual` and `expected` cost, with the predictive interval of the actual.
@@ -102,29 +105,18 @@ class Rating:
         Layers lie between `edges`, from 0 to no limit. They are of each claim where the model was
         fitted to single claims, and otherwise of each row's loss.
         """
-        book = Policies.of(self, self._joined(data, claims), response).observed()
-        model = book.result.model
-        if hasattr(self, "severity") and not model.size.averaged and book.target != (model.count,):
-            tables = book.result._split(data, claims)
-            amounts, weights = (
-                numbers(tables.sizes, model.amount),
-                book.result._weighted(tables.policies)[1][tables.owner],
-            )
-            if book.target == (model.amount,):
-                return book.result.severity.actual_by_layer(tables.sizes, edges, interval=interval)
-            kept = ~np.isnan(Policies.of(self, tables.policies, response).losses)[tables.owner]
-            return layers.actual_by_layer(book, amounts[kept], weights[kept], edges, True, interval)
-        return layers.actual_by_layer(book, book.losses, book.weights, edges, False, interval)
+        experience = self._estimate.observed(data, claims)
+        return layers.actual_by_layer(self._estimate, experience, response, edges, interval)
 
     def report(
         self,
         path: PathLike,
-        data: Any = None,
+        data: UserTable | None = None,
         weights: str | None = None,
         *,
-        claims: Any = None,
-        holdout: Any = None,
-        current: Any = None,
+        claims: UserTable | None = None,
+        holdout: UserTable | None = None,
+        current: Result | CurrentPremiums | None = None,
     ) -> None:
         """Write one self-contained HTML page for a pricing committee.
 
@@ -136,6 +128,7 @@ class Rating:
             holdout: Policies that were not fitted, on which lift and the challenge are measured.
             current: The premiums in force, as in `challenge`.
         """
-        from bayesmoe.report.page import write_report
+        from bayesmoe.report.page import write_report  # which imports matplotlib
 
-        write_report(self, path, data, weights, claims, holdout, current)
+        in_force = None if current is None else as_current(current)
+        write_report(self._estimate, path, data, weights, claims, holdout, in_force)

@@ -1,38 +1,70 @@
-"""Fitting and judging the candidates of a search."""
+"""Fitting and judging the candidates of a search, and the record of them."""
 
-import warnings
-from dataclasses import dataclass, field
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import asdict, dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.errors import ConvergenceWarning, DataError, ModelError, require_choice
-from bayesmoe.results.estimating import estimate
-from bayesmoe.results.fit import Fit
-from bayesmoe.results.training import Training
-from bayesmoe.selection.comparison import criteria
+from bayesmoe.checks import loo
+from bayesmoe.checks.verdicts import warn_if_untrusted
+from bayesmoe.data.experience import Experience, Path
+from bayesmoe.errors import ConvergenceWarning, DataError, ModelError, require_choice, warn
+from bayesmoe.estimation.fitting import FitOptions, Init, fit_mixture
+from bayesmoe.estimation.sampling import SampleOptions, sample
+from bayesmoe.parallel import Executor
+from bayesmoe.results.kinds import Fit, Posterior
+from bayesmoe.seeds import Seed, recorded_seed
+from bayesmoe.selection.scores import log_score
 from bayesmoe.selection.validation import validated
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model
+from bayesmoe.spec.tree import mixtures_of
+from bayesmoe.tree.criteria import criteria_of
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.growing import grow
+from bayesmoe.tree.training import Training
 
 CRITERIA = ("aic", "bic", "icl", "loo", "cv")
+
+#: A row of `Selection.table`.
+type Row = dict[str, float | str]
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A model to try, in which one mixture differs from an earlier candidate's.
+
+    Attributes:
+        changed: The path of that mixture.
+        init: Where its fit starts.
+        earlier: An estimate whose other parts are this model's, and so need no new fit.
+    """
+
+    model: Model
+    changed: Path = ()
+    init: Init = None
+    earlier: Estimate | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A candidate's fit and scores, or why it has none."""
+    """A candidate's fit and scores, or in their `error` why it has none."""
 
-    fit: Fit | None
-    scores: dict[str, Any]
-    posterior: Any = None
+    fit: Estimate | None
+    scores: Row
+    posterior: Estimate | None = None
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Judge:
-    """Fits models to the same rows. LOO and `cv` are reported as −2 × the log score, like AIC."""
+    """Fits models to the same rows. LOO and `cv` are reported as −2 × the log score, like AIC.
 
-    data: pd.DataFrame
+    Its one `seed` gives every candidate the same folds.
+    """
+
+    experience: Experience
     criterion: str
-    weights: str | None
     method: str
     folds: int
     seed: int
@@ -41,30 +73,54 @@ class Judge:
         require_choice("criterion", self.criterion, CRITERIA)
         require_choice("method", self.method, ("map", "mle"))
 
-    def __call__(self, task: tuple[Any, Any], executor: Any = None) -> Trial:
-        model, init = task
+    def require_readable(self, model: Model) -> None:
+        """Bad data is one error, and not a failure of every candidate."""
+        for path, mixture in mixtures_of(model).items():
+            Training.learn(mixture, self.experience.part(path))
+
+    def __call__(self, candidate: Candidate, executor: Executor = None) -> Trial:
         try:
-            training = Training.learn(model, self.data, self.weights)
-            fit = estimate(training, self.method, init, seed=self.seed, executor=executor)
-            scores, posterior = criteria(fit) | {"error": ""}, None
-            if self.criterion == "loo":
-                posterior = fit.sample(seed=self.seed)
-                scores |= {
-                    "loo": -2 * posterior.loo().elpd,
-                    "trusted": posterior.diagnostics().trust_premiums,
-                }
-            elif self.criterion == "cv":
-                folds = validated(
-                    training, self.folds, self.method, self.seed, executor, brief=True
-                )
-                scores["cv"] = -2 * float(folds["log_score"] @ folds["rows"])
+            return self._scored(self._fit(candidate, executor), executor)
         except (DataError, ModelError, ArithmeticError, np.linalg.LinAlgError) as error:
             return Trial(None, {"error": str(error)})
-        return Trial(fit, scores, posterior)
+
+    def _fit(self, candidate: Candidate, executor: Executor) -> Estimate:
+        """Fits the mixture that has changed, and any other whose rows depend on it."""
+        known = candidate.earlier.leaves() if candidate.earlier else {}
+
+        def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
+            if path != candidate.changed and path in known and rows is self.experience.part(path):
+                return known[path]
+            init = candidate.init if path == candidate.changed else known.get(path)
+            options = FitOptions(self.method, init, seed=self.seed, executor=executor)
+            return fit_mixture(Training.learn(mixture, rows), options)
+
+        return grow(candidate.model, self.experience, fit_leaf)
+
+    def _scored(self, fit: Estimate, executor: Executor) -> Trial:
+        """A fit with its information criteria, and with LOO or `cv` if that decides."""
+        scores: Row = {**asdict(criteria_of(fit)), "error": ""}
+        if self.criterion == "loo":
+            posterior = sample(fit, SampleOptions(), self.seed)
+            warn_if_untrusted(posterior)
+            scores["loo"] = -2 * loo.leave_out(posterior).elpd_data().elpd
+            scores["trusted"] = posterior.diagnostics.trust_premiums
+            return Trial(fit, scores, posterior)
+        if self.criterion == "cv":
+            options = FitOptions(self.method, seed=self.seed, executor=executor)
+            folds = validated(fit.model, self.experience, self.folds, options, log_score)
+            scores["cv"] = -2 * float(folds["log_score"] @ folds["rows"])
+        return Trial(fit, scores)
 
     def value(self, trial: Trial) -> float:
         """The criterion; infinite for a candidate that failed."""
         return float(trial.scores.get(self.criterion, np.inf))
+
+
+def common_seed(seed: Seed) -> int:
+    """One whole-number seed for every candidate."""
+    number = recorded_seed(seed)
+    return int(np.random.default_rng(seed).integers(2**31)) if number is None else number
 
 
 @dataclass(repr=False)
@@ -79,50 +135,54 @@ class Selection:
     """
 
     criterion: str
-    fits: dict[Any, Fit] = field(default_factory=dict)
-    posteriors: dict[Any, Any] = field(default_factory=dict)
+    fits: dict[Hashable, Fit] = field(default_factory=dict)
+    posteriors: dict[Hashable, Posterior] = field(default_factory=dict)
     interrupted: bool = False
-    _rows: dict[Any, dict[str, Any]] = field(default_factory=dict)
-
-    def _add(self, label: Any, trial: Trial, **described: Any) -> None:
-        self._rows[label] = described | trial.scores
-        if trial.fit is not None:
-            self.fits[label] = trial.fit
-        if trial.posterior is not None:
-            self.posteriors[label] = trial.posterior
-
-    def _concluded(self) -> "Selection":
-        if self.interrupted:
-            warnings.warn(f"The search was interrupted after {len(self.fits)} fits.", stacklevel=3)
-        elif not self.best.converged:
-            warnings.warn("The best fit has not converged.", ConvergenceWarning, stacklevel=3)
-        return self
+    _rows: dict[Hashable, Row] = field(default_factory=dict)
 
     @property
     def table(self) -> pd.DataFrame:
         """A row per candidate, in the order tried. One that failed has its reason in `error`."""
-        return pd.DataFrame(
-            list(self._rows.values()), pd.Index(list(self._rows), tupleize_cols=False)
-        )
+        labels = pd.Index(list(self._rows), tupleize_cols=False)
+        return pd.DataFrame(list(self._rows.values()), labels)
 
     @property
     def best(self) -> Fit:
         """The fit with the lowest criterion."""
         if not self.fits:
-            reasons = [row["error"] for row in self._rows.values()]
-            raise ModelError(
-                f"No candidate could be fitted. {reasons[0] if reasons else ''}".strip()
-            )
+            reason = next((row["error"] for row in self._rows.values()), "")
+            raise ModelError(f"No candidate could be fitted. {reason}".strip())
         return self.fits[min(self.fits, key=lambda label: self._rows[label][self.criterion])]
 
     def __repr__(self) -> str:
         return self.table.to_string()
 
 
-def seed_of(seed: Any) -> int:
-    """One whole-number seed for every candidate, so that they share their folds."""
-    return (
-        int(seed)
-        if isinstance(seed, int | np.integer)
-        else int(np.random.default_rng(seed).integers(2**31))
-    )
+@dataclass
+class SearchLog:
+    """The trials of a search so far, and what the table says of each, by their labels."""
+
+    criterion: str
+    trials: dict[Hashable, Trial] = field(default_factory=dict)
+    described: dict[Hashable, Row] = field(default_factory=dict)
+
+    def add(self, label: Hashable, trial: Trial, described: Row) -> None:
+        """Records a trial, with the columns that go before its scores."""
+        self.described[label] = described
+        self.trials[label] = trial
+
+    def selection(self, interrupted: bool) -> Selection:
+        """The search's result, with a warning if it was cut short or its best has not converged."""
+        trials = self.trials.items()
+        selection = Selection(
+            self.criterion,
+            {label: Fit(trial.fit) for label, trial in trials if trial.fit},
+            {label: Posterior(trial.posterior) for label, trial in trials if trial.posterior},
+            interrupted,
+            {label: self.described[label] | trial.scores for label, trial in trials},
+        )
+        if interrupted:
+            warn(f"The search was interrupted after {len(selection.fits)} fits.", UserWarning)
+        elif not selection.best.converged:
+            warn("The best fit has not converged.", ConvergenceWarning)
+        return selection

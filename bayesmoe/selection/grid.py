@@ -1,83 +1,211 @@
 """Selection over a grid of class counts, experts and types."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Unpack
 
-from bayesmoe.data.columns import as_frame
+from bayesmoe.data.columns import UserTable
+from bayesmoe.data.experience import Path
 from bayesmoe.errors import ModelError, require_choice
+from bayesmoe.experts import Expert
 from bayesmoe.models import BivariateGammaMoE
 from bayesmoe.models.bivariate_gamma import TYPES, nested_in
+from bayesmoe.models.verbs import observed
+from bayesmoe.parallel import Executor
 from bayesmoe.progress import progress
-from bayesmoe.results.fit import Fit
-from bayesmoe.results.training import Training
-from bayesmoe.selection.candidates import Judge, Selection, Trial, seed_of
+from bayesmoe.seeds import Seed
+from bayesmoe.selection.candidates import (
+    Candidate,
+    Judge,
+    Row,
+    SearchLog,
+    Selection,
+    Trial,
+    common_seed,
+)
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model
+from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
+from bayesmoe.spec.response import Key
+from bayesmoe.spec.tree import mixtures_of, require_model, with_mixture
+from bayesmoe.tree.estimate import MixtureEstimate
+
+#: The experts to try for one response. Each is an expert, or a list with one for each class.
+type ExpertChoices = Sequence[Expert | Sequence[Expert]]
+
+
+@dataclass(frozen=True)
+class _Variant:
+    """One point of the grid, for one mixture.
+
+    Attributes:
+        kind: The table's column that holds its `name`: `"type"` or `"experts"`.
+        name: Empty where only the classes vary.
+        build: Makes the mixture, and may refuse.
+    """
+
+    path: Path
+    kind: str
+    name: str
+    classes: int
+    build: Callable[[], Description]
+
+    @property
+    def label(self) -> Hashable:
+        """Its label in the table: what tells it from the others, as a tuple if that is several."""
+        names = [*self.path, self.name] if self.name else list(self.path)
+        return (*names, self.classes) if names else self.classes
+
+    @property
+    def described(self) -> Row:
+        """Its first columns in the table."""
+        row: Row = {"part": ".".join(self.path)} if self.path else {}
+        if self.name:
+            row[self.kind] = self.name
+        return row | {"classes": self.classes}
+
+
+def _type_variants(
+    model: Model, types: Sequence[str] | str, sizes: list[int]
+) -> Iterator[_Variant]:
+    """A bivariate gamma's types, each after those that are nested in it."""
+    assert isinstance(model, BivariateGammaMoE)
+    if isinstance(types, str):
+        types = TYPES if types == "all" else [types]
+    for name in types:
+        require_choice("type", name, TYPES)
+    for name in sorted(types, key=lambda name: len(nested_in(name))):
+        has_one_class = len(name) == 2
+        for size in [1] if has_one_class else [size for size in sizes if size > 1]:
+            yield _Variant((), "type", name, size, partial(model.with_type, name, size))
+
+
+def _expert_variants(
+    path: Path, mixture: Description, choices: Mapping[Key, ExpertChoices], sizes: list[int]
+) -> Iterator[_Variant]:
+    """Every combination of the `choices` for this mixture's responses, smaller before larger."""
+    keys = [key for key in choices if key in mixture.responses]
+    for chosen in product(*(choices[key] for key in keys)):
+        changes = {}
+        if chosen:
+            responses = mixture.replace().responses
+            for key, experts in zip(keys, chosen):
+                responses[key] = replace(responses[key], experts=experts)
+            changes["responses"] = responses
+        name = ", ".join(map(repr, chosen))
+        for size in sizes:
+            build = partial(mixture.replace, classes=size, **changes)
+            yield _Variant(path, "experts", name, size, build)
 
 
 def _variants(
-    model: Any, experts: Any, types: Any, sizes: list[int]
-) -> Iterator[tuple[str, int, Any]]:
-    """(name, classes, a function that builds the model), smaller before larger."""
-    if types is not None:
-        if not isinstance(model, BivariateGammaMoE) or experts is not None:
-            raise ModelError("`types` is for a BivariateGammaMoE, and excludes `experts`.")
-        kinds = list(TYPES if types == "all" else [types] if isinstance(types, str) else types)
-        for kind in kinds:
-            require_choice("type", kind, TYPES)
-        for kind in sorted(kinds, key=lambda kind: len(nested_in(kind))):
-            for size in [1] if len(kind) == 2 else [size for size in sizes if size > 1]:
-                yield kind, size, lambda kind=kind, size=size: model.with_type(kind, size)
-        return
-    choices = (
-        dict(experts or {}) if isinstance(experts, Mapping | None) else {model.outcomes[0]: experts}
-    )
-    for key in choices:
+    model: Model,
+    classes: int | Iterable[int] | None,
+    experts: ExpertChoices | Mapping[Key, ExpertChoices] | None,
+    types: Sequence[str] | str | None,
+) -> list[_Variant]:
+    """The whole grid, mixture by mixture."""
+    if types is not None and (experts is not None or not isinstance(model, BivariateGammaMoE)):
+        raise ModelError("`types` is for a BivariateGammaMoE, and excludes `experts`.")
+    if experts is not None and not isinstance(experts, Mapping):
+        experts = {model.outcomes[0]: experts}
+    for key in experts or {}:
         require_choice("response", key, model.responses)
-    for chosen in product(*choices.values()):
-        changed = {key: replace(model.responses[key], experts=e) for key, e in zip(choices, chosen)}
-        changes = {"responses": model.replace().responses | changed} if changed else {}
-        for size in sizes:
-            yield (
-                ", ".join(map(repr, chosen)),
-                size,
-                lambda c=changes, n=size: model.replace(classes=n, **c),
-            )
+    if classes is not None:
+        classes = sorted(set(classes)) if isinstance(classes, Iterable) else [classes]
+    variants: list[_Variant] = []
+    for path, mixture in mixtures_of(model).items():
+        sizes = [mixture.classes] if classes is None else list(classes)
+        if types is None:
+            variants += _expert_variants(path, mixture, experts or {}, sizes)
+        else:
+            variants += _type_variants(mixture, types, sizes)
+    return variants
 
 
-def _above_nested(trial: Trial, judge: Judge, done: Iterable[Fit]) -> Trial:
-    """A type that stopped below one nested in it is at a local maximum, so it starts from there."""
-    if not trial.fit or judge.method != "mle":
-        return trial
-    model = trial.fit.model
-    nested = [
-        fit
-        for fit in done
-        if fit.model.type in nested_in(model.type) and fit.model.classes <= model.classes
-    ]
-    best = max([trial.fit, *nested], key=lambda fit: fit.loglik)
-    rival = trial if best is trial.fit else judge((model, best))
-    return rival if rival.fit and rival.fit.loglik > trial.fit.loglik else trial
+@dataclass
+class _GridSearch:
+    """Tries variants in turn. While one part varies, the others are the best trial's so far."""
+
+    model: Model
+    judge: Judge
+    executor: Executor
+    log: SearchLog
+    #: The last fit of each mixture and name, from which the next larger one grows.
+    smaller: dict[tuple[Path, str], MixtureEstimate] = field(default_factory=dict)
+
+    def run(self, variant: _Variant) -> None:
+        """Fits one variant, and records it."""
+        try:
+            trial = self.judge(self._candidate(variant), self.executor)
+        except ModelError as error:
+            trial = Trial(None, {"error": str(error)})
+        if variant.kind == "type":
+            trial = self._above_nested(trial)
+        if trial.fit:
+            self.smaller[variant.path, variant.name] = trial.fit.leaves()[variant.path]
+        self.log.add(variant.label, trial, variant.described)
+
+    def _candidate(self, variant: _Variant) -> Candidate:
+        best = min(self.log.trials.values(), key=self.judge.value, default=None)
+        earlier = best.fit if best else None
+        model = with_mixture(
+            earlier.model if earlier else self.model, variant.path, variant.build()
+        )
+        smaller = self.smaller.get((variant.path, variant.name))
+        return Candidate(model, variant.path, ("auto", smaller) if smaller else None, earlier)
+
+    def _above_nested(self, trial: Trial) -> Trial:
+        """A type that stopped below one nested in it is at a local maximum, so restarts there."""
+        if not trial.fit or self.judge.method != "mle":
+            return trial
+        model = trial.fit.model
+        nested = [
+            other
+            for other in self.log.trials.values()
+            if other.fit and _nests(model, other.fit.model)
+        ]
+        best = max([trial, *nested], key=_loglik)
+        if best is trial:
+            return trial
+        restarted = self.judge(Candidate(model, init=best.fit))
+        return restarted if restarted.fit and _loglik(restarted) > _loglik(trial) else trial
+
+
+def _nests(model: Model, other: Model) -> bool:
+    """Whether the bivariate gamma `other` is a special case of `model`."""
+    assert isinstance(model, BivariateGammaMoE) and isinstance(other, BivariateGammaMoE)
+    return other.type in nested_in(model.type) and other.classes <= model.classes
+
+
+def _loglik(trial: Trial) -> float:
+    return float(trial.scores["loglik"])
 
 
 def select(
-    model: Any,
-    data: Any,
+    model: Model,
+    data: UserTable,
     classes: int | Iterable[int] | None = range(1, 7),
     criterion: str = "bic",
     *,
-    experts: Sequence[Any] | Mapping[Any, Sequence[Any]] | None = None,
+    experts: ExpertChoices | Mapping[Key, ExpertChoices] | None = None,
     types: Sequence[str] | str | None = None,
     weights: str | None = None,
     method: str = "map",
     folds: int = 5,
-    seed: Any = None,
-    executor: Any = None,
+    seed: Seed = None,
+    executor: Executor = None,
+    claims: UserTable | None = None,
+    key: PolicyKey = None,
+    **reading: Unpack[Reading],
 ) -> Selection:
     """Fit a model with each number of classes, and rank the fits.
 
-    Each fit races its own cold starts against starts grown from the next smaller fit. Ctrl-C
-    returns the fits that have finished.
+    Each fit races its own cold starts against starts grown from the next smaller fit. A model of
+    several parts has them varied in turn, each beside the best of the others so far. Ctrl-C returns
+    the fits that have finished.
 
     Args:
         model: The model to vary.
@@ -91,29 +219,22 @@ def select(
         folds: For `"cv"`.
         seed: As in `fit`.
         executor: As in `fit`.
+        claims: As in `FrequencySeverity.fit`.
+        key: As there.
+        reading: `totals`, `orphans`, `counts` and `non_positive`, as there.
     """
-    judge = Judge(as_frame(data), criterion, weights, method, folds, seed_of(seed))
-    classes = model.classes if classes is None else classes
-    sizes = sorted(set(classes)) if isinstance(classes, Iterable) else [classes]
-    variants, selection = list(_variants(model, experts, types, sizes)), Selection(criterion)
-    if experts is None:  # bad data is an error, not six failed candidates
-        Training.learn(model, judge.data, weights)
-    smaller: dict[str, Any] = {}
+    model = set_to_read(require_model(model), claims is not None, key, reading)
+    experience = observed(model, data, claims, weights)
+    judge = Judge(experience, criterion, method, folds, common_seed(seed))
+    variants = _variants(model, classes, experts, types)
+    if experts is None:  # else the model's own experts need not suit the data
+        judge.require_readable(model)
+    search = _GridSearch(model, judge, executor, SearchLog(criterion))
     try:
         with progress("Selecting", len(variants)) as tick:
-            for name, size, build in variants:
-                try:
-                    trial = judge(
-                        (build(), ("auto", smaller[name]) if name in smaller else None), executor
-                    )
-                except ModelError as error:
-                    trial = Trial(None, {"error": str(error)})
-                if types:
-                    trial = _above_nested(trial, judge, selection.fits.values())
-                smaller |= {name: trial.fit} if trial.fit else {}
-                variant = {"type" if types else "experts": name} if name else {}
-                selection._add((name, size) if name else size, trial, **variant, classes=size)
+            for variant in variants:
+                search.run(variant)
                 tick()
     except KeyboardInterrupt:
-        selection.interrupted = True
-    return selection._concluded()
+        return search.log.selection(interrupted=True)
+    return search.log.selection(interrupted=False)

@@ -1,180 +1,77 @@
 """Scores on new data."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from bayesmoe.arrays import Array, batches
-from bayesmoe.data.columns import as_frame, numbers
+from bayesmoe.checks.densities import log_density
+from bayesmoe.checks.goodness import POOLED_DRAWS, GoodnessOfFit
+from bayesmoe.data.columns import UserTable, as_frame, numbers
+from bayesmoe.data.experience import Experience
 from bayesmoe.errors import DataError
 from bayesmoe.experts.distribution import Distribution
-from bayesmoe.forecast.goodness import Observed
-from bayesmoe.forecast.measures import Forecast
+from bayesmoe.forecast import recorded
+from bayesmoe.forecast.cover import Cover
+from bayesmoe.forecast.draws import Draws
+from bayesmoe.forecast.row_losses import RowLosses
 from bayesmoe.forecast.targets import (
+    ResponseName,
     Target,
-    claims_in,
     count_behind,
-    exposures,
-    is_ground_up,
-    losses,
     names_of,
+    priced_target,
     priced_targets,
     target_of,
     title_of,
 )
 from bayesmoe.pricing.lorenz import gini
-from bayesmoe.results.forecaster import Forecaster
+from bayesmoe.results.kinds import Fit, Posterior
+from bayesmoe.results.result import estimate_of
+from bayesmoe.seeds import Seed
+from bayesmoe.tree.estimate import Estimate
 
-_DRAWS = 20
 _RANKING_DRAWS = 200
-_SIMULATED = 100_000
+_SIMULATED_ROWS = 100_000  # for the distribution of the losses
+_SIMULATED_TOTALS = 1_000_000  # for the CRPS of a total, with at least `_TOTALS_A_ROW` of each
+_TOTALS_A_ROW = 16
+_GRID_POINTS_AT_ONCE = 16
+_SILENT = 1e-12  # a log density this near 0 is of a row with no exposure, or no value
 
 
-def adjusted_rand_index(first: Any, second: Any) -> float:
+def adjusted_rand_index(first: Sequence[object], second: Sequence[object]) -> float:
     """The agreement of two labellings: 1 if they make the same groups, and 0 by chance."""
     if len(first) != len(second) or not len(first):
         raise DataError(f"The labellings have {len(first):,} and {len(second):,} rows.")
-    table = stats.contingency.crosstab(
-        *(pd.factorize(np.asarray(x))[0] for x in (first, second))
-    ).count
-    both, rows, columns, total = (
-        np.sum(n * (n - 1.0)) / 2 for n in (table, table.sum(1), table.sum(0), table.sum())
-    )
-    chance = rows * columns / max(total, 1)
-    return (
-        1.0 if rows == columns == both else float((both - chance) / ((rows + columns) / 2 - chance))
-    )
+    codes = [pd.factorize(np.asarray(labels))[0] for labels in (first, second)]
+    table = stats.contingency.crosstab(*codes).count
+    together_in_both = _pairs(table)
+    together_in_first = _pairs(table.sum(1))
+    together_in_second = _pairs(table.sum(0))
+    if together_in_first == together_in_second == together_in_both:
+        return 1.0
+    by_chance = together_in_first * together_in_second / max(_pairs(table.sum()), 1)
+    at_best = (together_in_first + together_in_second) / 2
+    return float((together_in_both - by_chance) / (at_best - by_chance))
 
 
-def _crps(forecast: Forecast, actual: Array, typical: Array) -> Array:
-    """∫ (F(x) − 1{x ≥ y})² dx = ∫ S² − 2 E min(Y, y) + y, with the integral on a common grid."""
-    values = np.r_[typical, actual]
-    low, high = values.min(), max(values.max(), 1e-300)
-    start = low - (high - low) if low < 0 else 0.0
-    inner = np.quantile(np.unique(values), np.linspace(0, 1, 400))
-    outer = np.geomspace(np.abs(values[values != 0]).min(initial=high), 4 * high, 300)
-    grid = np.unique(np.r_[start, inner, outer, np.linspace(start, high, 200)])
-
-    def measure(loss: Distribution, y: Array) -> Array:
-        edges = np.unique(np.ceil(grid)) if loss.discrete else grid
-        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-        area = sum(
-            np.tensordot(widths[b], (1 - loss.cdf(middles[b].reshape(-1, 1, 1, 1))) ** 2, 1)
-            for b in batches(len(widths), 16)
-        )
-        return area + start + y - 2 * loss.limited_moment(1, y)
-
-    return forecast._measure(measure, 0.95, False, actual)["estimate"].to_numpy()
-
-
-def _scores(
-    result: Forecaster, frame: pd.DataFrame, weights: Array, target: Target, seed: Any
-) -> dict[str, float]:
-    model = result.model
-    actual, years = losses(model, frame, target), exposures(model, frame, target)
-    known = ~np.isnan(actual) & (years > 0)
-    if not known.any():
-        raise DataError(f"{title_of(target)} has no observed value to score.")
-    frame, actual, years = frame[known], actual[known], years[known]
-    weights = weights[known] * claims_in(model, frame, target)
-    mean = result.predict(frame, _response(target)).mean()["estimate"].to_numpy()
-    copies = np.resize(np.arange(len(frame)), len(frame) * -(-_SIMULATED // len(frame)))
-    drawn = result.simulate(frame.iloc[copies], seed)
-    simulated = losses(model, drawn, target)
-    usable = ~np.isnan(simulated)
-    if len(names_of(target)) > 1:  # a total's exact distribution costs an FFT per row
-        crps = _simulated_crps(result, frame, target, actual, seed)
-    else:
-        crps = _crps(
-            Forecast(result._ensemble.thinned(_DRAWS), frame, target, _predictive=True),
-            actual,
-            simulated[usable],
-        )
-    # A short period's premium need not be in proportion, so rows are ranked over one common period.
-    rates = mean
-    if np.ptp(years) > 0:
-        fewer = result._ensemble.thinned(_RANKING_DRAWS)
-        rates = (
-            Forecast(fewer, frame, target, _exposure=float(years.max()))
-            .mean()["estimate"]
-            .to_numpy()
-        )
-    claims = (
-        claims_in(model, drawn, target)[usable] if count_behind(model, names_of(target)[0]) else 1.0
-    )
-    return {
-        "crps": np.average(crps, weights=weights),
-        "rmse": np.sqrt(np.average((actual - mean) ** 2, weights=weights)),
-        "gini": gini(actual / years, rates, weights * years),
-        "wasserstein": stats.wasserstein_distance(
-            actual, simulated[usable], weights, weights[copies][usable] * claims
-        ),
-        "balance": weights @ mean / (weights @ actual) if weights @ actual else np.inf,
-    }
-
-
-def _response(target: Target) -> Any:
-    return list(target) if isinstance(target, tuple) else target
-
-
-def _simulated_crps(
-    result: Forecaster, frame: pd.DataFrame, target: Target, actual: Array, seed: Any
-) -> Array:
-    """E|X − y| − E|X − X′| / 2, from at least 16 simulated totals per row."""
-    count = max(16, 10 * _SIMULATED // len(frame))
-    drawn = result.simulate(frame.iloc[np.tile(np.arange(len(frame)), count)], seed)
-    totals = np.sort(np.nan_to_num(losses(result.model, drawn, target)).reshape(count, -1), axis=0)
-    spread = (2 * np.arange(count) - count + 1) @ totals / (count * (count - 1))
-    return np.abs(totals - actual).mean(0) - spread
-
-
-def _tail_score(
-    result: Forecaster, frame: pd.DataFrame, weights: Array, response: Any, threshold: float
-) -> float:
-    """The mean log density of the losses above a threshold, given that they are."""
-    name = names_of(target_of(result.model, response))[-1]
-    above = numbers(frame, name) > threshold
-    if not above.any():
-        raise DataError(f"No loss is above the threshold of {threshold:g}.")
-    seen = Observed(result._ensemble.thinned(_RANKING_DRAWS), frame[above], name)
-    return float(np.average(seen.log_density_above(threshold), weights=weights[above]))
-
-
-def score_rows(
-    result: Any, frame: pd.DataFrame, weights: Array, response: Any, seed: Any, claims: Any = None
-) -> pd.Series:
-    """See `score`. The rows come with their weights."""
-    model, given = result.model, {} if claims is None else {"claims": claims}
-    logs, frame = (
-        result.log_density(frame, conditional=True, **given).to_numpy(),
-        result._joined(frame, claims),
-    )
-    speaks = np.abs(logs) > 1e-12  # a row with no exposure, or no value, has nothing to score
-    if not speaks.any():
-        raise DataError(f"{' + '.join(model.outcome_columns)} has no observed value to score.")
-    scores = {"log_score": np.average(logs[speaks], weights=weights[speaks])}
-    if response is not None or model.priced_columns == model.outcome_columns:
-        targets = priced_targets(model)
-        target = (
-            targets[0]
-            if response is None and len(targets) == 1
-            else target_of(model, response or model.outcome_columns)
-        )
-        if is_ground_up(model, target):
-            scores |= _scores(result, frame, weights, target, seed)
-    return pd.Series(scores, dtype=float)
+def _pairs(sizes: Array) -> float:
+    """The number of pairs within groups of these sizes."""
+    return np.sum(sizes * (sizes - 1.0)) / 2
 
 
 def score(
-    result: Any,
-    data: Any,
-    response: Any = None,
+    result: Fit | Posterior,
+    data: UserTable,
+    response: ResponseName = None,
     weights: str | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     *,
-    claims: Any = None,
+    claims: UserTable | None = None,
     threshold: float | None = None,
 ) -> pd.Series:
     """How well a result forecasts rows that it has not seen.
@@ -187,27 +84,167 @@ def score(
     | `gini` | how well the premium per unit of exposure ranks the losses | higher |
     | `wasserstein` | the distance between the simulated and the observed losses | lower |
     | `balance` | total premium over total loss | near 1 |
-    | `tail_log_score` | with `threshold`: the log score of the losses above it, given that | higher
-    |
+    | `tail_log_score` | the log score of the losses above `threshold`, given that | higher |
 
     All but the first are of `response`: a column, a list for their sum, or an `Aggregate`. By
     default it is the count times its claims' size, or else the sum of all. A censored or truncated
     response gets the log scores alone. `claims` is for a `FrequencySeverity` result, and `weights`
     defaults to the fit's column.
     """
-    frame, values = result._weighted(as_frame(data), weights)
-    if not values.any():
+    estimate = estimate_of(result)
+    policies = estimate.rows(as_frame(data), weights)
+    if not policies.weights.any():
         raise DataError("The data has no rows to score.")
-    kept = (values > 0) | (claims is not None)
-    scores = score_rows(result, frame[kept], values[kept], response, seed, claims)
+    if claims is None:
+        policies = policies.where(policies.weights > 0)
+    policies = estimate.split(policies, claims)
+    policies = policies.where(policies.weights > 0)
+    scores = scores_of(estimate, policies, seed, response)
     if threshold is not None:
-        if hasattr(result, "severity"):
-            tables = result._split(frame, claims)
-            result, frame, values, response = (
-                result.severity,
-                tables.sizes,
-                values[tables.owner],
-                None,
-            )
-        scores["tail_log_score"] = _tail_score(result, frame, values, response, threshold)
-    return scores
+        scores["tail_log_score"] = _tail_log_score(estimate, policies, response, threshold)
+    return pd.Series(scores, dtype=float)
+
+
+def log_score(estimate: Estimate, policies: Experience, seed: Seed = None) -> dict[str, float]:
+    """The mean log density of the observed policies that say anything. It needs no `seed`."""
+    logs = log_density(estimate, policies, given_covariates=True)
+    speaks = np.abs(logs) > _SILENT
+    if not speaks.any():
+        responses = " + ".join(estimate.model.outcome_columns)
+        raise DataError(f"{responses} has no observed value to score.")
+    return {"log_score": np.average(logs[speaks], weights=policies.weights[speaks])}
+
+
+def scores_of(
+    estimate: Estimate, policies: Experience, seed: Seed, response: ResponseName
+) -> dict[str, float]:
+    """All of `score`'s figures but the tail's, on observed policies."""
+    model = estimate.model
+    scores = log_score(estimate, policies)
+    if response is None and model.priced_columns != model.outcome_columns:
+        return scores
+    if response is None and len(priced_targets(model)) > 1:
+        target = target_of(model, model.outcome_columns)
+    else:
+        target = priced_target(model, response)
+    if not recorded.is_ground_up(model, target):
+        return scores
+    return scores | _Outcomes.of(estimate.draws, policies, target).scores(seed)
+
+
+@dataclass(frozen=True, eq=False)
+class _Outcomes:
+    """The rows that have an exposure and a recorded loss, beside the draws that forecast it.
+
+    Attributes:
+        weights: How often each row counts. A mean of several claims counts once for each.
+    """
+
+    draws: Draws
+    target: Target
+    frame: pd.DataFrame
+    losses: Array
+    years: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, draws: Draws, policies: Experience, target: Target) -> "_Outcomes":
+        losses = recorded.losses(draws.model, policies.frame, target)
+        years = recorded.exposures(draws.model, policies.frame, target)
+        known = ~np.isnan(losses) & (years > 0)
+        if not known.any():
+            raise DataError(f"{title_of(target)} has no observed value to score.")
+        frame = policies.frame[known]
+        weights = policies.weights[known] * recorded.claims_in(draws.model, frame, target)
+        return cls(draws, target, frame, losses[known], years[known], weights)
+
+    def scores(self, seed: Seed) -> dict[str, float]:
+        """The scores of the premiums, and of the forecast distributions."""
+        forecast = RowLosses(self.draws, self.frame, Cover(self.target))
+        forecast.check()
+        premiums = forecast.estimates()
+        simulated, simulated_weights = self._simulated(seed)
+        is_total = len(names_of(self.target)) > 1  # whose exact distribution costs an FFT a row
+        crps = self._simulated_crps(seed) if is_total else self._exact_crps(simulated)
+        total_loss = self.weights @ self.losses
+        return {
+            "crps": np.average(crps, weights=self.weights),
+            "rmse": np.sqrt(np.average((self.losses - premiums) ** 2, weights=self.weights)),
+            "gini": gini(
+                self.losses / self.years, self._rates(premiums), self.weights * self.years
+            ),
+            "wasserstein": stats.wasserstein_distance(
+                self.losses, simulated, self.weights, simulated_weights
+            ),
+            "balance": self.weights @ premiums / total_loss if total_loss else np.inf,
+        }
+
+    def _rates(self, premiums: Array) -> Array:
+        """The premiums over one common period, since a short period's need not be in proportion."""
+        if np.ptp(self.years) == 0:
+            return premiums
+        cover = Cover(self.target, exposure=float(self.years.max()))
+        return RowLosses(self.draws.thinned(_RANKING_DRAWS), self.frame, cover).estimates()
+
+    def _simulated(self, seed: Seed) -> tuple[Array, Array]:
+        """Losses drawn for whole copies of the rows, and their weights."""
+        model = self.draws.model
+        copies = np.tile(np.arange(len(self.frame)), -(-_SIMULATED_ROWS // len(self.frame)))
+        drawn = self.draws.simulate(self.frame.iloc[copies], seed)
+        losses = recorded.losses(model, drawn, self.target)
+        weights = self.weights[copies]
+        if count_behind(model, names_of(self.target)[0]):
+            weights = weights * recorded.claims_in(model, drawn, self.target)
+        exists = ~np.isnan(losses)
+        return losses[exists], weights[exists]
+
+    def _simulated_crps(self, seed: Seed) -> Array:
+        """Each row's E|X − y| − E|X − X′| / 2, from simulated totals X and its loss y."""
+        count = max(_TOTALS_A_ROW, _SIMULATED_TOTALS // len(self.frame))
+        copies = self.frame.iloc[np.tile(np.arange(len(self.frame)), count)]
+        drawn = recorded.losses(self.draws.model, self.draws.simulate(copies, seed), self.target)
+        totals = np.sort(np.nan_to_num(drawn).reshape(count, -1), axis=0)
+        half_spread = (2 * np.arange(count) - count + 1) @ totals / (count * (count - 1))
+        return np.abs(totals - self.losses).mean(0) - half_spread
+
+    def _exact_crps(self, typical: Array) -> Array:
+        """Each row's CRPS, on a grid that suits the losses and some `typical` values."""
+        grid = _integration_grid(np.concatenate([typical, self.losses]))
+        few_draws = self.draws.thinned(POOLED_DRAWS)
+        pooled = RowLosses(few_draws, self.frame, Cover(self.target), predictive=True)
+        return pooled.evaluate(partial(_crps, grid), [self.losses]).every_draw()[0]
+
+
+def _integration_grid(values: Array) -> Array:
+    """Points from below all the values to well above: by quantile, by ratio and evenly."""
+    low = values.min()
+    high = max(values.max(), 1e-300)
+    start = low - (high - low) if low < 0 else 0.0
+    by_quantile = np.quantile(np.unique(values), np.linspace(0, 1, 400))
+    by_ratio = np.geomspace(np.abs(values[values != 0]).min(initial=high), 4 * high, 300)
+    return np.unique(np.concatenate([by_quantile, by_ratio, np.linspace(start, high, 200)]))
+
+
+def _crps(grid: Array, loss: Distribution, y: Array) -> Array:
+    """∫ (F(x) − 1{x ≥ y})² dx = ∫ S² − 2 E min(Y, y) + y, with the integral of S² on `grid`."""
+    edges = np.unique(np.ceil(grid)) if loss.discrete else grid
+    middles = (edges[1:] + edges[:-1]) / 2
+    widths = np.diff(edges)
+    area = 0.0
+    for span in batches(len(widths), _GRID_POINTS_AT_ONCE):
+        survival = 1 - loss.cdf(middles[span].reshape(-1, 1, 1, 1))
+        area = area + np.tensordot(widths[span], survival**2, 1)
+    return area + grid[0] + y - 2 * loss.limited_moment(1, y)
+
+
+def _tail_log_score(
+    estimate: Estimate, policies: Experience, response: ResponseName, threshold: float
+) -> float:
+    """The mean log density of the amounts above a threshold, given that they are."""
+    name = names_of(priced_target(estimate.model, response))[-1]
+    part, rows = estimate.holder_of(name, policies)
+    large = rows.where(numbers(rows.frame, name) > threshold)
+    if not len(large):
+        raise DataError(f"No loss is above the threshold of {threshold:g}.")
+    check = GoodnessOfFit(part.draws.thinned(_RANKING_DRAWS), large, name)
+    return float(np.average(check.log_density_above(threshold), weights=check.weights))

@@ -9,12 +9,15 @@ import pandas as pd
 from bayesmoe import experts as known
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import as_frame, finite, weighted
+from bayesmoe.data.experience import Experience
 from bayesmoe.errors import DataError, ModelError, require_count
+from bayesmoe.estimation.fitting import FitOptions, fit_mixture
 from bayesmoe.experts import Expert
 from bayesmoe.inference.partitions import k_means
+from bayesmoe.likelihood.params import to_params
 from bayesmoe.models import MixtureOfExperts
-from bayesmoe.results.estimating import estimate
-from bayesmoe.results.training import Training
+from bayesmoe.results.kinds import Fit
+from bayesmoe.tree.training import Training
 
 _COUNTS = (known.Poisson, known.NegativeBinomial, known.GammaCount, known.ConwayMaxwellPoisson)
 _AMOUNTS = (
@@ -52,13 +55,20 @@ def _tried(expert: Expert, y: Array, w: Array) -> dict[str, Any]:
     values, group = np.unique(y, return_inverse=True)
     frame = pd.DataFrame({"y": values, "w": np.bincount(group, w)})
     try:
-        fit = estimate(Training.learn(MixtureOfExperts({"y": expert}), frame, "w"), "map", seed=0)
+        model = MixtureOfExperts({"y": expert})
+        leaf = fit_mixture(Training.learn(model, Experience.of(frame, "w")), FitOptions(seed=0))
     except (DataError, ModelError) as error:
         return {"error": str(error)}
+    fit = Fit(leaf)
     loss, steps = fit.predict(frame), np.r_[0, frame["w"].cumsum()] / w.sum()
     below, up_to = (loss.cdf(at)["estimate"] for at in (np.nextafter(values, -np.inf), values))
     distance = max(np.abs(below - steps[:-1]).max(), np.abs(up_to - steps[1:]).max())
-    return {"loglik": fit.loglik, "ks": distance, "params": fit.params[0]["y"], "error": ""}
+    return {
+        "loglik": fit.loglik,
+        "ks": distance,
+        "params": to_params(leaf.layout, leaf.mode)[0]["y"],
+        "error": "",
+    }
 
 
 def suggest_experts(

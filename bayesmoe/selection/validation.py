@@ -1,94 +1,127 @@
-"""K-fold cross-validation."""
+"""K-fold cross-validation, in which a policy is held out with all its claims."""
 
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.errors import DataError, require_choice, require_count
-from bayesmoe.parallel import each
+from bayesmoe.data.columns import UserTable
+from bayesmoe.data.experience import Experience, Path
+from bayesmoe.errors import DataError, require_count
+from bayesmoe.estimation.fitting import FitOptions, fit_mixture
+from bayesmoe.forecast.targets import ResponseName
+from bayesmoe.models.verbs import observed
+from bayesmoe.parallel import Executor, each
 from bayesmoe.progress import progress
-from bayesmoe.results.estimating import estimate
-from bayesmoe.results.training import Training
-from bayesmoe.seeds import stream
-from bayesmoe.selection.scores import score_rows
+from bayesmoe.seeds import Seed, stream
+from bayesmoe.selection.scores import scores_of
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model
+from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
+from bayesmoe.spec.tree import require_model
+from bayesmoe.tree.criteria import has_converged
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.growing import grow
+from bayesmoe.tree.training import Training, informative
+
+#: Gives the scores, by name, of an estimate on some held-out policies with a seed.
+type Scorer = Callable[[Estimate, Experience, Seed], dict[str, float]]
+
+_MOST_COPIES = 50_000_000  # past which a weighted row is dealt whole
 
 
-def _folds(training: Training, folds: int, rng: np.random.Generator) -> Array:
-    """Each fold's weights of the distinct rows. The copies of a weighted row are dealt out singly.
+@dataclass(frozen=True)
+class Fold:
+    """The weight of each policy that is `held` out, and the seed of the fit to the rest."""
+
+    held: Array
+    seed: int
+
+
+def _deal(weights: Array, count: int, rng: np.random.Generator) -> list[Fold]:
+    """Deals policies into folds. The copies of a row with a whole weight are dealt out singly.
 
     The deal follows the rows as given, so one seed gives every model the same folds.
     """
-    weights, group = training.rows.weights, training.merged[1]
-    single = not np.any(weights % 1) and weights.sum() <= 50_000_000
-    rows = np.repeat(np.arange(len(weights)), weights.astype(int) if single else 1)
-    if len(rows) < folds:
-        raise DataError(f"{len(rows)} rows cannot make {folds} folds.")
-    dealt = [rows[own] for own in np.array_split(rng.permutation(len(rows)), folds)]
-    return np.array(
-        [
-            np.bincount(group[own], None if single else weights[own], group.max() + 1)
-            for own in dealt
-        ],
-        float,
-    )
+    singly = not np.any(weights % 1) and weights.sum() <= _MOST_COPIES
+    cards = np.repeat(np.arange(len(weights)), weights.astype(int) if singly else 1)
+    if len(cards) < count:
+        raise DataError(f"{len(cards)} rows cannot make {count} folds.")
+    card_weights = np.ones(len(cards)) if singly else weights
+    hands = np.array_split(rng.permutation(len(cards)), count)
+    return [
+        Fold(np.bincount(cards[hand], card_weights[hand], len(weights)), int(rng.integers(2**31)))
+        for hand in hands
+    ]
 
 
-def _validate(
-    training: Training, method: str, response: Any, brief: bool, task: Any
-) -> dict[str, Any]:
-    held, kept, seed = task
-    fit, test = estimate(training.reweighted(kept), method, seed=seed), training.reweighted(held)
-    weights = test.rows.weights
-    if brief:
-        scores = {
-            "log_score": np.average(fit.log_density(test.frame, conditional=True), weights=weights)
-        }
-    else:
-        scores = dict(score_rows(fit, test.frame, weights, response, seed))
-    return {"rows": weights.sum(), **scores, "converged": fit.converged}
+@dataclass(frozen=True, eq=False)
+class _Validator:
+    """Fits a model without one fold of the `policies`, and scores it on that fold."""
+
+    model: Model
+    policies: Experience
+    options: FitOptions
+    scorer: Scorer
+
+    def __call__(self, fold: Fold) -> dict[str, float]:
+        kept = self.policies.weights - fold.held
+
+        def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
+            # The schema is learnt from all the rows, so that the held-out ones can be read.
+            training = Training.learn(mixture, replace(rows, owner=self.policies.owners(path)))
+            without_fold = training.reweighted(kept[training.experience.owner])
+            return fit_mixture(without_fold, replace(self.options, seed=fold.seed))
+
+        estimate = grow(self.model, self.policies, fit_leaf)
+        held_out = self.policies.reweighted(fold.held).where(fold.held > 0)
+        scores = self.scorer(estimate, held_out, fold.seed)
+        return {"rows": fold.held.sum(), **scores, "converged": has_converged(estimate)}
 
 
 def validated(
-    training: Training,
-    folds: int,
-    method: str,
-    seed: Any,
-    executor: Any,
-    response: Any = None,
-    brief: bool = False,
+    model: Model, experience: Experience, folds: int, options: FitOptions, scorer: Scorer
 ) -> pd.DataFrame:
-    """See `cross_validate`. With `brief`, only the log score is worked out."""
+    """A row of scores for each fold. The folds run side by side on `options.executor`."""
     require_count("`folds`", folds, least=2)
-    rng = stream(seed, "folds")
-    held = _folds(training, folds, rng)
-    tasks = [
-        (held[k], np.delete(held, k, 0).sum(0), int(rng.integers(2**31))) for k in range(folds)
-    ]
+    policies = informative(model, experience)
+    dealt = _deal(policies.weights, folds, stream(options.seed, "folds"))
+    validator = _Validator(model, policies, replace(options, executor=None), scorer)
+    rows = []
     with progress("Cross-validating", folds) as tick:
-        results = each(
-            partial(_validate, training, method, response, brief), tasks, executor, False
-        )
-        return pd.DataFrame([tick() or result for result in results]).rename_axis("fold")
+        for scores in each(validator, dealt, options.executor, threaded=False):
+            rows.append(scores)
+            tick()
+    return pd.DataFrame(rows).rename_axis("fold")
 
 
 def cross_validate(
-    model: Any,
-    data: Any,
+    model: Model,
+    data: UserTable,
     folds: int = 5,
     *,
-    response: Any = None,
+    response: ResponseName = None,
     weights: str | None = None,
     method: str = "map",
-    seed: Any = None,
-    executor: Any = None,
+    seed: Seed = None,
+    executor: Executor = None,
+    claims: UserTable | None = None,
+    key: PolicyKey = None,
+    **reading: Unpack[Reading],
 ) -> pd.DataFrame:
     """Fit without each fold in turn, from a cold start, and `score` it. Returns a row per fold.
 
     Levels, knots and the priors' scales come from all the rows. So a level that occurs only in the
     held-out fold still scores: no row informs its coefficient, which stays at 0, the base level's.
+
+    A `FrequencySeverity` takes `claims`, `key`, `totals`, `orphans`, `counts` and `non_positive`,
+    as in its `fit`. A policy is held out with all its claims.
     """
-    require_choice("method", method, ("map", "mle"))
-    return validated(Training.learn(model, data, weights), folds, method, seed, executor, response)
+    options = FitOptions(method, seed=seed, executor=executor)
+    model = set_to_read(require_model(model), claims is not None, key, reading)
+    experience = observed(model, data, claims, weights)
+    return validated(model, experience, folds, options, partial(scores_of, response=response))

@@ -1,51 +1,105 @@
 """The likelihood-ratio test for zero inflation (Počuča et al. 2018, section 3.4)."""
 
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Unpack
 
-import numpy as np
 import pandas as pd
 from scipy import stats
 
+from bayesmoe.data.columns import UserTable
 from bayesmoe.errors import ModelError, require_level
-from bayesmoe.forecast.ensemble import key_of
+from bayesmoe.estimation.fitting import FitOptions, fit_model
 from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
 from bayesmoe.inference.fitting import polish
 from bayesmoe.inference.objective import Objective
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import Likelihood
-from bayesmoe.likelihood.params import from_params
+from bayesmoe.likelihood.params import from_params, to_params
+from bayesmoe.models.verbs import announced, observed
 from bayesmoe.parallel import serial_blas
-from bayesmoe.results.forecaster import Forecaster
-from bayesmoe.results.training import Training
+from bayesmoe.results.kinds import Fit, Posterior
+from bayesmoe.results.result import estimate_of
+from bayesmoe.seeds import Seed
+from bayesmoe.spec.model import Model, key_of
+from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.spec.response import Key
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+
+_TOLERANCE = 1e-5  # in log-likelihood: far below any statistic that matters
+_NEAR_ENOUGH = 100 * CONVERGED
 
 
-def _maximum(
-    training: Training, key: Key, params: Any, plain: list[int]
-) -> tuple[float, int, bool]:
-    """The log-likelihood, size and convergence with the `plain` classes not inflated."""
-    model = training.layout.model
-    response = model.responses[key].deflated(model.classes, plain)
+@dataclass(frozen=True)
+class _Maximum:
+    """The maximum likelihood of a model."""
+
+    loglik: float
+    n_params: int
+    converged: bool
+
+
+def _maximum(leaf: MixtureEstimate, key: Key, plain_classes: list[int]) -> _Maximum:
+    """The maximum near a mixture's mode, with the count `key` not inflated in `plain_classes`."""
+    model = leaf.model
+    response = model.responses[key].deflated(model.classes, plain_classes)
     changed = model.replace(responses=model.responses | {key: response}, priors={})
-    layout = Layout(changed, training.layout.schema)
-    start = [
-        own | {key: {n: v for n, v in own[key].items() if n != "zero" or j not in plain}}
-        for j, own in enumerate(params)
+    layout = Layout(changed, leaf.layout.schema)
+    params = to_params(leaf.layout, leaf.mode)
+    for j in plain_classes:
+        params[j][key].pop("zero", None)
+    likelihood = Likelihood(layout, leaf.require_training().distinct)
+    objective = replace(Objective.of(likelihood), penalised=False)
+    point = polish(objective, Iterate(from_params(layout, params)), tolerance=_TOLERANCE)
+    return _Maximum(
+        point.value, layout.n_params, remaining_gain(objective, point.theta) < _NEAR_ENOUGH
+    )
+
+
+def _inflated_count(estimate: Estimate, response: str | None) -> tuple[MixtureEstimate, Key]:
+    """The one zero-inflated count that is to be tested, and the mixture that models it."""
+    wanted = None if response is None else key_of(estimate.model, response)
+    found = [
+        (leaf, key)
+        for leaf in estimate.leaves().values()
+        for key, modelled in leaf.model.responses.items()
+        if modelled.inflated(leaf.model.classes) and wanted in (None, key)
     ]
-    objective = replace(Objective.of(Likelihood(layout, training.merged[0])), penalised=False)
-    point = polish(objective, Iterate(from_params(layout, start)), tolerance=1e-5)
-    return point.value, layout.n_params, remaining_gain(objective, point.theta) < 100 * CONVERGED
+    if len(found) != 1 or found[0][0].require_training().cluster:
+        raise ModelError(
+            "The test needs one zero-inflated count, in memory. Of several, name the `response`."
+        )
+    return found[0]
+
+
+def _tested(full: _Maximum, null: _Maximum, level: float) -> dict[str, float]:
+    """A row of the test's table."""
+    df = full.n_params - null.n_params
+    if df == 0:
+        raise ModelError("The test needs each class's `zero` to be its own, not fixed or shared.")
+    # The plain model is a limit of the inflated one, whose maximum is thus no lower.
+    statistic = max(2 * (full.loglik - null.loglik), 0.0)
+    p_value = stats.chi2.sf(statistic, df) / 2 if statistic > 0 else 1.0
+    return {
+        "statistic": statistic,
+        "df": df,
+        "critical": stats.chi2.isf(min(2 * level, 1), df),
+        "p_value": p_value,
+        "inflated": p_value < level,
+        "converged": full.converged and null.converged,
+    }
 
 
 def zero_inflation_test(
-    result: Any,
-    data: Any = None,
+    result: Fit | Posterior | Model,
+    data: UserTable | None = None,
     response: str | None = None,
     *,
     weights: str | None = None,
     level: float = 0.05,
-    seed: Any = 0,
+    seed: Seed = 0,
+    claims: UserTable | None = None,
+    key: PolicyKey = None,
+    **reading: Unpack[Reading],
 ) -> pd.DataFrame:
     """Test whether each zero-inflated class of a count needs its inflation, and whether any does.
 
@@ -60,43 +114,30 @@ def zero_inflation_test(
         weights: A column of frequency weights.
         level: The test's level, for `critical` and `inflated`.
         seed: See `result`.
+        claims: The rows' claims, for a `FrequencySeverity`.
+        key: For such a model that is yet to be fitted, as in its `fit`.
+        reading: Likewise `totals`, `orphans`, `counts` and `non_positive`.
 
     Returns:
         A row for each zero-inflated class and one `"overall"`.
     """
     require_level("`level`", level)
-    if not isinstance(result, Forecaster):
-        result, data = result.fit(data, weights, seed=seed), None
-    fit = getattr(result, "map", result)
-    model, training = fit.model, fit._trained(data, weights)
-    inflated = {key: own.inflated(model.classes) for key, own in model.responses.items()}
-    keys = [
-        key
-        for key, own in inflated.items()
-        if own and (response is None or key == key_of(model, response))
-    ]
-    if len(keys) != 1 or training.cluster:
-        raise ModelError(
-            "The test needs one zero-inflated count, in memory. Of several, name the `response`."
-        )
-    (key,), rows = keys, {}
+    if isinstance(result, Model):
+        model = set_to_read(result, claims is not None, key, reading)
+        experience = observed(model, data, claims, weights)
+        estimate = estimate_of(announced(fit_model(model, experience, FitOptions(seed=seed))))
+    elif key or reading:
+        raise ModelError("`key`, `totals` and the like are for a model. A result knows its own.")
+    else:
+        estimate = estimate_of(result).at_mode().holding(data, claims, weights)
+    leaf, count = _inflated_count(estimate, response)
+    inflated = leaf.model.responses[count].inflated(leaf.model.classes)
+    hypotheses: dict[int | str, list[int]] = {j: [j] for j in inflated}
+    hypotheses["overall"] = inflated
     with serial_blas():
-        full, size, settled = _maximum(training, key, fit.params, [])
-        for label, classes in [*((j, [j]) for j in inflated[key]), ("overall", inflated[key])]:
-            null, smaller, converged = _maximum(training, key, fit.params, classes)
-            if smaller == size:
-                raise ModelError(
-                    "The test needs each class's `zero` to be its own, not fixed or shared."
-                )
-            # The plain model is a limit of the inflated one, whose maximum is thus no lower.
-            statistic, df = max(2 * (full - null), 0.0), size - smaller
-            p = stats.chi2.sf(statistic, df) / 2 if statistic > 0 else 1.0
-            rows[label] = {
-                "statistic": statistic,
-                "df": df,
-                "critical": stats.chi2.isf(min(2 * level, 1), df),
-                "p_value": p,
-                "inflated": p < level,
-                "converged": settled and converged,
-            }
+        full = _maximum(leaf, count, [])
+        rows = {
+            label: _tested(full, _maximum(leaf, count, plain_classes), level)
+            for label, plain_classes in hypotheses.items()
+        }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("class")

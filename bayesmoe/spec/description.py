@@ -1,20 +1,27 @@
 """A model's description: what is mixed, by what gate, under which priors."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any, Self
 
+import pandas as pd
+
 from bayesmoe import priors as defaults
+from bayesmoe.data.experience import Experience
 from bayesmoe.errors import ModelError, require_choice, require_count
 from bayesmoe.experts import Expert, Parameter, Shared, Spliced
 from bayesmoe.priors import Prior
+from bayesmoe.spec.model import Model
 from bayesmoe.spec.response import Key, Response, columns_of, label_of
 from bayesmoe.terms import parse
 from bayesmoe.terms.base import TERMS
 from bayesmoe.terms.formula import joined
 
 MOST_CLASSES = 64
+
+#: Each modelled column, or tuple of columns, with an expert, a list of them or a `Response`.
+type Responses = Mapping[Any, Response | Expert | Sequence[Expert]]
 
 
 def formula_of(parameter: Parameter, setting: Any) -> str | None:
@@ -35,7 +42,7 @@ def level_prior(parameter: Parameter, pooled: float = 1.0) -> Prior:
     return Prior("Normal", mu=0, sigma=parameter.width)
 
 
-class Description:
+class Description(Model):
     """An immutable description of a mixture of experts. It holds no data.
 
     Attributes:
@@ -95,31 +102,18 @@ class Description:
         return dict(self._priors)
 
     @property
-    def outcomes(self) -> list[Key]:
-        """The keys of `responses` that are not covariates."""
-        return [key for key in self._responses if key not in self.covariates]
+    def parts(self) -> dict[str, Model]:
+        return {}
 
-    @property
-    def outcome_columns(self) -> list[str]:
-        """The columns of those responses."""
-        return [name for key in self.outcomes for name in columns_of(key)]
+    def with_part(self, name: str, part: Model) -> Self:
+        raise ModelError(f"A single mixture has no part {name!r}.")
 
-    @property
-    def covariate_columns(self) -> list[str]:
-        """The columns of the covariates that have a distribution."""
-        return [name for key in self.covariates for name in columns_of(key)]
-
-    @property
-    def counts(self) -> list[str]:
-        """The responses that are counts."""
-        first = {key: self._responses[key].listed[0] for key in self.outcomes}
-        return [str(key) for key, e in first.items() if e.discrete and not e.categorical]
-
-    @property
-    def priced_columns(self) -> list[str]:
-        """The columns of the responses that have a mean."""
-        keys = (key for key in self.outcomes if not self._responses[key].listed[0].categorical)
-        return [name for key in keys for name in columns_of(key)]
+    def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
+        if claims is not None:
+            raise ModelError(
+                "`claims` is for a FrequencySeverity model. This model reads one table."
+            )
+        return policies
 
     @property
     def rating_factors(self) -> list[str]:

@@ -1,62 +1,46 @@
 """The description of a count and of its claims' size, as two models."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data import columns as checked
-from bayesmoe.data.joining import Matching, matched
-from bayesmoe.errors import DataError, ModelError
+from bayesmoe.data.columns import column, has, numbers, refuse, require_columns, with_columns
+from bayesmoe.data.experience import Experience
+from bayesmoe.data.joining import Matched, Matching, matched
+from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model
 from bayesmoe.spec.response import Key, Response
 
-
-@dataclass(frozen=True)
-class Tables:
-    """The `policies` with their count and amount; the rows of `sizes`, and each one's `owner`."""
-
-    policies: pd.DataFrame
-    sizes: pd.DataFrame
-    owner: Array
-    notes: list[str]
-
-    def of(self, kept: Array) -> "Tables":
-        """Some of the policies, with their claims."""
-        own = kept[self.owner]
-        return Tables(
-            self.policies[kept], self.sizes[own], (kept.cumsum() - 1)[self.owner[own]], self.notes
-        )
+FREQUENCY, SEVERITY = "frequency", "severity"
 
 
-@dataclass(frozen=True)
-class Pair:
-    """Answers the questions that forecasts ask of a `Description`.
+@dataclass(frozen=True, repr=False)
+class Pair(Model):
+    """Independent models of the number of claims and of their size.
 
     Attributes:
         frequency, severity: The two models.
-        matching: How claims were matched to policies.
+        matching: How claims are matched to policies.
         totals: Whether a policy's amount is its total, and not its mean per claim.
     """
 
-    frequency: Any
-    severity: Any
+    frequency: Description
+    severity: Description
     matching: Matching = field(default_factory=Matching, kw_only=True)
     totals: bool = field(default=False, kw_only=True)
 
     covariates = ()
 
     def __post_init__(self) -> None:
-        for part, model in (("frequency", self.frequency), ("severity", self.severity)):
-            if (
-                not isinstance(model, Description)
-                or len(model.responses) > 1
-                or len(model.priced_columns) != 1
-            ):
+        for name, part in self.parts.items():
+            one_response = isinstance(part, Description) and len(part.responses) == 1
+            if not one_response or len(part.priced_columns) != 1:
                 raise ModelError(
-                    f"The {part} is a model of one response, such as LRMoE({{'y': Gamma()}})."
+                    f"The {name} is a model of one response, such as LRMoE({{'y': Gamma()}})."
                 )
         if not self.frequency.counts or self.count == self.amount:
             raise ModelError(
@@ -71,6 +55,13 @@ class Pair:
             raise ModelError(
                 f"The frequency cannot read {self.amount}, which a quote does not have."
             )
+
+    def __repr__(self) -> str:
+        return f"Frequency: {self.frequency}\nSeverity: {self.severity}"
+
+    @property
+    def parts(self) -> dict[str, Model]:
+        return {FREQUENCY: self.frequency, SEVERITY: self.severity}
 
     @property
     def count(self) -> str:
@@ -93,91 +84,122 @@ class Pair:
         return self.frequency.responses | {self.amount: replace(self.size, per_claim=self.count)}
 
     @property
-    def outcomes(self) -> list[str]:
-        """The count and the amount."""
-        return [self.count, self.amount]
-
-    outcome_columns = priced_columns = outcomes
-
-    @property
-    def covariate_columns(self) -> list[str]:
-        """None: neither part models a covariate."""
-        return []
-
-    @property
     def counts(self) -> list[str]:
-        """The count."""
+        """The count alone, even if amounts are whole numbers too."""
         return [self.count]
 
     @property
     def rating_factors(self) -> list[str]:
-        """The covariates that move a premium."""
-        both = dict.fromkeys(self.frequency.rating_factors + self.severity.rating_factors)
-        return [name for name in both if name != self.count]
+        factors = dict.fromkeys(self.frequency.rating_factors + self.severity.rating_factors)
+        return [name for name in factors if name != self.count]
 
     @property
     def columns(self) -> list[str]:
-        """Every column that either model reads."""
         return list(dict.fromkeys(self.frequency.columns + self.severity.columns))
 
     def read_by(self, key: Key) -> list[str]:
-        """The columns that one part's formulas read."""
-        return (self.frequency if key == self.count else self.severity).rating_factors
+        part = self.frequency if key == self.count else self.severity
+        return part.rating_factors
 
-    def __repr__(self) -> str:
-        return f"Frequency: {self.frequency}\nSeverity: {self.severity}"
+    def replace(self, **changes: Description) -> Self:
+        """A model like this one, with another `frequency` or `severity`."""
+        for name in changes:
+            require_choice("part of a model", name, self.parts)
+        frequency = changes.get(FREQUENCY, self.frequency)
+        severity = changes.get(SEVERITY, self.severity)
+        return replace(self, frequency=frequency, severity=severity)
 
-    def _one_table(self, policies: pd.DataFrame, notes: list[str]) -> Tables:
-        checked.require_columns(policies, self.outcomes)
-        count, amount = (checked.numbers(policies, name) for name in self.outcomes)
-        checked.refuse(
-            policies.index,
-            (count == 0) & (np.abs(amount) > 0),
-            f"{self.amount} is not 0 although {self.count} is",
+    def with_part(self, name: str, part: Model) -> Self:
+        assert isinstance(part, Description)
+        return self.replace(**{name: part})
+
+    def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
+        """The policies with their count and amount, and the rows of the two parts.
+
+        The severity's rows are the claims. Where it is `averaged`, or there is no table of claims,
+        they are the policies that have any.
+        """
+        if claims is None:
+            return self._split_one_table(policies)
+        must_be_positive = not any(expert.covers(np.zeros(1))[0] for expert in self.size.listed)
+        found = matched(
+            policies.frame, claims, self.count, self.amount, self.matching, must_be_positive
         )
-        if not (self.size.averaged or self.size.per_claim) and np.any(count > 1):
+        recorded = {self.count: found.count, self.amount: self._amounts_by_policy(found)}
+        policies = replace(
+            policies.with_columns(recorded),
+            policyholder=pd.factorize(column(policies.frame, self.matching.key[0]))[0],
+            notes=tuple(found.notes),
+        )
+        if self.size.averaged:
+            return self._split_one_table(policies)
+        sizes = policies.as_part(found.owner, self._claims_with_covariates(policies, found))
+        return replace(policies, parts={FREQUENCY: policies.as_part(), SEVERITY: sizes})
+
+    def rows_of(self, name: str, rows: Experience) -> Experience:
+        """The rows of one part.
+
+        Rows that were never split may be quotes, claims or policies. Each is then a row of either
+        part, and a policy's total is turned into its mean claim.
+        """
+        if rows.parts:
+            return rows.parts[name]
+        recorded = has(rows.frame, self.count) and has(rows.frame, self.amount)
+        if name == SEVERITY and recorded:
+            of_policies = self.totals or np.any(numbers(rows.frame, self.count) == 0)
+            if of_policies:
+                rows = rows.with_columns({self.amount: self._mean_claims(rows.frame)})
+        return rows.as_part()
+
+    def _amounts_by_policy(self, found: Matched) -> Array:
+        """Each policy's total if `totals`, and else its mean claim, which is NaN without one."""
+        policy_count = len(found.count)
+        paid = np.bincount(found.owner, numbers(found.claims, self.amount), policy_count)
+        with np.errstate(invalid="ignore"):
+            means = paid / np.bincount(found.owner, minlength=policy_count)
+        if self.totals:
+            return np.where(found.count == 0, 0.0, means * found.count)
+        return np.where(found.count == 0, np.nan, means)
+
+    def _claims_with_covariates(self, policies: Experience, found: Matched) -> pd.DataFrame:
+        """The claims with their policies' columns.
+
+        What describes the observation, such as a deductible, is the claim's own where it has one.
+        What rates it is the policy's.
+        """
+        inherited = policies.frame.iloc[found.owner].set_axis(found.claims.index)
+        inherited.attrs = policies.frame.attrs | found.claims.attrs
+        of_observation = {self.amount, *self.size.columns} - {self.count}
+        claims_own = {
+            name: column(found.claims, name).array
+            for name in [*self.severity.columns, self.amount]
+            if has(found.claims, name) and (name in of_observation or not has(inherited, name))
+        }
+        return with_columns(inherited, claims_own)
+
+    def _split_one_table(self, policies: Experience) -> Experience:
+        """The same as `split`, for policies that hold their own count and amount."""
+        require_columns(policies.frame, self.outcome_columns)
+        means = self._mean_claims(policies.frame)
+        owner = np.flatnonzero(numbers(policies.frame, self.count) > 0)
+        sizes = policies.as_part(owner).with_columns({self.amount: means[owner]})
+        return replace(policies, parts={FREQUENCY: policies.as_part(), SEVERITY: sizes})
+
+    def _mean_claims(self, policies: pd.DataFrame) -> Array:
+        """Each policy's mean claim, or NaN without one. The severity must be able to read it."""
+        counts = numbers(policies, self.count)
+        amounts = numbers(policies, self.amount)
+        paid_without_claim = (counts == 0) & (np.abs(amounts) > 0)
+        refuse(
+            policies.index, paid_without_claim, f"{self.amount} is not 0 although {self.count} is"
+        )
+        if not (self.size.averaged or self.size.per_claim) and np.any(counts > 1):
             raise DataError(
                 f"Some policies have several claims, so say what {self.amount} holds: pass the "
                 "`claims` themselves, or `totals=True`, or declare it with "
                 f"averaged={self.count!r}."
             )
-        owner = np.flatnonzero(count > 0)
-        sizes = policies.iloc[owner]
+        claims = np.where(counts == 0, np.nan, counts)
         if self.totals:
-            sizes = checked.with_columns(sizes, {self.amount: amount[owner] / count[owner]})
-        return Tables(policies, sizes, owner, notes)
-
-    def tables(self, policies: Any, claims: Any = None, weights: str | None = None) -> Tables:
-        """Both parts' rows, from one table or from two."""
-        policies = checked.as_frame(policies)
-        if claims is None:
-            return self._one_table(policies, [])
-        positive = not any(own.covers(np.zeros(1))[0] for own in self.size.listed)
-        found = matched(
-            policies, checked.as_frame(claims), self.count, self.amount, self.matching, positive
-        )
-        money, owner = checked.numbers(found.claims, self.amount), found.owner
-        with np.errstate(invalid="ignore"):
-            mean = np.bincount(owner, money, len(policies)) / np.bincount(
-                owner, minlength=len(policies)
-            )
-        amount = (
-            np.where(found.count == 0, 0.0, mean * found.count)
-            if self.totals
-            else np.where(found.count == 0, np.nan, mean)
-        )
-        joined = checked.with_columns(policies, {self.count: found.count, self.amount: amount})
-        if self.size.averaged:
-            return self._one_table(joined, found.notes)
-        # What describes the observation is the claim's own. What rates it is the policy's.
-        own = {self.amount, *self.size.columns} - {self.count}
-        taken = [
-            n
-            for n in [*self.severity.columns, *filter(None, [weights])]
-            if checked.has(joined, n) and not (n in own and checked.has(found.claims, n))
-        ]
-        sizes = checked.with_columns(
-            found.claims, {n: checked.column(joined, n).array.take(owner) for n in taken}
-        )
-        sizes.attrs = joined.attrs | sizes.attrs
-        return Tables(joined, sizes, owner, found.notes)
+            return amounts / claims
+        return np.where(counts == 0, np.nan, amounts)

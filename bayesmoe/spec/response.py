@@ -89,6 +89,11 @@ class Response:
         return [name for name in (*named, *self.truncated, *given) if isinstance(name, str)]
 
     @property
+    def is_truncated(self) -> bool:
+        """Whether rows were seen only inside a window."""
+        return self.truncated != (None, None)
+
+    @property
     def incomplete(self) -> bool:
         """Whether any value may be censored or truncated."""
         return bool(self.options.keys() & {"censored", "upper", "truncated"})

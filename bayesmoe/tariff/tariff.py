@@ -293,4 +293,4 @@ def require_format(path: PathLike) -> None:
 def factors_of(tariff: Tariff) -> dict[str, tuple[Factor, ...]]:
     """The factors that index each of a tariff's tables, by the table's name."""
     # The factors are open to the package, but are no attribute for users.
-    return tariff._factors  # noqa: SLF001, RUF100
+    return tariff._factors  # noqa: SLF001

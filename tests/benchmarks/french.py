@@ -13,6 +13,7 @@ import bayesmoe as bm
 from bayesmoe.inference.diagnostics import convergence
 from bayesmoe.inference.objective import Objective
 from bayesmoe.parallel import claim_thread, serial_blas
+from bayesmoe.results.result import estimate_of
 from tests import plain
 from tests.benchmarks.measuring import benchmark, command, gigabytes, quickest, scratch, timed
 from tests.studies import FRENCH_GATE, french, french_model, french_published_params
@@ -23,8 +24,8 @@ def at_published(data, gate=FRENCH_GATE):
 
 
 def plain_model(fit, data):
-    design = fit._layout.gate.design.matrix(fit._training.rows).T
-    amounts, numeric = data["ClaimAmount"].to_numpy(), fit._layout.gate.design.numeric
+    design = estimate_of(fit).layout.gate.design.matrix(estimate_of(fit).training.rows).T
+    amounts, numeric = data["ClaimAmount"].to_numpy(), estimate_of(fit).layout.gate.design.numeric
     return plain.model(np.ascontiguousarray(design), amounts, fit.model.classes, numeric), design
 
 
@@ -39,9 +40,9 @@ def value_and_gradient(model):
 
 def gradient_seconds(fit):
     claim_thread()
-    objective = Objective.of(fit._training.local)
+    objective = Objective.of(estimate_of(fit).training.local)
     with serial_blas():
-        return quickest(lambda: objective(fit._theta), 10)
+        return quickest(lambda: objective(estimate_of(fit).mode), 10)
 
 
 def with_a_continuous_covariate(data):
@@ -205,7 +206,7 @@ def _efficiencies(seed):
         pm.Deterministic("premium", pm.math.softmax(design[:20] @ model["gate"], axis=1) @ means)
     compiled = nutpie.compile_pymc_model(
         model,
-        initial_points=mode | {"gate": fit._theta[fit._layout.gate.index].T},
+        initial_points=mode | {"gate": estimate_of(fit).mode[estimate_of(fit).layout.gate.index].T},
         jitter_rvs=set(),
     )
     start = time.process_time()

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesmoe.results.result import estimate_of
 from tests.benchmarks.french import at_published, gradient_seconds
 from tests.benchmarks.measuring import benchmark, gigabytes, quickest, scratch, timed
 from tests.books import motor_book, motor_model
@@ -32,7 +33,9 @@ def cluster():
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
         fit, seconds = timed(motor_model().fit, dd.read_parquet(scratch("book")), seed=0)
-        step = quickest(lambda: fit._training.cluster.evaluate(fit._theta), 1)
+        step = quickest(
+            lambda: estimate_of(fit).training.cluster.evaluate(estimate_of(fit).mode), 1
+        )
         peak = max(client.run(gigabytes).values())
     steps = len(fit.history)
     measured = (

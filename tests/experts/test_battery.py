@@ -9,9 +9,10 @@ from pymc.distributions.distribution import support_point
 from scipy import integrate
 
 import bayesmoe as bm
+from bayesmoe.data.experience import Experience
 from bayesmoe.experts import EXPERTS
 from bayesmoe.experts.univariate import Univariate
-from bayesmoe.results.training import Training
+from bayesmoe.tree.training import Training
 from tests.books import INTERPRETED, one_class
 
 
@@ -159,7 +160,7 @@ def test_gradients_match_finite_differences(expert, params):
         }
     )
     model = bm.LRMoE({"y": bm.Response(expert, upper="to", truncated=("from", "cap"))}, classes=2)
-    training = Training.learn(model, data, None)
+    training = Training.learn(model, Experience.of(data))
     layout = training.layout
     evaluate = training.local.evaluate
     theta = np.where(layout.integers, 2.0, np.random.default_rng(0).normal(0, 0.2, layout.size))

@@ -4,7 +4,8 @@ import pytest
 from scipy import integrate, stats
 
 import bayesmoe as bm
-from bayesmoe.results.training import Training
+from bayesmoe.data.experience import Experience
+from bayesmoe.tree.training import Training
 from tests.studies import PAIR, csv
 
 GAMMAS = {"alpha1": 1.8, "alpha2": 2.5, "alpha3": 0.7, "beta": 0.9}
@@ -63,7 +64,7 @@ def test_gradients_match_finite_differences(expert, columns):
     data.loc[1, "b"] = data.loc[1, "a"] * 1.00001  # nearly one
     data.loc[2, "a"] = np.nan
     data.loc[0, "c"] = 9.0
-    training = Training.learn(bm.LRMoE({tuple(columns): expert}, classes=2), data, None)
+    training = Training.learn(bm.LRMoE({tuple(columns): expert}, classes=2), Experience.of(data))
     evaluate = training.local.evaluate
     theta = np.random.default_rng(1).normal(-0.3, 0.3, training.layout.size)
     numerical = [

@@ -9,6 +9,7 @@ from scipy import stats
 import bayesmoe as bm
 from bayesmoe.experts import EXPERTS
 from bayesmoe.inference.objective import Objective
+from bayesmoe.results.result import estimate_of
 from tests.books import one_class
 from tests.studies import csv
 
@@ -28,7 +29,7 @@ def test_reference_values_with_finite_gradients():
         )
         expected = [row.log_density, row.log_at_most, row.log_at_least]
         assert list(fit.log_density(data)) == pytest.approx(expected, rel=1e-8, abs=1e-8), row
-        value, gradient = Objective.of(fit._training.local)(fit._theta)
+        value, gradient = Objective.of(estimate_of(fit).training.local)(estimate_of(fit).mode)
         assert np.isfinite([value, *gradient]).all(), row
 
 

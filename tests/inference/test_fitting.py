@@ -5,11 +5,12 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
+from bayesmoe.data.experience import Experience
 from bayesmoe.inference.bfgs import Iterate
 from bayesmoe.inference.ecm import ecm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.starts import random_start
-from bayesmoe.results.training import Training
+from bayesmoe.tree.training import Training
 from tests.books import FAMILIES, MOTOR, family_book, motor_book, motor_model
 
 
@@ -20,7 +21,7 @@ def test_every_ecm_step_raises_the_objective(family):
         data = motor_book(1500).query("amount >= 150")
     else:
         model, data = FAMILIES[family][0], family_book(family, 500)[1]
-    training = Training.learn(model, data, None)
+    training = Training.learn(model, Experience.of(data))
     objective = Objective.of(training.local)
     theta = random_start(training.layout, training.rows, np.random.default_rng(0))
     for _ in range(6):

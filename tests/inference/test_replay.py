@@ -11,6 +11,7 @@ import bayesmoe as bm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.whitening import whitened
 from bayesmoe.replay import Replay, machine, opaque, replayed
+from bayesmoe.results.result import estimate_of
 from tests.books import FAMILIES, covariates, family_book, quietly
 
 #: Models of a count `n`, beside the mixtures of `FAMILIES`.
@@ -37,7 +38,7 @@ def fit_of(kind):
 
 
 def posterior_of(fit):
-    return whitened(Objective.of(fit._training.local), fit._theta)
+    return whitened(Objective.of(estimate_of(fit).training.local), estimate_of(fit).mode)
 
 
 def assert_same(found, expected, **tolerances):

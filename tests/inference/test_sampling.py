@@ -7,6 +7,7 @@ from scipy import special, stats
 import bayesmoe as bm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.sampling import relabel
+from bayesmoe.results.result import estimate_of
 from tests.books import FAMILIES, family_book, motor_model, quietly
 
 
@@ -89,10 +90,12 @@ def test_short_chains_warn_and_repeat_by_seed(motor_fit):
 
 
 def test_relabelling_undoes_swaps(motor_posterior):
-    layout, theta = motor_posterior.map._layout, motor_posterior._sample.theta[0]
+    layout, theta = estimate_of(motor_posterior.map).layout, estimate_of(motor_posterior).theta[0]
     swapped = np.array([layout.permuted(draw, [k % 2, 1 - k % 2]) for k, draw in enumerate(theta)])
     np.testing.assert_allclose(
-        relabel(layout, swapped, motor_posterior.map._theta, theta.std(0)), theta, atol=1e-12
+        relabel(layout, swapped, estimate_of(motor_posterior.map).mode, theta.std(0)),
+        theta,
+        atol=1e-12,
     )
 
 
@@ -109,10 +112,15 @@ def test_the_pymc_model_is_the_objective(family, motor):
             "amount.sigma": bm.Prior("HalfNormal", sigma=1),
         }
         fit = quietly(motor_model(priors=priors).fit, motor, seed=0, starts=2)
-    model, (value, _) = fit.to_pymc(), Objective.of(fit._training.local)(fit._theta)
+    model, (value, _) = (
+        fit.to_pymc(),
+        Objective.of(estimate_of(fit).training.local)(estimate_of(fit).mode),
+    )
     point = pm.initial_point.make_initial_point_fn(model=model, return_transformed=True)(0)
     units = (
-        2 * np.log(fit._layout.components[0].free["mu"].unit) if family == "chosen priors" else 0
+        2 * np.log(estimate_of(fit).layout.components[0].free["mu"].unit)
+        if family == "chosen priors"
+        else 0
     )
     assert model.compile_logp(mode="FAST_COMPILE")(point) + units == pytest.approx(value, rel=1e-9)
 

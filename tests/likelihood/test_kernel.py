@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
+from bayesmoe.data.experience import Experience
 from bayesmoe.likelihood.kernel import Kernel
-from bayesmoe.results.training import Training
+from bayesmoe.tree.training import Training
 from tests import plain
 from tests.books import motor_book, motor_model
 from tests.studies import french, french_model, french_published_params
@@ -47,7 +48,7 @@ def test_the_kernel_is_a_log_space_sum(classes, counts, scale, whole):
 def test_value_and_gradient_equal_plain_pytensor(logits, log_sigma):
     """A sigma of e⁻⁴ puts densities near exp(−2,000) and below."""
     data = motor_book(400)
-    training = Training.learn(motor_model(3), data, None)
+    training = Training.learn(motor_model(3), Experience.of(data))
     layout = training.layout
     rng = np.random.default_rng(0)
     theta = rng.normal(0, 0.3, layout.size)
@@ -83,5 +84,5 @@ def test_the_published_french_log_likelihood():
 def test_long_tables_are_sharded_without_changing_the_sum(motor_fit):
     data = motor_book(60_000).assign(age=np.random.default_rng(0).uniform(18, 80, 60_000))
     fit = motor_fit.model.with_params(motor_fit.params, data)
-    assert len(Training.learn(fit.model, data, None).local.shards) > 1
+    assert len(Training.learn(fit.model, Experience.of(data)).local.shards) > 1
     assert fit.loglik == pytest.approx(fit.log_density(data).sum(), rel=1e-12)

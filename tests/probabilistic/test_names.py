@@ -11,6 +11,7 @@ from bayesmoe.inference.objective import Objective
 from bayesmoe.probabilistic.inputs import new_data
 from bayesmoe.probabilistic.model import ModelPart, build
 from bayesmoe.probabilistic.traces import sample_of
+from bayesmoe.results.result import estimate_of
 from tests.books import INTERPRETED, quietly
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -64,9 +65,9 @@ def short_trace():
 
 
 def part_of(fit, symbolic):
-    training = fit._training
+    training = estimate_of(fit).training
     rows = training.rows if symbolic else None
-    return ModelPart(Objective.of(training.likelihood), fit._theta, rows)
+    return ModelPart(Objective.of(training.likelihood), estimate_of(fit).mode, rows)
 
 
 def test_names_that_do_not_clash_are_the_columns(book):
@@ -142,11 +143,11 @@ def test_each_part_takes_its_own_rows_and_reads_its_own_draws(fits, book):
     frequency = fits["frequency."]
     with build({prefix: part_of(fit, True) for prefix, fit in fits.items()}) as model:
         trace = short_trace()
-        pm.set_data(**new_data(frequency._layout, book.head(3), "frequency."))
+        pm.set_data(**new_data(estimate_of(frequency).layout, book.head(3), "frequency."))
     assert model["frequency.x"].get_value().shape == (3,)
     assert model["severity.x"].get_value().shape == (50,)
     for prefix, fit in fits.items():
-        sample = sample_of(fit._layout, fit._theta, trace, prefix)
-        assert sample.theta.shape == (1, 5, fit._layout.size)
+        sample = sample_of(estimate_of(fit).layout, estimate_of(fit).mode, trace, prefix)
+        assert sample.theta.shape == (1, 5, estimate_of(fit).layout.size)
     with pytest.raises(bm.ModelError, match=r"severity\.raw\.n\.mean\.Intercept is missing"):
-        sample_of(frequency._layout, frequency._theta, trace, "severity.")
+        sample_of(estimate_of(frequency).layout, estimate_of(frequency).mode, trace, "severity.")

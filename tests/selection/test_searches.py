@@ -36,14 +36,14 @@ def test_select_over_types():
 
 
 def test_an_interrupted_search_keeps_its_fits(motor, monkeypatch):
-    estimate = candidates.estimate
+    fit_mixture = candidates.fit_mixture
 
     def until_three(training, *arguments, **options):
         if training.layout.classes == 3:
             raise KeyboardInterrupt
-        return estimate(training, *arguments, **options)
+        return fit_mixture(training, *arguments, **options)
 
-    monkeypatch.setattr(candidates, "estimate", until_three)
+    monkeypatch.setattr(candidates, "fit_mixture", until_three)
     with pytest.warns(UserWarning, match="interrupted after 2 fits"):
         assert list(bm.select(motor_model(gate="1"), motor, seed=0).fits) == [1, 2]
     with pytest.warns(UserWarning, match="interrupted"):

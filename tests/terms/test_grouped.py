@@ -9,6 +9,7 @@ import statsmodels.formula.api as smf
 import bayesmoe as bm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.whitening import whitened
+from bayesmoe.results.result import estimate_of
 from bayesmoe.schema.learning import learn_schema
 from bayesmoe.terms import linear
 from bayesmoe.terms.products import Dense, Grouped
@@ -52,7 +53,7 @@ def test_a_grouped_matrix_has_the_dense_ones_products(book):
 def test_grouping_changes_no_posterior(book, monkeypatch):
     def density():
         fit = bm.MixtureOfExperts({"n": bm.Poisson("g + x + h")}).fit(book, weights="w")
-        target = whitened(Objective.of(fit._training.local), fit._theta)
+        target = whitened(Objective.of(estimate_of(fit).training.local), estimate_of(fit).mode)
         assert target.density is not target
         return np.append(*target.density(np.linspace(-1, 1, target.size)))
 

@@ -14,6 +14,7 @@ import bayesmoe as bm
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.root import CovarianceRoot
 from bayesmoe.inference.whitening import whitened
+from bayesmoe.results.result import estimate_of
 from bayesmoe.schema.learning import learn_schema
 from bayesmoe.terms.axes import axis_from_plain
 from bayesmoe.terms.base import term_from_plain
@@ -153,7 +154,7 @@ def test_the_information_and_its_root_are_the_hessian(book):
     """In a mixture with terms everywhere, and enough levels for them to be eliminated."""
     expert = bm.NegativeBinomial(bm.Shared("s(age) + (1 | town) + noise", own="(1 | county)"), "x")
     model = bm.MixtureOfExperts({"n": expert}, "ti(x, y) + (1 | town) + age", 2)
-    training = model.sample_prior(book.head(1500), 1).map._training
+    training = estimate_of(model.sample_prior(book.head(1500), 1)).training
     layout, rng = training.layout, np.random.default_rng(0)
     theta, objective = rng.normal(0, 0.1, layout.size), Objective.of(training.local)
     free = layout.free(theta)

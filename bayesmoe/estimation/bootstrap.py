@@ -1,0 +1,133 @@
+"""The papers' intervals: refits to resampled policies."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesmoe.arrays import Array, distinct
+from bayesmoe.checks.verdicts import too_few
+from bayesmoe.data.experience import Path
+from bayesmoe.errors import DataError, ModelError, require_count
+from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
+from bayesmoe.inference.diagnostics import Diagnostics
+from bayesmoe.inference.fitting import polish
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.sampling import Sample, relabel
+from bayesmoe.likelihood.likelihood import Likelihood
+from bayesmoe.parallel import Executor, each, serial_blas
+from bayesmoe.progress import progress
+from bayesmoe.seeds import Seed, recorded_seed
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
+
+_LEAST_REFITS = 100  # for a verdict
+_TOLERANCE = 1e-5  # in log-likelihood: far inside the spread of the refits
+_NEAR_ENOUGH = 100 * CONVERGED
+
+
+@dataclass(frozen=True)
+class Refit:
+    """One mixture's θ on one resample, and whether its search converged."""
+
+    theta: Array
+    converged: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Resampler:
+    """Draws a book of as many policies as the fitted one, and refits every part to it.
+
+    Attributes:
+        kind_weights: The total weight of each kind of policy. Those of one kind are alike.
+        first: The position of the first policy of each kind.
+        owners: For each leaf, the position of each of its rows' policy.
+    """
+
+    leaves: dict[Path, MixtureEstimate]
+    owners: dict[Path, Array]
+    policies: int
+    kind_weights: Array
+    first: Array
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Resampler":
+        """Policies are taken by kind, so that the draws do not depend on their order."""
+        weights = estimate.require_held().weights
+        leaves = estimate.leaves()
+        owners = _owners(estimate)
+        marks = []
+        for path, leaf in leaves.items():
+            only_row = np.full(len(weights), -1)
+            only_row[owners[path]] = leaf.require_training().group
+            several_rows = np.bincount(owners[path], minlength=len(weights)) > 1
+            marks += [only_row, np.where(several_rows, np.arange(len(weights)), -1)]
+        kinds, first = distinct(marks, len(weights))
+        return cls(leaves, owners, len(weights), np.bincount(kinds, weights), first)
+
+    def __call__(self, rng: np.random.Generator) -> dict[Path, Refit]:
+        total = self.kind_weights.sum()
+        copies = np.zeros(self.policies)
+        copies[self.first] = rng.multinomial(round(total), self.kind_weights / total)
+        return {path: _refit(leaf, copies[self.owners[path]]) for path, leaf in self.leaves.items()}
+
+
+def _owners(estimate: Estimate) -> dict[Path, Array]:
+    """For each leaf, the position of each of its fitted rows' policy among the estimate's rows."""
+    if isinstance(estimate, MixtureEstimate):
+        return {(): np.arange(len(estimate.require_held()))}
+    owners = {}
+    for name, part in estimate.parts.items():
+        in_whole = part.require_held().owner
+        assert in_whole is not None
+        for path, in_part in _owners(part).items():
+            owners[name, *path] = in_whole[in_part]
+    return owners
+
+
+def _refit(leaf: MixtureEstimate, weights: Array) -> Refit:
+    """The optimum near a mixture's mode, with these weights on its fitted rows."""
+    resample = leaf.require_training().reweighted(weights)
+    objective = Objective.of(Likelihood(leaf.layout, resample.rows))
+    objective = replace(objective, penalised=leaf.record.method != "mle")
+    theta = polish(objective, Iterate(leaf.mode), tolerance=_TOLERANCE).theta
+    return Refit(theta, remaining_gain(objective, theta) < _NEAR_ENOUGH)
+
+
+def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) -> Estimate:
+    """`count` refits of a point estimate that holds its rows, as its draws."""
+    require_count("The number of refits", count, least=2)
+    leaves = estimate.leaves()
+    trainings = [leaf.require_training() for leaf in leaves.values()]
+    if any(training.cluster for training in trainings):
+        raise DataError("The bootstrap needs the rows in memory. Use sample(method='laplace').")
+    if any(leaf.layout.rich for leaf in leaves.values()):
+        raise ModelError(
+            "Refits leave out how far a shrunken term may be from the truth, so their intervals "
+            "would be too narrow. Use sample(method='laplace')."
+        )
+    streams = np.random.default_rng(seed).spawn(count)
+    threaded = any(training.local.heavy for training in trainings)
+    resamples = []
+    with serial_blas(), progress("Refitting", count) as tick:
+        for refits in each(Resampler.of(estimate), streams, executor, threaded):
+            resamples.append(refits)
+            tick()
+    drawn = {
+        path: _with_refits(leaf, [refits[path] for refits in resamples], recorded_seed(seed))
+        for path, leaf in leaves.items()
+    }
+    return estimate.with_leaves(drawn)
+
+
+def _with_refits(leaf: MixtureEstimate, refits: list[Refit], seed: int | None) -> MixtureEstimate:
+    """A mixture with these refits as its draws, whose classes are matched to its mode's."""
+    thetas = np.array([refit.theta for refit in refits])
+    spread = np.std(leaf.layout.centred(thetas), axis=0) + 1e-12
+    theta = relabel(leaf.layout, thetas[None], leaf.mode, spread)
+    failed = sum(not refit.converged for refit in refits)
+    fault = f"{failed} of {len(refits)} refits did not converge; they are kept as they stopped."
+    verdict = Diagnostics(
+        "bootstrap",
+        faults=(fault,) if failed else (),
+        unchecked=too_few(len(refits), "refits", _LEAST_REFITS),
+    )
+    return replace(leaf, sampling=Sampling(Sample(theta), verdict, seed))

@@ -1,0 +1,190 @@
+"""Fitting: from rows and a choice of starts to the best point."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeGuard
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.experience import Experience, Path
+from bayesmoe.errors import ModelError, require_choice, require_count, warn
+from bayesmoe.estimation.scoring import at_optimum
+from bayesmoe.forecast.distinct_rows import DistinctRows, class_probabilities
+from bayesmoe.forecast.request import ForecastRequest
+from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_cluster
+from bayesmoe.inference.initial import INITS, warm_starts
+from bayesmoe.inference.learning import learn_scales
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.search import StartSearch
+from bayesmoe.likelihood.information import require_room
+from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.likelihood import sample_positions
+from bayesmoe.likelihood.params import Params, from_params, to_params
+from bayesmoe.parallel import Executor, serial_blas
+from bayesmoe.progress import progress
+from bayesmoe.seeds import Seed, recorded_seed
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.growing import grow
+from bayesmoe.tree.training import Training
+
+#: Where a fit starts: a method's name, params, an earlier estimate, several of those to compete,
+#: or one of those for each part by its name.
+type Init = str | Estimate | Sequence[Any] | Mapping[str, Init] | None
+
+_USUAL_STARTS = 12
+_SKETCHED_ROWS = 60_000  # at least half of them with claims: all that most books have
+_SKETCHED_ROWS_OF_ONE_CLASS = 4000  # with no classes to find, the sketch only places the start
+_THETA_RANGE = (-700, 1e5)  # given values, such as a probability of 0, may lie at infinity
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `MixtureOfExperts.fit` that steer its search."""
+
+    method: str = "map"
+    init: Init = None
+    starts: int | None = None
+    seed: Seed = None
+    executor: Executor = None
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, ("map", "mle"))
+        if self.starts is not None:
+            require_count("`starts`", self.starts)
+
+
+def finite_theta(theta: Array) -> Array:
+    """θ within the range that a search or a sampler can start from."""
+    return np.clip(theta, *_THETA_RANGE)
+
+
+def fit_model(model: Model, experience: Experience, options: FitOptions) -> Estimate:
+    """Fits each mixture of a model to its own rows."""
+
+    def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
+        init = options.init
+        for name in path:
+            init = _init_of_part(init, name)
+        return fit_mixture(Training.learn(mixture, rows), replace(options, init=init))
+
+    return grow(model, experience, fit_leaf)
+
+
+def _init_of_part(init: Init, name: str) -> Init:
+    """What `init` says of one part: its own entry, or all of it where it names no parts."""
+    if isinstance(init, Estimate):
+        return init.lead.parts.get(name, init)
+    if isinstance(init, Mapping):
+        return init.get(name)
+    if isinstance(init, list | tuple) and not _is_params(init):
+        return tuple(_init_of_part(choice, name) for choice in init)
+    return init
+
+
+def _is_params(init: Init) -> TypeGuard[Params]:
+    """Whether `init` is a list with a dict of parameters for each class."""
+    if not isinstance(init, list | tuple) or not init:
+        return False
+    return all(isinstance(entry, Mapping) for entry in init)
+
+
+def fit_mixture(training: Training, options: FitOptions) -> MixtureEstimate:
+    """The best point of one mixture. It does not warn if that has not converged."""
+    layout = training.layout
+    if layout.classes > len(training.distinct):
+        raise ModelError(
+            f"The model has {layout.classes} classes, but the data has only "
+            f"{len(training.distinct)} distinct rows of {', '.join(layout.model.columns)}."
+        )
+    require_room(layout)
+    with serial_blas():
+        optimum = _optimum(training, options, np.random.default_rng(options.seed))
+        if optimum.degenerate:
+            warn(
+                f"{optimum.degenerate} of the optima found were degenerate: a class collapsed onto "
+                "tied values. The fit is the best of the others.",
+                UserWarning,
+            )
+        return at_optimum(training, optimum, options.method, recorded_seed(options.seed))
+
+
+def _optimum(training: Training, options: FitOptions, rng: np.random.Generator) -> Optimum:
+    """Searches directly; or where terms need the classes found first, on a sketch of the model."""
+    layout = training.layout
+    objective = replace(Objective.of(training.likelihood), penalised=options.method == "map")
+    if not layout.rich and all(term.symmetric for term in layout.gate.terms):
+        optimum = _search(training, options, rng)
+        return on_cluster(objective, optimum) if training.cluster else optimum
+    sketch = _sketch(training, rng)
+    given = _given_theta(layout, options.init)
+    if given is not None:
+        return learn_scales(objective, given, warm=True)
+    rough = _search(sketch, replace(options, method="map"), rng)
+    best, *others = (
+        layout.carried(sketch.layout, theta) for theta in (rough.point.theta, *rough.modes)
+    )
+    return replace(learn_scales(objective, best), modes=tuple(others))
+
+
+def _sketch(training: Training, rng: np.random.Generator) -> Training:
+    """A sample of the rows, under a model with plain terms in place of those that are learnt."""
+    model = training.layout.model
+    plain = Layout(model, training.layout.schema.sketched(model.gate))
+    size = _SKETCHED_ROWS if model.classes > 1 else _SKETCHED_ROWS_OF_ONE_CLASS
+    positions, weights = sample_positions(plain, training.distinct, size, rng)
+    return replace(training.of_distinct(positions, weights), layout=plain)
+
+
+def _search(training: Training, options: FitOptions, rng: np.random.Generator) -> Optimum:
+    """The best point on the rows in memory, from a given θ or from a race of starts."""
+    objective = replace(Objective.of(training.local), penalised=options.method == "map")
+    init = "auto" if options.init is None else options.init
+    given = _given_theta(training.layout, init)
+    if given is not None:
+        return from_one_start(objective, given)
+    choices = list(init) if isinstance(init, list | tuple) and init else [init]
+    count = options.starts or _USUAL_STARTS
+    with progress("Searching for starts"):
+        starts = [theta for choice in choices for theta in _starts(training, choice, count, rng)]
+    return maximise(objective, starts, options.executor)
+
+
+def _given_theta(layout: Layout, init: Init) -> Array | None:
+    """θ, if `init` is params, or an earlier estimate whose params suit this layout."""
+    if _is_params(init):
+        return finite_theta(from_params(layout, init))
+    if not isinstance(init, Estimate):
+        return None
+    earlier = _single_mixture(init)
+    try:
+        return finite_theta(from_params(layout, to_params(earlier.layout, earlier.mode)))
+    except ModelError:
+        return None
+
+
+def _single_mixture(init: Estimate) -> MixtureEstimate:
+    """The mode of an earlier estimate, which must be of one mixture to start another."""
+    earlier = init.at_mode()
+    if not isinstance(earlier, MixtureEstimate):
+        raise ModelError("`init` has several parts, and this model one. Pass one of its `parts`.")
+    return earlier
+
+
+def _starts(training: Training, init: Init, count: int, rng: np.random.Generator) -> list[Array]:
+    """The values of θ that one choice of `init` enters in the race."""
+    layout = training.layout
+    rows = training.distinct
+    if not isinstance(init, Estimate):
+        require_choice("init (or pass params or a fit)", init, list(INITS))
+        return INITS[str(init)](StartSearch(layout, rows, rng), rows, count)
+    given = _given_theta(layout, init)
+    if given is not None:
+        return [given]
+    earlier = _single_mixture(init)
+    frame = training.of_distinct(np.arange(len(rows)), rows.weights).frame
+    history = ForecastRequest(given=earlier.model.outcomes)
+    responsibilities = class_probabilities(DistinctRows.read(earlier.draws, frame, history))
+    return warm_starts(layout, rows, responsibilities.to_numpy().T, rng)

@@ -1,0 +1,212 @@
+"""Drawing from the posterior of each part: by NUTS, or from the Laplace approximation."""
+
+from dataclasses import dataclass, replace
+from itertools import product
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.checks import loo, verdicts
+from bayesmoe.data.experience import Path
+from bayesmoe.errors import ModelError, require_choice, require_count, require_level
+from bayesmoe.estimation.fitting import finite_theta
+from bayesmoe.estimation.scoring import at_optimum
+from bayesmoe.estimation.stacking import stacking_weights
+from bayesmoe.inference import sampling
+from bayesmoe.inference.bfgs import Iterate
+from bayesmoe.inference.diagnostics import Diagnostics
+from bayesmoe.inference.fitting import Optimum, polish
+from bayesmoe.inference.laplace import laplace
+from bayesmoe.inference.learning import learn_scales
+from bayesmoe.inference.nuts import NutsSettings, nuts
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.whitening import WhitenedPosterior, whitened
+from bayesmoe.parallel import serial_blas
+from bayesmoe.progress import progress
+from bayesmoe.seeds import Seed, recorded_seed
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
+from bayesmoe.tree.stack import StackEstimate
+
+_LEAST_DRAWS = 200  # so that five lie beyond each end of a 95% interval
+_SAME_MODE = 0.01  # in log-likelihood
+_ONE_MODE = (
+    "The draws describe the mode that the fit found. `sample(modes=3)` stacks it with others."
+)
+# A large book's gradients are dear, so it gets fewer chains and shorter trajectories.
+_CHAINS, _CHAINS_OF_LARGE_BOOK = 4, 2
+_MAX_DEPTH, _MAX_DEPTH_OF_LARGE_BOOK = 8, 5
+_CURVATURE_DRAWS, _CURVATURE_DRAWS_OF_LARGE_MODEL = 5000, 500
+_LARGE_MODEL = 500  # parameters
+
+
+@dataclass(frozen=True)
+class SampleOptions:
+    """The arguments of `Fit.sample` that steer the sampler."""
+
+    draws: int = 1000
+    tune: int = 200
+    chains: int | None = None
+    method: str = "nuts"
+    target_accept: float = 0.85
+    max_depth: int | None = None
+    modes: int = 1
+    log_likelihood: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, ("nuts", "laplace"))
+        require_level("`target_accept`", self.target_accept)
+        require_count("`draws`", self.draws)
+        require_count("`modes`", self.modes)
+        require_count("`tune`", self.tune, least=1 if self.method == "nuts" else 0)
+        if self.chains is not None:
+            require_count("`chains`", self.chains)
+        if self.max_depth is not None:
+            require_count("`max_depth`", self.max_depth)
+
+
+def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
+    """Draws of every part of a point estimate that holds its rows. See `Fit.sample`."""
+    leaves = estimate.leaves()
+    large_book = any(leaf.require_training().local.heavy for leaf in leaves.values())
+    chains = options.chains or (_CHAINS_OF_LARGE_BOOK if large_book else _CHAINS)
+    if not any(map(_has_continuous_parameters, leaves.values())):
+        raise ModelError("The model has no continuous parameter to sample.")
+    if options.log_likelihood:
+        loo.require_small(options.draws * chains, estimate.require_held())
+    seeds = _seeds_of_parts(list(leaves), seed)
+    with serial_blas():
+        around_modes = {
+            path: _sample_modes(leaf, options, chains, seeds[path]) for path, leaf in leaves.items()
+        }
+    # Each combination takes one mode of each part. Those nearest to the best ones come first.
+    combinations = sorted(product(*(range(len(found)) for found in around_modes.values())), key=sum)
+    posteriors = [
+        estimate.with_leaves({path: around_modes[path][k] for path, k in zip(leaves, ranks)})
+        for ranks in combinations[: options.modes]
+    ]
+    if options.modes == 1:
+        return posteriors[0]
+    names = tuple(f"mode {k}" for k in range(len(posteriors)))
+    return StackEstimate(names, tuple(posteriors), stacking_weights(posteriors))
+
+
+def _has_continuous_parameters(leaf: MixtureEstimate) -> bool:
+    """Whether θ holds more than whole numbers, and the gate's level that nothing reads."""
+    layout = leaf.layout
+    return bool(layout.size - layout.integers.sum() > layout.gate.design.size)
+
+
+def _seeds_of_parts(paths: list[Path], seed: Seed) -> dict[Path, Seed]:
+    """The user's seed for a single mixture, and else one that comes from it for each."""
+    if len(paths) == 1:
+        return {paths[0]: seed}
+    numbers = np.random.default_rng(seed).integers(2**31, size=len(paths))
+    return dict(zip(paths, numbers.tolist()))
+
+
+def _sample_modes(
+    leaf: MixtureEstimate, options: SampleOptions, chains: int, seed: Seed
+) -> list[MixtureEstimate]:
+    """A mixture's posterior around each of up to `options.modes` distinct modes, its own first."""
+    rng = np.random.default_rng(seed)
+    if not _has_continuous_parameters(leaf):
+        return [_held_fixed(leaf, options, chains)]
+    is_map = leaf.record.method == "map" and leaf.record.converged
+    modes = [leaf if is_map else _nearest_map(leaf, leaf.mode)]
+    for theta in leaf.other_modes:
+        if len(modes) == options.modes:
+            break
+        other = _nearest_map(leaf, theta)
+        if all(abs(other.record.loglik - mode.record.loglik) > _SAME_MODE for mode in modes):
+            modes.append(other)
+    return [_sample_around(mode, options, chains, rng, recorded_seed(seed)) for mode in modes]
+
+
+def _held_fixed(leaf: MixtureEstimate, options: SampleOptions, chains: int) -> MixtureEstimate:
+    """A part that has nothing to sample, with its one θ as every draw."""
+    theta = np.tile(leaf.mode, (chains, options.draws, 1))
+    verdict = Diagnostics("fixed", notes=("Its parameters are held as they are.",))
+    return replace(leaf, sampling=Sampling(sampling.Sample(theta), verdict))
+
+
+def _nearest_map(leaf: MixtureEstimate, theta: Array) -> MixtureEstimate:
+    """The mode of a mixture's posterior that is reached from θ."""
+    training = leaf.require_training()
+    objective = Objective.of(training.likelihood)
+    start = objective.prior.feasible(finite_theta(theta))
+    if objective(start)[0] == -np.inf:
+        raise ModelError(
+            "The data has probability 0 at these parameters, so sampling cannot start."
+        )
+    if leaf.layout.rich:
+        optimum = learn_scales(objective, start, warm=True)
+    else:
+        optimum = Optimum.of(objective, [polish(objective, Iterate(start))])
+    mode = at_optimum(training, optimum, "map", leaf.record.seed)
+    return replace(mode, record=replace(mode.record, source=leaf.record.source))
+
+
+def _sample_around(
+    leaf: MixtureEstimate,
+    options: SampleOptions,
+    chains: int,
+    rng: np.random.Generator,
+    seed: int | None,
+) -> MixtureEstimate:
+    """A mixture at its posterior's mode, with draws from around there and the verdict on them."""
+    with progress("Measuring the curvature"):
+        target = whitened(Objective.of(leaf.require_training().likelihood), leaf.mode)
+    notes = (_ONE_MODE,) if leaf.layout.classes > 1 else ()
+    if options.method == "laplace":
+        drawn, verdict = _by_laplace(target, options.draws, chains, rng, notes)
+        return verdicts.with_tails_checked(replace(leaf, sampling=Sampling(drawn, verdict, seed)))
+    drawn = _by_nuts(leaf, target, options, chains, rng)
+    verdict = Diagnostics("nuts", notes=notes)
+    return verdicts.with_mixing_checked(replace(leaf, sampling=Sampling(drawn, verdict, seed)))
+
+
+def _by_laplace(
+    target: WhitenedPosterior,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    notes: tuple[str, ...],
+) -> tuple[sampling.Sample, Diagnostics]:
+    """Draws from the normal approximation, with what their importance ratios say of it."""
+    with progress("Fitting the normal approximation"):
+        drawn = laplace(target, draws, chains, rng)
+    if len(target.shapes):
+        notes = (*notes, "Whole-number shapes are held at the mode's.")
+    unchecked = verdicts.too_few(draws * chains, "draws", _LEAST_DRAWS)
+    if drawn.overlap is None and not unchecked:
+        unchecked = "Too few of the draws could be weighed against the posterior."
+    verdict = Diagnostics(
+        "laplace", pareto_k=drawn.pareto_k, overlap=drawn.overlap, notes=notes, unchecked=unchecked
+    )
+    return drawn, verdict
+
+
+def _by_nuts(
+    leaf: MixtureEstimate,
+    target: WhitenedPosterior,
+    options: SampleOptions,
+    chains: int,
+    rng: np.random.Generator,
+) -> sampling.Sample:
+    """Draws by NUTS, with their classes matched to the mode's."""
+    large_book = leaf.require_training().local.heavy
+    depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
+    settings = NutsSettings(options.draws, options.tune, chains, options.target_accept, depth)
+    drawn = nuts(target, settings, rng)
+    theta = sampling.relabel(leaf.layout, drawn.theta, leaf.mode, sampling.spread_of(target))
+    return replace(drawn, theta=theta)
+
+
+def curvature_draws(leaf: MixtureEstimate) -> Array:
+    """Normal draws (draws, entries) from the curvature at a mixture's mode, with no check."""
+    objective = Objective.of(leaf.require_training().likelihood)
+    with serial_blas():
+        target = whitened(replace(objective, penalised=leaf.record.method != "mle"), leaf.mode)
+    count = _CURVATURE_DRAWS if target.size < _LARGE_MODEL else _CURVATURE_DRAWS_OF_LARGE_MODEL
+    noise = np.random.default_rng(0).normal(size=(count, target.size))
+    return target.theta(np.vstack([noise, -noise]))

@@ -1,0 +1,54 @@
+"""A mixture's estimate at some θ, with the record of how it fits its rows."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.inference.fitting import Optimum
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.runaway import runaways
+from bayesmoe.tree.estimate import MixtureEstimate
+from bayesmoe.tree.record import Record
+from bayesmoe.tree.training import Training
+
+
+def scored(
+    training: Training, theta: Array, record: Record, other_modes: tuple[Array, ...] = ()
+) -> MixtureEstimate:
+    """The estimate at θ, whose `record` gains the log-likelihood and the like on these rows."""
+    likelihood = training.likelihood
+    entropy, covariates = likelihood.totals(theta)
+    loglik = likelihood.evaluate(theta)[0]
+    record = replace(
+        record,
+        loglik=-np.inf if np.isnan(loglik) else float(loglik),
+        entropy=float(entropy),
+        covariates=float(covariates),
+        data=likelihood.summary(),
+        idle=training.idle,
+    )
+    return MixtureEstimate(training.layout, theta, record, training, other_modes)
+
+
+def at_optimum(
+    training: Training, optimum: Optimum, method: str, seed: int | None
+) -> MixtureEstimate:
+    """The estimate that a search by `method` ended in."""
+    theta = optimum.point.theta
+    infinite = runaways(Objective.of(training.likelihood), theta) if method == "mle" else []
+    record = Record(
+        method,
+        seed,
+        gain=optimum.gain,
+        history=list(optimum.point.history),
+        effective=optimum.effective,
+        runaways=infinite,
+    )
+    return scored(training, theta, record, optimum.modes)
+
+
+def rescored(leaf: MixtureEstimate) -> MixtureEstimate:
+    """The estimate as if its parameters were given, for rows that may not be the fitted ones."""
+    record = Record("given", effective=leaf.record.effective)
+    return scored(leaf.require_training(), leaf.mode, record, leaf.other_modes)

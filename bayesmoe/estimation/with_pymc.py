@@ -1,0 +1,73 @@
+"""An estimate as one PyMC model of all its parts, and that model's draws as an estimate."""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from bayesmoe.checks import verdicts
+from bayesmoe.data.experience import Experience
+from bayesmoe.errors import ModelError
+from bayesmoe.inference.diagnostics import Diagnostics
+from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.sampling import Sample, relabel
+from bayesmoe.parallel import serial_blas
+from bayesmoe.spec.tree import prefix_of
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
+
+if TYPE_CHECKING:  # PyMC takes seconds to import, so each function imports it when it is called
+    import pymc as pm
+    from xarray import DataTree
+
+_MADE_IN_PYMC = ("These draws were made in PyMC.",)
+
+
+def to_pymc(estimate: Estimate, symbolic: bool) -> "pm.Model":
+    """The posterior of an estimate that holds its rows. See `Fit.to_pymc`."""
+    from bayesmoe.probabilistic.model import ModelPart, build
+
+    parts = {}
+    for path, leaf in estimate.leaves().items():
+        training = leaf.require_training()
+        if symbolic and training.cluster:
+            raise ModelError(
+                "A symbolic model holds its rows in memory. Pass some as `data`, or use "
+                "symbolic=False."
+            )
+        rows = training.rows if symbolic else None
+        parts[prefix_of(path)] = ModelPart(Objective.of(training.likelihood), leaf.mode, rows)
+    with serial_blas():
+        return build(parts)
+
+
+def new_pymc_data(estimate: Estimate, experience: Experience) -> dict[str, dict[str, Any]]:
+    """The keywords of `pm.set_data` that put these rows into the symbolic model."""
+    from bayesmoe.probabilistic.inputs import new_data
+
+    keywords: dict[str, dict[str, Any]] = {"new_data": {}, "coords": {}}
+    for branch in estimate.branches(experience):
+        of_part = new_data(branch.leaf.layout, branch.rows.frame, prefix_of(branch.path))
+        keywords["new_data"].update(of_part["new_data"])
+        keywords["coords"].update(of_part["coords"])
+    return keywords
+
+
+def from_pymc(estimate: Estimate, trace: "DataTree") -> Estimate:
+    """A point estimate that holds its rows, with the draws that PyMC made of its model."""
+    from bayesmoe.probabilistic.traces import sample_of
+
+    drawn = {
+        path: _with_sample(leaf, sample_of(leaf.layout, leaf.mode, trace, prefix_of(path)))
+        for path, leaf in estimate.leaves().items()
+    }
+    return estimate.with_leaves(drawn)
+
+
+def _with_sample(leaf: MixtureEstimate, sample: Sample) -> MixtureEstimate:
+    """A mixture with PyMC's draws, their classes matched to its mode's, and the verdict on them."""
+    spread = leaf.layout.centred(sample.theta).std(1).min(0) + 1e-12
+    sample = replace(sample, theta=relabel(leaf.layout, sample.theta, leaf.mode, spread))
+    if "diverging" not in sample.statistics:
+        reason = "No sampler's statistics came with the draws, so they may be an approximation."
+        verdict = Diagnostics("pymc", notes=_MADE_IN_PYMC, unchecked=reason)
+        return replace(leaf, sampling=Sampling(sample, verdict))
+    verdict = Diagnostics("nuts", notes=_MADE_IN_PYMC)
+    return verdicts.with_mixing_checked(replace(leaf, sampling=Sampling(sample, verdict)))

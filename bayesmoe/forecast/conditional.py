@@ -1,0 +1,59 @@
+"""A model conditional on some checked rows, ready to give their losses under any draws."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.distributions.mixture import Mixture
+from bayesmoe.forecast.targets import Target
+from bayesmoe.spec.response import Key
+
+
+class ImpossibleRows(Exception):
+    """Raised by a calculation that finds a row whose history has probability 0."""
+
+
+class Conditional(ABC):
+    """Each kind of model has its own. Every `theta` is (draws, entries).
+
+    Attributes:
+        given: The responses that it conditions on.
+        classes: The number of latent classes.
+    """
+
+    given: list[Key]
+    classes: int
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of rows."""
+
+    @abstractmethod
+    def arrays(self) -> list[Array]:
+        """All that it holds of each row. Rows that are equal in these have the same forecast."""
+
+    @abstractmethod
+    def take(self, index: Array | slice) -> Self:
+        """The same for some of the rows."""
+
+    @abstractmethod
+    def class_probabilities(self, theta: Array) -> Array:
+        """(draws, classes, rows). Raises `ImpossibleRows` if the model rules a history out."""
+
+    @abstractmethod
+    def impossible(self, theta: Array) -> Array:
+        """Which rows have a history that the first draw rules out."""
+
+    @abstractmethod
+    def forecast(self, theta: Array, target: Target) -> Mixture:
+        """The distribution of what is paid of `target` in a new period, (draws, 1, rows)."""
+
+    @abstractmethod
+    def varies(self, target: Target) -> bool:
+        """Whether the target's experts differ from row to row, and not only their weights."""
+
+    @abstractmethod
+    def warn_of_gaps(self, labels: pd.Index) -> None:
+        """Says how many rows have a missing value or a new level, in a term that allows it."""

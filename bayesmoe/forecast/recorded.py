@@ -1,0 +1,48 @@
+"""What a table has recorded of a target: its losses, claims and periods."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import has, numbers
+from bayesmoe.distributions.totals import Aggregate
+from bayesmoe.forecast.targets import Target, exposure_column, names_of
+from bayesmoe.spec.model import Model, response_of
+from bayesmoe.spec.pair import Pair
+
+
+def is_ground_up(model: Model, target: Target) -> bool:
+    """Whether the recorded losses are what premiums are for: neither censored nor truncated."""
+    return not any(response_of(model, name).incomplete for name in names_of(target))
+
+
+def losses(model: Model, frame: pd.DataFrame, target: Target) -> Array:
+    """Each row's recorded loss, NaN where it is missing or there is no claim to have a size."""
+    holds_totals = isinstance(model, Pair) and model.totals
+    if isinstance(target, Aggregate):
+        counts = numbers(frame, target.count)
+        amounts = numbers(frame, target.severity)
+        totals = amounts if holds_totals else counts * amounts
+        return np.where(counts > 0, totals, counts)
+    values = sum(numbers(frame, name) for name in target)
+    claims = claims_in(model, frame, target)
+    if holds_totals:
+        values = values / np.maximum(claims, 1)
+    return np.where(claims > 0, values, np.nan)
+
+
+def claims_in(model: Model, frame: pd.DataFrame, target: Target) -> Array:
+    """How many claims each row's value stands for, if the target is a claim's size; and else 1."""
+    names = names_of(target)
+    count = response_of(model, names[0]).claims if len(names) == 1 else None
+    if count and has(frame, count):
+        return numbers(frame, count)
+    return np.ones(len(frame))
+
+
+def exposures(model: Model, frame: pd.DataFrame, target: Target) -> Array:
+    """Each row's period, which is 1 where the rows or the model have none."""
+    name = exposure_column(model, target)
+    if name and has(frame, name):
+        return numbers(frame, name)
+    return np.ones(len(frame))

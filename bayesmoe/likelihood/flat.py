@@ -1,0 +1,30 @@
+"""Every estimated parameter of a model, side by side in one array."""
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.likelihood.layout import Layout
+from bayesmoe.likelihood.params import variables
+
+
+def flattened(layout: Layout, theta: Array) -> tuple[Array, pd.MultiIndex]:
+    """θ (…, entries) in the data's units, (…, parameters); and each one's name, class and term.
+
+    The gate's last class is left out, since the others are measured against it.
+    """
+    leading_shape = theta.shape[:-1]
+    blocks = [np.zeros((*leading_shape, 0))]
+    labels = []
+    for variable in variables(layout, theta):
+        if not variable.estimated:
+            continue
+        classes = variable.classes[:-1] if variable.label == "gate" else variable.classes
+        if variable.terms is None:
+            terms, by_term = [""], variable.values[..., None]
+        else:
+            terms, by_term = variable.terms, variable.values
+        blocks.append(by_term[..., : len(classes), :].reshape(*leading_shape, -1))
+        labels += [(variable.label, int(j), term) for j in classes for term in terms]
+    index = pd.MultiIndex.from_tuples(labels, names=["parameter", "class", "term"])
+    return np.concatenate(blocks, -1), index

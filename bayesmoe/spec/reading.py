@@ -1,0 +1,48 @@
+"""Telling a model how to read a user's policies and claims."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypedDict
+
+from bayesmoe.data.joining import Matching
+from bayesmoe.errors import ModelError, require_choice
+from bayesmoe.spec.model import Model
+from bayesmoe.spec.pair import Pair
+
+#: The column, or columns, that tie a claim to its policy.
+type PolicyKey = str | Sequence[str] | None
+
+
+class Reading(TypedDict, total=False):
+    """The keywords of `FrequencySeverity.fit` that say what the tables hold."""
+
+    totals: bool | None
+    orphans: str
+    counts: str
+    non_positive: str
+
+
+def set_to_read[M: Model](model: M, has_claims: bool, key: PolicyKey, reading: Reading) -> M:
+    """The model with this key and these settings in place of its own, where they are given."""
+    for name in reading:
+        require_choice("keyword", name, Reading.__annotations__)
+    if not isinstance(model, Pair):
+        if key or any(reading.values()):
+            raise ModelError(
+                "`key`, `totals` and the like are for a FrequencySeverity model. This model reads "
+                "one table."
+            )
+        return model
+    matching = Matching(
+        key or model.matching.key,
+        reading.get("orphans", model.matching.orphans),
+        reading.get("counts", model.matching.counts),
+        reading.get("non_positive", model.matching.non_positive),
+    )
+    totals = reading.get("totals")
+    totals = model.totals if totals is None else totals
+    severity = model.severity
+    if totals and not has_claims:  # a total over its count is a mean of that many claims
+        averaged = replace(model.size, averaged=model.count)
+        severity = severity.replace(responses={model.amount: averaged})
+    return replace(model, severity=severity, matching=matching, totals=totals)

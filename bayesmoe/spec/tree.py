@@ -1,0 +1,40 @@
+"""Walking a model's tree of parts."""
+
+from bayesmoe.data.experience import Path
+from bayesmoe.errors import ModelError
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.model import Model
+
+
+def mixtures_of(model: Model) -> dict[Path, Description]:
+    """Every single mixture in a model, by its path."""
+    if isinstance(model, Description):
+        return {(): model}
+    return {
+        (name, *path): mixture
+        for name, part in model.parts.items()
+        for path, mixture in mixtures_of(part).items()
+    }
+
+
+def with_mixture(model: Model, path: Path, mixture: Description) -> Model:
+    """The model with `mixture` in place of the one at `path`."""
+    if not path:
+        return mixture
+    name = path[0]
+    return model.with_part(name, with_mixture(model.parts[name], path[1:], mixture))
+
+
+def prefix_of(path: Path) -> str:
+    """What goes before the names of a part's variables, such as `"frequency."`."""
+    return "".join(f"{name}." for name in path)
+
+
+def require_model(model: object) -> Model:
+    """Refuse anything but a model, such as the result of one."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a model, such as LRMoE(...), not a {type(model).__name__}. "
+            "A result's model is its `model`."
+        )
+    return model

@@ -1,0 +1,104 @@
+"""Writing an estimate as a netCDF file."""
+
+import json
+from dataclasses import asdict
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.files import PathLike, atomically
+from bayesmoe.spec import text
+from bayesmoe.summaries.arviz import parameter_groups
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.pair import PairEstimate
+from bayesmoe.tree.stack import StackEstimate
+
+FORMAT_VERSION = 2
+
+#: A JSON object.
+type Plain = dict[str, Any]
+#: For each netCDF group, its arrays by name, each with the names of its dimensions.
+type Groups = dict[str, dict[str, tuple[tuple[str, ...], Array]]]
+
+
+def save(estimate: Estimate, path: PathLike) -> None:
+    """Writes the estimate's JSON, its arrays, and the groups that ArviZ reads."""
+    import xarray as xr
+
+    groups: Groups = {}
+    described = _described(estimate, "bayesmoe", groups)
+    ours = {name: xr.Dataset(arrays) for name, arrays in groups.items()}
+    tree = xr.DataTree.from_dict(parameter_groups(estimate.lead) | ours)
+    tree.attrs = {
+        "format": "bayesmoe",
+        "format_version": str(FORMAT_VERSION),
+        "bayesmoe_version": version("bayesmoe"),
+        "result": json.dumps(described),
+    }
+    with atomically(path) as partial:
+        tree.to_netcdf(partial, engine="h5netcdf")
+
+
+def _described(estimate: Estimate, group: str, groups: Groups) -> Plain:
+    """An estimate's JSON. Its arrays go into `groups`, under names that begin with `group`."""
+    if isinstance(estimate, MixtureEstimate):
+        return _of_mixture(estimate, group, groups)
+    parts = {
+        name: _described(part, f"{group}_{name}", groups) for name, part in estimate.parts.items()
+    }
+    if isinstance(estimate, PairEstimate):
+        return _of_pair(estimate, group, groups) | parts
+    assert isinstance(estimate, StackEstimate)
+    members = [
+        {"name": name if isinstance(name, int) else str(name), **member}
+        for name, member in zip(estimate.names, parts.values())
+    ]
+    return {"kind": "stack", "weights": estimate.weights.tolist(), "members": members}
+
+
+def _of_pair(estimate: PairEstimate, group: str, groups: Groups) -> Plain:
+    """What a pair has beside its parts."""
+    factors = estimate.log_factors
+    if factors is None:
+        factors = np.zeros(len(estimate.frequency.draws))
+    groups[group] = {"log_factor": (("draw",), factors.ravel())}
+    return {
+        "kind": "pair",
+        "group": group,
+        "model": text.to_plain(estimate.pair.frequency),
+        "matching": asdict(estimate.pair.matching),
+        "totals": estimate.pair.totals,
+        "notes": estimate.notes,
+    }
+
+
+def _of_mixture(leaf: MixtureEstimate, group: str, groups: Groups) -> Plain:
+    """A mixture's model, schema and record, and its draws if it has any."""
+    groups[group] = {"mode": (("entry",), leaf.mode)}
+    arrays = groups[group]
+    if leaf.other_modes:
+        arrays["other_modes"] = ("other_mode", "entry"), np.array(leaf.other_modes)
+    record = asdict(leaf.record)
+    record["census"] = record.pop("data")
+    described = {
+        "kind": "fit",
+        "group": group,
+        "family": type(leaf.model).__name__,
+        "model": text.to_plain(leaf.model),
+        "schema": leaf.layout.schema.to_plain(),
+        "record": record,
+        "entries": {
+            name: [int(entries.min()), *entries.shape]
+            for name, entries in leaf.layout.slices.items()
+            if entries.size
+        },
+    }
+    if leaf.sampling is None:
+        return described
+    arrays["theta"] = ("chain", "draw", "entry"), leaf.theta
+    for name, values in leaf.sampling.sample.statistics.items():
+        arrays[name] = ("chain", "draw"), values
+    diagnostics = asdict(leaf.diagnostics)
+    return described | {"kind": "posterior", "seed": leaf.sampling.seed, "diagnostics": diagnostics}

@@ -1,0 +1,81 @@
+"""Tables of an estimate's parameters, terms and classes, for each of its parts."""
+
+from collections.abc import Callable
+
+import pandas as pd
+
+from bayesmoe.arrays import Array
+from bayesmoe.estimation.given import ModelParams
+from bayesmoe.estimation.sampling import curvature_draws
+from bayesmoe.forecast.summary import Summary
+from bayesmoe.inference.diagnostics import convergence
+from bayesmoe.likelihood.effects import term_table
+from bayesmoe.likelihood.flat import flattened
+from bayesmoe.likelihood.params import to_params
+from bayesmoe.summaries.classes import class_profiles
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+
+
+def by_part[T: (pd.DataFrame, pd.Series)](
+    estimate: Estimate, table_of: Callable[[MixtureEstimate], T]
+) -> T:
+    """A mixture's table; or those of all parts, under a first level `part` of the index."""
+    lead = estimate.lead
+    if isinstance(lead, MixtureEstimate):
+        return table_of(lead)
+    tables = {name: by_part(part, table_of) for name, part in lead.parts.items()}
+    return pd.concat(tables, names=["part"])
+
+
+def params_of(estimate: Estimate) -> ModelParams:
+    """A point's parameters in the data's own units: a dict for each class, of each part."""
+    if isinstance(estimate, MixtureEstimate):
+        return to_params(estimate.layout, estimate.mode)
+    return {name: params_of(part) for name, part in estimate.parts.items()}
+
+
+def history(leaf: MixtureEstimate) -> pd.Series:
+    """The objective after each step of the winning start, by stage and step."""
+    steps = leaf.record.history
+    stages = [stage for stage, _ in steps]
+    index = pd.MultiIndex.from_arrays([stages, range(len(steps))], names=["stage", "step"])
+    return pd.Series([value for _, value in steps], index, float, "objective")
+
+
+def _intervals(leaf: MixtureEstimate, theta: Array, interval: float) -> pd.DataFrame:
+    """Each parameter's mean and interval over draws of θ, (draws, entries)."""
+    values, index = flattened(leaf.layout, theta)
+    return Summary(point=False, interval=interval).table(values, index)
+
+
+def parameters(leaf: MixtureEstimate, interval: float = 0.95) -> pd.DataFrame:
+    """Every estimated parameter. Draws add its interval and deviation, and NUTS its R̂ and ESS."""
+    values, index = flattened(leaf.layout, leaf.theta)
+    table = Summary(leaf.is_point, interval).table(values.reshape(len(leaf.draws), -1), index)
+    if leaf.is_point:
+        return table
+    table["sd"] = values.std((0, 1))
+    if leaf.diagnostics.method == "nuts" and len(table):
+        table["r_hat"], table["ess"] = convergence(values)
+    return table
+
+
+def terms(leaf: MixtureEstimate) -> pd.DataFrame:
+    """Each term's effective parameters and the spread of its effect, over the rows held."""
+    rows = leaf.require_training().distinct
+    return term_table(leaf.layout, leaf.mode, leaf.record.effective, rows)
+
+
+def classes(leaf: MixtureEstimate, interval: float) -> pd.DataFrame:
+    """Each class's profile over the rows held, and its parameters with their intervals.
+
+    A point's intervals are from the curvature there.
+    """
+    if leaf.is_point:
+        bounds = _intervals(leaf, curvature_draws(leaf), interval)
+        estimated = bounds.assign(estimate=parameters(leaf)["estimate"].to_numpy())
+    else:
+        estimated = _intervals(leaf, leaf.draws.members[0].theta, interval)
+    profiles = class_profiles(leaf)
+    table = pd.concat([profiles, estimated.reorder_levels(profiles.index.names)])
+    return table.sort_index(level="class", sort_remaining=False, kind="stable")

@@ -1,0 +1,60 @@
+"""An estimate as it prints."""
+
+from bayesmoe.likelihood.summary import DataSummary
+from bayesmoe.tree.criteria import criteria_of
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+
+
+def described(estimate: Estimate) -> str:
+    """A point's models and how well they fit; for draws, also their number and the verdict."""
+    if estimate.is_point:
+        return _of_point(estimate)
+    methods = dict.fromkeys(leaf.diagnostics.method for leaf in estimate.leaves().values())
+    method = ", ".join(methods) if estimate.lead is estimate else estimate.diagnostics.method
+    title = f"{len(estimate.draws):,} draws ({method}) around:"
+    return f"{title}\n{_of_point(estimate.at_mode())}\n{estimate.diagnostics}"
+
+
+def _of_point(estimate: Estimate) -> str:
+    """Each part under its name, and then the notes."""
+    if isinstance(estimate, MixtureEstimate):
+        return _of_mixture(estimate)
+    parts = [f"{name.capitalize()}: {_of_point(part)}" for name, part in estimate.parts.items()]
+    return "\n".join([*parts, *estimate.notes])
+
+
+def _of_mixture(leaf: MixtureEstimate) -> str:
+    """The model without its priors, and what its record says."""
+    model = repr(leaf.model).split("\nPriors")[0]
+    lines = [f"Fit ({leaf.record.method}) of {model}"]
+    if leaf.record.data:
+        lines.append(_line_of_criteria(leaf, leaf.record.data))
+        lines += _lines_of_gaps(leaf.record.data, leaf.record.idle)
+    return "\n".join(lines)
+
+
+def _line_of_criteria(leaf: MixtureEstimate, data: DataSummary) -> str:
+    criteria = criteria_of(leaf)
+    line = (
+        f"{data.rows:,.0f} rows, {round(criteria.n_params, 1):g} parameters, log-likelihood "
+        f"{criteria.loglik:,.2f}, AIC {criteria.aic:,.1f}, BIC {criteria.bic:,.1f}"
+    )
+    if leaf.record.method == "given":
+        return line
+    return f"{line}, converged" if criteria.converged else f"{line}, NOT converged"
+
+
+def _lines_of_gaps(data: DataSummary, idle: float) -> list[str]:
+    """What became of missing responses, missing covariates and rows with no exposure."""
+    lines = [
+        f"{name} is missing in {rows:,.0f} rows, and summed out there"
+        for name, rows in data.missing.items()
+        if rows
+    ]
+    lines += [
+        f"{name} is missing in {rows:,.0f} rows, which have a cell of their own"
+        for name, rows in data.gaps.items()
+    ]
+    if idle:
+        lines.append(f"{idle:,.0f} more rows have no exposure, so say nothing")
+    return lines

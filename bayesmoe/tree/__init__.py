@@ -1,0 +1,1 @@
+"""A model's tree of parts with their parameters: one set of them, or many draws."""

@@ -1,0 +1,152 @@
+"""The node that pools the draws of several posteriors."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import UserTable, column, has
+from bayesmoe.data.experience import Experience, matching_order
+from bayesmoe.errors import ModelError
+from bayesmoe.forecast.draws import Draws
+from bayesmoe.inference.diagnostics import Diagnostics
+from bayesmoe.spec.model import Model
+from bayesmoe.tree.estimate import DrawPicker, Estimate
+from bayesmoe.tree.training import informative
+
+#: A member with less weight than this has no say in a verdict.
+LEAST_WEIGHT = 0.01
+
+
+def shared_columns(estimates: Sequence[Estimate]) -> list[str]:
+    """The columns of the policies that all these read, by which their rows can be matched."""
+    first, *others = (estimate.first_leaf().model.columns for estimate in estimates)
+    exposures = {
+        response.exposure
+        for estimate in estimates
+        for response in estimate.first_leaf().model.responses.values()
+    }
+    return [
+        name
+        for name in first
+        if name not in exposures and all(name in columns for columns in others)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class StackEstimate(Estimate):
+    """Each of its `members` has a share of the draws in proportion to its weight.
+
+    Attributes:
+        names: What the user calls each member.
+    """
+
+    names: tuple[Hashable, ...]
+    members: tuple[Estimate, ...]
+    weights: Array
+
+    @property
+    def parts(self) -> dict[str, Estimate]:
+        return {str(position): member for position, member in enumerate(self.members)}
+
+    @cached_property
+    def drawn(self) -> dict[str, Estimate]:
+        """The `parts` that have any share of the draws, each thinned to its share."""
+        total = min(len(member.draws) for member in self.members)
+        counts = np.diff(np.rint(np.cumsum(self.weights) * total), prepend=0).astype(int)
+        return {
+            name: member.thinned(count)
+            for (name, member), count in zip(self.parts.items(), counts)
+            if count
+        }
+
+    @cached_property
+    def draws(self) -> Draws:
+        pooled = [draws for member in self.drawn.values() for draws in member.draws.members]
+        return Draws(tuple(pooled))
+
+    @property
+    def model(self) -> Model:
+        return self.draws.model
+
+    @property
+    def lead(self) -> Estimate:
+        return self.members[int(np.argmax(self.weights))].lead
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.lead.notes
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        faults = [
+            f"{name}: {problem}"
+            for name, member, weight in zip(self.names, self.members, self.weights)
+            if weight >= LEAST_WEIGHT
+            for problem in member.diagnostics.premium_problems
+        ]
+        shown = ", ".join(f"{name} {weight:.2f}" for name, weight in zip(self.names, self.weights))
+        parameters = self.lead.diagnostics.parameters
+        return Diagnostics("stack", parameters, faults=tuple(faults), notes=(f"Weights: {shown}.",))
+
+    @cached_property
+    def held(self) -> Experience | None:
+        if any(member.held is None for member in self.members):
+            return None
+        rows = {
+            name: informative(member.model, member.require_held())
+            for name, member in self.parts.items()
+        }
+        reference = rows[next(iter(self.drawn))]
+        columns = shared_columns(self.members)
+        for name, unordered in rows.items():
+            rows[name] = unordered.take(matching_order(reference, unordered, columns))
+        return self._joined(rows)
+
+    def split(self, policies: Experience, claims: UserTable | None) -> Experience:
+        return self._joined(
+            {name: member.split(policies, claims) for name, member in self.parts.items()}
+        )
+
+    def _joined(self, rows: dict[str, Experience]) -> Experience:
+        """The same policies as each member holds them, as one table with every member's columns."""
+        whole = rows[next(iter(self.drawn))]
+        for name, member in self.parts.items():
+            frame = rows[name].frame
+            for needed in member.model.columns:
+                if has(frame, needed) and not has(whole.frame, needed):
+                    whole = whole.with_columns({needed: column(frame, needed).array})
+        owner = np.arange(len(whole))
+        parts = {name: replace(part, owner=owner) for name, part in rows.items()}
+        return replace(whole, parts=parts)
+
+    def rows_of(self, name: str, experience: Experience) -> Experience:
+        return experience.parts[name] if experience.parts else experience.as_part()
+
+    def holder_of(self, name: str, rows: Experience | None) -> tuple[Estimate, Experience]:
+        holders = {}
+        shares = {}
+        for part, member in self.parts.items():
+            of_member = None if rows is None else self.rows_of(part, rows)
+            holders[part], shares[part] = member.holder_of(name, of_member)
+        if len({len(share) for share in shares.values()}) > 1:
+            raise ModelError(
+                f"Some of this stack's members have a row of {name} for each policy, and others "
+                "for each claim. Check each of `posteriors` on its own."
+            )
+        stack = self.with_parts(holders)
+        return stack, stack.require_held() if rows is None else self._joined(shares)
+
+    def with_parts(self, parts: dict[str, Estimate]) -> Self:
+        return replace(self, members=tuple(parts.values()))
+
+    def on(self, experience: Experience) -> Self:
+        return self.with_parts(
+            {name: member.on(self.rows_of(name, experience)) for name, member in self.parts.items()}
+        )
+
+    def with_draws(self, pick: DrawPicker) -> Self:
+        return replace(self, members=tuple(member.with_draws(pick) for member in self.members))
