@@ -80,7 +80,7 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
-def nearest(name: object, known: Iterable[object]) -> str:
+def did_you_mean(name: object, known: Iterable[object]) -> str:
     """` Did you mean 'Age'?`, for the known name closest to `name`. Empty if none is close."""
     names = {str(candidate).casefold(): candidate for candidate in known}
     close = get_close_matches(str(name).casefold(), names, n=1)
@@ -92,7 +92,9 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
     valid = list(choices)
     if value not in valid:
         listed = ", ".join(map(str, valid))
-        raise ModelError(f"Unknown {what} {value!r}.{nearest(value, valid)} Choose from: {listed}.")
+        raise ModelError(
+            f"Unknown {what} {value!r}.{did_you_mean(value, valid)} Choose from: {listed}."
+        )
 
 
 def require_count(what: str, value: object, least: int = 1) -> None:

@@ -30,18 +30,18 @@ _SKEW_RATIO = 8
 _EXPOSURE_HEIGHT = 0.3
 
 
-def plain(text: object) -> str:
+def escaped(text: object) -> str:
     """A user's text, escaped so that matplotlib does not read it as mathematics."""
     return str(text).replace("$", r"\$")
 
 
-def axes(ax: Axes | None, x: object, y: object) -> Axes:
+def labelled_axes(ax: Axes | None, x: object, y: object) -> Axes:
     """The axes `ax`, or new ones if that is `None`, with the labels `x` and `y`."""
     if ax is None:
         import matplotlib.pyplot as plt
 
         _, ax = plt.subplots(figsize=(6.4, 4.0), layout="constrained")
-    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.set(xlabel=escaped(x), ylabel=escaped(y))
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -66,7 +66,7 @@ def _label_style(count: int, longest: int) -> dict[str, object]:
 
 def label_levels(ax: Axes, levels: Iterable[object], most: int = 40) -> None:
     """Name the positions 0, 1, … on the x axis. Of more than `most`, only some get a name."""
-    names = [plain(_shortened(str(level))) for level in levels]
+    names = [escaped(_shortened(str(level))) for level in levels]
     step = math.ceil(len(names) / most)
     shown = names[::step]
     style = _label_style(len(shown), max(map(len, names)))

@@ -13,11 +13,11 @@ from bayesmoe.charts.canvas import (
     FITTED,
     LONGEST_LABEL,
     Axes,
-    axes,
+    escaped,
     exposure_bars,
     label_levels,
+    labelled_axes,
     legend,
-    plain,
 )
 from bayesmoe.errors import DataError
 
@@ -52,7 +52,7 @@ def _axis_title(table: pd.DataFrame, shown: int) -> str:
     return f"{table.index.name}: the {shown} largest of {len(table):,}"
 
 
-def against(table: pd.DataFrame, y: str, joined: bool, ax: Axes | None) -> Axes:
+def actual_against_expected(table: pd.DataFrame, y: str, joined: bool, ax: Axes | None) -> Axes:
     """Draw the columns `actual` ± `error` and `expected`, over bars of `exposure`.
 
     `y` labels the vertical axis, and `joined` draws a line through the expected values.
@@ -60,7 +60,7 @@ def against(table: pd.DataFrame, y: str, joined: bool, ax: Axes | None) -> Axes:
     shown = _largest(table)
     actual = shown["actual"]
     expected = shown["expected"]
-    ax = axes(ax, _axis_title(table, len(shown)), y)
+    ax = labelled_axes(ax, _axis_title(table, len(shown)), y)
     positions = np.arange(len(shown))
     exposure_bars(ax, positions, shown["exposure"])
     ax.errorbar(
@@ -86,7 +86,7 @@ def against(table: pd.DataFrame, y: str, joined: bool, ax: Axes | None) -> Axes:
 
 def double_lift(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Draw the columns `actual`, `new` and `current` against the bands in the index."""
-    ax = axes(ax, "Band of new premium over current", "Per unit of exposure")
+    ax = labelled_axes(ax, "Band of new premium over current", "Per unit of exposure")
     bands = table.index.to_numpy()
     ax.plot(bands, table["actual"], "o:", color=ACTUAL, markersize=4, label="Actual")
     ax.plot(bands, table["new"], "D-", color=FITTED, markersize=4, label="New")
@@ -102,7 +102,7 @@ def _two_way(table: pd.DataFrame, x_titles: list[str], y_titles: list[str], ax: 
 
     exposed = np.where(table["exposure"] > 0, table["relativity"], np.nan)
     cells = exposed.reshape(len(x_titles), -1).T
-    ax = axes(ax, *table.index.names)
+    ax = labelled_axes(ax, *table.index.names)
     reach = max(np.nanmax(np.abs(np.log(cells))), _LEAST_COLOUR_REACH)
     low, high = np.exp([-reach, reach])
     image = ax.imshow(cells, cmap="RdBu_r", norm=LogNorm(low, high), aspect="auto", origin="lower")
@@ -111,7 +111,7 @@ def _two_way(table: pd.DataFrame, x_titles: list[str], y_titles: list[str], ax: 
     )
     colour_bar.minorticks_off()
     label_levels(ax, x_titles)
-    y_labels = [plain(title[:LONGEST_LABEL]) for title in y_titles]
+    y_labels = [escaped(title[:LONGEST_LABEL]) for title in y_titles]
     ax.set_yticks(range(len(y_labels)), y_labels, fontsize="x-small")
     return ax
 
@@ -126,7 +126,7 @@ def _one_way(table: pd.DataFrame, titles: list[str], banded: bool, ax: Axes) -> 
         shown = _largest(shown)
         axis_title = _axis_title(table, len(shown))
         labels = list(shown.index)
-    ax = axes(ax, axis_title, "Relativity")
+    ax = labelled_axes(ax, axis_title, "Relativity")
     positions = np.arange(len(shown))
     exposure_bars(ax, positions, shown["exposure"])
     ax.axhline(1, color="black", linewidth=0.6)
@@ -185,9 +185,9 @@ def waterfall(factors: pd.Series, values: Mapping[str, object], ax: Axes | None)
     ends = np.r_[running, premium]
     colours = [ACTUAL, *(CURRENT if step > 1 else FITTED for step in steps), ACTUAL]
     notes = [_money(base), *(f"× {step:.3f}" for step in steps), _money(premium)]
-    names = [plain(f"{name} = {values[name]}"[:_LONGEST_STEP_LABEL]) for name in steps.index]
+    names = [escaped(f"{name} = {values[name]}"[:_LONGEST_STEP_LABEL]) for name in steps.index]
 
-    ax = axes(ax, "Premium", "")
+    ax = labelled_axes(ax, "Premium", "")
     ax.barh(range(len(ends)), ends - starts, left=starts, color=colours)
     for bar, note in enumerate(notes):
         right_end = max(starts[bar], ends[bar])
@@ -229,7 +229,7 @@ def mean_excess(amounts: Any, ax: Axes | None = None) -> Axes:
     """
     thresholds, means, errors = excesses(np.asarray(amounts, float))
     name = getattr(amounts, "name", None) or "the amount"  # a Series has one, and a list none
-    ax = axes(ax, f"Threshold of {name}", "Mean excess")
+    ax = labelled_axes(ax, f"Threshold of {name}", "Mean excess")
     # The band is taken on the log scale, so that it stays above zero.
     log_margin = 2 * errors / means
     ax.fill_between(

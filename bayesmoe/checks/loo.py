@@ -12,7 +12,7 @@ from scipy import special
 from bayesmoe.arrays import Array
 from bayesmoe.checks.comparable import require_fitted_rows
 from bayesmoe.checks.densities import LogLikelihoods, by_policy, log_mean
-from bayesmoe.data.columns import counted
+from bayesmoe.data.columns import describe_rows
 from bayesmoe.data.experience import Experience, matching_order
 from bayesmoe.errors import DataError, ModelError, warn
 from bayesmoe.inference.psis import leave_one_out
@@ -66,10 +66,10 @@ class LeftOut:
         """Warns of the rows whose Pareto k is too high, and says whether there are any."""
         high = self.pareto_k > self.good_k
         if high.any():
+            rows = describe_rows(self.rows.frame.index, high)
             warn(
-                f"The Pareto k is above {self.good_k:.2f} in {counted(self.rows.frame.index, high)}"
-                ", so LOO is unreliable there. They are influential: check them, or use "
-                "cross_validate.",
+                f"The Pareto k is above {self.good_k:.2f} in {rows}, so LOO is unreliable there. "
+                "They are influential: check them, or use cross_validate.",
                 UserWarning,
             )
         return bool(high.any())

@@ -10,11 +10,11 @@ import bayesmoe as bm
 from bayesmoe.checks.comparable import fitted_data, held_data
 from bayesmoe.cli.fitting import Options, held_out
 from bayesmoe.cli.output import require_output, rounded, tell, write
-from bayesmoe.data.reading import Table, read
-from bayesmoe.data.writing import require_format
+from bayesmoe.data.reading import FileTable, read
+from bayesmoe.data.writing import require_table_format
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.results.result import estimate_of
-from bayesmoe.tariff.tariff import require_format as require_tariff_format
+from bayesmoe.tariff.tariff import require_tariff_format
 from bayesmoe.tree.record import Source
 
 _COVER = ("deductible", "limit", "claim_deductible", "claim_limit")
@@ -60,16 +60,16 @@ def _load(path: str) -> Any:
     return result
 
 
-def _beside(table: Table, more: pd.DataFrame, data: str, out: str | None) -> None:
+def _beside(table: FileTable, more: pd.DataFrame, data: str, out: str | None) -> None:
     for name in more.columns.intersection(table.values.columns):
         raise DataError(f"{data} already has a column {name!r}. Rename it, so that it is not lost.")
     write(table.beside(more), out)
 
 
-def _quotes(data: str, out: str | None, reading: Options) -> Table:
+def _quotes(data: str, out: str | None, reading: Options) -> FileTable:
     table = read(data, **reading)
     if out:
-        require_format(out, len(table.values))
+        require_table_format(out, len(table.values))
     return table
 
 

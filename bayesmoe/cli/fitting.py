@@ -13,7 +13,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.cli import specification
 from bayesmoe.cli.default_model import default_model
 from bayesmoe.cli.output import require_output, tell
-from bayesmoe.data.columns import has, numbers, require_columns
+from bayesmoe.data.columns import has_column, numbers, require_columns
 from bayesmoe.data.joining import Matching
 from bayesmoe.data.reading import read
 from bayesmoe.errors import ModelError
@@ -58,7 +58,7 @@ def _automatic(
     """The fit of `--auto`. Mismatches are settled on all the rows, before any are held out."""
     count, amount, columns = flags["count"], flags["amount"], _names(flags["auto"])
     require_columns(policies, [*columns, *filter(None, [count])])
-    while not flags["count"] and (count is None or has(policies, count)):
+    while not flags["count"] and (count is None or has_column(policies, count)):
         count = f"{count}_" if count else "Claims"
     require_columns(policies if claims is None else claims, [amount])
     amounts = numbers(policies if claims is None else claims, amount)

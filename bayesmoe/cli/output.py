@@ -10,7 +10,7 @@ import pandas as pd
 
 from bayesmoe.cli.hints import as_flags
 from bayesmoe.data.files import require_writable
-from bayesmoe.data.reading import Table
+from bayesmoe.data.reading import FileTable
 from bayesmoe.data.writing import write_csv, write_table
 from bayesmoe.errors import DataError
 
@@ -37,7 +37,7 @@ def rounded(table: pd.DataFrame, money: bool) -> pd.DataFrame:
     return table.assign(**((values * scale).round() / scale))
 
 
-def write(table: Table, out: str | None) -> None:
+def write(table: FileTable, out: str | None) -> None:
     """To a file, or as CSV to standard output."""
     if out:
         write_table(table, out)

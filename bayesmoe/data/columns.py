@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.errors import DataError, Problems, nearest, warn
+from bayesmoe.errors import DataError, Problems, did_you_mean, warn
 
 #: A pandas, Polars, Arrow or Dask table, as a user passes it.
 type UserTable = Any
@@ -42,7 +42,7 @@ def as_frame(data: UserTable) -> pd.DataFrame:
     raise DataError(f"Expected a pandas, Polars or Arrow table, not {type(data).__name__}.{advice}")
 
 
-def counted(labels: pd.Index, bad: Array, detail: str = "") -> str:
+def describe_rows(labels: pd.Index, bad: Array, detail: str = "") -> str:
     """How many rows the mask `bad` marks, and the first one's label: `3 rows (first: row 7)`.
 
     Any `detail` about that row follows its label.
@@ -64,49 +64,49 @@ def refuse(
     quotes the first row, give a `reason` that suits them all.
     """
     if np.any(bad):
-        error = DataError(f"{problem} in {counted(labels, bad)}. {advice}".strip())
+        error = DataError(f"{problem} in {describe_rows(labels, bad)}. {advice}".strip())
         error.rows = [(reason or problem, labels[np.broadcast_to(bad, len(labels))])]
         raise error
 
 
-def folded(text: object) -> str:
+def caseless(text: object) -> str:
     """Text without its letter case, and with its accents encoded one way."""
     return unicodedata.normalize("NFC", str(text)).casefold()
 
 
-def header(frame: pd.DataFrame, name: str) -> Hashable | None:
+def column_label(frame: pd.DataFrame, name: str) -> Hashable | None:
     """The label under which the frame holds the column `name`, or `None` if it has none.
 
     A label matches as text, and in any letter case if the frame was read from a file.
     """
     if name in frame.columns:
         return name
-    spell = folded if frame.attrs.get(FROM_FILE) else str
+    spell = caseless if frame.attrs.get(FROM_FILE) else str
     matches = [label for label in frame.columns if spell(label) == spell(name)]
     return matches[0] if len(matches) == 1 else None
 
 
-def has(frame: pd.DataFrame, name: str | None) -> bool:
+def has_column(frame: pd.DataFrame, name: str | None) -> bool:
     """Whether the frame has this column."""
-    return name is not None and header(frame, name) is not None
+    return name is not None and column_label(frame, name) is not None
 
 
 def with_columns(frame: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
     """A shallow copy of the frame with these columns set. One that it has keeps its label."""
     changed = frame.copy(deep=False)
     for name, new_values in values.items():
-        label = header(frame, name) if has(frame, name) else name
+        label = column_label(frame, name) if has_column(frame, name) else name
         changed[label] = new_values
     return changed
 
 
 def column(frame: pd.DataFrame, name: str) -> pd.Series:
     """The column `name`, which the frame must have exactly once."""
-    label = header(frame, name)
+    label = column_label(frame, name)
     if label is None:
         known = ", ".join(map(str, frame.columns[:MOST_LISTED]))
         raise DataError(
-            f"The data has no column {name!r}.{nearest(name, frame.columns)} It has: {known}."
+            f"The data has no column {name!r}.{did_you_mean(name, frame.columns)} It has: {known}."
         )
     values = frame[label]
     if isinstance(values, pd.DataFrame):
@@ -188,7 +188,7 @@ def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
                 column(frame, name)
 
 
-def weighted(
+def weighted_columns(
     frame: pd.DataFrame, names: Sequence[str], weights: str | None, required: bool = True
 ) -> tuple[pd.DataFrame, Array]:
     """A copy of the columns `names` and `weights`, and each row's weight.
@@ -198,7 +198,7 @@ def weighted(
     if required:
         require_columns(frame, names)
     row_weights = frequency_weights(frame, weights)
-    labels = [header(frame, name) for name in [*names, weights] if name is not None]
+    labels = [column_label(frame, name) for name in [*names, weights] if name is not None]
     selected = frame.loc[:, frame.columns.isin(labels)]
     if row_weights.all():
         return selected.copy(), row_weights

@@ -8,7 +8,15 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data import dates
-from bayesmoe.data.columns import column, counted, factorized, is_text, numbers, per_row, refuse
+from bayesmoe.data.columns import (
+    column,
+    describe_rows,
+    factorized,
+    is_text,
+    numbers,
+    per_row,
+    refuse,
+)
 from bayesmoe.errors import warn
 
 #: About this many rows, evenly spread, decide a column's kind.
@@ -102,6 +110,6 @@ class Quantity:
             if far.any():
                 warn(
                     f"{name} is far outside the fitted range of {self.low:g} to {self.high:g}, as "
-                    f"at {values[far][0]:g}, in {counted(frame.index, far)}. Check its units."
+                    f"at {values[far][0]:g}, in {describe_rows(frame.index, far)}. Check its units."
                 )
         return values

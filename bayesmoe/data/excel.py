@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from bayesmoe.data.cells import BLANKS, FileRows, TextGrid, below_header, filled_cells
-from bayesmoe.errors import DataError, nearest
+from bayesmoe.errors import DataError, did_you_mean
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
@@ -92,7 +92,7 @@ def _read_sheets(content: bytes, wanted: str | None) -> dict[str, FileRows]:
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise
         raise DataError(f"it is damaged, or no Excel workbook ({error}).") from None
     if not sheets:
-        raise DataError(f"it has no sheet {wanted!r}.{nearest(wanted, workbook.sheetnames)}")
+        raise DataError(f"it has no sheet {wanted!r}.{did_you_mean(wanted, workbook.sheetnames)}")
     return sheets
 
 

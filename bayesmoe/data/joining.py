@@ -139,7 +139,9 @@ class _Mismatches:
             return
         first = int(bad.argmax())
         first_key = [spelling(checked.column(table, name).iloc[first]) for name in self.key]
-        rows = checked.counted(table.index, bad, f"{', '.join(self.key)} {', '.join(first_key)}")
+        rows = checked.describe_rows(
+            table.index, bad, f"{', '.join(self.key)} {', '.join(first_key)}"
+        )
         sentence = f"{problem}: {rows}, with {np.nansum(amounts[bad]):,.2f} of claims."
         if settled:
             self.notes.append(f"{sentence} {settled}")
@@ -154,7 +156,7 @@ _COUNTS_SETTLED = {
 }
 
 
-def matched(
+def match_claims(
     policies: pd.DataFrame,
     claims: pd.DataFrame,
     count: str,
@@ -212,7 +214,7 @@ def matched(
         advice="`non_positive='drop'` does not count them as claims.",
         settled="They are not counted as claims." if matching.non_positive == "drop" else None,
     )
-    if checked.has(policies, count):
+    if checked.has_column(policies, count):
         stated = checked.numbers(policies, count)
         # A stated count may or may not include the claims that cost nothing.
         counts_with_non_positive = np.bincount(owners[has_policy], minlength=len(policies))

@@ -12,9 +12,9 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import (
     FROM_FILE,
     MOST_LISTED,
+    caseless,
     column,
     factorized,
-    folded,
     refuse,
     refuse_text,
 )
@@ -49,7 +49,7 @@ def spelling(value: object) -> str:
 
 
 def _caseless_spelling(value: object) -> str:
-    return folded(spelling(value))
+    return caseless(spelling(value))
 
 
 def as_level(value: object) -> Level:
@@ -126,7 +126,7 @@ def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> l
     return levels
 
 
-class Lookup:
+class LevelLookup:
     """Finds values among some levels: as they are, by `spelling`, or from a file in any case."""
 
     def __init__(self, levels: Sequence[object]) -> None:
@@ -170,9 +170,9 @@ class Lookup:
             refuse(frame.index, unseen, f"{reason}, {first!r},", advice, reason)
 
 
-def codes(frame: pd.DataFrame, name: str, levels: Sequence[object]) -> Array:
+def level_positions(frame: pd.DataFrame, name: str, levels: Sequence[object]) -> Array:
     """Each row's position in `levels`, or `MISSING`. Any other level is refused."""
-    lookup = Lookup(levels)
+    lookup = LevelLookup(levels)
     positions = lookup(frame, name)
     lookup.refuse_unseen(frame, name, positions)
     return positions

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from bayesmoe.arrays import Array
 from bayesmoe.data import dates
 from bayesmoe.data.cells import BLANKS
-from bayesmoe.data.columns import folded
+from bayesmoe.data.columns import caseless
 from bayesmoe.data.levels import MOST_LEVELS
 from bayesmoe.errors import DataError
 
@@ -242,7 +242,7 @@ class TextColumn:
     def _as_levels(self, cells: pa.Array) -> pd.Series:
         """Each row's truth value, or its word in the commonest of that word's letter cases."""
         words = cells.to_pylist()
-        caseless = [folded(word) if word else word for word in words]
+        caseless = [caseless(word) if word else word for word in words]
         levels = set(caseless)
         if levels and levels <= {"true", "false"}:
             is_true = np.array(caseless) == "true"

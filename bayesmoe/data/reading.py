@@ -34,7 +34,7 @@ _PARQUET = b"PAR1"
 
 
 @dataclass(frozen=True)
-class Table:
+class FileTable:
     """A file's typed `values`, indexed by the rows' numbers in the file."""
 
     values: pd.DataFrame
@@ -45,9 +45,9 @@ class Table:
         """The same cells as the file wrote them, but with numbers in plain notation."""
         return self._make_text()
 
-    def beside(self, more: pd.DataFrame) -> "Table":
+    def beside(self, more: pd.DataFrame) -> "FileTable":
         """The table with more columns, which have the same index."""
-        return Table(self.values.join(more), lambda: self.text.join(more))
+        return FileTable(self.values.join(more), lambda: self.text.join(more))
 
 
 def _content(path: PathLike) -> bytes:
@@ -60,7 +60,7 @@ def _content(path: PathLike) -> bytes:
     return content
 
 
-def _parquet_table(content: bytes) -> Table:
+def _parquet_table(content: bytes) -> FileTable:
     """A Parquet file without its totals. A named index becomes columns, and rows count from 1."""
     try:
         frame = pd.read_parquet(io.BytesIO(content))
@@ -78,7 +78,7 @@ def _parquet_table(content: bytes) -> Table:
     )
     if not kept.all():
         frame = frame[kept]
-    return Table(frame, lambda: frame)
+    return FileTable(frame, lambda: frame)
 
 
 def _text_grid(
@@ -103,7 +103,7 @@ def read(
     header: int | None = None,
     sheet: str | None = None,
     dates: str | None = None,
-) -> Table:
+) -> FileTable:
     """As `read_table`, but keeping the file's text and the rows' numbers in it."""
     try:
         if decimal is not None and decimal not in DECIMAL_MARKS:
@@ -120,7 +120,7 @@ def read(
                 grid = _text_grid(content, encoding, separator, header)
             del content  # a large file's bytes need not stay in memory beside its table
             tidied = tidy(grid, decimal)
-            table = Table(tidied.values(_DAY_FIRST[dates]), tidied.plain_text)
+            table = FileTable(tidied.values(_DAY_FIRST[dates]), tidied.plain_text)
     except (DataError, OSError, EOFError, zlib.error) as error:
         reason = f"{error.strerror}." if isinstance(error, OSError) and error.strerror else error
         raise DataError(f"Cannot read {path}: {reason}") from None

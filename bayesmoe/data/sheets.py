@@ -8,7 +8,7 @@ from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
 from openpyxl.worksheet.worksheet import Worksheet
 
 
-def inert(sheet: Worksheet | None, value: Any) -> Any:
+def safe_cell(sheet: Worksheet | None, value: Any) -> Any:
     """What to append to a sheet for a value, so that nothing is taken for a formula.
 
     Text becomes a cell that is marked as text. Excel has no infinity, which becomes text too, and

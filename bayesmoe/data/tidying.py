@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.cells import TextGrid
-from bayesmoe.data.columns import counted
+from bayesmoe.data.columns import describe_rows
 from bayesmoe.data.notation import DECIMAL_MARKS, TextColumn
 from bayesmoe.data.totals import without_totals
 from bayesmoe.errors import warn
@@ -131,7 +131,7 @@ def _by_name(columns: list[TextColumn]) -> dict[str, TextColumn]:
 
 def _warn_of_error_cells(index: pd.Index, columns: dict[str, TextColumn]) -> None:
     places = [
-        f"{name} in {counted(index, column.is_error[column.codes])}"
+        f"{name} in {describe_rows(index, column.is_error[column.codes])}"
         for name, column in columns.items()
         if column.is_error.any()
     ]

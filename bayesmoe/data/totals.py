@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import counted
+from bayesmoe.data.columns import describe_rows
 from bayesmoe.errors import warn
 
 #: Given a row's position, a mask of its gaps: cells that are empty, or words in place of numbers.
@@ -231,6 +231,6 @@ def without_totals(row_numbers: Array, columns: list[Array], gaps: Gaps) -> Arra
     if not kept.all():
         warn(
             "Left out as totals, since they add up the rows above them: "
-            f"{counted(pd.Index(row_numbers), ~kept)}."
+            f"{describe_rows(pd.Index(row_numbers), ~kept)}."
         )
     return kept

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.files import PathLike, atomically
-from bayesmoe.data.reading import Table
+from bayesmoe.data.reading import FileTable
 from bayesmoe.errors import DataError
 
 #: How text begins if a spreadsheet would run it. A signed number begins so too, but is harmless.
@@ -19,7 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]inf", re.IGNORECAS
 _EXCEL_ROWS = 1_048_575
 
 
-def require_format(path: PathLike, rows: int) -> None:
+def require_table_format(path: PathLike, rows: int) -> None:
     """Refuse a name whose format is unknown, or too small for the rows."""
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".txt", ".parquet", ".xlsx"):
@@ -49,18 +49,18 @@ def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
 
-    from bayesmoe.data.sheets import inert
+    from bayesmoe.data.sheets import safe_cell
 
     workbook = Workbook(write_only=True)
     sheet = workbook.create_sheet("premiums")
     for row in chain([frame.columns], frame.itertuples(index=False)):
-        sheet.append([inert(sheet, value) for value in row])
+        sheet.append([safe_cell(sheet, value) for value in row])
     workbook.save(path)
 
 
-def write_table(table: Table, path: PathLike) -> None:
+def write_table(table: FileTable, path: PathLike) -> None:
     """Write CSV, Parquet or Excel, by the name's ending."""
-    require_format(path, len(table.values))
+    require_table_format(path, len(table.values))
     with atomically(path) as partial:
         if partial.suffix.lower() == ".parquet":
             table.values.to_parquet(partial, index=False)

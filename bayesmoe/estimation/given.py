@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmoe.data.columns import has
+from bayesmoe.data.columns import has_column
 from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import ModelError, require_count
 from bayesmoe.estimation.scoring import scored
@@ -90,6 +90,6 @@ def _laid_out(
     schema, rows = learn_schema(model, kept.frame, kept.weights, fitting=False)
     schema = replace(schema, weights=kept.weight_column, periods=periods or schema.periods)
     layout = Layout(model, schema)
-    if not all(has(kept.frame, name) for name in mixture.columns):
+    if not all(has_column(kept.frame, name) for name in mixture.columns):
         return layout, None
     return layout, Training(layout, kept, replace(rows, policyholder=kept.policyholder))

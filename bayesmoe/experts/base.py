@@ -10,7 +10,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from bayesmoe.arrays import Array, Tensor
-from bayesmoe.errors import ModelError, nearest, require_choice
+from bayesmoe.errors import ModelError, did_you_mean, require_choice
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.parameters import Parameter, Setting, Shared, Value
 from bayesmoe.experts.program import Program, trace
@@ -63,7 +63,7 @@ class Expert(Distribution):
         for name in given:
             if name not in parameters:
                 raise ModelError(
-                    f"{self.name} has no parameter {name!r}.{nearest(name, parameters)} "
+                    f"{self.name} has no parameter {name!r}.{did_you_mean(name, parameters)} "
                     f"It has: {', '.join(parameters) or 'none'}."
                 )
         self.settings: dict[str, Value] = {

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import counted, numbers
+from bayesmoe.data.columns import describe_rows, numbers
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import BadAmount, DataError, ModelError, require_choice
 from bayesmoe.forecast.targets import Target
@@ -142,5 +142,5 @@ def amount_by_row(frame: pd.DataFrame, name: str, amount: Amount, signed: bool =
     if not values.ndim:
         raise BadAmount(f"{problem}.")
     raise BadAmount(
-        f"{problem}. It is in {counted(frame.index, bad)}.", [(problem, frame.index[bad])]
+        f"{problem}. It is in {describe_rows(frame.index, bad)}.", [(problem, frame.index[bad])]
     )

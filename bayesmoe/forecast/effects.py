@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import as_frame, column, header
+from bayesmoe.data.columns import as_frame, column, column_label
 from bayesmoe.data.covariates import kind_of
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.forecast.cover import Cover
@@ -82,9 +82,9 @@ def _copies(frame: pd.DataFrame, grids: pd.DataFrame) -> tuple[pd.DataFrame, pd.
     values = grids[name].drop_duplicates().dropna()
     rows = rows[: max(50, _PARTIAL_VALUES // len(values))] if grids.shape[1] == 1 else rows
     every, fixed = np.tile(rows, len(values)), values.repeat(len(rows)).array
-    return frame.iloc[every].assign(**{str(header(frame, name)): fixed}), grids.iloc[every].assign(
-        **{name: fixed}
-    )
+    return frame.iloc[every].assign(**{str(column_label(frame, name)): fixed}), grids.iloc[
+        every
+    ].assign(**{name: fixed})
 
 
 def contrasts(draws: Array, labels: pd.Index, summary: Summary) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import has, numbers, with_columns
+from bayesmoe.data.columns import has_column, numbers, with_columns
 from bayesmoe.data.rows import Rows
 from bayesmoe.distributions.mixture import Mixture
 from bayesmoe.distributions.totals import Aggregate
@@ -196,5 +196,5 @@ class PairDraws(ModelDraws):
         name = self.frequency.model.responses[self.pair.count].exposure
         if factor == 1 or name is None:
             return policies
-        years = numbers(policies, name) if has(policies, name) else 1.0
+        years = numbers(policies, name) if has_column(policies, name) else 1.0
         return with_columns(policies, {name: factor * years})

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import has, numbers
+from bayesmoe.data.columns import has_column, numbers
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.forecast.targets import Target, exposure_column, names_of
 from bayesmoe.spec.model import Model, response_of
@@ -35,7 +35,7 @@ def claims_in(model: Model, frame: pd.DataFrame, target: Target) -> Array:
     """How many claims each row's value stands for, if the target is a claim's size; and else 1."""
     names = names_of(target)
     count = response_of(model, names[0]).claims if len(names) == 1 else None
-    if count and has(frame, count):
+    if count and has_column(frame, count):
         return numbers(frame, count)
     return np.ones(len(frame))
 
@@ -43,6 +43,6 @@ def claims_in(model: Model, frame: pd.DataFrame, target: Target) -> Array:
 def exposures(model: Model, frame: pd.DataFrame, target: Target) -> Array:
     """Each row's period, which is 1 where the rows or the model have none."""
     name = exposure_column(model, target)
-    if name and has(frame, name):
+    if name and has_column(frame, name):
         return numbers(frame, name)
     return np.ones(len(frame))

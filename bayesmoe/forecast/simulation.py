@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import has, header, numbers
+from bayesmoe.data.columns import column_label, has_column, numbers
 from bayesmoe.distributions.window import InWindow
 from bayesmoe.errors import DataWarning, ModelError
 from bayesmoe.forecast.one_mixture import MixtureConditional
@@ -112,7 +112,7 @@ class Simulation:
             exposure = conditional.conditions_of(key).exposure
             values[:, rows] = drawn if exposure is None else np.where(exposure > 0, drawn, 0.0)
         count = response.claims or response.averaged
-        if count and has(frame, count):
+        if count and has_column(frame, count):
             can_be_zero = all(expert.covers(np.zeros(1))[0] for expert in response.listed)
             values[:, numbers(frame, count) == 0] = 0.0 if can_be_zero else np.nan
         return values
@@ -124,7 +124,9 @@ class Simulation:
         for name, column in zip(columns_of(key), values):
             if response.listed[0].discrete and np.isfinite(column).all():
                 column = column.astype(np.int64)
-            frame[header(frame, name) or name] = pd.Index(levels).take(column) if levels else column
+            frame[column_label(frame, name) or name] = (
+                pd.Index(levels).take(column) if levels else column
+            )
         if response.censored:
             frame[response.censored] = False
         if response.upper:

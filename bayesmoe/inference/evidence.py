@@ -15,7 +15,7 @@ from bayesmoe.errors import ModelError
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.root import CovarianceRoot
 from bayesmoe.likelihood.information import Information
-from bayesmoe.likelihood.layout import Scaled
+from bayesmoe.likelihood.layout import ScaledGroup
 from bayesmoe.likelihood.predictor import DROPPED, Predictor
 
 #: The log scales that are tried: from an effect of 0.01% to one that no prior restrains.
@@ -113,7 +113,7 @@ class QuadraticModel:
         self.theta[entries] = log_scales
         self._factorise()
 
-    def evidence(self, scaled: Scaled) -> GroupEvidence:
+    def evidence(self, scaled: ScaledGroup) -> GroupEvidence:
         """That of one group, given the others' scales."""
         means = self.theta[scaled.entries]
         log_scale = self.theta[scaled.at]
@@ -122,7 +122,7 @@ class QuadraticModel:
         variances, directions = linalg.eigh(self._covariance_of(scaled.entries))
         return GroupEvidence.of(variances, means @ directions, log_scale)
 
-    def _is_exact(self, scaled: Scaled) -> bool:
+    def _is_exact(self, scaled: ScaledGroup) -> bool:
         """Whether the group's whole covariance is used, or only its variances."""
         eliminated = scaled.entries[0] in self.information.levels[:1]
         return len(scaled.entries) <= _LARGEST_EXACT and not eliminated
@@ -188,7 +188,7 @@ class QuadraticModel:
 
     def _move_scale(
         self,
-        scaled: Scaled,
+        scaled: ScaledGroup,
         evidence: GroupEvidence,
         least_worth: float,
         dispersions: dict[Predictor, float],

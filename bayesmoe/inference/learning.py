@@ -11,7 +11,7 @@ from bayesmoe.inference.evidence import expand
 from bayesmoe.inference.fitting import Optimum, polish
 from bayesmoe.inference.objective import BLENDS, Objective
 from bayesmoe.likelihood.information import eliminated
-from bayesmoe.likelihood.layout import Layout, Scaled
+from bayesmoe.likelihood.layout import Layout, ScaledGroup
 from bayesmoe.likelihood.predictor import DROPPED, Predictor
 from bayesmoe.progress import progress
 
@@ -73,7 +73,7 @@ class _AlternatingFit:
         if self.iterate.value == -np.inf:
             raise ModelError("The data has probability 0 where the fit starts.")
 
-    def bring_in(self, groups: list[Scaled]) -> None:
+    def bring_in(self, groups: list[ScaledGroup]) -> None:
         """Puts these groups at their starting scales."""
         for scaled in groups:
             self.iterate.theta[scaled.at] = np.log(scaled.group.start)

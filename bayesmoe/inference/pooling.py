@@ -15,7 +15,7 @@ from bayesmoe.inference.bfgs import Iterate, restarted_bfgs
 from bayesmoe.inference.evidence import LOG_SCALES, GroupEvidence, QuadraticModel, expand
 from bayesmoe.inference.objective import BLENDS, Objective
 from bayesmoe.inference.root import CovarianceRoot
-from bayesmoe.likelihood.layout import Scaled
+from bayesmoe.likelihood.layout import ScaledGroup
 from bayesmoe.likelihood.predictor import DROPPED
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.replay import opaque
@@ -71,7 +71,7 @@ class _SampledScale:
         response: How all of θ follows each direction, (entries, directions).
     """
 
-    scaled: Scaled
+    scaled: ScaledGroup
     log_scale_at: _QuantileCurve
     precisions: Array
     means: Array
@@ -81,7 +81,7 @@ class _SampledScale:
     @classmethod
     def of(
         cls,
-        scaled: Scaled,
+        scaled: ScaledGroup,
         curve: _QuantileCurve,
         mode: Array,
         root: CovarianceRoot,

@@ -24,7 +24,7 @@ from bayesmoe.terms import Group
 
 
 @dataclass(frozen=True, eq=False)
-class Scaled:
+class ScaledGroup:
     """A group of coefficients that are Normal(0, scale²), where the scale is learnt.
 
     Attributes:
@@ -93,10 +93,10 @@ class Layout:
         return list(by_name.values())
 
     @cached_property
-    def scaled(self) -> list[Scaled]:
+    def scaled(self) -> list[ScaledGroup]:
         """Every group that learns its scale."""
         return [
-            Scaled(predictor, placed, group, entries.ravel(), scale_at)
+            ScaledGroup(predictor, placed, group, entries.ravel(), scale_at)
             for predictor, placed in self.placed
             for group, entries, scale_at in placed.groups()
             if scale_at is not None

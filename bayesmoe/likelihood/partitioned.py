@@ -153,7 +153,7 @@ def _informative(
     part: pd.DataFrame, model: Description, weights: str | None
 ) -> tuple[pd.DataFrame, Array]:
     """A partition's rows that have weight and exposure, and their weights."""
-    part, row_weights = checked.weighted(part, model.columns, weights)
+    part, row_weights = checked.weighted_columns(part, model.columns, weights)
     kept = ~without_exposure(part, model.responses)
     return part[kept], row_weights[kept]
 
@@ -196,7 +196,7 @@ def _indispensable(part: pd.DataFrame, model: Description) -> Array:
     for text in model.formulas:
         for call in parse(text).calls:
             if call.function == "|":
-                headers = [checked.header(part, name) for name in call.columns]
+                headers = [checked.column_label(part, name) for name in call.columns]
                 needed |= ~part.duplicated(headers).to_numpy()
     return needed
 

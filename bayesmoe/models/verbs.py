@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from bayesmoe.checks.balance import warn_if_unbalanced
 from bayesmoe.checks.verdicts import warn_if_unconverged
-from bayesmoe.data.columns import UserTable, as_frame, has
+from bayesmoe.data.columns import UserTable, as_frame, has_column
 from bayesmoe.data.experience import Experience
 from bayesmoe.estimation.fitting import Init
 from bayesmoe.estimation.given import MixtureParams
@@ -30,7 +30,7 @@ def observed_if_possible(
 ) -> Experience:
     """As `observed`, for rows that may have no responses. Those are left as they are."""
     frame = as_frame(data)
-    if claims is None and not all(has(frame, name) for name in model.outcome_columns):
+    if claims is None and not all(has_column(frame, name) for name in model.outcome_columns):
         return Experience.of(frame, weights)
     return observed(model, frame, claims, weights)
 

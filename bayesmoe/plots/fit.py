@@ -7,7 +7,15 @@ import pandas as pd
 from scipy import special, stats
 
 from bayesmoe.charts import tables
-from bayesmoe.charts.canvas import FITTED, OBSERVED, axes, is_skewed, label_levels, legend, plain
+from bayesmoe.charts.canvas import (
+    FITTED,
+    OBSERVED,
+    escaped,
+    is_skewed,
+    label_levels,
+    labelled_axes,
+    legend,
+)
 from bayesmoe.checks.goodness import GoodnessOfFit, one_count, one_response
 from bayesmoe.data.columns import numbers
 from bayesmoe.errors import DataError, ModelError
@@ -33,7 +41,7 @@ def density(seen: GoodnessOfFit, ax: Any) -> Any:
     edges = (np.geomspace if logarithmic else np.linspace)(
         values.min(), values.max() * 1.0001, bins + 1
     )
-    ax = axes(ax, seen.name, "Rows")
+    ax = labelled_axes(ax, seen.name, "Rows")
     counts, expected = np.histogram(values, edges)[0], np.diff(seen.expected_up_to(edges))
     ax.stairs(counts, edges, fill=True, color=OBSERVED, label="Observed")
     ax.stairs(expected, edges, color=FITTED, linewidth=1.6, label="Fitted")
@@ -51,7 +59,7 @@ def rootogram(seen: GoodnessOfFit, ax: Any) -> Any:
         np.sqrt(table["observed"].to_numpy()),
         np.sqrt(table["expected"].to_numpy()),
     )
-    ax = axes(ax, seen.name, "Square root of rows")
+    ax = labelled_axes(ax, seen.name, "Square root of rows")
     ax.bar(
         range(len(table)),
         observed,
@@ -78,7 +86,7 @@ def qq(seen: GoodnessOfFit, ax: Any) -> Any:
     ranks = np.unique((special.ndtr(np.linspace(-reach, reach, 600)) * n).astype(int))
     scores = special.ndtri((ranks + 0.5) / n)
     band = (special.ndtri(stats.beta.ppf(p, ranks + 1, n - ranks)) for p in (0.025, 0.975))
-    ax = axes(ax, "Normal quantile", f"Residual of {seen.name}")
+    ax = labelled_axes(ax, "Normal quantile", f"Residual of {seen.name}")
     ax.fill_between(scores, *band, color=OBSERVED, alpha=0.5, linewidth=0, label="95% band")
     ax.plot(scores, scores, color="black", linewidth=0.8)
     ax.plot(scores, residuals[ranks], ".", color=FITTED, markersize=4, label="Residuals")
@@ -146,7 +154,7 @@ class FitPlots(Canvas):
         rows = self._estimate.rows(data).expanded()
         given = self._estimate.first_leaf().model.outcome_columns if given is None else given
         given = [given] if isinstance(given, str) else given
-        ax = axes(ax, "Class", "Probability")
+        ax = labelled_axes(ax, "Class", "Probability")
         before, after = (
             class_probabilities(
                 DistinctRows.read(self._estimate.draws, rows, ForecastRequest(given=known))
@@ -155,7 +163,7 @@ class FitPlots(Canvas):
         )
         for shift, shares, colour, label in (
             (-0.2, before, OBSERVED, "From the covariates"),
-            (0.2, after, FITTED, plain(f"Given {', '.join(map(str, given))}")),
+            (0.2, after, FITTED, escaped(f"Given {', '.join(map(str, given))}")),
         ):
             bars = ax.bar(shares.index + shift, shares, 0.4, color=colour, label=label)
             ax.bar_label(bars, fmt="{:.2f}", fontsize=8)
@@ -177,7 +185,7 @@ class FitPlots(Canvas):
         shown = np.all(
             [np.isfinite(v) & ((v > 0) | (not log)) for v, log in zip(values, logs)], axis=0
         )
-        ax = axes(ax, *names)
+        ax = labelled_axes(ax, *names)
         ax.set(xscale="log" if logs[0] else "linear", yscale="log" if logs[1] else "linear")
         return ax, rows[shown], names, logs
 
@@ -238,7 +246,7 @@ class FitPlots(Canvas):
         }
         if all(history.empty for history in histories.values()):
             raise ModelError("These parameters were given, so they have no history.")
-        ax = axes(ax, "Step", "Objective still to gain")
+        ax = labelled_axes(ax, "Step", "Objective still to gain")
         for path, history in histories.items():
             for stage, own in (history.iloc[-1] - history).groupby("stage", sort=False):
                 label = {"ecm": "ECM", "polish": "Polish", "shapes": "Shape moves"}[stage]

@@ -6,7 +6,15 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.charts import tables
-from bayesmoe.charts.canvas import FITTED, OBSERVED, axes, is_skewed, label_levels, legend, plain
+from bayesmoe.charts.canvas import (
+    FITTED,
+    OBSERVED,
+    escaped,
+    is_skewed,
+    label_levels,
+    labelled_axes,
+    legend,
+)
 from bayesmoe.data.columns import as_frame, column, is_text
 from bayesmoe.data.covariates import kind_of
 from bayesmoe.data.levels import spelling
@@ -39,7 +47,7 @@ def _against(book: Policies, groups: Any, name: str, joined: bool, ax: Any) -> A
     )
     sums["error"] = 2 * np.sqrt(sums["error"])
     table = sums.div(sums["exposure"], axis=0).assign(exposure=sums["exposure"]).rename_axis(name)
-    return tables.against(table, f"Mean {book.title}", joined, ax)
+    return tables.actual_against_expected(table, f"Mean {book.title}", joined, ax)
 
 
 def lift(book: Policies, bands: int, ax: Any) -> Any:
@@ -79,7 +87,7 @@ class PricingPlots(Canvas):
         found = effect_draws(self._estimate.draws, rows, covariates, measure, response, kind)
         table = Summary(self._estimate.is_point, 0.95).table(*found)
         what = measure.capitalize() if isinstance(measure, str) else "Measure"
-        ax = axes(ax, table.index.names[0], f"{what} of {self._name(response)}")
+        ax = labelled_axes(ax, table.index.names[0], f"{what} of {self._name(response)}")
         values = table.index.get_level_values(0).unique().sort_values()
         factor, two = kind_of(values.to_series()) == "factor", table.index.nlevels > 1
         lines = list(table.groupby(level=1, observed=True)) if two else [(None, table)]
@@ -92,7 +100,7 @@ class PricingPlots(Canvas):
                 "o" if factor else "o-" if len(own) <= 12 else "-",
                 color=colour,
                 markersize=4,
-                label=plain(label),
+                label=escaped(label),
             )
             if "lower" in own and factor:
                 ax.vlines(x, own["lower"], own["upper"], color=colour)
@@ -104,7 +112,7 @@ class PricingPlots(Canvas):
         elif not is_text(values.to_series()) and is_skewed(values.to_numpy(float)):
             ax.set_xscale("log")
         if two:
-            legend(ax, title=plain(table.index.names[1]))
+            legend(ax, title=escaped(table.index.names[1]))
         return ax
 
     def _book(self, data: Any, response: Any) -> Policies:
@@ -156,7 +164,7 @@ class PricingPlots(Canvas):
         stride = max(1, (stop - start) // 90)
         at = np.arange(start, min(stop + stride, len(x)), stride)
         masses = -np.diff(np.r_[1.0, tail[at]])
-        ax = axes(ax, f"Total {self._name(response)}", "Probability")
+        ax = labelled_axes(ax, f"Total {self._name(response)}", "Probability")
         ax.stairs(
             masses,
             np.r_[x[start] - stride * (x[1] - x[0]), x[at]] + (x[1] - x[0]) / 2,

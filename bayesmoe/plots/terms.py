@@ -9,12 +9,12 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.charts.canvas import (
     FITTED,
-    axes,
+    escaped,
     exposure_bars,
     is_skewed,
     label_levels,
+    labelled_axes,
     legend,
-    plain,
 )
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.estimation.sampling import curvature_draws
@@ -60,7 +60,7 @@ def _levels(ax: Any, labels: pd.Index, bands: Array, exposure: Array) -> None:
         )
     label_levels(ax, labels[order])
     if len(order) < len(labels):
-        ax.set_xlabel(plain(f"{labels.name}: the {len(shown)} largest of {len(labels) - 1:,}"))
+        ax.set_xlabel(escaped(f"{labels.name}: the {len(shown)} largest of {len(labels) - 1:,}"))
 
 
 def _map(ax: Any, labels: pd.MultiIndex, bands: Array, exposure: Array) -> None:
@@ -92,8 +92,10 @@ def _map(ax: Any, labels: pd.MultiIndex, bands: Array, exposure: Array) -> None:
     ]
     label_levels(ax, names[0], most=12)
     every = -(-len(names[1]) // 12)
-    ax.set_yticks(range(0, len(names[1]), every), [plain(name[:20]) for name in names[1][::every]])
-    ax.set(xlabel=plain(labels.names[0]), ylabel=plain(labels.names[1]))
+    ax.set_yticks(
+        range(0, len(names[1]), every), [escaped(name[:20]) for name in names[1][::every]]
+    )
+    ax.set(xlabel=escaped(labels.names[0]), ylabel=escaped(labels.names[1]))
 
 
 def _exposure(fit: MixtureEstimate, term: Any) -> Array:
@@ -131,7 +133,7 @@ class TermPlots(Canvas):
         effects = cell_effects(p, own, _band_draws(part))
         middle = cell_effects(p, own, part.mode) if part.is_point else effects.mean(0)
         bands = np.stack([middle, *np.quantile(effects, [0.025, 0.975], axis=0)], 1)
-        ax = axes(ax, labels.names[0], f"{own.term.label} in {p.label}"[:48])
+        ax = labelled_axes(ax, labels.names[0], f"{own.term.label} in {p.label}"[:48])
         (_map if labels.nlevels > 1 else _levels if labels.dtype == object else _curve)(
             ax, labels, bands, _exposure(fit, own.term)
         )

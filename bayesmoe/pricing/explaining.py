@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array, batches, weighted_quantile
-from bayesmoe.data.columns import column, has, require_columns, with_columns
+from bayesmoe.data.columns import column, has_column, require_columns, with_columns
 from bayesmoe.data.covariates import kind_of
 from bayesmoe.errors import DataError
 from bayesmoe.pricing.banding import read_as_levels
@@ -87,6 +87,6 @@ def explain(book: Policies, quotes: pd.DataFrame) -> pd.DataFrame:
             (np.log(annual / bases) - shares.sum(1))[:, None] * sizes / sizes.sum(1, keepdims=True)
         )
     table = pd.DataFrame({"base": bases} | dict(zip(names, np.exp(shares.T))), quotes.index)
-    if has(quotes, period := book.exposure_column):
+    if has_column(quotes, period := book.exposure_column):
         table[period] = table.get(period, 1.0) * own / annual
     return table.assign(premium=own)

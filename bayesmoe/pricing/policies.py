@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import counted, refuse
+from bayesmoe.data.columns import describe_rows, refuse
 from bayesmoe.data.experience import Experience
 from bayesmoe.errors import DataError, DataWarning, ModelError
 from bayesmoe.forecast import recorded
@@ -178,6 +178,6 @@ class Policies:
         not_positive = ~(premiums > 0)
         if not_positive.any():
             raise ModelError(
-                f"The premium is 0 or negative in {counted(labels, not_positive)}, which no "
+                f"The premium is 0 or negative in {describe_rows(labels, not_positive)}, which no "
                 "factors can give."
             )

@@ -7,7 +7,7 @@ import pandas as pd
 import pymc as pm
 
 from bayesmoe.arrays import Array, Tensor
-from bayesmoe.data.columns import has, with_columns
+from bayesmoe.data.columns import has_column, with_columns
 from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.probabilistic.names import PartNames, ResponseNames, predictors_on_rows
@@ -98,7 +98,9 @@ def _with_defaults(model: Description, frame: pd.DataFrame) -> pd.DataFrame:
     defaults: dict[str | None, float] = dict.fromkeys(model.outcome_columns, np.nan)
     for response in model.responses.values():
         defaults |= {response.exposure: 1.0, response.censored: False, response.upper: np.nan}
-    lacking = {name: value for name, value in defaults.items() if name and not has(frame, name)}
+    lacking = {
+        name: value for name, value in defaults.items() if name and not has_column(frame, name)
+    }
     return with_columns(frame, lacking)
 
 

@@ -9,7 +9,7 @@ model, its new rows and its trace all agree on them.
 from dataclasses import dataclass
 
 from bayesmoe.arrays import Array
-from bayesmoe.likelihood.layout import Layout, Scaled
+from bayesmoe.likelihood.layout import Layout, ScaledGroup
 from bayesmoe.likelihood.predictor import DROPPED, Predictor
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.spec.response import Key, columns_of, label_of
@@ -110,7 +110,7 @@ class PartNames:
         for predictor in predictors_on_rows(layout):
             self._claim_inputs(predictor)
 
-    def live_groups(self, theta: Array) -> dict[Scaled, GroupNames]:
+    def live_groups(self, theta: Array) -> dict[ScaledGroup, GroupNames]:
         """The groups that have free variables: all but those that were dropped at θ."""
         return {
             scaled: names
@@ -143,7 +143,7 @@ class PartNames:
         self._column_dimensions[name] = self._claim_beside(name, "_column")
         return name
 
-    def _claim_group(self, scaled: Scaled) -> GroupNames:
+    def _claim_group(self, scaled: ScaledGroup) -> GroupNames:
         coefficients = self._claim(f"raw.{scaled.placed.name}.{scaled.group.name}")
         scale = self._claim_beside(coefficients, ".scale") if scaled.group.uncertain else None
         return GroupNames(coefficients, scale)

@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from bayesmoe.arrays import Array, Tensor
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.pooling import Pooling
-from bayesmoe.likelihood.layout import Scaled
+from bayesmoe.likelihood.layout import ScaledGroup
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.likelihood.statements import Statement
 from bayesmoe.priors import POOLED_SCALE
@@ -195,7 +195,7 @@ def _group_draws(size: int, count: int, rng: np.random.Generator, scale: Array) 
     return rng.normal(0, np.reshape(scale, (-1, 1)), (count, size))
 
 
-def _add_group(names: GroupNames, scaled: Scaled, near: _Neighbourhood) -> list[_FreeEntries]:
+def _add_group(names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood) -> list[_FreeEntries]:
     """Adds coefficients that are Normal(0, scale²), and their scale if it is uncertain."""
     assert near.precisions is not None, "a model with a learnt scale has them"
     added = []

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.checks.goodness import POOLED_DRAWS, GoodnessOfFit
-from bayesmoe.data.columns import as_frame, column, has, is_text
+from bayesmoe.data.columns import as_frame, column, has_column, is_text
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.files import PathLike, atomically, require_writable
 from bayesmoe.errors import DataWarning, ModelError
@@ -132,7 +132,9 @@ def write_report(
         held_out=holdout is not None,
         sections=sections,
         details=details,
-        data=html(_data_summary(frame, [name for name in model.columns if has(frame, name)])),
+        data=html(
+            _data_summary(frame, [name for name in model.columns if has_column(frame, name)])
+        ),
         versions=", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
     )
     with atomically(path) as partial:

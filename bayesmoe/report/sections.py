@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.checks.goodness import POOLED_DRAWS, GoodnessOfFit
-from bayesmoe.data.columns import column, has
+from bayesmoe.data.columns import column, has_column
 from bayesmoe.data.experience import Experience
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError
@@ -145,7 +145,9 @@ def section(
     observed = book.observed() if is_ground_up(model, book.target) else None
     judged = holdout.observed() if holdout and observed else observed
     examples = book.frame.iloc[np.unique(np.linspace(0, len(book.frame) - 1, 8).astype(int))]
-    inputs = [n for n in (*model.rating_factors, book.exposure_column or "") if has(examples, n)]
+    inputs = [
+        n for n in (*model.rating_factors, book.exposure_column or "") if has_column(examples, n)
+    ]
     shown = pd.DataFrame({n: column(examples, n).array for n in inputs}, range(len(examples)))
     premiums = (
         book.forecast(book.draws, frame=examples).means().summary(0.95).reset_index(drop=True)

@@ -17,7 +17,7 @@ from bayesmoe.schema.schema import Schema
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import columns_of, label_of
 from bayesmoe.terms import parse
-from bayesmoe.terms.axes import Learner, NumbersOf
+from bayesmoe.terms.axes import Learner, NumericColumns
 from bayesmoe.terms.base import TERMS
 from bayesmoe.terms.linear import Linear
 from bayesmoe.terms.products import Moments
@@ -70,12 +70,12 @@ class _SchemaLearner:
         self.fitting = fitting
         self.schema = Schema(size=float(weights.sum()))
         self.rows = Rows(weights)
-        self.numbers = NumbersOf(frame, self.schema.quantities)
+        self.numbers = NumericColumns(frame, self.schema.quantities)
 
     def read_responses(self, problems: Problems) -> None:
         """Learns the levels of categorical responses, and reads the responses that are there."""
         for key, response in self.model.responses.items():
-            present = all(checked.has(self.frame, name) for name in columns_of(key))
+            present = all(checked.has_column(self.frame, name) for name in columns_of(key))
             with problems.noted():
                 if response.listed[0].categorical:
                     label = label_of(key)

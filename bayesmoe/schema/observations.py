@@ -8,8 +8,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import column, counted, finite, has, is_text, numbers, refuse
-from bayesmoe.data.levels import codes
+from bayesmoe.data.columns import (
+    column,
+    describe_rows,
+    finite,
+    has_column,
+    is_text,
+    numbers,
+    refuse,
+)
+from bayesmoe.data.levels import level_positions
 from bayesmoe.data.rows import Key, Observations
 from bayesmoe.errors import DataError, Problems
 from bayesmoe.experts import Expert
@@ -66,7 +74,7 @@ def conditions(
         given=_read_given(frame, response),
         exposure=_forecast_exposure(frame, response, exposure),
     )
-    if response.averaged and has(frame, response.averaged):
+    if response.averaged and has_column(frame, response.averaged):
         claims = numbers(frame, response.averaged)
         refuse(frame.index, (claims < 0) | np.isinf(claims), f"{response.averaged} is not a count")
         found = replace(found, averaged=np.where(claims > 0, claims, 1.0))
@@ -86,7 +94,7 @@ def _forecast_exposure(
         return _read_exposure(frame, exposure)
     if exposure is not None:
         return np.full(len(frame), float(exposure))
-    if has(frame, response.exposure):
+    if has_column(frame, response.exposure):
         return _read_exposure(frame, response.exposure)
     return None
 
@@ -109,7 +117,7 @@ def observe(
     """
     names = columns_of(key)
     if levels is not None:
-        positions = codes(frame, names[0], levels)
+        positions = level_positions(frame, names[0], levels)
         return Observations((np.where(positions < 0, np.nan, positions),))
 
     _require_numbers(frame, [*names, *response.columns])
@@ -251,8 +259,8 @@ def _outside_support(
         advice = f"Use ZeroInflated({expert.name}()), or keep the positive rows."
     shown = f"{first:g}" if (values[uncovered] == first).all() else f"{first:g} or the like"
     error = DataError(
-        f"{name} is {shown} in {counted(labels, uncovered)}, where {expert.name} has no mass: "
-        f"it covers {expert.support}. {advice}"
+        f"{name} is {shown} in {describe_rows(labels, uncovered)}, where {expert.name} has no "
+        f"mass: it covers {expert.support}. {advice}"
     )
     error.rows = [(f"{name} is outside what {expert.name} covers", labels[uncovered])]
     return error
@@ -260,7 +268,7 @@ def _outside_support(
 
 def _is_numeric(frame: pd.DataFrame, name: str) -> bool:
     """Whether the table has this column, and it is not text."""
-    return has(frame, name) and not is_text(column(frame, name))
+    return has_column(frame, name) and not is_text(column(frame, name))
 
 
 def without_exposure(frame: pd.DataFrame, responses: dict[Key, Response]) -> Array:
@@ -280,7 +288,7 @@ def without_exposure(frame: pd.DataFrame, responses: dict[Key, Response]) -> Arr
                 return np.zeros(len(frame), bool)
             values = numbers(frame, name)
             says_nothing = np.isnan(values)
-            if measure and has(frame, measure):
+            if measure and has_column(frame, measure):
                 says_nothing |= (numbers(frame, measure) == 0) & (values == 0)
             silent &= says_nothing
     return unexposed & silent

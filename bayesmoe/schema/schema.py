@@ -10,7 +10,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data import columns as checked
 from bayesmoe.data.covariates import Quantity
-from bayesmoe.data.levels import codes
+from bayesmoe.data.levels import level_positions
 from bayesmoe.data.rows import CovariateKey, Key, Observations, Rows
 from bayesmoe.errors import ModelError, Problems, warn
 from bayesmoe.experts import Expert
@@ -18,7 +18,7 @@ from bayesmoe.schema.observations import observe
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import columns_of, label_of
 from bayesmoe.terms import Term, parse
-from bayesmoe.terms.axes import Axis, NumbersOf, axis_from_plain
+from bayesmoe.terms.axes import Axis, NumericColumns, axis_from_plain
 from bayesmoe.terms.base import term_from_plain
 from bayesmoe.terms.linear import Linear
 from bayesmoe.terms.products import Moments
@@ -76,7 +76,7 @@ class Schema:
 
     def weights_in(self, frame: pd.DataFrame) -> str | None:
         """The fitted column of weights, if these rows have it."""
-        return self.weights if checked.has(frame, self.weights) else None
+        return self.weights if checked.has_column(frame, self.weights) else None
 
     def linear_of(self, formula: str) -> Linear:
         """A formula's ordinary terms."""
@@ -135,11 +135,11 @@ class Schema:
                     sketched[call].append(term)
         return replace(self, terms=sketched)
 
-    def read_covariate(self, name: str, numbers: NumbersOf) -> Array:
+    def read_covariate(self, name: str, numbers: NumericColumns) -> Array:
         """A column that ordinary terms read: its numbers, or the positions of its levels."""
         frame = numbers.frame
         if name in self.levels:
-            values = codes(frame, name, self.levels[name])
+            values = level_positions(frame, name, self.levels[name])
             missing = values < 0
             problem = f"{name} is missing"
             alternative = f"(1 | {name})"
@@ -202,7 +202,7 @@ class Schema:
         names = dict.fromkeys(name for design in designs for name in design.columns)
         # A version 1 file knows no ranges, and no new rows may teach it any.
         unknown = {name: Quantity() for name in names}
-        numbers = NumbersOf(frame, unknown | self.quantities)
+        numbers = NumericColumns(frame, unknown | self.quantities)
         for name in names:
             with problems.noted():
                 rows.covariates[name] = self.read_covariate(name, numbers)
@@ -218,7 +218,7 @@ class Schema:
     def with_count(self, rows: Rows, name: str, value: int) -> Rows:
         """The rows as if the count `name`, which formulas read, had this value in all of them."""
         one_row = pd.DataFrame({name: [self._fitted_count(name, value)]})
-        numbers = NumbersOf(one_row, {name: Quantity()})
+        numbers = NumericColumns(one_row, {name: Quantity()})
         changed: dict[CovariateKey, Array] = {}
         if name in rows.covariates:
             changed[name] = self.read_covariate(name, numbers)
@@ -258,7 +258,7 @@ class Schema:
         """Says how many new rows, which have these labels, have a missing value or a new level."""
         sentences = []
         for (title, kind), mask in self.gaps(rows).items():
-            meaning = _GAP_MEANINGS[kind].format(checked.counted(labels, mask))
+            meaning = _GAP_MEANINGS[kind].format(checked.describe_rows(labels, mask))
             sentences.append(f"{title} {meaning}.")
         if sentences:
             warn(" ".join(sentences))

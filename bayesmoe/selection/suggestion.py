@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmoe import experts as known
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import as_frame, finite, weighted
+from bayesmoe.data.columns import as_frame, finite, weighted_columns
 from bayesmoe.data.experience import Experience
 from bayesmoe.errors import DataError, ModelError, require_count
 from bayesmoe.estimation.fitting import FitOptions, fit_mixture
@@ -98,7 +98,7 @@ def suggest_experts(
         and the expert's `loglik`, Kolmogorov–Smirnov distance `ks`, their ranks, and `params`.
     """
     require_count("`classes`", classes)
-    frame, w = weighted(as_frame(data), [response, *covariates], weights)
+    frame, w = weighted_columns(as_frame(data), [response, *covariates], weights)
     y = finite(frame, response)
     if len(np.unique(y)) < classes + (not len(y)):
         raise DataError(

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import column, has, numbers, refuse, require_columns, with_columns
+from bayesmoe.data.columns import column, has_column, numbers, refuse, require_columns, with_columns
 from bayesmoe.data.experience import Experience
-from bayesmoe.data.joining import Matched, Matching, matched
+from bayesmoe.data.joining import Matched, Matching, match_claims
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
@@ -122,7 +122,7 @@ class Pair(Model):
         if claims is None:
             return self._split_one_table(policies)
         must_be_positive = not any(expert.covers(np.zeros(1))[0] for expert in self.size.listed)
-        found = matched(
+        found = match_claims(
             policies.frame, claims, self.count, self.amount, self.matching, must_be_positive
         )
         recorded = {self.count: found.count, self.amount: self._amounts_by_policy(found)}
@@ -144,7 +144,7 @@ class Pair(Model):
         """
         if rows.parts:
             return rows.parts[name]
-        recorded = has(rows.frame, self.count) and has(rows.frame, self.amount)
+        recorded = has_column(rows.frame, self.count) and has_column(rows.frame, self.amount)
         if name == SEVERITY and recorded:
             of_policies = self.totals or np.any(numbers(rows.frame, self.count) == 0)
             if of_policies:
@@ -173,7 +173,8 @@ class Pair(Model):
         claims_own = {
             name: column(found.claims, name).array
             for name in [*self.severity.columns, self.amount]
-            if has(found.claims, name) and (name in of_observation or not has(inherited, name))
+            if has_column(found.claims, name)
+            and (name in of_observation or not has_column(inherited, name))
         }
         return with_columns(inherited, claims_own)
 

@@ -13,7 +13,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import refuse
 from bayesmoe.data.covariates import Quantity
-from bayesmoe.data.levels import MISSING, UNSEEN, Lookup
+from bayesmoe.data.levels import MISSING, UNSEEN, LevelLookup
 
 #: The columns of each of a tariff's tables.
 COLUMNS = ["relativity", "lower", "upper", "exposure"]
@@ -89,8 +89,8 @@ class Factor:
         return titles
 
     @cached_property
-    def _lookup(self) -> Lookup:
-        return Lookup(self.levels or [])
+    def _lookup(self) -> LevelLookup:
+        return LevelLookup(self.levels or [])
 
     def row_of(self, value: Any) -> int | None:
         """The row of a listed level, or of a number in the fitted range, without pandas' overhead.

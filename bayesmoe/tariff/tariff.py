@@ -11,7 +11,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.charts.canvas import Axes
 from bayesmoe.charts.tables import relativities
-from bayesmoe.data.columns import UserTable, as_frame, has, numbers
+from bayesmoe.data.columns import UserTable, as_frame, has_column, numbers
 from bayesmoe.data.files import PathLike, atomically
 from bayesmoe.data.lenient import skipping_bad_rows
 from bayesmoe.errors import DataError, ModelError, Problems, require_choice
@@ -169,7 +169,7 @@ class Tariff:
     def impact(self, policies: UserTable) -> pd.Series:
         """What the edits so far do to a book: its premium before and after, and who is moved."""
         frame = as_frame(policies)
-        if self._exposure is not None and has(frame, self._exposure):
+        if self._exposure is not None and has_column(frame, self._exposure):
             exposure = numbers(frame, self._exposure)
         else:
             exposure = np.ones(len(frame))
@@ -222,7 +222,7 @@ class Tariff:
 
     def save(self, path: PathLike) -> None:
         """Write JSON, or a workbook with a calculator, by the name's ending. `load` reads both."""
-        require_format(path)
+        require_tariff_format(path)
         with atomically(path) as partial:
             plain = self._to_json()
             if partial.suffix.lower() == ".json":
@@ -284,7 +284,7 @@ class Tariff:
             ) from None
 
 
-def require_format(path: PathLike) -> None:
+def require_tariff_format(path: PathLike) -> None:
     """Refuse a file name whose ending is not one that a tariff can be saved under."""
     if Path(path).suffix.lower() not in (".json", ".xlsx"):
         raise DataError(f"Cannot write {path}: end a tariff's name in .json or .xlsx.")

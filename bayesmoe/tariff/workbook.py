@@ -19,7 +19,7 @@ from openpyxl.styles import Font, PatternFill
 from openpyxl.utils import get_column_letter as letter
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.sheets import inert
+from bayesmoe.data.sheets import safe_cell
 from bayesmoe.tariff import formulas
 from bayesmoe.tariff.factors import COLUMNS, Factor, factors_from_json, table_name
 
@@ -59,7 +59,7 @@ class _WrittenTable:
 
 def _append(sheet: Worksheet, values: Iterable[object], bold: bool = False) -> None:
     """Add a row of values, none of which is taken for a formula."""
-    sheet.append([inert(sheet, value) for value in values])
+    sheet.append([safe_cell(sheet, value) for value in values])
     if bold:
         for cell in sheet[sheet.max_row]:
             cell.font = Font(bold=True)
@@ -212,7 +212,7 @@ def _write_calculator(sheet: Worksheet, plain: dict[str, Any], tables: list[_Wri
         sheet.column_dimensions[letter(number)].width = 16
     for quote in range(_EXAMPLE_QUOTES):
         row = _FIRST_QUOTE_ROW + quote
-        examples = [inert(sheet, formulas.example_value(factor, quote)) for factor in inputs]
+        examples = [safe_cell(sheet, formulas.example_value(factor, quote)) for factor in inputs]
         sheet.append([*examples, *_quote_formulas(inputs, tables, row)])
         _format_quote(sheet, row, inputs, len(tables), plain["base"])
 
@@ -256,7 +256,9 @@ def _read_relativities(workbook: openpyxl.Workbook, table: dict[str, Any]) -> li
     factors = factors_from_json(table["factors"])
     title_columns = len(factors)
     rows = list(workbook[table["sheet"]].values)[1 : len(table["relativity"]) + 1]
-    written = [[inert(None, title).value for title in titles] for titles in _row_titles(factors)]
+    written = [
+        [safe_cell(None, title).value for title in titles] for titles in _row_titles(factors)
+    ]
     present = [[title or "" for title in row[:title_columns]] for row in rows]
     if present != written:
         raise ValueError(f"the rows of {table['sheet']} were moved or renamed")

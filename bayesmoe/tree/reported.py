@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import has, numbers
+from bayesmoe.data.columns import has_column, numbers
 from bayesmoe.data.experience import Experience
 from bayesmoe.errors import ModelError
 from bayesmoe.forecast.cover import Cover
@@ -52,7 +52,8 @@ def with_reported_exposure(pair: Pair, severity: Draws, policies: Experience) ->
     shares = _reported_shares(pair, severity, policies.frame)[0]
     if name is None:
         return policies.with_columns({_SHARE_COLUMN: shares})
-    if not has(policies.frame, name) and not has(policies.frame, pair.count):  # quotes, of a year
+    are_quotes = not has_column(policies.frame, pair.count)
+    if are_quotes and not has_column(policies.frame, name):  # each is then of one period
         return policies.with_columns({name: shares})
     return policies.with_columns({name: numbers(policies.frame, name) * shares})
 

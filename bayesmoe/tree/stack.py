@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import UserTable, column, has
+from bayesmoe.data.columns import UserTable, column, has_column
 from bayesmoe.data.experience import Experience, matching_order
 from bayesmoe.errors import ModelError
 from bayesmoe.forecast.draws import Draws
@@ -117,7 +117,7 @@ class StackEstimate(Estimate):
         for name, member in self.parts.items():
             frame = rows[name].frame
             for needed in member.model.columns:
-                if has(frame, needed) and not has(whole.frame, needed):
+                if has_column(frame, needed) and not has_column(whole.frame, needed):
                     whole = whole.with_columns({needed: column(frame, needed).array})
         owner = np.arange(len(whole))
         parts = {name: replace(part, owner=owner) for name, part in rows.items()}

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import UserTable, header, require_columns, warn_of_shares
+from bayesmoe.data.columns import UserTable, column_label, require_columns, warn_of_shares
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
@@ -30,7 +30,7 @@ def private_copy(model: Description, experience: Experience) -> Experience:
     """The rows with a copy of just those of the model's columns that they have."""
     frame = experience.frame
     names = [*model.columns, *filter(None, [experience.weight_column])]
-    headers = [header(frame, name) for name in names]
+    headers = [column_label(frame, name) for name in names]
     return replace(experience, frame=frame.loc[:, frame.columns.isin(headers)].copy())
 
 

@@ -2,7 +2,7 @@
 
 from bayesmoe.terms.axes.bands import BANDS, Bands, band_ends
 from bayesmoe.terms.axes.base import Axis, Values, axis_from_plain
-from bayesmoe.terms.axes.learner import Learner, NumbersOf
+from bayesmoe.terms.axes.learner import Learner, NumericColumns
 from bayesmoe.terms.axes.levels import Levels, require_few_pooled
 
 __all__ = [
@@ -11,7 +11,7 @@ __all__ = [
     "Bands",
     "Learner",
     "Levels",
-    "NumbersOf",
+    "NumericColumns",
     "Values",
     "axis_from_plain",
     "band_ends",

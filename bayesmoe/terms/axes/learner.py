@@ -13,7 +13,7 @@ from bayesmoe.terms.axes.levels import Levels
 from bayesmoe.terms.expressions import expression
 
 
-class NumbersOf(dict[str, Array]):
+class NumericColumns(dict[str, Array]):
     """A table's covariates as numbers, each read when it is first asked for.
 
     `quantities` says how to read each. One that it lacks is learnt from the table, and added to it.
@@ -36,7 +36,7 @@ class Learner:
     A method's `term` is the one that asks, as an error should name it.
     """
 
-    def __init__(self, numbers: NumbersOf, weights: Array) -> None:
+    def __init__(self, numbers: NumericColumns, weights: Array) -> None:
         self.frame = numbers.frame
         self.numbers = numbers
         self.weights = weights

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmoe.arrays import Array, distinct
 from bayesmoe.data.columns import column
-from bayesmoe.data.levels import MISSING, UNSEEN, Lookup, distinct_levels
+from bayesmoe.data.levels import MISSING, UNSEEN, LevelLookup, distinct_levels
 from bayesmoe.errors import DataError
 from bayesmoe.terms.axes.base import Axis, Numbers, evaluated, plain_column
 
@@ -66,7 +66,7 @@ class Levels(Axis):
             require_few_pooled(argument, table[argument].nunique())
             factor_levels = distinct_levels(table[argument], argument)
             levels.append(factor_levels)
-            positions.append(Lookup(factor_levels)(table, argument))
+            positions.append(LevelLookup(factor_levels)(table, argument))
         cells, first_rows = distinct(positions, len(frame))
         require_few_pooled("/".join(arguments), len(first_rows))
         shares = np.append(np.bincount(cells, weights), 0) / weights.sum()
@@ -93,8 +93,8 @@ class Levels(Axis):
         return [name for name in columns if name]
 
     @cached_property
-    def _lookups(self) -> list[Lookup]:
-        return [Lookup(levels) for levels in self.levels]
+    def _lookups(self) -> list[LevelLookup]:
+        return [LevelLookup(levels) for levels in self.levels]
 
     @cached_property
     def _cell_by_path(self) -> dict[tuple[int, ...], int]:
