@@ -1,173 +1,145 @@
 """The distribution of a book's total loss under each draw, by FFT or by simulation."""
 
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 
 import numpy as np
 
 from bayesmoe.arrays import Array, batches
+from bayesmoe.distributions.mixture import Mixture
 from bayesmoe.errors import ModelError
+from bayesmoe.forecast.conditional import Conditional
 from bayesmoe.forecast.distinct_rows import DistinctRows
 from bayesmoe.forecast.targets import Target
 from bayesmoe.parallel import each, serial_blas
-from bayesmoe.portfolio.strata import Strata
+from bayesmoe.portfolio.strata import TINY, Strata, TotalMoments
+from bayesmoe.portfolio.survival import SurvivalCurve
 
+#: The number of batches of draws whose spread shows the Monte Carlo error.
 BATCHES = 8
-_FEWEST_POINTS, _MOST_POINTS = 2**12, 2**17
+
+_SIMULATED_VALUES = 1e8  # totals × policies × classes, over all draws
+_VALUES_AT_ONCE = 500_000  # totals × policies in one array
+_MOST_TOTALS = 400_000  # over all draws
+_FEWEST_TOTALS = 4  # in one curve
+
+_FEWEST_POINTS = 2**12
+_MOST_POINTS = 2**17
 _ROUNDING = 1e-3  # the share of the total's variance that the lattice may add
-_SIMULATED_VALUES = 1e8
-#: The expected number of losses past which a total is near enough smooth to be shifted.
-SMOOTH = 20
+_SPARE_POINTS = 4  # of a lattice of whole numbers, whose start is rounded down
+_SLACK = 1e-9  # keeps rounding from carrying a value past a whole number
+
+# The lattice starts this many standard deviations, and means of the largest policy, below the mean.
+_REACH_BELOW = 10
+# It first ends this many standard deviations, and one large loss, above the mean.
+_REACH_ABOVE = 6
+_LARGE_LOSS_SHARE = 0.25  # the chance of a still larger loss, as a share of 1 − level
+_SHARE_PAST_END = 0.7  # the chance of a total past the end must be under this share of 1 − level
+_WIDENING = 4  # of the reach above the mean, until that holds
+_MOST_ATTEMPTS = 6
 
 
-@dataclass(frozen=True)
-class Curve:
-    """P(total > x) under one draw, linear between the points `x`; and the total's mean."""
-
-    x: Array
-    survival: Array
-    mean: float
-
-    def moved(self, shift: float, stretch: float, mean: float) -> "Curve":
-        """That of shift + stretch · total."""
-        return Curve(shift + stretch * self.x, self.survival, mean)
-
-    def above(self, x: Array) -> Array:
-        """P(total > x)."""
-        return np.interp(x, self.x, self.survival, left=1.0)
-
-    @cached_property
-    def _areas(self) -> Array:
-        return np.r_[0, np.cumsum(np.diff(self.x) * (self.survival[1:] + self.survival[:-1]) / 2)]
-
-    def beyond(self, x: Array) -> Array:
-        """E[max(total − x, 0)]."""
-        return np.maximum(
-            self.mean - np.minimum(x, self.x[0]) - np.interp(x, self.x, self._areas), 0.0
-        )
+def unresolved(level: float) -> ModelError:
+    """The error for a level whose quantile no lattice can find."""
+    return ModelError(f"The level {level} is further out than the total can be resolved.")
 
 
-@dataclass(frozen=True)
-class Tails:
-    """The total under many draws. Each is one of the `curves`, moved by its own `shift`."""
+def by_simulation(
+    rows: DistinctRows[Conditional], target: Target, rng: np.random.Generator
+) -> list[SurvivalCurve]:
+    """Each draw's curve, from simulating every policy.
 
-    curves: list[Curve]
-    nearest: Array
-    shifts: Array
-    discrete: bool
-    #: The lattice's step, or 0 where it holds every value that the total can take.
-    step: float
-
-    def take(self, draws: Array | slice) -> "Tails":
-        """Under some of the draws."""
-        return Tails(self.curves, self.nearest[draws], self.shifts[draws], self.discrete, self.step)
-
-    def _mean(self, measure: str, x: Array) -> Array:
-        x = np.asarray(x)[..., None]
-        own = (
-            getattr(self.curves[k], measure)(x - self.shifts[self.nearest == k])
-            for k in np.unique(self.nearest)
-        )
-        return sum(values.sum(-1) for values in own) / len(self.nearest)
-
-    def above(self, x: Array) -> Array:
-        """P(total > x), with the draws pooled."""
-        return self._mean("above", x)
-
-    @property
-    def ends(self) -> tuple[float, float]:
-        """The range that the curves cover."""
-        used = [self.curves[k].x for k in np.unique(self.nearest)]
-        return min(x[0] for x in used) + self.shifts.min(), max(
-            x[-1] for x in used
-        ) + self.shifts.max()
-
-    def measure(self, level: float, tail: bool) -> float:
-        """The VaR, or with `tail` the CTE, with the draws pooled."""
-        low, high = self.ends
-        for _ in range(5):
-            grid = np.linspace(low, high, 65)
-            reached = self.above(grid) <= 1 - level
-            k = int(reached.argmax()) if reached.any() else 64
-            low, high = grid[max(k - 1, 0)], grid[k]
-        quantile = float(np.rint(high)) + 0.0 if self.discrete else float(high)
-        return float(high + self._mean("beyond", high) / (1 - level)) if tail else quantile
-
-    def known(self, level: float, tail: bool) -> float:
-        """The mean over the draws of each one's own measure."""
-        used, counts = np.unique(self.nearest, return_counts=True)
-        alone = (
-            Tails(self.curves, np.array([k]), np.zeros(1), self.discrete, self.step) for k in used
-        )
-        return float(
-            np.average([own.measure(level, tail) for own in alone], weights=counts)
-            + self.shifts.mean()
-        )
-
-
-def by_simulation(book: DistinctRows, target: Target, rng: np.random.Generator) -> list[Curve]:
-    """Simulates every policy. A fit is repeated, so that its batches show the error."""
-    if np.any(book.counts % 1):
+    A fit's one draw gets `BATCHES` curves, so that their spread shows the error.
+    """
+    if np.any(rows.counts % 1):
         raise ModelError("The total of a response that can be negative needs whole-number weights.")
-    copies, repeats = (
-        np.repeat(np.arange(len(book)), book.counts.astype(int)),
-        BATCHES if book.draws.point else 1,
-    )
-    classes = book.classes
-    affordable = min(_SIMULATED_VALUES / (len(copies) * classes), 400_000)
-    count, curves = max(4, int(affordable / (repeats * len(book.draws)))), []
-    for scene, thetas in book.at(copies):
-        for loss in (scene.forecast(theta, target) for theta in thetas[:, None]):
-            spans = batches(count * repeats, 500_000 // len(copies))
-            drawn = [loss.random(rng, (s.stop - s.start, 1, 1, len(copies))).sum(-1) for s in spans]
-            for own in np.sort(np.concatenate(drawn).reshape(repeats, count)):
-                curves.append(
-                    Curve(
-                        np.repeat(own, 2),
-                        np.repeat(np.linspace(1, 0, count + 1), 2)[1:-1],
-                        own.mean(),
-                    )
-                )
+    policies = np.repeat(np.arange(len(rows)), rows.counts.astype(int))
+    repeats = BATCHES if rows.draws.point else 1
+    affordable = min(_SIMULATED_VALUES / (len(policies) * rows.classes), _MOST_TOTALS)
+    per_curve = max(_FEWEST_TOTALS, int(affordable / (repeats * len(rows.draws))))
+    curves: list[SurvivalCurve] = []
+    for conditional, thetas in rows.at(policies):
+        for theta in thetas:
+            loss = conditional.forecast(theta[None], target)
+            totals = _simulated_totals(loss, len(policies), repeats * per_curve, rng)
+            curves.extend(map(_empirical_curve, totals.reshape(repeats, per_curve)))
     return curves
 
 
-def _curve(stop: float, fineness: float, work: tuple[Strata, Array]) -> tuple[Curve, float]:
-    strata, (mean, variance, largest) = work
-    start = max(0.0, mean - 10 * np.sqrt(variance) - 10 * largest)
-    wanted = np.sqrt(6 * _ROUNDING * variance / max(strata.exceeding(0.0), 1.0)) + 1e-300
-    wanted = min(wanted, 1.0) if strata.policy.discrete else wanted
-    points = int(
-        2 ** np.ceil(np.log2(np.clip((stop - start) / wanted, _FEWEST_POINTS, _MOST_POINTS)))
-    )
-    step = (stop - start) / (points * fineness)
-    if strata.policy.discrete:
-        step = 1.0 if stop - start < points else np.ceil(step)
-    points = int(2 ** np.ceil(np.log2((stop - start) / step + 4 * strata.policy.discrete) - 1e-9))
-    offset = int(start // step)
-    survival = np.minimum.accumulate(
-        np.clip(1 - strata.masses(step, points, offset).cumsum(), 0, 1)
-    )
-    x, some = step * (offset + np.arange(points) + 0.5), 1.0 if offset else 1 - strata.none()
-    if strata.policy.discrete and step == 1:  # level from each whole number to the next
-        return Curve(
-            np.repeat(x, 2) + np.tile([-0.5, 0.5 - 1e-9], points), np.repeat(survival, 2), mean
-        ), 0.0
-    return Curve(np.r_[step * offset, x], np.r_[some, np.minimum(survival, some)], mean), step
+def _simulated_totals(loss: Mixture, policies: int, count: int, rng: np.random.Generator) -> Array:
+    """`count` random totals of the loss of that many `policies`."""
+    totals = [
+        loss.random(rng, (batch.stop - batch.start, 1, 1, policies)).sum(-1)
+        for batch in batches(count, _VALUES_AT_ONCE // policies)
+    ]
+    return np.concatenate(totals)
 
 
-def by_transform(draws: list[Strata], level: float, fineness: float) -> tuple[list[Curve], float]:
-    """Multiplies the policies' generating functions, on a window that holds the quantile.
+def _empirical_curve(totals: Array) -> SurvivalCurve:
+    """The curve that steps down by an equal amount at each of the totals."""
+    ordered = np.sort(totals)
+    heights = np.linspace(1, 0, len(ordered) + 1)
+    return SurvivalCurve(np.repeat(ordered, 2), np.repeat(heights, 2)[1:-1], ordered.mean())
 
-    Returns each draw's curve and the largest step.
+
+def by_transform(
+    by_draw: list[Strata], level: float, fineness: float
+) -> tuple[list[SurvivalCurve], float]:
+    """Each draw's curve, and the largest step of their lattices.
+
+    It multiplies the policies' generating functions, on a window that holds the quantile at
+    `level`. The lattices have `fineness` times the usual number of points.
     """
-    cap = draws[len(draws) // 2].largest((1 - level) / 4)
-    capped = np.array([own.moments(cap) for own in draws])
-    reach = 6 * np.sqrt(capped[:, 1]) + cap
-    for _ in range(6):
-        work = partial(_curve, np.max(capped[:, 0] + reach), fineness)
+    large_loss = by_draw[len(by_draw) // 2].large_loss(_LARGE_LOSS_SHARE * (1 - level))
+    capped = [strata.moments(cap=large_loss) for strata in by_draw]
+    means = np.array([moments.mean for moments in capped])
+    reach = _REACH_ABOVE * np.sqrt([moments.variance for moments in capped]) + large_loss
+    for _ in range(_MOST_ATTEMPTS):
+        work = partial(_lattice_curve, stop=np.max(means + reach), fineness=fineness)
         with serial_blas():
-            curves, steps = zip(*each(work, zip(draws, capped)))
-        if np.mean([own.survival[-1] for own in curves]) < 0.7 * (1 - level):
+            curves, steps = zip(*each(work, zip(by_draw, capped)))
+        past_end = np.mean([curve.survival[-1] for curve in curves])
+        if past_end < _SHARE_PAST_END * (1 - level):
             return list(curves), max(steps)
-        reach *= 4
-    raise ModelError(f"The level {level} is further out than the total can be resolved.")
+        reach *= _WIDENING
+    raise unresolved(level)
+
+
+def _lattice_size(
+    strata: Strata, variance: float, width: float, fineness: float
+) -> tuple[float, int]:
+    """The step and the number of points, a power of two, of a lattice that spans `width`."""
+    discrete = strata.policy.discrete
+    # Sharing a loss between two points adds about step² / 6 to the variance.
+    losses = max(strata.exceeding(0.0), 1.0)
+    wanted_step = np.sqrt(6 * _ROUNDING * variance / losses) + TINY
+    if discrete:
+        wanted_step = min(wanted_step, 1.0)
+    wanted_points = np.clip(width / wanted_step, _FEWEST_POINTS, _MOST_POINTS)
+    usual_points = int(2 ** np.ceil(np.log2(wanted_points)))
+    step = width / (usual_points * fineness)
+    spare = 0
+    if discrete:
+        step = 1.0 if width < usual_points else np.ceil(step)
+        spare = _SPARE_POINTS
+    return step, int(2 ** np.ceil(np.log2(width / step + spare) - _SLACK))
+
+
+def _lattice_curve(
+    draw: tuple[Strata, TotalMoments], stop: float, fineness: float
+) -> tuple[SurvivalCurve, float]:
+    """One draw's curve up to `stop`, and its lattice's step, or 0 if that rounds nothing."""
+    strata, moments = draw
+    spread = np.sqrt(moments.variance)
+    start = max(0.0, moments.mean - _REACH_BELOW * spread - _REACH_BELOW * moments.largest_mean)
+    step, points = _lattice_size(strata, moments.variance, stop - start, fineness)
+    offset = int(start // step)
+    survival = np.clip(1 - strata.masses(step, points, offset).cumsum(), 0, 1)
+    survival = np.minimum.accumulate(survival)
+    midpoints = step * (offset + np.arange(points) + 0.5)
+    if strata.policy.discrete and step == 1:  # level from each whole number to the next
+        amounts = np.repeat(midpoints, 2) + np.tile([-0.5, 0.5 - _SLACK], points)
+        return SurvivalCurve(amounts, np.repeat(survival, 2), moments.mean), 0.0
+    at_start = 1.0 if offset else 1 - strata.chance_of_no_loss()
+    amounts = np.r_[step * offset, midpoints]
+    survival = np.r_[at_start, np.minimum(survival, at_start)]
+    return SurvivalCurve(amounts, survival, moments.mean), step

@@ -15,6 +15,8 @@ from bayesmoe.forecast.conditional import Conditional
 from bayesmoe.forecast.distinct_rows import DistinctRows
 from bayesmoe.forecast.targets import Target
 
+#: Keeps a logarithm or a quotient finite where a value is 0.
+TINY = 1e-300
 _ROUGH_POINTS = 512  # for the moments that only place the lattice
 _LOWEST = 256
 _FEW, _ROWS = 32, 1024  # for the features that only sort policies into strata
@@ -44,7 +46,7 @@ def _features(book: DistinctRows, target: Target) -> tuple[Array, Array]:
     moments, counts = by_row(lambda own: moments_from_cumulants(own.cumulants(2))), book.counts
     if not np.isfinite(moments[0]).all():  # then the mean under a high cap tells policies apart
         some = np.linspace(0, len(book) - 1, _FEW).astype(int)
-        cap = Strata(loss(some), np.ones(_FEW)).largest(0.01)
+        cap = Strata(loss(some), np.ones(_FEW)).large_loss(0.01)
         moments[0] = np.maximum(by_row(lambda own: _capped(own, cap, _FEW))[0], 0.0)
     if not np.isfinite(moments[1]).all():
         chance = by_row(lambda own: [1 - own.cdf(np.float64(0.0))])[0]
@@ -71,25 +73,36 @@ def _split(features: Array, shares: Array, most: int) -> list[Array]:
 
 
 @dataclass(frozen=True)
+class TotalMoments:
+    """The mean and variance of a total, and the largest mean of any one policy in it."""
+
+    mean: float
+    variance: float
+    largest_mean: float
+
+
+@dataclass(frozen=True)
 class Strata:
     """Under one draw: each stratum's typical `policy`, and how many copies of it there are."""
 
     policy: Mixture
     copies: Array
 
-    def moments(self, cap: float = np.inf) -> tuple[float, float, float]:
+    def moments(self, cap: float = np.inf) -> TotalMoments:
         """The total's mean and variance with each policy capped, and the largest policy's mean."""
         mean, variance = self.policy.cumulants(2)
         if np.isfinite(cap) and not np.all(variance < cap * mean):  # the tail dominates: cut it off
             mean, square = _capped(self.policy, cap, _ROUGH_POINTS)
             variance = np.clip(square - mean**2, 0.0, variance)
-        return times(self.copies, mean).sum(), times(self.copies, variance).sum(), np.max(mean)
+        return TotalMoments(
+            times(self.copies, mean).sum(), times(self.copies, variance).sum(), np.max(mean)
+        )
 
     def exceeding(self, y: float) -> float:
         """The expected number of policies with a loss above y."""
         return float(np.sum((1 - self.policy.cdf(np.float64(y))) * self.copies))
 
-    def largest(self, chance: float) -> float:
+    def large_loss(self, chance: float) -> float:
         """A loss that any policy exceeds with at most this chance, or this share of all losses."""
         chance, size = chance * min(1.0, self.exceeding(0.0)), 1.0
         while size > 1e-12 and self.exceeding(size) <= chance:
@@ -99,7 +112,7 @@ class Strata:
         return size
 
     @np.errstate(divide="ignore")
-    def none(self) -> float:
+    def chance_of_no_loss(self) -> float:
         """The chance of no loss at all."""
         return float(np.exp(times(self.copies, np.log(self.policy.cdf(np.float64(0.0)))).sum()))
 

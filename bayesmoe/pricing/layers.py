@@ -12,10 +12,9 @@ from bayesmoe.data.columns import numbers
 from bayesmoe.data.experience import Experience
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError, warn
-from bayesmoe.forecast.measures import Forecast
 from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import ResponseName, names_of
-from bayesmoe.portfolio.portfolio import Portfolio
+from bayesmoe.portfolio.total_loss import predictive_interval
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.spec.pair import Pair
 from bayesmoe.tree.estimate import Estimate
@@ -109,14 +108,8 @@ def _compared(
     ends, rows = _amounts("edges", [0, *edges, np.inf]), []
     for low, high in pairwise(ends):
         layer = _in_layer(book, low, high - low, per_claim)
-        total = Portfolio(Forecast(layer.forecast(book.draws)), None, 0, book.weights)
-        bounds = (
-            total._tails(0, (1 + interval) / 2).measure(level, False)  # noqa: SLF001
-            for level in Summary(False, interval).levels
-        )
-        rows.append(
-            [weights @ np.clip(amounts - low, 0, high - low), total.mean().iloc[0, 0], *bounds]
-        )
+        forecast = predictive_interval(layer.forecast(book.draws), book.weights, interval)
+        rows.append([weights @ np.clip(amounts - low, 0, high - low), *forecast])
     return pd.DataFrame(
         rows,
         pd.IntervalIndex.from_breaks(ends, name="layer"),
