@@ -13,7 +13,10 @@ _ERRORS = 3  # standard errors, so that chance raises no alarm
 
 
 def warn_if_unbalanced(estimate: Estimate) -> None:
-    """A mixture need not balance: narrow heaps can take the classes that its shape needs."""
+    """Warns of each spliced amount whose fitted total is off its recorded one.
+
+    A mixture need not balance: narrow heaps can take the classes that its shape needs.
+    """
     for leaf in estimate.leaves().values():
         for name, response in leaf.model.responses.items():
             if isinstance(response.experts, Spliced) and not response.options:

@@ -1,6 +1,7 @@
 """The log density of each policy, with all its rows of every part."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -14,11 +15,19 @@ from bayesmoe.tree.estimate import Branch, Estimate
 from bayesmoe.tree.stack import StackEstimate
 from bayesmoe.vectorised import normalise
 
-#: Gives some policies' log-likelihoods, (draws, policies); if asked, given their covariates.
-type LogLikelihoods = Callable[[bool], Array]
-#: Sums those up over the draws, as (values, policies).
+
+class LogLikelihoods(Protocol):
+    """Gives some policies' log-likelihoods, (draws, policies)."""
+
+    def __call__(self, given_covariates: bool) -> Array:
+        """With `given_covariates`, a cluster-weighted model leaves out their own density."""
+
+
+#: Sums log-likelihoods up over the draws, as (values, policies).
 type Reduction = Callable[[LogLikelihoods], Array]
 
+#: A log-likelihood within this of 0 is of a row that says nothing: it has no exposure or value.
+SILENT = 1e-10
 _POLICIES_AT_ONCE = 2000  # of those that have several rows
 
 
@@ -82,12 +91,16 @@ def log_density(estimate: Estimate, policies: Experience, given_covariates: bool
 
     # The parts' posteriors are independent, so their predictive densities multiply.
     branches = estimate.branches(policies)
-    return sum(by_policy(branch, len(policies), predictive, 1)[0] for branch in branches)
+    return sum(by_policy(branch, len(policies), predictive, values=1)[0] for branch in branches)
 
 
 def pointwise(estimate: Estimate, policies: Experience) -> Array:
     """Each observed policy's log-likelihood under every draw, (draws, policies)."""
+
+    def every_draw(log_likelihoods: LogLikelihoods) -> Array:
+        return log_likelihoods(given_covariates=False)
+
     return sum(
-        by_policy(branch, len(policies), lambda logs: logs(False), len(estimate.draws))
+        by_policy(branch, len(policies), every_draw, values=len(estimate.draws))
         for branch in estimate.branches(policies)
     )

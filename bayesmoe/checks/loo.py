@@ -139,7 +139,7 @@ def side_by_side(estimates: Sequence[Estimate], given_covariates: bool = True) -
     """The scores of several posteriors of the same rows, all in the first one's order of them."""
     scores = [leave_out(estimate, given_covariates) for estimate in estimates]
     rows = scores[0].rows
-    columns = shared_columns(estimates)
+    columns = shared_columns(estimates, [score.rows for score in scores])
     ordered = []
     for score in scores:
         order = matching_order(rows, score.rows, columns)
@@ -152,7 +152,7 @@ def side_by_side(estimates: Sequence[Estimate], given_covariates: bool = True) -
 
 
 def _leave_out_of_parts(estimate: Estimate, given_covariates: bool) -> LeftOut:
-    """The parts' posteriors are independent, so each is smoothed on its own and they add up."""
+    """Each policy's scores, summed over the parts, whose posteriors are independent."""
     _require_posterior_draws(estimate)
     require_in_memory(estimate)
     require_fitted_rows(estimate)
@@ -164,7 +164,7 @@ def _leave_out_of_parts(estimate: Estimate, given_covariates: bool) -> LeftOut:
         conditional = given_covariates and bool(branch.leaf.model.covariates)
         reduce = partial(_smoothed, _relative_efficiency(branch.leaf), conditional)
         part_elpd, part_within, part_k = by_policy(
-            branch, len(policies), reduce, 3, "Leaving rows out"
+            branch, len(policies), reduce, values=3, task="Leaving rows out"
         )
         elpd += part_elpd
         within += part_within
@@ -197,11 +197,11 @@ def _smoothed(efficiency: float, given_covariates: bool, log_likelihoods: LogLik
 
     Leaving a row out removes its covariates' density too, whatever is scored.
     """
-    joint = log_likelihoods(False)
+    joint = log_likelihoods(given_covariates=False)
     elpd, pareto_k = leave_one_out(joint, efficiency)
     if not given_covariates:
         return np.array([elpd, log_mean(joint), pareto_k])
-    of_responses = log_likelihoods(True)
+    of_responses = log_likelihoods(given_covariates=True)
     # p(y | x, the rest) = E[1 / p(x)] / E[1 / p(x, y)], so each part is smoothed on its own.
     of_covariates = leave_one_out(joint - of_responses, efficiency)[0]
     return np.array([elpd - of_covariates, log_mean(of_responses), pareto_k])

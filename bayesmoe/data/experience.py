@@ -6,7 +6,14 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import UserTable, as_frame, column, frequency_weights, with_columns
+from bayesmoe.data.columns import (
+    UserTable,
+    as_frame,
+    column,
+    frequency_weights,
+    is_text,
+    with_columns,
+)
 from bayesmoe.errors import DataError
 
 #: The names that lead from a model down to one of its parts. The model itself has the empty path.
@@ -139,9 +146,16 @@ def matching_order(reference: Experience, other: Experience, columns: list[str])
     return order
 
 
+def _comparable(values: pd.Series) -> Array:
+    """A column in a form that rounding, its type, and an empty cell in place of 0 do not change."""
+    if is_text(values):
+        return values.array
+    return np.nan_to_num(values.to_numpy(np.float32, na_value=np.nan))
+
+
 def _sorted_by_content(frame: pd.DataFrame, columns: list[str]) -> tuple[Array, Array]:
     """A hash of each row's `columns`, and the order of those. Among equal rows, labels decide."""
-    values = pd.DataFrame({name: column(frame, name).array for name in columns})
+    values = pd.DataFrame({name: _comparable(column(frame, name)) for name in columns})
     contents = pd.util.hash_pandas_object(values, index=False).to_numpy()
     labels = pd.util.hash_pandas_object(frame.index).to_numpy()
     return contents, np.lexsort([labels, contents])

@@ -1,4 +1,4 @@
-"""A table after it is checked: plain arrays in named fields. No raw table goes further."""
+"""A table after it is checked: plain arrays in named fields."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace

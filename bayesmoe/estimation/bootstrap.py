@@ -8,10 +8,8 @@ from bayesmoe.arrays import Array, distinct
 from bayesmoe.checks.verdicts import too_few
 from bayesmoe.data.experience import Path
 from bayesmoe.errors import DataError, ModelError, require_count
-from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
+from bayesmoe.estimation.fitting import Refit, refit
 from bayesmoe.inference.diagnostics import Diagnostics
-from bayesmoe.inference.fitting import polish
-from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.sampling import Sample, relabel
 from bayesmoe.likelihood.likelihood import Likelihood
 from bayesmoe.parallel import Executor, each, serial_blas
@@ -20,16 +18,6 @@ from bayesmoe.seeds import Seed, recorded_seed
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 
 _LEAST_REFITS = 100  # for a verdict
-_TOLERANCE = 1e-5  # in log-likelihood: far inside the spread of the refits
-_NEAR_ENOUGH = 100 * CONVERGED
-
-
-@dataclass(frozen=True)
-class Refit:
-    """One mixture's θ on one resample, and whether its search converged."""
-
-    theta: Array
-    converged: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,17 +38,21 @@ class Resampler:
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Resampler":
-        """Policies are taken by kind, so that the draws do not depend on their order."""
+        """The resampler of an estimate's rows.
+
+        Policies are of one kind if they share a distinct row in every part, and one with several
+        claims is a kind of its own. Drawing kinds makes the refits independent of the rows' order.
+        """
         weights = estimate.require_held().weights
         leaves = estimate.leaves()
         owners = _owners(estimate)
-        marks = []
+        traits = []
         for path, leaf in leaves.items():
             only_row = np.full(len(weights), -1)
             only_row[owners[path]] = leaf.require_training().group
             several_rows = np.bincount(owners[path], minlength=len(weights)) > 1
-            marks += [only_row, np.where(several_rows, np.arange(len(weights)), -1)]
-        kinds, first = distinct(marks, len(weights))
+            traits += [only_row, np.where(several_rows, np.arange(len(weights)), -1)]
+        kinds, first = distinct(traits, len(weights))
         return cls(leaves, owners, len(weights), np.bincount(kinds, weights), first)
 
     def __call__(self, rng: np.random.Generator) -> dict[Path, Refit]:
@@ -86,10 +78,8 @@ def _owners(estimate: Estimate) -> dict[Path, Array]:
 def _refit(leaf: MixtureEstimate, weights: Array) -> Refit:
     """The optimum near a mixture's mode, with these weights on its fitted rows."""
     resample = leaf.require_training().reweighted(weights)
-    objective = Objective.of(Likelihood(leaf.layout, resample.rows))
-    objective = replace(objective, penalised=leaf.record.method != "mle")
-    theta = polish(objective, Iterate(leaf.mode), tolerance=_TOLERANCE).theta
-    return Refit(theta, remaining_gain(objective, theta) < _NEAR_ENOUGH)
+    likelihood = Likelihood(leaf.layout, resample.rows)
+    return refit(likelihood, leaf.mode, penalised=leaf.record.method != "mle")
 
 
 def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) -> Estimate:
@@ -120,10 +110,10 @@ def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) ->
 
 def _with_refits(leaf: MixtureEstimate, refits: list[Refit], seed: int | None) -> MixtureEstimate:
     """A mixture with these refits as its draws, whose classes are matched to its mode's."""
-    thetas = np.array([refit.theta for refit in refits])
+    thetas = np.array([found.theta for found in refits])
     spread = np.std(leaf.layout.centred(thetas), axis=0) + 1e-12
     theta = relabel(leaf.layout, thetas[None], leaf.mode, spread)
-    failed = sum(not refit.converged for refit in refits)
+    failed = sum(not found.converged for found in refits)
     fault = f"{failed} of {len(refits)} refits did not converge; they are kept as they stopped."
     verdict = Diagnostics(
         "bootstrap",

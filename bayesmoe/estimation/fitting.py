@@ -10,16 +10,15 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import ModelError, require_choice, require_count, warn
 from bayesmoe.estimation.scoring import at_optimum
-from bayesmoe.forecast.distinct_rows import DistinctRows, class_probabilities
-from bayesmoe.forecast.request import ForecastRequest
-from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_cluster
+from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
+from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_cluster, polish
 from bayesmoe.inference.initial import INITS, warm_starts
 from bayesmoe.inference.learning import learn_scales
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.search import StartSearch
 from bayesmoe.likelihood.information import require_room
 from bayesmoe.likelihood.layout import Layout
-from bayesmoe.likelihood.likelihood import sample_positions
+from bayesmoe.likelihood.likelihood import Likelihood, sample_positions
 from bayesmoe.likelihood.params import Params, from_params, to_params
 from bayesmoe.parallel import Executor, serial_blas
 from bayesmoe.progress import progress
@@ -37,6 +36,8 @@ type Init = str | Estimate | Sequence[Any] | Mapping[str, Init] | None
 _USUAL_STARTS = 12
 _SKETCHED_ROWS = 60_000  # at least half of them with claims: all that most books have
 _SKETCHED_ROWS_OF_ONE_CLASS = 4000  # with no classes to find, the sketch only places the start
+_REFIT_TOLERANCE = 1e-5  # in log-likelihood: far below any difference between refits
+_REFIT_CONVERGED = 100 * CONVERGED
 _THETA_RANGE = (-700, 1e5)  # given values, such as a probability of 0, may lie at infinity
 
 
@@ -61,8 +62,28 @@ def finite_theta(theta: Array) -> Array:
     return np.clip(theta, *_THETA_RANGE)
 
 
+@dataclass(frozen=True)
+class Refit:
+    """The optimum near a start: its θ, the objective there, and whether the search converged."""
+
+    theta: Array
+    value: float
+    converged: bool
+
+
+def refit(likelihood: Likelihood, start: Array, penalised: bool) -> Refit:
+    """Climbs from a θ that is near the optimum, as closely as a resample or a test needs."""
+    objective = replace(Objective.of(likelihood), penalised=penalised)
+    optimum = polish(objective, Iterate(start), tolerance=_REFIT_TOLERANCE)
+    converged = remaining_gain(objective, optimum.theta) < _REFIT_CONVERGED
+    return Refit(optimum.theta, optimum.value, converged)
+
+
 def fit_model(model: Model, experience: Experience, options: FitOptions) -> Estimate:
     """Fits each mixture of a model to its own rows."""
+    if model.parts and isinstance(options.init, Mapping):
+        for name in options.init:
+            require_choice("part in `init`", name, model.parts)
 
     def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
         init = options.init
@@ -185,6 +206,4 @@ def _starts(training: Training, init: Init, count: int, rng: np.random.Generator
         return [given]
     earlier = _single_mixture(init)
     frame = training.of_distinct(np.arange(len(rows)), rows.weights).frame
-    history = ForecastRequest(given=earlier.model.outcomes)
-    responsibilities = class_probabilities(DistinctRows.read(earlier.draws, frame, history))
-    return warm_starts(layout, rows, responsibilities.to_numpy().T, rng)
+    return warm_starts(layout, rows, earlier.responsibilities(frame), rng)

@@ -24,7 +24,7 @@ from bayesmoe.spec.response import label_of
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.tree.growing import grow
 from bayesmoe.tree.record import Record
-from bayesmoe.tree.training import Training, private_copy
+from bayesmoe.tree.training import Training, informative, private_copy
 
 #: One mixture's parameters, with a dict for each class.
 type MixtureParams = Sequence[Mapping[Any, Any]]
@@ -85,11 +85,11 @@ def _laid_out(
 
     `periods` replace those that are learnt: the exposure to which each response's `zero` refers.
     """
-    kept = private_copy(mixture, experience).where(experience.weights > 0)
+    kept = informative(mixture, private_copy(mixture, experience))
     model = with_claims_inferred(mixture, kept.frame)
     schema, rows = learn_schema(model, kept.frame, kept.weights, fitting=False)
     schema = replace(schema, weights=kept.weight_column, periods=periods or schema.periods)
     layout = Layout(model, schema)
     if not all(has_column(kept.frame, name) for name in mixture.columns):
         return layout, None
-    return layout, Training(layout, kept, replace(rows, policyholder=kept.policyholder))
+    return layout, Training.of_kept(layout, experience, kept, rows)

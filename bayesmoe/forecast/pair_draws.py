@@ -15,11 +15,13 @@ from bayesmoe.errors import ModelError, Problems
 from bayesmoe.experts import Expert
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecast.cover import Cover, LayerTerms, RowLayer
-from bayesmoe.forecast.draws import ModelDraws
+from bayesmoe.forecast.draws import Draws, ModelDraws
+from bayesmoe.forecast.measures import Forecast
 from bayesmoe.forecast.mixture_draws import MixtureDraws
 from bayesmoe.forecast.one_mixture import MixtureConditional, paid
 from bayesmoe.forecast.reading import read_conditional, with_any_count
 from bayesmoe.forecast.request import ForecastRequest
+from bayesmoe.forecast.row_losses import RowLosses
 from bayesmoe.forecast.simulation import blank_rows
 from bayesmoe.forecast.targets import Target, names_of, regressed_count
 from bayesmoe.likelihood.layout import Layout
@@ -31,6 +33,18 @@ from bayesmoe.spec.response import Key
 def _split_theta(theta: Array, frequency: Layout) -> tuple[Array, Array, Array]:
     """Draws of a pair's θ as the frequency's, the severity's, and the log factor on the count."""
     return theta[:, : frequency.size], theta[:, frequency.size : -1], theta[:, -1]
+
+
+def reported_shares(pair: Pair, severity: Draws, policies: pd.DataFrame) -> Array:
+    """The share of each policy's claims that fall in its window, (draws, policies)."""
+    if pair.size.averaged:
+        raise ModelError(
+            "A mean of claims does not say which were reported. Pass the `claims` themselves."
+        )
+    low, high = window(policies, pair.size)
+    sizes = Forecast(RowLosses(severity, policies, Cover((pair.amount,))))
+    inside = sizes.cdf(high, draws=True) - sizes.cdf(np.nextafter(low, -np.inf), draws=True)
+    return inside.to_numpy().reshape(len(severity), len(policies))
 
 
 @dataclass(eq=False)
@@ -86,6 +100,7 @@ class PairDraws(ModelDraws):
     pair: Pair
     frequency: Layout
     severity: Layout
+    severity_mode: Array
 
     @property
     def model(self) -> Pair:
@@ -138,7 +153,25 @@ class PairDraws(ModelDraws):
             per_claim=LayerTerms(),
             per_period=LayerTerms(),
         )
-        return read_conditional(self.frequency, frame, replace(request, cover=cover))
+        request = replace(request, cover=cover)
+        if self.pair.size.is_truncated and request.given_keys(self.pair):
+            return self._given_reported_count(frame, request)
+        return read_conditional(self.frequency, frame, request)
+
+    def _given_reported_count(
+        self, frame: pd.DataFrame, request: ForecastRequest
+    ) -> MixtureConditional:
+        """The frequency given a history of the claims that were reported, as its fit read them."""
+        count = self.pair.count
+        exposure = self.frequency.model.responses[count].exposure
+        if exposure and not self.pair.frequency.responses[count].exposure:
+            frame = with_columns(frame, {exposure: 1.0})
+        counts = read_conditional(self.frequency, frame, request)
+        at_mode = Draws((MixtureDraws(self.severity_mode[None], self.severity),))
+        shares = reported_shares(self.pair, at_mode, frame)[0]
+        history = counts.rows.responses[count]
+        reported = replace(history, exposure=history.exposure * shares)
+        return replace(counts, rows=replace(counts.rows, responses={count: reported}))
 
     def _sizes_conditional(self, frame: pd.DataFrame, target: Target) -> MixtureConditional:
         """The severity of one claim conditional on the rows, if the target involves it."""

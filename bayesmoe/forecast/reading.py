@@ -60,9 +60,12 @@ def read_conditional(
     per_claim = RowLayer.read(cover.per_claim, frame, "claim_")
     per_period = RowLayer.read(cover.per_period, frame, "")
 
+    # A count that the target is regressed on is forecast too, so its recorded value is not read,
+    # unless the history needs it.
     regressor = None if request.recorded else regressed_count(model, cover.target)
     in_history = regressor in given or any(regressor in model.read_by(key) for key in given)
     readable = with_any_count(layout, frame, regressor) if regressor and not in_history else frame
+    # A total is built from single claims, whatever number the recorded amount is a mean of.
     of_single_claims = isinstance(cover.target, Aggregate) or regressor is not None
 
     known: dict[Key, Observations] = {}

@@ -10,7 +10,7 @@ from bayesmoe.spec.response import Key
 
 @dataclass(frozen=True, eq=False)
 class ForecastRequest:
-    """It decides which columns are read, and how.
+    """What to forecast of some rows and what is known of them, which decides the columns read.
 
     Attributes:
         cover: What to forecast, if anything.

@@ -92,8 +92,9 @@ class _AlternatingFit:
 
         # The quadratic's mode may be worse than the old coefficients under the new scales.
         only_rescaled = np.where(layout.free(model.theta), theta, model.theta)
-        start = max(model.theta, only_rescaled, key=lambda choice: self.objective(choice)[0])
-        iterate = self.iterate.moved_to(start, -np.inf, "scales", [])
+        choices = [(self.objective(choice)[0], choice) for choice in (model.theta, only_rescaled)]
+        value, start = max(choices, key=lambda choice: choice[0])
+        iterate = self.iterate.moved_to(start, value, "scales", [value])
         self.iterate = restarted_bfgs(self.objective, iterate, steps=25, tolerance=0.01)
         return gain
 

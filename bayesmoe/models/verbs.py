@@ -1,6 +1,7 @@
 """What every model does with rows, written once over its parts."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from bayesmoe.checks.balance import warn_if_unbalanced
 from bayesmoe.checks.verdicts import warn_if_unconverged
@@ -22,6 +23,8 @@ def observed(
 ) -> Experience:
     """A user's policies, split into the rows of each of the model's parts."""
     policies = Experience.of(data, weights)
+    if model.parts:  # a node keeps these rows, whereas a mixture copies its own columns
+        policies = replace(policies, frame=policies.frame.copy())
     return model.split(policies, None if claims is None else as_frame(claims))
 
 

@@ -23,7 +23,6 @@ from bayesmoe.forecast.distinct_rows import DistinctRows, class_probabilities
 from bayesmoe.forecast.request import ForecastRequest
 from bayesmoe.plots.base import Canvas
 from bayesmoe.summaries import parameters
-from bayesmoe.summaries.classes import responsibilities
 from bayesmoe.tree.estimate import MixtureEstimate
 
 
@@ -196,7 +195,7 @@ class FitPlots(Canvas):
             raise ModelError("Each part has classes of its own. Plot one of the result's `parts`.")
         ax, rows, names, _ = self._pair(data, columns, ax)
         rows = rows.iloc[:5000]
-        likeliest = responsibilities(mode, rows).argmax(0)
+        likeliest = mode.responsibilities(rows).argmax(0)
         for j in np.unique(likeliest):
             points = (numbers(rows, name)[likeliest == j] for name in names)
             ax.plot(*points, ".", color=f"C{j}", markersize=4, alpha=0.6, label=f"Class {j}")

@@ -26,7 +26,7 @@ from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.parallel import Executor
 from bayesmoe.results.forecasting import Forecasting
 from bayesmoe.results.rating import Rating
-from bayesmoe.results.result import estimate_of
+from bayesmoe.results.result import NoSuchPart, estimate_of
 from bayesmoe.seeds import Seed
 from bayesmoe.summaries import parameters
 from bayesmoe.summaries.arviz import inference_data
@@ -258,7 +258,7 @@ class Posterior(Forecasting, Rating):
 
         A part's variables begin with its name, as in `frequency.Claims.mean`.
         """
-        return inference_data(self._estimate.lead, self._with_log_likelihood)
+        return inference_data(self._estimate, self._with_log_likelihood)
 
     def to_arviz(
         self,
@@ -313,13 +313,25 @@ class Stack(Posterior):
         super().__init__(StackEstimate(tuple(posteriors), members, np.asarray(weights, float)))
         vars(self)["_members"] = dict(posteriors)
 
+    def _part(self, name: str) -> "Stack":
+        """The stack of that part of every member, under the same weights."""
+        if not all(name in member.parts for member in self._members.values()):
+            raise NoSuchPart(f"Only a stack of FrequencySeverity results has a `{name}`.")
+        parts = {label: member.parts[name] for label, member in self._members.items()}
+        return Stack(parts, self._estimate.weights)
+
+    @cached_property
+    def idata(self) -> "DataTree":
+        """That of the member with the most weight."""
+        return list(self._members.values())[int(np.argmax(self._estimate.weights))].idata
+
     @property
     def posteriors(self) -> dict[Hashable, Posterior]:
         """The members, by name."""
         return dict(self._members)
 
     @property
-    def parts(self) -> dict[Any, Any]:
+    def parts(self) -> dict[Hashable, Posterior]:  # type: ignore[override]
         """The same as `posteriors`."""
         return self.posteriors
 

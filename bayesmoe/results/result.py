@@ -27,8 +27,9 @@ class Result(ABC):
 
     Wherever `data` may be left out, it defaults to the rows that were fitted, which a result from
     a file does not hold. Where a method reads recorded losses, a `FrequencySeverity` result takes
-    the policies with their `claims`, or the one table that `join` makes of them. `weights` names a
-    column of frequency weights, and defaults to the fit's column if the rows have it.
+    the policies with their `claims`. The one table that `join` makes of them serves too, wherever
+    single claims are not needed. `weights` names a column of frequency weights, and defaults to the
+    fit's column if the rows have it.
     """
 
     def __init__(self, estimate: Estimate) -> None:

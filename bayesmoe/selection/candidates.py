@@ -74,7 +74,7 @@ class Judge:
         require_choice("method", self.method, ("map", "mle"))
 
     def require_readable(self, model: Model) -> None:
-        """Bad data is one error, and not a failure of every candidate."""
+        """Checks the rows under a model, so that bad data is one error and not one a candidate."""
         for path, mixture in mixtures_of(model).items():
             Training.learn(mixture, self.experience.part(path))
 
@@ -108,13 +108,18 @@ class Judge:
             return Trial(fit, scores, posterior)
         if self.criterion == "cv":
             options = FitOptions(self.method, seed=self.seed, executor=executor)
-            folds = validated(fit.model, self.experience, self.folds, options, log_score)
+            folds = validated(fit.model, self.experience, self.folds, options, _just_the_log_score)
             scores["cv"] = -2 * float(folds["log_score"] @ folds["rows"])
         return Trial(fit, scores)
 
     def value(self, trial: Trial) -> float:
         """The criterion; infinite for a candidate that failed."""
         return float(trial.scores.get(self.criterion, np.inf))
+
+
+def _just_the_log_score(estimate: Estimate, policies: Experience, seed: Seed) -> dict[str, float]:
+    """A `Scorer` that simulates nothing, and so has no use for its seed."""
+    return log_score(estimate, policies)
 
 
 def common_seed(seed: Seed) -> int:

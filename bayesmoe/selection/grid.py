@@ -29,7 +29,7 @@ from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
 from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.spec.response import Key
-from bayesmoe.spec.tree import mixtures_of, require_model, with_mixture
+from bayesmoe.spec.tree import for_any_classes, mixtures_of, require_model, with_mixture
 from bayesmoe.tree.estimate import MixtureEstimate
 
 #: The experts to try for one response. Each is an expert, or a list with one for each class.
@@ -90,7 +90,7 @@ def _expert_variants(
     for chosen in product(*(choices[key] for key in keys)):
         changes = {}
         if chosen:
-            responses = mixture.replace().responses
+            responses = for_any_classes(mixture)
             for key, experts in zip(keys, chosen):
                 responses[key] = replace(responses[key], experts=experts)
             changes["responses"] = responses
@@ -158,7 +158,7 @@ class _GridSearch:
         return Candidate(model, variant.path, ("auto", smaller) if smaller else None, earlier)
 
     def _above_nested(self, trial: Trial) -> Trial:
-        """A type that stopped below one nested in it is at a local maximum, so restarts there."""
+        """The trial; or a better one, started from a nested type whose likelihood is higher."""
         if not trial.fit or self.judge.method != "mle":
             return trial
         model = trial.fit.model

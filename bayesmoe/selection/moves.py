@@ -9,6 +9,7 @@ from bayesmoe.experts import MultivariateGamma, Shared
 from bayesmoe.models import LRMoE
 from bayesmoe.spec.description import Description, formula_of
 from bayesmoe.spec.response import Key, label_of
+from bayesmoe.spec.tree import for_any_classes
 from bayesmoe.terms import parse
 
 
@@ -64,7 +65,7 @@ def start_and_scope(
     if terms is None:
         start = mixture.replace(classes=1, gate="1")
         for key, name in formulas:
-            start = _with_regressions(start, key, [name], lambda _: _Regression())
+            start = _with_regressions(start, key, [name], _just_its_offsets)
         largest = {place: parse(formula).written_terms() for place, formula in formulas.items()}
         return start, Scope(parse(mixture.gate).written_terms(), largest, most_classes)
     listed = parse(terms if isinstance(terms, str) else " + ".join(terms)).written_terms()
@@ -146,6 +147,12 @@ def _extended(term: str, regression: _Regression) -> _Regression:
     return replace(regression, formula=_with_term(regression.formula, term))
 
 
+def _just_its_offsets(regression: _Regression) -> _Regression:
+    """The regression with no term to estimate. An offset has no coefficient, so is no choice."""
+    offsets = [str(call) for call in parse(regression.formula).calls if call.function == "offset"]
+    return _Regression(" + ".join(offsets) or "1")
+
+
 def _toggled(regression: _Regression) -> _Regression:
     return replace(regression, shared=not regression.shared)
 
@@ -165,4 +172,4 @@ def _with_regressions(
         formula = formula_of(expert.parameters[name], setting) or "1"
         settings[name] = change(_Regression(formula, isinstance(setting, Shared))).setting
     changed = replace(response, experts=expert.bind(settings))
-    return mixture.replace(responses=mixture.replace().responses | {key: changed})
+    return mixture.replace(responses=for_any_classes(mixture) | {key: changed})

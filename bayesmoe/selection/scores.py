@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from bayesmoe.arrays import Array, batches
-from bayesmoe.checks.densities import log_density
+from bayesmoe.checks.densities import SILENT, log_density
 from bayesmoe.checks.goodness import POOLED_DRAWS, GoodnessOfFit
 from bayesmoe.data.columns import UserTable, as_frame, numbers
 from bayesmoe.data.experience import Experience
@@ -32,7 +32,7 @@ from bayesmoe.forecast.targets import (
 from bayesmoe.pricing.lorenz import gini
 from bayesmoe.results.kinds import Fit, Posterior
 from bayesmoe.results.result import estimate_of
-from bayesmoe.seeds import Seed
+from bayesmoe.seeds import Seed, stream
 from bayesmoe.tree.estimate import Estimate
 
 _RANKING_DRAWS = 200
@@ -40,7 +40,6 @@ _SIMULATED_ROWS = 100_000  # for the distribution of the losses
 _SIMULATED_TOTALS = 1_000_000  # for the CRPS of a total, with at least `_TOTALS_A_ROW` of each
 _TOTALS_A_ROW = 16
 _GRID_POINTS_AT_ONCE = 16
-_SILENT = 1e-12  # a log density this near 0 is of a row with no exposure, or no value
 
 
 def adjusted_rand_index(first: Sequence[object], second: Sequence[object]) -> float:
@@ -105,10 +104,10 @@ def score(
     return pd.Series(scores, dtype=float)
 
 
-def log_score(estimate: Estimate, policies: Experience, seed: Seed = None) -> dict[str, float]:
-    """The mean log density of the observed policies that say anything. It needs no `seed`."""
+def log_score(estimate: Estimate, policies: Experience) -> dict[str, float]:
+    """The mean log density of the observed policies that say anything."""
     logs = log_density(estimate, policies, given_covariates=True)
-    speaks = np.abs(logs) > _SILENT
+    speaks = ~(np.abs(logs) <= SILENT)
     if not speaks.any():
         responses = " + ".join(estimate.model.outcome_columns)
         raise DataError(f"{responses} has no observed value to score.")
@@ -186,11 +185,22 @@ class _Outcomes:
         cover = Cover(self.target, exposure=float(self.years.max()))
         return RowLosses(self.draws.thinned(_RANKING_DRAWS), self.frame, cover).estimates()
 
+    def _simulate(self, frame: pd.DataFrame, seed: Seed) -> pd.DataFrame:
+        """The rows with their responses drawn, each stretch of them under another of the draws."""
+        rng = stream(seed, "simulate")
+        pooled = self.draws.thinned(POOLED_DRAWS)
+        stretches = np.array_split(np.arange(len(frame)), len(pooled))
+        drawn = [
+            pooled.take(np.array([k])).members[0].simulate(frame.iloc[rows], rng, ground_up=False)
+            for k, rows in enumerate(stretches)
+        ]
+        return pd.concat(drawn)
+
     def _simulated(self, seed: Seed) -> tuple[Array, Array]:
         """Losses drawn for whole copies of the rows, and their weights."""
         model = self.draws.model
         copies = np.tile(np.arange(len(self.frame)), -(-_SIMULATED_ROWS // len(self.frame)))
-        drawn = self.draws.simulate(self.frame.iloc[copies], seed)
+        drawn = self._simulate(self.frame.iloc[copies], seed)
         losses = recorded.losses(model, drawn, self.target)
         weights = self.weights[copies]
         if count_behind(model, names_of(self.target)[0]):
@@ -202,7 +212,7 @@ class _Outcomes:
         """Each row's E|X − y| − E|X − X′| / 2, from simulated totals X and its loss y."""
         count = max(_TOTALS_A_ROW, _SIMULATED_TOTALS // len(self.frame))
         copies = self.frame.iloc[np.tile(np.arange(len(self.frame)), count)]
-        drawn = recorded.losses(self.draws.model, self.draws.simulate(copies, seed), self.target)
+        drawn = recorded.losses(self.draws.model, self._simulate(copies, seed), self.target)
         totals = np.sort(np.nan_to_num(drawn).reshape(count, -1), axis=0)
         half_spread = (2 * np.arange(count) - count + 1) @ totals / (count * (count - 1))
         return np.abs(totals - self.losses).mean(0) - half_spread

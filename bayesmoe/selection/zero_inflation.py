@@ -1,6 +1,6 @@
 """The likelihood-ratio test for zero inflation (Počuča et al. 2018, section 3.4)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Unpack
 
 import pandas as pd
@@ -8,10 +8,7 @@ from scipy import stats
 
 from bayesmoe.data.columns import UserTable
 from bayesmoe.errors import ModelError, require_level
-from bayesmoe.estimation.fitting import FitOptions, fit_model
-from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
-from bayesmoe.inference.fitting import polish
-from bayesmoe.inference.objective import Objective
+from bayesmoe.estimation.fitting import FitOptions, fit_model, refit
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.likelihood import Likelihood
 from bayesmoe.likelihood.params import from_params, to_params
@@ -24,9 +21,6 @@ from bayesmoe.spec.model import Model, key_of
 from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.spec.response import Key
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
-
-_TOLERANCE = 1e-5  # in log-likelihood: far below any statistic that matters
-_NEAR_ENOUGH = 100 * CONVERGED
 
 
 @dataclass(frozen=True)
@@ -48,11 +42,8 @@ def _maximum(leaf: MixtureEstimate, key: Key, plain_classes: list[int]) -> _Maxi
     for j in plain_classes:
         params[j][key].pop("zero", None)
     likelihood = Likelihood(layout, leaf.require_training().distinct)
-    objective = replace(Objective.of(likelihood), penalised=False)
-    point = polish(objective, Iterate(from_params(layout, params)), tolerance=_TOLERANCE)
-    return _Maximum(
-        point.value, layout.n_params, remaining_gain(objective, point.theta) < _NEAR_ENOUGH
-    )
+    found = refit(likelihood, from_params(layout, params), penalised=False)
+    return _Maximum(found.value, layout.n_params, found.converged)
 
 
 def _inflated_count(estimate: Estimate, response: str | None) -> tuple[MixtureEstimate, Key]:

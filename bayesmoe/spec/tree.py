@@ -4,6 +4,7 @@ from bayesmoe.data.experience import Path
 from bayesmoe.errors import ModelError
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
+from bayesmoe.spec.response import Key, Response
 
 
 def mixtures_of(model: Model) -> dict[Path, Description]:
@@ -23,6 +24,11 @@ def with_mixture(model: Model, path: Path, mixture: Description) -> Model:
         return mixture
     name = path[0]
     return model.with_part(name, with_mixture(model.parts[name], path[1:], mixture))
+
+
+def for_any_classes(mixture: Description) -> dict[Key, Response]:
+    """A mixture's responses with each list of equal experts as one, to suit any classes."""
+    return mixture.replace().responses  # `replace` does just that to them
 
 
 def prefix_of(path: Path) -> str:

@@ -22,8 +22,6 @@ if TYPE_CHECKING:  # xarray is slow to import, so each function imports it when 
 
 #: The dimensions that a response's variable must not be named after.
 DIMENSIONS = ("chain", "draw", "row")
-#: A log-likelihood that is within this of 0 under every draw is of a row that says nothing.
-SILENT = 1e-10
 
 
 def netcdf_name(name: str, taken: Collection[str] = ()) -> str:
@@ -143,6 +141,8 @@ def _log_likelihood(estimate: Estimate) -> "Dataset":
     loo.require_in_memory(estimate)
     policies = informative(estimate.model, estimate.require_held())
     values = np.repeat(densities.pointwise(estimate, policies), loo.copies_of(policies), axis=1)
-    rows = np.flatnonzero(np.abs(values).max(0) > SILENT)  # ArviZ cannot smooth the others
+    rows = np.flatnonzero(
+        np.abs(values).max(0) > densities.SILENT
+    )  # ArviZ cannot smooth the others
     name = netcdf_name(",".join(estimate.model.outcome_columns), DIMENSIONS)
     return estimate.draws.labelled(values[:, rows], pd.Index(rows)).to_dataset(name=name)

@@ -6,17 +6,8 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column, is_text
 from bayesmoe.data.levels import MOST_LEVELS
-from bayesmoe.forecast.distinct_rows import DistinctRows, class_probabilities
-from bayesmoe.forecast.request import ForecastRequest
 from bayesmoe.spec.response import columns_of
 from bayesmoe.tree.estimate import MixtureEstimate
-
-
-def responsibilities(leaf: MixtureEstimate, frame: pd.DataFrame) -> Array:
-    """Each row's class probabilities at the mode, given its responses, as (classes, rows)."""
-    history = ForecastRequest(given=leaf.model.outcomes)
-    rows = DistinctRows.read(leaf.at_mode().draws, frame, history)
-    return class_probabilities(rows).to_numpy().T
 
 
 def class_profiles(leaf: MixtureEstimate) -> pd.DataFrame:
@@ -25,7 +16,7 @@ def class_profiles(leaf: MixtureEstimate) -> pd.DataFrame:
     It is over the rows that the estimate holds, and has one column, `estimate`.
     """
     rows = leaf.require_held()
-    probabilities = responsibilities(leaf, rows.frame)
+    probabilities = leaf.responsibilities(rows.frame)
     class_weights = probabilities * rows.weights
     profiles = {
         ("size", "rows"): np.bincount(probabilities.argmax(0), rows.weights, len(probabilities)),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.checks import loo
+from bayesmoe.checks.densities import SILENT
 from bayesmoe.data.columns import numbers
 from bayesmoe.errors import require_count
 from bayesmoe.forecast.draws import evenly_spaced
@@ -16,7 +17,7 @@ from bayesmoe.forecast.one_mixture import MixtureConditional
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.seeds import Seed, stream
 from bayesmoe.spec.response import Key, columns_of, label_of
-from bayesmoe.summaries.arviz import DIMENSIONS, SILENT, draw_coords, inference_data, netcdf_name
+from bayesmoe.summaries.arviz import DIMENSIONS, draw_coords, inference_data, netcdf_name
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 
 if TYPE_CHECKING:

@@ -6,12 +6,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
+import pandas as pd
+
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import UserTable, as_frame
 from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import DataError
+from bayesmoe.forecast.distinct_rows import DistinctRows, class_probabilities
 from bayesmoe.forecast.draws import Draws, evenly_spaced
 from bayesmoe.forecast.mixture_draws import MixtureDraws
+from bayesmoe.forecast.request import ForecastRequest
 from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.likelihood.layout import Layout
@@ -166,9 +170,15 @@ class Estimate(ABC):
         Their `weights` default to the fit's column, if they have it.
         """
         if data is None:
+            self._require_fitted_weights(weights)
             return self.require_held()
         frame = as_frame(data)
         return Experience.of(frame, weights or self.first_leaf().layout.schema.weights_in(frame))
+
+    def _require_fitted_weights(self, weights: str | None) -> None:
+        """Refuse another column of weights than the fit's, where no rows came with it."""
+        if weights not in (None, self.first_leaf().layout.schema.weights):
+            raise DataError(f"The fit did not use the weights {weights}. Pass the rows as well.")
 
     def observed(
         self, data: UserTable | None, claims: UserTable | None, weights: str | None = None
@@ -188,6 +198,7 @@ class Estimate(ABC):
     ) -> Self:
         """The estimate holding a user's observed rows. Given none, it is this very estimate."""
         if data is None and claims is None:
+            self._require_fitted_weights(weights)
             return self
         return self.on(self.observed(data, claims, weights))
 
@@ -245,6 +256,12 @@ class MixtureEstimate(Estimate):
     def diagnostics(self) -> Diagnostics:
         assert self.sampling
         return self.sampling.diagnostics
+
+    def responsibilities(self, frame: pd.DataFrame) -> Array:
+        """Each row's class probabilities at the mode, given its responses, as (classes, rows)."""
+        history = ForecastRequest(given=self.model.outcomes)
+        rows = DistinctRows.read(self.at_mode().draws, frame, history)
+        return class_probabilities(rows).to_numpy().T
 
     def require_training(self) -> Training:
         """The rows that were fitted, as the likelihood reads them."""

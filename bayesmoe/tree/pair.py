@@ -88,7 +88,8 @@ class PairEstimate(Estimate):
         sizes = self.severity.draws
         factors = np.zeros(len(counts)) if self.log_factors is None else self.log_factors.ravel()
         theta = np.column_stack([counts.members[0].theta, sizes.members[0].theta, factors])
-        member = PairDraws(theta, self.pair, self.frequency.layout, self.severity.layout)
+        layouts = self.frequency.layout, self.severity.layout
+        member = PairDraws(theta, self.pair, *layouts, self.severity.mode)
         return replace(counts, members=(member,))
 
     @property

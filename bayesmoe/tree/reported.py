@@ -7,17 +7,15 @@ cut to the share of its claims that the severity puts inside its window.
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import has_column, numbers
 from bayesmoe.data.experience import Experience
-from bayesmoe.errors import ModelError
+from bayesmoe.experts import Expert
 from bayesmoe.forecast.cover import Cover
 from bayesmoe.forecast.draws import Draws
-from bayesmoe.forecast.measures import Forecast
+from bayesmoe.forecast.pair_draws import reported_shares
 from bayesmoe.forecast.row_losses import RowLosses
-from bayesmoe.schema.observations import window
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.pair import Pair
 
@@ -25,23 +23,17 @@ _SHARE_COLUMN = "share reported"  # stands in for the exposure of a count that h
 _SAMPLED_POLICIES = 2000  # over which each draw's share of reported claims is averaged
 
 
-def _reported_shares(pair: Pair, severity: Draws, policies: pd.DataFrame) -> Array:
-    """The share of each policy's claims that fall in its window, (draws, policies)."""
-    if pair.size.averaged:
-        raise ModelError(
-            "A mean of claims does not say which were reported. Pass the `claims` themselves."
-        )
-    low, high = window(policies, pair.size)
-    sizes = Forecast(RowLosses(severity, policies, Cover((pair.amount,))))
-    inside = sizes.cdf(high, draws=True) - sizes.cdf(np.nextafter(low, -np.inf), draws=True)
-    return inside.to_numpy().reshape(len(severity), len(policies))
+def _require_thinnable(expert: Expert) -> None:
+    """Refuse a count whose reported claims do not tell of the others. The expert says why."""
+    with_any_values = expert.bind(dict.fromkeys(expert.settings, 0.5))
+    with_any_values.thinned(1.0)
 
 
 def reported_frequency(pair: Pair) -> Description:
     """The count's model, with a column of exposures to cut if it had none."""
     response = pair.frequency.responses[pair.count]
-    for expert in response.listed:  # an expert that cannot be thinned says so here
-        expert.bind(dict.fromkeys(expert.settings, 0.5)).thinned(1.0)
+    for expert in response.listed:
+        _require_thinnable(expert)
     exposed = replace(response, exposure=response.exposure or _SHARE_COLUMN)
     return pair.frequency.replace(responses={pair.count: exposed})
 
@@ -49,7 +41,7 @@ def reported_frequency(pair: Pair) -> Description:
 def with_reported_exposure(pair: Pair, severity: Draws, policies: Experience) -> Experience:
     """The policies with their exposures cut, under a severity's one θ."""
     name = pair.frequency.responses[pair.count].exposure
-    shares = _reported_shares(pair, severity, policies.frame)[0]
+    shares = reported_shares(pair, severity, policies.frame)[0]
     if name is None:
         return policies.with_columns({_SHARE_COLUMN: shares})
     are_quotes = not has_column(policies.frame, pair.count)
@@ -59,16 +51,20 @@ def with_reported_exposure(pair: Pair, severity: Draws, policies: Experience) ->
 
 
 def log_count_factors(
-    pair: Pair, frequency: Draws, severity: Draws, drawn: Draws, policies: Experience
+    pair: Pair,
+    frequency: Draws,
+    severity_at_mode: Draws,
+    severity_draws: Draws,
+    policies: Experience,
 ) -> Array:
-    """For each `drawn` severity, the log of a factor on the number of claims.
+    """For each of the `severity_draws`, the log of a factor on the number of claims.
 
-    `frequency` was fitted under the one θ of `severity`. A draw that hides more of the claims than
-    that does must have more of them.
+    `frequency` was fitted under `severity_at_mode`. A draw that hides more of the claims than that
+    does must have more of them.
     """
     step = len(policies) // _SAMPLED_POLICIES + 1
     some = policies.frame.iloc[::step]
     ground_up = RowLosses(frequency, some, Cover((pair.count,))).estimates()
     claims = ground_up * policies.weights[::step]
-    fitted_reported = _reported_shares(pair, severity, some) @ claims
-    return np.log(fitted_reported / (_reported_shares(pair, drawn, some) @ claims))
+    fitted_reported = reported_shares(pair, severity_at_mode, some) @ claims
+    return np.log(fitted_reported / (reported_shares(pair, severity_draws, some) @ claims))

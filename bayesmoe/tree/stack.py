@@ -14,6 +14,7 @@ from bayesmoe.errors import ModelError
 from bayesmoe.forecast.draws import Draws
 from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.spec.model import Model
+from bayesmoe.spec.pair import Pair
 from bayesmoe.tree.estimate import DrawPicker, Estimate
 from bayesmoe.tree.training import informative
 
@@ -21,19 +22,17 @@ from bayesmoe.tree.training import informative
 LEAST_WEIGHT = 0.01
 
 
-def shared_columns(estimates: Sequence[Estimate]) -> list[str]:
-    """The columns of the policies that all these read, by which their rows can be matched."""
-    first, *others = (estimate.first_leaf().model.columns for estimate in estimates)
-    exposures = {
-        response.exposure
-        for estimate in estimates
-        for response in estimate.first_leaf().model.responses.values()
-    }
-    return [
+def shared_columns(estimates: Sequence[Estimate], rows: Sequence[Experience]) -> list[str]:
+    """The columns that all these estimates read of their `rows`, by which those can be matched."""
+    models = [estimate.model for estimate in estimates]
+    shared = [
         name
-        for name in first
-        if name not in exposures and all(name in columns for columns in others)
+        for name in models[0].columns
+        if all(name in model.columns for model in models)
+        and all(has_column(held.frame, name) for held in rows)
     ]
+    totals = {model.amount for model in models if isinstance(model, Pair) and model.totals}
+    return [name for name in shared if name not in totals]  # others may hold means there
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +100,7 @@ class StackEstimate(Estimate):
             for name, member in self.parts.items()
         }
         reference = rows[next(iter(self.drawn))]
-        columns = shared_columns(self.members)
+        columns = shared_columns(self.members, list(rows.values()))
         for name, unordered in rows.items():
             rows[name] = unordered.take(matching_order(reference, unordered, columns))
         return self._joined(rows)

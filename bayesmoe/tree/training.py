@@ -60,7 +60,7 @@ class Training:
         model = with_claims_inferred(model, kept.frame)
         schema, rows = learn_schema(model, kept.frame, kept.weights)
         layout = Layout(model, replace(schema, weights=kept.weight_column))
-        return cls._of_kept(layout, experience, kept, rows)
+        return cls.of_kept(layout, experience, kept, rows)
 
     @classmethod
     def read(cls, layout: Layout, experience: Experience) -> "Training":
@@ -71,12 +71,10 @@ class Training:
         if not len(kept):
             raise DataError("The data has no rows.")
         rows = layout.schema.read(model, kept.frame, model.responses, (), kept.weights)
-        return cls._of_kept(layout, experience, kept, rows)
+        return cls.of_kept(layout, experience, kept, rows)
 
     @classmethod
-    def _of_kept(
-        cls, layout: Layout, given: Experience, kept: Experience, rows: Rows
-    ) -> "Training":
+    def of_kept(cls, layout: Layout, given: Experience, kept: Experience, rows: Rows) -> "Training":
         """From the rows that were `kept` of those `given`, and their encoded `rows`."""
         left_out = float(given.weights.sum() - kept.weights.sum())
         dropped_any = len(kept) < np.count_nonzero(given.weights)

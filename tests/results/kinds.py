@@ -123,7 +123,7 @@ def case_of(kind, terms):
             count="n",
             amount="total",
             reading={"totals": True},
-            refused={*of_pairs, "simulate_claims", "join"},
+            refused={*of_pairs, "simulate_claims"},
         ),
         "truncated": Case(
             _pair(counts, {"paid": bm.Response(bm.Gamma(), truncated=("floor", None))}),

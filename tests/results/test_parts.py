@@ -211,3 +211,60 @@ def test_a_response_may_be_named_like_a_dimension(name, tmp_path):
     np.testing.assert_array_equal(observed, rows[name])
     for groups in (tree, posterior.idata):
         assert az.loo(groups).elpd == pytest.approx(posterior.loo().elpd, abs=0.05)
+
+
+def test_a_history_is_of_the_claims_that_were_reported():
+    """Half of the claims lie below the window, so one reported claim points to the higher rate."""
+    size = bm.Response(bm.Exponential(), truncated=(100 * np.log(2), None))
+    model = bm.FrequencySeverity(
+        bm.MixtureOfExperts({"n": bm.Poisson()}, classes=2), bm.MixtureOfExperts({"y": size})
+    )
+    rates = np.array([0.5, 3.0])
+    params = {"frequency": [{"n": {"mean": r}} for r in rates], "severity": [{"y": {"mean": 100}}]}
+    history = pd.DataFrame({"n": [1]})
+    found = model.with_params(params, history[[]]).premium(history, "n", given=["n"])
+    expected = np.average(rates, weights=stats.poisson.pmf(1, rates / 2))
+    assert found["estimate"].item() == pytest.approx(expected)
+
+
+def test_a_total_is_scored_over_all_the_draws(book, posterior):
+    dear = pair().fit(book[0], book[1].assign(y=10 * book[1]["y"]), "id")
+    members = [posterior, dear.sample(500, method="laplace", seed=0)]
+    low, high = (bm.score(member, book[0], claims=book[1])["wasserstein"] for member in members)
+    pooled = bm.score(bm.Stack(dict(enumerate(members)), [0.5, 0.5]), book[0], claims=book[1])
+    assert pooled["wasserstein"] == pytest.approx((low + high) / 2, rel=0.1)
+
+
+def test_policies_are_paired_by_their_claims_too(book, posterior):
+    shuffled = book[0].sample(frac=1, random_state=0).reset_index(drop=True)
+    same = pair().fit(shuffled, book[1], "id").sample(500, method="laplace", seed=0)
+    assert bm.compare([posterior, same])["dse"].max() < 0.01
+
+
+def test_a_pair_keeps_its_own_rows(book):
+    table = pair().join(*book, "id", totals=True).assign(x=1.0)
+    fit = pair(bm.Gamma(mean="g")).fit(table, totals=True)
+    before = fit.actual_by_layer()["actual"].item()
+    table.loc[:, "y"] *= 2
+    assert fit.actual_by_layer()["actual"].item() == before == pytest.approx(book[1]["y"].sum())
+
+
+def test_arguments_that_cannot_be_followed_are_refused(book, posterior):
+    with pytest.raises(bm.DataError, match="did not use the weights id"):
+        posterior.tariff(weights="id")
+    with pytest.raises(bm.ModelError, match="Did you mean 'frequency'"):
+        pair().fit(*book, "id", init={"frequncy": "random"})
+
+
+def test_given_parameters_leave_out_the_rows_that_a_fit_does():
+    rows = pd.DataFrame({"n": [0, 1, 2, 0], "years": [1.0, 1.0, 2.0, 0.0]})
+    model = bm.MixtureOfExperts({"n": bm.Response(bm.Poisson(), "years")})
+    fit = model.fit(rows)
+    assert model.with_params(fit.params, rows).n_rows == fit.n_rows == 3
+
+
+def test_a_stepwise_search_keeps_an_offset():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"size": rng.uniform(1, 1.01, 200), "n": rng.poisson(1, 200)})
+    model = bm.MixtureOfExperts({"n": bm.Poisson("offset(log(size))")})
+    assert bm.stepwise(model, rows, max_classes=1).best.model == model

@@ -46,7 +46,7 @@ def verbs_of_every_result(case, rows, folder):
         "parts": lambda r: [repr(part) for part in r.parts.values()],
         "frequency": lambda r: r.frequency.premium(quotes),
         "severity": lambda r: r.severity.premium(quotes),
-        "join": lambda r: r.join(data, tables.get("claims", data)),
+        "join": lambda r: r.join(data, tables.get("claims", None if case.reading else data)),
         "summary": lambda r: r.summary(),
         "terms": lambda r: r.terms(**rows),
         "class_table": lambda r: r.class_table(**rows)["estimate"],
@@ -224,7 +224,7 @@ def test_every_verb_on_a_stack(kind, tmp_path):
     def verbs_for(rows):
         return verbs_of_every_result(case, rows, tmp_path) | verbs_of_a_posterior(case, rows)
 
-    refused = case.refused | {"to_arviz", "frequency", "severity"}
+    refused = case.refused | {"to_arviz"}
     run_fresh_and_loaded(bm.Stack(members, [0.5, 0.5]), verbs_for, case, tmp_path, refused)
 
 
