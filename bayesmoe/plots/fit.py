@@ -248,7 +248,7 @@ class FitPlots(Canvas):
         ax = labelled_axes(ax, "Step", "Objective still to gain")
         for path, history in histories.items():
             for stage, own in (history.iloc[-1] - history).groupby("stage", sort=False):
-                label = {"ecm": "ECM", "polish": "Polish", "shapes": "Shape moves"}[stage]
+                label = {"ecm": "ECM", "shapes": "Shape moves"}.get(stage, stage.capitalize())
                 ax.plot(
                     own.index.get_level_values("step"), own, ".", label=": ".join([*path, label])
                 )
