@@ -45,15 +45,18 @@ def test_zeros_that_mean_no_claim_are_not_counted_twice():
 
 def test_a_mean_of_lognormal_claims_keeps_their_mean():
     rows = pd.DataFrame({"n": [1, 4]})
-    for convention, mean in ((None, np.exp(1.5)), ("papers", np.exp(1 + 1 / 8))):
+    one_claim = stats.lognorm(1, scale=np.e)
+    geometric_mean = stats.lognorm(1 / 2, scale=np.e)
+    for convention, mean, variance in (
+        (None, one_claim.mean(), one_claim.var() / 4),
+        ("papers", geometric_mean.mean(), geometric_mean.var()),
+    ):
         model = bm.LRMoE(
             {"y": bm.Response(bm.LogNormal(1, 1), averaged="n", convention=convention)}
         )
         loss = model.with_params([{}], rows).predict(rows)
-        np.testing.assert_allclose(loss.mean()["estimate"], [np.exp(1.5), mean])
-        assert convention or loss.variance().iloc[1, 0] == pytest.approx(
-            stats.lognorm(1, scale=np.e).var() / 4
-        )
+        np.testing.assert_allclose(loss.mean()["estimate"], [one_claim.mean(), mean])
+        np.testing.assert_allclose(loss.variance()["estimate"], [one_claim.var(), variance])
 
 
 def test_a_size_regressed_on_the_count_is_forecast_over_the_new_count():

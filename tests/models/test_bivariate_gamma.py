@@ -21,12 +21,13 @@ def test_reference_optima(name, optima):
         assert best - 0.01 <= fit.loglik < best + 1
 
 
-@pytest.mark.parametrize("method", ["mle", "map"])
-def test_the_full_study(method):
+@pytest.mark.parametrize(("method", "highest_aic"), [("mle", 3323.35), ("map", 3345)])
+def test_the_full_study(method, highest_aic):
+    """The paper's AIC is 3323.35. The priors cost the posterior's mode 11 in log-likelihood."""
     data = csv("fullsim")
     fit = studies.vvc().fit(data, method=method, seed=0)
     assert fit.n_params == 24
-    assert fit.aic <= 3323.35 or method == "map"
+    assert fit.aic <= highest_aic
     assert (
         bm.adjusted_rand_index(data["label"], fit.class_probabilities(data, PAIR).idxmax(axis=1))
         >= 0.95
