@@ -10,7 +10,7 @@ from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.models import FAMILIES, ClusterWeighted, LRMoE, MixtureOfExperts
 from bayesmoe.priors import Prior
 from bayesmoe.spec import text
-from bayesmoe.spec.description import MOST_CLASSES
+from bayesmoe.spec.checking import MOST_CLASSES
 from bayesmoe.spec.response import Response
 
 

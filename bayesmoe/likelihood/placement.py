@@ -11,7 +11,8 @@ from bayesmoe.experts.parameters import LINKS
 from bayesmoe.likelihood.component import Component
 from bayesmoe.likelihood.predictor import PlacedTerm, Predictor
 from bayesmoe.schema.schema import Schema
-from bayesmoe.spec.description import Description, formula_of
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.estimated import formula_of
 from bayesmoe.spec.response import label_of
 from bayesmoe.terms import Term, parse
 

@@ -16,7 +16,7 @@ from bayesmoe.experts.program import Program
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.predictor import Predictor
 from bayesmoe.priors import Prior
-from bayesmoe.spec.description import level_prior
+from bayesmoe.spec.estimated import level_prior
 
 # Rejection sampling of values that add up to 0 over the classes.
 #: The draws among which a prior's highest density is looked for.

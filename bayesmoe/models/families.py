@@ -1,14 +1,16 @@
 """The logit-weighted reduced mixtures, and cluster-weighted models."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from bayesmoe.errors import ModelError
 from bayesmoe.experts import ErlangCount
 from bayesmoe.models.mixture import MixtureOfExperts
 from bayesmoe.priors import Prior
-from bayesmoe.spec.description import Description
-from bayesmoe.spec.response import Response, label_of
+from bayesmoe.spec.description import Description, Responses
+from bayesmoe.spec.response import Experts, Response
+
+#: An `ErlangCount`'s shape for all classes, or one for each class. `None` is estimated.
+type Shapes = int | Sequence[int | None] | None
 
 
 class LRMoE(MixtureOfExperts):
@@ -19,17 +21,17 @@ class LRMoE(MixtureOfExperts):
 
     def __init__(
         self,
-        responses: Mapping[Any, Any],
+        responses: Responses,
         gate: str = "1",
         classes: int | None = None,
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
         super().__init__(responses, gate, classes, priors)
-        for key, name, _, formula in self.estimated():
-            if formula != "1":
+        for estimated in self.estimated():
+            if estimated.formula != "1":
                 raise ModelError(
-                    f"An LRMoE has covariates in its gate only, but {label_of(key)}.{name} has the "
-                    f"formula {formula!r}. Use MixtureOfExperts."
+                    f"An LRMoE has covariates in its gate only, but {estimated.label} has the "
+                    f"formula {estimated.formula!r}. Use MixtureOfExperts."
                 )
 
 
@@ -53,22 +55,22 @@ class ErlangCountLRMoE(LRMoE):
         exposure: str | None = None,
         priors: Mapping[str, Prior] | None = None,
         *,
-        shapes: int | Mapping[str, Any] | None = None,
+        shapes: int | Mapping[str, Shapes] | None = None,
     ) -> None:
         names = [responses] if isinstance(responses, str) else list(responses)
-        fixed = dict(shapes) if isinstance(shapes, Mapping) else dict.fromkeys(names, shapes)
-        for name in fixed.keys() - set(names):
-            raise ModelError(f"`shapes` names {name!r}, which is not among the responses.")
-
-        def experts(shape: Any) -> Any:
-            return (
-                [ErlangCount(own) for own in shape]
-                if isinstance(shape, Sequence)
-                else ErlangCount(shape)
-            )
-
-        counts = {name: Response(experts(fixed.get(name)), exposure) for name in names}
+        by_column = shapes if isinstance(shapes, Mapping) else dict.fromkeys(names, shapes)
+        for name in by_column:
+            if name not in names:
+                raise ModelError(f"`shapes` names {name!r}, which is not among the responses.")
+        counts = {name: Response(_erlang_counts(by_column.get(name)), exposure) for name in names}
         super().__init__(counts, gate, classes, priors)
+
+
+def _erlang_counts(shapes: Shapes) -> Experts:
+    """One expert for all classes, or a list of them for a list of shapes."""
+    if isinstance(shapes, Sequence):
+        return [ErlangCount(shape) for shape in shapes]
+    return ErlangCount(shapes)
 
 
 class ClusterWeighted(MixtureOfExperts):
@@ -85,17 +87,13 @@ class ClusterWeighted(MixtureOfExperts):
 
     def __init__(
         self,
-        responses: Mapping[Any, Any],
-        covariates: Mapping[Any, Any],
+        responses: Responses,
+        covariates: Responses,
         classes: int | None = None,
         priors: Mapping[str, Prior] | None = None,
     ) -> None:
-        if (
-            not isinstance(covariates, Mapping)
-            or not covariates
-            or covariates.keys() & set(responses)
-        ):
+        has_covariates = isinstance(covariates, Mapping) and len(covariates) > 0
+        if not has_covariates or not set(covariates).isdisjoint(responses):
             raise ModelError("`covariates` maps columns that are no responses to experts.")
-        Description.__init__(
-            self, {**responses, **covariates}, "1", classes, priors, tuple(covariates)
-        )
+        modelled = {**responses, **covariates}
+        Description.__init__(self, modelled, "1", classes, priors, covariates=tuple(covariates))

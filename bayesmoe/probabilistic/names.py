@@ -171,7 +171,7 @@ class PartNames:
         response = self.layout.model.responses[key]
         label = label_of(key)
         claim_values = self._claim_matrix if len(columns_of(key)) > 1 else self._claim
-        truncated = "truncated" in response.options
+        truncated = response.is_truncated
         given = dict.fromkeys(
             column for expert in response.listed for column in expert.given_columns.values()
         )

@@ -65,7 +65,7 @@ def read_intervals(
     if not discrete:
         refuse(labels, start == stop, f"The truncation window {response.truncated} is empty")
 
-    if "truncated" in response.options:
+    if response.is_truncated:
         return Observations((low,), high, window_start=start, window_stop=stop)
     return Observations((low,), high)
 

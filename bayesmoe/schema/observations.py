@@ -78,7 +78,7 @@ def conditions(
         claims = numbers(frame, response.averaged)
         refuse(frame.index, (claims < 0) | np.isinf(claims), f"{response.averaged} is not a count")
         found = replace(found, averaged=np.where(claims > 0, claims, 1.0))
-    if reported and "truncated" in response.options:
+    if reported and response.is_truncated:
         start, stop = window(frame, response)
         found = replace(found, window_start=start, window_stop=stop)
     return found

@@ -185,7 +185,7 @@ class Schema:
         observed = list(observed)
         wanted = {*observed, *forecast}
         formulas = [model.gate]
-        formulas += [formula for key, _, _, formula in model.estimated() if key in wanted]
+        formulas += [entry.formula for entry in model.estimated() if entry.key in wanted]
         rows = Rows(np.ones(len(frame)) if weights is None else weights)
         with Problems() as problems:
             self._read_covariates(formulas, frame, rows, problems)

@@ -7,7 +7,8 @@ from functools import partial
 from bayesmoe.errors import ModelError
 from bayesmoe.experts import MultivariateGamma, Shared
 from bayesmoe.models import LRMoE
-from bayesmoe.spec.description import Description, formula_of
+from bayesmoe.spec.description import Description
+from bayesmoe.spec.estimated import formula_of
 from bayesmoe.spec.response import Key, label_of
 from bayesmoe.spec.tree import for_any_classes
 from bayesmoe.terms import parse
@@ -128,9 +129,9 @@ def _type_moves(mixture: Description, key: Key) -> Iterator[Move]:
 def _written_terms(mixture: Description, key: Key) -> dict[str, list[str]]:
     """The terms in the formula of each estimated parameter of one response."""
     return {
-        name: parse(formula).written_terms()
-        for response, name, _, formula in mixture.estimated()
-        if response == key
+        estimated.name: parse(estimated.formula).written_terms()
+        for estimated in mixture.estimated()
+        if estimated.key == key
     }
 
 

@@ -3,13 +3,19 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any
+from typing import cast
 
 from bayesmoe.data.rows import Key as Key
 from bayesmoe.errors import ModelError, require_choice
-from bayesmoe.experts import Expert
+from bayesmoe.experts import Expert, Spliced, Wrapper
 
+#: One expert for all classes, or one for each class.
+type Experts = Expert | Sequence[Expert]
+
+#: An end of a window: a column, a number, or `None` where the window is open.
 type Bound = str | float | None
+
+_NO_WINDOW = (None, None)
 
 
 @dataclass(frozen=True)
@@ -32,7 +38,7 @@ class Response:
             claim unless `per_claim` says so.
     """
 
-    experts: Any
+    experts: Experts
     exposure: str | None = None
     censored: str | None = None
     upper: str | None = None
@@ -48,71 +54,109 @@ class Response:
             raise ModelError(
                 f"Expected an expert such as LogNormal(), or a list of them, not {self.experts!r}."
             )
-        for option in ("exposure", "censored", "upper", "averaged", "per_claim"):
-            if not isinstance(getattr(self, option), str | None):
-                raise ModelError(f"`{option}` names a column; {getattr(self, option)!r} does not.")
+        self._check_options()
+        object.__setattr__(self, "truncated", _checked_window(self.truncated))
+
+    def _check_options(self) -> None:
+        for option, column in self._column_options.items():
+            if not isinstance(column, str | None):
+                raise ModelError(f"`{option}` names a column; {column!r} does not.")
         if self.convention is not None:
             require_choice("convention", self.convention, ["papers"])
         if self.averaged and self.per_claim not in (None, self.averaged):
             raise ModelError(
                 "`averaged` and `per_claim` name different counts. Give just the first."
             )
-        window = self.truncated
-        if not (isinstance(window, tuple | list) and len(window) == 2) or not all(
-            isinstance(end, str | Real | None) for end in window
-        ):
-            raise ModelError(f"`truncated` is a pair of columns, numbers or None, not {window!r}.")
-        ends = tuple(float(end) if isinstance(end, Real) else end for end in window)
-        object.__setattr__(self, "truncated", ends)
+
+    @property
+    def _column_options(self) -> dict[str, str | None]:
+        """The options that name one column each, whether they are set or not."""
+        return {
+            "exposure": self.exposure,
+            "censored": self.censored,
+            "upper": self.upper,
+            "averaged": self.averaged,
+            "per_claim": self.per_claim,
+        }
 
     @property
     def listed(self) -> tuple[Expert, ...]:
         """The experts as given: one, or one per class."""
-        return self.experts if isinstance(self.experts, tuple) else (self.experts,)
+        if isinstance(self.experts, tuple):
+            return self.experts
+        return (cast(Expert, self.experts),)  # any other sequence was made a tuple
 
     @property
-    def options(self) -> dict[str, Any]:
-        """The options that are set."""
-        given = {field.name: getattr(self, field.name) for field in fields(self)[1:]}
-        return {name: value for name, value in given.items() if value not in (None, (None, None))}
+    def has_expert_list(self) -> bool:
+        """Whether the experts are listed class by class. A `Spliced` suits any number of them."""
+        return isinstance(self.experts, tuple) and not isinstance(self.experts, Spliced)
+
+    @property
+    def options(self) -> dict[str, str | tuple[Bound, Bound]]:
+        """The options that are set, by name."""
+        values = {name: getattr(self, name) for name in OPTIONS}
+        return {name: value for name, value in values.items() if value not in (None, _NO_WINDOW)}
 
     @property
     def claims(self) -> str | None:
         """The count of claims, if the response is measured per claim and not per period."""
-        return self.per_claim or (None if self.convention else self.averaged)
+        if self.per_claim:
+            return self.per_claim
+        return None if self.convention == "papers" else self.averaged
 
     @property
     def columns(self) -> list[str]:
         """The columns that its options and its experts' given parameters name."""
         given = [name for expert in self.listed for name in expert.given_columns.values()]
-        named = [self.exposure, self.censored, self.upper, self.averaged, self.per_claim]
-        return [name for name in (*named, *self.truncated, *given) if isinstance(name, str)]
+        candidates = [*self._column_options.values(), *self.truncated, *given]
+        return [name for name in candidates if isinstance(name, str)]
 
     @property
     def is_truncated(self) -> bool:
         """Whether rows were seen only inside a window."""
-        return self.truncated != (None, None)
+        return self.truncated != _NO_WINDOW
 
     @property
     def incomplete(self) -> bool:
         """Whether any value may be censored or truncated."""
-        return bool(self.options.keys() & {"censored", "upper", "truncated"})
+        return self.censored is not None or self.upper is not None or self.is_truncated
 
     def expert(self, j: int) -> Expert:
         """The expert of class `j`."""
-        return self.experts[j] if isinstance(self.experts, tuple) else self.experts
+        if isinstance(self.experts, tuple):
+            return self.experts[j]
+        return cast(Expert, self.experts)
 
     def inflated(self, classes: int) -> list[int]:
-        """The classes whose expert is a zero-inflated count."""
-        experts = map(self.expert, range(classes))
-        return [j for j, e in enumerate(experts) if e.atom and not e.hurdle]
+        """Those of a model's classes whose expert is a zero-inflated count."""
+        experts = [self.expert(number) for number in range(classes)]
+        return [
+            number for number, expert in enumerate(experts) if expert.atom and not expert.hurdle
+        ]
 
     def deflated(self, classes: int, chosen: Sequence[int]) -> "Response":
-        """The response without the inflation of the `chosen` classes."""
-        experts: list[Any] = [self.expert(j) for j in range(classes)]
-        return replace(
-            self, experts=[e.expert if j in chosen else e for j, e in enumerate(experts)]
-        )
+        """The response without the inflation of the `chosen` classes, which are `inflated` ones."""
+        experts = [self.expert(number) for number in range(classes)]
+        for number in chosen:
+            inflated = self.expert(number)
+            assert isinstance(inflated, Wrapper)
+            experts[number] = inflated.expert
+        return replace(self, experts=experts)
+
+
+#: The names of a response's options, in the order in which they are printed and saved.
+OPTIONS = tuple(field.name for field in fields(Response) if field.name != "experts")
+
+
+def _checked_window(window: object) -> tuple[Bound, ...]:
+    """The two ends that a user gave as `truncated`, with any number as a float."""
+    if (
+        not isinstance(window, tuple | list)
+        or len(window) != 2
+        or not all(isinstance(end, str | Real | None) for end in window)
+    ):
+        raise ModelError(f"`truncated` is a pair of columns, numbers or None, not {window!r}.")
+    return tuple(float(end) if isinstance(end, Real) else end for end in window)
 
 
 def columns_of(key: Key) -> tuple[str, ...]:

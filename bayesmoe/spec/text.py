@@ -1,63 +1,83 @@
 """Descriptions to and from plain data (JSON or TOML). Experts are parsed, never evaluated."""
 
 import ast
-from collections.abc import Mapping
-from dataclasses import fields
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.experts import EXPERTS, Expert, Shared, Spliced
 from bayesmoe.priors import Prior
 from bayesmoe.spec.description import Description
-from bayesmoe.spec.response import Key, Response, columns_of
+from bayesmoe.spec.response import OPTIONS, Key, Response, columns_of
 
-_OPTIONS = ("expert", "columns", *(field.name for field in fields(Response)[1:]))
-_BUILDERS: dict[str, Any] = {"Shared": Shared, "Spliced": Spliced}
+#: An object of JSON or a table of TOML.
+type Entry = Mapping[str, Any]
+
+_MODEL_ENTRIES = ("classes", "gate", "responses", "covariates", "priors")
+_RESPONSE_ENTRIES = ("expert", "columns", *OPTIONS)
+
+#: The most characters of a user's text that an error repeats.
+_LONGEST_QUOTE = 200
 
 
 def _build(node: ast.expr) -> Any:
+    """The value of a literal, a list, or a call of an expert, `Shared` or `Spliced`.
+
+    A bare name stands for a call without arguments.
+    """
     if isinstance(node, ast.List | ast.Tuple):
         return [_build(item) for item in node.elts]
     if isinstance(node, ast.Name) and node.id != "None":
-        node = ast.Call(node, [], [])
+        node = ast.Call(node, args=[], keywords=[])
     if not isinstance(node, ast.Call):
         return ast.literal_eval(node)
+
+    # A user's own experts join `EXPERTS` as they are defined, so it is read each time.
+    constructors: dict[str, Callable[..., object]] = {
+        **EXPERTS,
+        "Shared": Shared,
+        "Spliced": Spliced,
+    }
     name = ast.unparse(node.func)
-    require_choice("expert", name, [*EXPERTS, *_BUILDERS])
-    named = {str(keyword.arg): _build(keyword.value) for keyword in node.keywords}
-    return (EXPERTS | _BUILDERS)[name](*map(_build, node.args), **named)
+    require_choice("expert", name, constructors)
+    keywords = {str(keyword.arg): _build(keyword.value) for keyword in node.keywords}
+    arguments = [_build(argument) for argument in node.args]
+    return constructors[name](*arguments, **keywords)
 
 
-def parse_experts(text: Any) -> Expert | list[Expert]:
+def parse_experts(text: str | list[str]) -> Expert | list[Expert]:
     """An expert from text such as `ZeroInflated(LogNormal)`, or a list with one per class."""
-    if isinstance(text, list):
-        text = f"[{', '.join(map(str, text))}]"
+    source = f"[{', '.join(map(str, text))}]" if isinstance(text, list) else str(text)
     try:
-        return _build(ast.parse(str(text).strip(), mode="eval").body)
-    except ModelError:
+        return _build(ast.parse(source.strip(), mode="eval").body)
+    except ModelError:  # a `ValueError` that already says what is wrong
         raise
     except (SyntaxError, ValueError, TypeError, ArithmeticError, RecursionError, MemoryError):
         raise ModelError(
-            f"{str(text)[:200]!r} is not an expert. Write one as ZeroInflated(LogNormal), or as "
-            "Gamma(mean='age + region', shape=Shared())."
+            f"{source[:_LONGEST_QUOTE]!r} is not an expert. Write one as ZeroInflated(LogNormal), "
+            "or as Gamma(mean='age + region', shape=Shared())."
         ) from None
 
 
-def _response_to_plain(key: Key, response: Response) -> dict[str, Any]:
-    listed = type(response.experts) is tuple
-    experts = list(map(repr, response.experts)) if listed else repr(response.experts)
+def _response_to_plain(key: Key, response: Response) -> Entry:
+    """A response's `columns`, its `expert` as text, and the options that are set."""
     columns = list(key) if isinstance(key, tuple) else key
+    experts: str | list[str]
+    if response.has_expert_list:
+        experts = [repr(expert) for expert in response.listed]
+    else:
+        experts = repr(response.experts)
     return {"columns": columns, "expert": experts, **response.options}
 
 
 def to_plain(model: Description) -> dict[str, Any]:
     """The description as dicts, lists, text and numbers."""
-    plain = {key: _response_to_plain(key, response) for key, response in model.responses.items()}
+    entries = {key: _response_to_plain(key, response) for key, response in model.responses.items()}
     return {
         "classes": model.classes,
         "gate": model.gate,
-        "responses": [plain[key] for key in model.outcomes],
-        "covariates": [plain[key] for key in model.covariates],
+        "responses": [entries[key] for key in model.outcomes],
+        "covariates": [entries[key] for key in model.covariates],
         "priors": {
             name: {"distribution": prior.distribution, **prior.parameters}
             for name, prior in model.priors.items()
@@ -65,33 +85,52 @@ def to_plain(model: Description) -> dict[str, Any]:
     }
 
 
-def _responses_from_plain(entries: Any) -> dict[Key, Response]:
-    """Takes a list of entries with their `columns`, or a table of entries by column."""
+def key_from(columns: str | list[str]) -> Key:
+    """The key of a response with these columns. That of a single column is its name."""
+    names = columns_of(tuple(columns) if isinstance(columns, list) else columns)
+    return names if len(names) > 1 else names[0]
+
+
+def _entries_with_columns(by_column: Entry) -> list[Entry]:
+    """A table of responses by column, as a list. There an expert's text may stand for an entry."""
+    entries: list[Entry] = []
+    for column, entry in by_column.items():
+        if isinstance(entry, Mapping):
+            entries.append({"columns": column, **entry})
+        else:
+            entries.append({"columns": column, "expert": entry})
+    return entries
+
+
+def _responses_from_plain(entries: Iterable[Entry] | Entry) -> dict[Key, Response]:
+    """The responses of a list of entries with their `columns`, or of a table of them by column."""
     if isinstance(entries, Mapping):
-        entries = [
-            {"columns": name, **(entry if isinstance(entry, Mapping) else {"expert": entry})}
-            for name, entry in entries.items()
-        ]
+        entries = _entries_with_columns(entries)
     responses = {}
     for entry in entries:
         options = dict(entry)
         for name in options:
-            require_choice("option of a response", name, _OPTIONS)
-        columns = options.pop("columns")
-        names = columns_of(tuple(columns) if isinstance(columns, list) else columns)
-        key = names if len(names) > 1 else names[0]
-        responses[key] = Response(parse_experts(options.pop("expert")), **options)
+            require_choice("option of a response", name, _RESPONSE_ENTRIES)
+        key = key_from(options.pop("columns"))
+        experts = parse_experts(options.pop("expert"))
+        responses[key] = Response(experts, **options)
     return responses
 
 
-def from_plain[D: Description](plain: Mapping[str, Any], family: type[D]) -> D:
+def priors_from_plain(entries: Mapping[str, Entry]) -> dict[str, Prior]:
+    """Priors by name, from entries that hold a `distribution` and its parameters."""
+    return {name: Prior(**entry) for name, entry in entries.items()}
+
+
+def from_plain[D: Description](plain: Entry, family: type[D]) -> D:
     """The inverse of `to_plain`, as an instance of `family`."""
     for name in plain:
-        require_choice("entry", name, ("classes", "gate", "responses", "covariates", "priors"))
+        require_choice("entry", name, _MODEL_ENTRIES)
     try:
         covariates = _responses_from_plain(plain.get("covariates", []))
         responses = _responses_from_plain(plain["responses"])
-        priors = {name: Prior(**prior) for name, prior in plain.get("priors", {}).items()}
+        priors = priors_from_plain(plain.get("priors", {}))
+        # Each family's constructor takes other arguments, but all of them end in this one.
         model = family.__new__(family)
         Description.__init__(
             model,
