@@ -1,10 +1,12 @@
 """The bivariate gamma mixtures of Hu, Murphy and O'Hagan."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from typing import NamedTuple
 
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.experts import BivariateGamma, Shared
+from bayesmoe.experts.parameters import Setting
 from bayesmoe.models.mixture import MixtureOfExperts
 from bayesmoe.priors import Prior
 from bayesmoe.terms import parse
@@ -12,27 +14,81 @@ from bayesmoe.terms import parse
 _ONE_CLASS = ("II", "EE", "EI", "IE")
 _EXPERTS = ("CC", "CI", "IC", "VC", "VI", "VV", "VE", "CV", "IV", "EV", "EC", "CE")
 TYPES = (*_ONE_CLASS, *(gate + experts for gate in "CVE" for experts in _EXPERTS))
-_WITHIN = {"I": "I", "C": "IC", "E": "IE", "V": "ICEV"}
+
+_SHAPE_COUNT = 3
+
+#: The letters of the shapes or the rate that have covariates, and those that all classes share.
+_REGRESSED = ("V", "E")
+_SHARED = ("I", "E")
+
+#: Each letter's special cases, with itself. A model of one class has no letter for its gate.
+_NESTED_GATES = {"": [""], "E": ["", "E"], "C": ["", "E", "C"], "V": ["", "E", "C", "V"]}
+_NESTED_EXPERTS = {"I": ["I"], "C": ["I", "C"], "E": ["I", "E"], "V": ["I", "C", "E", "V"]}
 
 
-def nested_in(kind: str) -> list[str]:
+class _Letters(NamedTuple):
+    """The letters of a type. With one class, `gate` is empty."""
+
+    gate: str
+    shapes: str
+    rate: str
+
+    @classmethod
+    def of(cls, type_name: str) -> "_Letters":
+        return cls(gate=type_name[:-2], shapes=type_name[-2], rate=type_name[-1])
+
+
+def nested_in(type_name: str) -> list[str]:
     """The other types that are special cases of this one."""
-    gates = ["", *"ECV"[: "ECV".index(kind[0]) + 1]] if len(kind) == 3 else [""]
-    letters = (g + a + b for g in gates for a in _WITHIN[kind[-2]] for b in _WITHIN[kind[-1]])
-    return [own for own in letters if own in TYPES and own != kind]
-
-
-def _formulas(kind: str, part: str, regressed: bool, given: Any, count: int = 1) -> list[str]:
-    formulas = (
-        [given or "1"] * count if isinstance(given, str | None) else [own or "1" for own in given]
+    letters = _Letters.of(type_name)
+    combinations = product(
+        _NESTED_GATES[letters.gate], _NESTED_EXPERTS[letters.shapes], _NESTED_EXPERTS[letters.rate]
     )
+    names = ["".join(combination) for combination in combinations]
+    return [name for name in names if name in TYPES and name != type_name]
+
+
+def _has_covariates(formulas: Iterable[str]) -> bool:
+    return any(parse(formula).columns for formula in formulas)
+
+
+def _checked_formulas(
+    type_name: str, argument: str, given: str | Sequence[str] | None, count: int, regressed: bool
+) -> list[str]:
+    """The `count` formulas that were `given` as one argument of the constructor.
+
+    They must have covariates if the type says that they are `regressed`, and else none.
+    """
+    if isinstance(given, str | None):
+        formulas = [given or "1"] * count
+    else:
+        formulas = [formula or "1" for formula in given]
     if len(formulas) != count:
-        raise ModelError(f"`{part}` is one formula{', or three' * (count > 1)}, not {given!r}.")
-    if regressed and not any(parse(formula).columns for formula in formulas):
-        raise ModelError(f"Type {kind} regresses `{part}` on covariates, so give its formula.")
-    if not regressed and any(parse(formula).columns for formula in formulas):
-        raise ModelError(f"Type {kind} holds `{part}` constant, so it takes no formula: {given!r}.")
+        expected = "one formula" if count == 1 else "one formula, or three"
+        raise ModelError(f"`{argument}` is {expected}, not {given!r}.")
+    if regressed and not _has_covariates(formulas):
+        raise ModelError(
+            f"Type {type_name} regresses `{argument}` on covariates, so give its formula."
+        )
+    if not regressed and _has_covariates(formulas):
+        raise ModelError(
+            f"Type {type_name} holds `{argument}` constant, so it takes no formula: {given!r}."
+        )
     return formulas
+
+
+def _settings_for(
+    type_name: str, letter: str, argument: str, given: str | Sequence[str] | None, count: int
+) -> list[Setting]:
+    """The expert's `count` settings for its shapes or its rate, as their `letter` asks."""
+    formulas = _checked_formulas(type_name, argument, given, count, letter in _REGRESSED)
+    return [Shared(formula) if letter in _SHARED else formula for formula in formulas]
+
+
+def _formulas_in(settings: Iterable[str | Shared | None]) -> list[str]:
+    """The formula of each setting, whether the classes share it or not."""
+    formulas = [setting.formula if isinstance(setting, Shared) else setting for setting in settings]
+    return [formula or "1" for formula in formulas]
 
 
 class BivariateGammaMoE(MixtureOfExperts):
@@ -67,57 +123,72 @@ class BivariateGammaMoE(MixtureOfExperts):
             raise ModelError(
                 f"Type {type} has one class, not {classes}. Use a type of three letters."
             )
-        weights, shapes, rate = tuple(type.rjust(3, "C"))
-        formulas = _formulas(type, "alpha", shapes in "VE", alpha, 3) + _formulas(
-            type, "beta", rate in "VE", beta
-        )
-        settings = [
-            Shared(f) if letter in "IE" else f for f, letter in zip(formulas, shapes * 3 + rate)
-        ]
-        (formula,) = _formulas(type, "gate", weights == "V", gate)
-        super().__init__(
-            {tuple(responses): BivariateGamma(*settings)},
-            "0" if weights == "E" else formula,
-            (1 if type in _ONE_CLASS else 2) if classes is None else classes,
-            priors,
-        )
+        if classes is None:
+            classes = 1 if type in _ONE_CLASS else 2
 
-    def _parts(self) -> tuple[list[str], list[bool]]:
+        letters = _Letters.of(type)
+        shapes = _settings_for(type, letters.shapes, "alpha", alpha, _SHAPE_COUNT)
+        (rate,) = _settings_for(type, letters.rate, "beta", beta, 1)
+        (gate,) = _checked_formulas(type, "gate", gate, 1, regressed=letters.gate == "V")
+        if letters.gate == "E":
+            gate = "0"
+        super().__init__({tuple(responses): BivariateGamma(*shapes, rate)}, gate, classes, priors)
+
+    @property
+    def _settings(self) -> list[str | Shared | None]:
+        """The expert's settings: those of the three shapes, and then the rate's."""
         (response,) = self.responses.values()
-        settings = list(response.listed[0].settings.values())
-        shared = [isinstance(setting, Shared) or self.classes == 1 for setting in settings]
-        return [getattr(setting, "formula", setting) or "1" for setting in settings], shared
+        return list(response.listed[0].settings.values())
+
+    def _letter_of(self, settings: list[str | Shared | None]) -> str:
+        """The letter for the settings of the shapes, or for that of the rate."""
+        regressed = _has_covariates(_formulas_in(settings))
+        if self.classes == 1 or all(isinstance(setting, Shared) for setting in settings):
+            return "E" if regressed else "I"
+        return "V" if regressed else "C"
+
+    def _gate_letter(self) -> str:
+        if self.classes == 1:
+            return ""
+        gate = parse(self.gate)
+        if gate.columns:
+            return "V"
+        return "E" if gate.empty else "C"
 
     @property
     def type(self) -> str:
         """The paper's letters for this model."""
-        formulas, shared = self._parts()
-        regressed = [bool(parse(formula).columns) for formula in formulas]
-        letters = (
-            "CVIE"[any(regressed[:3]) + 2 * all(shared[:3])] + "CVIE"[regressed[3] + 2 * shared[3]]
-        )
-        gate = "V" if parse(self.gate).columns else "E" if parse(self.gate).empty else "C"
-        return letters if self.classes == 1 else gate + letters
+        *shapes, rate = self._settings
+        return self._gate_letter() + self._letter_of(shapes) + self._letter_of([rate])
 
     def with_type(self, type: str, classes: int | None = None) -> "BivariateGammaMoE":
         """Another type on the same formulas. A part without one takes all the others' terms."""
         require_choice("type", type, TYPES)
-        formulas, (weights, shapes, rate) = (
-            [*self._parts()[0], self.gate],
-            tuple(type.rjust(3, "C")),
-        )
-        every = " + ".join(dict.fromkeys(t for f in formulas for t in parse(f).written_terms()))
+        if type in _ONE_CLASS:
+            classes = 1
+        elif not classes:
+            classes = max(self.classes, 2)
 
-        def chosen(own: list[str], regressed: bool) -> Any:
-            own = own if any(parse(formula).columns for formula in own) else [every] * len(own)
-            return None if not regressed else own if len(own) > 1 else own[0]
+        *alpha, beta = _formulas_in(self._settings)
+        gate = self.gate
+        formulas = [*alpha, beta, gate]
+        terms = [term for formula in formulas for term in parse(formula).written_terms()]
+        all_terms = " + ".join(dict.fromkeys(terms))
+        if not _has_covariates(alpha):
+            alpha = [all_terms] * _SHAPE_COUNT
+        if not _has_covariates([beta]):
+            beta = all_terms
+        if not _has_covariates([gate]):
+            gate = all_terms
 
+        letters = _Letters.of(type)
+        (columns,) = self.responses
         return BivariateGammaMoE(
-            next(iter(self.responses)),
+            columns,
             type,
-            1 if type in _ONE_CLASS else classes or max(self.classes, 2),
-            chosen(formulas[4:], weights == "V"),
-            chosen(formulas[:3], shapes in "VE"),
-            chosen(formulas[3:4], rate in "VE"),
-            self.priors,
+            classes,
+            gate=gate if letters.gate == "V" else None,
+            alpha=alpha if letters.shapes in _REGRESSED else None,
+            beta=beta if letters.rate in _REGRESSED else None,
+            priors=self.priors,
         )
