@@ -1,12 +1,27 @@
-"""The commands' flags and help. `actions` does the work."""
+"""The commands' flags and help.
+
+Each command imports the module that does its work only when it runs, so that `--help` is instant.
+"""
 
 from collections.abc import Callable
-from importlib import import_module
-from typing import Any
+from functools import wraps
+from pathlib import Path
 
 import click
 
 from bayesmoe import __version__
+from bayesmoe.cli.flags import (
+    CompareFlags,
+    ExplainFlags,
+    FitFlags,
+    PriceFlags,
+    ReportFlags,
+    TariffFlags,
+    gathered,
+)
+
+#: A function that click calls with a keyword for each flag.
+type Callback = Callable[..., None]
 
 _READING = {
     "encoding": "The table's text encoding, such as cp1252.",
@@ -15,20 +30,40 @@ _READING = {
     "sheet": "Its worksheet, in an Excel file.",
     "dates": "day-first or month-first, for dates such as 03/04/2024.",
 }
+_COVER = {
+    "claim-deductible": "Taken off each claim.",
+    "claim-limit": "The most that is paid for each claim.",
+    "deductible": "Taken off the period's total.",
+    "limit": "The most that is paid in a period.",
+}
 
 
-def _reads_a_table(command: Callable[..., None]) -> Callable[..., None]:
-    """Flags for a file whose form cannot be worked out."""
+def _takes[Flags](flags_class: type[Flags]) -> Callable[[Callable[[Flags], None]], Callback]:
+    """Give a command its flags as one dataclass."""
+
+    def decorate(command: Callable[[Flags], None]) -> Callback:
+        @wraps(command)
+        def callback(**values: object) -> None:
+            command(gathered(flags_class, values))
+
+        return callback
+
+    return decorate
+
+
+def _reads_a_table(command: Callback) -> Callback:
+    """Add the flags for a file whose form cannot be worked out."""
     command = click.option("--header", type=int, help="The number of its row of names.")(command)
-    for name, meaning in reversed(_READING.items()):
+    for name, meaning in reversed(_READING.items()):  # the help lists the last one added first
         command = click.option(f"--{name}", help=meaning)(command)
     return command
 
 
-def _run(action: str, options: dict[str, Any]) -> None:
-    reading = {name: options.pop(name) for name in (*_READING, "header")}
-    module = "fitting" if action == "fit" else "actions"
-    getattr(import_module(f"bayesmoe.cli.{module}"), action)(reading=reading, **options)
+def _cover(command: Callback) -> Callback:
+    """Add the flags for what is paid."""
+    for name, meaning in reversed(_COVER.items()):
+        command = click.option(f"--{name}", metavar="AMOUNT|COLUMN", help=meaning)(command)
+    return command
 
 
 _weights = click.option("--weights", metavar="COLUMN", help="Frequency weights.")
@@ -42,18 +77,6 @@ _table_out = click.option(
 _interval = click.option(
     "--interval", type=float, default=0.95, help="The share between lower and upper."
 )
-
-
-def _cover(command: Callable[..., None]) -> Callable[..., None]:
-    """Flags for what is paid."""
-    for name, meaning in (
-        ("limit", "The most that is paid in a period."),
-        ("deductible", "Taken off the period's total."),
-        ("claim-limit", "The most that is paid for each claim."),
-        ("claim-deductible", "Taken off each claim."),
-    ):
-        command = click.option(f"--{name}", metavar="AMOUNT|COLUMN", help=meaning)(command)
-    return command
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -140,7 +163,8 @@ def cli() -> None:
 @click.option("--seed", type=click.IntRange(0), help="The same seed gives the same model.")
 @click.option("--out", required=True, metavar="FILE", help="Where to save the model.")
 @_reads_a_table
-def fit(**options: Any) -> None:
+@_takes(FitFlags)
+def fit(flags: FitFlags) -> None:
     """Fit a model to DATA (CSV, Excel or Parquet), sample its posterior, and save it.
 
     \b
@@ -150,7 +174,9 @@ def fit(**options: Any) -> None:
       bayesmoe fit policies.csv --response "ClaimAmount=ZeroInflated(LogNormal)" \\
         --gate "DriverAge + Region" --exposure Exposure --classes 3 --seed 0 --out model.nc
     """
-    _run("fit", options)
+    from bayesmoe.cli import fitting
+
+    fitting.fit(flags)
 
 
 @cli.command()
@@ -175,7 +201,8 @@ def fit(**options: Any) -> None:
 )
 @_table_out
 @_reads_a_table
-def price(**options: Any) -> None:
+@_takes(PriceFlags)
+def price(flags: PriceFlags) -> None:
     """Write the columns of DATA with each row's premium: estimate, lower and upper.
 
     MODEL may be a tariff too, which gives each row's rate as `premium`.
@@ -184,7 +211,14 @@ def price(**options: Any) -> None:
     Example:
       bayesmoe price model.nc quotes.csv --deductible 500 --limit 10000
     """
-    _run("price", options)
+    if Path(flags.model).suffix.lower() in (".json", ".xlsx"):
+        from bayesmoe.cli import rates
+
+        rates.price(flags)
+    else:
+        from bayesmoe.cli import premiums
+
+        premiums.price(flags)
 
 
 @cli.command()
@@ -203,14 +237,17 @@ def price(**options: Any) -> None:
 @_weights
 @click.option("--out", default="tariff.xlsx", metavar="FILE", help="A .xlsx or .json.")
 @_reads_a_table
-def tariff(**options: Any) -> None:
+@_takes(TariffFlags)
+def tariff(flags: TariffFlags) -> None:
     """Write the base rate and relativities closest to MODEL over the policies in DATA.
 
     \b
     Example:
       bayesmoe tariff model.nc policies.csv --claim-limit 1000000 --out tariff.xlsx
     """
-    _run("tariff", options)
+    from bayesmoe.cli import premiums
+
+    premiums.tariff(flags)
 
 
 @cli.command()
@@ -221,7 +258,8 @@ def tariff(**options: Any) -> None:
 @_cover
 @_table_out
 @_reads_a_table
-def explain(**options: Any) -> None:
+@_takes(ExplainFlags)
+def explain(flags: ExplainFlags) -> None:
     """Write each quote in DATA as a base premium times a factor for each covariate.
 
     The base is the most usual policy among POLICIES, or else among the quotes.
@@ -230,7 +268,9 @@ def explain(**options: Any) -> None:
     Example:
       bayesmoe explain model.nc quotes.csv policies.csv
     """
-    _run("explain", options)
+    from bayesmoe.cli import premiums
+
+    premiums.explain(flags)
 
 
 @cli.command()
@@ -247,29 +287,36 @@ def explain(**options: Any) -> None:
 @_weights
 @click.option("--out", default="report.html", metavar="FILE")
 @_reads_a_table
-def report(**options: Any) -> None:
+@_takes(ReportFlags)
+def report(flags: ReportFlags) -> None:
     """Write one HTML page on MODEL and its fit to DATA, for a pricing committee.
 
     \b
     Example:
       bayesmoe report model.nc policies.csv --claims claims.csv --current Premium --out report.html
     """
-    _run("report", options)
+    from bayesmoe.cli import reporting
+
+    reporting.report(flags)
 
 
 @cli.command()
 @click.argument("models", nargs=-1, required=True)
 @click.option("--data", metavar="FILE", help="The rows that they were fitted to, for LOO.")
+@_claims
 @_weights
 @_reads_a_table
-def compare(**options: Any) -> None:
+@_takes(CompareFlags)
+def compare(flags: CompareFlags) -> None:
     """Rank saved MODELS by LOO; or by BIC, if any was fitted with --map.
 
     \b
     Example:
       bayesmoe compare a.nc b.nc --data policies.csv
     """
-    _run("compare", options)
+    from bayesmoe.cli import comparing
+
+    comparing.compare(flags)
 
 
 @cli.command()
@@ -284,5 +331,9 @@ def demo(portfolio: str, out: str) -> None:
     Example:
       bayesmoe demo french
     """
-    demos = import_module("bayesmoe.cli.demo")
-    demos.simulated(out) if portfolio == "simulated" else demos.french()
+    from bayesmoe.cli import demo as demos
+
+    if portfolio == "simulated":
+        demos.simulated(out)
+    else:
+        demos.french()

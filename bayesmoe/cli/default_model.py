@@ -1,7 +1,5 @@
 """The model of `--auto`: learnt curves for the frequency, and a spliced severity."""
 
-from typing import Any
-
 import numpy as np
 
 import bayesmoe as bm
@@ -37,16 +35,18 @@ def default_model(
     exposure: str | None,
     amounts: Array,
     threshold: float | None,
-    single: bool,
-) -> Any:
-    """For `single` claims, or else for each policy's mean."""
-    counts = bm.Response(bm.Poisson(mean=formula(columns, True)), exposure)
-    factors, threshold = formula(columns, False), threshold or threshold_for(amounts)
-    if single and threshold:
+    single_claims: bool,
+) -> bm.FrequencySeverity:
+    """The model for `amounts` that are `single_claims`, or else each policy's total."""
+    counts = bm.Response(bm.Poisson(mean=formula(columns, pairs=True)), exposure)
+    factors = formula(columns, pairs=False)
+    threshold = threshold or threshold_for(amounts)
+    severity: bm.MixtureOfExperts
+    if single_claims and threshold:
         classes = 2 + int(np.clip(len(amounts) // _CLAIMS_A_CLASS, 0, 3))
         # A Pareto tail often fits with an infinite mean, which would leave no premium to give.
         spliced = bm.Spliced(bm.LogNormal(), bm.LogNormal(), threshold)
-        severity: Any = bm.LRMoE({amount: spliced}, factors, classes)
+        severity = bm.LRMoE({amount: spliced}, factors, classes)
     else:
         severity = bm.MixtureOfExperts({amount: bm.Gamma(mean=factors)})
     return bm.FrequencySeverity(bm.MixtureOfExperts({count: counts}), severity)

@@ -2,148 +2,185 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import click
-import numpy as np
 import pandas as pd
 
 import bayesmoe as bm
 from bayesmoe.arrays import Array
 from bayesmoe.cli import specification
 from bayesmoe.cli.default_model import default_model
+from bayesmoe.cli.flags import AutoFlags, FitFlags, SamplingFlags
+from bayesmoe.cli.holdout import held_out
+from bayesmoe.cli.inputs import read_rows, read_rows_if_named
 from bayesmoe.cli.output import require_output, tell
 from bayesmoe.data.columns import has_column, numbers, require_columns
 from bayesmoe.data.joining import Matching
-from bayesmoe.data.reading import read
 from bayesmoe.errors import ModelError
 from bayesmoe.estimation.fitting import FitOptions, fit_model
 from bayesmoe.models.verbs import announced, observed
 from bayesmoe.results.result import estimate_of
 from bayesmoe.tree.record import Source
 
-type Options = dict[str, Any]
+#: The draws per chain without `--draws`: as a rule, and for the default model's Laplace draws.
+_DRAWS = 1000
+_AUTO_DRAWS = 250
 
 
-def held_out(rows: int, share: float) -> Array:
-    """Which of a file's rows are kept out of the fit. It depends on nothing else."""
-    return pd.util.hash_array(np.arange(rows, dtype=np.uint64) + 1) < share * 2.0**64
+def fit(flags: FitFlags) -> None:
+    """Fit the model that the flags describe, draw from its posterior, and save the result."""
+    require_output(flags.out, flags.data, flags.spec, flags.default_model.claims)
+    _require_one_model(flags)
+    _require_one_method(flags.sampling)
+    policies = read_rows(flags.data, flags.reading)
+    held = held_out(len(policies), flags.holdout)
+    _tell_rows(flags.data, held)
+
+    if flags.default_model.auto:
+        fitted = _fit_default_model(policies, ~held, flags)
+    elif held.any():
+        fitted = _fit_described_model(policies[~held], flags)
+    else:
+        fitted = _fit_described_model(policies, flags)
+    fitted = _with_source(fitted, len(policies), flags)
+    tell(fitted)
+
+    result = fitted if flags.sampling.point else _sample(fitted, flags)
+    result.save(flags.out)
+    tell(f"Saved {flags.out}")
 
 
-def _names(flag: str | None) -> list[str]:
-    return [name.strip() for name in (flag or "").split(",") if name.strip()]
+def _require_one_model(flags: FitFlags) -> None:
+    """Refuse flags that describe no whole model, or that mix the three ways to describe one."""
+    if flags.default_model.any_given:
+        if flags.spec or flags.responses or flags.gate or flags.classes:
+            raise ModelError(
+                "--auto chooses the model, so it takes no --response, --gate, --classes or --spec."
+            )
+        _require_default_models_flags(flags.default_model)
+        return
+    by_responses = flags.responses and not flags.spec
+    by_spec_alone = flags.spec and not (flags.responses or flags.gate or flags.exposure)
+    if not (by_responses or by_spec_alone):
+        raise ModelError(
+            "Describe the model with --auto; with --response (and --gate, --exposure); or with "
+            "--spec alone."
+        )
 
 
-def _described(rows: pd.DataFrame, spec: str | None, flags: Options) -> Any:
-    """The fit of `--response` or `--spec`."""
-    counts = specification.class_counts(flags["classes"])
-    size = counts[0] if counts else None
-    described = flags["responses"], flags["gate"], flags["exposure"]
-    model = (
-        specification.from_file(spec, size) if spec else specification.from_flags(*described, size)
+def _require_default_models_flags(flags: AutoFlags) -> None:
+    needed = {"--auto": flags.auto, "--amount": flags.amount}
+    if flags.claims:
+        needed["--key"] = flags.key
+    else:
+        needed["--count"] = flags.count
+    lacking = [name for name, value in needed.items() if not value]
+    if lacking:
+        raise ModelError(
+            f"The default model needs {' and '.join(lacking)} too. It reads two tables with "
+            "--claims and --key, or one with --count."
+        )
+
+
+def _require_one_method(flags: SamplingFlags) -> None:
+    if [flags.point, flags.laplace, flags.nuts].count(True) > 1:
+        raise ModelError("Choose one of --map, --laplace and --nuts.")
+
+
+def _tell_rows(path: str, held: Array) -> None:
+    """Say how many of a file's rows are fitted, given the mask of those held out."""
+    message = f"Fitting to {(~held).sum():,} rows of {path}"
+    if held.any():
+        message += f", with {held.sum():,} held out"
+    tell(message)
+
+
+def _fit_described_model(policies: pd.DataFrame, flags: FitFlags) -> bm.Fit:
+    """The fit of `--response` or `--spec`. For a range of `--classes`, it is the best one."""
+    class_counts = specification.class_counts(flags.classes)
+    fewest = class_counts[0] if class_counts else None
+    if flags.spec:
+        model = specification.from_file(flags.spec, fewest)
+    else:
+        model = specification.from_flags(flags.responses, flags.gate, flags.exposure, fewest)
+    if class_counts is None or len(class_counts) == 1:
+        return model.fit(policies, weights=flags.weights, seed=flags.seed)
+
+    selection = bm.select(
+        model, policies, class_counts, flags.criterion, weights=flags.weights, seed=flags.seed
     )
-    common = {name: flags[name] for name in ("weights", "seed")}
-    if not counts or len(counts) == 1:
-        return model.fit(rows, **common)
-    selection = bm.select(model, rows, counts, flags["criterion"], **common)
     if selection.interrupted:
         raise click.Abort
     tell(selection)
     return selection.best
 
 
-def _automatic(
-    policies: pd.DataFrame, claims: pd.DataFrame | None, kept: Array, flags: Options
-) -> Any:
-    """The fit of `--auto`. Mismatches are settled on all the rows, before any are held out."""
-    count, amount, columns = flags["count"], flags["amount"], _names(flags["auto"])
-    require_columns(policies, [*columns, *filter(None, [count])])
-    while not flags["count"] and (count is None or has_column(policies, count)):
-        count = f"{count}_" if count else "Claims"
-    require_columns(policies if claims is None else claims, [amount])
-    amounts = numbers(policies if claims is None else claims, amount)
+def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> bm.Fit:
+    """The fit of `--auto` to the policies that the mask `kept` marks.
+
+    Mismatches are settled on all the rows, before any are held out.
+    """
+    auto = flags.default_model
+    assert auto.amount
+    claims = read_rows_if_named(auto.claims, flags.reading)
+    factors = _names_in(auto.auto)
+    require_columns(policies, [*factors, auto.count] if auto.count else factors)
+    with_amounts = policies if claims is None else claims
+    require_columns(with_amounts, [auto.amount])
     model = default_model(
-        columns, count, amount, flags["exposure"], amounts, flags["threshold"], claims is not None
+        factors,
+        count=auto.count or _unused_name("Claims", policies),
+        amount=auto.amount,
+        exposure=flags.exposure,
+        amounts=numbers(with_amounts, auto.amount),
+        threshold=auto.threshold,
+        single_claims=claims is not None,
     )
-    common = {name: flags[name] for name in ("weights", "seed")}
     if claims is None:
-        return model.fit(policies[kept], totals=True, **common)
-    matching = Matching(
-        _names(flags["key"]), flags["orphans"], flags["counts"], flags["non_positive"]
-    )
+        return model.fit(policies[kept], totals=True, weights=flags.weights, seed=flags.seed)
+
+    matching = Matching(_names_in(auto.key), auto.orphans, auto.counts, auto.non_positive)
     model = replace(model, matching=matching)
-    experience = observed(model, policies, claims, flags["weights"]).where(kept)
-    return announced(fit_model(model, experience, FitOptions(seed=flags["seed"])))
+    experience = observed(model, policies, claims, flags.weights).where(kept)
+    return announced(fit_model(model, experience, FitOptions(seed=flags.seed)))
 
 
-def _require_one_description(spec: str | None, flags: Options) -> None:
-    given = {name for name, value in flags.items() if value and value != "error"}
-    automatic = given & {
-        "claims",
-        "key",
-        "amount",
-        "count",
-        "auto",
-        "threshold",
-        "orphans",
-        "counts",
-        "non_positive",
-    }
-    if automatic:
-        if spec or given & {"responses", "gate", "classes"}:
-            raise ModelError(
-                "--auto chooses the model, so it takes no --response, --gate, --classes or --spec."
-            )
-        needed = ["auto", "amount", "key" if "claims" in given else "count"]
-        if lacking := [f"--{name}" for name in needed if name not in given]:
-            raise ModelError(
-                f"The default model needs {' and '.join(lacking)} too. It reads two tables with "
-                "--claims and --key, or one with --count."
-            )
-    elif bool(spec) == bool(given & {"responses", "gate", "exposure"}) or not (
-        spec or flags["responses"]
-    ):
-        raise ModelError(
-            "Describe the model with --auto; with --response (and --gate, --exposure); or with "
-            "--spec alone."
-        )
-    if sum(flags[name] for name in ("point", "laplace", "nuts")) > 1:
-        raise ModelError("Choose one of --map, --laplace and --nuts.")
+def _names_in(flag: str | None) -> list[str]:
+    """The columns in a flag such as `Age, Region`."""
+    names = [name.strip() for name in (flag or "").split(",")]
+    return [name for name in names if name]
 
 
-def _noting(result: bm.Fit, source: Source) -> bm.Fit:
-    """The fit, with a record of how its files were used."""
-    noted = estimate_of(result).map_leaves(
+def _unused_name(name: str, table: pd.DataFrame) -> str:
+    """`name`, with as many underscores after it as tell it from the table's columns."""
+    while has_column(table, name):
+        name += "_"
+    return name
+
+
+def _with_source(fitted: bm.Fit, row_count: int, flags: FitFlags) -> bm.Fit:
+    """The fit with a record of how its files were used, which `report` reads."""
+    claims = flags.default_model.claims
+    source = Source(row_count, flags.holdout, Path(claims).name if claims else None)
+    estimate = estimate_of(fitted).map_leaves(
         lambda leaf: replace(leaf, record=replace(leaf.record, source=source))
     )
-    return bm.Fit(noted)
+    return bm.Fit(estimate)
 
 
-def fit(data: str, out: str, spec: str | None, reading: Options, **flags: Any) -> None:
-    """`bayesmoe fit`."""
-    require_output(out, data, spec, flags["claims"])
-    _require_one_description(spec, flags)
-    rows, automatic = read(data, **reading).values, bool(flags["auto"])
-    kept = ~held_out(len(rows), flags["holdout"])
-    tell(
-        f"Fitting to {kept.sum():,} rows of {data}"
-        + f", with {np.sum(~kept):,} held out" * (not kept.all())
-    )
-    if automatic:
-        claims = read(flags["claims"], **reading).values if flags["claims"] else None
-        result = _automatic(rows, claims, kept, flags)
+def _sample(fitted: bm.Fit, flags: FitFlags) -> bm.Posterior:
+    """The posterior. Unless a flag chooses, the default model's is Laplace's, and others NUTS'."""
+    sampling = flags.sampling
+    if flags.default_model.auto and not sampling.nuts:
+        method = "laplace"
+        draws = sampling.draws or _AUTO_DRAWS
     else:
-        result = _described(rows if kept.all() else rows[kept], spec, flags)
-    source = Source(len(rows), flags["holdout"], flags["claims"] and Path(flags["claims"]).name)
-    tell(result := _noting(result, source))
-    if not flags["point"]:
-        tell("Sampling the posterior")
-        method = "laplace" if flags["laplace"] or (automatic and not flags["nuts"]) else "nuts"
-        draws = flags["draws"] or (250 if automatic and method == "laplace" else 1000)
-        result = result.sample(draws, flags["tune"], flags["chains"], flags["seed"], method)
-        if (
-            result.diagnostics().trust_parameters or result.diagnostics().unchecked
-        ):  # else it has warned
-            tell(result.diagnostics())
-    result.save(out)
-    tell(f"Saved {out}")
+        method = "laplace" if sampling.laplace else "nuts"
+        draws = sampling.draws or _DRAWS
+
+    tell("Sampling the posterior")
+    posterior = fitted.sample(draws, sampling.tune, sampling.chains, flags.seed, method)
+    diagnostics = posterior.diagnostics()
+    if diagnostics.trust_parameters or diagnostics.unchecked:  # any other verdict was a warning
+        tell(diagnostics)
+    return posterior

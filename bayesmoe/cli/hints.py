@@ -2,12 +2,16 @@
 
 import re
 
-_NAMES = (
+#: The keywords that have a flag of the same name.
+_KEYWORDS = (
     "encoding|separator|decimal|header|sheet|dates|deductible|limit|claim_deductible|claim_limit|"
     "loading|level|interval|draws|chains|tune|classes|data|claims|key|orphans|counts|non_positive|"
     "bands|pairs|exposure|weights|current"
 )
-_OPTION = re.compile(rf"`({_NAMES})(?:='(\w+)')?`")
+#: Such as `limit` or `orphans='drop'`, between backticks.
+_KEYWORD = re.compile(rf"`(?P<name>{_KEYWORDS})(?:='(?P<value>\w+)')?`")
+
+#: Other advice, and what stands for it. A phrase comes before any shorter one that it contains.
 _PHRASES = {
     "method='nuts'": "--nuts, and not --laplace",
     "sample(method='laplace')": "--laplace",
@@ -24,8 +28,14 @@ _PHRASES = {
 }
 
 
+def _as_flag(keyword: re.Match[str]) -> str:
+    """`--non-positive drop` for a match of `non_positive='drop'`."""
+    flag = "--" + keyword["name"].replace("_", "-")
+    return f"{flag} {keyword['value']}" if keyword["value"] else flag
+
+
 def as_flags(message: str) -> str:
     """The message as a user of the command line should read it."""
-    for python, flags in _PHRASES.items():
-        message = message.replace(python, flags)
-    return _OPTION.sub(lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".strip(), message)
+    for in_python, in_flags in _PHRASES.items():
+        message = message.replace(in_python, in_flags)
+    return _KEYWORD.sub(_as_flag, message)

@@ -8,74 +8,99 @@ from typing import Any
 from bayesmoe.data.encodings import decode
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.models import FAMILIES, ClusterWeighted, LRMoE, MixtureOfExperts
-from bayesmoe.priors import Prior
 from bayesmoe.spec import text
 from bayesmoe.spec.checking import MOST_CLASSES
-from bayesmoe.spec.response import Response
+from bayesmoe.spec.response import Experts, Key, Response
+
+_CLASS_RANGE = re.compile(r"\s*(?P<fewest>\d{1,9})\s*(?::\s*(?P<most>\d{1,9})\s*)?")
+_DEFAULT_CLASSES = 2
 
 
 def class_counts(flag: str | None) -> range | None:
-    """`3`, or `2:6` with both ends included."""
+    """The numbers of classes that `--classes` names: `3`, or `2:6` with both ends included."""
     if flag is None:
         return None
-    found = re.fullmatch(r"\s*(\d{1,9})\s*(?::\s*(\d{1,9})\s*)?", flag)
-    if not found or not 1 <= int(found[1]) <= int(found[2] or found[1]) <= MOST_CLASSES:
-        raise ModelError(
-            f"--classes is a number or a range such as 2:6, from 1 to {MOST_CLASSES}, not {flag!r}."
-        )
-    return range(int(found[1]), int(found[2] or found[1]) + 1)
-
-
-def _exposed(experts: Any, exposure: str | None) -> Response:
-    """The response, with the exposure if its experts can take one."""
-    plain = Response(experts)
-    takes = all(e.rate_parameter or e.atom for e in plain.listed)
-    return Response(experts, exposure) if takes else plain
+    ends = _CLASS_RANGE.fullmatch(flag)
+    if ends:
+        fewest = int(ends["fewest"])
+        most = int(ends["most"] or fewest)
+        if 1 <= fewest <= most <= MOST_CLASSES:
+            return range(fewest, most + 1)
+    raise ModelError(
+        f"--classes is a number or a range such as 2:6, from 1 to {MOST_CLASSES}, not {flag!r}."
+    )
 
 
 def from_flags(
-    responses: tuple[str, ...], gate: str | None, exposure: str | None, classes: int | None
-) -> Any:
-    """The model of `--response`, `--gate` and `--exposure`."""
-    blocks: dict[Any, Response] = {}
-    for flag in responses:
-        columns, equals, experts = flag.partition("=")
-        names = tuple(name.strip() for name in columns.split(","))
-        if not equals or not all(names):
+    response_flags: tuple[str, ...], gate: str | None, exposure: str | None, classes: int | None
+) -> MixtureOfExperts:
+    """The model of `--response`, `--gate` and `--exposure`: an LRMoE, if no expert is regressed."""
+    responses = _responses_of(response_flags, exposure)
+    if exposure and not any(response.exposure for response in responses.values()):
+        raise ModelError("--exposure needs a count or a zero-inflated amount among the responses.")
+    experts_set_classes = any(
+        isinstance(response.experts, tuple) for response in responses.values()
+    )
+    if classes is None and not experts_set_classes:
+        classes = _DEFAULT_CLASSES
+    model = MixtureOfExperts(responses, gate or "1", classes)
+    if all(estimated.formula == "1" for estimated in model.estimated()):
+        return LRMoE(responses, model.gate, model.classes)
+    return model
+
+
+def _responses_of(flags: tuple[str, ...], exposure: str | None) -> dict[Key, Response]:
+    """The responses of flags such as `amount=Gamma` or `y1,y2=BivariateGamma`."""
+    responses = {}
+    for flag in flags:
+        columns, equals_sign, experts = flag.partition("=")
+        names = [name.strip() for name in columns.split(",")]
+        if not equals_sign or not all(names):
             raise ModelError(
                 f"--response is such as 'ClaimAmount=ZeroInflated(LogNormal)', not {flag!r}."
             )
-        if (key := names if len(names) > 1 else names[0]) in blocks:
+        key = text.key_from(names)
+        if key in responses:
             raise ModelError(f"{columns} is given twice.")
-        blocks[key] = _exposed(text.parse_experts(experts), exposure)
-    if exposure and not any(response.exposure for response in blocks.values()):
-        raise ModelError("--exposure needs a count or a zero-inflated amount among the responses.")
-    listed = any(isinstance(response.experts, tuple) for response in blocks.values())
-    model = MixtureOfExperts(blocks, gate or "1", classes or (None if listed else 2))
-    reduced = all(formula == "1" for *_, formula in model.estimated())
-    return LRMoE(blocks, model.gate, model.classes) if reduced else model
+        responses[key] = _exposed_if_possible(text.parse_experts(experts), exposure)
+    return responses
 
 
-def from_file(path: str, classes: int | None) -> Any:
-    """The model of `--spec`."""
-    try:
-        plain = tomllib.loads(decode(Path(path).read_bytes(), None))
-    except (OSError, DataError, tomllib.TOMLDecodeError) as error:
-        raise ModelError(
-            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}."
-        ) from None
-    plain |= {"classes": classes} if classes else {}
-    name = plain.pop("family", "ClusterWeighted" if "covariates" in plain else "MixtureOfExperts")
+def _exposed_if_possible(experts: Experts, exposure: str | None) -> Response:
+    """The response of these experts, with the exposure if all of them can take one."""
+    unexposed = Response(experts)
+    if all(expert.rate_parameter or expert.atom for expert in unexposed.listed):
+        return Response(experts, exposure)
+    return unexposed
+
+
+def from_file(path: str, classes: int | None) -> MixtureOfExperts:
+    """The model of `--spec`, with any `classes` in place of the file's own."""
+    entries = _read_toml(path)
+    if classes:
+        entries["classes"] = classes
+    default_family = ClusterWeighted if "covariates" in entries else MixtureOfExperts
+    name = entries.pop("family", default_family.__name__)
     require_choice("family", name, FAMILIES)
-    if FAMILIES[name] in (MixtureOfExperts, LRMoE, ClusterWeighted):
-        model = text.from_plain(plain, FAMILIES[name])
-        return (
-            LRMoE(model.responses, model.gate, model.classes, model.priors)
-            if name == "LRMoE"
-            else model
-        )
-    try:
-        priors = {key: Prior(**prior) for key, prior in plain.pop("priors", {}).items()}
-        return FAMILIES[name](**plain, priors=priors)
+    family = FAMILIES[name]
+
+    if family is LRMoE:
+        model = text.from_plain(entries, LRMoE)
+        # Only its constructor refuses a regressed expert.
+        return LRMoE(model.responses, model.gate, model.classes, model.priors)
+    if family in (MixtureOfExperts, ClusterWeighted):
+        return text.from_plain(entries, family)
+    try:  # any other family's entries are the arguments of its constructor
+        priors = text.priors_from_plain(entries.pop("priors", {}))
+        return family(**entries, priors=priors)
     except (TypeError, AttributeError) as error:
         raise ModelError(f"{path} does not describe a {name}: {error}.") from None
+
+
+def _read_toml(path: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(decode(Path(path).read_bytes(), None))
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (DataError, tomllib.TOMLDecodeError) as error:
+        raise ModelError(f"Cannot read {path}: {error}.") from None

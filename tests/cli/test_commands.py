@@ -11,7 +11,7 @@ import pytest
 
 import bayesmoe as bm
 from bayesmoe.cli import main
-from tests.books import motor_book, policies_and_claims
+from tests.books import motor_book, policies_and_claims, quietly
 
 FIT = (
     'fit policies.csv --response "amount=ZeroInflated(LogNormal)" --gate "age + region" '
@@ -97,6 +97,45 @@ def test_from_two_files_to_a_tariff(run, tmp_path):
     )
     assert run("report m.nc book.csv --current Premium")[0] == 0
     assert "Lift on held-out policies" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.filterwarnings("ignore:The Pareto k")
+def test_models_of_two_files_are_compared_on_their_claims(run):
+    policies, claims = policies_and_claims(1000)
+    policies.to_csv("book.csv", index=False)
+    claims.to_csv("claims.csv", index=False)
+    frequency = bm.LRMoE({"n": bm.Response(bm.Poisson(), "Years")})
+    posteriors = {}
+    for path, expert in {"a.nc": bm.Exponential(), "b.nc": bm.LogNormal()}.items():
+        model = bm.FrequencySeverity(frequency, bm.LRMoE({"Paid": expert}))
+        fit = model.fit(policies, claims, "PolicyID", seed=0)
+        posteriors[path] = quietly(fit.sample, 100, method="laplace", seed=0)
+        posteriors[path].save(path)
+
+    code, out, _ = run("compare a.nc b.nc --data book.csv --claims claims.csv")
+    assert code == 0
+    assert out == bm.compare(posteriors).to_string(float_format="{:.2f}".format) + "\n"
+    code, _, said = run("compare a.nc b.nc --claims claims.csv")
+    assert code == 1
+    assert "--data, with any --claims" in said
+
+
+def test_a_tariff_is_priced_without_the_engine(run):
+    run(f"{FIT} --classes 2 --map --out a.nc")
+    assert run("tariff a.nc policies.csv --out t.json")[0] == 0
+    command = [sys.executable, "-X", "importtime", "-m", "bayesmoe", "price", "t.json"]
+    done = subprocess.run([*command, "quotes.csv"], capture_output=True, text=True, check=True)
+    assert done.stdout.splitlines()[0].endswith(",premium")
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "bayesmoe.tariff.tariff" in imported
+    assert not imported & {"bayesmoe.experts", "numba", "pymc", "pytensor"}
+
+
+def test_a_column_may_be_called_error(run):
+    pd.DataFrame({"x": [1, 2], "n": [1, 0]}).to_csv("book.csv", index=False)
+    code, _, said = run("fit book.csv --auto x --count n --amount error --out a.nc")
+    assert code == 1
+    assert "no column 'error'" in said
 
 
 def test_excel_and_parquet_output(run):

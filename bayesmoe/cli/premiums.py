@@ -1,0 +1,106 @@
+"""The commands that ask a saved model for premiums: `price`, `tariff` and `explain`."""
+
+import pandas as pd
+
+import bayesmoe as bm
+from bayesmoe.cli.flags import ExplainFlags, PriceFlags, TariffFlags, number_or_column
+from bayesmoe.cli.inputs import read_quotes, read_rows
+from bayesmoe.cli.output import require_output, rounded, tell, write_beside
+from bayesmoe.errors import ModelError
+from bayesmoe.forecast.targets import ResponseName, names_of, priced_targets, target_of
+from bayesmoe.spec.model import Model
+from bayesmoe.tariff.tariff import require_tariff_format
+
+
+def price(flags: PriceFlags) -> None:
+    """Write the quotes with the model's premiums."""
+    require_output(flags.out, flags.model, flags.data)
+    quotes = read_quotes(flags.data, flags.reading, flags.out)
+    result = _load_and_judge(flags.model)
+    response = _response_of(flags.response, result.model)
+    premiums = result.premium(
+        quotes.values,
+        response,
+        principle=flags.principle,
+        loading=flags.loading,
+        given=flags.given,
+        exposure=None if flags.exposure is None else number_or_column(flags.exposure),
+        level=flags.level,
+        interval=flags.interval,
+        on_error=flags.on_error,
+        **flags.cover.terms(),
+    )
+    premiums = rounded(premiums, money=_is_money(response, result.model))
+    write_beside(quotes, flags.data, premiums, flags.out)
+
+
+def tariff(flags: TariffFlags) -> None:
+    """Save the tariff that is closest to the model over a book of policies."""
+    require_output(flags.out, flags.model, flags.data)
+    require_tariff_format(flags.out)
+    result = _load_and_judge(flags.model)
+    bands = _bands_of(flags.bands)
+    closest = result.tariff(
+        read_rows(flags.data, flags.reading),
+        _response_of(flags.response, result.model),
+        bands=bands,
+        pairs=flags.pairs,
+        interval=flags.interval,
+        weights=flags.weights,
+        **flags.cover.terms(),
+    )
+    closest.save(flags.out)
+    tell(f"{closest}\nSaved {flags.out}")
+
+
+def explain(flags: ExplainFlags) -> None:
+    """Write the quotes with a base, a factor for each covariate, and their product, the premium."""
+    require_output(flags.out, flags.model, flags.data, flags.policies)
+    result = bm.load(flags.model)
+    quotes = read_quotes(flags.data, flags.reading, flags.out)
+    policies = read_rows(flags.policies, flags.reading) if flags.policies else quotes.values
+    response = _response_of(flags.response, result.model)
+    explained = result.explain(quotes.values, policies, response, **flags.cover.terms())
+
+    amounts = rounded(explained[["base", "premium"]], money=_is_money(response, result.model))
+    factors = rounded(explained.iloc[:, 1:-1], money=False).add_suffix(" factor")
+    columns = pd.concat([amounts["base"], factors, amounts["premium"]], axis=1)
+    write_beside(quotes, flags.data, columns, flags.out)
+
+
+def _load_and_judge(path: str) -> bm.Fit | bm.Posterior:
+    """A saved result. The user is told if its premiums have no intervals, or doubtful ones."""
+    result = bm.load(path)
+    if isinstance(result, bm.Fit):
+        tell("This model was fitted with --map, so its premiums have no interval.")
+    elif not result.diagnostics().trust_premiums:
+        tell(f"Warning: {' '.join(result.diagnostics().premium_problems)}")
+    return result
+
+
+def _response_of(flag: str | None, model: Model) -> ResponseName:
+    """What `--response` names: a column, a total `count*amount`, or a sum `a+b`."""
+    if flag is None or flag in model.outcome_columns:
+        return flag
+    if flag.count("*") == 1:
+        count, amount = flag.split("*")
+        return bm.Aggregate(count.strip(), amount.strip())
+    return [name.strip() for name in flag.split("+")]
+
+
+def _is_money(response: ResponseName, model: Model) -> bool:
+    """Whether the premiums of a response are sums of money, and not numbers of claims."""
+    target = priced_targets(model)[0] if response is None else target_of(model, response)
+    return any(name not in model.counts for name in names_of(target))
+
+
+def _bands_of(flags: tuple[str, ...]) -> dict[str, list[float]]:
+    """Each column's cuts, from flags such as `Age=25,35,65`."""
+    bands = {}
+    try:
+        for flag in flags:
+            column, cuts = flag.rsplit("=", 1)
+            bands[column.strip()] = [float(cut) for cut in cuts.split(",")]
+    except ValueError:
+        raise ModelError(f"--bands is such as 'Age=25,35,65', not {' '.join(flags)!r}.") from None
+    return bands

@@ -1,0 +1,27 @@
+"""`bayesmoe price` with a saved tariff. It only looks rates up, so it imports no model."""
+
+import pandas as pd
+
+from bayesmoe.cli.flags import PriceFlags
+from bayesmoe.cli.inputs import read_quotes
+from bayesmoe.cli.output import require_output, rounded, write_beside
+from bayesmoe.errors import ModelError
+from bayesmoe.tariff.tariff import Tariff
+
+
+def price(flags: PriceFlags) -> None:
+    """Write the quotes with the tariff's rates."""
+    require_output(flags.out, flags.model, flags.data)
+    quotes = read_quotes(flags.data, flags.reading, flags.out)
+    _require_no_terms(flags)
+    rates = Tariff.load(flags.model).price(quotes.values, flags.on_error)
+    write_beside(quotes, flags.data, rounded(pd.DataFrame(rates), money=True), flags.out)
+
+
+def _require_no_terms(flags: PriceFlags) -> None:
+    """Refuse the flags that ask for another premium than the tariff's own."""
+    terms = [flags.cover.terms(), flags.response, flags.given, flags.exposure, flags.loading]
+    if any(terms) or flags.principle != "pure":
+        raise ModelError(
+            "A tariff gives the rate that it was made for. For other terms, price with the model."
+        )

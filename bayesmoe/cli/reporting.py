@@ -1,0 +1,74 @@
+"""`bayesmoe report`."""
+
+from pathlib import Path
+
+import pandas as pd
+
+import bayesmoe as bm
+from bayesmoe.arrays import Array
+from bayesmoe.checks.comparable import fitted_data, held_data
+from bayesmoe.cli.flags import ReportFlags
+from bayesmoe.cli.holdout import held_out
+from bayesmoe.cli.inputs import read_rows
+from bayesmoe.cli.output import require_output, tell
+from bayesmoe.errors import DataError
+from bayesmoe.results.result import estimate_of
+from bayesmoe.tree.estimate import Estimate
+from bayesmoe.tree.record import Source
+
+
+def report(flags: ReportFlags) -> None:
+    """Write the page on a saved model, with its lift on any policies that the fit held out."""
+    require_output(flags.out, flags.model, flags.data, flags.claims)
+    result = bm.load(flags.model)
+    policies = read_rows(flags.data, flags.reading)
+    estimate = estimate_of(result)
+    source = estimate.first_leaf().record.source
+    claims = _read_claims(flags, source)
+
+    holdout = None
+    if source and source.holdout:
+        held = _held_out_of_fit(estimate, source, policies, claims, flags.weights)
+        if held is None:
+            tell(
+                f"{flags.data} is not the file that was fitted, so none of its rows count as "
+                "held out."
+            )
+        else:
+            holdout = policies[held]
+            policies = policies[~held]
+    result.report(
+        flags.out, policies, flags.weights, claims=claims, holdout=holdout, current=flags.current
+    )
+    tell(f"Saved {flags.out}")
+
+
+def _read_claims(flags: ReportFlags, source: Source | None) -> pd.DataFrame | None:
+    """The claims of `--claims`, or else of the file beside the policies that the fit recorded."""
+    if flags.claims:
+        return read_rows(flags.claims, flags.reading)
+    if source is None or not source.claims:
+        return None
+    path = Path(flags.data).with_name(source.claims)
+    if not path.is_file():
+        raise DataError(
+            f"The report needs the claims of {flags.data}. Name their file with --claims."
+        )
+    tell(f"Reading the claims from {path}")
+    return read_rows(str(path), flags.reading)
+
+
+def _held_out_of_fit(
+    estimate: Estimate,
+    source: Source,
+    policies: pd.DataFrame,
+    claims: pd.DataFrame | None,
+    weights: str | None,
+) -> Array | None:
+    """A mask of the policies that were held out, or `None` if the rest are not the fitted ones."""
+    if len(policies) != source.rows:
+        return None
+    held = held_out(len(policies), source.holdout)
+    kept = estimate.lead.observed(policies, claims, weights).where(~held)
+    on_kept = estimate.lead.on(kept)
+    return held if held_data(on_kept).matches(fitted_data(on_kept)) else None
