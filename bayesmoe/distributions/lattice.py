@@ -1,4 +1,8 @@
-"""Distributions on a lattice, and their sums by FFT. Policies' totals and books both use this."""
+"""Distributions on a lattice, and their sums by FFT. Policies' totals and books both use this.
+
+A lattice is the amounts 0, step, 2·step, …, of which there are `points`. Masses are
+(points, draws, classes, rows), and a transform has frequencies in place of the points.
+"""
 
 import numpy as np
 from scipy import fft
@@ -6,25 +10,15 @@ from scipy import fft
 from bayesmoe.arrays import Array
 from bayesmoe.experts.distribution import Distribution
 
+# A count's masses are listed for a number of values between these, doubled until they are spent.
+_FEWEST_COUNTS = 4
 _MOST_COUNTS = 2**17
+_SPENT = 1e-13  # the mass that may be left out
 _DAMPING = 11.0  # e⁻²² of what lies past the end wraps round, and rounding grows by only e¹¹
 
 
-def leading(values: Array) -> Array:
-    """A grid on an axis before (draws, classes, rows)."""
-    return values.reshape(-1, 1, 1, 1)
-
-
-def count_masses(count: Distribution, most: float = np.inf) -> Array:
-    """P(N = 0), P(N = 1), … until the mass is spent, or up to `most`."""
-    size = 4
-    while size < min(most, _MOST_COUNTS) and np.min(count.cdf(np.float64(size - 1))) < 1 - 1e-13:
-        size *= 2
-    return np.diff(count.cdf(leading(np.arange(-1.0, size))), axis=0)
-
-
 class OnLattice(Distribution):
-    """A distribution that works out its own masses."""
+    """A distribution that works out its masses from those of its parts."""
 
     def masses(self, step: Array, points: int) -> Array:
         """See `lattice_masses`."""
@@ -35,46 +29,82 @@ class OnLattice(Distribution):
         raise NotImplementedError
 
 
+def leading(values: Array) -> Array:
+    """A grid on an axis before (draws, classes, rows)."""
+    return values.reshape(-1, 1, 1, 1)
+
+
+def _has_mass_above(count: Distribution, value: int) -> bool:
+    """Whether any of the counts exceeds the value with a chance that matters."""
+    return np.min(count.cdf(np.float64(value))) < 1 - _SPENT
+
+
+def count_masses(count: Distribution, most: float = np.inf) -> Array:
+    """P(N = 0), P(N = 1), … until the mass is spent, or there are at least `most` of them."""
+    size = _FEWEST_COUNTS
+    while size < min(most, _MOST_COUNTS) and _has_mass_above(count, size - 1):
+        size *= 2
+    return np.diff(count.cdf(leading(np.arange(-1.0, size))), axis=0)
+
+
 def lattice_masses(loss: Distribution, step: Array, points: int) -> Array:
-    """The masses at 0, step, 2·step, …. Each value is shared so that the mean is kept."""
+    """The masses on a lattice. Each value is shared by two points so that the mean is kept.
+
+    The `step` is one number, or one for each distribution.
+    """
     if isinstance(loss, OnLattice):
         return loss.masses(step, points)
-    if (
-        not loss.discrete
-        or np.ndim(step)
-        or (step > 1 and np.min(loss.cdf(np.float64(_MOST_COUNTS))) < 1 - 1e-13)
-    ):
-        means = loss.limited_moment(1, step * leading(np.arange(points + 1.0)))
-        return -np.diff(np.diff(means, axis=0) / step, axis=0, prepend=1.0)
-    counts = count_masses(loss, step * points + 1)[: int(np.ceil(step * points))]
-    place, over = np.divmod(np.arange(len(counts)) / step, 1)
-    masses = np.zeros((points + 1, *counts.shape[1:]))
-    np.add.at(masses, place.astype(int), counts * leading(1 - over))
-    np.add.at(masses, place.astype(int) + 1, counts * leading(over))
+    if not loss.discrete or np.ndim(step):
+        return _masses_from_limited_means(loss, step, points)
+    if step > 1 and _has_mass_above(loss, _MOST_COUNTS):  # too many values to list
+        return _masses_from_limited_means(loss, step, points)
+    return _masses_from_counts(loss, step, points)
+
+
+def _masses_from_limited_means(loss: Distribution, step: Array, points: int) -> Array:
+    """`lattice_masses`, as minus the second differences of E[min(Y, y)] / step."""
+    limited_means = loss.limited_moment(1, step * leading(np.arange(points + 1.0)))
+    mean_survival = np.diff(limited_means, axis=0) / step
+    return -np.diff(mean_survival, axis=0, prepend=1.0)
+
+
+def _masses_from_counts(count: Distribution, step: float, points: int) -> Array:
+    """`lattice_masses`, by sharing out the mass of each whole number."""
+    end = step * points
+    chances = count_masses(count, end + 1)[: int(np.ceil(end))]
+    below, upper_share = np.divmod(np.arange(len(chances)) / step, 1)
+    below = below.astype(int)
+    masses = np.zeros((points + 1, *chances.shape[1:]))
+    np.add.at(masses, below, chances * leading(1 - upper_share))
+    np.add.at(masses, below + 1, chances * leading(upper_share))
     return masses[:points]
 
 
-def _damping(points: int, like: Array) -> Array:
-    return np.exp(-_DAMPING * np.arange(points) / points).reshape(-1, *[1] * (like.ndim - 1))
+def _damping(points: int, ndim: int) -> Array:
+    """The factor that tilts each point's mass, along the first of `ndim` axes."""
+    factors = np.exp(-_DAMPING * np.arange(points) / points)
+    return np.expand_dims(factors, tuple(range(1, ndim)))
 
 
 def transformed(loss: Distribution, step: Array, points: int, lowest: int | None = None) -> Array:
-    """The masses' generating function, with the tail damped, at its `lowest` frequencies."""
+    """The masses' generating function, with the tail damped, at its `lowest` frequencies.
+
+    The masses are padded to twice their length, so there are `points` + 1 frequencies in all.
+    """
     if isinstance(loss, OnLattice):
         return loss.transform(step, points, lowest)
     masses = lattice_masses(loss, step, points)
-    return fft.rfft(masses * _damping(points, masses), 2 * points, axis=0)[:lowest]
+    return fft.rfft(masses * _damping(points, masses.ndim), 2 * points, axis=0)[:lowest]
 
 
 def log_shift(points: int, offset: int) -> Array:
     """What to add to a log transform so that its masses begin `offset` points up."""
-    return (
-        offset * _DAMPING / points
-        + 1j * np.pi * (offset * np.arange(points + 1) % (2 * points)) / points
-    )
+    undamping = offset * _DAMPING / points
+    phases = offset * np.arange(points + 1) % (2 * points)  # in whole numbers, to keep the digits
+    return undamping + 1j * np.pi * phases / points
 
 
 def masses_of(transform: Array) -> Array:
     """The inverse of `transformed`."""
     points = len(transform) - 1
-    return fft.irfft(transform, axis=0)[:points] / _damping(points, transform)
+    return fft.irfft(transform, axis=0)[:points] / _damping(points, transform.ndim)

@@ -1,5 +1,6 @@
 """Sums of independent losses: exact moments, and a distribution by FFT on a lattice."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -18,9 +19,26 @@ from bayesmoe.distributions.lattice import (
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.distribution import Distribution, times
 
-POINTS = 4096
-_FEWEST_POINTS = 32
+_POINTS = 4096
+# Rounding adds variance with every claim, so a compound total has `_POINTS` for every 16 claims
+# that it expects, up to 32 times as many.
+_CLAIMS_PER_LATTICE = 16
+_MOST_REFINEMENT = 32
+
+_HEADROOM = 1.001  # keeps a value that is looked up clear of the lattice's last cell
+# Small values share the lattice that ends here.
+_LEAST_COUNT_END = 8
+_LEAST_AMOUNT_END = 2.0**-20
+_LARGEST_AMOUNT = 1e300  # whose next power of two is still a float
+
+_FEWEST_POINTS = 32  # of the lattices for a limited mean
 _AGREEMENT = 1e-3  # of two lattices, which leaves their extrapolation good to about 1e-5
+# They may also differ by rounding: by these shares of the limited mean and of the limit.
+_ROUNDING_OF_MEAN = 1e-8
+_ROUNDING_OF_LIMIT = 1e-11
+
+#: Gives a distribution's generating function, at points that are the same for any distribution.
+type Generating = Callable[[Distribution], Array]
 
 
 @dataclass(frozen=True)
@@ -31,35 +49,65 @@ class Aggregate:
     severity: str
 
 
-def _at(table: Array, position: Array) -> Array:
-    """Each distribution's entry of `table` at the floor of its own position."""
-    elements = np.arange(table[0].size).reshape(table.shape[1:])
-    return table.reshape(len(table), -1)[np.asarray(position).astype(int), elements]
+@dataclass(frozen=True)
+class _PartialMoments:
+    """E[Yᵖ; Y ≤ y] at each point y of a lattice with this `step`, for the powers p = 0, 1, 2."""
+
+    step: float
+    by_power: list[Array]
+
+    def position(self, y: Array) -> Array:
+        """An amount in steps, kept within the lattice."""
+        return np.clip(y / self.step, 0, len(self.by_power[0]) - 1)
+
+    def at(self, position: Array, power: int) -> Array:
+        """Each distribution's entry at the floor of its position."""
+        table = self.by_power[power]
+        distributions = np.arange(table[0].size).reshape(table.shape[1:])
+        return table.reshape(len(table), -1)[np.asarray(position).astype(int), distributions]
+
+    def smooth_cdf(self, position: Array, at_zero: Array) -> Array:
+        """P(Y ≤ y), with each mass spread evenly over the cell about its point.
+
+        The first cell is half as wide, and rises from P(Y = 0), which is `at_zero`.
+        """
+        below = self.at(position - 0.5, 0)
+        above = self.at(position + 0.5, 0)
+        in_first_cell = at_zero + 2 * position * (above - at_zero)
+        in_later_cell = below + (position - 0.5) % 1 * (above - below)
+        return np.where(position < 0.5, in_first_cell, in_later_cell)
 
 
 class Total(OnLattice):
-    """A value y is looked up on a lattice that ends at the next power of two.
+    """A total that is made of independent `parts`.
 
-    The step is thus under y / 2000 at any scale, and a total of counts is exact up to 4,096.
+    A value y is looked up on a lattice that ends at the next power of two. The step is thus under
+    y / 2000 at any scale, and a total of counts is exact up to 4,096.
     """
 
     def __init__(self, parts: list[Distribution]) -> None:
         self.parts = parts
         self.discrete = all(part.discrete for part in parts)
         self.signed = any(part.signed for part in parts)
-        self._lattices: dict[tuple[float, int], tuple[float, Array]] = {}
+        self._lattices: dict[tuple[float, int], _PartialMoments] = {}
 
-    def _combine(self, transform: Array) -> Array:
+    def _generating(self, of_part: Generating) -> Array:
         """The total's generating function, from a function that gives a part's."""
         raise NotImplementedError
 
-    @cached_property
-    def _at_zero(self) -> Array:
-        return self._combine(lambda part: part.cdf(np.float64(0.0)))
+    @property
+    def _is_smooth(self) -> bool:
+        """Whether all that is added up is continuous."""
+        raise NotImplementedError
 
     def _points(self) -> Array:
-        """How fine a lattice each distribution needs."""
-        return np.int64(POINTS)
+        """How many points each distribution's lattice needs."""
+        return np.int64(_POINTS)
+
+    @cached_property
+    def _at_zero(self) -> Array:
+        """P(Y = 0), which is the generating function at 0."""
+        return self._generating(lambda part: part.cdf(np.float64(0.0)))
 
     def masses(self, step: Array, points: int) -> Array:
         return masses_of(self.transform(step, points, None))
@@ -70,119 +118,163 @@ class Total(OnLattice):
                 "A total of responses that can be negative has moments only. For its "
                 "distribution, add up the columns of `simulate`."
             )
-        return self._combine(lambda part: transformed(part, step, points, lowest))
+        return self._generating(lambda part: transformed(part, step, points, lowest))
 
-    def _lattice(self, top: float, points: int) -> tuple[float, Array]:
-        """The step, and E[Yᵖ; Y ≤ y] at each point for p = 0, 1 and 2."""
-        points = int(min(top, points)) if self.discrete else points
-        if (top, points) not in self._lattices:
-            masses, values = self.masses(top / points, points), np.arange(points) * top / points
-            sums = [np.cumsum(masses * leading(values**power), 0) for power in range(3)]
-            self._lattices[top, points] = top / points, sums
-        return self._lattices[top, points]
+    def _lattice(self, end: float, points: int) -> _PartialMoments:
+        """The partial moments on a lattice up to `end`. Counts need no step below 1."""
+        if self.discrete:
+            points = int(min(end, points))
+        if (end, points) not in self._lattices:
+            step = end / points
+            masses = self.masses(step, points)
+            amounts = np.arange(points) * step
+            by_power = [np.cumsum(masses * leading(amounts**power), 0) for power in (0, 1, 2)]
+            self._lattices[end, points] = _PartialMoments(step, by_power)
+        return self._lattices[end, points]
 
-    def _lookup(self, y: Array, power: int, smooth: bool = False) -> Array:
-        """E[Yᵖ; Y ≤ y] on the lattice. With `smooth`, each mass is spread over its own cell."""
-        tops = 2.0 ** np.ceil(np.log2(np.maximum(y * 1.001, 8 if self.discrete else 2.0**-20)))
-        result, sizes = np.float64(0.0), self._points()
-        for top, size in product(np.unique(tops), np.unique(sizes)):
-            step, sums = self._lattice(top, int(size))
-            x = np.clip(y / step, 0, len(sums[0]) - 1)
-            value = _at(sums[power], x)
-            if smooth and not (self.discrete and step == 1):
-                below, above, zero = _at(sums[0], x - 0.5), _at(sums[0], x + 0.5), self._at_zero
-                inner = below + (x - 0.5) % 1 * (above - below)
-                value = np.where(x < 0.5, zero + 2 * x * (above - zero), inner)
-            result = np.where((tops == top) & (sizes == size) & (y >= 0), value, result)
+    def _look_up(self, y: Array, read: Callable[[_PartialMoments, Array], Array]) -> Array:
+        """What `read` finds at each y's position, on the lattice that suits it. 0 where y < 0."""
+        least_end = _LEAST_COUNT_END if self.discrete else _LEAST_AMOUNT_END
+        ends = 2.0 ** np.ceil(np.log2(np.maximum(y * _HEADROOM, least_end)))
+        needed_points = self._points()
+        result = np.float64(0.0)
+        for end, points in product(np.unique(ends), np.unique(needed_points)):
+            lattice = self._lattice(end, int(points))
+            suited = (ends == end) & (needed_points == points) & (y >= 0)
+            result = np.where(suited, read(lattice, lattice.position(y)), result)
         return result
 
-    def cdf(self, y: Array) -> Array:
-        if np.all(y == 0) and not self.signed:
-            return self._at_zero + 0 * y
-        return np.clip(self._lookup(np.minimum(y, 1e300), 0, smooth=True), 0, 1)
+    def _partial_moment(self, power: int, y: Array) -> Array:
+        """E[Yᵖ; Y ≤ y] on the lattice, where p is the `power`."""
+        return self._look_up(y, lambda lattice, position: lattice.at(position, power))
 
-    def _capped(self, limit: Array, points: int) -> Array:
-        """The limited mean, on a lattice that ends at each distribution's own limit."""
-        masses = self.masses(np.where(limit > 0, limit, 1.0) / points, points)
-        return limit * (1 - np.tensordot(1 - np.arange(points) / points, masses, 1))
+    def cdf(self, y: Array) -> Array:
+        def read(lattice: _PartialMoments, position: Array) -> Array:
+            if self.discrete and lattice.step == 1:
+                return lattice.at(position, 0)
+            return lattice.smooth_cdf(position, self._at_zero)
+
+        if np.all(y == 0) and not self.signed:
+            return self._at_zero + np.zeros(np.shape(y))
+        return np.clip(self._look_up(np.minimum(y, _LARGEST_AMOUNT), read), 0, 1)
 
     def limited_moment(self, k: int, limit: Array) -> Array:
-        if k > 1 or np.ndim(limit) > 3 or not self._smooth:
-            return self._lookup(limit, k) + limit**k * np.maximum(1 - self._lookup(limit, 0), 0)
+        is_grid = np.ndim(limit) > 3  # an axis of limits before (draws, classes, rows)
+        if k > 1 or is_grid or not self._is_smooth:
+            chance_above = np.maximum(1 - self._partial_moment(0, limit), 0)
+            return self._partial_moment(k, limit) + limit**k * chance_above
         if not np.any(limit) and not self.signed:
             return 0.0 * limit
-        # The error falls with the square of the step, so two coarse lattices beat one fine one.
-        whole, points, result = self.cumulants(1)[0], _FEWEST_POINTS, np.nan
-        coarse, most = self._capped(limit, points), 2 * self._points()
-        while np.isnan(result).any() and points < np.max(most):
-            points *= 2
-            fine = self._capped(limit, points)
-            room = _AGREEMENT * np.minimum(fine, np.abs(whole - fine)) + 1e-8 * fine + 1e-11 * limit
-            settled = np.isnan(result) & ((np.abs(fine - coarse) <= room) | (points == most))
-            result, coarse = np.where(settled, (4 * fine - coarse) / 3, result), fine
-        return np.minimum(result, whole)
+        return self._extrapolated_limited_mean(limit)
 
-    @property
-    def _smooth(self) -> bool:
-        return not any(part.discrete for part in self.parts)
+    def _lattice_limited_mean(self, limit: Array, points: int) -> Array:
+        """The limited mean, on a lattice that ends at each distribution's limit."""
+        masses = self.masses(np.where(limit > 0, limit, 1.0) / points, points)
+        shortfalls = 1 - np.arange(points) / points  # as shares of the limit
+        return limit * (1 - np.tensordot(shortfalls, masses, 1))
+
+    def _extrapolated_limited_mean(self, limit: Array) -> Array:
+        """The limited mean, by Richardson's extrapolation from the first lattices that agree.
+
+        The error falls with the square of the step, so two coarse lattices beat one fine one.
+        """
+        mean = self.cumulants(1)[0]
+        most_points = 2 * self._points()
+        points = _FEWEST_POINTS
+        coarse = self._lattice_limited_mean(limit, points)
+        result = np.nan  # until it has settled
+        while np.isnan(result).any() and points < np.max(most_points):
+            points *= 2
+            fine = self._lattice_limited_mean(limit, points)
+            smaller_side = np.minimum(fine, np.abs(mean - fine))  # below or above the limit
+            rounding = _ROUNDING_OF_MEAN * fine + _ROUNDING_OF_LIMIT * limit
+            agree = np.abs(fine - coarse) <= _AGREEMENT * smaller_side + rounding
+            settles = np.isnan(result) & (agree | (points == most_points))
+            result = np.where(settles, (4 * fine - coarse) / 3, result)
+            coarse = fine
+        return np.minimum(result, mean)
 
 
 class Sum(Total):
     """The sum of independent parts."""
 
     def cumulants(self, order: int) -> list[Array]:
-        return [sum(column) for column in zip(*(part.cumulants(order) for part in self.parts))]
+        by_part = [part.cumulants(order) for part in self.parts]
+        return [sum(of_one_order) for of_one_order in zip(*by_part)]
 
-    def _combine(self, transform: Array) -> Array:
+    @property
+    def _is_smooth(self) -> bool:
+        return not any(part.discrete for part in self.parts)
+
+    def _generating(self, of_part: Generating) -> Array:
         total = 1.0
         for part in self.parts:
-            total = total * transform(part)
+            total = total * of_part(part)
         return total
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return sum(part.random(rng, size) for part in self.parts)
 
 
+def _bell_polynomials(x: list[Array]) -> list[list[Array]]:
+    """The partial Bell polynomials B(n, k) of x₁, x₂, …, as `[n][k]` for 0 ≤ k ≤ n ≤ len(x).
+
+    B(n, k) = Σᵢ C(n − 1, i) xᵢ₊₁ B(n − 1 − i, k − 1), over i from 0 to n − k.
+    """
+    bell: list[list[Array]] = [[1.0]]
+    for n in range(1, len(x) + 1):
+        row = [0.0]
+        for k in range(1, n + 1):
+            terms = (comb(n - 1, i) * x[i] * bell[n - 1 - i][k - 1] for i in range(n - k + 1))
+            row.append(sum(terms))
+        bell.append(row)
+    return bell
+
+
 class Compound(Total):
-    """The sum of N independent amounts. `parts` are N and the amount."""
+    """The sum of a random number of independent amounts. `parts` are that count and an amount."""
+
+    def __init__(self, parts: list[Distribution]) -> None:
+        super().__init__(parts)
+        self.count, self.amount = parts
 
     @np.errstate(invalid="ignore")
     def cumulants(self, order: int) -> list[Array]:
-        counts, amounts = (part.cumulants(order) for part in self.parts)
+        of_count = self.count.cumulants(order)
+        of_amount = self.amount.cumulants(order)
         if order == 1:
-            return [times(counts[0], amounts[0])]
-        # Faà di Bruno's formula, with bell[n][k] the Bell polynomials of the amount's cumulants.
-        bell: list[list[Array]] = [[1.0]]
-        for n in range(1, order + 1):
-            terms = [
-                sum(comb(n - 1, i) * amounts[i] * bell[n - 1 - i][k - 1] for i in range(n - k + 1))
-                for k in range(1, n + 1)
-            ]
-            bell.append([0.0, *terms])
-        totals = [sum(c * b for c, b in zip(counts, row[1:])) for row in bell[1:]]
-        return [np.where(counts[0] == 0, 0.0, np.where(np.isnan(t), np.inf, t)) for t in totals]
+            return [times(of_count[0], of_amount[0])]
+        # Faà di Bruno's formula: the n-th is Σₖ (the count's k-th) · B(n, k) of the amount's.
+        cumulants = []
+        for bell in _bell_polynomials(of_amount)[1:]:
+            cumulant = sum(factor * polynomial for factor, polynomial in zip(of_count, bell[1:]))
+            cumulant = np.where(np.isnan(cumulant), np.inf, cumulant)
+            cumulants.append(np.where(of_count[0] == 0, 0.0, cumulant))
+        return cumulants
 
     @cached_property
-    def _counts(self) -> Array:
-        return count_masses(self.parts[0])
+    def _count_masses(self) -> Array:
+        return count_masses(self.count)
 
     @property
-    def _smooth(self) -> bool:
-        return not self.parts[1].discrete
+    def _is_smooth(self) -> bool:
+        return not self.amount.discrete
 
     def _points(self) -> Array:
-        """Rounding adds variance with every claim, so many claims need a finer lattice."""
-        claims = np.clip(self.parts[0].cumulants(1)[0] / 16, 1, 32)
-        return POINTS * 2 ** np.ceil(np.log2(claims))
+        expected_claims = self.count.cumulants(1)[0]
+        refinement = np.clip(expected_claims / _CLAIMS_PER_LATTICE, 1, _MOST_REFINEMENT)
+        return _POINTS * 2 ** np.ceil(np.log2(refinement))
 
-    def _combine(self, transform: Array) -> Array:
-        amount, total = transform(self.parts[1]), 0.0
-        for mass in self._counts[::-1]:
-            total = total * amount + mass
+    def _generating(self, of_part: Generating) -> Array:
+        of_amount = of_part(self.amount)
+        total = 0.0
+        for mass in self._count_masses[::-1]:  # Horner's rule
+            total = total * of_amount + mass
         return total
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        counts, total = self.parts[0].random(rng, size), np.zeros(size)
-        for n in range(int(counts.max(initial=0))):
-            total += np.where(counts > n, self.parts[1].random(rng, size), 0.0)
+        counts = self.count.random(rng, size)
+        total = np.zeros(size)
+        for claim in range(int(counts.max(initial=0))):
+            total += np.where(counts > claim, self.amount.random(rng, size), 0.0)
         return total
