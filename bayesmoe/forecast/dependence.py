@@ -1,14 +1,23 @@
-"""Dependence between two responses (Fung, Badescu and Lin 2019, section 4.2)."""
+"""Dependence between two responses (Fung, Badescu and Lin 2019, section 4.2).
 
-from typing import Any
+X and Y are the first and the second of the two `names`. Their moments are always E[X], E[Y],
+E[X²], E[Y²], E[XY] and E[1], in that order, and each counts only the outcomes in which both
+exist: a claim's size does not where there is no claim.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
 from bayesmoe.arrays import Array
+from bayesmoe.distributions.lattice import leading
 from bayesmoe.errors import DataError, ModelError, require_choice
-from bayesmoe.experts.distribution import times
+from bayesmoe.experts import JointExpert
+from bayesmoe.experts.distribution import Distribution, times
 from bayesmoe.forecast.cover import Cover
 from bayesmoe.forecast.distinct_rows import DistinctRows
 from bayesmoe.forecast.draws import Draws
@@ -17,187 +26,287 @@ from bayesmoe.forecast.one_mixture import MixtureConditional
 from bayesmoe.forecast.request import ForecastRequest
 from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import count_behind, regressed_count, target_of
-from bayesmoe.spec.model import key_of
+from bayesmoe.spec.model import Model, key_of
 from bayesmoe.spec.response import columns_of
 
-MEASURES = ("covariance", "correlation", "kendall", "spearman")
-_RANK_DRAWS = 200
-_SIMULATED = 100_000
-_LEVELS = special.expit(np.linspace(-2.2, 2.2, 101) * (1 + np.linspace(-2.2, 2.2, 101) ** 2))
+_OF_MOMENTS = ("covariance", "correlation")
+_OF_RANKS = ("kendall", "spearman")
+
+_RANK_DRAWS = 200  # ranks cost a grid of quantiles, or a simulation, for each draw
+_SIMULATED_FOR_A_FIT = 100_000
+_SIMULATED_PER_DRAW = 20_000
+
+# Classes are compared at these quantiles of each, which run from about 3e-6 to 1 − 3e-6.
+_EVEN_STEPS = np.linspace(-2.2, 2.2, 101)
+_LEVELS = special.expit(_EVEN_STEPS * (1 + _EVEN_STEPS**2))
+_SMALL_COUNTS = 30  # counts are also compared at each whole number below this
+_BELOW_ZERO = -1e-300  # gives an atom at 0 a cell to itself
+# Where experts differ by row, each row has such a grid, so few rows are held at once.
+_GRID_ROWS = 32
+_GRID_VALUES = 500  # rows × draws × classes
 
 
-def _given_count(
-    scene: MixtureConditional, theta: Array, names: Any, count: str, group: Array
-) -> Any:
-    """The moments of a count and of what depends on it. A size needs a claim."""
-    (other,), claims = set(names) - {count}, scene.summands(theta, [count], group)[0]
-    least, total = int(count_behind(scene.model, other) == count), 0.0
-    for n, chance, own in scene.by_count(claims, count):
-        mean, variance = own.summands(theta, [other], group)[0].cumulants(2)
-        x, y = ((n, n * n), (mean, variance + mean**2))[:: 1 if names[0] == count else -1]
-        parts = np.broadcast_arrays(x[0], y[0], x[1], y[1], n * mean, 1.0, chance)[:-1]
-        total = total + times(chance * (n >= least), np.array(parts))
-    return total
+def dependence(
+    draws: Draws,
+    frame: pd.DataFrame,
+    responses: Sequence[str] | None,
+    measure: str,
+    overall: bool,
+    interval: float,
+) -> pd.DataFrame:
+    """See `Fit.dependence`."""
+    require_choice("measure", measure, (*_OF_MOMENTS, *_OF_RANKS))
+    if not all(isinstance(member, MixtureDraws) for member in draws.members):
+        raise ModelError(
+            "The two parts are independent, unless the size is regressed on the count. See "
+            "`severity.effect`."
+        )
+    names = _two_responses(draws.model, responses)
+    used = draws.thinned(_RANK_DRAWS) if measure in _OF_RANKS else draws
+    rows = read_mixtures(used, frame, ForecastRequest(Cover(names)))
+    summary = Summary(draws.point, interval)
+    calculation: _MomentMeasure | _RankMeasure
+    if measure in _OF_RANKS:
+        calculation = _RankMeasure(rows, frame, names, measure)
+    else:
+        calculation = _MomentMeasure(rows, names, measure)
+    if overall:
+        if not len(rows):
+            raise DataError("The data has no rows.")
+        return summary.table(calculation.overall(), pd.Index(["overall"]))
+    values = calculation.per_row() if len(rows) else np.zeros((1, 0))
+    return summary.frame(rows.by_row(summary(values)), rows.labels)
 
 
-def _tied_count(model: Any, names: tuple[str, ...]) -> str | None:
+def _two_responses(model: Model, responses: Sequence[str] | None) -> tuple[str, ...]:
+    """The checked names. By default they are all the model's responses."""
+    listed = model.outcome_columns if responses is None else responses
+    names = target_of(model, listed)
+    if not isinstance(names, tuple) or len(names) != 2:
+        raise ModelError(f"Dependence is between two responses, not {listed!r}.")
+    return names
+
+
+def _tied_count(model: Model, names: tuple[str, ...]) -> str | None:
     """The one of two responses that is a count on which the other depends within a class."""
     counts = (regressed_count(model, names), *(count_behind(model, name) for name in names))
     return next((count for count in counts if count in names), None)
 
 
-def _moments(scene: MixtureConditional, theta: Array, names: tuple[str, ...]) -> Array:
-    """E[X], E[Y], E[X²], E[Y²], E[XY] and E[1] where both exist, as (draws, 6, rows)."""
-    keys, total = [key_of(scene.model, name) for name in names], 0.0
-    weights, count = scene.class_probabilities(theta), _tied_count(scene.model, names)
-    for group in scene.layout.alike:
-        if count:
-            moments = _given_count(scene, theta, names, count, group)
-        else:
-            (mx, vx), (my, vy) = (
-                scene.within_classes(theta, (name,), group).cumulants(2) for name in names
+def _share_an_expert(model: Model, names: tuple[str, ...]) -> bool:
+    """Whether the two responses are columns of one joint expert."""
+    return key_of(model, names[0]) == key_of(model, names[1])
+
+
+def _mean_over_rows(
+    rows: DistinctRows[MixtureConditional],
+    calculation: Callable[[MixtureConditional, Array], Array],
+) -> Array:
+    """The mean over the caller's rows of what gives (draws, values, rows): (draws, values, 1)."""
+    count = len(rows.labels)
+    average = rows.membership(np.zeros(count, int), 1) / count
+    return rows.sums(partial(rows.over_draws, calculation), average)
+
+
+@dataclass(frozen=True, eq=False)
+class _MomentMeasure:
+    """The covariance or the correlation, whichever `measure` names."""
+
+    rows: DistinctRows[MixtureConditional]
+    names: tuple[str, ...]
+    measure: str
+
+    def per_row(self) -> Array:
+        """Given each row's covariates, (draws, distinct rows)."""
+
+        def of_batch(conditional: MixtureConditional, theta: Array) -> Array:
+            return self._from_moments(self._moments(conditional, theta))
+
+        return np.hstack(list(self.rows.chunks(partial(self.rows.over_draws, of_batch))))
+
+    def overall(self) -> Array:
+        """In a row that is picked at random, (draws, 1)."""
+        return self._from_moments(_mean_over_rows(self.rows, self._moments))
+
+    @np.errstate(invalid="ignore")
+    def _from_moments(self, moments: Array) -> Array:
+        """The measure (draws, rows), from the moments (draws, 6, rows)."""
+        chance_of_both = moments[:, 5]
+        mean_x, mean_y, square_x, square_y, product = moments.swapaxes(0, 1)[:5] / chance_of_both
+        needed = product if self.measure == "covariance" else square_x + square_y
+        if not np.isfinite(needed).all():
+            raise ModelError(
+                f"The {self.measure} does not exist: a moment is infinite. Use 'kendall'."
             )
-            within = 0.0
-            if keys[0] == keys[1]:
-                expert: Any = scene.expert(theta, keys[0], group)
-                within = expert.covariance(*map(columns_of(keys[0]).index, names))
-            moments = (mx, my, vx + mx**2, vy + my**2, mx * my + within, 1.0)
-        total = total + np.stack([times(weights[:, group], m).sum(1) for m in moments], 1)
-    return total
+        covariance = product - mean_x * mean_y
+        if self.measure == "covariance":
+            return covariance
+        return covariance / np.sqrt((square_x - mean_x**2) * (square_y - mean_y**2))
+
+    def _moments(self, conditional: MixtureConditional, theta: Array) -> Array:
+        """The moments with the classes mixed, (draws, 6, rows)."""
+        probabilities = conditional.class_probabilities(theta)
+        count = _tied_count(conditional.model, self.names)
+        total = 0.0
+        for classes in conditional.layout.alike:
+            if count:
+                moments = self._summed_over_count(conditional, theta, classes, count)
+            else:
+                moments = self._within_classes(conditional, theta, classes)
+            weights = probabilities[:, classes]
+            total = total + np.stack([times(weights, moment).sum(1) for moment in moments], 1)
+        return total
+
+    def _within_classes(
+        self, conditional: MixtureConditional, theta: Array, classes: Array
+    ) -> list[Array]:
+        """The moments within each of some classes, where neither response is the other's count."""
+        first, second = self.names
+        mean_x, variance_x = conditional.within_classes(theta, (first,), classes).cumulants(2)
+        mean_y, variance_y = conditional.within_classes(theta, (second,), classes).cumulants(2)
+        product = mean_x * mean_y
+        if _share_an_expert(conditional.model, self.names):
+            key = key_of(conditional.model, first)
+            expert = conditional.expert(theta, key, classes)
+            assert isinstance(expert, JointExpert)
+            columns = columns_of(key)
+            product = product + expert.covariance(columns.index(first), columns.index(second))
+        return [mean_x, mean_y, variance_x + mean_x**2, variance_y + mean_y**2, product, 1.0]
+
+    def _summed_over_count(
+        self, conditional: MixtureConditional, theta: Array, classes: Array, count: str
+    ) -> Array:
+        """The moments within each of some classes, of a `count` and of what depends on it."""
+        (other,) = set(self.names) - {count}
+        needs_a_claim = count_behind(conditional.model, other) == count
+        counts = conditional.summands(theta, [count], classes)[0]
+        total = 0.0
+        for claims, chance, counted in conditional.by_count(counts, count):
+            mean, variance = counted.summands(theta, [other], classes)[0].cumulants(2)
+            square = variance + mean**2
+            if self.names[0] == count:
+                moments = [claims, mean, claims**2, square, claims * mean, 1.0]
+            else:
+                moments = [mean, claims, square, claims**2, claims * mean, 1.0]
+            weight = np.zeros_like(chance) if needs_a_claim and claims == 0 else chance
+            weight, *moments = np.broadcast_arrays(weight, *moments)
+            total = total + times(weight, np.array(moments))
+        return total
 
 
-@np.errstate(invalid="ignore")
-def _linear(moments: Array, measure: str) -> Array:
-    x, y, xx, yy, xy = moments.swapaxes(0, 1)[:5] / moments[:, 5]
-    if not np.isfinite(xy if measure == "covariance" else xx + yy).all():
-        raise ModelError(f"The {measure} does not exist: a moment is infinite. Use 'kendall'.")
-    covariance = xy - x * y
-    return (
-        covariance if measure == "covariance" else covariance / np.sqrt((xx - x * x) * (yy - y * y))
-    )
+@dataclass(frozen=True, eq=False)
+class _RankMeasure:
+    """Kendall's τ or Spearman's ρ, whichever `measure` names. `frame` is the caller's rows."""
+
+    rows: DistinctRows[MixtureConditional]
+    frame: pd.DataFrame
+    names: tuple[str, ...]
+    measure: str
+
+    @property
+    def _dependent_within_classes(self) -> bool:
+        """If so, the ranks have no closed form."""
+        model = self.rows.draws.model
+        return _share_an_expert(model, self.names) or bool(_tied_count(model, self.names))
+
+    @property
+    def _experts_vary(self) -> bool:
+        """Whether the experts differ from row to row."""
+        return any(conditional.varies(self.names) for conditional in self.rows.conditionals)
+
+    def per_row(self) -> Array:
+        """Given each row's covariates, (draws, distinct rows)."""
+        rows = self.rows
+        if self._dependent_within_classes:
+            return np.column_stack([self._simulated(np.array([row])) for row in rows.first])
+
+        def of_batch(conditional: MixtureConditional, theta: Array) -> Array:
+            return self._closed_form(conditional, theta, conditional.class_probabilities(theta))
+
+        if self._experts_vary:
+            of_chunk = partial(rows.over_draws, of_batch, values_at_once=_GRID_VALUES)
+            return np.hstack(list(rows.chunks(of_chunk, _GRID_ROWS)))
+        return np.hstack(list(rows.chunks(partial(rows.over_draws, of_batch))))
+
+    def overall(self) -> Array:
+        """In a row that is picked at random, (draws, 1)."""
+        rows = self.rows
+        if self._dependent_within_classes or len(rows.conditionals) > 1 or self._experts_vary:
+            return self._simulated(np.arange(len(rows.labels)))[:, None]
+        # The rows together are one mixture of the same experts, with their mean weights.
+        weights = _mean_over_rows(rows, MixtureConditional.class_probabilities)
+        conditional, theta = rows.at(slice(1))[0]
+        return self._closed_form(conditional, theta, weights)
+
+    def _closed_form(self, conditional: MixtureConditional, theta: Array, weights: Array) -> Array:
+        """The measure (draws, rows), for classes with these `weights` (draws, classes, rows).
+
+        With the weights w and the `_dominance` A of X and B of Y, τ = Σⱼₖ wⱼ wₖ Aⱼₖ Bⱼₖ and
+        ρ = 3 Σⱼ wⱼ (Σₖ wₖ Aⱼₖ) (Σₖ wₖ Bⱼₖ).
+        """
+        of_x, of_y = (_dominance(conditional, theta, name) for name in self.names)
+        if self.measure == "kendall":
+            return (weights[:, :, None] * weights[:, None] * of_x * of_y).sum((1, 2))
+        x_over_mixture = (of_x * weights[:, None]).sum(2)
+        y_over_mixture = (of_y * weights[:, None]).sum(2)
+        return 3 * (weights * x_over_mixture * y_over_mixture).sum(1)
+
+    def _simulated(self, positions: Array) -> Array:
+        """The measure under each draw, in a simulation of the caller's rows at some positions."""
+        draws = self.rows.draws
+        size = _SIMULATED_FOR_A_FIT if draws.point else _SIMULATED_PER_DRAW
+        shuffled = np.random.default_rng(0).permutation(positions)
+        frame = self.frame.iloc[np.resize(shuffled, size)]
+        of_sample = _sample_kendall if self.measure == "kendall" else _sample_spearman
+        values = []
+        for draw in range(len(draws)):
+            (member,) = draws.take(np.array([draw])).members
+            # The same seed for every draw keeps the simulation's noise out of the interval.
+            drawn = member.simulate(frame, np.random.default_rng(0), ground_up=True)
+            x, y = drawn[list(self.names)].dropna().to_numpy(float).T
+            values.append(of_sample(x, y))
+        return np.array(values)
 
 
-def _dominance(scene: MixtureConditional, theta: Array, name: str) -> Array:
-    """P(Y of class j > Y of class k) − P(<), as (draws, j, k, rows or 1), from quantiles."""
-    groups = scene.layout.alike
-    losses = [scene.within_classes(theta, (name,), group) for group in groups]
-    quantiles = [loss.quantile(_LEVELS.reshape(-1, 1, 1, 1)) for loss in losses]
-    points = [q[:, :, [j]] for q in quantiles for j in range(q.shape[2])]
-    points.append(np.r_[-1e-300, np.arange(30.0 if losses[0].discrete else 1)].reshape(-1, 1, 1, 1))
-    shape = np.broadcast_shapes(*(p.shape[1:] for p in points))
-    grid = np.sort(np.concatenate([np.broadcast_to(p, (len(p), *shape)) for p in points]), axis=0)
+def _comparison_grid(losses: list[Distribution]) -> Array:
+    """Sorted amounts that span every class of the losses, (points, draws, 1, rows or 1)."""
+    pieces = []
+    for loss in losses:
+        quantiles = loss.quantile(leading(_LEVELS))
+        pieces += np.split(quantiles, quantiles.shape[2], axis=2)
+    atoms = np.arange(_SMALL_COUNTS if losses[0].discrete else 1)
+    pieces.append(leading(np.r_[_BELOW_ZERO, atoms]))
+    shape = np.broadcast_shapes(*(piece.shape[1:] for piece in pieces))
+    grid = np.concatenate([np.broadcast_to(piece, (len(piece), *shape)) for piece in pieces])
+    return np.sort(grid, axis=0)
+
+
+def _dominance(conditional: MixtureConditional, theta: Array, name: str) -> Array:
+    """P(Yⱼ > Yₖ) − P(Yⱼ < Yₖ) for one response in classes j and k, as (draws, j, k, rows or 1).
+
+    It is the sum over a grid's cells of P(Yⱼ in the cell) · (P(Yₖ below it) − P(Yₖ above it)).
+    """
+    groups = conditional.layout.alike
+    losses = [conditional.within_classes(theta, (name,), classes) for classes in groups]
+    grid = _comparison_grid(losses)
     cdf = np.concatenate([loss.cdf(grid) for loss in losses], axis=2)
-    cdf = cdf[:, :, np.argsort(np.concatenate(groups))]
+    cdf = cdf[:, :, np.argsort(np.concatenate(groups))]  # in the order of the classes
     cdf = np.concatenate([np.zeros_like(cdf[:1]), cdf, np.ones_like(cdf[:1])])
     return np.einsum("gsjr,gskr->sjkr", np.diff(cdf, axis=0), cdf[1:] + cdf[:-1] - 1)
 
 
-def _ranked(weights: Array, first: Array, second: Array, measure: str) -> Array:
-    if measure == "kendall":
-        return (weights[:, :, None] * weights[:, None] * first * second).sum((1, 2))
-    x, y = ((dominance * weights[:, None]).sum(2) for dominance in (first, second))
-    return 3 * (weights * x * y).sum(1)
+def _sample_spearman(x: Array, y: Array) -> float:
+    """Spearman's ρ of a sample, with no correction for ties."""
+    centred_ranks = 2 * (stats.rankdata([x, y], axis=1) - 0.5) / len(x) - 1
+    return 3 * np.mean(centred_ranks[0] * centred_ranks[1])
 
 
-def _simulated(
-    book: DistinctRows, data: pd.DataFrame, rows: Array, names: tuple[str, ...], measure: str
-) -> Array:
-    """Where the responses are dependent within a class, the ranks have no closed form."""
-    size = _SIMULATED if book.draws.point else _SIMULATED // 5
-    frame = data.iloc[np.resize(np.random.default_rng(0).permutation(rows), size)]
-    values = []
-    for draw in range(len(book.draws)):
-        # The same seed for every draw keeps the simulation's noise out of the interval.
-        drawn = (
-            book.draws.take(np.array([draw]))
-            .members[0]
-            .simulate(frame, np.random.default_rng(0), True)
-        )
-        x, y = drawn[list(names)].dropna().to_numpy(float).T
-        count = len(x)
-        if measure == "spearman":
-            values.append(
-                3 * np.mean(np.prod(2 * (stats.rankdata([x, y], axis=1) - 0.5) / count - 1, 0))
-            )
-        else:
-            untied = [1 - np.sum((np.unique_counts(v).counts / count) ** 2) for v in (x, y)]
-            values.append(
-                np.nan_to_num(stats.kendalltau(x, y).statistic) * np.sqrt(np.prod(untied))
-            )
-    return np.array(values)
+def _sample_kendall(x: Array, y: Array) -> float:
+    """Kendall's τ of a sample. SciPy's corrects for ties, and that is undone."""
+    corrected = np.nan_to_num(stats.kendalltau(x, y).statistic)
+    return corrected * np.sqrt(_untied_share(x) * _untied_share(y))
 
 
-def _per_row(
-    book: DistinctRows, data: pd.DataFrame, names: tuple[str, ...], measure: str, tangled: bool
-) -> Array:
-    def calculation(scene: MixtureConditional, theta: Array) -> Array:
-        if measure in ("covariance", "correlation"):
-            return _linear(_moments(scene, theta, names), measure)
-        dominance = (_dominance(scene, theta, name) for name in names)
-        return _ranked(scene.class_probabilities(theta), *dominance, measure=measure)  # type: ignore[misc]
-
-    if tangled:
-        return np.column_stack(
-            [_simulated(book, data, row, names, measure) for row in book.first[:, None]]
-        )
-    slow = measure in ("kendall", "spearman") and any(
-        s.varies(names) for s, _ in book.at(slice(None))
-    )
-    return np.hstack(
-        list(
-            book.chunks(
-                lambda span: book.over_draws(calculation, span, *[500] * slow), 32 if slow else None
-            )
-        )
-    )
-
-
-def _overall(
-    book: DistinctRows, data: pd.DataFrame, names: tuple[str, ...], measure: str, tangled: bool
-) -> Array:
-    average = book.membership(np.zeros(len(book.labels), int), 1) / len(book.labels)
-    if measure in ("covariance", "correlation"):
-        moments = book.sums(
-            lambda span: book.over_draws(lambda s, t: _moments(s, t, names), span), average
-        )
-        return _linear(moments, measure)
-    scene, theta = book.at(slice(None))[0]
-    if tangled or len(book.conditionals) > 1 or scene.varies(names):
-        return _simulated(book, data, np.arange(len(book.labels)), names, measure)[:, None]
-    weights = book.sums(
-        lambda span: book.over_draws(MixtureConditional.class_probabilities, span), average
-    )
-    first, second = (_dominance(book.at(slice(1))[0][0], theta, name) for name in names)
-    return _ranked(weights, first, second, measure)
-
-
-def dependence(
-    ensemble: Draws, data: Any, responses: Any, measure: str, overall: bool, interval: float
-) -> pd.DataFrame:
-    """See `Fit.dependence`."""
-    require_choice("measure", measure, MEASURES)
-    if not all(isinstance(member, MixtureDraws) for member in ensemble.members):
-        raise ModelError(
-            "The two parts are independent, unless the size is regressed on the count. See "
-            "`severity.effect`."
-        )
-    model = ensemble.model
-    listed = model.outcome_columns if responses is None else responses
-    names = target_of(model, listed)
-    if not isinstance(names, tuple) or len(names) != 2:
-        raise ModelError(f"Dependence is between two responses, not {listed!r}.")
-    ranked = measure in ("kendall", "spearman")
-    joint = key_of(model, names[0]) == key_of(model, names[1])
-    tangled = ranked and bool(joint or _tied_count(model, names))
-    book = read_mixtures(
-        ensemble.thinned(_RANK_DRAWS) if ranked else ensemble, data, ForecastRequest(Cover(names))
-    )
-    summary = Summary(ensemble.point, interval)
-    if overall:
-        if not len(book):
-            raise DataError("The data has no rows.")
-        return summary.frame(
-            summary(_overall(book, data, names, measure, tangled)), pd.Index(["overall"])
-        )
-    values = _per_row(book, data, names, measure, tangled) if len(book) else np.zeros((1, 0))
-    return summary.frame(book.by_row(summary(values)), book.labels)
+def _untied_share(values: Array) -> float:
+    """The chance that two of the values, picked at random, differ."""
+    return 1 - np.sum((np.unique_counts(values).counts / len(values)) ** 2)

@@ -1,14 +1,12 @@
 """How a measure moves with one or two covariates (Fung, Badescu and Lin 2019, section 6.3.1)."""
 
-from collections.abc import Callable
-from itertools import combinations
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import as_frame, column, column_label
+from bayesmoe.data.columns import UserTable, as_frame, column, column_label
 from bayesmoe.data.covariates import kind_of
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.forecast.cover import Cover
@@ -16,83 +14,127 @@ from bayesmoe.forecast.draws import Draws
 from bayesmoe.forecast.measures import Forecast, GroupedForecast, Measured
 from bayesmoe.forecast.row_losses import RowLosses
 from bayesmoe.forecast.summary import Summary
-from bayesmoe.forecast.targets import target_of
+from bayesmoe.forecast.targets import ResponseName, target_of
 from bayesmoe.terms.axes import band_ends
 
 #: A moment's name, or a function that takes any measure of a forecast.
 type EffectMeasure = str | Callable[[Forecast], Measured]
 
-_MOMENTS = ("mean", "variance", "std", "skewness", "kurtosis")
-_BANDS = 12
-_CURVE_POINTS = 80
-_PARTIAL_ROWS = 1000
+_MOMENTS: dict[str, Callable[[Forecast], Measured]] = {
+    "mean": Forecast.mean,
+    "variance": Forecast.variance,
+    "std": Forecast.std,
+    "skewness": Forecast.skewness,
+    "kurtosis": Forecast.kurtosis,
+}
+_BANDS = 12  # of a covariate whose rows are grouped
+_CURVE_POINTS = 80  # of a covariate that is set to each value in turn
+_PARTIAL_ROWS = 1000  # for each value of the second covariate
 _PARTIAL_VALUES = 80_000  # rows × values: a factor with thousands of levels gets fewer rows
+_FEWEST_PARTIAL_ROWS = 50
 
 
 def banded(values: pd.Series, points: int = _BANDS) -> pd.Series:
-    """Each row's level; or for a covariate of many values, the median of its quantile band."""
+    """Each row's level; or for a number with over `points` values, the median of its band."""
     kind = kind_of(values)
     if kind == "number" and values.dtype == object:
         values = values.astype(float)
     if kind == "factor" or values.nunique() <= points:
         return values
-    codes, found = pd.factorize(values, sort=True)
-    counts = np.bincount(codes + 1)[1:]
-    band = np.searchsorted(band_ends(np.arange(len(found)), counts, points), np.arange(len(found)))
-    halfway = np.bincount(band, counts).cumsum() - np.bincount(band, counts) / 2
-    middles = np.append(np.searchsorted(counts.cumsum(), halfway)[band], -1)[codes]
-    return pd.Series(found.array.take(middles, allow_fill=True), values.index, name=values.name)
+    ranks, distinct = pd.factorize(values, sort=True)
+    missing = ranks < 0
+    medians = _band_medians(np.bincount(ranks[~missing]), points)
+    positions = np.where(missing, -1, medians[ranks])
+    return pd.Series(
+        distinct.array.take(positions, allow_fill=True), values.index, name=values.name
+    )
+
+
+def _band_medians(counts: Array, bands: int) -> Array:
+    """For each of some sorted values with these `counts`, the position of its band's median."""
+    ranks = np.arange(len(counts))
+    band = np.searchsorted(band_ends(ranks, counts, bands), ranks)
+    band_sizes = np.bincount(band, counts)
+    halfway = band_sizes.cumsum() - band_sizes / 2
+    return np.searchsorted(counts.cumsum(), halfway)[band]
 
 
 def effect_draws(
-    ensemble: Draws, data: Any, covariates: Any, measure: Any, response: Any, kind: str
+    draws: Draws,
+    data: UserTable,
+    covariates: str | Sequence[str],
+    measure: EffectMeasure,
+    response: ResponseName,
+    kind: str,
 ) -> tuple[Array, pd.Index]:
-    """The mean of a measure over rows for each value of the covariates, (draws, values)."""
+    """The mean of a measure over rows, as (draws, values of the covariates), and those values.
+
+    `Fit.effect` says what the arguments are.
+    """
     require_choice("kind of effect", kind, ("partial", "observed"))
     if not callable(measure):
-        require_choice("measure (or pass a function of the forecast)", measure, _MOMENTS)
+        require_choice("measure (or pass a function of the forecast)", measure, tuple(_MOMENTS))
+        measure = _MOMENTS[measure]
     names = [covariates] if isinstance(covariates, str) else list(covariates)
     if len(names) not in (1, 2):
         raise ModelError(f"An effect is of one or two covariates, not {covariates!r}.")
     frame = as_frame(data)
     if not len(frame):
         raise DataError("The data has no rows.")
-    points = (_CURVE_POINTS if kind == "partial" else _BANDS, _BANDS)
-    grids = pd.DataFrame(
-        {n: banded(column(frame, n), most).array for n, most in zip(names, points)}
+
+    first_points = _CURVE_POINTS if kind == "partial" else _BANDS
+    bands = pd.DataFrame(
+        {
+            name: banded(column(frame, name), points).array
+            for name, points in zip(names, (first_points, _BANDS))
+        }
     )
     if kind == "partial":
-        frame, grids = _copies(frame, grids)
-    grouped = grids.groupby(names, observed=True, dropna=False)
-    groups = (grouped.ngroup().to_numpy(), grouped.size().index, np.ones(len(frame)))
-    losses = RowLosses(ensemble, frame, Cover(target_of(ensemble.model, response)))
-    forecast = GroupedForecast(losses, groups[0])
-    function: Callable[[Forecast], Array] = (
-        measure if callable(measure) else getattr(Forecast, measure)
-    )
-    return function(forecast), groups[1]
+        frame, bands = _set_to_each_value(frame, bands)
+    grouped = bands.groupby(names, observed=True, dropna=False)
+    losses = RowLosses(draws, frame, Cover(target_of(draws.model, response)))
+    forecast = GroupedForecast(losses, grouped.ngroup().to_numpy())
+    return measure(forecast), grouped.size().index
 
 
-def _copies(frame: pd.DataFrame, grids: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Rows with the first covariate set to each of its values. The second keeps its own."""
-    name = grids.columns[0]
-    shuffled = grids.sample(frac=1, random_state=0)
-    second = shuffled.iloc[:, 1] if grids.shape[1] > 1 else np.zeros(len(grids))
-    rows = shuffled.groupby(second, observed=True).head(_PARTIAL_ROWS).index.to_numpy()
-    values = grids[name].drop_duplicates().dropna()
-    rows = rows[: max(50, _PARTIAL_VALUES // len(values))] if grids.shape[1] == 1 else rows
-    every, fixed = np.tile(rows, len(values)), values.repeat(len(rows)).array
-    return frame.iloc[every].assign(**{str(column_label(frame, name)): fixed}), grids.iloc[
-        every
-    ].assign(**{name: fixed})
+def _sampled_rows(bands: pd.DataFrame, copies: int) -> Array:
+    """The positions of the rows that a partial effect averages, given how often each is copied."""
+    shuffled = bands.sample(frac=1, random_state=0)
+    if bands.shape[1] == 1:
+        affordable = max(_FEWEST_PARTIAL_ROWS, _PARTIAL_VALUES // copies)
+        return shuffled.head(min(affordable, _PARTIAL_ROWS)).index.to_numpy()
+    by_second = shuffled.groupby(shuffled.iloc[:, 1], observed=True)
+    return by_second.head(_PARTIAL_ROWS).index.to_numpy()
 
 
-def contrasts(draws: Array, labels: pd.Index, summary: Summary) -> pd.DataFrame:
-    """The difference for every pair of values, and the probability that it is positive."""
-    pairs = list(combinations(range(len(labels)), 2))
-    later, earlier = [b for _, b in pairs], [a for a, _ in pairs]
+def _set_to_each_value(
+    frame: pd.DataFrame, bands: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Copies of some rows and of their `bands`, with the first covariate at each of its values.
+
+    The second covariate stays as it is in each row.
+    """
+    name = bands.columns[0]
+    values = bands[name].drop_duplicates().dropna()
+    sampled = _sampled_rows(bands, len(values))
+    copied = np.tile(sampled, len(values))
+    settings = values.repeat(len(sampled)).array
+    label = str(column_label(frame, name))
+    copied_rows = frame.iloc[copied].assign(**{label: settings})
+    copied_bands = bands.iloc[copied].assign(**{name: settings})
+    return copied_rows, copied_bands
+
+
+def contrasts(effects: Array, labels: pd.Index, summary: Summary) -> pd.DataFrame:
+    """The difference in `effects` (draws, values) for every pair of values.
+
+    Unless there is a single draw, it has the `probability` that the difference is positive.
+    """
+    earlier, later = np.triu_indices(len(labels), k=1)
     flat = labels.to_flat_index()
     index = pd.MultiIndex.from_arrays([flat[later], flat[earlier]], names=["level", "against"])
-    differences = draws[:, later] - draws[:, earlier]
-    table = summary.frame(summary(differences), index)
-    return table.assign(probability=(differences > 0).mean(0)) if "lower" in table else table
+    differences = effects[:, later] - effects[:, earlier]
+    table = summary.table(differences, index)
+    if summary.point:
+        return table
+    return table.assign(probability=(differences > 0).mean(0))
