@@ -22,23 +22,23 @@ def test_both_kinds_of_effect(motor, motor_fit):
 
 
 def test_contrasts(motor, motor_posterior):
-    effect, table = (
-        motor_posterior.effect(motor, "region"),
-        motor_posterior.contrasts(motor, "region"),
-    )
+    effect = motor_posterior.effect(motor, "region")
+    table = motor_posterior.contrasts(motor, "region")
     found = table.loc["south", "north"]
     assert found["estimate"] == pytest.approx(
         effect.loc["south", "estimate"] - effect.loc["north", "estimate"]
     )
-    assert found["lower"] > 0 and found["probability"] == 1
+    assert found["lower"] > 0
+    assert found["probability"] == 1
     assert table.loc[("north", "east"), "probability"] < 0.01
 
 
 def test_the_count_table_of_a_truncated_count():
-    n = np.random.default_rng(0).poisson(1.5, 3000)
-    data = pd.DataFrame({"n": n[n > 0]})
+    counts = np.random.default_rng(0).poisson(1.5, 3000)
+    data = pd.DataFrame({"n": counts[counts > 0]})
     fit = bm.LRMoE({"n": bm.Response(bm.Poisson(1.5), truncated=(1, None))}).with_params([{}], data)
-    table, poisson = fit.count_table(most=4), stats.poisson(1.5)
+    table = fit.count_table(most=4)
+    poisson = stats.poisson(1.5)
     expected = len(data) * np.r_[poisson.pmf([1, 2, 3]), poisson.sf(3)] / poisson.sf(0)
     np.testing.assert_allclose(table["expected"], [0, *expected])
     assert table["chi_square"].sum() == pytest.approx(

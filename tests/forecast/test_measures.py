@@ -8,21 +8,24 @@ from tests.books import family_book, one_class, quietly
 from tests.studies import csv, french, french_model, french_published_params
 
 
+def published_measure(loss, name):
+    """The measure that a column such as `mean`, `cte_99` or `limited_mean_1000` names."""
+    if not name[-1].isdigit():
+        return getattr(loss, name)()
+    measure, _, number = name.rpartition("_")
+    is_percentage = measure in ("quantile", "cte")
+    return getattr(loss, measure)(float(number) / 100 if is_percentage else float(number))
+
+
 def test_the_published_french_measures():
     data = french()
     fit = french_model().with_params(french_published_params(), data.drop(columns="ClaimAmount"))
     for row in csv("french_published_measures", "reference").to_dict("records"):
-        loss = fit.predict(
-            data.loc[[row.pop("row")]], given=["ClaimAmount"] * row.pop("given_claim")
-        )
+        given = ["ClaimAmount"] if row.pop("given_claim") else []
+        loss = fit.predict(data.loc[[row.pop("row")]], given=given)
         for name, expected in row.items():
-            measure, _, amount = name.rpartition("_") if name[-1].isdigit() else (name, "", "")
-            arguments = (
-                [float(amount) / (100 if measure in ("quantile", "cte") else 1)] if amount else []
-            )
-            assert getattr(loss, measure)(*arguments).iloc[0, 0] == pytest.approx(
-                expected, rel=1e-6
-            ), name
+            found = published_measure(loss, name).iloc[0, 0]
+            assert found == pytest.approx(expected, rel=1e-6), name
 
 
 def test_a_mixture_of_unlike_experts():
@@ -30,14 +33,19 @@ def test_a_mixture_of_unlike_experts():
     model = bm.LRMoE({"y": [bm.ZeroInflated(bm.Gamma(10, 2), zero=0.5), bm.Weibull(1.5, 80)]})
     fit = model.with_params([{"gate": {"Intercept": np.log(4)}}, {}], row)
     parts = ((0.4, stats.gamma(2, scale=5)), (0.2, stats.weibull_min(1.5, scale=80)))
-    q = optimize.brentq(lambda y: 0.4 + sum(w * part.cdf(y) for w, part in parts) - 0.95, 1, 1e3)
-    mean, square = (sum(w * part.moment(k) for w, part in parts) for k in (1, 2))
-    cte = sum(w * part.expect(lambda y: y, lb=q) for w, part in parts) / 0.05
+
+    def cdf(y):
+        return 0.4 + sum(weight * part.cdf(y) for weight, part in parts)
+
+    quantile = optimize.brentq(lambda y: cdf(y) - 0.95, 1, 1e3)
+    mean = sum(weight * part.moment(1) for weight, part in parts)
+    square = sum(weight * part.moment(2) for weight, part in parts)
+    cte = sum(weight * part.expect(lambda y: y, lb=quantile) for weight, part in parts) / 0.05
     expected = {
         ("expected_value", 0.2): 1.2 * mean,
         ("variance", 0.01): mean + 0.01 * (square - mean**2),
         ("standard_deviation", 0.5): mean + 0.5 * np.sqrt(square - mean**2),
-        ("value_at_risk", 0): q,
+        ("value_at_risk", 0): quantile,
         ("cte", 0): cte,
     }
     for (principle, loading), value in expected.items():
@@ -47,20 +55,17 @@ def test_a_mixture_of_unlike_experts():
     loss = fit.predict(row)
     assert loss.quantile(0.4).iloc[0, 0] == 0
     assert loss.cte(0.3).iloc[0, 0] == pytest.approx(mean / 0.7)
-    assert fit.premium(row, None, "cte", 0, 10, q - 10, level=0.95).iloc[0, 0] == pytest.approx(
-        q - 10
-    )
+    layered = fit.premium(row, principle="cte", deductible=10, limit=quantile - 10, level=0.95)
+    assert layered.iloc[0, 0] == pytest.approx(quantile - 10)
 
 
 def test_intervals_summarise_the_draws(motor, motor_posterior):
     rows = motor.iloc[[5, 2, 5, 9]].set_axis(["d", "a", "d", "b"])
     loss = motor_posterior.predict(rows)
-    table, draws = loss.stop_loss(300, interval=0.8), loss.stop_loss(300, draws=True)
-    assert list(table.index) == ["d", "a", "d", "b"] and draws.sizes == {
-        "chain": 2,
-        "draw": 250,
-        "row": 4,
-    }
+    table = loss.stop_loss(300, interval=0.8)
+    draws = loss.stop_loss(300, draws=True)
+    assert list(table.index) == ["d", "a", "d", "b"]
+    assert draws.sizes == {"chain": 2, "draw": 250, "row": 4}
     flat = draws.to_numpy().reshape(-1, 4)
     np.testing.assert_allclose(table.T, [flat.mean(0), *np.quantile(flat, [0.1, 0.9], axis=0)])
     np.testing.assert_allclose(loss.limited_mean(np.inf), loss.mean())
@@ -70,21 +75,20 @@ def test_intervals_summarise_the_draws(motor, motor_posterior):
 
 
 def test_the_predictive_distribution_holds_parameter_risk(motor, motor_posterior):
-    each, pooled = (
-        motor_posterior.predict(motor.head(2), predictive=flag) for flag in (False, True)
-    )
-    spread = each.mean(draws=True).var(("chain", "draw"))
+    by_draw = motor_posterior.predict(motor.head(2))
+    pooled = motor_posterior.predict(motor.head(2), predictive=True)
+    spread = by_draw.mean(draws=True).var(("chain", "draw"))
     np.testing.assert_allclose(
-        pooled.variance()["estimate"], each.variance()["estimate"] + spread.values
+        pooled.variance()["estimate"], by_draw.variance()["estimate"] + spread.values
     )
-    np.testing.assert_allclose(each.cdf(pooled.quantile(0.99)["estimate"])["estimate"], 0.99)
+    np.testing.assert_allclose(by_draw.cdf(pooled.quantile(0.99)["estimate"])["estimate"], 0.99)
 
 
 def test_a_deductible_per_row(motor, motor_fit):
     rows = motor.head(3).assign(excess=[0, 100, 500])
     expected = [
-        motor_fit.premium(rows.iloc[[k]], deductible=d).iloc[0, 0]
-        for k, d in enumerate(rows["excess"])
+        motor_fit.premium(rows.iloc[[position]], deductible=excess).iloc[0, 0]
+        for position, excess in enumerate(rows["excess"])
     ]
     np.testing.assert_allclose(motor_fit.premium(rows, deductible="excess")["estimate"], expected)
 
@@ -103,7 +107,8 @@ def test_the_share_of_infinite_draws_is_reported():
     posterior = quietly(bm.LRMoE({"y": bm.Lomax()}).fit(data).sample, method="laplace", seed=0)
     with pytest.warns(UserWarning, match=r"infinite in up to \d+\.\d+% of the draws"):
         found = posterior.premium(data.head(1)).iloc[0]
-    assert found["estimate"] == np.inf and np.isfinite(found["lower"])
+    assert found["estimate"] == np.inf
+    assert np.isfinite(found["lower"])
 
 
 @pytest.mark.parametrize(
@@ -113,25 +118,27 @@ def test_the_share_of_infinite_draws_is_reported():
 def test_sums_agree_with_simulation(family, response):
     truth, data = family_book(family, 50)
     totals = truth.simulate(data.iloc[[0] * 300_000], seed=0)[response].sum(axis=1).to_numpy()
-    agree(truth.predict(data.head(3), response), totals)
+    assert_agrees(truth.predict(data.head(3), response), totals)
 
 
 def test_an_aggregate_agrees_with_simulation():
-    row, rng = pd.DataFrame(index=[0]), np.random.default_rng(0)
+    row = pd.DataFrame(index=[0])
+    rng = np.random.default_rng(0)
     model = bm.LRMoE(
         {"n": [bm.Poisson(0.5), bm.Poisson(4)], "y": [bm.Gamma(50, 2), bm.Gamma(200, 0.8)]}
     )
     second = rng.random(300_000) < 0.5
-    totals = rng.gamma(
-        rng.poisson(np.where(second, 4, 0.5)) * np.where(second, 0.8, 2), np.where(second, 250, 25)
-    )
+    counts = rng.poisson(np.where(second, 4, 0.5))
+    totals = rng.gamma(counts * np.where(second, 0.8, 2), np.where(second, 250, 25))
     loss = model.with_params([{}, {}], row).predict(row, bm.Aggregate("n", "y"))
-    agree(loss, totals)
+    assert_agrees(loss, totals)
     assert loss.cdf(0).iloc[0, 0] == pytest.approx(np.mean(np.exp([-0.5, -4])))
 
 
-def agree(loss, totals):
-    cut, tail = totals.mean(), np.sort(totals)[-len(totals) // 20 :]
+def assert_agrees(loss, totals):
+    """The first row's measures are near those of the simulated totals."""
+    cut = totals.mean()
+    tail = np.sort(totals)[-len(totals) // 20 :]
     pairs = [
         (loss.mean(), cut),
         (loss.variance(), totals.var()),
@@ -151,7 +158,8 @@ def test_no_rows_in_gives_no_rows_out(motor, motor_posterior):
     none = motor.head(0)
     assert motor_posterior.premium(none).shape == (0, 3)
     assert motor_posterior.class_probabilities(none).shape == (0, 2)
-    assert motor_posterior.log_density(none).empty and motor_posterior.simulate(none).empty
+    assert motor_posterior.log_density(none).empty
+    assert motor_posterior.simulate(none).empty
     assert motor_posterior.predict(none).quantile(0.9, draws=True).shape == (2, 250, 0)
 
 
@@ -172,7 +180,7 @@ def test_no_rows_in_gives_no_rows_out(motor, motor_posterior):
         (lambda fit, rows: fit.premium(rows.assign(amount=-5), given="amount"), "amount is -5"),
     ],
 )
-def test_bad_questions(ask, message, motor, motor_fit):
+def test_bad_requests(ask, message, motor, motor_fit):
     with pytest.raises((bm.DataError, bm.ModelError), match=message):
         ask(motor_fit, motor.head(3))
 

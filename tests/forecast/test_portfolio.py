@@ -6,16 +6,14 @@ import pytest
 from scipy import stats
 
 import bayesmoe as bm
-from tests.books import covariates, family_book, one_class
+from tests.books import covariates, one_class
 
 
 def test_a_book_of_poissons_is_poisson():
     fit, rows = one_class(bm.Poisson(), {"mean": 0.3}, 50_000)
     found = fit.portfolio(rows).quantile(0.995).loc["total"]
-    assert (found["estimate"], found["error"]) == (
-        stats.poisson.ppf(0.995, 15_000),
-        pytest.approx(0, abs=1e-6),
-    )
+    assert found["estimate"] == stats.poisson.ppf(0.995, 15_000)
+    assert found["error"] == pytest.approx(0, abs=1e-6)
 
 
 @pytest.mark.parametrize("policies", [1, 40, 30_000])
@@ -24,7 +22,8 @@ def test_a_book_of_gammas_is_within_its_stated_error(policies):
     rows = pd.DataFrame({"x": np.linspace(0, 1, policies)})
     params = {"mean": {"Intercept": np.log(100), "x": 1}, "shape": {"Intercept": 0, "x": 1}}
     fit = bm.MixtureOfExperts({"y": bm.Gamma("x", "x")}).with_params([{"y": params}], rows)
-    exact, book = stats.gamma(np.exp(rows["x"]).sum(), scale=100), fit.portfolio(rows)
+    exact = stats.gamma(np.exp(rows["x"]).sum(), scale=100)
+    book = fit.portfolio(rows)
     var = exact.ppf(0.99)
     cte = exact.mean() * stats.gamma.sf(var, exact.args[0] + 1, scale=100) / 0.01
     for found, expected in ((book.quantile(0.99), var), (book.cte(0.99), cte)):
@@ -34,16 +33,19 @@ def test_a_book_of_gammas_is_within_its_stated_error(policies):
 
 
 def test_parameter_risk_against_simulation(motor, motor_posterior):
-    rows, rng = motor.head(1500), np.random.default_rng(0)
+    rows = motor.head(1500)
+    rng = np.random.default_rng(0)
     draws = motor_posterior.idata.posterior.to_dataset().stack(sample=("chain", "draw"))
     design = np.column_stack(
         [np.ones(len(rows)), rows["age"], rows["region"] == "north", rows["region"] == "south"]
     )
     totals = []
-    for k in range(draws.sizes["sample"]):
-        gate, zero, mu, sigma = (draws[name].to_numpy()[..., k] for name in draws)
-        j = (rng.logistic(size=(40, len(rows))) > design @ gate[0]).astype(int)
-        totals += list((rng.lognormal(mu[j], sigma[j]) * (rng.random(j.shape) > zero[j])).sum(1))
+    for draw in range(draws.sizes["sample"]):
+        gate, zero, mu, sigma = (draws[name].to_numpy()[..., draw] for name in draws)
+        classes = (rng.logistic(size=(40, len(rows))) > design @ gate[0]).astype(int)
+        amounts = rng.lognormal(mu[classes], sigma[classes])
+        has_claim = rng.random(classes.shape) > zero[classes]
+        totals += list((amounts * has_claim).sum(1))
     book = motor_posterior.portfolio(rows, by="region")
     assert list(book.mean().index) == ["east", "north", "south", "total"]
     assert book.mean()["estimate"][:3].sum() == pytest.approx(
@@ -57,13 +59,11 @@ def test_parameter_risk_against_simulation(motor, motor_posterior):
 
 def test_allocations_are_the_books_premium_by_each_policys_share():
     rows = pd.DataFrame({"years": [1.0, 3.0, 16.0]})
-    book = (
-        bm.LRMoE({"n": bm.Response(bm.Poisson(0.5), "years")})
-        .with_params([{}], rows)
-        .portfolio(rows)
-    )
+    model = bm.LRMoE({"n": bm.Response(bm.Poisson(0.5), "years")})
+    book = model.with_params([{}], rows).portfolio(rows)
     for principle, total in {
         "expected_value": 11,
+        "variance": 10 + 0.1 * 10,
         "standard_deviation": 10 + 0.1 * 10**0.5,
         "value_at_risk": 1.1 * stats.poisson.ppf(0.99, 10),
     }.items():
@@ -76,11 +76,9 @@ def test_skewed_exposures_give_the_poisson_total():
     rows = pd.DataFrame({"years": np.random.default_rng(1).lognormal(0, 2.5, 2000)})
     fit = bm.LRMoE({"n": bm.Response(bm.Poisson(0.05), "years")}).with_params([{}], rows)
     found = pickle.loads(pickle.dumps(fit.portfolio(rows))).quantile(0.99).iloc[0]
-    assert (
-        abs(found["estimate"] - stats.poisson.ppf(0.99, 0.05 * rows["years"].sum()))
-        <= 1 + found["error"]
-        <= 4
-    )
+    exact = stats.poisson.ppf(0.99, 0.05 * rows["years"].sum())
+    assert abs(found["estimate"] - exact) <= 1 + found["error"]
+    assert found["error"] <= 3
 
 
 @pytest.mark.parametrize("dominant", [1, 300])
@@ -118,7 +116,8 @@ def test_a_large_book_with_exposure_and_an_aggregate():
     rows = covariates(20_000)
     model = bm.LRMoE({"n": bm.Response(bm.Poisson(0.2), "years"), "y": bm.Exponential(100)})
     book = model.with_params([{}], rows).portfolio(rows, bm.Aggregate("n", "y"))
-    counts, found = np.arange(1500, 3500), book.quantile(0.995).iloc[0, 0]
+    counts = np.arange(1500, 3500)
+    found = book.quantile(0.995).iloc[0, 0]
     reached = stats.poisson.pmf(counts, 0.2 * rows["years"].sum()) @ stats.gamma.cdf(
         found, counts, scale=100
     )
@@ -130,27 +129,3 @@ def test_normal_losses_are_simulated():
     assert fit.portfolio(rows).quantile(0.95).iloc[0, 0] == pytest.approx(
         stats.norm.ppf(0.95, -25, 10), abs=0.15
     )
-
-
-@pytest.mark.parametrize(
-    ("family", "names"),
-    [("erlang", ["a", "b"]), ("generalised", ["n", "cost"]), ("bivariate", ["u", "v"])],
-)
-@pytest.mark.parametrize("overall", [False, True])
-def test_dependence_agrees_with_simulation(family, names, overall):
-    truth, data = family_book(family, 200)
-    rows = data if overall else data.head(1)
-    drawn = truth.simulate(rows.sample(400_000, replace=True, random_state=1), seed=1)
-    x, y = (drawn[name].to_numpy(float) for name in names)
-    dx, dy = np.sign(x - np.roll(x, 1)), np.sign(y - np.roll(y, 1))
-    expected = {
-        "correlation": np.corrcoef(x, y)[0, 1],
-        "kendall": np.mean(dx * dy),
-        "spearman": 3 * np.mean(dx * np.sign(y - np.roll(y, 2))),
-    }
-    for measure, value in expected.items():
-        assert truth.dependence(rows, names, measure, overall=overall).iloc[0, 0] == pytest.approx(
-            value, abs=0.012
-        )
-    covariance = truth.dependence(rows, names, "covariance", overall=overall).iloc[0, 0]
-    assert covariance == pytest.approx(np.cov(x, y)[0, 1], rel=0.02)

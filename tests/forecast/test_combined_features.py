@@ -1,4 +1,4 @@
-"""Right values where two features meet."""
+"""Right values where two features are used together."""
 
 import numpy as np
 import pandas as pd
@@ -23,10 +23,9 @@ def test_a_signed_premium_depends_on_its_row_alone():
 def test_exposure_reaches_the_chance_of_no_claim_in_any_unit(expert, unit):
     rng = np.random.default_rng(0)
     years = rng.choice([0.1, 1.0], 5000)
-    n = rng.poisson(0.3 * years)
-    data = pd.DataFrame(
-        {"t": years * unit, "y": n if expert.discrete else (n > 0) * rng.gamma(2, 1, 5000)}
-    )
+    counts = rng.poisson(0.3 * years)
+    amounts = (counts > 0) * rng.gamma(2, 1, 5000)
+    data = pd.DataFrame({"t": years * unit, "y": counts if expert.discrete else amounts})
     loss = bm.LRMoE({"y": bm.Response(expert, "t")}).fit(data).predict(ROW, exposure=unit / 365)
     assert 1 - loss.cdf(0).iloc[0, 0] == pytest.approx(0.3 / 365, rel=0.06)
 
@@ -45,33 +44,31 @@ def test_a_fixed_correlation_is_the_correlation():
     model = bm.LRMoE(
         {("a", "b", "c"): bm.MultivariateNormal(**unit, rho1_2=0.7, rho1_3=0.6, rho2_3=0.1)}
     )
-    expected = stats.multivariate_normal(cov=[[1, 0.7, 0.6], [0.7, 1, 0.1], [0.6, 0.1, 1]]).logpdf(
-        [1, 0.5, -1]
-    )
-    assert model.with_params(
-        [{}], pd.DataFrame({"a": [1], "b": 0.5, "c": -1})
-    ).loglik == pytest.approx(expected)
+    normal = stats.multivariate_normal(cov=[[1, 0.7, 0.6], [0.7, 1, 0.1], [0.6, 0.1, 1]])
+    fit = model.with_params([{}], pd.DataFrame({"a": [1], "b": 0.5, "c": -1}))
+    assert fit.loglik == pytest.approx(normal.logpdf([1, 0.5, -1]))
 
 
-def test_histories_by_label_and_missing_ones():
-    row, pair = pd.DataFrame({"u": [20.0], "v": [25.0]}), ("u", "v")
+def test_a_joint_history_is_given_by_its_label():
+    row = pd.DataFrame({"u": [20.0], "v": [25.0]})
+    pair = ("u", "v")
     params = [{pair: {"alpha1": 1, "alpha2": 1, "alpha3": 1, "beta": beta}} for beta in (1, 0.1)]
-    assert bm.BivariateGammaMoE(pair, "CCC", 2).with_params(params, row).premium(
-        row, "u", given=["u,v"]
-    ).iloc[0, 0] == pytest.approx(20, rel=1e-4)
+    fit = bm.BivariateGammaMoE(pair, "CCC", 2).with_params(params, row)
+    assert fit.premium(row, "u", given=["u,v"]).iloc[0, 0] == pytest.approx(20, rel=1e-4)
+
+
+def test_a_missing_history_of_a_truncated_response_says_nothing():
     row = pd.DataFrame({"y": [np.nan]})
-    fit = bm.LRMoE(
-        {"y": bm.Response([bm.Exponential(1), bm.Exponential(99)], truncated=(10, None))}
-    ).with_params([{}, {}], row)
+    response = bm.Response([bm.Exponential(1), bm.Exponential(99)], truncated=(10, None))
+    fit = bm.LRMoE({"y": response}).with_params([{}, {}], row)
     assert fit.premium(row, given=["y"]).iloc[0, 0] == pytest.approx(50)
 
 
 def test_each_class_reads_its_own_trials():
     row = pd.DataFrame({"a": [2], "b": [10], "y": [1]})
     fit = bm.LRMoE({"y": [bm.Binomial("a", 0.5), bm.Binomial("b", 0.5)]}).with_params([{}, {}], row)
-    assert fit.premium(row).iloc[0, 0] == 3 and np.exp(fit.loglik) == pytest.approx(
-        stats.binom.pmf(1, [2, 10], 0.5).mean()
-    )
+    assert fit.premium(row).iloc[0, 0] == 3
+    assert np.exp(fit.loglik) == pytest.approx(stats.binom.pmf(1, [2, 10], 0.5).mean())
 
 
 def test_an_experts_formula_may_use_composite_operations():
@@ -92,16 +89,13 @@ def test_an_experts_formula_may_use_composite_operations():
 
 def test_rows_without_exposure_change_nothing():
     data = covariates(500).assign(n=np.random.default_rng(0).poisson(0.5, 500))
-    padded, model = (
-        pd.concat([data, data.head(200).assign(years=0.0, n=0)]),
-        bm.MixtureOfExperts({"n": bm.Response(bm.Poisson("x"), "years")}),
-    )
-    plain, fit = model.fit(data), model.fit(padded)
-    assert (
-        fit.bic == pytest.approx(plain.bic)
-        and "200 more rows have no exposure" in str(fit)
-        and "missing" not in str(fit)
-    )
+    padded = pd.concat([data, data.head(200).assign(years=0.0, n=0)])
+    model = bm.MixtureOfExperts({"n": bm.Response(bm.Poisson("x"), "years")})
+    plain = model.fit(data)
+    fit = model.fit(padded)
+    assert fit.bic == pytest.approx(plain.bic)
+    assert "200 more rows have no exposure" in str(fit)
+    assert "missing" not in str(fit)
     pd.testing.assert_series_equal(bm.score(fit, padded), bm.score(plain, data), rtol=1e-6)
 
 
@@ -118,11 +112,10 @@ def test_stacking_matches_rows_by_what_they_hold_and_warns_of_influence():
         return bm.LRMoE({"y": expert}).fit(rows).sample(100, method="laplace", seed=0)
 
     first = drawn(bm.LogNormal(), data)
-    tables = [
-        bm.compare([first, drawn(bm.Weibull(), rows)])
-        for rows in (data, data.sort_values("y", ignore_index=True))
-    ]
-    np.testing.assert_allclose(*(own["dse"] for own in tables), rtol=1e-3)
+    sorted_data = data.sort_values("y", ignore_index=True)
+    same_order = bm.compare([first, drawn(bm.Weibull(), data)])
+    other_order = bm.compare([first, drawn(bm.Weibull(), sorted_data)])
+    np.testing.assert_allclose(same_order["dse"], other_order["dse"], rtol=1e-3)
     data.loc[0, "y"] = 1e9
     with pytest.warns(UserWarning, match=r"Pareto k is above.*row 0"):
         bm.stack([drawn(bm.Exponential(), data), drawn(bm.Exponential(), data)])
@@ -145,13 +138,8 @@ def test_bad_quotes_get_a_reason_and_the_rest_a_price(motor, motor_fit):
     np.testing.assert_allclose(
         found["estimate"], [motor_fit.premium(quotes[:1]).iloc[0, 0], *[np.nan] * 4]
     )
-    assert [reason.split(" ")[0] for reason in found["reason"]] == [
-        "",
-        "age",
-        "region",
-        "`deductible`",
-        "age",
-    ]
+    first_words = [reason.split(" ")[0] for reason in found["reason"]]
+    assert first_words == ["", "age", "region", "`deductible`", "age"]
     with pytest.raises(bm.DataError, match="repeated labels"):
         motor_fit.premium(motor.head(2), limit=quotes["d"])
     with pytest.warns(bm.DataWarning, match="age is far outside the fitted range of 18 to 79"):
