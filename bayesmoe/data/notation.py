@@ -242,15 +242,15 @@ class TextColumn:
     def _as_levels(self, cells: pa.Array) -> pd.Series:
         """Each row's truth value, or its word in the commonest of that word's letter cases."""
         words = cells.to_pylist()
-        caseless = [caseless(word) if word else word for word in words]
-        levels = set(caseless)
+        folded = [caseless(word) if word else word for word in words]
+        levels = set(folded)
         if levels and levels <= {"true", "false"}:
-            is_true = np.array(caseless) == "true"
+            is_true = np.array(folded) == "true"
             return pd.Series(is_true[self.codes])
         if len(levels) < len(set(words)) and len(levels) <= MOST_LEVELS:
             rarest_first = np.argsort(np.bincount(self.codes), kind="stable")
-            commonest = {caseless[cell]: words[cell] for cell in rarest_first}  # the last one stays
-            cells = pa.array([commonest[word] for word in caseless], pa.string())
+            commonest = {folded[cell]: words[cell] for cell in rarest_first}  # the last one stays
+            cells = pa.array([commonest[word] for word in folded], pa.string())
         return self._by_row(cells)
 
     def values(self, decimal: str, day_first: bool | None) -> pd.Series:
