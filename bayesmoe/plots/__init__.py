@@ -1,9 +1,10 @@
 """Pictures of a result. Each takes matplotlib axes as `ax`, or makes its own, and returns them."""
 
+from bayesmoe.plots.classes import ClassPlots
 from bayesmoe.plots.fit import FitPlots
 from bayesmoe.plots.pricing import PricingPlots
 from bayesmoe.plots.terms import TermPlots
 
 
-class Plots(FitPlots, PricingPlots, TermPlots):
+class Plots(FitPlots, ClassPlots, PricingPlots, TermPlots):
     """`result.plot`. Where `data` is left out, it is the rows that were fitted."""

@@ -1,257 +1,228 @@
-"""Plots of how well a model fits, and of its classes."""
-
-from typing import Any
+"""Plots of how well a model fits, and of how the fit was reached."""
 
 import numpy as np
 import pandas as pd
 from scipy import special, stats
 
+from bayesmoe.arrays import Array
 from bayesmoe.charts import tables
 from bayesmoe.charts.canvas import (
     FITTED,
     OBSERVED,
-    escaped,
+    Axes,
     is_skewed,
     label_levels,
     labelled_axes,
     legend,
 )
 from bayesmoe.checks.goodness import GoodnessOfFit, one_count, one_response
-from bayesmoe.data.columns import numbers
+from bayesmoe.data.columns import UserTable
 from bayesmoe.errors import DataError, ModelError
-from bayesmoe.forecast.distinct_rows import DistinctRows, class_probabilities
-from bayesmoe.forecast.request import ForecastRequest
-from bayesmoe.plots.base import Canvas
+from bayesmoe.plots.base import BAND_LEVELS, EstimatePlots, axis_scale, midpoints
 from bayesmoe.summaries import parameters
-from bayesmoe.tree.estimate import MixtureEstimate
+
+#: A histogram of n values has n to this power of bins, within these limits.
+_BINS_POWER = 0.45
+_FEWEST_BINS, _MOST_BINS = 12, 80
+#: Puts the last edge of a histogram above the largest value.
+_JUST_OVER_ONE = 1.0001
+#: A bin with more than this many times the median bin's rows would dwarf it on a linear axis.
+_TALL_BIN = 30
+#: A rootogram's last bar is for this count and all above it.
+_LARGEST_COUNT = 60
+#: A bar taller than this, the root of its rows, would dwarf the misfits on a linear axis.
+_TALL_ROOT = 100
+_MOST_RESIDUALS = 600  # that a QQ plot shows
+_TAIL_POINTS = 25  # from the last threshold to the largest loss, for the fit's mean excess
+_STAGE_NAMES = {"ecm": "ECM", "shapes": "Shape moves"}
 
 
-def density(seen: GoodnessOfFit, ax: Any) -> Any:
-    """See `FitPlots.density`."""
-    if seen.discrete:
-        return rootogram(seen, ax)
-    values, title = seen.values, None
-    if values.min() == 0:
-        fitted = seen.expected_up_to(np.zeros(1))[0] / len(values)
-        title = f"Zeros: {np.mean(values == 0):.2%} observed, {fitted:.2%} fitted"
-    if not (values := values[values != 0]).size:
-        raise DataError(f"{seen.name} is 0 in every row.")
-    logarithmic, bins = is_skewed(values), int(np.clip(len(values) ** 0.45, 12, 80))
-    edges = (np.geomspace if logarithmic else np.linspace)(
-        values.min(), values.max() * 1.0001, bins + 1
-    )
-    ax = labelled_axes(ax, seen.name, "Rows")
-    counts, expected = np.histogram(values, edges)[0], np.diff(seen.expected_up_to(edges))
-    ax.stairs(counts, edges, fill=True, color=OBSERVED, label="Observed")
+def density(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
+    """Draw the histogram of the amounts but 0, with the fitted one. A count gets a rootogram."""
+    if goodness.discrete:
+        return rootogram(goodness, ax)
+    values = goodness.values[goodness.values != 0]
+    title = _share_of_zeros(goodness)
+    if not values.size:
+        raise DataError(f"{goodness.name} is 0 in every row.")
+    logarithmic = is_skewed(values)
+    edges = _bin_edges(values, logarithmic)
+    observed, _ = np.histogram(values, edges)
+    expected = np.diff(goodness.expected_up_to(edges))
+
+    ax = labelled_axes(ax, goodness.name, "Rows")
+    ax.stairs(observed, edges, fill=True, color=OBSERVED, label="Observed")
     ax.stairs(expected, edges, color=FITTED, linewidth=1.6, label="Fitted")
-    ax.set_xscale("log" if logarithmic else "linear")
-    if counts.max() > 30 * np.median(counts):
-        ax.set(yscale="log", ylim=(0.5, 2 * counts.max()))
+    ax.set_xscale(axis_scale(logarithmic))
+    if observed.max() > _TALL_BIN * np.median(observed):
+        ax.set(yscale="log", ylim=(0.5, 2 * observed.max()))
     legend(ax, title=title)
     return ax
 
 
-def rootogram(seen: GoodnessOfFit, ax: Any) -> Any:
-    """See `FitPlots.rootogram`."""
-    table = seen.count_table(int(min(seen.values.max(), 60)) if seen.discrete else None)
-    observed, expected = (
-        np.sqrt(table["observed"].to_numpy()),
-        np.sqrt(table["expected"].to_numpy()),
-    )
-    ax = labelled_axes(ax, seen.name, "Square root of rows")
-    ax.bar(
-        range(len(table)),
-        observed,
-        bottom=expected - observed,
-        color=OBSERVED,
-        label="Observed",
-    )
-    ax.plot(range(len(table)), expected, "o-", color=FITTED, markersize=4, label="Fitted")
+def _share_of_zeros(goodness: GoodnessOfFit) -> str | None:
+    """The observed and the fitted share of zeros in words, if the least value is 0."""
+    values = goodness.values
+    if values.min() != 0:
+        return None
+    fitted = goodness.expected_up_to(np.zeros(1))[0] / len(values)
+    return f"Zeros: {np.mean(values == 0):.2%} observed, {fitted:.2%} fitted"
+
+
+def _bin_edges(values: Array, logarithmic: bool) -> Array:
+    """The edges of a histogram whose bins look equally wide on its axis."""
+    bins = int(np.clip(len(values) ** _BINS_POWER, _FEWEST_BINS, _MOST_BINS))
+    spaced = np.geomspace if logarithmic else np.linspace
+    return spaced(values.min(), values.max() * _JUST_OVER_ONE, bins + 1)
+
+
+def rootogram(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
+    """Draw the root of the rows with each count, as bars that hang from the fitted roots."""
+    largest = int(min(goodness.values.max(), _LARGEST_COUNT)) if goodness.discrete else None
+    table = goodness.count_table(largest)
+    observed = np.sqrt(table["observed"].to_numpy())
+    expected = np.sqrt(table["expected"].to_numpy())
+    misfit = expected - observed
+    positions = range(len(table))
+
+    ax = labelled_axes(ax, goodness.name, "Square root of rows")
+    ax.bar(positions, observed, bottom=misfit, color=OBSERVED, label="Observed")
+    ax.plot(positions, expected, "o-", color=FITTED, markersize=4, label="Fitted")
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
-    if expected.max() > 100:
+    if expected.max() > _TALL_ROOT:
         ax.set_yscale("symlog", linthresh=5)
-        ax.set_ylim(min(-1, 1.5 * (expected - observed).min()), 2 * expected.max())
+        ax.set_ylim(min(-1, 1.5 * misfit.min()), 2 * expected.max())
     label_levels(ax, table.index)
     legend(ax)
     return ax
 
 
-def qq(seen: GoodnessOfFit, ax: Any) -> Any:
-    """See `FitPlots.qq`."""
-    residuals, n = np.sort(special.ndtri(seen.levels)), len(seen.levels)
-    # Evenly spaced scores keep every point of both tails, and few of the middle.
-    reach = special.ndtri(1 - 0.25 / n)
-    ranks = np.unique((special.ndtr(np.linspace(-reach, reach, 600)) * n).astype(int))
-    scores = special.ndtri((ranks + 0.5) / n)
-    band = (special.ndtri(stats.beta.ppf(p, ranks + 1, n - ranks)) for p in (0.025, 0.975))
-    ax = labelled_axes(ax, "Normal quantile", f"Residual of {seen.name}")
-    ax.fill_between(scores, *band, color=OBSERVED, alpha=0.5, linewidth=0, label="95% band")
-    ax.plot(scores, scores, color="black", linewidth=0.8)
-    ax.plot(scores, residuals[ranks], ".", color=FITTED, markersize=4, label="Residuals")
+def qq(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
+    """Draw the sorted residuals against normal quantiles, with a pointwise band."""
+    residuals = np.sort(special.ndtri(goodness.levels))
+    count = len(residuals)
+    ranks = _shown_ranks(count)
+    quantiles = special.ndtri((ranks + 0.5) / count)
+    # The k-th smallest of n uniform values is Beta(k, n + 1 − k), and ranks count from 0.
+    band = [special.ndtri(stats.beta.ppf(level, ranks + 1, count - ranks)) for level in BAND_LEVELS]
+
+    ax = labelled_axes(ax, "Normal quantile", f"Residual of {goodness.name}")
+    ax.fill_between(quantiles, *band, color=OBSERVED, alpha=0.5, linewidth=0, label="95% band")
+    ax.plot(quantiles, quantiles, color="black", linewidth=0.8)
+    ax.plot(quantiles, residuals[ranks], ".", color=FITTED, markersize=4, label="Residuals")
     legend(ax)
     return ax
 
 
-def mean_excess(seen: GoodnessOfFit, ax: Any) -> Any:
-    """See `FitPlots.mean_excess`."""
-    ax, x = (
-        tables.mean_excess(pd.Series(seen.values, name=seen.name), ax),
-        tables.excesses(seen.values)[0],
-    )
-    edges = np.unique(np.r_[x, np.geomspace(x[-1], seen.values.max(), 25)])
-    above = np.maximum(seen.weights.sum() - seen.expected_up_to(edges), 1e-300)
-    areas = np.cumsum((np.diff(edges) * (above[1:] + above[:-1]) / 2)[::-1])[::-1]
-    ax.plot(
-        edges[edges <= x[-1]],
-        (areas / above[:-1])[edges[:-1] <= x[-1]],
-        color=FITTED,
-        label="Fitted",
-    )
+def _shown_ranks(count: int) -> Array:
+    """The ranks, from 0, of those among `count` residuals that a QQ plot shows.
+
+    Evenly spaced normal quantiles keep every point of both tails, and few of the middle.
+    """
+    furthest = special.ndtri(1 - 0.25 / count)
+    levels = special.ndtr(np.linspace(-furthest, furthest, _MOST_RESIDUALS))
+    return np.unique((levels * count).astype(int))
+
+
+def mean_excess(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
+    """Draw the mean excess of the recorded amounts, and that of the fit.
+
+    The fit's at u is ∫ S(x) dx / S(u), for the survival function S, with x from u to the largest
+    recorded amount.
+    """
+    ax = tables.mean_excess(pd.Series(goodness.values, name=goodness.name), ax)
+    thresholds = tables.excesses(goodness.values).thresholds
+    tail = np.geomspace(thresholds[-1], goodness.values.max(), _TAIL_POINTS)
+    edges = np.unique(np.concatenate([thresholds, tail]))
+    rows_above = goodness.weights.sum() - goodness.expected_up_to(edges)
+    rows_above = np.maximum(rows_above, 1e-300)  # since it divides
+    trapezoids = np.diff(edges) * midpoints(rows_above)
+    area_above = np.cumsum(trapezoids[::-1])[::-1]
+    fitted = area_above / rows_above[:-1]
+
+    shown = edges <= thresholds[-1]
+    ax.plot(edges[shown], fitted[shown[:-1]], color=FITTED, label="Fitted")
     legend(ax)
     return ax
 
 
-class FitPlots(Canvas):
+class FitPlots(EstimatePlots):
     """The fit is truncated like the data, and a censored value is drawn in its interval."""
 
-    def _check(self, data: Any, claims: Any, name: str) -> GoodnessOfFit:
-        return GoodnessOfFit.of(self._estimate, name, data, claims)
-
     def density(
-        self, data: Any = None, response: str | None = None, ax: Any = None, *, claims: Any = None
-    ) -> Any:
-        """The histogram of a response with the fitted one. Zeros are reported in the legend."""
-        return density(self._check(data, claims, one_response(self._estimate.model, response)), ax)
+        self,
+        data: UserTable | None = None,
+        response: str | None = None,
+        ax: Axes | None = None,
+        *,
+        claims: UserTable | None = None,
+    ) -> Axes:
+        """The histogram of a response with the fitted one. Zeros are reported in the legend.
+
+        For a `FrequencySeverity` result, `claims` are the claims of `data`.
+        """
+        name = one_response(self._estimate.model, response)
+        return density(GoodnessOfFit.of(self._estimate, name, data, claims), ax)
 
     def rootogram(
-        self, data: Any = None, response: str | None = None, ax: Any = None, *, claims: Any = None
-    ) -> Any:
-        """Observed counts hung from the fitted ones: a bar that misses 0 is a misfit."""
-        return rootogram(self._check(data, claims, one_count(self._estimate.model, response)), ax)
+        self,
+        data: UserTable | None = None,
+        response: str | None = None,
+        ax: Axes | None = None,
+        *,
+        claims: UserTable | None = None,
+    ) -> Axes:
+        """Observed counts hung from the fitted ones: a bar that misses 0 is a misfit.
+
+        For a `FrequencySeverity` result, `claims` are the claims of `data`.
+        """
+        name = one_count(self._estimate.model, response)
+        return rootogram(GoodnessOfFit.of(self._estimate, name, data, claims), ax)
 
     def qq(
-        self, data: Any = None, response: str | None = None, ax: Any = None, *, claims: Any = None
-    ) -> Any:
-        """Randomised quantile residuals against the normal, with a pointwise 95% band."""
-        return qq(self._check(data, claims, one_response(self._estimate.model, response)), ax)
+        self,
+        data: UserTable | None = None,
+        response: str | None = None,
+        ax: Axes | None = None,
+        *,
+        claims: UserTable | None = None,
+    ) -> Axes:
+        """Randomised quantile residuals against the normal, with a pointwise 95% band.
+
+        For a `FrequencySeverity` result, `claims` are the claims of `data`.
+        """
+        name = one_response(self._estimate.model, response)
+        return qq(GoodnessOfFit.of(self._estimate, name, data, claims), ax)
 
     def mean_excess(
-        self, data: Any = None, response: str | None = None, ax: Any = None, *, claims: Any = None
-    ) -> Any:
+        self,
+        data: UserTable | None = None,
+        response: str | None = None,
+        ax: Axes | None = None,
+        *,
+        claims: UserTable | None = None,
+    ) -> Axes:
         """The mean excess over each threshold, of the recorded amounts and of the fit.
 
         The fit's is of losses up to the largest one recorded, since a heavy tail's mean lies
-        beyond.
+        beyond. For a `FrequencySeverity` result, `claims` are the claims of `data`.
         """
-        return mean_excess(
-            self._check(data, claims, one_response(self._estimate.model, response)), ax
-        )
+        name = one_response(self._estimate.model, response)
+        return mean_excess(GoodnessOfFit.of(self._estimate, name, data, claims), ax)
 
-    def classes(self, data: Any = None, given: Any = None, ax: Any = None) -> Any:
-        """The rows' average class probabilities, before and after their history in `given`."""
-        rows = self._estimate.rows(data).expanded()
-        given = self._estimate.first_leaf().model.outcome_columns if given is None else given
-        given = [given] if isinstance(given, str) else given
-        ax = labelled_axes(ax, "Class", "Probability")
-        before, after = (
-            class_probabilities(
-                DistinctRows.read(self._estimate.draws, rows, ForecastRequest(given=known))
-            ).mean()
-            for known in ((), given)
-        )
-        for shift, shares, colour, label in (
-            (-0.2, before, OBSERVED, "From the covariates"),
-            (0.2, after, FITTED, escaped(f"Given {', '.join(map(str, given))}")),
-        ):
-            bars = ax.bar(shares.index + shift, shares, 0.4, color=colour, label=label)
-            ax.bar_label(bars, fmt="{:.2f}", fontsize=8)
-        ax.set(xticks=before.index, ylim=(0, 1.3 * max(before.max(), after.max())))
-        legend(ax)
-        return ax
-
-    def _pair(self, data: Any, columns: Any, ax: Any) -> tuple[Any, Any, list[str], list[bool]]:
-        model, rows = self._estimate.model, self._estimate.rows(data).expanded()
-        names = list(columns or (model.covariate_columns[:1] + model.outcome_columns)[:2])
-        if len(names) != 2:
-            raise ModelError("This plot needs two `columns`.")
-        rows = rows.iloc[np.random.default_rng(0).permutation(len(rows))[:100_000]]
-        values = [numbers(rows, name) for name in names]
-        logs = [
-            (is_skewed(v[v > 0]) and np.nanmin(v) >= 0 and np.any(v % 1 > 0)) or is_skewed(v)
-            for v in values
-        ]
-        shown = np.all(
-            [np.isfinite(v) & ((v > 0) | (not log)) for v, log in zip(values, logs)], axis=0
-        )
-        ax = labelled_axes(ax, *names)
-        ax.set(xscale="log" if logs[0] else "linear", yscale="log" if logs[1] else "linear")
-        return ax, rows[shown], names, logs
-
-    def clusters(self, data: Any = None, columns: Any = None, ax: Any = None) -> Any:
-        """Up to 5,000 rows on two `columns`, coloured by their likeliest class."""
-        mode = self._estimate.at_mode()
-        if not isinstance(mode, MixtureEstimate):
-            raise ModelError("Each part has classes of its own. Plot one of the result's `parts`.")
-        ax, rows, names, _ = self._pair(data, columns, ax)
-        rows = rows.iloc[:5000]
-        likeliest = mode.responsibilities(rows).argmax(0)
-        for j in np.unique(likeliest):
-            points = (numbers(rows, name)[likeliest == j] for name in names)
-            ax.plot(*points, ".", color=f"C{j}", markersize=4, alpha=0.6, label=f"Class {j}")
-        legend(ax, 6, markerscale=2.5)
-        return ax
-
-    def contours(self, data: Any = None, columns: Any = None, ax: Any = None) -> Any:
-        """Rows on two `columns`, with the regions that hold 50, 80 and 95% of the fitted model."""
-        from scipy.ndimage import gaussian_filter
-
-        ax, rows, names, logs = self._pair(data, columns, ax)
-        observed = [numbers(rows, name) for name in names]
-        ax.plot(*(v[:3000] for v in observed), ".", color=OBSERVED, markersize=3, label="Observed")
-        drawn = self._estimate.draws.simulate(
-            rows.iloc[np.resize(np.arange(len(rows)), 200_000)], seed=0
-        )
-        with np.errstate(divide="ignore"):
-            points, seen = (
-                [np.log(v) if log else v for v, log in zip(own, logs)]
-                for own in ([numbers(drawn, name) for name in names], observed)
-            )
-        limits = [
-            (v.min() - 0.1 * np.ptp(v) - 1e-9, v.max() + 0.1 * np.ptp(v) + 1e-9) for v in seen
-        ]
-        counts, *edges = np.histogram2d(*points, bins=140, range=limits)
-        height = gaussian_filter(counts, 2.0)
-        ordered = np.sort(height.ravel())[::-1]
-        held = {
-            ordered[np.searchsorted(ordered.cumsum(), p * ordered.sum())]: f"{p:.0%}"
-            for p in (0.95, 0.8, 0.5)
-        }
-        centres = [(e[1:] + e[:-1]) / 2 for e in edges]
-        grid = [np.exp(c) if log else c for c, log in zip(centres, logs)]
-        ax.clabel(
-            ax.contour(*grid, height.T, sorted(held), colors=FITTED, linewidths=1.2, zorder=3),
-            fmt=held,
-            fontsize=8,
-        )
-        ax.plot([], [], color=FITTED, label="Fitted")
-        legend(ax)
-        return ax
-
-    def history(self, ax: Any = None) -> Any:
+    def history(self, ax: Axes | None = None) -> Axes:
         """How far the objective was below its final value at each step of the fit."""
-        histories = {
-            path: parameters.history(leaf) for path, leaf in self._estimate.lead.leaves().items()
-        }
+        leaves = self._estimate.lead.leaves()
+        histories = {path: parameters.history(leaf) for path, leaf in leaves.items()}
         if all(history.empty for history in histories.values()):
             raise ModelError("These parameters were given, so they have no history.")
         ax = labelled_axes(ax, "Step", "Objective still to gain")
         for path, history in histories.items():
-            for stage, own in (history.iloc[-1] - history).groupby("stage", sort=False):
-                label = {"ecm": "ECM", "shapes": "Shape moves"}.get(stage, stage.capitalize())
-                ax.plot(
-                    own.index.get_level_values("step"), own, ".", label=": ".join([*path, label])
-                )
+            to_gain = history.iloc[-1] - history
+            for stage, of_stage in to_gain.groupby("stage", sort=False):
+                label = ": ".join([*path, _STAGE_NAMES.get(stage, stage.capitalize())])
+                ax.plot(of_stage.index.get_level_values("step"), of_stage, ".", label=label)
         ax.set_yscale("symlog", linthresh=1e-3)
         legend(ax)
         return ax
