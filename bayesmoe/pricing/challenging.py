@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from bayesmoe.arrays import Array
+from bayesmoe.charts.canvas import Axes
 from bayesmoe.charts.tables import double_lift
 from bayesmoe.data.columns import column, numbers, refuse
 from bayesmoe.data.covariates import kind_of
@@ -31,17 +31,18 @@ type CurrentPremiums = Tariff | str | Sequence[float] | np.ndarray | pd.Series
 type Current = CurrentPremiums | Estimate
 
 _RESAMPLES = 200
-_CHANGES = [-np.inf, -0.25, -0.1, -0.02, 0.02, 0.1, 0.25, np.inf]
-_CHANGE_NAMES = [
-    "over 25% less",
-    "10 to 25% less",
-    "2 to 10% less",
-    "within 2%",
-    "2 to 10% more",
-    "10 to 25% more",
-    "over 25% more",
-]
-_SEGMENTS = 10
+_LIFT_BANDS = 10
+_LISTED_SEGMENTS = 10
+#: The bands of the change from the current premium to the new, by where each ends.
+_MOVEMENTS = {
+    -0.25: "over 25% less",
+    -0.1: "10 to 25% less",
+    -0.02: "2 to 10% less",
+    0.02: "within 2%",
+    0.1: "2 to 10% more",
+    0.25: "10 to 25% more",
+    np.inf: "over 25% more",
+}
 
 
 @dataclass(frozen=True, repr=False)
@@ -70,135 +71,164 @@ class Challenge:
             "Who pays more or less": self.movements,
             "Most mispriced": self.segments,
         }
+        three_decimals = "{:,.3f}".format
         return "\n\n".join(
-            f"{name}\n{own.to_string(float_format='{:,.3f}'.format)}"
-            for name, own in tables.items()
+            f"{title}\n{table.to_string(float_format=three_decimals)}"
+            for title, table in tables.items()
         )
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """The double lift chart. The better premiums are those that follow the actual losses."""
         return double_lift(self.double_lift, ax)
 
 
-def _deviances(losses: Array, premiums: Array, years: Array, counted: bool) -> Array:
-    if counted:
-        return 2 * (special.xlogy(losses, losses / premiums) - losses + premiums)
-    return 4 * np.sqrt(years) * (np.sqrt(losses) - np.sqrt(premiums)) ** 2 / np.sqrt(premiums)
+def challenge(book: Policies, current: Current, interval: float, seed: Seed) -> Challenge:
+    """The book's premiums against `current`, on those of its rows that were observed."""
+    observed = book.observed()
+    old = _current_premiums(book, current)[book.is_observed]
+    new = observed.premiums
+    observed.require_positive(new, observed.frame.index)
+    observed.require_positive(old, observed.frame.index)
 
+    scale = 1.0
+    if not isinstance(current, Estimate | Tariff):
+        scale = float(observed.counts @ new / (observed.counts @ old))
+    old = old * scale
 
-def _scores(book: Policies, new: Array, current: Array, interval: float, seed: Any) -> pd.DataFrame:
-    model, rng = book.model, np.random.default_rng(seed)
-    counted = all(response_of(model, name).listed[0].discrete for name in names_of(book.target))
-    refuse(
-        book.frame.index,
-        book.losses < 0,
-        f"{book.title} is negative",
-        "A deviance needs losses from 0.",
-    )
-    parts = [
-        (ranks(p / book.years), _deviances(book.losses, p, book.years, counted))
-        for p in (new, current)
-    ]
-
-    def both(counts: Array) -> Array:
-        return np.array(
-            [
-                [
-                    gini_of(order, counts * book.losses, counts * book.years),
-                    np.average(own, weights=counts),
-                ]
-                for order, own in parts
-            ]
-        )
-
-    found = both(book.counts)
-    draws = np.array([np.subtract(*both(rng.gamma(book.counts))) for _ in range(_RESAMPLES)])
-    table = np.vstack([found, found[0] - found[1], Summary(False, interval)(draws)[1:]]).T
-    return pd.DataFrame(
-        table, ["gini", "deviance"], ["new", "current", "difference", "lower", "upper"]
+    columns = {
+        "policies": 1.0,
+        "exposure": observed.years,
+        "actual": observed.losses,
+        "current": old,
+        "new": new,
+    }
+    rows = pd.DataFrame(columns).mul(observed.counts, axis=0)
+    return Challenge(
+        scores=_scores(observed, new, old, interval, seed),
+        double_lift=_double_lift(rows, new / old, observed.exposure),
+        movements=_movements(rows, new / old),
+        segments=_most_mispriced(rows, observed),
+        scale=scale,
     )
 
 
-def _segments(values: pd.Series) -> pd.Series:
-    """Each row's level, or the range of its band."""
-    bands = banded(values).reset_index(drop=True)
-    if kind_of(values) != "factor":
-        ends = values.reset_index(drop=True).groupby(bands).agg(["min", "max"]).map(spelling)
-        bands = bands.map(
-            ends["min"].where(ends["min"] == ends["max"], ends["min"] + " to " + ends["max"])
-        )
-    return bands
-
-
-def _current(book: Policies, current: Current) -> Array:
+def _current_premiums(book: Policies, current: Current) -> Array:
+    """Each row's premium in force, for its own period."""
     if isinstance(current, Estimate):
         same_responses = set(names_of(book.target)) <= set(current.model.outcome_columns)
         rows = Experience(book.frame, book.weights)
         return Policies.of(current, rows, book.target if same_responses else None).premiums
     if isinstance(current, Tariff):
         return current.price(book.frame).to_numpy() * book.years
-    name = current if isinstance(current, str) else "The current premium"
+    if isinstance(current, str):
+        return _checked_premiums(book, book.frame, current)
+
     if isinstance(current, pd.Series) and current.index.is_unique:
         current = current.reindex(book.frame.index)
-    if not isinstance(current, str) and np.shape(current) != (len(book.frame),):
+    if np.shape(current) != (len(book.frame),):
         raise DataError(
             "`current` is a result, a tariff, a column's name, or a premium for each row."
         )
-    values = numbers(
-        book.frame
-        if isinstance(current, str)
-        else pd.DataFrame({name: np.asarray(current)}, book.frame.index),
-        name,
-    )
+    name = "The current premium"
+    frame = pd.DataFrame({name: np.asarray(current)}, book.frame.index)
+    return _checked_premiums(book, frame, name)
+
+
+def _checked_premiums(book: Policies, frame: pd.DataFrame, name: str) -> Array:
+    """The column `name` of `frame`, which must be positive wherever the book has exposure."""
+    premiums = numbers(frame, name)
+    faults = {"missing": ~np.isfinite(premiums), "0": premiums == 0, "negative": premiums < 0}
+    advice = "Correct or remove those rows."
     with Problems() as problems:
-        for bad, problem in (
-            (~np.isfinite(values), "missing"),
-            (values == 0, "0"),
-            (values < 0, "negative"),
-        ):
+        for fault, has_fault in faults.items():
             with problems.noted():
-                refuse(
-                    book.frame.index,
-                    bad & (book.exposure > 0),
-                    f"{name} is {problem}",
-                    "Correct or remove those rows.",
-                )
-    return values
+                refuse(frame.index, has_fault & (book.exposure > 0), f"{name} is {fault}", advice)
+    return premiums
 
 
-def challenge(whole: Policies, current: Current, interval: float, seed: Seed) -> Challenge:
-    """See `bayesmoe.challenge`."""
-    book = whole.observed()
-    old = _current(whole, current)[whole.is_observed]
-    new = book.premiums
-    for own in (new, old):
-        book.require_positive(own, book.frame.index)
-    modelled = isinstance(current, Estimate | Tariff)
-    scale = 1.0 if modelled else float(book.counts @ new / (book.counts @ old))
-    old = old * scale
-    rows = pd.DataFrame(
-        {"policies": 1.0, "exposure": book.years, "actual": book.losses, "current": old, "new": new}
-    ).mul(book.counts, axis=0)
+def _totals(rows: pd.DataFrame, groups: Array) -> pd.DataFrame:
+    """The sums of the rows in each group, with the `change` from the current premium to the new."""
+    sums = rows.groupby(groups, observed=True, dropna=False).sum()
+    return sums.assign(change=sums["new"] / sums["current"] - 1)
 
-    def totals(groups: Any) -> pd.DataFrame:
-        sums = rows.groupby(groups, observed=True, dropna=False).sum()
-        return sums.assign(change=sums["new"] / sums["current"] - 1)
 
-    lift = totals(equal_bands(new / old, book.exposure, 10) + 1).rename_axis("band")
+def _double_lift(rows: pd.DataFrame, ratios: Array, exposure: Array) -> pd.DataFrame:
+    """Money per unit of exposure, in equal bands of the `ratios` of new premiums to current."""
+    table = _totals(rows, equal_bands(ratios, exposure, _LIFT_BANDS) + 1).rename_axis("band")
     money = ["actual", "current", "new"]
-    lift[money] = lift[money].div(lift["exposure"], axis=0)
-    factors = {
-        name: totals(_segments(column(book.frame, name))) for name in book.model.rating_factors
+    table[money] = table[money].div(table["exposure"], axis=0)
+    return table
+
+
+def _movements(rows: pd.DataFrame, ratios: Array) -> pd.DataFrame:
+    """The totals in each of `_MOVEMENTS`, from the `ratios` of new premiums to current."""
+    bands = pd.cut(ratios - 1, [-np.inf, *_MOVEMENTS], labels=list(_MOVEMENTS.values()))
+    return _totals(rows, bands).rename_axis("would pay")
+
+
+def _most_mispriced(rows: pd.DataFrame, book: Policies) -> pd.DataFrame:
+    """The totals of the levels and bands whose premium would change by the most money."""
+    by_factor = {
+        name: _totals(rows, _segments(column(book.frame, name)))
+        for name in book.model.rating_factors
     }
-    segments = pd.concat(
-        factors or {"all": totals(np.zeros(len(rows), int))}, names=["factor", "level"]
+    if not by_factor:
+        by_factor = {"all": _totals(rows, np.zeros(len(rows), int))}
+    segments = pd.concat(by_factor, names=["factor", "level"])
+    gaps = (segments["new"] - segments["current"]).abs().to_numpy()
+    return segments.iloc[np.argsort(-gaps, kind="stable")[:_LISTED_SEGMENTS]]
+
+
+def _segments(values: pd.Series) -> pd.Series:
+    """Each row's level, or the range of its band as text, indexed by position."""
+    bands = banded(values).reset_index(drop=True)
+    if kind_of(values) == "factor":
+        return bands
+    ends = values.reset_index(drop=True).groupby(bands).agg(["min", "max"]).map(spelling)
+    least, greatest = ends["min"], ends["max"]
+    return bands.map(least.where(least == greatest, least + " to " + greatest))
+
+
+class _ScoredPremiums:
+    """One premium for each of a book's rows, ready to be scored on any resample of them."""
+
+    def __init__(self, book: Policies, premiums: Array) -> None:
+        self._book = book
+        self._ranks = ranks(premiums / book.years)
+        self._deviances = _deviances(book, premiums)
+
+    def scores(self, counts: Array) -> Array:
+        """The Gini index and the mean deviance, where each row counts that many times."""
+        gini = gini_of(self._ranks, counts * self._book.losses, counts * self._book.years)
+        return np.array([gini, np.average(self._deviances, weights=counts)])
+
+
+def _deviances(book: Policies, premiums: Array) -> Array:
+    """Each row's deviance: Poisson for a count, and otherwise Tweedie with power 1.5."""
+    losses = book.losses
+    responses = [response_of(book.model, name) for name in names_of(book.target)]
+    if all(response.listed[0].discrete for response in responses):
+        return 2 * (special.xlogy(losses, losses / premiums) - losses + premiums)
+    return 4 * np.sqrt(book.years) * (np.sqrt(losses) - np.sqrt(premiums)) ** 2 / np.sqrt(premiums)
+
+
+def _scores(book: Policies, new: Array, old: Array, interval: float, seed: Seed) -> pd.DataFrame:
+    """The table `Challenge.scores`. Its interval is from a Bayesian bootstrap of the policies."""
+    rng = np.random.default_rng(seed)
+    advice = "A deviance needs losses from 0."
+    refuse(book.frame.index, book.losses < 0, f"{book.title} is negative", advice)
+    scored_new = _ScoredPremiums(book, new)
+    scored_old = _ScoredPremiums(book, old)
+    counts = book.counts
+
+    differences = []
+    for _ in range(_RESAMPLES):
+        resampled = rng.gamma(counts)
+        differences.append(scored_new.scores(resampled) - scored_old.scores(resampled))
+    _, lower, upper = Summary(point=False, interval=interval)(np.array(differences))
+
+    table = pd.DataFrame(
+        {"new": scored_new.scores(counts), "current": scored_old.scores(counts)},
+        index=["gini", "deviance"],
     )
-    worst = np.argsort(-(segments["new"] - segments["current"]).abs().to_numpy(), kind="stable")[
-        :_SEGMENTS
-    ]
-    movements = totals(pd.cut(new / old - 1, _CHANGES, labels=_CHANGE_NAMES)).rename_axis(
-        "would pay"
-    )
-    return Challenge(
-        _scores(book, new, old, interval, seed), lift, movements, segments.iloc[worst], scale
-    )
+    return table.assign(difference=table["new"] - table["current"], lower=lower, upper=upper)

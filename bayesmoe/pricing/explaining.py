@@ -1,5 +1,6 @@
 """A premium as a base times a factor for each covariate: Shapley values of its logarithm."""
 
+from dataclasses import dataclass
 from itertools import permutations
 
 import numpy as np
@@ -9,84 +10,150 @@ from bayesmoe.arrays import Array, batches, weighted_quantile
 from bayesmoe.data.columns import column, has_column, require_columns, with_columns
 from bayesmoe.data.covariates import kind_of
 from bayesmoe.errors import DataError
-from bayesmoe.pricing.banding import read_as_levels
+from bayesmoe.pricing.banding import TINY, read_as_levels
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.terms.axes import BANDS
 
 _ALL_ORDERS = 6  # covariates, whose 64 subsets cost less than sampled orders do
-_ORDERS = 8  # each also backwards, which makes every two-way interaction's split exact
-
-
-def _usual(values: pd.Series, weights: Array, factor: bool) -> pd.Series:
-    """The value with the most exposure, or the median of a number with many values."""
-    codes, found = pd.factorize(values, sort=not factor)
-    totals = np.bincount(codes + 1, weights, len(found) + 1)[1:]
-    many = len(found) > BANDS and not factor
-    chosen = weighted_quantile(np.arange(len(found)), totals, 0.5) if many else totals.argmax()
-    return values.iloc[[int(np.argmax(codes == int(chosen)))]]
-
-
-def _subsets(count: int) -> tuple[Array, Array]:
-    """Subsets of covariates that take the quote's value, and each one's part in each share."""
-    rng = np.random.default_rng(0)
-    sampled = [
-        order[::side]
-        for order in (rng.permutation(count) for _ in range(_ORDERS))
-        for side in (1, -1)
-    ]
-    orders = np.array(list(permutations(range(count))) if count <= _ALL_ORDERS else sampled, int)
-    steps = np.argsort(orders)[:, None] < np.arange(count + 1)[:, None]
-    subsets, at = np.unique(steps.reshape(-1, count), axis=0, return_inverse=True)
-    at, parts = at.reshape(len(orders), -1), np.zeros(subsets.shape)
-    np.add.at(parts, (at[:, 1:], orders), 1 / len(orders))
-    np.add.at(parts, (at[:, :-1], orders), -1 / len(orders))
-    return subsets, parts
+_SAMPLED_ORDERS = 8  # each also backwards, which makes every two-way interaction's split exact
+_ROWS_AT_ONCE = 200_000  # quotes × subsets
 
 
 def explain(book: Policies, quotes: pd.DataFrame) -> pd.DataFrame:
-    """See `Fit.explain`."""
-    names, levels, draws = (
-        book.model.rating_factors,
-        read_as_levels(book.estimate),
-        book.estimate.draws,
-    )
-    for name in {"base", "premium"}.intersection(names):
-        raise DataError(
-            f"A covariate is called {name!r}, as a column of the explanation is. Rename it."
-        )
-    require_columns(book.frame, names)
-    book.forecast(draws, frame=quotes).check()
-    annual, own = (book.means(draws, annual, quotes) for annual in (True, False))
-    book.require_positive(annual, quotes.index)
-    usual = {
-        n: _usual(v := column(book.frame, n), book.exposure, n in levels or kind_of(v) == "factor")
-        for n in names
-    }
-    both = {n: pd.concat([usual[n], column(quotes, n)], ignore_index=True).array for n in names}
+    """Each quote's `premium`, as `base` times a column for each covariate and for its period.
 
-    def mixed(rows: Array, quoted: Array) -> pd.DataFrame:
-        frame = quotes.iloc[rows].copy(deep=False)
-        return with_columns(
-            frame, {n: both[n].take((rows + 1) * chosen) for n, chosen in zip(names, quoted.T)}
-        )
+    `base` is the rate of a policy with the book's most usual value of every covariate.
+    """
+    names = book.model.rating_factors
+    for name in names:
+        if name in ("base", "premium"):
+            raise DataError(
+                f"A covariate is called {name!r}, as a column of the explanation is. Rename it."
+            )
+    require_columns(book.frame, names)
+    draws = book.estimate.draws
+    book.forecast(draws, frame=quotes).check()
+    rates = book.means(draws, annual=True, frame=quotes)
+    premiums = book.means(draws, annual=False, frame=quotes)
+    book.require_positive(rates, quotes.index)
 
     # Each quote keeps its own terms of cover, so where those are columns it has its own base.
-    bases = book.means(draws, True, mixed(np.arange(len(quotes)), np.zeros((1, len(names)), int)))
-    shares = np.zeros((len(quotes), len(names)))
+    hybrids = _Hybrids.of(book, quotes)
+    bases = book.means(draws, annual=True, frame=hybrids.all_usual())
+    columns = {"base": bases}
     if names:
-        subsets, parts = _subsets(len(names))
-        for span in batches(len(quotes), 200_000 // len(subsets)):
-            rows = np.arange(len(quotes))[span]
-            frame = mixed(rows.repeat(len(subsets)), np.tile(subsets, (len(rows), 1)))
-            shares[span] = (
-                np.log(book.means(book.typical, True, frame)).reshape(len(rows), -1) @ parts
-            )
-        # The shares are the mode's. What the draws add goes to each in proportion to its size.
-        sizes = np.abs(shares) + 1e-300
-        shares += (
-            (np.log(annual / bases) - shares.sum(1))[:, None] * sizes / sizes.sum(1, keepdims=True)
-        )
-    table = pd.DataFrame({"base": bases} | dict(zip(names, np.exp(shares.T))), quotes.index)
-    if has_column(quotes, period := book.exposure_column):
-        table[period] = table.get(period, 1.0) * own / annual
-    return table.assign(premium=own)
+        shares = _adding_up_to(_shapley_values(book, hybrids), np.log(rates / bases))
+        columns.update(zip(names, np.exp(shares.T)))
+
+    table = pd.DataFrame(columns, quotes.index)
+    period = book.exposure_column
+    if has_column(quotes, period):
+        # The period may be a covariate too, and then has a factor already.
+        table[period] = table.get(period, 1.0) * premiums / rates
+    return table.assign(premium=premiums)
+
+
+@dataclass(frozen=True, eq=False)
+class _Hybrids:
+    """Makes policies that have a quote's value of some covariates, and the usual one of the rest.
+
+    Attributes:
+        values: For each covariate, its usual value and then every quote's.
+    """
+
+    quotes: pd.DataFrame
+    values: dict[str, Array]
+
+    @classmethod
+    def of(cls, book: Policies, quotes: pd.DataFrame) -> "_Hybrids":
+        """The usual values are those of the book."""
+        factors = read_as_levels(book.estimate)
+        values = {}
+        for name in book.model.rating_factors:
+            in_book = column(book.frame, name)
+            is_factor = name in factors or kind_of(in_book) == "factor"
+            usual = _usual(in_book, book.exposure, is_factor)
+            values[name] = pd.concat([usual, column(quotes, name)], ignore_index=True).array
+        return cls(quotes, values)
+
+    def frame(self, positions: Array, is_quoted: Array) -> pd.DataFrame:
+        """The quotes at `positions`, with usual values but where `is_quoted` (rows, covariates)."""
+        columns = {
+            name: values.take(np.where(quoted, positions + 1, 0))
+            for (name, values), quoted in zip(self.values.items(), is_quoted.T)
+        }
+        return with_columns(self.quotes.iloc[positions], columns)
+
+    def all_usual(self) -> pd.DataFrame:
+        """The quotes, with the usual value of every covariate."""
+        count = len(self.quotes)
+        return self.frame(np.arange(count), np.zeros((count, len(self.values)), bool))
+
+
+def _usual(values: pd.Series, weights: Array, is_factor: bool) -> pd.Series:
+    """The value with most weight, or the median of a number with many values, as one row."""
+    codes, distinct = pd.factorize(values, sort=not is_factor)
+    totals = np.bincount(codes + 1, weights, len(distinct) + 1)[1:]  # −1 is for a missing value
+    if is_factor or len(distinct) <= BANDS:
+        code = totals.argmax()
+    else:
+        code = weighted_quantile(np.arange(len(distinct)), totals, 0.5)
+    first_row = int(np.argmax(codes == int(code)))
+    return values.iloc[[first_row]]
+
+
+def _shapley_values(book: Policies, hybrids: _Hybrids) -> Array:
+    """Each covariate's share of each quote's log rate over the base, (quotes, covariates).
+
+    They are those of the book's `typical` draws.
+    """
+    count = len(hybrids.quotes)
+    subsets, coefficients = _subsets(len(hybrids.values))
+    shares = np.zeros((count, len(hybrids.values)))
+    for span in batches(count, _ROWS_AT_ONCE // len(subsets)):
+        positions = np.arange(count)[span]
+        frame = hybrids.frame(positions.repeat(len(subsets)), np.tile(subsets, (len(positions), 1)))
+        log_rates = np.log(book.means(book.typical, annual=True, frame=frame))
+        shares[span] = log_rates.reshape(len(positions), len(subsets)) @ coefficients
+    return shares
+
+
+def _adding_up_to(shares: Array, totals: Array) -> Array:
+    """The mode's shares (quotes, covariates), moved to add up to the `totals` of all the draws.
+
+    What the draws add goes to each share in proportion to its size.
+    """
+    sizes = np.abs(shares) + TINY
+    shortfall = totals - shares.sum(1)
+    return shares + shortfall[:, None] * sizes / sizes.sum(1, keepdims=True)
+
+
+def _orders(count: int) -> Array:
+    """Orders of `count` covariates, (orders, covariates): all, or of many covariates a sample."""
+    if count <= _ALL_ORDERS:
+        return np.array(list(permutations(range(count))))
+    rng = np.random.default_rng(0)
+    orders = []
+    for _ in range(_SAMPLED_ORDERS):
+        order = rng.permutation(count)
+        orders += [order, order[::-1]]
+    return np.array(orders)
+
+
+def _subsets(count: int) -> tuple[Array, Array]:
+    """Subsets of the covariates, and the coefficient of each one's log rate in each share.
+
+    Both are (subsets, covariates). Covariates take the quote's value one at a time, and a share is
+    the change that its covariate then makes to the log rate, averaged over the orders.
+    """
+    orders = _orders(count)
+    turns = np.argsort(orders)
+    # Which covariates have had their turn after 0, 1, … steps: (orders, steps, covariates).
+    is_quoted = turns[:, None] < np.arange(count + 1)[:, None]
+    subsets, subset_of_step = np.unique(is_quoted.reshape(-1, count), axis=0, return_inverse=True)
+    subset_of_step = subset_of_step.reshape(len(orders), count + 1)
+
+    coefficients = np.zeros(subsets.shape)
+    np.add.at(coefficients, (subset_of_step[:, 1:], orders), 1 / len(orders))
+    np.add.at(coefficients, (subset_of_step[:, :-1], orders), -1 / len(orders))
+    return subsets, coefficients

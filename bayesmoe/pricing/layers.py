@@ -1,7 +1,7 @@
 """What limits and deductibles are worth, and how a layer's cost compares with its forecast."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from itertools import pairwise
 
 import numpy as np
@@ -22,55 +22,112 @@ from bayesmoe.tree.estimate import Estimate
 _ROWS = 10_000  # ratios of a book's totals have settled to about 0.1% by then
 
 
-def _in_layer(book: Policies, low: float, width: float, per_claim: bool) -> Policies:
-    return replace(book, cover=book.cover.with_layer(low, width, per_claim))
+def _in_layer(book: Policies, deductible: float, limit: float, per_claim: bool) -> Policies:
+    return replace(book, cover=book.cover.with_layer(deductible, limit, per_claim))
 
 
-def _amounts(name: str, values: Sequence[float]) -> list[float]:
+def _sorted_amounts(name: str, values: Sequence[float]) -> list[float]:
+    """The distinct amounts in a user's argument `name`, checked and in rising order."""
+    problem = f"`{name}` is a list of amounts from 0, not {values!r}."
     try:
         amounts = sorted({float(value) for value in values})
     except (TypeError, ValueError):
-        amounts = [np.nan]
+        raise ModelError(problem) from None
     if not all(amount >= 0 for amount in amounts):
-        raise ModelError(f"`{name}` is a list of amounts from 0, not {values!r}.")
+        raise ModelError(problem)
     return amounts
 
 
 def factors(
     book: Policies, limits: Sequence[float], deductibles: Sequence[float], interval: float
 ) -> pd.DataFrame:
-    """See `Fit.layers`."""
-    limits, deductibles = _amounts("limits", limits), _amounts("deductibles", deductibles)
+    """Increased-limit factors and deductible credits, indexed by `kind` and `amount`.
+
+    A limit's factor is its cost over that of the lowest limit. A deductible's credit is the share
+    of the whole cost that lies below it.
+    """
+    limits = _sorted_amounts("limits", limits)
+    deductibles = _sorted_amounts("deductibles", deductibles)
     if not (limits or deductibles) or 0 in limits:
         raise ModelError("Give some `limits` above 0, or some `deductibles`.")
-    some, summary = book.sample(_ROWS), Summary(book.estimate.draws.point, interval)
+    summary = Summary(book.estimate.draws.point, interval)
+    sample = book.sample(_ROWS)
 
-    def capped(limit: float) -> Array:
-        return _in_layer(some, 0, limit, isinstance(book.target, Aggregate)).totals()
+    costs = {limit: _cost_up_to(sample, limit) for limit in limits}
+    ratios = {("limit", limit): cost / costs[limits[0]] for limit, cost in costs.items()}
+    if deductibles:
+        whole = _whole_cost(sample, costs)
+        for deductible in deductibles:
+            credit = _cost_up_to(sample, deductible) / whole
+            ratios["deductible", deductible] = np.minimum(credit, 1)
+    index = pd.MultiIndex.from_tuples(list(ratios), names=["kind", "amount"])
+    return summary.table(np.array(list(ratios.values())).T, index)
 
-    values = [capped(limit) for limit in limits]
-    whole = capped(np.inf) if deductibles else 1.0
-    if np.isinf(whole).any():
-        if not limits or np.isinf(limits[-1]):
-            raise ModelError(
-                f"The mean of {book.title} is infinite, so a deductible's credit needs a finite "
-                "limit among `limits`."
-            )
-        warn(
-            f"The mean of {book.title} is infinite under some parameters, so credits are shares "
-            f"of the cost up to {limits[-1]:,.0f}.",
-            UserWarning,
+
+def _cost_up_to(book: Policies, limit: float) -> Array:
+    """The book's premium under each draw, with a limit on each claim or else on each row's loss."""
+    return _in_layer(book, 0, limit, per_claim=isinstance(book.target, Aggregate)).totals()
+
+
+def _whole_cost(book: Policies, costs: dict[float, Array]) -> Array:
+    """The cost with no limit; or if that may be infinite, the `costs` of the highest limit."""
+    whole = _cost_up_to(book, np.inf)
+    if not np.isinf(whole).any():
+        return whole
+    highest = max(costs, default=np.inf)
+    if np.isinf(highest):
+        raise ModelError(
+            f"The mean of {book.title} is infinite, so a deductible's credit needs a finite "
+            "limit among `limits`."
         )
-        whole = values[-1]
-    ratios = [own / values[0] for own in values] + [
-        np.minimum(capped(amount) / whole, 1) for amount in deductibles
-    ]
-    labels = [("limit", amount) for amount in limits] + [
-        ("deductible", amount) for amount in deductibles
-    ]
-    return summary.frame(
-        summary(np.array(ratios).T), pd.MultiIndex.from_tuples(labels, names=["kind", "amount"])
+    warn(
+        f"The mean of {book.title} is infinite under some parameters, so credits are shares "
+        f"of the cost up to {highest:,.0f}.",
+        UserWarning,
     )
+    return costs[highest]
+
+
+@dataclass(frozen=True, eq=False)
+class _RecordedLosses:
+    """Amounts with their weights, and the `book` whose forecast they are set against.
+
+    Attributes:
+        per_claim: Whether the amounts are the claims of the book's rows, and not the rows' losses.
+    """
+
+    book: Policies
+    amounts: Array
+    weights: Array
+    per_claim: bool
+
+    @classmethod
+    def of_rows(cls, observed: Policies) -> "_RecordedLosses":
+        """The loss of each of some observed rows."""
+        return cls(observed, observed.losses, observed.weights, per_claim=False)
+
+
+def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
+    """What a book's layers are taken of: single claims if it has them, or else each row's loss."""
+    model = book.model
+    observed = book.observed()
+    if (
+        not isinstance(model, Pair)
+        or model.size.averaged
+        or model.amount not in names_of(book.target)
+    ):
+        # No single claims are priced, so each row's loss is taken whole.
+        return _RecordedLosses.of_rows(observed)
+
+    if isinstance(book.target, Aggregate):
+        # The policies' claims, against a forecast of both their number and their size.
+        _, claims = book.estimate.holder_of(model.amount, experience.where(book.is_observed))
+        amounts = numbers(claims.frame, model.amount)
+        return _RecordedLosses(observed, amounts, claims.weights, per_claim=True)
+
+    # The size alone: the claims are the rows, and only the severity forecasts them.
+    severity, claims = book.estimate.holder_of(model.amount, experience)
+    return _RecordedLosses.of_rows(Policies.of(severity, claims, model.amount).observed())
 
 
 def actual_by_layer(
@@ -80,38 +137,19 @@ def actual_by_layer(
     edges: Sequence[float],
     interval: float,
 ) -> pd.DataFrame:
-    """See `Fit.actual_by_layer`. The `experience` is split into the rows of each part."""
-    book = Policies.of(estimate, experience, response)
-    model = estimate.model
-    of_single_claims = isinstance(model, Pair) and not model.size.averaged
-    if not (of_single_claims and isinstance(model, Pair) and model.amount in names_of(book.target)):
-        observed = book.observed()
-        return _compared(observed, observed.losses, observed.weights, edges, False, interval)
-    observed = book.observed()
-    if not isinstance(book.target, Aggregate):
-        severity, claims = estimate.holder_of(model.amount, experience)
-        return actual_by_layer(severity, claims, model.amount, edges, interval)
-    claims = estimate.holder_of(model.amount, experience.where(book.is_observed))[1]
-    amounts = numbers(claims.frame, model.amount)
-    return _compared(observed, amounts, claims.weights, edges, True, interval)
+    """Each layer's `actual` and `expected` cost, with the predictive interval of the actual.
 
-
-def _compared(
-    book: Policies,
-    amounts: Array,
-    weights: Array,
-    edges: Sequence[float],
-    per_claim: bool,
-    interval: float,
-) -> pd.DataFrame:
-    """Each layer's cost in `amounts`, the recorded claims or the rows' losses, and its forecast."""
-    ends, rows = _amounts("edges", [0, *edges, np.inf]), []
+    Layers lie between `edges`, from 0 to no limit. The `experience` is split into the rows of each
+    part.
+    """
+    recorded = _recorded_losses(Policies.of(estimate, experience, response), experience)
+    book = recorded.book
+    ends = _sorted_amounts("edges", [0, *edges, np.inf])
+    rows = []
     for low, high in pairwise(ends):
-        layer = _in_layer(book, low, high - low, per_claim)
-        forecast = predictive_interval(layer.forecast(book.draws), book.weights, interval)
-        rows.append([weights @ np.clip(amounts - low, 0, high - low), *forecast])
-    return pd.DataFrame(
-        rows,
-        pd.IntervalIndex.from_breaks(ends, name="layer"),
-        ["actual", "expected", "lower", "upper"],
-    )
+        width = high - low
+        actual = recorded.weights @ np.clip(recorded.amounts - low, 0, width)
+        losses = _in_layer(book, low, width, recorded.per_claim).forecast(book.draws)
+        rows.append([actual, *predictive_interval(losses, book.weights, interval)])
+    index = pd.IntervalIndex.from_breaks(ends, name="layer")
+    return pd.DataFrame(rows, index, ["actual", "expected", "lower", "upper"])
