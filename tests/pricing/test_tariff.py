@@ -47,10 +47,8 @@ def test_a_log_linear_model_gives_statsmodels_relativities(glm):
     theirs = smf.glm(
         "n ~ Region + Fuel + Power", BOOK, family=sm.families.Poisson(), exposure=BOOK["Years"]
     ).fit()
-    tariff, regions = (
-        glm.sample(method="laplace", seed=0).tariff(BOOK),
-        theirs.params.filter(like="Region").index,
-    )
+    regions = theirs.params.filter(like="Region").index
+    tariff = glm.sample(method="laplace", seed=0).tariff(BOOK)
     exact = glm.tariff(BOOK)
     np.testing.assert_allclose(
         exact.tables["Region"]["relativity"], np.exp([0, *theirs.params[regions]]), rtol=1e-4
@@ -66,32 +64,33 @@ def test_a_log_linear_model_gives_statsmodels_relativities(glm):
     np.testing.assert_allclose(
         exact.tables["Region"]["exposure"], BOOK.groupby("Region")["Years"].sum()
     )
-    assert exact.fidelity == pytest.approx(1) and exact.tables["Power"].loc[7, "relativity"] == 1
+    assert exact.fidelity == pytest.approx(1)
+    assert exact.tables["Power"].loc[7, "relativity"] == 1
 
 
 def test_any_other_model_gets_its_closest_tables(learnt, tariff):
-    logs, coarse = (
-        np.log(learnt.premium(BOOK, exposure=1)["estimate"]),
-        learnt.tariff(bands={"Age": [30, 50]}, pairs=0),
+    assert "Power × Age" in tariff.tables
+    coarse = learnt.tariff(bands={"Age": [30, 50]}, pairs=0)
+    assert len(coarse.tables["Age"]) == 3
+    assert coarse.fidelity < 0.9 < tariff.fidelity
+
+    banded = BOOK.assign(
+        log_rate=np.log(learnt.premium(BOOK, exposure=1)["estimate"]),
+        band=pd.cut(BOOK["Age"], [0, 30, 50, 99], right=False),
     )
-    assert (
-        "Power × Age" in tariff.tables
-        and len(coarse.tables["Age"]) == 3
-        and coarse.fidelity < 0.9 < tariff.fidelity
-    )
-    bands = BOOK.assign(logs=logs, band=pd.cut(BOOK["Age"], [0, 30, 50, 99], right=False))
-    assert coarse.fidelity == pytest.approx(
-        smf.wls("logs ~ band + C(Power) + Region + Fuel", bands, weights=BOOK["Years"])
-        .fit()
-        .rsquared,
-        abs=0.003,
-    )
+    theirs = smf.wls("log_rate ~ band + C(Power) + Region + Fuel", banded, weights=BOOK["Years"])
+    assert coarse.fidelity == pytest.approx(theirs.fit().rsquared, abs=0.003)
+
+
+def test_a_tariff_has_the_models_total(learnt, tariff):
     assert tariff.price(BOOK) @ BOOK["Years"] == pytest.approx(
         learnt.premium(BOOK)["estimate"].sum()
     )
-    np.testing.assert_allclose(
-        [tariff.price(BOOK[k : k + 1]).item() for k in range(30)], tariff.price(BOOK)[:30]
-    )
+
+
+def test_one_quote_costs_the_same_as_among_many(tariff):
+    alone = [tariff.price(BOOK[row : row + 1]).item() for row in range(30)]
+    np.testing.assert_allclose(alone, tariff.price(BOOK)[:30])
 
 
 def test_quotes_outside_the_tables(learnt, tariff):
@@ -99,10 +98,8 @@ def test_quotes_outside_the_tables(learnt, tariff):
     with pytest.raises(bm.DataError, match=r"Fuel has a level.*'coal'.*row 2"):
         tariff.price(quotes)
     with pytest.warns(bm.DataWarning):
-        found, expected = (
-            tariff.price(quotes, on_error="skip"),
-            learnt.premium(quotes[:2], exposure=1)["estimate"],
-        )
+        found = tariff.price(quotes, on_error="skip")
+        expected = learnt.premium(quotes[:2], exposure=1)["estimate"]
     np.testing.assert_allclose(found["premium"], [*expected, np.nan], rtol=0.08)
 
 
@@ -112,7 +109,8 @@ def test_an_edit_is_priced_and_saved(name, tariff, tmp_path):
     tariff.tables["Region"].loc["B", "relativity"] *= 1.1
     tariff.tables["Age"] = tariff.tables["Age"].sort_values("relativity")
     tariff.save(tmp_path / name)
-    loaded, moved = bm.Tariff.load(tmp_path / name), BOOK["Region"] == "B"
+    loaded = bm.Tariff.load(tmp_path / name)
+    moved = BOOK["Region"] == "B"
     np.testing.assert_allclose(loaded.price(BOOK), before * (1 + 0.1 * moved), rtol=1e-12)
     assert loaded.impact(BOOK)["change"] == pytest.approx(
         0.1 * np.average(moved, weights=before * BOOK["Years"])
@@ -123,7 +121,8 @@ def test_an_edit_is_priced_and_saved(name, tariff, tmp_path):
 
 
 def test_a_tariff_stands_alone(tariff, tmp_path):
-    tariff.save(path := tmp_path / "tariff.json")
+    path = tmp_path / "tariff.json"
+    tariff.save(path)
     script = (
         f"import sys, pandas, bayesmoe; quote = pandas.DataFrame({BOOK.head(1).to_dict('list')});"
         f"print(bayesmoe.Tariff.load({str(path)!r}).price(quote).item());"
@@ -140,9 +139,8 @@ def test_a_tariff_stands_alone(tariff, tmp_path):
 def test_the_workbook_keeps_text_as_text(tariff, tmp_path):
     tariff.save(tmp_path / "tariff.xlsx")
     book = openpyxl.load_workbook(tmp_path / "tariff.xlsx")
-    assert {
-        cell.data_type for sheet in book for row in sheet for cell in row if cell.value == "=1+1"
-    } == {"s"}
+    cells = [cell for sheet in book for row in sheet for cell in row]
+    assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
     assert all(book[name]._charts for name in tariff.tables)
     book["Calculator"]["B2"] = 2 * tariff.base
     book.save(tmp_path / "tariff.xlsx")
@@ -166,22 +164,30 @@ def test_the_calculator_agrees_with_price(tariff, tmp_path):
     )
 
 
-def test_an_explanation_is_the_relativities_or_their_shapley_values(glm, learnt):
-    quotes, tables = BOOK.head(20), glm.tariff().tables
+def test_a_log_linear_models_explanation_is_its_relativities(glm):
+    quotes = BOOK.head(20)
+    tables = glm.tariff().tables
     found = glm.explain(quotes, BOOK)
     np.testing.assert_allclose(
         found["Region"], tables["Region"].loc[quotes["Region"], "relativity"], rtol=1e-7
     )
     np.testing.assert_allclose(found["Years"], quotes["Years"])
+
+
+def test_an_explanation_multiplies_to_the_premium(learnt):
+    quotes = BOOK.head(20)
     found = learnt.explain(quotes)
     np.testing.assert_allclose(
         found.drop(columns="premium").prod(axis=1), learnt.premium(quotes)["estimate"]
     )
+    assert len(learnt.plot.waterfall(quotes.iloc[0]).patches) == 7
+
+
+def test_an_interaction_is_shared_equally():
     model = bm.MixtureOfExperts({"n": bm.Poisson("a * b")})
     rows = pd.DataFrame({"a": [0, 0, 0, 1, 1], "b": [0, 0, 1, 0, 1]})
     fit = model.with_params([{"n": {"mean": {"Intercept": 1.0, "a": 0.2, "a:b": 0.6}}}], rows)
     np.testing.assert_allclose(np.log(fit.explain(rows.tail(1), rows)).iloc[0], [1, 0.5, 0.3, 1.8])
-    assert len(learnt.plot.waterfall(quotes.iloc[0]).patches) == 7
 
 
 def test_layers_of_an_exponential_claim():
@@ -199,12 +205,17 @@ def test_a_challenge_favours_the_better_premiums(learnt, glm):
     assert found.scores.loc["deviance", "current"] == pytest.approx(
         sm.families.Poisson().deviance(BOOK["n"], glm.premium(BOOK)["estimate"]) / len(BOOK)
     )
-    assert (
-        found.segments.index[0][0] == "Age"
-        and found.double_lift["actual"].iloc[-1] > 1.5 * found.double_lift["current"].iloc[-1]
-    )
+    assert found.segments.index[0][0] == "Age"
+    most_underpriced = found.double_lift.iloc[-1]
+    assert most_underpriced["actual"] > 1.5 * most_underpriced["current"]
+
+
+def test_a_flat_rate_has_no_gini(learnt):
     flat = bm.challenge(learnt, "flat", BOOK.assign(flat=500 * BOOK["Years"]))
     assert flat.scores.loc["gini", "current"] == pytest.approx(0, abs=1e-12)
+
+
+def test_bad_current_premiums_are_listed_together(learnt):
     with pytest.raises(
         bm.DataError, match=r"(?s)missing in 1 row.*is 0 in 1 row.*negative in 1 row"
     ):
@@ -222,7 +233,8 @@ def test_the_report_opens_with_the_premium_and_escapes_text(learnt, tmp_path):
         "Rating factors",
         "Diagnostics",
     ]
-    assert sorted(order, key=page.index) == order and "<b>" not in page and "&lt;b&gt;" in page
-    assert float(page.split('"premium">')[1].split("<")[0]) == pytest.approx(
-        BOOK["n"].sum() / BOOK["Years"].sum(), rel=2e-3
-    )
+    assert sorted(order, key=page.index) == order
+    assert "<b>" not in page
+    assert "&lt;b&gt;" in page
+    headline = float(page.split('"premium">')[1].split("<")[0])
+    assert headline == pytest.approx(BOOK["n"].sum() / BOOK["Years"].sum(), rel=2e-3)
