@@ -214,15 +214,18 @@ class FitPlots(EstimatePlots):
     def history(self, ax: Axes | None = None) -> Axes:
         """How far the objective was below its final value at each step of the fit."""
         leaves = self._estimate.lead.leaves()
-        histories = {path: parameters.history(leaf) for path, leaf in leaves.items()}
-        if all(history.empty for history in histories.values()):
+        if all(leaf.record.method == "given" for leaf in leaves.values()):
             raise ModelError("These parameters were given, so they have no history.")
         ax = labelled_axes(ax, "Step", "Objective still to gain")
-        for path, history in histories.items():
+        for path, leaf in leaves.items():
+            history = parameters.history(leaf)
+            if history.empty:  # only steps that gain are recorded, and there may be none
+                continue
             to_gain = history.iloc[-1] - history
             for stage, of_stage in to_gain.groupby("stage", sort=False):
                 label = ": ".join([*path, _STAGE_NAMES.get(stage, stage.capitalize())])
                 ax.plot(of_stage.index.get_level_values("step"), of_stage, ".", label=label)
         ax.set_yscale("symlog", linthresh=1e-3)
-        legend(ax)
+        if ax.lines:
+            legend(ax)
         return ax
