@@ -99,7 +99,7 @@ class _Scatter:
 def _needs_log_axis(values: Array) -> bool:
     """Whether the values are skewed. Zeros among amounts are overlooked, but not among counts."""
     are_amounts = np.nanmin(values) >= 0 and np.any(values % 1 > 0)
-    return bool(is_skewed(values[values > 0]) and are_amounts) or is_skewed(values)
+    return is_skewed(values[values > 0] if are_amounts else values)
 
 
 def _draw_contours(ax: Axes, scatter: _Scatter, simulated: pd.DataFrame) -> None:

@@ -49,3 +49,9 @@ def test_a_plot_of_a_term_keeps_no_fit_alive():
     del fit
     gc.collect()
     assert frequency() is None
+
+
+def test_a_scatter_takes_a_column_with_no_positive_value():
+    rows = POLICIES.assign(depth=-POLICIES["Age"])
+    fit = bm.LRMoE({"depth": bm.Normal()}).fit(rows)
+    assert fit.plot.clusters(rows, columns=["Power", "depth"]).get_yscale() == "linear"
