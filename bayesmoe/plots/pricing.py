@@ -154,7 +154,7 @@ class PricingPlots(EstimatePlots):
     def effect(
         self,
         covariates: str | Sequence[str] | UserTable,
-        data: UserTable | None = None,
+        data: UserTable = None,
         measure: EffectMeasure = "mean",
         response: ResponseName = None,
         kind: str = "partial",
