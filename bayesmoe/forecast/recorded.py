@@ -13,6 +13,8 @@ from bayesmoe.spec.pair import Pair
 
 def is_ground_up(model: Model, target: Target) -> bool:
     """Whether the recorded losses are what premiums are for: neither censored nor truncated."""
+    if isinstance(model, Pair) and model.size.is_truncated:  # its count is of reported claims
+        return False
     return not any(response_of(model, name).incomplete for name in names_of(target))
 
 

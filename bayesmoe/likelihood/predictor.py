@@ -183,7 +183,7 @@ class Predictor:
         """Whether the parameter is a whole number."""
         return self.parameter.link == "integer"
 
-    @cached_property
+    @property
     def link(self) -> Link:
         """The parameter's link."""
         return LINKS[self.parameter.link]

@@ -33,6 +33,7 @@ from bayesmoe.pricing.lorenz import gini
 from bayesmoe.results.kinds import Fit, Posterior
 from bayesmoe.results.result import estimate_of
 from bayesmoe.seeds import Seed, stream
+from bayesmoe.spec.pair import Pair
 from bayesmoe.tree.estimate import Estimate
 
 _RANKING_DRAWS = 200
@@ -126,7 +127,9 @@ def scores_of(
         target = target_of(model, model.outcome_columns)
     else:
         target = priced_target(model, response)
-    if not recorded.is_ground_up(model, target):
+    if isinstance(model, Pair) and target == (model.count,):
+        estimate, policies = estimate.holder_of(model.count, policies)
+    if not recorded.is_ground_up(estimate.model, target):
         return scores
     return scores | _Outcomes.of(estimate.draws, policies, target).scores(seed)
 

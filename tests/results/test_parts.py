@@ -1,5 +1,7 @@
 """The verbs of a result of two parts, against SciPy and closed forms."""
 
+import pickle
+
 import arviz as az
 import matplotlib.pyplot as plt
 import numpy as np
@@ -268,3 +270,19 @@ def test_a_stepwise_search_keeps_an_offset():
     rows = pd.DataFrame({"size": rng.uniform(1, 1.01, 200), "n": rng.poisson(1, 200)})
     model = bm.MixtureOfExperts({"n": bm.Poisson("offset(log(size))")})
     assert bm.stepwise(model, rows, max_classes=1).best.model == model
+
+
+def test_a_count_is_scored_as_the_claims_that_were_reported():
+    policies, claims = two_tables(1500)
+    reported = claims[claims["y"] > 80]
+    model = pair(bm.Response(bm.Exponential(), truncated=(80, None)))
+    fit = model.fit(policies, reported, "id", method="mle")
+    assert bm.score(fit, policies, "n", claims=reported)["balance"] == pytest.approx(1, abs=1e-3)
+    with pytest.raises(bm.ModelError, match="truncated"):
+        fit.actual_by_layer(response="n")
+
+
+def test_a_result_with_a_probability_can_be_pickled(book):
+    fit = pair(frequency=bm.ZeroInflated(bm.Poisson())).fit(*book, "id")
+    premiums = fit.premium(book[0])
+    pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).premium(book[0]), premiums)
