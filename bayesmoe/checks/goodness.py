@@ -106,8 +106,8 @@ class GoodnessOfFit:
 
         If `expanded`, each row is repeated by its weight.
         """
-        given = None if data is None and claims is None else estimate.recorded(data, claims)
-        part, rows = estimate.holder_of(name, given)
+        given = None if data is None and claims is None else estimate.split_if_claims(data, claims)
+        part, rows = estimate.part_modelling(name, given)
         if expanded:
             rows = Experience.of(rows.expanded())
         return cls(part.draws.thinned(POOLED_DRAWS), rows, name, seed)
@@ -139,7 +139,7 @@ class GoodnessOfFit:
         for key in self._selecting:
             for classes in conditional.layout.alike:
                 expert = conditional.expert(theta, key, classes)
-                logs[:, classes] += InWindow(expert, *self._window(key, chosen)).log_seen
+                logs[:, classes] += InWindow(expert, *self._window(key, chosen)).log_mass
         return normalise(logs, -2)[0]
 
     def _at_own_values(
@@ -235,7 +235,7 @@ class GoodnessOfFit:
 def _chance(loss: Mixture, low: Array, high: Array) -> Array:
     """P(low ≤ Y ≤ high) for each row, or the density where those ends are one value."""
     return sum(
-        times(shares, _as_windowed(component).chance(low, high)).sum((0, 1))
+        times(shares, _as_windowed(component).probability(low, high)).sum((0, 1))
         for shares, component in loss.components
     )
 

@@ -156,7 +156,7 @@ def _leave_out_of_parts(estimate: Estimate, given_covariates: bool) -> LeftOut:
     _require_posterior_draws(estimate)
     require_in_memory(estimate)
     require_fitted_rows(estimate)
-    policies = informative(estimate.model, estimate.require_held())
+    policies = informative(estimate.model, estimate.require_rows())
     elpd = np.zeros(len(policies))
     within = np.zeros(len(policies))
     pareto_k = np.full(len(policies), -np.inf)

@@ -110,7 +110,7 @@ def _mixing_of_parameters(leaf: MixtureEstimate) -> Mixing | None:
 
 def _probed_premiums(leaf: MixtureEstimate) -> tuple[Array, list[str]]:
     """Each response's premium in some of the fitted rows, (chains, draws, premiums); and names."""
-    frame = leaf.require_held().frame
+    frame = leaf.require_rows().frame
     probes = frame.iloc[np.unique(np.linspace(0, len(frame) - 1, _PROBED_ROWS).astype(int))]
     premiums = [np.zeros((*leaf.theta.shape[:2], 0))]
     names = []

@@ -69,6 +69,6 @@ def _held_out_of_fit(
     if len(policies) != source.rows:
         return None
     held = held_out(len(policies), source.holdout)
-    kept = estimate.lead.observed(policies, claims, weights).where(~held)
-    on_kept = estimate.lead.on(kept)
+    kept = estimate.lead.split_rows(policies, claims, weights).where(~held)
+    on_kept = estimate.lead.with_rows(kept)
     return held if held_data(on_kept).matches(fitted_data(on_kept)) else None

@@ -110,7 +110,7 @@ class Mixture(OnLattice):
 
 
 @dataclass
-class Fixed(Distribution):
+class PointMass(Distribution):
     """Always one whole number."""
 
     value: float = 0.0

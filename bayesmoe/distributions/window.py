@@ -34,23 +34,23 @@ class InWindow(Distribution):
         return np.where((y < self.low) | (y == -np.inf), -np.inf, logs)
 
     @cached_property
-    def log_seen(self) -> Array:
+    def log_mass(self) -> Array:
         """log P(low ≤ Y ≤ high)."""
         return self._log_up_to(self.high)
 
     @np.errstate(invalid="ignore")
     def cdf(self, y: Array) -> Array:
-        log_share = self._log_up_to(np.minimum(y, self.high)) - self.log_seen
+        log_share = self._log_up_to(np.minimum(y, self.high)) - self.log_mass
         return np.nan_to_num(np.exp(log_share), nan=1.0)  # NaN where the window holds no mass
 
-    def chance(self, low: Array, high: Array) -> Array:
+    def probability(self, low: Array, high: Array) -> Array:
         """P(low ≤ Y ≤ high) inside the window, or the density where those ends are one value."""
         exact = low == high
         start = np.maximum(low, self.low)
         stop = np.where(exact, np.inf, np.minimum(high, self.high))
-        log_between = InWindow(self.expert, start, stop).log_seen
+        log_between = InWindow(self.expert, start, stop).log_mass
         log_chance = np.where(exact, self.expert.evaluate("log_exactly", low), log_between)
-        return np.exp(log_chance - self.log_seen)
+        return np.exp(log_chance - self.log_mass)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         values = self.expert.random(rng, size)

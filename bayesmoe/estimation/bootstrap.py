@@ -43,7 +43,7 @@ class Resampler:
         Policies are of one kind if they share a distinct row in every part, and one with several
         claims is a kind of its own. Drawing kinds makes the refits independent of the rows' order.
         """
-        weights = estimate.require_held().weights
+        weights = estimate.require_rows().weights
         leaves = estimate.leaves()
         owners = _owners(estimate)
         traits = []
@@ -65,10 +65,10 @@ class Resampler:
 def _owners(estimate: Estimate) -> dict[Path, Array]:
     """For each leaf, the position of each of its fitted rows' policy among the estimate's rows."""
     if isinstance(estimate, MixtureEstimate):
-        return {(): np.arange(len(estimate.require_held()))}
+        return {(): np.arange(len(estimate.require_rows()))}
     owners = {}
     for name, part in estimate.parts.items():
-        in_whole = part.require_held().owner
+        in_whole = part.require_rows().owner
         assert in_whole is not None
         for path, in_part in _owners(part).items():
             owners[name, *path] = in_whole[in_part]

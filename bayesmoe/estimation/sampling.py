@@ -72,7 +72,7 @@ def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
     if not any(map(_has_continuous_parameters, leaves.values())):
         raise ModelError("The model has no continuous parameter to sample.")
     if options.log_likelihood:
-        loo.require_small(options.draws * chains, estimate.require_held())
+        loo.require_small(options.draws * chains, estimate.require_rows())
     seeds = _seeds_of_parts(list(leaves), seed)
     with serial_blas():
         around_modes = {

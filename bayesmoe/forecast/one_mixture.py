@@ -11,7 +11,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Observations, Rows
 from bayesmoe.distributions.lattice import count_masses
-from bayesmoe.distributions.mixture import Fixed, Layer, Mixture
+from bayesmoe.distributions.mixture import Layer, Mixture, PointMass
 from bayesmoe.distributions.totals import Aggregate, Compound, Sum
 from bayesmoe.distributions.window import InWindow
 from bayesmoe.experts import Expert, JointExpert, Wrapper
@@ -161,7 +161,7 @@ class MixtureConditional(Conditional):
         if exposure is None or exposure.all():
             return loss
         idle = exposure == 0
-        return Mixture([(1.0 * idle, Fixed()), (1.0 * ~idle, loss)], axes=())
+        return Mixture([(1.0 * idle, PointMass()), (1.0 * ~idle, loss)], axes=())
 
     def summands(self, theta: Array, names: Sequence[str], classes: Array) -> list[Distribution]:
         """Distributions that are independent within a class, and add up to these columns."""
@@ -182,7 +182,7 @@ class MixtureConditional(Conditional):
         if sizes.window_start is None:
             return count
         size = self.expert(theta, total.severity, classes)
-        log_reported = InWindow(size, sizes.window_start, sizes.window_stop).log_seen
+        log_reported = InWindow(size, sizes.window_start, sizes.window_stop).log_mass
         return count.thinned(np.exp(-log_reported))
 
     def claim_size(self, theta: Array, total: Aggregate, classes: Array) -> Distribution:
@@ -214,10 +214,10 @@ class MixtureConditional(Conditional):
         cases: list[tuple[Array, Distribution]] = []
         for claims, chance, counted in self.by_count(count, total.count):
             if claims == 0:
-                cases.append((chance, Fixed()))
+                cases.append((chance, PointMass()))
                 continue
             size = paid(counted.claim_size(theta, total, classes), self.per_claim)
-            cases.append((chance, Compound([Fixed(claims), size])))
+            cases.append((chance, Compound([PointMass(claims), size])))
         return Mixture(cases, axes=())
 
     def _sum(self, theta: Array, names: tuple[str, ...], classes: Array) -> Distribution:
@@ -229,7 +229,7 @@ class MixtureConditional(Conditional):
         others = [name for name in names if name != count]
         counts = self.summands(theta, [count], classes)[0]
         cases: list[tuple[Array, Distribution]] = [
-            (chance, Sum([Fixed(claims), *counted.summands(theta, others, classes)]))
+            (chance, Sum([PointMass(claims), *counted.summands(theta, others, classes)]))
             for claims, chance, counted in self.by_count(counts, count)
         ]
         return Mixture(cases, axes=())

@@ -82,7 +82,7 @@ class Simulation:
             conditional = self._conditional(frame, key)
             for classes in self.layout.alike:
                 expert = conditional.expert(self.theta, key, classes)
-                logs[classes] += InWindow(expert, *ends).log_seen[0]
+                logs[classes] += InWindow(expert, *ends).log_mass[0]
         shares = normalise(logs, 0)[0]
         if np.isnan(shares).any():
             raise ModelError("The model gives a truncation window probability 0.")

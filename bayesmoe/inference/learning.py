@@ -94,7 +94,8 @@ class _AlternatingFit:
         only_rescaled = np.where(layout.free(model.theta), theta, model.theta)
         choices = [(self.objective(choice)[0], choice) for choice in (model.theta, only_rescaled)]
         value, start = max(choices, key=lambda choice: choice[0])
-        iterate = self.iterate.moved_to(start, value, "scales", [value])
+        # Values under other scales do not compare, so the history starts afresh.
+        iterate = Iterate(start, value, history=(("scales", value),))
         self.iterate = restarted_bfgs(self.objective, iterate, steps=25, tolerance=0.01)
         return gain
 

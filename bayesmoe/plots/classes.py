@@ -77,7 +77,7 @@ class _Scatter:
     ) -> "_Scatter":
         """By default the columns are the first two of a modelled covariate and the responses."""
         model = estimate.model
-        rows = estimate.rows(data).expanded()
+        rows = estimate.user_rows(data).expanded()
         names = list(columns or (model.covariate_columns[:1] + model.outcome_columns)[:2])
         if len(names) != 2:
             raise ModelError("This plot needs two `columns`.")
@@ -147,7 +147,7 @@ class ClassPlots(EstimatePlots):
         ax: Axes | None = None,
     ) -> Axes:
         """The rows' average class probabilities, before and after their history in `given`."""
-        rows = self._estimate.rows(data).expanded()
+        rows = self._estimate.user_rows(data).expanded()
         if given is None:
             given = self._estimate.first_leaf().model.outcome_columns
         elif isinstance(given, str):

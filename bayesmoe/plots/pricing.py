@@ -149,7 +149,7 @@ class PricingPlots(EstimatePlots):
         return title_of(target_of(self._estimate.model, response))
 
     def _observed_policies(self, data: UserTable | None, response: ResponseName) -> Policies:
-        return Policies.of(self._estimate, self._estimate.rows(data), response).observed()
+        return Policies.of(self._estimate, self._estimate.user_rows(data), response).observed()
 
     def effect(
         self,
@@ -164,7 +164,7 @@ class PricingPlots(EstimatePlots):
         if not isinstance(covariates, str | list | tuple):  # the rows came first, as in other plots
             covariates, data = data, covariates
         estimate = self._estimate
-        rows = estimate.rows(data).expanded()
+        rows = estimate.user_rows(data).expanded()
         effects, labels = effect_draws(estimate.draws, rows, covariates, measure, response, kind)
         table = Summary(estimate.is_point, INTERVAL).table(effects, labels)
 
@@ -209,7 +209,7 @@ class PricingPlots(EstimatePlots):
         row = as_frame(quote)
         if len(row) != 1:
             raise DataError(f"A waterfall is of one quote, not {len(row):,}.")
-        book = Policies.of(self._estimate, self._estimate.rows(policies), response, terms)
+        book = Policies.of(self._estimate, self._estimate.user_rows(policies), response, terms)
         factors = explain(book, row).iloc[0]
         covariates = factors.index[1:-1]  # between the base and the premium
         values = {name: spelling(column(row, name).iloc[0]) for name in covariates}
@@ -225,7 +225,7 @@ class PricingPlots(EstimatePlots):
         """The distribution of the rows' total loss, with its mean, VaR and CTE."""
         from matplotlib.ticker import EngFormatter
 
-        rows = self._estimate.rows(data)
+        rows = self._estimate.user_rows(data)
         cover = Cover(target_of(self._estimate.model, response))
         losses = RowLosses(self._estimate.draws, rows.frame, cover)
         losses.check()

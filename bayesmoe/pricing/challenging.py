@@ -18,7 +18,7 @@ from bayesmoe.errors import DataError, Problems
 from bayesmoe.forecast.effects import banded
 from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import names_of
-from bayesmoe.pricing.lorenz import equal_bands, gini_of, ranks
+from bayesmoe.pricing.lorenz import equal_bands, gini_of_ranks, ranks
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.seeds import Seed
 from bayesmoe.spec.model import response_of
@@ -199,7 +199,7 @@ class _ScoredPremiums:
 
     def scores(self, counts: Array) -> Array:
         """The Gini index and the mean deviance, where each row counts that many times."""
-        gini = gini_of(self._ranks, counts * self._book.losses, counts * self._book.years)
+        gini = gini_of_ranks(self._ranks, counts * self._book.losses, counts * self._book.years)
         return np.array([gini, np.average(self._deviances, weights=counts)])
 
 

@@ -38,7 +38,7 @@ def _sorted_amounts(name: str, values: Sequence[float]) -> list[float]:
     return amounts
 
 
-def factors(
+def limit_factors(
     book: Policies, limits: Sequence[float], deductibles: Sequence[float], interval: float
 ) -> pd.DataFrame:
     """Increased-limit factors and deductible credits, indexed by `kind` and `amount`.
@@ -121,12 +121,12 @@ def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
 
     if isinstance(book.target, Aggregate):
         # The policies' claims, against a forecast of both their number and their size.
-        _, claims = book.estimate.holder_of(model.amount, experience.where(book.is_observed))
+        _, claims = book.estimate.part_modelling(model.amount, experience.where(book.is_observed))
         amounts = numbers(claims.frame, model.amount)
         return _RecordedLosses(observed, amounts, claims.weights, per_claim=True)
 
     # The size alone: the claims are the rows, and only the severity forecasts them.
-    severity, claims = book.estimate.holder_of(model.amount, experience)
+    severity, claims = book.estimate.part_modelling(model.amount, experience)
     return _RecordedLosses.of_rows(Policies.of(severity, claims, model.amount).observed())
 
 

@@ -17,7 +17,7 @@ def ranks(predicted: Array) -> Array:
     return rank_of_value[position]
 
 
-def gini_of(rank: Array, losses: Array, weights: Array) -> float:
+def gini_of_ranks(rank: Array, losses: Array, weights: Array) -> float:
     """The Gini index, from each row's `rank` among the predictions, total loss and weight."""
     weight_up_to = np.r_[0, np.bincount(rank, weights).cumsum()]
     loss_up_to = np.r_[0, np.bincount(rank, losses).cumsum()]
@@ -39,7 +39,7 @@ def gini(
     weights = np.ones(len(actual)) if weights is None else np.asarray(weights, float)
     years = np.ones(len(actual)) if exposure is None else np.asarray(exposure, float)
     rates = np.asarray(predicted, float) / np.where(years > 0, years, 1.0)
-    return gini_of(ranks(rates), weights * actual, weights * years)
+    return gini_of_ranks(ranks(rates), weights * actual, weights * years)
 
 
 def equal_bands(values: Array, weights: Array, bands: int) -> Array:

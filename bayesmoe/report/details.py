@@ -62,7 +62,7 @@ class ResponseCheck:
     @classmethod
     def of(cls, estimate: Estimate, experience: Experience, name: str) -> "ResponseCheck":
         """The check of the column `name`, on the rows of the part that models it."""
-        part, rows = estimate.holder_of(name, experience)
+        part, rows = estimate.part_modelling(name, experience)
         draws = part.draws.thinned(POOLED_DRAWS)
         frame = rows.expanded()
         step = len(frame) // _CHECKED_ROWS + 1

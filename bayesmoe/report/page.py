@@ -68,11 +68,13 @@ def _experiences(
 ) -> tuple[Experience, Experience | None]:
     """The policies, split into the rows of each part; and the held-out ones."""
     if holdout is None:
-        return estimate.observed(data, claims, weights), None
+        return estimate.split_rows(data, claims, weights), None
     if claims is None or data is None:
-        return estimate.observed(data, None, weights), estimate.recorded(holdout, claims, weights)
+        return estimate.split_rows(data, None, weights), estimate.split_if_claims(
+            holdout, claims, weights
+        )
     # The claims are those of both tables, so they are matched with both at once.
-    both = estimate.observed(pd.concat([as_frame(data), as_frame(holdout)]), claims, weights)
+    both = estimate.split_rows(pd.concat([as_frame(data), as_frame(holdout)]), claims, weights)
     in_data = np.arange(len(both)) < len(data)
     return both.where(in_data), both.where(~in_data)
 
@@ -102,7 +104,7 @@ def write_report(
             Section.of(estimate, target, experience, held_out, current) for target in targets
         ]
         warnings.simplefilter("ignore", DataWarning)  # the sections have warned
-        holding = estimate if data is None else estimate.on(experience)
+        holding = estimate if data is None else estimate.with_rows(experience)
         leaves = holding.lead.leaves().values()
         details = [MixtureDetail.of(estimate, experience, leaf) for leaf in leaves]
 

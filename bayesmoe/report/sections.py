@@ -21,7 +21,7 @@ from bayesmoe.plots.pricing import actual_expected, lift
 from bayesmoe.pricing import layers
 from bayesmoe.pricing.challenging import Current, challenge
 from bayesmoe.pricing.distilling import distil
-from bayesmoe.pricing.lorenz import gini_of, ranks
+from bayesmoe.pricing.lorenz import gini_of_ranks, ranks
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.report.pieces import INTERVAL, Picture, html, number
 from bayesmoe.spec.model import response_of
@@ -83,7 +83,7 @@ class LiftCheck:
 
     @classmethod
     def of(cls, book: Policies) -> "LiftCheck":
-        gini = gini_of(ranks(book.rates), book.counts * book.losses, book.exposure)
+        gini = gini_of_ranks(ranks(book.rates), book.counts * book.losses, book.exposure)
         caption = "Policies in order of their rate, in ten bands of equal exposure."
         return cls(
             rows=number(float(book.weights.sum())),
@@ -176,7 +176,7 @@ class _Amounts:
     @classmethod
     def of(cls, book: Policies, experience: Experience) -> "_Amounts":
         name = names_of(book.target)[-1]
-        return cls(name, *book.estimate.holder_of(name, experience))
+        return cls(name, *book.estimate.part_modelling(name, experience))
 
     @property
     def values(self) -> Array:
@@ -210,7 +210,7 @@ class LargeLosses:
         losses = np.sort(values[values > 0])
         if expert.discrete or expert.signed or len(np.unique(losses)) < _LEAST_DISTINCT_LOSSES:
             return None
-        factors = layers.factors(book, _round_limits(losses), (), INTERVAL).loc["limit"]
+        factors = layers.limit_factors(book, _round_limits(losses), (), INTERVAL).loc["limit"]
         top_percent = losses[-max(1, len(losses) // 100) :]
         draw = partial(mean_excess, amounts.goodness())
         return cls(

@@ -159,7 +159,7 @@ class Forecasting(Result):
         `weights` counts each row's policies. By default it is the fit's column, if the rows have
         it.
         """
-        rows = self._estimate.rows(as_frame(data), weights)
+        rows = self._estimate.user_rows(as_frame(data), weights)
         forecast = self.predict(
             rows.frame,
             response,

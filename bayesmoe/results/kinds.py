@@ -113,7 +113,7 @@ class Fit(Forecasting, Rating):
         self, data: UserTable | None, claims: UserTable | None, weights: str | None
     ) -> Estimate:
         """The estimate with its rows. On a user's own, its parameters may not be a mode."""
-        estimate = self._estimate.holding(data, claims, weights)
+        estimate = self._estimate.with_user_rows(data, claims, weights)
         return estimate if estimate is self._estimate else estimate.map_leaves(rescored)
 
     def sample(
@@ -170,7 +170,7 @@ class Fit(Forecasting, Rating):
 
         A policy is resampled with all its claims. See `sample` for `data`, `weights` and `claims`.
         """
-        drawn = bootstrap(self._estimate.holding(data, claims, weights), n, seed, executor)
+        drawn = bootstrap(self._estimate.with_user_rows(data, claims, weights), n, seed, executor)
         warn_if_untrusted(drawn)
         return Posterior(drawn, origin=self)
 
@@ -189,7 +189,7 @@ class Fit(Forecasting, Rating):
         variables, `raw.*`, and the same posterior. A part's names begin with its own, as in
         `frequency.raw.*`.
         """
-        return with_pymc.to_pymc(self._estimate.holding(data, claims, weights), symbolic)
+        return with_pymc.to_pymc(self._estimate.with_user_rows(data, claims, weights), symbolic)
 
     def pymc_data(self, data: UserTable, claims: UserTable | None = None) -> dict[str, Any]:
         """New rows for the symbolic model, as `pm.set_data(**fit.pymc_data(rows))`.
@@ -278,7 +278,7 @@ class Posterior(Forecasting, Rating):
             raise ModelError(
                 "A stack is several posteriors. Call to_arviz on each of `posteriors`."
             )
-        return with_replicates(self._estimate.holding(data, claims, weights), draws, seed)
+        return with_replicates(self._estimate.with_user_rows(data, claims, weights), draws, seed)
 
     def loo(
         self,
@@ -295,7 +295,7 @@ class Posterior(Forecasting, Rating):
         responses given the covariates, unless `conditional=False`. `data` is needed only for a
         posterior that was loaded from a file.
         """
-        estimate = self._estimate.holding(data, claims, weights)
+        estimate = self._estimate.with_user_rows(data, claims, weights)
         return loo.leave_out(estimate, conditional).elpd_data()
 
 

@@ -53,7 +53,7 @@ class Rating(Result):
             weights: A column of frequency weights.
             terms: The cover that is priced.
         """
-        rows = self._estimate.rows(policies, weights)
+        rows = self._estimate.user_rows(policies, weights)
         book = Policies.of(self._estimate, rows, response, terms)
         return distil(book, dict(bands or {}), pairs, interval)
 
@@ -71,7 +71,7 @@ class Rating(Result):
         `base` is the premium of a policy with the most usual value of everything among `policies`.
         Where covariates interact, each takes its Shapley share of the logarithm.
         """
-        rows = self._estimate.rows(policies, weights)
+        rows = self._estimate.user_rows(policies, weights)
         return explain(Policies.of(self._estimate, rows, response, terms), as_frame(quotes))
 
     def layers(
@@ -88,8 +88,8 @@ class Rating(Result):
         A limit's factor is its cost over that of the lowest limit. A deductible's credit is the
         share of the cost that it removes. For a count times a size, both apply to each claim.
         """
-        book = Policies.of(self._estimate, self._estimate.rows(policies), response)
-        return layers.factors(book, limits, deductibles, interval)
+        book = Policies.of(self._estimate, self._estimate.user_rows(policies), response)
+        return layers.limit_factors(book, limits, deductibles, interval)
 
     def actual_by_layer(
         self,
@@ -105,7 +105,7 @@ class Rating(Result):
         Layers lie between `edges`, from 0 to no limit. They are of each claim where the model was
         fitted to single claims, and otherwise of each row's loss.
         """
-        experience = self._estimate.observed(data, claims)
+        experience = self._estimate.split_rows(data, claims)
         return layers.actual_by_layer(self._estimate, experience, response, edges, interval)
 
     def report(

@@ -83,7 +83,7 @@ class Result(ABC):
 
     def join(self, policies: UserTable, claims: UserTable | None) -> pd.DataFrame:
         """The policies with their count and amount, matched to the claims as in the fit."""
-        return self._estimate.recorded(policies, claims).frame
+        return self._estimate.split_if_claims(policies, claims).frame
 
     def terms(
         self,
@@ -97,7 +97,7 @@ class Result(ABC):
         The effect is at the mode, on the link scale. Where classes differ, `sd` is their root mean
         square.
         """
-        estimate = self._estimate.at_mode().holding(data, claims, weights)
+        estimate = self._estimate.at_mode().with_user_rows(data, claims, weights)
         return parameters.by_part(estimate, parameters.terms)
 
     def class_table(
@@ -112,7 +112,7 @@ class Result(ABC):
 
         A fit's intervals are from the curvature at its estimate. A posterior's are its own.
         """
-        estimate = self._estimate.lead.holding(data, claims, weights)
+        estimate = self._estimate.lead.with_user_rows(data, claims, weights)
         return parameters.by_part(estimate, lambda leaf: parameters.classes(leaf, interval))
 
     @property

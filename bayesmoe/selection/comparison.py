@@ -46,7 +46,7 @@ def _comparable(
     """The estimates of results that were fitted to the same rows, holding any that are given."""
     estimates = {name: estimate_of(result) for name, result in results.items()}
     require_comparable(estimates)
-    return {name: found.holding(data, claims, weights) for name, found in estimates.items()}
+    return {name: found.with_user_rows(data, claims, weights) for name, found in estimates.items()}
 
 
 def compare(
@@ -136,5 +136,5 @@ def challenge(
         seed: For that resampling.
     """
     estimate = estimate_of(result)
-    book = Policies.of(estimate, estimate.recorded(policies, claims, weights), response)
+    book = Policies.of(estimate, estimate.split_if_claims(policies, claims, weights), response)
     return challenging.challenge(book, as_current(current), interval, seed)

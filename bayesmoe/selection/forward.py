@@ -32,7 +32,7 @@ _LEAST_IMPROVEMENT = 1e-3  # in the criterion: less is the rounding of a search
 
 
 @dataclass(frozen=True)
-class _Step:
+class _SearchStep:
     """A candidate, and in words how it differs from the model in hand."""
 
     words: str
@@ -46,13 +46,13 @@ class _Step:
         return row | {"move": self.words, "classes": classes, "taken": False}
 
 
-def _steps_from(fit: Estimate, scopes: dict[Path, Scope]) -> list[_Step]:
+def _steps_from(fit: Estimate, scopes: dict[Path, Scope]) -> list[_SearchStep]:
     """Every move of each of a fit's mixtures. Each starts from the fit."""
     steps = []
     for path, mixture in mixtures_of(fit.model).items():
         for move in moves_from(mixture, scopes[path]):
             model = with_mixture(fit.model, path, move.mixture)
-            steps.append(_Step(move.words, Candidate(model, path, fit.leaves()[path], fit)))
+            steps.append(_SearchStep(move.words, Candidate(model, path, fit.leaves()[path], fit)))
     return steps
 
 
@@ -60,7 +60,7 @@ def _search(
     start: Model, scopes: dict[Path, Scope], judge: Judge, executor: Executor, log: SearchLog
 ) -> None:
     """Takes the best step while that improves the criterion, and logs all that it tries."""
-    steps = [_Step("start", Candidate(start, changed=next(iter(scopes))))]
+    steps = [_SearchStep("start", Candidate(start, changed=next(iter(scopes))))]
     visited = [start]
     current: Trial | None = None
     for number in count():

@@ -92,7 +92,7 @@ def score(
     defaults to the fit's column.
     """
     estimate = estimate_of(result)
-    policies = estimate.rows(as_frame(data), weights)
+    policies = estimate.user_rows(as_frame(data), weights)
     if not policies.weights.any():
         raise DataError("The data has no rows to score.")
     if claims is None:
@@ -128,7 +128,7 @@ def scores_of(
     else:
         target = priced_target(model, response)
     if isinstance(model, Pair) and target == (model.count,):
-        estimate, policies = estimate.holder_of(model.count, policies)
+        estimate, policies = estimate.part_modelling(model.count, policies)
     if not recorded.is_ground_up(estimate.model, target):
         return scores
     return scores | _Outcomes.of(estimate.draws, policies, target).scores(seed)
@@ -255,7 +255,7 @@ def _tail_log_score(
 ) -> float:
     """The mean log density of the amounts above a threshold, given that they are."""
     name = names_of(priced_target(estimate.model, response))[-1]
-    part, rows = estimate.holder_of(name, policies)
+    part, rows = estimate.part_modelling(name, policies)
     large = rows.where(numbers(rows.frame, name) > threshold)
     if not len(large):
         raise DataError(f"No loss is above the threshold of {threshold:g}.")

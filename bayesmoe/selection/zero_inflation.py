@@ -120,7 +120,7 @@ def zero_inflation_test(
     elif key or reading:
         raise ModelError("`key`, `totals` and the like are for a model. A result knows its own.")
     else:
-        estimate = estimate_of(result).at_mode().holding(data, claims, weights)
+        estimate = estimate_of(result).at_mode().with_user_rows(data, claims, weights)
     leaf, count = _inflated_count(estimate, response)
     inflated = leaf.model.responses[count].inflated(leaf.model.classes)
     hypotheses: dict[int | str, list[int]] = {j: [j] for j in inflated}

@@ -139,7 +139,7 @@ def _statistics(estimate: Estimate) -> dict[str, Array]:
 def _log_likelihood(estimate: Estimate) -> "Dataset":
     """Every observation's log-likelihood under every draw. A row of weight 3 is three of them."""
     loo.require_in_memory(estimate)
-    policies = informative(estimate.model, estimate.require_held())
+    policies = informative(estimate.model, estimate.require_rows())
     values = np.repeat(densities.pointwise(estimate, policies), loo.copies_of(policies), axis=1)
     rows = np.flatnonzero(
         np.abs(values).max(0) > densities.SILENT

@@ -15,7 +15,7 @@ def class_profiles(leaf: MixtureEstimate) -> pd.DataFrame:
 
     It is over the rows that the estimate holds, and has one column, `estimate`.
     """
-    rows = leaf.require_held()
+    rows = leaf.require_rows()
     probabilities = leaf.responsibilities(rows.frame)
     class_weights = probabilities * rows.weights
     profiles = {

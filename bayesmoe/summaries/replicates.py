@@ -33,7 +33,7 @@ def with_replicates(estimate: Estimate, draws: int, seed: Seed) -> "DataTree":
 
     require_count("`draws`", draws)
     thinned = estimate.with_draws(lambda values: values[:, evenly_spaced(values.shape[1], draws)])
-    loo.require_small(len(thinned.draws), thinned.require_held())
+    loo.require_small(len(thinned.draws), thinned.require_rows())
     rng = stream(seed, "to_arviz")
     groups: Groups = defaultdict(dict)
     for leaf in thinned.leaves().values():
@@ -56,7 +56,7 @@ def _add_responses(
     import xarray as xr
 
     model = leaf.model
-    frame = leaf.require_held().expanded()
+    frame = leaf.require_rows().expanded()
     shape = leaf.theta.shape[:2]
     of_policies = leaf is whole.first_leaf()
     taken = [*DIMENSIONS, *(netcdf_name(f"{label_of(key)}_row") for key in whole.model.outcomes)]

@@ -52,7 +52,7 @@ class Estimate(ABC):
 
     @property
     @abstractmethod
-    def held(self) -> Experience | None:
+    def fitted_rows(self) -> Experience | None:
         """The rows that were fitted. An estimate from a file holds none."""
 
     @property
@@ -61,7 +61,7 @@ class Estimate(ABC):
         """The verdict on the draws. Only an estimate that has draws has one."""
 
     @abstractmethod
-    def on(self, experience: Experience) -> Self:
+    def with_rows(self, experience: Experience) -> Self:
         """The same parameters, holding these observed rows."""
 
     @abstractmethod
@@ -69,7 +69,7 @@ class Estimate(ABC):
         """The estimate with some of its draws."""
 
     @abstractmethod
-    def holder_of(self, name: str, rows: Experience | None) -> tuple["Estimate", Experience]:
+    def part_modelling(self, name: str, rows: Experience | None) -> tuple["Estimate", Experience]:
         """The smallest part that models the response `name`, and its share of some rows.
 
         By default those are the rows that were fitted.
@@ -155,23 +155,23 @@ class Estimate(ABC):
         """Observed policies with the rows of each part."""
         return self.model.split(policies, None if claims is None else as_frame(claims))
 
-    def require_held(self) -> Experience:
+    def require_rows(self) -> Experience:
         """The rows that were fitted, where no others were given."""
-        if self.held is None:
+        if self.fitted_rows is None:
             with_claims = ", with any `claims`" if len(self.lead.leaves()) > 1 else ""
             raise DataError(
                 f"This result holds no observed rows, so pass them as `data`{with_claims}."
             )
-        return self.held
+        return self.fitted_rows
 
-    def rows(self, data: UserTable | None, weights: str | None = None) -> Experience:
+    def user_rows(self, data: UserTable | None, weights: str | None = None) -> Experience:
         """A user's rows, or by default the fitted ones. They need hold no responses.
 
         Their `weights` default to the fit's column, if they have it.
         """
         if data is None:
             self._require_fitted_weights(weights)
-            return self.require_held()
+            return self.require_rows()
         frame = as_frame(data)
         return Experience.of(frame, weights or self.first_leaf().layout.schema.weights_in(frame))
 
@@ -180,27 +180,31 @@ class Estimate(ABC):
         if weights not in (None, self.first_leaf().layout.schema.weights):
             raise DataError(f"The fit did not use the weights {weights}. Pass the rows as well.")
 
-    def observed(
+    def split_rows(
         self, data: UserTable | None, claims: UserTable | None, weights: str | None = None
     ) -> Experience:
-        """As `rows`, with their responses, and split into the rows of each part."""
-        policies = self.rows(data, weights)
+        """As `user_rows`, with their responses, and split into the rows of each part."""
+        policies = self.user_rows(data, weights)
         return policies if data is None and claims is None else self.split(policies, claims)
 
-    def recorded(
+    def split_if_claims(
         self, data: UserTable | None, claims: UserTable | None, weights: str | None = None
     ) -> Experience:
-        """As `observed`, where one table that holds each policy's losses is enough."""
-        return self.rows(data, weights) if claims is None else self.observed(data, claims, weights)
+        """As `split_rows`, where one table that holds each policy's losses is enough."""
+        return (
+            self.user_rows(data, weights)
+            if claims is None
+            else self.split_rows(data, claims, weights)
+        )
 
-    def holding(
+    def with_user_rows(
         self, data: UserTable | None, claims: UserTable | None, weights: str | None = None
     ) -> Self:
         """The estimate holding a user's observed rows. Given none, it is this very estimate."""
         if data is None and claims is None:
             self._require_fitted_weights(weights)
             return self
-        return self.on(self.observed(data, claims, weights))
+        return self.with_rows(self.split_rows(data, claims, weights))
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,7 +253,7 @@ class MixtureEstimate(Estimate):
         return Draws((member,), chains, point=self.sampling is None)
 
     @property
-    def held(self) -> Experience | None:
+    def fitted_rows(self) -> Experience | None:
         return self.training.experience if self.training else None
 
     @property
@@ -265,11 +269,11 @@ class MixtureEstimate(Estimate):
 
     def require_training(self) -> Training:
         """The rows that were fitted, as the likelihood reads them."""
-        self.require_held()
+        self.require_rows()
         assert self.training
         return self.training
 
-    def on(self, experience: Experience) -> Self:
+    def with_rows(self, experience: Experience) -> Self:
         return replace(self, training=Training.read(self.layout, experience))
 
     def with_draws(self, pick: DrawPicker) -> Self:
@@ -280,8 +284,8 @@ class MixtureEstimate(Estimate):
         picked = replace(sample, theta=pick(sample.theta), statistics=statistics)
         return replace(self, sampling=replace(self.sampling, sample=picked))
 
-    def holder_of(self, name: str, rows: Experience | None) -> tuple[Estimate, Experience]:
-        return self, self.require_held() if rows is None else rows
+    def part_modelling(self, name: str, rows: Experience | None) -> tuple[Estimate, Experience]:
+        return self, self.require_rows() if rows is None else rows
 
     def leaves(self) -> dict[Path, "MixtureEstimate"]:
         return {(): self}

@@ -75,7 +75,7 @@ class PairEstimate(Estimate):
         return {FREQUENCY: self.frequency, SEVERITY: self.severity}
 
     @property
-    def held(self) -> Experience | None:
+    def fitted_rows(self) -> Experience | None:
         return self.experience
 
     @property
@@ -103,9 +103,11 @@ class PairEstimate(Estimate):
             return _frequency_rows(self.pair, self.severity, experience)
         return self.pair.rows_of(name, experience)
 
-    def holder_of(self, name: str, rows: Experience | None) -> tuple[Estimate, Experience]:
+    def part_modelling(self, name: str, rows: Experience | None) -> tuple[Estimate, Experience]:
         part = FREQUENCY if name == self.pair.count else SEVERITY
-        return self.parts[part].holder_of(name, None if rows is None else self.rows_of(part, rows))
+        return self.parts[part].part_modelling(
+            name, None if rows is None else self.rows_of(part, rows)
+        )
 
     def with_parts(self, parts: dict[str, Estimate]) -> Self:
         frequency = _mixture(parts[FREQUENCY])
@@ -118,15 +120,15 @@ class PairEstimate(Estimate):
             frequency.at_mode().draws,
             self.severity.at_mode().draws,
             severity.draws,
-            self.require_held(),
+            self.require_rows(),
         )
         return replace(joined, log_factors=factors.reshape(severity.theta.shape[:2]))
 
-    def on(self, experience: Experience) -> Self:
+    def with_rows(self, experience: Experience) -> Self:
         return replace(
             self,
-            frequency=self.frequency.on(self.rows_of(FREQUENCY, experience)),
-            severity=self.severity.on(self.rows_of(SEVERITY, experience)),
+            frequency=self.frequency.with_rows(self.rows_of(FREQUENCY, experience)),
+            severity=self.severity.with_rows(self.rows_of(SEVERITY, experience)),
             experience=experience,
         )
 

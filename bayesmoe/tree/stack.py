@@ -92,11 +92,11 @@ class StackEstimate(Estimate):
         return Diagnostics("stack", parameters, faults=tuple(faults), notes=(f"Weights: {shown}.",))
 
     @cached_property
-    def held(self) -> Experience | None:
-        if any(member.held is None for member in self.members):
+    def fitted_rows(self) -> Experience | None:
+        if any(member.fitted_rows is None for member in self.members):
             return None
         rows = {
-            name: informative(member.model, member.require_held())
+            name: informative(member.model, member.require_rows())
             for name, member in self.parts.items()
         }
         reference = rows[next(iter(self.drawn))]
@@ -125,26 +125,29 @@ class StackEstimate(Estimate):
     def rows_of(self, name: str, experience: Experience) -> Experience:
         return experience.parts[name] if experience.parts else experience.as_part()
 
-    def holder_of(self, name: str, rows: Experience | None) -> tuple[Estimate, Experience]:
+    def part_modelling(self, name: str, rows: Experience | None) -> tuple[Estimate, Experience]:
         holders = {}
         shares = {}
         for part, member in self.parts.items():
             of_member = None if rows is None else self.rows_of(part, rows)
-            holders[part], shares[part] = member.holder_of(name, of_member)
+            holders[part], shares[part] = member.part_modelling(name, of_member)
         if len({len(share) for share in shares.values()}) > 1:
             raise ModelError(
                 f"Some of this stack's members have a row of {name} for each policy, and others "
                 "for each claim. Check each of `posteriors` on its own."
             )
         stack = self.with_parts(holders)
-        return stack, stack.require_held() if rows is None else self._joined(shares)
+        return stack, stack.require_rows() if rows is None else self._joined(shares)
 
     def with_parts(self, parts: dict[str, Estimate]) -> Self:
         return replace(self, members=tuple(parts.values()))
 
-    def on(self, experience: Experience) -> Self:
+    def with_rows(self, experience: Experience) -> Self:
         return self.with_parts(
-            {name: member.on(self.rows_of(name, experience)) for name, member in self.parts.items()}
+            {
+                name: member.with_rows(self.rows_of(name, experience))
+                for name, member in self.parts.items()
+            }
         )
 
     def with_draws(self, pick: DrawPicker) -> Self:

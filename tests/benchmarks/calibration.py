@@ -31,7 +31,7 @@ def covered(family, seed):
     results += [quietly(fit.bootstrap, 60, seed)] if family == "lrmoe" else []
     true = truth.premium(rows, response)["estimate"]
     intervals = (result.premium(rows, response, interval=0.9) for result in results)
-    return [true.between(own["lower"], own["upper"]).mean() for own in intervals]
+    return [true.between(table["lower"], table["upper"]).mean() for table in intervals]
 
 
 @benchmark

@@ -50,7 +50,7 @@ def two_tables():
     ]
     yield (
         "Premiums over losses, both limited to 5,000; 20,000; 100,000",
-        "; ".join(f"{own:.3f}" for own in ratios),
+        "; ".join(f"{ratio:.3f}" for ratio in ratios),
         "0.99 to 1.01",
     )
     seconds = timed(drawn.premium, policies, claim_deductible=500, claim_limit=100_000)[1]
@@ -115,7 +115,7 @@ def three_commands():
     ]
     seconds, memory = np.transpose(runs)
     measured = (
-        f"{' + '.join(f'{own:.0f}' for own in seconds)} = {seconds.sum():.0f} s, "
+        f"{' + '.join(f'{part:.0f}' for part in seconds)} = {seconds.sum():.0f} s, "
         f"{memory.max():.1f} GB"
     )
     yield "freMTPL2's CSV files to a model, a workbook and a report", measured, "≤ 300 s, 3 GB"

@@ -121,11 +121,10 @@ def one_class():
         model = bm.MixtureOfExperts({column: response})
         peer = GeneralizedLinearRegressor(family=name, alpha=0, drop_first=True)
         offset = np.log(data["Exposure"]) if name == "poisson" else None
+        our_fit = partial(model.fit, data, method="mle")
+        their_fit = partial(peer.fit, data[FACTORS], data[column], offset=offset)
         ours, theirs = _by_turns(
-            lambda _, model=model, data=data: timed(model.fit, data, method="mle")[1],
-            lambda _, own=(peer, data, column, offset): timed(
-                own[0].fit, own[1][FACTORS], own[1][own[2]], offset=own[3]
-            )[1],
+            lambda _, fit=our_fit: timed(fit)[1], lambda _, fit=their_fit: timed(fit)[1]
         )
         yield (
             f"One-class {name} GLM of {len(data):,} rows, by maximum likelihood",

@@ -64,10 +64,10 @@ def bivariate_large():
             "gate": regression(1, 1),
             PAIR: {
                 name: regression(level, 0.2)
-                for name, level in zip(("alpha1", "alpha2", "alpha3", "beta"), own)
+                for name, level in zip(("alpha1", "alpha2", "alpha3", "beta"), of_class)
             },
         }
-        for own in levels
+        for of_class in levels
     ]
     truth = model.with_params(params, rows)
     data = truth.simulate(rows, seed=0)

@@ -34,7 +34,7 @@ def value_and_gradient(model):
     function = model.logp_dlogp_function(ravel_inputs=True)
     function.set_extra_values({})
     return partial(
-        function, np.concatenate([own.ravel() for own in model.initial_point().values()])
+        function, np.concatenate([array.ravel() for array in model.initial_point().values()])
     )
 
 
@@ -56,7 +56,7 @@ def gradient():
         ("With a continuous covariate", with_a_continuous_covariate(french()), "≥ 5 ×"),
     ):
         fit = at_published(data)
-        both = [value_and_gradient(own) for own in (plain_model(fit, data)[0], fit.to_pymc())]
+        both = [value_and_gradient(model) for model in (plain_model(fit, data)[0], fit.to_pymc())]
         claim_thread()
         with serial_blas():  # by turns, so that a busy spell of the machine slows both
             rounds = [(quickest(both[0], 1), quickest(both[1], 10)) for _ in range(3)]
@@ -198,7 +198,7 @@ def _efficiencies(seed):
     ours = np.median(convergence(ours)[1]) / (time.process_time() - start)
     model, design = plain_model(fit, data)
     mode = {
-        name: np.array([own["ClaimAmount"][name] for own in fit.params])
+        name: np.array([of_class["ClaimAmount"][name] for of_class in fit.params])
         for name in ("zero", "mu", "sigma")
     }
     with model:

@@ -164,7 +164,8 @@ def _laplace_error(case):
         return np.nan
     terms = {"limit": 100 * case.size} if case.expert in ("lomax", "spliced") else {}
     ours, exact = (
-        own.premium(rows[:8], "y", **terms) for own in (quick, fit.sample(300, 100, 1, seed=0))
+        posterior.premium(rows[:8], "y", **terms)
+        for posterior in (quick, fit.sample(300, 100, 1, seed=0))
     )
     allowed = np.maximum(0.05 * exact["estimate"], (exact["upper"] - exact["lower"]) / 2)
     return np.max(np.abs(ours["estimate"] - exact["estimate"]) / allowed)
@@ -173,7 +174,7 @@ def _laplace_error(case):
 @benchmark
 def cross_check():
     cases = [case for case in every_pair() + random_cases(20, 1) if case.quick]
-    failed = [name for own in in_processes(_checked, cases) for name in own]
+    failed = [name for names in in_processes(_checked, cases) for name in names]
     yield (
         f"Every check on {len(cases)} composed models",
         "; ".join(failed) or "none fails",
@@ -203,8 +204,8 @@ def laplace_against_nuts():
     rows["n"] = rng.poisson(0.084 * np.exp(0.3 * rows["x"]))
     fit = bm.MixtureOfExperts({"n": bm.Poisson("C(g) + x")}).fit(rows)
     quick, exact = (
-        quietly(fit.sample, seed=0, method=own).premium(rows)["estimate"].sum()
-        for own in ("laplace", "nuts")
+        quietly(fit.sample, seed=0, method=method).premium(rows)["estimate"].sum()
+        for method in ("laplace", "nuts")
     )
     yield (
         f"The total of a Poisson GLM with {rows['n'].sum()} claims and 25 coefficients",

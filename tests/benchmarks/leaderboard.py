@@ -24,7 +24,7 @@ FACTORS = [
     "VehGas",
     "Region",
 ]
-AUTO, ADDITIVE = (f"auto({', '.join(FACTORS)}{own})" for own in ("", ", pairs=False"))
+AUTO, ADDITIVE = (f"auto({', '.join(FACTORS)}{option})" for option in ("", ", pairs=False"))
 _BAM = """
 library(mgcv)
 d <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)

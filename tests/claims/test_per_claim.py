@@ -178,8 +178,8 @@ def test_flat_rates_share_a_class_and_too_few_classes_are_named(recwarn):
     data = pd.DataFrame({"y": np.r_[flat, rest, 20_000 + rng.exponential(9000, 60)]})
     spliced = {"y": bm.Spliced(bm.LogNormal(), bm.Lomax(), 20_000)}
     fit = bm.LRMoE(spliced, classes=4).fit(data, seed=0)
-    assert not [own for own in recwarn if "capped" in str(own.message)]
-    assert sum(own["y"].get("sigma", 1) < 0.1 for own in fit.params) == 1
+    assert not [warning for warning in recwarn if "capped" in str(warning.message)]
+    assert sum(of_class["y"].get("sigma", 1) < 0.1 for of_class in fit.params) == 1
     expected = fit.premium(ROW, limit=5000).iloc[0, 0]
     assert expected == pytest.approx(data["y"].clip(upper=5000).mean(), rel=0.01)
     with pytest.warns(bm.DataWarning, match="capped at 20,000, the fit expects 1.[1-9]"):

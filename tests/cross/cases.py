@@ -222,34 +222,34 @@ class Case:
 
     def seen(self, row, parts):
         return np.array(
-            [own.between(row.floor, np.inf) if self.truncation else 1.0 for own in parts]
+            [part.between(row.floor, np.inf) if self.truncation else 1.0 for part in parts]
         )
 
     def log_density(self, row):
         j, parts = np.arange(self.classes), [self.plain(row, j) for j in range(self.classes)]
         seen, weights = self.seen(row, parts), self.gate(row)
         if np.isnan(row.y):
-            own = seen
+            densities = seen
         elif self.censoring and (row.capped or row.top > row.y):
-            own = np.array(
+            densities = np.array(
                 [
                     part.between(max(row.y, row.floor if self.truncation else -np.inf), row.top)
                     for part in parts
                 ]
             )
         else:
-            own = np.array([part.density(row.y) for part in parts])
+            densities = np.array([part.density(row.y) for part in parts])
         if self.beside == "count":
-            return np.log(weights @ (stats.poisson.pmf(row.n, 1.0 + j) * own / seen))
+            return np.log(weights @ (stats.poisson.pmf(row.n, 1.0 + j) * densities / seen))
         if self.beside == "joint":
             pair = stats.multivariate_normal(cov=[[1, 0.4], [0.4, 1]])
-            own = own * (
+            densities = densities * (
                 stats.norm.pdf(row.u, 2.0 * j)
                 if np.isnan(row.v)
                 else pair.pdf(np.c_[row.u - 2.0 * j, row.v + 2.0 * j])
             )
         prior = special.softmax(-0.3 * j) if self.beside == "covariate" else weights
-        return np.log(weights @ own / (prior @ seen))
+        return np.log(weights @ densities / (prior @ seen))
 
     def forecast(self, row):
         """The classes' distributions and weights in a new period."""

@@ -29,14 +29,14 @@ def agrees_with_scipy(case, folder):
         kinks = [case.size, case.threshold, 40 * case.size]
         expected = plain.layer(parts, weights, 0, 1e4 * case.size, kinks)
         expected = (
-            weights @ [own.inner.mean() for own in parts] if case.expert == "normal" else expected
+            weights @ [part.inner.mean() for part in parts] if case.expert == "normal" else expected
         )
         assert mean == pytest.approx(expected, rel=1e-5)
         assert layer == pytest.approx(
             plain.layer(parts, weights, low, low + width, kinks), rel=1e-5
         )
         below, up_to = (
-            weights @ [own.cdf(quantile + step) for own in parts] for step in (-1e-6, 1e-6)
+            weights @ [part.cdf(quantile + step) for part in parts] for step in (-1e-6, 1e-6)
         )
         assert below - 1e-9 <= 0.8 <= up_to + 1e-9
 
@@ -66,6 +66,7 @@ def fits_alike(case):
     copies = rows.loc[rows.index.repeat(rows["w"])].sample(frac=1, random_state=0)
     other, premiums = fitted(case, copies, None)
     assert other.loglik == pytest.approx(fit.loglik, abs=0.02)
+    assert not np.isnan(expected).any()
     np.testing.assert_allclose(premiums, expected, rtol=2e-3)
     # An offset to a normal's mean is in money itself.
     unitless = case.discrete or (case.expert, case.regressed, case.term) == (
@@ -88,6 +89,6 @@ def symbolic_is_fast(case):
             model.value_vars, [logp, *pytensor.grad(logp, model.value_vars)], mode=INTERPRETED
         )
         with pytensor.config.change_flags(mode=INTERPRETED):
-            point = [rng.normal(0, 0.5, own.shape) for own in model.initial_point(0).values()]
-        found.append(np.concatenate([np.ravel(own) for own in function(*point)]))
+            point = [rng.normal(0, 0.5, array.shape) for array in model.initial_point(0).values()]
+        found.append(np.concatenate([np.ravel(array) for array in function(*point)]))
     np.testing.assert_allclose(*found, rtol=1e-8, atol=1e-6, equal_nan=False)

@@ -165,4 +165,5 @@ def test_prior_draws_follow_the_priors(motor):
     draws = prior.idata.posterior
     assert stats.kstest(draws["amount.mu"].to_numpy().ravel(), stats.norm(3, 0.2).cdf).pvalue > 0.01
     assert stats.kstest(draws["amount.zero"].to_numpy().ravel(), "uniform").pvalue > 0.01
-    assert not prior.simulate(motor, seed=0)["amount"].equals(motor["amount"])
+    simulated = prior.simulate(motor, seed=0)["amount"]
+    assert np.log(simulated[simulated > 0]).median() == pytest.approx(3, abs=1.5)

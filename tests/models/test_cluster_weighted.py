@@ -40,7 +40,8 @@ def test_french_severity():
         -251_815.927, abs=2e-3
     )
     general, plain = (
-        studies.severity_model(4, own).fit(data, seed=0, starts=2) for own in (None, bm.Normal())
+        studies.severity_model(4, covariate).fit(data, seed=0, starts=2)
+        for covariate in (None, bm.Normal())
     )
     assert general.loglik >= -240_345
     assert general.aic < plain.aic
@@ -50,8 +51,8 @@ def test_study_1_recovers_the_coefficients():
     covariates = {("x1", "x2"): bm.MultivariateNormal(), "x3": bm.LogNormal()}
     model = bm.ClusterWeighted({"y": bm.Normal("x1 + x2 + x3")}, covariates, 3)
     found = sorted(
-        list(own["y"]["mu"].values())
-        for own in model.fit(studies.cluster_study_1(0), seed=0).params
+        list(of_class["y"]["mu"].values())
+        for of_class in model.fit(studies.cluster_study_1(0), seed=0).params
     )
     np.testing.assert_allclose(found, studies.STUDY_1, rtol=0.1, atol=0.002)
 

@@ -81,7 +81,9 @@ def test_erlang_study_1_is_recovered():
     )
     assert list(common["gate"].values()) == pytest.approx([2.5, -1, -1], abs=0.15)
     found = [
-        own[name] for own in (rare["y1"], rare["y2"], common["y1"]) for name in ("shape", "rate")
+        params[name]
+        for params in (rare["y1"], rare["y2"], common["y1"])
+        for name in ("shape", "rate")
     ]
     assert found == pytest.approx([4, 4, 1, 1.5, 3, 1.5], rel=0.05)
 

@@ -67,8 +67,8 @@ def test_a_stack_mixes_models_that_each_miss_something():
 def test_sampling_several_modes():
     fit = motor_model(4, "1").fit(motor_book(500), seed=0)
     stack = quietly(fit.sample, 100, 100, 1, seed=0, modes=2)
-    assert len({round(own.map.loglik, 2) for own in stack.posteriors.values()}) == 2
-    assert stack.loo().elpd >= max(own.loo().elpd for own in stack.posteriors.values()) - 0.01
+    assert len({round(member.map.loglik, 2) for member in stack.posteriors.values()}) == 2
+    assert stack.loo().elpd >= max(member.loo().elpd for member in stack.posteriors.values()) - 0.01
 
 
 def test_compare_refuses_other_rows_and_responses(motor, motor_fit):

@@ -107,7 +107,9 @@ def test_it_saves_pickles_and_takes_its_own_params(fit, book, tmp_path):
         pickle.loads(pickle.dumps(fit)),
         fit.model.with_params(fit.params, book),
     ):
-        np.testing.assert_allclose(other.premium(book), fit.premium(book), rtol=1e-9)
+        np.testing.assert_allclose(
+            other.premium(book), fit.premium(book), rtol=1e-9, equal_nan=False
+        )
 
 
 def test_each_kind_keeps_its_name_in_files(book):
@@ -124,7 +126,7 @@ def test_each_kind_keeps_its_name_in_files(book):
 
 def test_dask_gives_the_same_fit(fit, book):
     other = fit.model.fit(dd.from_pandas(book, npartitions=3), seed=0)
-    np.testing.assert_allclose(other.premium(book), fit.premium(book), rtol=2e-3)
+    np.testing.assert_allclose(other.premium(book), fit.premium(book), rtol=2e-3, equal_nan=False)
 
 
 def test_the_posterior_is_plain_pymcs(book):
