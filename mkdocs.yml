@@ -2,6 +2,7 @@ site_name: bayesmoe
 theme: readthedocs
 nav:
   - index.md
+  - default-model.md
   - terms.md
   - claims.md
   - tariffs.md

@@ -41,6 +41,7 @@ from .experts import ZeroInflated as ZeroInflated
 from .experts import ZeroModified as ZeroModified
 from .forecast.measures import Forecast as Forecast
 from .inference.diagnostics import Diagnostics as Diagnostics
+from .models import AutoModel as AutoModel
 from .models import BivariateGammaMoE as BivariateGammaMoE
 from .models import ClusterWeighted as ClusterWeighted
 from .models import ErlangCountLRMoE as ErlangCountLRMoE

@@ -4,6 +4,7 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -69,8 +70,14 @@ class Problems:
         raise combined
 
 
+#: Unlike a filter of `warnings`, it holds for one thread only.
+_rows_are_checked = ContextVar("rows_are_checked", default=False)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the user's line: the nearest caller outside the package."""
+    if category is DataWarning and _rows_are_checked.get():
+        return
     package = str(Path(__file__).parent)
     frame = inspect.currentframe()
     level = 1
@@ -78,6 +85,16 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
         frame = frame.f_back
         level += 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def already_checked() -> Iterator[None]:
+    """Holds back each `DataWarning`, while rows are read again that were fitted or made up."""
+    token = _rows_are_checked.set(True)
+    try:
+        yield
+    finally:
+        _rows_are_checked.reset(token)
 
 
 def did_you_mean(name: object, known: Iterable[object]) -> str:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.errors import ConvergenceWarning, warn
+from bayesmoe.errors import ConvergenceWarning, already_checked, warn
 from bayesmoe.forecast.cover import Cover
 from bayesmoe.forecast.measures import Forecast
 from bayesmoe.forecast.row_losses import RowLosses
@@ -70,7 +70,13 @@ def with_tails_checked(leaf: MixtureEstimate) -> MixtureEstimate:
         f"A few draws dominate the premium of {names[int(dominated.argmax())]}, so the "
         "approximation fails. Use method='nuts'."
     )
-    return _with_verdict(leaf, replace(leaf.diagnostics, faults=(*leaf.diagnostics.faults, fault)))
+    return with_faults(leaf, (fault,))
+
+
+def with_faults(leaf: MixtureEstimate, faults: tuple[str, ...]) -> MixtureEstimate:
+    """Draws with more that stands against them in their verdict."""
+    verdict = leaf.diagnostics
+    return _with_verdict(leaf, replace(verdict, faults=(*verdict.faults, *faults)))
 
 
 def with_mixing_checked(leaf: MixtureEstimate) -> MixtureEstimate:
@@ -108,6 +114,7 @@ def _mixing_of_parameters(leaf: MixtureEstimate) -> Mixing | None:
     return Mixing.of(values[..., moving], names)
 
 
+@already_checked()
 def _probed_premiums(leaf: MixtureEstimate) -> tuple[Array, list[str]]:
     """Each response's premium in some of the fitted rows, (chains, draws, premiums); and names."""
     frame = leaf.require_rows().frame

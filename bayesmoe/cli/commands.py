@@ -94,7 +94,9 @@ def cli() -> None:
 @click.argument("data")
 @_claims
 @click.option(
-    "--key", metavar="COLUMNS", help="What ties a claim to its policy, such as 'PolicyID, Year'."
+    "--key",
+    metavar="COLUMNS",
+    help="What ties a claim to its policy, with the policyholder first: 'PolicyID, Year'.",
 )
 @click.option(
     "--amount", metavar="COLUMN", help="A claim's amount; without --claims, a policy's total."
@@ -107,7 +109,7 @@ def cli() -> None:
 @click.option(
     "--auto",
     metavar="COLUMNS",
-    help="The rating factors of the default model, such as 'Age, Region'.",
+    help="The rating factors of the default model, such as 'Age, C(Zone), mo(Malus)'.",
 )
 @click.option(
     "--threshold",
@@ -137,7 +139,7 @@ def cli() -> None:
     type=click.FloatRange(0, 0.9),
     default=0.0,
     metavar="SHARE",
-    help="Policies kept out, for the report's lift.",
+    help="Policyholders kept out, for the report's lift.",
 )
 @click.option(
     "--response", "responses", multiple=True, metavar="COLUMN=EXPERT", help="Repeat for several."
@@ -151,9 +153,11 @@ def cli() -> None:
 @click.option("--spec", metavar="FILE", help="A TOML file that describes any model.")
 @_weights
 @click.option("--map", "point", is_flag=True, help="Stop at the best fit: quick, but no intervals.")
-@click.option("--laplace", is_flag=True, help="Draw from a normal approximation in place of NUTS.")
+@click.option("--laplace", is_flag=True, help="Always draw from a normal approximation.")
 @click.option(
-    "--nuts", is_flag=True, help="With --auto, draw by NUTS in place of that approximation."
+    "--nuts",
+    is_flag=True,
+    help="Always draw by NUTS.  [default: where the approximation fails its check]",
 )
 @click.option(
     "--draws", type=click.IntRange(1), help="Per chain.  [default: 1000, or 250 with --auto]"

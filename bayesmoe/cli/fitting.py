@@ -9,31 +9,32 @@ import pandas as pd
 import bayesmoe as bm
 from bayesmoe.arrays import Array
 from bayesmoe.cli import specification
-from bayesmoe.cli.default_model import default_model
-from bayesmoe.cli.flags import AutoFlags, FitFlags, SamplingFlags
+from bayesmoe.cli.flags import FitFlags, SamplingFlags
 from bayesmoe.cli.holdout import held_out
 from bayesmoe.cli.inputs import read_rows, read_rows_if_named
 from bayesmoe.cli.output import require_output, tell
-from bayesmoe.data.columns import has_column, numbers, require_columns
-from bayesmoe.data.joining import Matching
 from bayesmoe.errors import ModelError
-from bayesmoe.estimation.fitting import FitOptions, fit_model
-from bayesmoe.models.verbs import announced, observed
+from bayesmoe.estimation.fitting import FitOptions
+from bayesmoe.models.auto.model import Chooser
+from bayesmoe.models.verbs import observed
+from bayesmoe.progress import logged_progress
 from bayesmoe.results.result import estimate_of
+from bayesmoe.spec.reading import Reading
 from bayesmoe.tree.record import Source
 
-#: The draws per chain without `--draws`: as a rule, and for the default model's Laplace draws.
+#: The draws per chain without `--draws`: as a rule, and for the default model.
 _DRAWS = 1000
 _AUTO_DRAWS = 250
 
 
+@logged_progress()
 def fit(flags: FitFlags) -> None:
     """Fit the model that the flags describe, draw from its posterior, and save the result."""
     require_output(flags.out, flags.data, flags.spec, flags.default_model.claims)
     _require_one_model(flags)
     _require_one_method(flags.sampling)
     policies = read_rows(flags.data, flags.reading)
-    held = held_out(len(policies), flags.holdout)
+    held = held_out(policies, flags.holdout, flags.policyholder)
     _tell_rows(flags.data, held)
 
     if flags.default_model.auto:
@@ -57,7 +58,7 @@ def _require_one_model(flags: FitFlags) -> None:
             raise ModelError(
                 "--auto chooses the model, so it takes no --response, --gate, --classes or --spec."
             )
-        _require_default_models_flags(flags.default_model)
+        _require_default_models_flags(flags)
         return
     by_responses = flags.responses and not flags.spec
     by_spec_alone = flags.spec and not (flags.responses or flags.gate or flags.exposure)
@@ -68,17 +69,18 @@ def _require_one_model(flags: FitFlags) -> None:
         )
 
 
-def _require_default_models_flags(flags: AutoFlags) -> None:
-    needed = {"--auto": flags.auto, "--amount": flags.amount}
-    if flags.claims:
-        needed["--key"] = flags.key
+def _require_default_models_flags(flags: FitFlags) -> None:
+    auto = flags.default_model
+    needed = {"--auto": auto.auto}
+    if auto.claims:
+        needed |= {"--amount": auto.amount, "--key": flags.key}
     else:
-        needed["--count"] = flags.count
+        needed["--count or --amount"] = auto.count or auto.amount
     lacking = [name for name, value in needed.items() if not value]
     if lacking:
         raise ModelError(
             f"The default model needs {' and '.join(lacking)} too. It reads two tables with "
-            "--claims and --key, or one with --count."
+            "--claims, --key and --amount; or one with --count, --amount or both."
         )
 
 
@@ -104,10 +106,16 @@ def _fit_described_model(policies: pd.DataFrame, flags: FitFlags) -> bm.Fit:
     else:
         model = specification.from_flags(flags.responses, flags.gate, flags.exposure, fewest)
     if class_counts is None or len(class_counts) == 1:
-        return model.fit(policies, weights=flags.weights, seed=flags.seed)
+        return model.fit(policies, weights=flags.weights, seed=flags.seed, key=flags.key_columns)
 
     selection = bm.select(
-        model, policies, class_counts, flags.criterion, weights=flags.weights, seed=flags.seed
+        model,
+        policies,
+        class_counts,
+        flags.criterion,
+        weights=flags.weights,
+        seed=flags.seed,
+        key=flags.key_columns,
     )
     if selection.interrupted:
         raise click.Abort
@@ -121,47 +129,27 @@ def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> 
     Mismatches are settled on all the rows, before any are held out.
     """
     auto = flags.default_model
-    assert auto.amount
-    claims = read_rows_if_named(auto.claims, flags.reading)
-    factors = _names_in(auto.auto)
-    require_columns(policies, [*factors, auto.count] if auto.count else factors)
-    with_amounts = policies if claims is None else claims
-    require_columns(with_amounts, [auto.amount])
-    model = default_model(
-        factors,
-        count=auto.count or _unused_name("Claims", policies),
+    assert auto.auto
+    model = bm.AutoModel(
+        auto.auto,
+        count=auto.count,
         amount=auto.amount,
         exposure=flags.exposure,
-        amounts=numbers(with_amounts, auto.amount),
         threshold=auto.threshold,
-        single_claims=claims is not None,
     )
-    if claims is None:
-        return model.fit(policies[kept], totals=True, weights=flags.weights, seed=flags.seed)
-
-    matching = Matching(_names_in(auto.key), auto.orphans, auto.counts, auto.non_positive)
-    model = replace(model, matching=matching)
-    experience = observed(model, policies, claims, flags.weights).where(kept)
-    return announced(fit_model(model, experience, FitOptions(seed=flags.seed)))
-
-
-def _names_in(flag: str | None) -> list[str]:
-    """The columns in a flag such as `Age, Region`."""
-    names = [name.strip() for name in (flag or "").split(",")]
-    return [name for name in names if name]
-
-
-def _unused_name(name: str, table: pd.DataFrame) -> str:
-    """`name`, with as many underscores after it as tell it from the table's columns."""
-    while has_column(table, name):
-        name += "_"
-    return name
+    claims = read_rows_if_named(auto.claims, flags.reading)
+    reading = Reading(orphans=auto.orphans, counts=auto.counts, non_positive=auto.non_positive)
+    chooser = Chooser.of(model, policies, claims is not None, flags.key_columns, reading)
+    experience = observed(chooser.outline, policies, claims, flags.weights, flags.key_columns)
+    return chooser.fit(experience.where(kept), FitOptions(seed=flags.seed))
 
 
 def _with_source(fitted: bm.Fit, row_count: int, flags: FitFlags) -> bm.Fit:
     """The fit with a record of how its files were used, which `report` reads."""
     claims = flags.default_model.claims
-    source = Source(row_count, flags.holdout, Path(claims).name if claims else None)
+    source = Source(
+        row_count, flags.holdout, Path(claims).name if claims else None, flags.policyholder
+    )
     estimate = estimate_of(fitted).map_leaves(
         lambda leaf: replace(leaf, record=replace(leaf.record, source=source))
     )
@@ -169,14 +157,11 @@ def _with_source(fitted: bm.Fit, row_count: int, flags: FitFlags) -> bm.Fit:
 
 
 def _sample(fitted: bm.Fit, flags: FitFlags) -> bm.Posterior:
-    """The posterior. Unless a flag chooses, the default model's is Laplace's, and others NUTS'."""
+    """The posterior, by the method that a flag names, or else by whichever suits each part."""
     sampling = flags.sampling
-    if flags.default_model.auto and not sampling.nuts:
-        method = "laplace"
-        draws = sampling.draws or _AUTO_DRAWS
-    else:
-        method = "laplace" if sampling.laplace else "nuts"
-        draws = sampling.draws or _DRAWS
+    method = "nuts" if sampling.nuts else "laplace" if sampling.laplace else "auto"
+    is_quick = flags.default_model.auto and not sampling.nuts
+    draws = sampling.draws or (_AUTO_DRAWS if is_quick else _DRAWS)
 
     tell("Sampling the posterior")
     posterior = fitted.sample(draws, sampling.tune, sampling.chains, flags.seed, method)

@@ -47,7 +47,6 @@ class AutoFlags:
 
     auto: str | None
     claims: str | None
-    key: str | None
     amount: str | None
     count: str | None
     threshold: float | None
@@ -58,7 +57,7 @@ class AutoFlags:
     @property
     def any_given(self) -> bool:
         """Whether any differs from its default."""
-        values = [self.auto, self.claims, self.key, self.amount, self.count, self.threshold]
+        values = [self.auto, self.claims, self.amount, self.count, self.threshold]
         settlements = [self.orphans, self.counts, self.non_positive]
         return any(values) or any(settlement != "error" for settlement in settlements)
 
@@ -87,12 +86,24 @@ class FitFlags:
     classes: str | None
     criterion: str
     spec: str | None
+    key: str | None
     holdout: float
     weights: str | None
     seed: int | None
     default_model: AutoFlags
     sampling: SamplingFlags
     reading: ReadingFlags
+
+    @property
+    def key_columns(self) -> list[str]:
+        """The columns of `--key`."""
+        names = [name.strip() for name in (self.key or "").split(",")]
+        return [name for name in names if name]
+
+    @property
+    def policyholder(self) -> str | None:
+        """The column that the rows of one policyholder share."""
+        return next(iter(self.key_columns), None)
 
 
 @dataclass(frozen=True)

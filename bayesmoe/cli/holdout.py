@@ -4,12 +4,16 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
+from bayesmoe.data.experience import Experience
 
 
-def held_out(row_count: int, share: float) -> Array:
+def held_out(policies: pd.DataFrame, share: float, policyholder: str | None) -> Array:
     """A mask of the rows of a file that are kept out of the fit. It depends on nothing else.
 
-    A row is held out if the 64-bit hash of its number is in the lowest `share` of all hashes.
+    The rows that share the column `policyholder` go together. They are held out if the 64-bit hash
+    of the first one's number is in the lowest `share` of all hashes.
     """
-    row_numbers = np.arange(1, row_count + 1, dtype=np.uint64)
+    holders = Experience.of(policies).grouped_by(policyholder).policyholders()
+    _, first_rows, holder_of_row = np.unique(holders, return_index=True, return_inverse=True)
+    row_numbers = (first_rows[holder_of_row] + 1).astype(np.uint64)
     return pd.util.hash_array(row_numbers) < share * 2.0**64

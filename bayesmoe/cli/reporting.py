@@ -11,6 +11,7 @@ from bayesmoe.cli.flags import ReportFlags
 from bayesmoe.cli.holdout import held_out
 from bayesmoe.cli.inputs import read_rows
 from bayesmoe.cli.output import require_output, tell
+from bayesmoe.data.columns import has_column
 from bayesmoe.errors import DataError
 from bayesmoe.results.result import estimate_of
 from bayesmoe.tree.estimate import Estimate
@@ -66,9 +67,10 @@ def _held_out_of_fit(
     weights: str | None,
 ) -> Array | None:
     """A mask of the policies that were held out, or `None` if the rest are not the fitted ones."""
-    if len(policies) != source.rows:
+    lacks_key = source.policyholder and not has_column(policies, source.policyholder)
+    if len(policies) != source.rows or lacks_key:
         return None
-    held = held_out(len(policies), source.holdout)
+    held = held_out(policies, source.holdout, source.policyholder)
     kept = estimate.lead.split_rows(policies, claims, weights).where(~held)
     on_kept = estimate.lead.with_rows(kept)
     return held if held_data(on_kept).matches(fitted_data(on_kept)) else None

@@ -10,8 +10,10 @@ from bayesmoe.data.columns import (
     UserTable,
     as_frame,
     column,
+    factorized,
     frequency_weights,
     is_text,
+    require_columns,
     with_columns,
 )
 from bayesmoe.errors import DataError
@@ -35,6 +37,7 @@ class Experience:
             rows that have not been split.
         owner: For the rows of a part: each one's position among the rows of the whole.
         policyholder: A whole number that the rows of one policyholder share, if that is known.
+        policyholder_column: The column that those came from.
         notes: The mismatches between policies and claims, and how each was settled.
     """
 
@@ -44,6 +47,7 @@ class Experience:
     parts: dict[str, "Experience"] = field(default_factory=dict)
     owner: Array | None = None
     policyholder: Array | None = None
+    policyholder_column: str | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -58,6 +62,22 @@ class Experience:
     def with_columns(self, values: dict[str, Array]) -> "Experience":
         """The same rows with these columns set."""
         return replace(self, frame=with_columns(self.frame, values))
+
+    def grouped_by(self, name: str | None) -> "Experience":
+        """The rows, where those that share a value of this column are one policyholder's.
+
+        A row without a value is a policyholder of its own.
+        """
+        if name is None:
+            return self
+        require_columns(self.frame, [name])
+        codes, values = factorized(column(self.frame, name), name)
+        holders = np.where(codes < 0, len(values) + np.cumsum(codes < 0) - 1, codes)
+        return replace(self, policyholder=holders, policyholder_column=name)
+
+    def policyholders(self) -> Array:
+        """`policyholder`; or where that is not known, a number of its own for each row."""
+        return np.arange(len(self)) if self.policyholder is None else self.policyholder
 
     def as_part(
         self, owner: Array | None = None, frame: pd.DataFrame | None = None

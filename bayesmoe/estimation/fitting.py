@@ -9,6 +9,13 @@ import numpy as np
 from bayesmoe.arrays import Array
 from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import ModelError, require_choice, require_count, warn
+from bayesmoe.estimation.balancing import balanced, can_balance
+from bayesmoe.estimation.discounting import (
+    discounted_objective,
+    first_discounts,
+    refitted_for_scatter,
+)
+from bayesmoe.estimation.new_levels import with_new_levels_priced
 from bayesmoe.estimation.scoring import at_optimum
 from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
 from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_cluster, polish
@@ -122,32 +129,51 @@ def fit_mixture(training: Training, options: FitOptions) -> MixtureEstimate:
         )
     require_room(layout)
     with serial_blas():
-        optimum = _optimum(training, options, np.random.default_rng(options.seed))
+        optimum, discounts = _optimum(training, options, np.random.default_rng(options.seed))
         if optimum.degenerate:
             warn(
                 f"{optimum.degenerate} of the optima found were degenerate: a class collapsed onto "
                 "tied values. The fit is the best of the others.",
                 UserWarning,
             )
-        return at_optimum(training, optimum, options.method, recorded_seed(options.seed))
+        leaf = at_optimum(training, optimum, options.method, recorded_seed(options.seed))
+        return finished(leaf, discounts)
 
 
-def _optimum(training: Training, options: FitOptions, rng: np.random.Generator) -> Optimum:
-    """Searches directly; or where terms need the classes found first, on a sketch of the model."""
+def finished(leaf: MixtureEstimate, discounts: Array | None = None) -> MixtureEstimate:
+    """A fresh optimum, with what learnt terms need: discounts, a balance and new levels' prices.
+
+    `discounts` are those under which it was found.
+    """
+    leaf = with_new_levels_priced(refitted_for_scatter(leaf, discounts))
+    if leaf.record.scatter and leaf.model.counts and can_balance(leaf):
+        return balanced(leaf).first_leaf()
+    return leaf
+
+
+def _optimum(
+    training: Training, options: FitOptions, rng: np.random.Generator
+) -> tuple[Optimum, Array | None]:
+    """Searches directly; or where terms need the classes found first, on a sketch of the model.
+
+    It also gives any discounts that the rows were under.
+    """
     layout = training.layout
-    objective = replace(Objective.of(training.likelihood), penalised=options.method == "map")
+    objective = discounted_objective(training, None, options.method)
     if not layout.rich and all(term.symmetric for term in layout.gate.terms):
         optimum = _search(training, options, rng)
-        return on_cluster(objective, optimum) if training.cluster else optimum
+        return (on_cluster(objective, optimum) if training.cluster else optimum), None
     sketch = _sketch(training, rng)
     given = _given_theta(layout, options.init)
     if given is not None:
-        return learn_scales(objective, given, warm=True)
+        return learn_scales(objective, given, warm=True), None
     rough = _search(sketch, replace(options, method="map"), rng)
     best, *others = (
         layout.carried(sketch.layout, theta) for theta in (rough.point.theta, *rough.modes)
     )
-    return replace(learn_scales(objective, best), modes=tuple(others))
+    discounts = first_discounts(training, best)
+    objective = discounted_objective(training, discounts, options.method)
+    return replace(learn_scales(objective, best), modes=tuple(others)), discounts
 
 
 def _sketch(training: Training, rng: np.random.Generator) -> Training:

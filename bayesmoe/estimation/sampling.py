@@ -9,9 +9,13 @@ from bayesmoe.arrays import Array
 from bayesmoe.checks import loo, verdicts
 from bayesmoe.data.experience import Path
 from bayesmoe.errors import ModelError, require_choice, require_count, require_level
-from bayesmoe.estimation.fitting import finite_theta
+from bayesmoe.estimation.balancing import balanced, unbalanced, with_draws_balanced
+from bayesmoe.estimation.discounting import PosteriorBasis, scatter_faults
+from bayesmoe.estimation.fitting import finished, finite_theta
+from bayesmoe.estimation.new_levels import with_new_levels_priced
 from bayesmoe.estimation.scoring import at_optimum
 from bayesmoe.estimation.stacking import stacking_weights
+from bayesmoe.forecast.draws import evenly_spaced
 from bayesmoe.inference import sampling
 from bayesmoe.inference.bfgs import Iterate
 from bayesmoe.inference.diagnostics import Diagnostics
@@ -23,7 +27,7 @@ from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.whitening import WhitenedPosterior, whitened
 from bayesmoe.parallel import serial_blas
 from bayesmoe.progress import progress
-from bayesmoe.seeds import Seed, recorded_seed
+from bayesmoe.seeds import Seed, recorded_seed, stream
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.tree.stack import StackEstimate
 
@@ -37,6 +41,8 @@ _CHAINS, _CHAINS_OF_LARGE_BOOK = 4, 2
 _MAX_DEPTH, _MAX_DEPTH_OF_LARGE_BOOK = 8, 5
 _CURVATURE_DRAWS, _CURVATURE_DRAWS_OF_LARGE_MODEL = 5000, 500
 _LARGE_MODEL = 500  # parameters
+#: Where "auto" turns to NUTS, the draws of all chains in its first run, and if need be its second.
+_NUTS_RUNS = (2000, 6000)
 
 
 @dataclass(frozen=True)
@@ -53,11 +59,11 @@ class SampleOptions:
     log_likelihood: bool = False
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, ("nuts", "laplace"))
+        require_choice("method", self.method, ("nuts", "laplace", "auto"))
         require_level("`target_accept`", self.target_accept)
         require_count("`draws`", self.draws)
         require_count("`modes`", self.modes)
-        require_count("`tune`", self.tune, least=1 if self.method == "nuts" else 0)
+        require_count("`tune`", self.tune, least=0 if self.method == "laplace" else 1)
         if self.chains is not None:
             require_count("`chains`", self.chains)
         if self.max_depth is not None:
@@ -74,6 +80,8 @@ def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
     if options.log_likelihood:
         loo.require_small(options.draws * chains, estimate.require_rows())
     seeds = _seeds_of_parts(list(leaves), seed)
+    estimate = _at_modes(estimate)
+    leaves = estimate.leaves()
     with serial_blas():
         around_modes = {
             path: _sample_modes(leaf, options, chains, seeds[path]) for path, leaf in leaves.items()
@@ -84,10 +92,28 @@ def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
         estimate.with_leaves({path: around_modes[path][k] for path, k in zip(leaves, ranks)})
         for ranks in combinations[: options.modes]
     ]
+    posteriors = [with_draws_balanced(drawn, stream(seed, "balance")) for drawn in posteriors]
     if options.modes == 1:
         return posteriors[0]
     names = tuple(f"mode {k}" for k in range(len(posteriors)))
     return StackEstimate(names, tuple(posteriors), stacking_weights(posteriors))
+
+
+def _at_modes(estimate: Estimate) -> Estimate:
+    """The estimate with each part at the mode of its posterior, and balanced if it was before."""
+
+    def at_mode(leaf: MixtureEstimate) -> MixtureEstimate:
+        is_map = leaf.record.method == "map" and leaf.record.converged
+        if is_map or not _has_continuous_parameters(leaf):
+            return leaf
+        return replace(_nearest_map(leaf, unbalanced(leaf).mode), other_modes=leaf.other_modes)
+
+    with serial_blas():
+        moved = estimate.map_leaves(at_mode)
+    balance = estimate.first_leaf().record.balance
+    if balance is None or moved.is_same_point(estimate):
+        return moved
+    return balanced(moved, balance.cap) if balance.of_whole == bool(moved.parts) else moved
 
 
 def _has_continuous_parameters(leaf: MixtureEstimate) -> bool:
@@ -111,8 +137,7 @@ def _sample_modes(
     rng = np.random.default_rng(seed)
     if not _has_continuous_parameters(leaf):
         return [_held_fixed(leaf, options, chains)]
-    is_map = leaf.record.method == "map" and leaf.record.converged
-    modes = [leaf if is_map else _nearest_map(leaf, leaf.mode)]
+    modes = [leaf]
     for theta in leaf.other_modes:
         if len(modes) == options.modes:
             break
@@ -142,8 +167,9 @@ def _nearest_map(leaf: MixtureEstimate, theta: Array) -> MixtureEstimate:
         optimum = learn_scales(objective, start, warm=True)
     else:
         optimum = Optimum.of(objective, [polish(objective, Iterate(start))])
-    mode = at_optimum(training, optimum, "map", leaf.record.seed)
-    return replace(mode, record=replace(mode.record, source=leaf.record.source))
+    mode = finished(at_optimum(training, optimum, "map", leaf.record.seed))
+    record = replace(mode.record, source=leaf.record.source, choices=leaf.record.choices)
+    return replace(mode, record=record)
 
 
 def _sample_around(
@@ -155,58 +181,90 @@ def _sample_around(
 ) -> MixtureEstimate:
     """A mixture at its posterior's mode, with draws from around there and the verdict on them."""
     with progress("Measuring the curvature"):
-        target = whitened(Objective.of(leaf.require_training().likelihood), leaf.mode)
-    notes = (_ONE_MODE,) if leaf.layout.classes > 1 else ()
-    if options.method == "laplace":
-        drawn, verdict = _by_laplace(target, options.draws, chains, rng, notes)
-        return verdicts.with_tails_checked(replace(leaf, sampling=Sampling(drawn, verdict, seed)))
-    drawn = _by_nuts(leaf, target, options, chains, rng)
-    verdict = Diagnostics("nuts", notes=notes)
-    return verdicts.with_mixing_checked(replace(leaf, sampling=Sampling(drawn, verdict, seed)))
+        basis = PosteriorBasis.of(leaf)
+        target = whitened(basis.objective, basis.mode)
+    drawer = _Drawer(leaf, target, options, chains, rng, seed)
+    drawn = drawer.by_nuts(options.draws) if options.method == "nuts" else drawer.by_laplace()
+    if options.method == "auto" and _fails_its_check(drawn):
+        drawn = drawer.by_nuts_until_settled()
+    drawn = drawn.with_theta(drawn.theta + basis.to_fit)
+    return verdicts.with_faults(with_new_levels_priced(drawn), scatter_faults(leaf))
 
 
-def _by_laplace(
-    target: WhitenedPosterior,
-    draws: int,
-    chains: int,
-    rng: np.random.Generator,
-    notes: tuple[str, ...],
-) -> tuple[sampling.Sample, Diagnostics]:
-    """Draws from the normal approximation, with what their importance ratios say of it."""
-    with progress("Fitting the normal approximation"):
-        drawn = laplace(target, draws, chains, rng)
-    if len(target.shapes):
-        notes = (*notes, "Whole-number shapes are held at the mode's.")
-    unchecked = verdicts.too_few(draws * chains, "draws", _LEAST_DRAWS)
-    if drawn.overlap is None and not unchecked:
-        unchecked = "Too few of the draws could be weighed against the posterior."
-    verdict = Diagnostics(
-        "laplace", pareto_k=drawn.pareto_k, overlap=drawn.overlap, notes=notes, unchecked=unchecked
-    )
-    return drawn, verdict
+def _fails_its_check(drawn: MixtureEstimate) -> bool:
+    """Whether anything stands against Laplace draws, other than that too few were asked for."""
+    verdict = drawn.diagnostics
+    if len(drawn.draws) < _LEAST_DRAWS:
+        verdict = replace(verdict, unchecked=None)
+    return bool(verdict.problems)
 
 
-def _by_nuts(
-    leaf: MixtureEstimate,
-    target: WhitenedPosterior,
-    options: SampleOptions,
-    chains: int,
-    rng: np.random.Generator,
-) -> sampling.Sample:
-    """Draws by NUTS, with their classes matched to the mode's."""
-    large_book = leaf.require_training().local.heavy
-    depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
-    settings = NutsSettings(options.draws, options.tune, chains, options.target_accept, depth)
-    drawn = nuts(target, settings, rng)
-    theta = sampling.relabel(leaf.layout, drawn.theta, leaf.mode, sampling.spread_of(target))
-    return replace(drawn, theta=theta)
+@dataclass(frozen=True, eq=False)
+class _Drawer:
+    """Gives a `leaf` its draws from `target`, by either method, with the verdict on them."""
+
+    leaf: MixtureEstimate
+    target: WhitenedPosterior
+    options: SampleOptions
+    chains: int
+    rng: np.random.Generator
+    seed: int | None
+
+    @property
+    def _notes(self) -> tuple[str, ...]:
+        return (_ONE_MODE,) if self.leaf.layout.classes > 1 else ()
+
+    def _with_sample(self, sample: sampling.Sample, verdict: Diagnostics) -> MixtureEstimate:
+        return replace(self.leaf, sampling=Sampling(sample, verdict, self.seed))
+
+    def by_laplace(self) -> MixtureEstimate:
+        """From the normal approximation, with what their importance ratios say of it."""
+        with progress("Fitting the normal approximation"):
+            drawn = laplace(self.target, self.options.draws, self.chains, self.rng)
+        notes = self._notes
+        if len(self.target.shapes):
+            notes = (*notes, "Whole-number shapes are held at the mode's.")
+        unchecked = verdicts.too_few(self.options.draws * self.chains, "draws", _LEAST_DRAWS)
+        if drawn.overlap is None and not unchecked:
+            unchecked = "Too few of the draws could be weighed against the posterior."
+        verdict = Diagnostics(
+            "laplace",
+            pareto_k=drawn.pareto_k,
+            overlap=drawn.overlap,
+            notes=notes,
+            unchecked=unchecked,
+        )
+        return verdicts.with_tails_checked(self._with_sample(drawn, verdict))
+
+    def by_nuts(self, draws: int) -> MixtureEstimate:
+        """That many a chain, with their classes matched to the mode's."""
+        leaf, options = self.leaf, self.options
+        large_book = leaf.require_training().local.heavy
+        depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
+        settings = NutsSettings(draws, options.tune, self.chains, options.target_accept, depth)
+        drawn = nuts(self.target, settings, self.rng)
+        spread = sampling.spread_of(self.target)
+        drawn = replace(drawn, theta=sampling.relabel(leaf.layout, drawn.theta, leaf.mode, spread))
+        verdict = Diagnostics("nuts", notes=self._notes)
+        return verdicts.with_mixing_checked(self._with_sample(drawn, verdict))
+
+    def by_nuts_until_settled(self) -> MixtureEstimate:
+        """From chains that are long enough for a verdict, thinned to the draws that were asked."""
+        wanted = self.options.draws
+        for total in _NUTS_RUNS:
+            length = max(wanted * total // _NUTS_RUNS[0], total // self.chains)
+            drawn = self.by_nuts(length)
+            if drawn.diagnostics.trust_premiums:
+                break
+        return drawn.with_draws(lambda values: values[:, evenly_spaced(length, wanted)])
 
 
 def curvature_draws(leaf: MixtureEstimate) -> Array:
     """Normal draws (draws, entries) from the curvature at a mixture's mode, with no check."""
-    objective = Objective.of(leaf.require_training().likelihood)
     with serial_blas():
-        target = whitened(replace(objective, penalised=leaf.record.method != "mle"), leaf.mode)
+        basis = PosteriorBasis.of(leaf)
+        penalised = leaf.record.method != "mle"
+        target = whitened(replace(basis.objective, penalised=penalised), basis.mode)
     count = _CURVATURE_DRAWS if target.size < _LARGE_MODEL else _CURVATURE_DRAWS_OF_LARGE_MODEL
     noise = np.random.default_rng(0).normal(size=(count, target.size))
-    return target.theta(np.vstack([noise, -noise]))
+    return target.theta(np.vstack([noise, -noise])) + basis.to_fit

@@ -12,6 +12,8 @@ from bayesmoe.tree.estimate import MixtureEstimate
 from bayesmoe.tree.record import Record
 from bayesmoe.tree.training import Training
 
+_SAME_LIKELIHOOD = 1e-11  # a relative difference that only rounding makes
+
 
 def scored(
     training: Training, theta: Array, record: Record, other_modes: tuple[Array, ...] = ()
@@ -49,6 +51,12 @@ def at_optimum(
 
 
 def rescored(leaf: MixtureEstimate) -> MixtureEstimate:
-    """The estimate as if its parameters were given, for rows that may not be the fitted ones."""
-    record = Record("given", effective=leaf.record.effective)
-    return scored(leaf.require_training(), leaf.mode, record, leaf.other_modes)
+    """The estimate as if its parameters were given, unless it holds the rows that were fitted."""
+    training = leaf.require_training()
+    earlier = leaf.record
+    record = Record(
+        "given", effective=earlier.effective, balance=earlier.balance, choices=earlier.choices
+    )
+    as_given = scored(training, leaf.mode, record, leaf.other_modes)
+    is_unchanged = np.isclose(as_given.record.loglik, earlier.loglik, rtol=_SAME_LIKELIHOOD, atol=0)
+    return leaf if earlier.data and is_unchanged else as_given

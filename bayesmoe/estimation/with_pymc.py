@@ -3,11 +3,15 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from bayesmoe.checks import verdicts
 from bayesmoe.data.experience import Experience
 from bayesmoe.errors import ModelError
+from bayesmoe.estimation.balancing import with_draws_balanced
+from bayesmoe.estimation.discounting import PosteriorBasis, scatter_faults
+from bayesmoe.estimation.new_levels import with_new_levels_priced
 from bayesmoe.inference.diagnostics import Diagnostics
-from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.sampling import Sample, relabel
 from bayesmoe.parallel import serial_blas
 from bayesmoe.spec.tree import prefix_of
@@ -32,8 +36,9 @@ def to_pymc(estimate: Estimate, symbolic: bool) -> "pm.Model":
                 "A symbolic model holds its rows in memory. Pass some as `data`, or use "
                 "symbolic=False."
             )
-        rows = training.rows if symbolic else None
-        parts[prefix_of(path)] = ModelPart(Objective.of(training.likelihood), leaf.mode, rows)
+        basis = PosteriorBasis.of(leaf)
+        rows = basis.training.rows if symbolic else None
+        parts[prefix_of(path)] = ModelPart(basis.objective, basis.mode, rows)
     with serial_blas():
         return build(parts)
 
@@ -54,11 +59,17 @@ def from_pymc(estimate: Estimate, trace: "DataTree") -> Estimate:
     """A point estimate that holds its rows, with the draws that PyMC made of its model."""
     from bayesmoe.probabilistic.traces import sample_of
 
-    drawn = {
-        path: _with_sample(leaf, sample_of(leaf.layout, leaf.mode, trace, prefix_of(path)))
-        for path, leaf in estimate.leaves().items()
-    }
-    return estimate.with_leaves(drawn)
+    drawn = {}
+    for path, leaf in estimate.leaves().items():
+        basis = PosteriorBasis.of(leaf)
+        sample = sample_of(leaf.layout, basis.mode, trace, prefix_of(path))
+        sample = replace(sample, theta=sample.theta + basis.to_fit)
+        checked = verdicts.with_faults(_with_sample(leaf, sample), scatter_faults(leaf))
+        drawn[path] = with_new_levels_priced(checked)
+    posterior = estimate.with_leaves(drawn)
+    if estimate.first_leaf().record.method == "given":  # any balance was of other rows
+        return posterior
+    return with_draws_balanced(posterior, np.random.default_rng(0))
 
 
 def _with_sample(leaf: MixtureEstimate, sample: Sample) -> MixtureEstimate:

@@ -89,7 +89,7 @@ class Normal(AmountExpert):
 class LogNormal(AmountExpert):
     """log Y is normal, with mean `mu` and standard deviation `sigma`."""
 
-    mu = Parameter("identity", unit="sigma")
+    mu = Parameter("identity", unit="sigma", logarithmic=True)
     sigma = Parameter(width=1.5, spread=1)
     #: Whether `averaged` is the geometric mean, as in the papers.
     geometric = False

@@ -132,6 +132,7 @@ class Parameter:
         given: The user supplies it, as a number or a column, and it is never estimated.
         additive: The data determine sums of such parameters, so they are sampled on their own
             scale, where those ridges are straight.
+        logarithmic: It is the logarithm of a size, so its effects multiply a premium.
     """
 
     link: str = "log"
@@ -140,6 +141,7 @@ class Parameter:
     spread: int = 0
     given: bool = False
     additive: bool = False
+    logarithmic: bool = False
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name

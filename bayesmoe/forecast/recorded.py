@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import has_column, numbers
+from bayesmoe.data.columns import describe_rows, has_column, numbers
 from bayesmoe.distributions.totals import Aggregate
+from bayesmoe.errors import DataError, warn
 from bayesmoe.forecast.targets import Target, exposure_column, names_of
 from bayesmoe.spec.model import Model, response_of
 from bayesmoe.spec.pair import Pair
@@ -31,6 +32,28 @@ def losses(model: Model, frame: pd.DataFrame, target: Target) -> Array:
     if holds_totals:
         values = values / np.maximum(claims, 1)
     return np.where(claims > 0, values, np.nan)
+
+
+def weights_for_known(model: Model, frame: pd.DataFrame, target: Target, weights: Array) -> Array:
+    """The weights under which the rows whose total is known stand for all the rows.
+
+    Only a policy with claims can have an unknown total. To leave it out and keep all those with
+    none would understate the losses, so the other claimants take its place, with a warning.
+    """
+    if not isinstance(target, Aggregate):
+        return weights
+    claims = np.nan_to_num(numbers(frame, target.count))
+    unknown = (claims > 0) & np.isnan(losses(model, frame, target))
+    known_claims = weights[~unknown] @ claims[~unknown]
+    if not unknown.any():
+        return weights
+    if not known_claims:
+        raise DataError(f"{target.severity} is not known for any policy with claims.")
+    warn(
+        f"{target.severity} is not known in {describe_rows(frame.index, unknown)}, although there "
+        "were claims. The other policies with claims stand in for those."
+    )
+    return np.where(claims > 0, weights * (weights @ claims) / known_claims, weights)
 
 
 def claims_in(model: Model, frame: pd.DataFrame, target: Target) -> Array:

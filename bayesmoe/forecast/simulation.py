@@ -1,6 +1,5 @@
 """Drawing the responses of one mixture, for given rows or for whole new ones."""
 
-import warnings
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
 
@@ -10,7 +9,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import column_label, has_column, numbers
 from bayesmoe.distributions.window import InWindow
-from bayesmoe.errors import DataWarning, ModelError
+from bayesmoe.errors import ModelError, already_checked
 from bayesmoe.forecast.one_mixture import MixtureConditional
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.schema.observations import conditions, window
@@ -92,7 +91,7 @@ class Simulation:
     def _conditional(self, frame: pd.DataFrame, key: Key) -> MixtureConditional:
         """The model conditional on the columns that one response reads."""
         model = self.layout.model
-        with warnings.catch_warnings(action="ignore", category=DataWarning):  # drawn, not mistyped
+        with already_checked():  # drawn, not mistyped
             rows = self.layout.schema.read(model, frame, (), [key])
         known = {key: conditions(frame, model.responses[key])}
         return MixtureConditional(self.layout, rows, conditions=known)

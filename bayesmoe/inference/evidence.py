@@ -1,27 +1,25 @@
 """Learning scales from the Laplace evidence (MacKay 1992; Wood and Fasiolo 2017).
 
 The likelihood is taken as quadratic, so that many sweeps over the scales cost one pass over the
-rows. Given the others, a group's evidence is a closed form in its scale, which is maximised whole.
+rows. Given the others, a group's evidence is a closed form in its scale.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, optimize
+from scipy import linalg
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.root import CovarianceRoot
+from bayesmoe.inference.scales import COARSE_LOG_SCALES, LOG_SCALES, GroupEvidence, ScalePosterior
 from bayesmoe.likelihood.information import Information
 from bayesmoe.likelihood.layout import ScaledGroup
-from bayesmoe.likelihood.predictor import DROPPED, Predictor
+from bayesmoe.likelihood.predictor import DROPPED
 
-#: The log scales that are tried: from an effect of 0.01% to one that no prior restrains.
-LOG_SCALES = np.linspace(-9.0, 3.0, 121)
-_COARSE_LOG_SCALES = LOG_SCALES[::5]
 _LONGEST_STEP = 1.2  # in a log scale and one sweep, so that overlapping groups share an effect
+_LIKELY = 0.7  # the probability of being present at which a group is kept, whatever its worth
 _LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independent
 
 # Until the scales have roughly settled, only a group that is worth next to nothing is dropped.
@@ -29,44 +27,6 @@ _LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independ
 _WORTHLESS = 1e-3
 _ROUGHLY_SETTLED, _MOST_ROUGH_SWEEPS = 1.0, 8
 _SETTLED, _MOST_SWEEPS = 0.05, 12
-
-
-@dataclass(frozen=True)
-class GroupEvidence:
-    """What the data say of a group, along directions in which they say it independently.
-
-    Along each, the log-likelihood of a coefficient b is score · b − precision · b² / 2.
-    """
-
-    precisions: Array
-    scores: Array
-
-    @classmethod
-    def of(cls, variances: Array, means: Array, log_scale: float) -> "GroupEvidence":
-        """From the posterior under one scale."""
-        precisions = np.maximum(1 / variances - np.exp(-2 * log_scale), 0.0)
-        return cls(precisions, means / variances)
-
-    def __call__(self, log_scales: Array) -> Array:
-        """The log evidence at each log scale, over that with no group at all."""
-        variance = np.exp(2 * np.asarray(log_scales))[..., None]
-        ratio = variance * self.precisions
-        return 0.5 * np.sum(variance * self.scores**2 / (1 + ratio) - np.log1p(ratio), -1)
-
-    def overdispersed(self, dispersion: float) -> "GroupEvidence":
-        """As a quasi-likelihood has it, where rows vary that many times as the model says."""
-        return GroupEvidence(self.precisions, self.scores / np.sqrt(dispersion))
-
-    def best(self, low: float, high: float) -> float:
-        """The likeliest log scale in a range."""
-        low, high = np.clip([low, high], LOG_SCALES[0], LOG_SCALES[-1])
-        found = optimize.minimize_scalar(
-            lambda log_scale: -self(log_scale),
-            bounds=(low, high),
-            method="bounded",
-            options={"xatol": 1e-3},
-        )
-        return float(found.x)
 
 
 class QuadraticModel:
@@ -134,25 +94,25 @@ class QuadraticModel:
         positions = position_of[entries]
         return self._covariance.take(positions, 0).take(positions, 1)
 
-    def learn(self, least_worth: float, dispersions: dict[Predictor, float]) -> float:
+    def learn(self, least_worth: float) -> float:
         """Sweeps until the scales settle. Returns the largest sweep's gain in log evidence.
 
-        A group is dropped unless it raises the log evidence by `least_worth`. `dispersions` are how
-        many times more the rows vary about a predictor than the model expects.
+        A group is dropped unless it raises the log evidence by `least_worth`, or is likely to be
+        present all the same.
         """
         gains = []
         for _ in range(_MOST_ROUGH_SWEEPS):
-            gains.append(self._sweep(min(least_worth, _WORTHLESS), dispersions))
+            gains.append(self._sweep(min(least_worth, _WORTHLESS)))
             if not gains[-1] > _ROUGHLY_SETTLED:
                 break
         while len(gains) < _MOST_SWEEPS:
-            gain = self._sweep(least_worth, dispersions)
+            gain = self._sweep(least_worth)
             if not gain > _SETTLED:
                 break
             gains.append(gain)
         return max(gains)
 
-    def _sweep(self, least_worth: float, dispersions: dict[Predictor, float]) -> float:
+    def _sweep(self, least_worth: float) -> float:
         """Moves the scale of each group that is not dropped. Returns the gain in log evidence."""
         live = [scaled for scaled in self._prior.layout.scaled if self.theta[scaled.at] > DROPPED]
         exact = []
@@ -161,7 +121,7 @@ class QuadraticModel:
             if self._is_exact(scaled):
                 exact.append(scaled)
             else:
-                gain += self._move_scale(scaled, self.evidence(scaled), least_worth, dispersions)
+                gain += self._move_scale(scaled, self.evidence(scaled), least_worth)
 
         # The posterior of the exact groups that are still to move, with the next one first.
         entries = np.concatenate([np.zeros(0, int), *(scaled.entries for scaled in exact)])
@@ -174,7 +134,7 @@ class QuadraticModel:
             centres = means[:size] @ directions
             evidence = GroupEvidence.of(variances, centres, old)
             widest = _widest_log_scale(variances, old)
-            gain += self._move_scale(scaled, evidence, least_worth, dispersions, widest)
+            gain += self._move_scale(scaled, evidence, least_worth, widest)
 
             # Woodbury's identity passes the change in prior precision on to the later groups.
             change = np.exp(-2 * self.theta[scaled.at]) - np.exp(-2 * old)
@@ -191,17 +151,20 @@ class QuadraticModel:
         scaled: ScaledGroup,
         evidence: GroupEvidence,
         least_worth: float,
-        dispersions: dict[Predictor, float],
         widest: float = np.inf,
     ) -> float:
         """Moves one log scale, not up past `widest`, or drops its group. Returns the gain."""
-        if not scaled.group.uncertain:  # a scale that is sampled must agree with its posterior
-            evidence = evidence.overdispersed(dispersions.get(scaled.predictor, 1.0))
         old = self.theta[scaled.at]
+        lowest = old - _LONGEST_STEP
         highest = max(old, min(old + _LONGEST_STEP, widest))
-        new = evidence.best(old - _LONGEST_STEP, highest)
-        worth = max(evidence(new), evidence(_COARSE_LOG_SCALES).max())
-        if worth < least_worth or new < LOG_SCALES[1]:
+        new = evidence.best(lowest, highest)
+        worth = max(evidence(new), evidence(COARSE_LOG_SCALES).max())
+        is_kept = worth >= least_worth
+        if not scaled.group.uncertain:
+            posterior = ScalePosterior.of(evidence, scaled.group)
+            new = np.clip(posterior.typical(), lowest, highest)
+            is_kept = is_kept or posterior.chances.sum() > _LIKELY
+        if not is_kept or new < LOG_SCALES[1]:
             new = DROPPED
         self.theta[scaled.at] = new
         return abs(evidence(new) - evidence(old))

@@ -6,19 +6,21 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
+from bayesmoe.experts import NegativeBinomial
 from bayesmoe.inference.bfgs import Iterate, restarted_bfgs
 from bayesmoe.inference.evidence import expand
 from bayesmoe.inference.fitting import Optimum, polish
 from bayesmoe.inference.objective import BLENDS, Objective
 from bayesmoe.likelihood.information import eliminated
 from bayesmoe.likelihood.layout import Layout, ScaledGroup
-from bayesmoe.likelihood.predictor import DROPPED, Predictor
+from bayesmoe.likelihood.predictor import DROPPED
 from bayesmoe.progress import progress
 
 # A group is dropped unless it raises the log evidence by this: AIC's price for its one scale.
 _WORTHWHILE = 1.0
 _WORTHWHILE_AT_FIRST = 0.3  # while the other scales are still far from settled
 _MOST_ROUNDS = 10
+_SHAPE_STEP = 0.1  # in a log shape, of the difference that gives its effect on the information
 _SETTLED = 0.5  # the gain in log evidence under which another round changes no premium by 0.1%
 
 
@@ -82,12 +84,12 @@ class _AlternatingFit:
         """Learns the scales, and moves to the mode under them. Returns the gain in log evidence."""
         layout = self.objective.layout
         theta = self.iterate.theta
-        dispersions = _dispersions(self.objective, theta)
         model, gain = expand(
-            self.objective, theta, lambda model: model.learn(least_worth, dispersions), self.blends
+            self.objective, theta, lambda model: model.learn(least_worth), self.blends
         )
         self.effective = model.effective()
         tilt = _reml_tilt(layout, self.effective)
+        tilt += _tilt_of_count_shapes(self.objective, theta, self.effective)
         self.objective = replace(self.objective, root=model.root, tilt=tilt)
 
         # The quadratic's mode may be worse than the old coefficients under the new scales.
@@ -128,44 +130,27 @@ def _reml_tilt(layout: Layout, effective: Array) -> Array:
     return tilt
 
 
-def _dispersions(objective: Objective, theta: Array) -> dict[Predictor, float]:
-    """The squared scores of each learnt mean over its curvature, where they exceed it.
+def _tilt_of_count_shapes(objective: Objective, theta: Array, effective: Array) -> Array:
+    """The same for a negative binomial's shape, without which terms would take up its scatter.
 
-    The two agree under a right model. But a gamma's shape is set by the small claims, so without
-    this its curves chase the large ones. Classes or a tail take up such scatter themselves.
+    Each effective parameter costs half the logarithm of the information in the mean. How that grows
+    with the shape depends on the rows, so it is measured.
     """
     layout = objective.layout
-    means = _learnt_means_beside_a_width(layout)
-    if layout.classes > 1 or not means:
-        return {}
-    intercepts = np.concatenate([mean.intercepts for mean in means])
-    ordinary = np.zeros(layout.size, bool)
-    for mean in means:
-        ordinary[mean.index] = True
-
-    def information_in_intercepts(blend: float) -> Array:
-        information = objective.likelihood.information(theta, ordinary, blend)
-        return information.diagonal(layout.size)[intercepts]
-
-    curvatures = information_in_intercepts(blend=0.0)
-    squared_scores = information_in_intercepts(blend=1.0)
-    return {
-        mean: squares / curvature
-        for mean, squares, curvature in zip(means, squared_scores, curvatures)
-        if squares > curvature > 0
-    }
-
-
-def _learnt_means_beside_a_width(layout: Layout) -> list[Predictor]:
-    """Predictors with an intercept and a learnt term, whose expert has a width that is fitted."""
-    learnt = {scaled.predictor for scaled in layout.scaled}
-    means = []
+    tilt = np.zeros(layout.size)
     for component in layout.components:
-        predictors = component.free.values()
-        if any(predictor.parameter.spread for predictor in predictors):
-            means += [
-                mean
-                for mean in predictors
-                if mean in learnt and mean.intercepts.size and not mean.parameter.spread
-            ]
-    return means
+        mean, shape = component.free.get("mean"), component.free.get("shape")
+        if layout.classes > 1 or mean is None or shape is None:
+            continue
+        if shape.parameter is not NegativeBinomial.shape or not shape.intercepts.size:
+            continue
+        used = sum(effective[term.entries].sum() for term in mean.other_terms)
+        in_mean = np.isin(np.arange(layout.size), mean.intercepts)
+        step = _SHAPE_STEP * np.isin(np.arange(layout.size), shape.intercepts)
+        here, there = (
+            objective.likelihood.information(point, in_mean).diagonal(layout.size)[in_mean].sum()
+            for point in (theta, theta + step)
+        )
+        if min(here, there) > 0:
+            tilt[shape.intercepts] = -used / 2 * np.log(there / here) / _SHAPE_STEP
+    return tilt

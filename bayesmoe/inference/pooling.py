@@ -12,9 +12,10 @@ from scipy import interpolate, special
 
 from bayesmoe.arrays import Array
 from bayesmoe.inference.bfgs import Iterate, restarted_bfgs
-from bayesmoe.inference.evidence import LOG_SCALES, GroupEvidence, QuadraticModel, expand
+from bayesmoe.inference.evidence import QuadraticModel, expand
 from bayesmoe.inference.objective import BLENDS, Objective
 from bayesmoe.inference.root import CovarianceRoot
+from bayesmoe.inference.scales import LOG_SCALES, GroupEvidence, where_mass_is
 from bayesmoe.likelihood.layout import ScaledGroup
 from bayesmoe.likelihood.predictor import DROPPED
 from bayesmoe.likelihood.prior import LogPrior
@@ -23,7 +24,6 @@ from bayesmoe.replay import opaque
 _SCORES = np.linspace(-4, 4, 17)  # at which a scale's quantiles are taken
 _FARTHEST_SCORE = 54  # out to which the outermost quantiles are continued in a straight line
 _LEAST_SLOPE = 1e-4  # of a log scale in its score, so that the Jacobian is never 0
-_NEGLIGIBLE = 14  # how far under its top a log density leaves no mass to speak of: e⁻¹⁴ < 10⁻⁶
 _FINE_GRID = 200  # log scales
 _MOST_FOLLOWED = 3_000_000  # levels × entries of θ: a few milliseconds a gradient
 _REVIVED = -4.0  # the log scale at which a dropped term's evidence is measured
@@ -38,12 +38,7 @@ def _quantile_curve(evidence: GroupEvidence) -> _QuantileCurve:
     def log_posterior(log_scales: Array) -> Array:
         return evidence(log_scales) + LogPrior.of_scales(log_scales)[0]
 
-    # The second grid spans just where the first finds mass.
-    coarse = log_posterior(LOG_SCALES)
-    with_mass = np.flatnonzero(coarse > coarse.max() - _NEGLIGIBLE)
-    lowest = LOG_SCALES[max(with_mass[0] - 1, 0)]
-    highest = LOG_SCALES[min(with_mass[-1] + 1, len(LOG_SCALES) - 1)]
-    grid = np.linspace(lowest, highest, _FINE_GRID)
+    grid = where_mass_is(log_posterior, LOG_SCALES, _FINE_GRID)
     fine = log_posterior(grid)
     masses = np.exp(fine - fine.max())
     cdf = (masses.cumsum() - masses / 2) / masses.sum()
@@ -173,7 +168,7 @@ class Pooling:
 
         model, curves = expand(objective, theta, move_to_medians, list(BLENDS))
         if uncertain:
-            theta = _mode_under_scales(objective, theta, scales, model)
+            theta = mode_under_scales(objective, theta, scales, model)
         self.mode = theta
         self.root = model.root
         self.precisions = np.maximum(model.information.diagonal(len(theta)), 0.0)
@@ -205,7 +200,7 @@ class Pooling:
         return log_density, in_scores
 
 
-def _mode_under_scales(
+def mode_under_scales(
     objective: Objective, theta: Array, scales: list[int], model: QuadraticModel
 ) -> Array:
     """θ with the `model`'s values of these entries, and its coefficients refitted under them."""

@@ -1,6 +1,7 @@
 """The constructors. Each family is a short way to describe the one model."""
 
 from bayesmoe.data.files import PathLike
+from bayesmoe.models.auto.model import AutoModel as AutoModel
 from bayesmoe.models.bivariate_gamma import BivariateGammaMoE
 from bayesmoe.models.families import ClusterWeighted, ErlangCountLRMoE, LRMoE
 from bayesmoe.models.frequency_severity import FrequencySeverity

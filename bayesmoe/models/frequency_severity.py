@@ -60,7 +60,8 @@ class FrequencySeverity(Pair):
             data: The policies. If they lack the count's column, it is counted from the claims.
             claims: A row per claim, which takes its policy's covariates. Without it, `data` holds
                 the amount too: a mean if the severity is `averaged`.
-            key: The column, or columns, that both tables share.
+            key: The column, or columns, that both tables share. Rows that share the first are one
+                policyholder's, which may be said of one table too.
             totals: The amount in `data` is each policy's total.
             orphans: `"drop"` leaves out the claims that have no policy.
             counts: Where a count is not the number of claims listed, `"claims"` counts those and
@@ -76,7 +77,7 @@ class FrequencySeverity(Pair):
         options = FitOptions(method, as_init(init), starts, seed, executor)
         reading = Reading(totals=totals, orphans=orphans, counts=counts, non_positive=non_positive)
         model = set_to_read(self, claims is not None, key, reading)
-        return announced(fit_model(model, observed(model, data, claims, weights), options))
+        return announced(fit_model(model, observed(model, data, claims, weights, key), options))
 
     def with_params(
         self,

@@ -4,14 +4,16 @@ from collections.abc import Mapping
 
 from bayesmoe.data.columns import UserTable, is_partitioned
 from bayesmoe.data.experience import Experience
+from bayesmoe.errors import ModelError
 from bayesmoe.estimation.fitting import FitOptions, fit_mixture, fit_model
 from bayesmoe.estimation.given import MixtureParams, at_params, from_priors
-from bayesmoe.models.verbs import UserInit, announced, as_init
+from bayesmoe.models.verbs import UserInit, announced, as_init, observed
 from bayesmoe.parallel import Executor
 from bayesmoe.priors import Prior
 from bayesmoe.results.kinds import Fit, Posterior
 from bayesmoe.seeds import Seed
 from bayesmoe.spec.description import Description, Responses
+from bayesmoe.spec.reading import PolicyKey
 from bayesmoe.tree.training import Training
 
 
@@ -44,6 +46,8 @@ class MixtureOfExperts(Description):
         starts: int | None = None,
         seed: Seed = None,
         executor: Executor = None,
+        *,
+        key: PolicyKey = None,
     ) -> Fit:
         """Search for starts, run ECM, and polish the best. Warns if that does not converge.
 
@@ -57,11 +61,15 @@ class MixtureOfExperts(Description):
             starts: How many starts are raced on all the rows. By default 12.
             seed: The same seed gives the same fit.
             executor: A `concurrent.futures` executor or a Dask client to race the starts on.
+            key: A column that the rows of one policyholder share, or several with that one first.
+                Learnt terms, and the verdict, then allow for what those rows have in common.
         """
         options = FitOptions(method, as_init(init), starts, seed, executor)
         if is_partitioned(data):
+            if key:
+                raise ModelError("`key` needs the rows in memory, not in a Dask table.")
             return announced(fit_mixture(Training.partitioned(self, data, weights), options))
-        return announced(fit_model(self, Experience.of(data, weights), options))
+        return announced(fit_model(self, observed(self, data, None, weights, key), options))
 
     def with_params(
         self, params: MixtureParams, data: UserTable, weights: str | None = None

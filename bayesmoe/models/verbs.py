@@ -3,29 +3,59 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from bayesmoe.checks.balance import warn_if_unbalanced
 from bayesmoe.checks.verdicts import warn_if_unconverged
 from bayesmoe.data.columns import UserTable, as_frame, has_column
 from bayesmoe.data.experience import Experience
+from bayesmoe.errors import warn
 from bayesmoe.estimation.fitting import Init
 from bayesmoe.estimation.given import MixtureParams
 from bayesmoe.results.kinds import Fit
 from bayesmoe.results.result import Result, estimate_of
 from bayesmoe.spec.model import Model
+from bayesmoe.spec.reading import PolicyKey, policyholder_column
 from bayesmoe.tree.estimate import Estimate
+
+_FEW_POLICYHOLDERS = 30
 
 #: `Init` as a user gives it, with results in place of estimates.
 type UserInit = str | MixtureParams | Result | Sequence[UserInit] | Mapping[str, UserInit] | None
 
 
 def observed(
-    model: Model, data: UserTable, claims: UserTable | None, weights: str | None
+    model: Model,
+    data: UserTable,
+    claims: UserTable | None,
+    weights: str | None,
+    key: PolicyKey = None,
 ) -> Experience:
-    """A user's policies, split into the rows of each of the model's parts."""
+    """A user's policies, split into the rows of each of the model's parts.
+
+    The `key` says whose they are. With `claims`, the model's own key does.
+    """
     policies = Experience.of(data, weights)
+    if claims is None:
+        policies = policies.grouped_by(policyholder_column(key))
     if model.parts:  # a node keeps these rows, whereas a mixture copies its own columns
         policies = replace(policies, frame=policies.frame.copy())
-    return model.split(policies, None if claims is None else as_frame(claims))
+    experience = model.split(policies, None if claims is None else as_frame(claims))
+    _warn_of_few_policyholders(experience)
+    return experience
+
+
+def _warn_of_few_policyholders(policies: Experience) -> None:
+    """A key that begins with the year would make each year one policyholder."""
+    name = policies.policyholder_column
+    if name is None:
+        return
+    count = len(np.unique(policies.policyholders()))
+    if count < _FEW_POLICYHOLDERS and len(policies) > _FEW_POLICYHOLDERS * count:
+        warn(
+            f"The first column of `key` names the policyholder, and {name} has only {count} values "
+            f"in {len(policies):,} rows. If another column does that, put it first."
+        )
 
 
 def observed_if_possible(

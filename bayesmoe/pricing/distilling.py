@@ -1,13 +1,11 @@
 """The multiplicative tables closest to a result's log premiums, by exposure."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import require_columns
-from bayesmoe.errors import DataWarning, require_count
+from bayesmoe.errors import already_checked, require_count
 from bayesmoe.forecast.row_losses import Evaluation
 from bayesmoe.forecast.summary import Summary
 from bayesmoe.pricing.policies import Policies
@@ -26,7 +24,7 @@ def distil(book: Policies, bands: ChosenBands, pairs: int, interval: float) -> T
     require_columns(book.frame, book.model.rating_factors)
     summary = Summary(point=False, interval=interval)
     total_premium = book.counts @ book.premiums
-    with warnings.catch_warnings(action="ignore", category=DataWarning):  # the premiums have warned
+    with already_checked():  # the premiums have warned
         structure = choose_structure(book, bands, pairs)
         projection = Projection(structure.tables, structure.frame, structure.weights)
         rates = book.forecast(book.draws, annual=True, frame=structure.frame).means()

@@ -16,7 +16,7 @@ from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import ResponseName, names_of
 from bayesmoe.portfolio.total_loss import predictive_interval
 from bayesmoe.pricing.policies import Policies
-from bayesmoe.spec.pair import Pair
+from bayesmoe.spec.pair import SEVERITY, Pair
 from bayesmoe.tree.estimate import Estimate
 
 _ROWS = 10_000  # ratios of a book's totals have settled to about 0.1% by then
@@ -107,6 +107,13 @@ class _RecordedLosses:
         return cls(observed, observed.losses, observed.weights, per_claim=False)
 
 
+def _claims_listed(policies: Experience) -> Array:
+    """How many rows of claims each policy has. A stack's members all hold the same ones."""
+    if SEVERITY not in policies.parts:
+        return _claims_listed(next(iter(policies.parts.values())))
+    return np.bincount(policies.owners((SEVERITY,)), minlength=len(policies))
+
+
 def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
     """What a book's layers are taken of: single claims if it has them, or else each row's loss."""
     model = book.model
@@ -121,7 +128,11 @@ def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
 
     if isinstance(book.target, Aggregate):
         # The policies' claims, against a forecast of both their number and their size.
-        _, claims = book.estimate.part_modelling(model.amount, experience.where(book.is_observed))
+        # Where a policy lists fewer claims than it counts, those listed stand for them all.
+        policies = experience.where(book.is_observed)
+        stand_for = numbers(policies.frame, model.count) / np.maximum(_claims_listed(policies), 1)
+        policies = policies.reweighted(observed.weights * stand_for)
+        _, claims = book.estimate.part_modelling(model.amount, policies)
         amounts = numbers(claims.frame, model.amount)
         return _RecordedLosses(observed, amounts, claims.weights, per_claim=True)
 

@@ -166,7 +166,10 @@ class Policies:
         rows = np.flatnonzero(self.is_observed)
         if not len(rows):
             raise DataError(f"{self.title} has no observed value.")
-        return self if len(rows) == len(self.frame) else self.take(rows)
+        if len(rows) == len(self.frame):
+            return self
+        weights = recorded.weights_for_known(self.model, self.frame, self.target, self.weights)
+        return self.take(rows, weights[rows])
 
     def require_positive(self, premiums: Array, labels: pd.Index) -> None:
         """Factors multiply, so they cannot make 0 or infinity."""

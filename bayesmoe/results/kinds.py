@@ -139,7 +139,8 @@ class Fit(Forecasting, Rating):
             tune: Steps per chain that adapt the sampler and are discarded.
             chains: By default 4, or 2 past 30,000 distinct rows.
             seed: The same seed gives the same draws.
-            method: `"nuts"`, or `"laplace"` for a normal approximation in seconds.
+            method: `"nuts"`; `"laplace"` for a normal approximation in seconds; or `"auto"`, which
+                takes that for each part where it passes its check, and NUTS for the others.
             modes: Above 1, samples that many of the best distinct modes and returns their `Stack`.
             target_accept: Raise it towards 1 if transitions diverge.
             max_depth: NUTS takes at most 2^depth gradients per draw. By default 8, or 5 past
@@ -189,7 +190,7 @@ class Fit(Forecasting, Rating):
         variables, `raw.*`, and the same posterior. A part's names begin with its own, as in
         `frequency.raw.*`.
         """
-        return with_pymc.to_pymc(self._estimate.with_user_rows(data, claims, weights), symbolic)
+        return with_pymc.to_pymc(self._to_draw_from(data, claims, weights), symbolic)
 
     def pymc_data(self, data: UserTable, claims: UserTable | None = None) -> dict[str, Any]:
         """New rows for the symbolic model, as `pm.set_data(**fit.pymc_data(rows))`.

@@ -54,7 +54,7 @@ class Result(ABC):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """The mismatches between the policies and the claims, and how each was settled."""
+        """How mismatches in the tables were settled, what was chosen by the data, and why."""
         return self._estimate.notes
 
     @cached_property

@@ -27,7 +27,7 @@ from bayesmoe.terms.sketch import Sketch
 #: What a warning says of each kind of gap in a covariate. The braces take the rows.
 _GAP_MEANINGS = {
     "missing": "is missing in {}, which is priced as a value of its own",
-    "unseen": "has a level that the fit never saw in {}, which gets its parent's effect",
+    "unseen": "has a level that the fit never saw in {}, which is priced as a new one",
 }
 
 
@@ -49,6 +49,7 @@ class Schema:
         periods: For each response whose `zero` is estimated, the exposure to which it refers.
         claimless: For each amount that is 0 just where a count is, that count.
         weights: The column of frequency weights.
+        policyholder: The column that the rows of one policyholder share.
     """
 
     linear: dict[str, Linear] = field(default_factory=dict)
@@ -63,6 +64,7 @@ class Schema:
     periods: dict[str, float] = field(default_factory=dict)
     claimless: dict[str, str] = field(default_factory=dict)
     weights: str | None = None
+    policyholder: str | None = None
 
     def moments(self, rows: Rows) -> list[Moments]:
         """The sums that standardise each formula's ordinary terms."""

@@ -130,7 +130,7 @@ def stepwise(
         most_classes = max_classes or max(_USUAL_MOST_CLASSES, mixture.classes)
         smallest, scopes[path] = start_and_scope(mixture, terms, most_classes)
         start = with_mixture(start, path, smallest)
-    experience = observed(start, data, claims, weights)
+    experience = observed(start, data, claims, weights, key)
     for scope in scopes.values():
         require_columns(experience.frame, scope.columns)
     judge = Judge(experience, criterion, method, folds, common_seed(seed))

@@ -224,7 +224,7 @@ def select(
         reading: `totals`, `orphans`, `counts` and `non_positive`, as there.
     """
     model = set_to_read(require_model(model), claims is not None, key, reading)
-    experience = observed(model, data, claims, weights)
+    experience = observed(model, data, claims, weights, key)
     judge = Judge(experience, criterion, method, folds, common_seed(seed))
     variants = _variants(model, classes, experts, types)
     if experts is None:  # else the model's own experts need not suit the data

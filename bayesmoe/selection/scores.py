@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import special, stats
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.checks.densities import SILENT, log_density
@@ -84,6 +84,7 @@ def score(
     | `gini` | how well the premium per unit of exposure ranks the losses | higher |
     | `wasserstein` | the distance between the simulated and the observed losses | lower |
     | `balance` | total premium over total loss | near 1 |
+    | `deviance` | the mean Poisson deviance of a count, and else Tweedie's of power 1.5 | lower |
     | `tail_log_score` | the log score of the losses above `threshold`, given that | higher |
 
     All but the first are of `response`: a column, a list for their sum, or an `Aggregate`. By
@@ -157,7 +158,8 @@ class _Outcomes:
         if not known.any():
             raise DataError(f"{title_of(target)} has no observed value to score.")
         frame = policies.frame[known]
-        weights = policies.weights[known] * recorded.claims_in(draws.model, frame, target)
+        weights = recorded.weights_for_known(draws.model, policies.frame, target, policies.weights)
+        weights = weights[known] * recorded.claims_in(draws.model, frame, target)
         return cls(draws, target, frame, losses[known], years[known], weights)
 
     def scores(self, seed: Seed) -> dict[str, float]:
@@ -179,7 +181,18 @@ class _Outcomes:
                 self.losses, simulated, self.weights, simulated_weights
             ),
             "balance": self.weights @ premiums / total_loss if total_loss else np.inf,
-        }
+        } | self._deviance(premiums)
+
+    def _deviance(self, premiums: Array) -> dict[str, float]:
+        """The rows' mean deviance, unless a loss or a premium is negative."""
+        y = self.losses
+        if np.any(y < 0) or np.any(premiums <= 0):
+            return {}
+        if set(names_of(self.target)) <= set(self.draws.model.counts):
+            by_row = 2 * special.kl_div(y, premiums)
+        else:  # of each row's rate, weighted by its period
+            by_row = 4 * np.sqrt(self.years / premiums) * (np.sqrt(y) - np.sqrt(premiums)) ** 2
+        return {"deviance": np.average(by_row, weights=self.weights)}
 
     def _rates(self, premiums: Array) -> Array:
         """The premiums over one common period, since a short period's need not be in proportion."""

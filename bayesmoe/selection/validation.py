@@ -11,9 +11,10 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import UserTable
 from bayesmoe.data.experience import Experience, Path
-from bayesmoe.errors import DataError, require_count
+from bayesmoe.errors import DataError, ModelError, require_count
 from bayesmoe.estimation.fitting import FitOptions, fit_mixture
 from bayesmoe.forecast.targets import ResponseName
+from bayesmoe.models.auto.model import AutoModel, Chooser
 from bayesmoe.models.verbs import observed
 from bayesmoe.parallel import Executor, each
 from bayesmoe.progress import progress
@@ -59,37 +60,62 @@ def _deal(weights: Array, count: int, rng: np.random.Generator) -> list[Fold]:
     ]
 
 
+def _deal_groups(groups: Array, weights: Array, count: int, rng: np.random.Generator) -> list[Fold]:
+    """Deals policies into folds, with all those of one group in the same."""
+    labels, group_of_row = np.unique(groups, return_inverse=True)
+    if len(labels) < count:
+        raise DataError(f"{len(labels)} groups cannot make {count} folds.")
+    folds = _deal(np.ones(len(labels)), count, rng)
+    return [replace(fold, held=fold.held[group_of_row] * weights) for fold in folds]
+
+
 @dataclass(frozen=True, eq=False)
 class _Validator:
     """Fits a model without one fold of the `policies`, and scores it on that fold."""
 
-    model: Model
+    model: Model | Chooser
     policies: Experience
     options: FitOptions
     scorer: Scorer
 
     def __call__(self, fold: Fold) -> dict[str, float]:
         kept = self.policies.weights - fold.held
+        options = replace(self.options, seed=fold.seed)
 
         def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
             # The schema is learnt from all the rows, so that the held-out ones can be read.
             training = Training.learn(mixture, replace(rows, owner=self.policies.owners(path)))
-            without_fold = training.reweighted(kept[training.experience.owner])
-            return fit_mixture(without_fold, replace(self.options, seed=fold.seed))
+            return fit_mixture(training.reweighted(kept[training.experience.owner]), options)
 
-        estimate = grow(self.model, self.policies, fit_leaf)
+        if isinstance(self.model, Chooser):
+            estimate = self.model.estimate(self.policies.reweighted(kept).where(kept > 0), options)
+        else:
+            estimate = grow(self.model, self.policies, fit_leaf)
         held_out = self.policies.reweighted(fold.held).where(fold.held > 0)
         scores = self.scorer(estimate, held_out, fold.seed)
         return {"rows": fold.held.sum(), **scores, "converged": has_converged(estimate)}
 
 
 def validated(
-    model: Model, experience: Experience, folds: int, options: FitOptions, scorer: Scorer
+    model: Model | Chooser,
+    experience: Experience,
+    folds: int,
+    options: FitOptions,
+    scorer: Scorer,
+    groups: str | None = None,
 ) -> pd.DataFrame:
-    """A row of scores for each fold. The folds run side by side on `options.executor`."""
+    """A row of scores for each fold. The folds run side by side on `options.executor`.
+
+    Rows that share the column `groups`, or else a policyholder, are held out together.
+    """
     require_count("`folds`", folds, least=2)
-    policies = informative(model, experience)
-    dealt = _deal(policies.weights, folds, stream(options.seed, "folds"))
+    policies = informative(model.outline if isinstance(model, Chooser) else model, experience)
+    rng = stream(options.seed, "folds")
+    together = policies.grouped_by(groups).policyholders()
+    if groups is None and len(np.unique(together)) == len(policies):
+        dealt = _deal(policies.weights, folds, rng)
+    else:
+        dealt = _deal_groups(together, policies.weights, folds, rng)
     validator = _Validator(model, policies, replace(options, executor=None), scorer)
     rows = []
     with progress("Cross-validating", folds) as tick:
@@ -100,7 +126,7 @@ def validated(
 
 
 def cross_validate(
-    model: Model,
+    model: Model | AutoModel,
     data: UserTable,
     folds: int = 5,
     *,
@@ -111,17 +137,29 @@ def cross_validate(
     executor: Executor = None,
     claims: UserTable | None = None,
     key: PolicyKey = None,
+    groups: str | None = None,
     **reading: Unpack[Reading],
 ) -> pd.DataFrame:
     """Fit without each fold in turn, from a cold start, and `score` it. Returns a row per fold.
 
     Levels, knots and the priors' scales come from all the rows. So a level that occurs only in the
-    held-out fold still scores: no row informs its coefficient, which stays at 0, the base level's.
+    held-out fold still scores: as the base level, or in a pooled term as the mean of the others.
 
     A `FrequencySeverity` takes `claims`, `key`, `totals`, `orphans`, `counts` and `non_positive`,
-    as in its `fit`. A policy is held out with all its claims.
+    as in its `fit`. A policy is held out with all its claims. An `AutoModel` chooses afresh in
+    each fold, and sees nothing of the held-out rows.
+
+    Rows that share a value of the column `groups` are held out together. By default that is the
+    first column of any `key`, so that no policyholder is both fitted and scored.
     """
     options = FitOptions(method, seed=seed, executor=executor)
+    scorer = partial(scores_of, response=response)
+    if groups is not None and not isinstance(groups, str):
+        raise ModelError(f"`groups` names one column; a {type(groups).__name__} does not.")
+    if isinstance(model, AutoModel):
+        chooser = Chooser.of(model, data, claims is not None, key, reading)
+        experience = observed(chooser.outline, data, claims, weights, key)
+        return validated(chooser, experience, folds, options, scorer, groups)
     model = set_to_read(require_model(model), claims is not None, key, reading)
-    experience = observed(model, data, claims, weights)
-    return validated(model, experience, folds, options, partial(scores_of, response=response))
+    experience = observed(model, data, claims, weights, key)
+    return validated(model, experience, folds, options, scorer, groups)

@@ -115,7 +115,7 @@ def zero_inflation_test(
     require_level("`level`", level)
     if isinstance(result, Model):
         model = set_to_read(result, claims is not None, key, reading)
-        experience = observed(model, data, claims, weights)
+        experience = observed(model, data, claims, weights, key)
         estimate = estimate_of(announced(fit_model(model, experience, FitOptions(seed=seed))))
     elif key or reading:
         raise ModelError("`key`, `totals` and the like are for a model. A result knows its own.")

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import column, has_column, numbers, refuse, require_columns, with_columns
+from bayesmoe.data.columns import (
+    column,
+    describe_rows,
+    has_column,
+    numbers,
+    refuse,
+    require_columns,
+    with_columns,
+)
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.joining import Matched, Matching, match_claims
 from bayesmoe.errors import DataError, ModelError, require_choice
@@ -120,21 +128,40 @@ class Pair(Model):
         they are the policies that have any.
         """
         if claims is None:
-            return self._split_one_table(policies)
-        must_be_positive = not any(expert.covers(np.zeros(1))[0] for expert in self.size.listed)
+            return self._split_one_table(self._without_nil_claims(policies))
         found = match_claims(
-            policies.frame, claims, self.count, self.amount, self.matching, must_be_positive
+            policies.frame, claims, self.count, self.amount, self.matching, self._must_be_positive
         )
         recorded = {self.count: found.count, self.amount: self._amounts_by_policy(found)}
-        policies = replace(
-            policies.with_columns(recorded),
-            policyholder=pd.factorize(column(policies.frame, self.matching.key[0]))[0],
-            notes=tuple(found.notes),
-        )
+        policies = replace(policies.with_columns(recorded), notes=tuple(found.notes))
+        policies = policies.grouped_by(self.matching.key[0])
         if self.size.averaged:
             return self._split_one_table(policies)
         sizes = policies.as_part(found.owner, self._claims_with_covariates(policies, found))
         return replace(policies, parts={FREQUENCY: policies.as_part(), SEVERITY: sizes})
+
+    @property
+    def _must_be_positive(self) -> bool:
+        return not any(expert.covers(np.zeros(1))[0] for expert in self.size.listed)
+
+    def _without_nil_claims(self, policies: Experience) -> Experience:
+        """One table's policies, less the claims of those that were paid nothing."""
+        require_columns(policies.frame, self.outcome_columns)
+        counts = numbers(policies.frame, self.count)
+        amounts = numbers(policies.frame, self.amount)
+        nil = (counts > 0) & (amounts <= 0) & self._must_be_positive
+        if not nil.any():
+            return policies
+        problem = f"{self.amount} is 0 or negative although {self.count} is not 0"
+        if self.matching.non_positive != "drop":
+            advice = "`non_positive='drop'` does not count those claims."
+            refuse(policies.frame.index, nil, problem, advice)
+        note = (
+            f"{problem} in {describe_rows(policies.frame.index, nil)}, with "
+            f"{amounts[nil].sum():,.2f} of claims. They are not counted as claims."
+        )
+        settled = {self.count: np.where(nil, 0, counts), self.amount: np.where(nil, 0, amounts)}
+        return replace(policies.with_columns(settled), notes=(note,))
 
     def rows_of(self, name: str, rows: Experience) -> Experience:
         """The rows of one part.
@@ -180,7 +207,6 @@ class Pair(Model):
 
     def _split_one_table(self, policies: Experience) -> Experience:
         """The same as `split`, for policies that hold their own count and amount."""
-        require_columns(policies.frame, self.outcome_columns)
         means = self._mean_claims(policies.frame)
         owner = np.flatnonzero(numbers(policies.frame, self.count) > 0)
         sizes = policies.as_part(owner).with_columns({self.amount: means[owner]})

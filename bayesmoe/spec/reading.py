@@ -22,15 +22,21 @@ class Reading(TypedDict, total=False):
     non_positive: str
 
 
+def policyholder_column(key: PolicyKey) -> str | None:
+    """The first column of a key. Rows that share it are one policyholder's."""
+    return next(iter(Matching(key or ()).key), None)
+
+
 def set_to_read[M: Model](model: M, has_claims: bool, key: PolicyKey, reading: Reading) -> M:
     """The model with this key and these settings in place of its own, where they are given."""
     for name in reading:
         require_choice("keyword", name, Reading.__annotations__)
     if not isinstance(model, Pair):
-        if key or any(reading.values()):
+        given = [name for name, value in reading.items() if value]
+        if given:
             raise ModelError(
-                "`key`, `totals` and the like are for a FrequencySeverity model. This model reads "
-                "one table."
+                f"`{given[0]}` is for a model of a count and its claims' size, such as a "
+                "FrequencySeverity. This model has one part."
             )
         return model
     matching = Matching(

@@ -41,6 +41,6 @@ def require_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise ModelError(
             f"Expected a model, such as LRMoE(...), not a {type(model).__name__}. "
-            "A result's model is its `model`."
+            "A result's model, such as the one that an AutoModel chose, is its `model`."
         )
     return model

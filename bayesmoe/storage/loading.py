@@ -24,7 +24,7 @@ from bayesmoe.storage.migration import from_version_1
 from bayesmoe.storage.saving import FORMAT_VERSION, Plain
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.tree.pair import PairEstimate
-from bayesmoe.tree.record import Record, Source
+from bayesmoe.tree.record import Balance, Record, Source
 from bayesmoe.tree.stack import StackEstimate
 
 #: What reading a damaged file may raise, in h5py, in xarray or here.
@@ -152,7 +152,13 @@ def _record(plain: Plain) -> Record:
     fields = dict(plain)
     data = fields.pop("census")
     source = fields.pop("source", None)
-    return Record(**fields, data=data and DataSummary(**data), source=source and Source(**source))
+    balance = fields.pop("balance", None)
+    return Record(
+        **fields,
+        data=data and DataSummary(**data),
+        source=source and Source(**source),
+        balance=balance and Balance(**balance),
+    )
 
 
 def _diagnostics(plain: Plain) -> Diagnostics:

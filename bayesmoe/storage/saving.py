@@ -15,7 +15,7 @@ from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 from bayesmoe.tree.pair import PairEstimate
 from bayesmoe.tree.stack import StackEstimate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 #: A JSON object.
 type Plain = dict[str, Any]
@@ -70,7 +70,7 @@ def _of_pair(estimate: PairEstimate, group: str, groups: Groups) -> Plain:
         "model": text.to_plain(estimate.pair.frequency),
         "matching": asdict(estimate.pair.matching),
         "totals": estimate.pair.totals,
-        "notes": estimate.notes,
+        "notes": estimate.mismatches,
     }
 
 

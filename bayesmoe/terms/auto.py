@@ -1,12 +1,15 @@
 """`auto(a, b, …)`: a curve of each number, pooled levels of each factor, and all their pairs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from math import comb
 
 from bayesmoe.terms.axes import Learner
 from bayesmoe.terms.base import TERMS, Call, Term
+from bayesmoe.terms.curves import Smooth
+from bayesmoe.terms.pooled import Pooled
+from bayesmoe.terms.surfaces import Interaction
 
 #: The most interactions that `auto` makes: those of 16 columns.
 MOST_PAIRS = 120
@@ -36,13 +39,16 @@ class Auto(Term, function="auto"):
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
-        spelt_out = []
+        terms: list[Term] = []
         for argument in call.arguments:
             function = "|" if data.is_factor(argument) else "s"
-            spelt_out.append(Call(function, (argument,)))
+            (term,) = TERMS[function].learn(Call(function, (argument,)), data)
+            assert isinstance(term, Pooled | Smooth)
+            terms.append(replace(term, optional=True))
         if _wants_pairs(call):
-            spelt_out += [Call("ti", pair) for pair in combinations(call.arguments, 2)]
-        terms: list[Term] = []
-        for inner_call in spelt_out:
-            terms += TERMS[inner_call.function].learn(inner_call, data)
+            pairs = list(combinations(call.arguments, 2))
+            for pair in pairs:
+                (interaction,) = Interaction.learn(Call("ti", pair), data)
+                assert isinstance(interaction, Interaction)
+                terms.append(replace(interaction, among=len(pairs)))
         return terms

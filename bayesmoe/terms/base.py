@@ -60,7 +60,8 @@ class Group:
     """Consecutive coefficients of a term under one prior.
 
     Without a `prior` they are Normal(0, scale²). The scale is then learnt from the evidence,
-    beginning at `start`, and if it is `uncertain` the posterior samples it too.
+    beginning at `start`, and if it is `uncertain` the posterior samples it too. If not, the
+    prior says that the group is there with the probability `present`, at a scale near `start`.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Group:
     prior: Prior | None = None
     start: float = 0.1
     uncertain: bool = False
+    present: float = 0.3
 
 
 #: A group of coefficients, and the function of the cells that each multiplies, (cells, size).

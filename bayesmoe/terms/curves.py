@@ -1,7 +1,7 @@
 """Curves in one number: `s(x)`, and `mo(x)`, which goes one way only."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,6 +18,10 @@ from bayesmoe.terms.surfaces import Surface
 _WAVES = 12
 #: Past this skewness, as of incomes or densities, a line in the ranks fits better.
 _SKEWED = 2.0
+#: Where the scales of an optional line and missing cell begin, before they are learnt.
+_START_LINE_SCALE, _START_MISSING_SCALE = 0.15, 0.3
+#: The prior probability of each part of a curve. Most real ones bend, and few treat values apart.
+_PRESENT = {"bends": 0.5, "steps": 0.3, "own": 0.1}
 #: A monotone curve's whole rise is the softplus of a coefficient with this prior: from 0.02 to 4.
 _RISE = Prior("Normal", mu=0, sigma=2)
 #: Where the scales of a monotone curve's steps begin, before they are learnt.
@@ -50,9 +54,14 @@ class Smooth(Term, function="s", stored_as="Curve"):
     """A line, and three parts with a scale each: bends, steps, and each value's own effect.
 
     With two arguments, `s` is a `Surface` instead.
+
+    Attributes:
+        optional: Whether it may have no effect at all, as for a column of `auto`. Its line and
+            its missing cell then learn their scales too.
     """
 
     axes: tuple[Bands]
+    optional: bool = False
 
     arity = (1, 2)
 
@@ -78,7 +87,8 @@ class Smooth(Term, function="s", stored_as="Curve"):
         shares = band_shares(axis)
         count = len(shares)
         line = self._line(shares)
-        parts = [(Group("line", line.shape[1], NUMERIC_SLOPE), line)]
+        prior = None if self.optional else NUMERIC_SLOPE
+        parts = [(Group("line", line.shape[1], prior, _START_LINE_SCALE), line)]
         if count > 2:  # of two bands, the line says it all
             shapes = {
                 "bends": _random_walk(count, order=2),
@@ -86,8 +96,12 @@ class Smooth(Term, function="s", stored_as="Curve"):
                 "own": np.eye(count),
             }
             for name, functions in shapes.items():
-                parts.append((Group(name, functions.shape[1]), centred(functions, shares)))
-        return with_missing(parts, axis)
+                group = Group(name, functions.shape[1], present=_PRESENT[name])
+                parts.append((group, centred(functions, shares)))
+        *known, (missing, indicator) = with_missing(parts, axis)
+        if self.optional:
+            missing = replace(missing, prior=None, start=_START_MISSING_SCALE)
+        return [*known, (missing, indicator)]
 
     @property
     def sketch(self) -> int:

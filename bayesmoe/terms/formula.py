@@ -62,7 +62,7 @@ def _blanked(text: str) -> str:
     return QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
-def _split(text: str, signs: str) -> list[str]:
+def split_outside_brackets(text: str, signs: str) -> list[str]:
     """The text cut before each of these signs that is outside all brackets. The signs are kept."""
     pieces = []
     depth = 0
@@ -80,12 +80,14 @@ def _split(text: str, signs: str) -> list[str]:
 
 def _pooled_call(inside: str) -> Call | None:
     """The term `(1 | a/b)`, from the text inside its brackets. Without a bar, it is `None`."""
-    left, *right = _split(inside, "|")
+    left, *right = split_outside_brackets(inside, "|")
     if not right:
         return None
     if left.strip() != "1" or len(right) > 1:
         raise ValueError(f"({inside}) is not offered. Write (1 | g), and ti(x, g) for slopes by g")
-    nested = _split(right[0].removeprefix("|"), "/")
+    if len(split_outside_brackets(right[0], ":")) > 1:
+        raise ValueError(f"({inside}) is not offered. Nest the factors with /, as in (1 | a/b)")
+    nested = split_outside_brackets(right[0].removeprefix("|"), "/")
     factors = (piece.lstrip("/").strip() for piece in nested)
     return Call("|", tuple(source_of(*syntax_tree(factor)) for factor in factors))
 
@@ -110,7 +112,7 @@ def _call_in(summand: str) -> Call | None:
     """The term of its own kind that a summand is, or `None` if it is ordinary."""
     blanked = _blanked(summand)
     bracketed = _BRACKETED.fullmatch(blanked)
-    is_product = len(_split(summand, _PRODUCT_SIGNS)) > 1
+    is_product = len(split_outside_brackets(summand, _PRODUCT_SIGNS)) > 1
     if bracketed and not is_product:
         function = bracketed["function"]
         if not function:
@@ -138,7 +140,7 @@ def _parse(text: str) -> Formula:
     """The work of `parse`, which may raise any error of a parser."""
     ordinary_summands = []
     calls: list[Call] = []
-    for summand in _split(text, "+-"):
+    for summand in split_outside_brackets(text, "+-"):
         call = _call_in(summand.lstrip("+-").strip())
         if call is None:
             ordinary_summands.append(summand)

@@ -19,9 +19,14 @@ class Pooled(Term, function="|"):
 
     A nested term is one of these for each depth. A child belongs to its parent, so one name under
     two parents is two levels.
+
+    Attributes:
+        optional: Whether it may have no effect at all, as for a column of `auto`. Its scale is then
+            learnt as a curve's are, and not sampled.
     """
 
     axes: tuple[Levels]
+    optional: bool = False
 
     arity = (1, 4)
 
@@ -35,7 +40,7 @@ class Pooled(Term, function="|"):
 
     @cached_property
     def groups(self) -> list[Group]:
-        return [Group("levels", self.cell_count, start=_START_SCALE, uncertain=True)]
+        return [Group("levels", self.cell_count, start=_START_SCALE, uncertain=not self.optional)]
 
     @cached_property
     def basis(self) -> None:

@@ -18,8 +18,10 @@ from bayesmoe.terms.bases import padded, waves, with_missing_cells
 _INTERACTION_BANDS = 16
 _INTERACTION_LEVELS = 30
 _INTERACTION_FUNCTIONS = 40
-#: Where an interaction's scale begins, before it is learnt.
-_INTERACTION_START_SCALE = 0.03
+# The prior of one interaction: its typical scale, and the probability that it is there. Among n of
+# them, each has these over √n, but no less than the second of each.
+_INTERACTION_SCALES = (0.1, 0.03)
+_INTERACTION_PRESENT = (0.9, 0.25)
 #: A function with a smaller standard deviation is the constant that centring took out.
 _LEAST_DEVIATION = 1e-6
 
@@ -104,15 +106,32 @@ def _plane_waves(height: int, width: int) -> tuple[Array, Array]:
     return _products(first, second, k[chosen], m[chosen]), np.hypot(k, m)[chosen]
 
 
+def _average_into_last_lines(functions: Array, shares: Array) -> None:
+    """Sets the last line of either axis of `functions` to their mean along that axis.
+
+    They are (lines, lines, functions), and `shares` are those of the cells in all other lines.
+    """
+    known = functions[:-1, :-1]
+    functions[-1, :-1] = np.average(known, axis=0, weights=shares.sum(1))
+    functions[:-1, -1] = np.average(known, axis=1, weights=shares.sum(0))
+
+
 @dataclass(frozen=True, eq=False)
 class Surface(Grid):
-    """A plane, broad waves and fine ones, the last two with a scale each."""
+    """A plane, broad waves and fine ones, the last two with a scale each.
+
+    Attributes:
+        averaged: Whether a row with just one of the numbers gets the mean over the other. If not,
+            as in files of format 2, the one that it has is ignored.
+    """
+
+    averaged: bool = False
 
     @classmethod
     def over(cls, label: str, first: Bands, second: Bands) -> "Surface":
         """The surface over two numbers."""
         merged = [first.coarse(_SURFACE_BANDS), second.coarse(_SURFACE_BANDS)]
-        return cls(label, (first, second), merged)
+        return cls(label, (first, second), merged, averaged=True)
 
     def parts(self) -> list[Part]:
         first_shares, second_shares = map(_line_shares, self.axes, self.merged)
@@ -132,7 +151,13 @@ class Surface(Grid):
             (Group("fine", fine.shape[1]), fine),
         ]
         had_missing = first_shares[-1] > 0 or second_shares[-1] > 0
-        return with_missing_cells(parts, known.ravel(), had_missing)
+        extended = with_missing_cells(parts, known.ravel(), had_missing)
+        if self.averaged:
+            for _, functions in extended[:-1]:
+                _average_into_last_lines(
+                    functions.reshape(*self.shape, functions.shape[1]), known_shares
+                )
+        return extended
 
     @property
     def sketch(self) -> int:
@@ -191,10 +216,12 @@ class Interaction(Grid, function="ti", stored_as="Pair"):
     Attributes:
         margins: Each column's functions, (lines, functions).
         products: The pairs of them that are used.
+        among: How many interactions `auto` made together with it.
     """
 
     margins: list[list[list[float]]]
     products: list[list[int]]
+    among: int = 1
 
     arity = (2, 2)
     role = "interaction"
@@ -217,5 +244,9 @@ class Interaction(Grid, function="ti", stored_as="Pair"):
     def parts(self) -> list[Part]:
         first, second = map(np.array, self.margins)
         of_first, of_second = np.array(self.products, int).reshape(-1, 2).T
-        group = Group("pair", len(self.products), start=_INTERACTION_START_SCALE)
+        start, present = (
+            max(alone / np.sqrt(self.among), least)
+            for alone, least in (_INTERACTION_SCALES, _INTERACTION_PRESENT)
+        )
+        group = Group("pair", len(self.products), start=start, present=present)
         return [(group, _products(first, second, of_first, of_second))]

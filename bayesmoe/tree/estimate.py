@@ -9,7 +9,7 @@ from typing import Self
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import UserTable, as_frame
+from bayesmoe.data.columns import UserTable, as_frame, has_column
 from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import DataError
 from bayesmoe.forecast.distinct_rows import DistinctRows, class_probabilities
@@ -85,7 +85,7 @@ class Estimate(ABC):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        """What the user should know of how the rows were used."""
+        """What the user should know of how the rows were used, and of what was chosen."""
         return ()
 
     @property
@@ -173,7 +173,11 @@ class Estimate(ABC):
             self._require_fitted_weights(weights)
             return self.require_rows()
         frame = as_frame(data)
-        return Experience.of(frame, weights or self.first_leaf().layout.schema.weights_in(frame))
+        schema = self.first_leaf().layout.schema
+        rows = Experience.of(frame, weights or schema.weights_in(frame))
+        return (
+            rows.grouped_by(schema.policyholder) if has_column(frame, schema.policyholder) else rows
+        )
 
     def _require_fitted_weights(self, weights: str | None) -> None:
         """Refuse another column of weights than the fit's, where no rows came with it."""
@@ -260,6 +264,16 @@ class MixtureEstimate(Estimate):
     def diagnostics(self) -> Diagnostics:
         assert self.sampling
         return self.sampling.diagnostics
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        return self.record.notes(", ".join(self.model.outcome_columns))
+
+    def with_theta(self, theta: Array) -> Self:
+        """The posterior with other draws, (chains, draws, entries), in place of its own."""
+        assert self.sampling
+        sample = replace(self.sampling.sample, theta=theta)
+        return replace(self, sampling=replace(self.sampling, sample=sample))
 
     def responsibilities(self, frame: pd.DataFrame) -> Array:
         """Each row's class probabilities at the mode, given its responses, as (classes, rows)."""

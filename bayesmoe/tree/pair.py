@@ -28,6 +28,13 @@ def _mixture(part: Estimate) -> MixtureEstimate:
     return part
 
 
+def require_claims(sizes: Experience) -> Experience:
+    """The rows that a severity is to be fitted to, unless there are none."""
+    if not len(sizes):
+        raise DataError("There is no claim to fit a severity to.")
+    return sizes
+
+
 def _frequency_rows(pair: Pair, severity: Estimate, experience: Experience) -> Experience:
     """The policies as the frequency reads them, which a truncated severity changes."""
     policies = pair.rows_of(FREQUENCY, experience)
@@ -57,9 +64,7 @@ class PairEstimate(Estimate):
     @classmethod
     def grow(cls, pair: Pair, experience: Experience, make: PartMaker) -> "PairEstimate":
         """The node over the parts that `make` gives. The severity comes first."""
-        sizes = pair.rows_of(SEVERITY, experience)
-        if not len(sizes):
-            raise DataError("There is no claim to fit a severity to.")
+        sizes = require_claims(pair.rows_of(SEVERITY, experience))
         counts = reported.reported_frequency(pair) if pair.size.is_truncated else pair.frequency
         severity = make(SEVERITY, pair.severity, sizes)
         frequency = make(FREQUENCY, counts, _frequency_rows(pair, severity, experience))
@@ -80,7 +85,7 @@ class PairEstimate(Estimate):
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.mismatches
+        return (*self.mismatches, *self.frequency.notes, *self.severity.notes)
 
     @cached_property
     def draws(self) -> Draws:

@@ -1,5 +1,6 @@
 """What a fit keeps of its making."""
 
+import math
 from dataclasses import dataclass, field
 
 from bayesmoe.errors import DataError
@@ -15,11 +16,39 @@ class Source:
         rows: The number of rows in the file of policies.
         holdout: The share of them that was kept out of the fit.
         claims: The name of the file of claims, if there was one.
+        policyholder: The column by which whole policyholders were held out, if any.
     """
 
     rows: int
     holdout: float
     claims: str | None
+    policyholder: str | None = None
+
+
+@dataclass(frozen=True)
+class Balance:
+    """How a fit's level was moved, so that its premiums add up to its losses.
+
+    Attributes:
+        shift: The logarithm of the factor.
+        error: The standard error of the losses' total, as a share of it.
+        of_whole: Whether the losses are those of the whole model that this mixture is a part of.
+        cap: Up to which each claim counted, if there was any limit.
+        of_tail: Whether the factor is on what large claims cost above the cap.
+    """
+
+    shift: float
+    error: float
+    of_whole: bool
+    cap: float | None
+    of_tail: bool = False
+
+    def __str__(self) -> str:
+        factor = f"multiplied by {math.exp(self.shift):.3f}"
+        if self.of_tail:
+            return f"The tail is {factor}, so that large claims cost what they did."
+        capped = f", with each claim capped at {self.cap:,.0f}" if self.cap else ""
+        return f"Premiums are {factor}, so that they add up to the fitted losses{capped}."
 
 
 @dataclass(frozen=True)
@@ -36,6 +65,8 @@ class Record:
         idle: The weight of the rows left out because they have no exposure and no claim.
         effective: For each term that learns its shape, its effective parameters under its scales.
         runaways: The coefficients whose maximum likelihood estimate is infinite.
+        scatter: If its rows were discounted, how many times the model's variance they had.
+        choices: What `AutoModel` chose for it, and why.
     """
 
     method: str
@@ -50,11 +81,26 @@ class Record:
     effective: dict[str, float] = field(default_factory=dict)
     runaways: list[str] = field(default_factory=list)
     source: Source | None = None
+    scatter: float | None = None
+    balance: Balance | None = None
+    choices: list[str] = field(default_factory=list)
 
     @property
     def converged(self) -> bool:
         """Whether the gradient has vanished at a finite maximum."""
         return self.gain is not None and self.gain < CONVERGED and not self.runaways
+
+    def notes(self, response: str) -> tuple[str, ...]:
+        """What the user should know of how the fit to this response was made."""
+        notes = list(self.choices)
+        if self.scatter:
+            notes.append(
+                f"{response} has {self.scatter:.1f} times the variance that its distribution gives "
+                "it. Its rows count for less to match, in what terms learn and in the intervals."
+            )
+        if self.balance:
+            notes.append(str(self.balance))
+        return tuple(notes)
 
     def require_data(self) -> DataSummary:
         """`data`, which a likelihood needs."""

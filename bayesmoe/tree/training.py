@@ -59,7 +59,10 @@ class Training:
         warn_of_shares(kept.weight_column, kept.weights)
         model = with_claims_inferred(model, kept.frame)
         schema, rows = learn_schema(model, kept.frame, kept.weights)
-        layout = Layout(model, replace(schema, weights=kept.weight_column))
+        layout = Layout(
+            model,
+            replace(schema, weights=kept.weight_column, policyholder=kept.policyholder_column),
+        )
         return cls.of_kept(layout, experience, kept, rows)
 
     @classmethod
@@ -127,11 +130,22 @@ class Training:
         experience = Experience(self.frame.iloc[first[positions]], weights)
         return Training(self.layout, experience, self.distinct.take(positions, weights))
 
+    def discounted(self, discounts: Array) -> "Training":
+        """The same rows, which the likelihood counts for only these shares of their weights."""
+        return replace(self, rows=replace(self.rows, weights=self.rows.weights * discounts))
+
     def reweighted(self, weights: Array) -> "Training":
-        """The rows under new weights, one for each, with the same schema. Equal rows are merged."""
+        """The rows under new weights, one for each, with the same schema.
+
+        Equal rows are merged, unless they must keep their policyholders.
+        """
         totals = np.bincount(self.group, weights, len(self.distinct))
         kept = np.flatnonzero(totals > 0)
         if not len(kept):
             responses = ", ".join(self.layout.model.outcome_columns)
             raise DataError(f"{responses} has so few rows that a resample or a fold has none.")
+        if self.layout.rich and self.rows.policyholder is not None:
+            kept = np.flatnonzero(weights > 0)
+            experience = self.experience.reweighted(weights).take(kept)
+            return Training(self.layout, experience, self.rows.take(kept, weights[kept]))
         return self.of_distinct(kept, totals[kept])

@@ -16,7 +16,7 @@ POLICIES, CLAIMS = policies_and_claims(4000)
 
 @pytest.fixture(scope="module")
 def posterior():
-    return SIMPLE.fit(POLICIES, CLAIMS, "PolicyID").sample(method="laplace", seed=0)
+    return quietly(SIMPLE.fit(POLICIES, CLAIMS, "PolicyID").sample, method="laplace", seed=0)
 
 
 def test_the_interval_carries_both_parts(posterior):

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import bayesmoe as bm
-from tests.books import covariates, one_class
+from tests.books import covariates, one_class, quietly
 
 ROW = pd.DataFrame(index=[0])
 
@@ -109,7 +109,7 @@ def test_stacking_matches_rows_by_what_they_hold_and_warns_of_influence():
     data = pd.DataFrame({"y": np.random.default_rng(0).lognormal(0, 1, 400)})
 
     def drawn(expert, rows):
-        return bm.LRMoE({"y": expert}).fit(rows).sample(100, method="laplace", seed=0)
+        return quietly(bm.LRMoE({"y": expert}).fit(rows).sample, 100, method="laplace", seed=0)
 
     first = drawn(bm.LogNormal(), data)
     sorted_data = data.sort_values("y", ignore_index=True)

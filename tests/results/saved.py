@@ -31,6 +31,10 @@ def results():
     fit = pair.fit(policies, claims, "PolicyID")
     rows = fit.join(policies, claims).query("n < 2")
     yield "pair", quietly(fit.sample, 10, chains=1, method="laplace", seed=0), rows, None
+    auto = bm.AutoModel("Age, Fuel, Region", amount="Paid", exposure="Years", threshold=2000)
+    fit = auto.fit(policies, claims, "PolicyID", seed=0)
+    rows = fit.join(policies, claims).query("Claims < 2")
+    yield "auto", quietly(fit.sample, 10, chains=1, method="laplace", seed=0), rows, None
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def book():
 @pytest.fixture(scope="module")
 def posterior(book):
     fit = pair().fit(*book, "id")
-    return fit.sample(500, method="laplace", seed=0, log_likelihood=True)
+    return quietly(fit.sample, 500, method="laplace", seed=0, log_likelihood=True)
 
 
 @pytest.fixture(scope="module")
@@ -231,7 +231,7 @@ def test_a_history_is_of_the_claims_that_were_reported():
 
 def test_a_total_is_scored_over_all_the_draws(book, posterior):
     dear = pair().fit(book[0], book[1].assign(y=10 * book[1]["y"]), "id")
-    members = [posterior, dear.sample(500, method="laplace", seed=0)]
+    members = [posterior, quietly(dear.sample, 500, method="laplace", seed=0)]
     low, high = (bm.score(member, book[0], claims=book[1])["wasserstein"] for member in members)
     pooled = bm.score(bm.Stack(dict(enumerate(members)), [0.5, 0.5]), book[0], claims=book[1])
     assert pooled["wasserstein"] == pytest.approx((low + high) / 2, rel=0.1)
@@ -239,7 +239,7 @@ def test_a_total_is_scored_over_all_the_draws(book, posterior):
 
 def test_policies_are_paired_by_their_claims_too(book, posterior):
     shuffled = book[0].sample(frac=1, random_state=0).reset_index(drop=True)
-    same = pair().fit(shuffled, book[1], "id").sample(500, method="laplace", seed=0)
+    same = quietly(pair().fit(shuffled, book[1], "id").sample, 500, method="laplace", seed=0)
     assert bm.compare([posterior, same])["dse"].max() < 0.01
 
 

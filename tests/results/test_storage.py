@@ -80,7 +80,7 @@ def test_a_failed_save_leaves_the_old_file(motor_fit, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("attribute", "old", "new", "message"),
     [
-        ("format_version", "2", "3", "newer"),
+        ("format_version", "3", "4", "newer"),
         ("format", "bayesmoe", "other", "not a bayesmoe model"),
         ("result", "age + region", "open('made', 'w')", "'open' is not one of its functions"),
         ("result", "LogNormal()", "__import__('os')", "Unknown expert"),

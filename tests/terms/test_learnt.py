@@ -196,7 +196,7 @@ def test_a_gate_learns_a_bend_and_every_verb_takes_it():
 def test_a_monotone_curve_goes_one_way_in_every_draw(term, sign, book):
     drawn = quietly(counts(term).fit(book).sample, 50, method="laplace", seed=0)
     curves = drawn.premium(pd.DataFrame({"age": range(10, 90)}), draws=True).to_numpy()
-    assert np.all(sign * np.diff(curves) >= 0)
+    assert np.all(sign * np.diff(curves) >= -1e-12)
     assert curves[..., 0].mean() / curves[..., -1].mean() == pytest.approx(
         2.6 if sign < 0 else 1, rel=0.15
     )

@@ -6,7 +6,6 @@ as much as a small gradient. A generator keeps its frame with it. So each callba
 a generator, made once per chain, whose loop should call no plain Python function that it can avoid.
 """
 
-import sys
 from collections.abc import Callable, Generator
 from typing import Any
 
@@ -17,6 +16,7 @@ from bayesmoe.inference.nuts.chains import STATISTICS, NutsSettings, initial_poi
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.inference.whitening import WhitenedPosterior
 from bayesmoe.parallel import claim_thread, threads
+from bayesmoe.progress import Tick, progress
 from bayesmoe.replay import Replay
 
 # With many parameters, weak classes stretch the posterior along a few directions that the Hessian
@@ -37,29 +37,30 @@ def sample_continuous(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     cores = _cores(target, settings.chains)
-    model = from_pyfunc(
-        ndim=target.size,
-        make_logp_fn=lambda: _callback(_log_densities(target, side_by_side=cores > 1)),
-        make_expand_fn=lambda *seeds_and_chain: _callback(_stored_draws()),
-        expanded_dtypes=[np.dtype(float)],
-        expanded_shapes=[(target.size,)],
-        expanded_names=["z"],
-        make_initial_point_fn=lambda seed: initial_point(target, np.random.default_rng(seed)),
-    )
     low_rank = target.size in _LOW_RANK_SIZES and settings.tune >= _LEAST_LOW_RANK_TUNING
-    trace = nutpie.sample(
-        model,
-        draws=settings.draws,
-        tune=settings.tune,
-        chains=settings.chains,
-        cores=cores,
-        seed=int(rng.integers(2**31)),
-        save_warmup=False,
-        progress_bar=bool(sys.stderr and sys.stderr.isatty()),
-        target_accept=settings.target_accept,
-        maxdepth=settings.max_depth,
-        **(_LOW_RANK if low_rank else {}),
-    )
+    with progress("Drawing by NUTS", settings.chains * (settings.tune + settings.draws)) as tick:
+        model = from_pyfunc(
+            ndim=target.size,
+            make_logp_fn=lambda: _callback(_log_densities(target, side_by_side=cores > 1)),
+            make_expand_fn=lambda *seeds_and_chain: _callback(_stored_draws(tick)),
+            expanded_dtypes=[np.dtype(float)],
+            expanded_shapes=[(target.size,)],
+            expanded_names=["z"],
+            make_initial_point_fn=lambda seed: initial_point(target, np.random.default_rng(seed)),
+        )
+        trace = nutpie.sample(
+            model,
+            draws=settings.draws,
+            tune=settings.tune,
+            chains=settings.chains,
+            cores=cores,
+            seed=int(rng.integers(2**31)),
+            save_warmup=False,
+            progress_bar=False,
+            target_accept=settings.target_accept,
+            maxdepth=settings.max_depth,
+            **(_LOW_RANK if low_rank else {}),
+        )
     z = trace["posterior"]["z"].to_numpy()
     if z.shape[:2] != (settings.chains, settings.draws) or np.isnan(z).any():
         raise KeyboardInterrupt  # nutpie swallows it, and returns what it has
@@ -104,8 +105,9 @@ def _log_densities(target: WhitenedPosterior, side_by_side: bool) -> Generator[A
             z = yield np.nan, np.zeros(len(z))
 
 
-def _stored_draws() -> Generator[Any, Array]:
-    """Answers each draw with what nutpie is to store of it."""
+def _stored_draws(tick: Tick) -> Generator[Any, Array]:
+    """Counts each draw, and answers it with what nutpie is to store of it."""
     z = yield
     while True:
+        tick()
         z = yield {"z": z.copy()}

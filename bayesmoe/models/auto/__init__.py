@@ -1,0 +1,1 @@
+"""The default model: its terms, and how it chooses the distributions of counts and amounts."""
