@@ -27,9 +27,9 @@ from bayesmoe.tree.record import Balance
 _POLICIES_FOR_A_POINT, _POLICIES_FOR_DRAWS = 30_000, 2000
 
 
-def can_balance(leaf: MixtureEstimate) -> bool:
-    """Whether it has one response, observed whole, whose forecasts are in proportion to `mean`."""
-    if len(leaf.model.responses) > 1:
+def is_count_to_balance(leaf: MixtureEstimate) -> bool:
+    """Whether its one response is a count, observed whole, that is in proportion to `mean`."""
+    if len(leaf.model.responses) > 1 or not leaf.model.counts:
         return False
     ((key, response),) = leaf.model.responses.items()
     means = [mean for mean in locations(leaf.layout, key) if mean.parameter.name == "mean"]
@@ -122,8 +122,7 @@ def _some_of(policies: Experience, most: int) -> Experience:
 
 def _totals(estimate: Estimate, policies: Experience, cap: float | None) -> Array:
     """The policies' premiums, added up under each draw."""
-    means = RowLosses(estimate.draws, policies.frame, _cover(estimate, cap)).means()
-    return means.sums(np.zeros(len(policies), int), 1, policies.weights)[:, 0, 0]
+    return RowLosses(estimate.draws, policies.frame, _cover(estimate, cap)).totals(policies.weights)
 
 
 def _excess(pair: Estimate, policies: Experience, cap: float | None) -> float:

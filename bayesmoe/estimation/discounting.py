@@ -12,7 +12,7 @@ from scipy import optimize
 
 from bayesmoe.arrays import Array
 from bayesmoe.checks.scatter import Scatter, widest_scatter
-from bayesmoe.estimation.balancing import can_balance, unbalanced
+from bayesmoe.estimation.balancing import is_count_to_balance, unbalanced
 from bayesmoe.estimation.scoring import at_optimum, scored
 from bayesmoe.experts import Poisson
 from bayesmoe.inference.bfgs import Iterate
@@ -110,11 +110,10 @@ def _needs_intercepts_refitted(leaf: MixtureEstimate) -> bool:
     Discounts make it describe the typical policyholder's claims. But a premium needs those of the
     whole book, where a policyholder with many claims may have small ones.
     """
+    if not leaf.record.scatter or is_count_to_balance(leaf):
+        return False
     holders = leaf.require_rows().policyholders()
-    has_repeats = len(np.unique(holders)) < len(holders)
-    return (
-        bool(leaf.record.scatter) and has_repeats and not (leaf.model.counts and can_balance(leaf))
-    )
+    return len(np.unique(holders)) < len(holders)
 
 
 def _with_intercepts_of_all_rows(leaf: MixtureEstimate) -> MixtureEstimate:

@@ -9,7 +9,7 @@ import numpy as np
 from bayesmoe.arrays import Array
 from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import ModelError, require_choice, require_count, warn
-from bayesmoe.estimation.balancing import balanced, can_balance
+from bayesmoe.estimation.balancing import balanced, is_count_to_balance
 from bayesmoe.estimation.discounting import (
     discounted_objective,
     first_discounts,
@@ -146,7 +146,7 @@ def finished(leaf: MixtureEstimate, discounts: Array | None = None) -> MixtureEs
     `discounts` are those under which it was found.
     """
     leaf = with_new_levels_priced(refitted_for_scatter(leaf, discounts))
-    if leaf.record.scatter and leaf.model.counts and can_balance(leaf):
+    if leaf.record.scatter and is_count_to_balance(leaf):
         return balanced(leaf).first_leaf()
     return leaf
 

@@ -106,6 +106,11 @@ class RowLosses:
         """Each row's expected payment, averaged over the draws."""
         return self.means().summary(interval=0.95)["estimate"].to_numpy()
 
+    def totals(self, weights: Array) -> Array:
+        """The rows' expected payments, weighted and added up, under each draw."""
+        everyone = np.zeros(len(self.frame), int)
+        return self.means().sums(everyone, 1, weights)[:, 0, 0]
+
     def evaluate(
         self, measure: Measure, amounts: Sequence[Array] = (), moments_only: bool = False
     ) -> Evaluation:

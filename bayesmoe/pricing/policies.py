@@ -130,8 +130,7 @@ class Policies:
 
     def totals(self) -> Array:
         """The whole book's premium under each of its `draws`."""
-        everyone = np.zeros(len(self.frame), int)
-        return self.forecast(self.draws).means().sums(everyone, 1, self.weights)[:, 0, 0]
+        return self.forecast(self.draws).totals(self.weights)
 
     @cached_property
     def premiums(self) -> Array:
