@@ -6,6 +6,7 @@ nav:
   - terms.md
   - claims.md
   - tariffs.md
+  - review.md
   - models.md
   - data.md
   - priors.md

@@ -48,6 +48,7 @@ from .models import ErlangCountLRMoE as ErlangCountLRMoE
 from .models import FrequencySeverity as FrequencySeverity
 from .models import LRMoE as LRMoE
 from .models import MixtureOfExperts as MixtureOfExperts
+from .models import Perils as Perils
 from .models import load as load
 from .portfolio.portfolio import Portfolio as Portfolio
 from .pricing.challenging import Challenge as Challenge

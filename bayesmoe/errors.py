@@ -39,6 +39,10 @@ class BadAmount(DataError, ModelError):
         self.rows = rows
 
 
+class NoSuchPart(ModelError, AttributeError):
+    """Something was asked of a result or a tariff that lacks it. It also makes `hasattr` say no."""
+
+
 class ConvergenceWarning(UserWarning):
     """A fit or a posterior should not be trusted as it stands."""
 

@@ -7,6 +7,7 @@ from bayesmoe.axes.bands import BANDS, Bands, band_ends, band_of
 from bayesmoe.axes.base import Axis, Values, axis_from_plain
 from bayesmoe.axes.learner import Learner, NumericColumns
 from bayesmoe.axes.levels import Levels, require_few_pooled
+from bayesmoe.axes.timeline import Timeline
 
 __all__ = [
     "BANDS",
@@ -15,6 +16,7 @@ __all__ = [
     "Learner",
     "Levels",
     "NumericColumns",
+    "Timeline",
     "Values",
     "axis_from_plain",
     "band_ends",

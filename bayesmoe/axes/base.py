@@ -109,6 +109,6 @@ class Values(Axis):
     def read(self, frame: pd.DataFrame, numbers: Numbers) -> Array:
         (argument,) = self.arguments
         values = evaluated(argument, frame, numbers)
-        advice = "An offset needs a value in every row."
+        advice = "An offset or a trend needs a value in every row."
         refuse(frame.index, np.isnan(values), f"{argument} is missing", advice)
         return values

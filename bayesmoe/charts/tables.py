@@ -90,6 +90,24 @@ def actual_against_expected(table: pd.DataFrame, y: str, joined: bool, ax: Axes 
     return ax
 
 
+def trend(table: pd.DataFrame, y: str, ax: Axes | None) -> Axes:
+    """Draw the column `estimate` over the periods in the index, with any interval and `actual`."""
+    from matplotlib.ticker import MaxNLocator
+
+    ax = labelled_axes(ax, table.index.name, y)
+    if "lower" in table:
+        band = (table["lower"], table["upper"])
+        ax.fill_between(table.index, *band, color=FITTED, alpha=0.2, linewidth=0)
+    ax.plot(table.index, table["estimate"], color=FITTED, label="Model")
+    if "actual" in table:
+        ax.plot(table.index, table["actual"], "o", color=ACTUAL, markersize=4, label="Actual")
+    ax.set_ylim(0, None)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.yaxis.set_major_formatter(_PLAIN_NUMBERS)
+    legend(ax)
+    return ax
+
+
 def double_lift(table: pd.DataFrame, ax: Axes | None) -> Axes:
     """Draw the columns `actual`, `new` and `current` against the bands in the index."""
     ax = labelled_axes(ax, "Band of new premium over current", "Per unit of exposure")

@@ -1,36 +1,33 @@
 """Whether estimates were fitted to the same observations, so that their scores compare."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import replace
 
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.likelihood.summary import DataSummary
-from bayesmoe.tree.estimate import Estimate
+from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.perils import PerilEstimate
 
 
-def _of_all_parts(summaries: list[DataSummary]) -> DataSummary:
-    """The summary of the first part's rows, which are the policies, with every part's responses."""
-    whole = summaries[0]
-    for part in summaries[1:]:
-        whole = replace(
-            whole,
-            missing=whole.missing | part.missing,
-            checksums=whole.checksums | part.checksums,
-            sums=whole.sums | part.sums,
-        )
-    return whole
+def _of_all_parts(
+    estimate: Estimate, summary_of: Callable[[MixtureEstimate], DataSummary]
+) -> DataSummary:
+    """The summary of the policies, with every part's responses. Those of one name are added up."""
+    lead = estimate.lead
+    first, *others = map(summary_of, lead.leaves().values())
+    whole = sum(others, first)
+    rows = lead.policy_count if isinstance(lead, PerilEstimate) else first.rows
+    return replace(whole, rows=rows, silent=first.silent, gaps=first.gaps)
 
 
 def fitted_data(estimate: Estimate) -> DataSummary:
     """The summary of the observations that were fitted."""
-    leaves = estimate.lead.leaves().values()
-    return _of_all_parts([leaf.record.require_data() for leaf in leaves])
+    return _of_all_parts(estimate, lambda leaf: leaf.record.require_data())
 
 
 def held_data(estimate: Estimate) -> DataSummary:
     """The summary of the observations that it holds, which may have been given since the fit."""
-    leaves = estimate.lead.leaves().values()
-    return _of_all_parts([leaf.require_training().likelihood.summary() for leaf in leaves])
+    return _of_all_parts(estimate, lambda leaf: leaf.require_training().likelihood.summary())
 
 
 def require_same_rows(
@@ -60,4 +57,6 @@ def require_comparable(estimates: Mapping[Hashable, Estimate]) -> None:
         )
         raise ModelError(f"These results model different responses ({listed}).")
     summaries = {name: fitted_data(estimate) for name, estimate in estimates.items()}
-    require_same_rows(summaries, next(iter(outcomes.values())))
+    columns = next(iter(outcomes.values()))
+    are_sums = any(isinstance(found.lead, PerilEstimate) for found in estimates.values())
+    require_same_rows(summaries, None if are_sums else columns)

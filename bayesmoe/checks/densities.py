@@ -1,6 +1,7 @@
 """The log density of each policy, with all its rows of every part."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -11,6 +12,7 @@ from bayesmoe.arrays import Array, batches
 from bayesmoe.data.experience import Experience
 from bayesmoe.forecast.draws import Draws
 from bayesmoe.forecast.mixture_draws import log_likelihoods, read_observed
+from bayesmoe.tree.adjusted import AdjustedEstimate
 from bayesmoe.tree.estimate import Branch, Estimate
 from bayesmoe.tree.stack import StackEstimate
 from bayesmoe.vectorised import normalise
@@ -85,6 +87,15 @@ def log_density(estimate: Estimate, policies: Experience, given_covariates: bool
         ]
         shares = np.array([len(member.draws) for member in members.values()]) / len(estimate.draws)
         return special.logsumexp(logs, axis=0, b=shares[:, None])
+
+    if isinstance(estimate, AdjustedEstimate):
+        scenarios = estimate.scenarios
+        under_each = (
+            policies.changed_throughout(partial(scenarios.set_in, chosen=k))
+            for k in range(len(scenarios))
+        )
+        logs = [log_density(estimate.inner, rows, given_covariates) for rows in under_each]
+        return special.logsumexp(logs, axis=0, b=np.array(scenarios.shares)[:, None])
 
     def predictive(log_likelihoods: LogLikelihoods) -> Array:
         return log_mean(log_likelihoods(given_covariates))[None]

@@ -25,7 +25,7 @@ from bayesmoe.parallel import each, serial_blas
 from bayesmoe.schema.observations import observe, window
 from bayesmoe.seeds import Seed, stream
 from bayesmoe.spec.model import Model, key_of
-from bayesmoe.spec.pair import Pair
+from bayesmoe.spec.pair import CountAndSize
 from bayesmoe.spec.response import Key, columns_of
 from bayesmoe.tree.estimate import Estimate
 from bayesmoe.vectorised import normalise
@@ -41,7 +41,7 @@ _LEAST_EXPECTED_ROWS = 5  # in a cell, for χ² to hold
 
 def one_response(model: Model, response: ResponseName) -> str:
     """The column whose fit is to be checked. For a pair it is by default the amount."""
-    if response is None and isinstance(model, Pair):
+    if response is None and isinstance(model, CountAndSize):
         return model.amount
     name, *others = names_of(target_of(model, response))
     if others:

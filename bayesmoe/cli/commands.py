@@ -3,13 +3,12 @@
 Each command imports the module that does its work only when it runs, so that `--help` is instant.
 """
 
-from collections.abc import Callable
-from functools import wraps
 from pathlib import Path
 
 import click
 
 from bayesmoe import __version__
+from bayesmoe.cli import options
 from bayesmoe.cli.flags import (
     CompareFlags,
     ExplainFlags,
@@ -17,65 +16,6 @@ from bayesmoe.cli.flags import (
     PriceFlags,
     ReportFlags,
     TariffFlags,
-    gathered,
-)
-
-#: A function that click calls with a keyword for each flag.
-type Callback = Callable[..., None]
-
-_READING = {
-    "encoding": "The table's text encoding, such as cp1252.",
-    "separator": "The character between its cells.",
-    "decimal": "Its decimal mark: . or ,",
-    "sheet": "Its worksheet, in an Excel file.",
-    "dates": "day-first or month-first, for dates such as 03/04/2024.",
-}
-_COVER = {
-    "claim-deductible": "Taken off each claim.",
-    "claim-limit": "The most that is paid for each claim.",
-    "deductible": "Taken off the period's total.",
-    "limit": "The most that is paid in a period.",
-}
-
-
-def _takes[Flags](flags_class: type[Flags]) -> Callable[[Callable[[Flags], None]], Callback]:
-    """Give a command its flags as one dataclass."""
-
-    def decorate(command: Callable[[Flags], None]) -> Callback:
-        @wraps(command)
-        def callback(**values: object) -> None:
-            command(gathered(flags_class, values))
-
-        return callback
-
-    return decorate
-
-
-def _reads_a_table(command: Callback) -> Callback:
-    """Add the flags for a file whose form cannot be worked out."""
-    command = click.option("--header", type=int, help="The number of its row of names.")(command)
-    for name, meaning in reversed(_READING.items()):  # the help lists the last one added first
-        command = click.option(f"--{name}", help=meaning)(command)
-    return command
-
-
-def _cover(command: Callback) -> Callback:
-    """Add the flags for what is paid."""
-    for name, meaning in reversed(_COVER.items()):
-        command = click.option(f"--{name}", metavar="AMOUNT|COLUMN", help=meaning)(command)
-    return command
-
-
-_weights = click.option("--weights", metavar="COLUMN", help="Frequency weights.")
-_claims = click.option("--claims", metavar="FILE", help="A table with a row for each claim.")
-_response = click.option(
-    "--response", metavar="NAME", help="A column, a sum 'a+b', or a total 'count*amount'."
-)
-_table_out = click.option(
-    "--out", metavar="FILE", help="A .csv, .parquet or .xlsx.  [default: standard output]"
-)
-_interval = click.option(
-    "--interval", type=float, default=0.95, help="The share between lower and upper."
 )
 
 
@@ -92,7 +32,7 @@ def cli() -> None:
 
 @cli.command()
 @click.argument("data")
-@_claims
+@options.claims
 @click.option(
     "--key",
     metavar="COLUMNS",
@@ -104,6 +44,13 @@ def cli() -> None:
 )
 @click.option(
     "--claim", metavar="COLUMN", help="What the payments and recoveries of one claim share."
+)
+@click.option("--peril", metavar="COLUMN", help="A claim's peril. Each gets a model of its own.")
+@click.option(
+    "--covered",
+    multiple=True,
+    metavar="PERIL=COLUMN",
+    help="Where a peril is insured: 'Theft=HasTheft'. Repeat for several.",
 )
 @click.option(
     "--amount", metavar="COLUMN", help="A claim's amount; without --claims, a policy's total."
@@ -127,7 +74,7 @@ def cli() -> None:
     "--orphans",
     type=click.Choice(["error", "drop"]),
     default="error",
-    help="For claims with no policy.",
+    help="For claims with no policy, period or cover.",
 )
 @click.option(
     "--counts",
@@ -148,6 +95,7 @@ def cli() -> None:
     metavar="SHARE",
     help="Policyholders kept out, for the report's lift.",
 )
+@click.option("--holdout-from", metavar="PERIOD", help="Or the first period that is kept out.")
 @click.option(
     "--response", "responses", multiple=True, metavar="COLUMN=EXPERT", help="Repeat for several."
 )
@@ -158,7 +106,7 @@ def cli() -> None:
 )
 @click.option("--criterion", default="bic", help="For a range: aic, bic, icl, loo or cv.")
 @click.option("--spec", metavar="FILE", help="A TOML file that describes any model.")
-@_weights
+@options.weights
 @click.option("--map", "point", is_flag=True, help="Stop at the best fit: quick, but no intervals.")
 @click.option("--laplace", is_flag=True, help="Always draw from a normal approximation.")
 @click.option(
@@ -171,10 +119,11 @@ def cli() -> None:
 )
 @click.option("--tune", type=click.IntRange(1), default=200, help="Warm-up steps per chain.")
 @click.option("--chains", type=click.IntRange(1), help="[default: 4, or 2 for a large book]")
+@options.adjusting
 @click.option("--seed", type=click.IntRange(0), help="The same seed gives the same model.")
 @click.option("--out", required=True, metavar="FILE", help="Where to save the model.")
-@_reads_a_table
-@_takes(FitFlags)
+@options.reads_a_table
+@options.takes(FitFlags)
 def fit(flags: FitFlags) -> None:
     """Fit a model to DATA (CSV, Excel or Parquet), sample its posterior, and save it.
 
@@ -193,8 +142,9 @@ def fit(flags: FitFlags) -> None:
 @cli.command()
 @click.argument("model")
 @click.argument("data")
-@_response
-@_cover
+@options.response
+@options.cover
+@options.adjusting
 @click.option(
     "--principle",
     default="pure",
@@ -202,7 +152,7 @@ def fit(flags: FitFlags) -> None:
 )
 @click.option("--loading", type=float, default=0.0)
 @click.option("--level", type=float, default=0.99, help="For value_at_risk and cte.")
-@_interval
+@options.interval
 @click.option("--given", multiple=True, metavar="COLUMN", help="A response that holds a history.")
 @click.option(
     "--exposure", metavar="YEARS|COLUMN", help="The new period.  [default: the row's, or 1]"
@@ -210,13 +160,14 @@ def fit(flags: FitFlags) -> None:
 @click.option(
     "--skip-bad", is_flag=True, help="Give a bad row a reason and no price, and price the rest."
 )
+@click.option("--policies", metavar="FILE", help="The book for --average-out.  [default: DATA]")
 @click.option("--current", metavar="COLUMN", help="With a tariff: the rates in force, for --cap.")
 @click.option(
     "--cap", type=float, metavar="SHARE", help="The greatest change from those, such as 0.15."
 )
-@_table_out
-@_reads_a_table
-@_takes(PriceFlags)
+@options.table_out
+@options.reads_a_table
+@options.takes(PriceFlags)
 def price(flags: PriceFlags) -> None:
     """Write the columns of DATA with each row's premium: estimate, lower and upper.
 
@@ -239,8 +190,9 @@ def price(flags: PriceFlags) -> None:
 @cli.command()
 @click.argument("model")
 @click.argument("data")
-@_response
-@_cover
+@options.response
+@options.cover
+@options.adjusting
 @click.option(
     "--bands",
     multiple=True,
@@ -258,11 +210,11 @@ def price(flags: PriceFlags) -> None:
 @click.option("--total", type=float, help="What it must bring in.  [default: the model's total]")
 @click.option("--dialect", default="postgres", help="Of a .sql: sqlite, duckdb, postgres or tsql.")
 @click.option("--table", default="quotes", metavar="NAME", help="The table that a .sql prices.")
-@_interval
-@_weights
+@options.interval
+@options.weights
 @click.option("--out", default="tariff.xlsx", metavar="FILE", help="A .xlsx, .json or .sql.")
-@_reads_a_table
-@_takes(TariffFlags)
+@options.reads_a_table
+@options.takes(TariffFlags)
 def tariff(flags: TariffFlags) -> None:
     """Write the base rate and relativities closest to MODEL over the policies in DATA.
 
@@ -279,11 +231,12 @@ def tariff(flags: TariffFlags) -> None:
 @click.argument("model")
 @click.argument("data")
 @click.argument("policies", required=False)
-@_response
-@_cover
-@_table_out
-@_reads_a_table
-@_takes(ExplainFlags)
+@options.response
+@options.cover
+@options.adjusting
+@options.table_out
+@options.reads_a_table
+@options.takes(ExplainFlags)
 def explain(flags: ExplainFlags) -> None:
     """Write each quote in DATA as a base premium times a factor for each covariate.
 
@@ -312,10 +265,14 @@ def explain(flags: ExplainFlags) -> None:
 @click.option(
     "--tariff", metavar="FILE", help="The tariff to show.  [default: that of `bayesmoe tariff`]"
 )
-@_weights
+@click.option(
+    "--cap", type=float, metavar="SHARE", help="The greatest change from --current, such as 0.15."
+)
+@options.adjusting
+@options.weights
 @click.option("--out", default="report.html", metavar="FILE")
-@_reads_a_table
-@_takes(ReportFlags)
+@options.reads_a_table
+@options.takes(ReportFlags)
 def report(flags: ReportFlags) -> None:
     """Write one HTML page on MODEL and its fit to DATA, for a pricing committee.
 
@@ -331,10 +288,10 @@ def report(flags: ReportFlags) -> None:
 @cli.command()
 @click.argument("models", nargs=-1, required=True)
 @click.option("--data", metavar="FILE", help="The rows that they were fitted to, for LOO.")
-@_claims
-@_weights
-@_reads_a_table
-@_takes(CompareFlags)
+@options.claims
+@options.weights
+@options.reads_a_table
+@options.takes(CompareFlags)
 def compare(flags: CompareFlags) -> None:
     """Rank saved MODELS by LOO; or by BIC, if any was fitted with --map.
 
@@ -353,7 +310,7 @@ def compare(flags: CompareFlags) -> None:
     "--out", default="bayesmoe-demo", metavar="FOLDER", help="For the simulated book's files."
 )
 def demo(portfolio: str, out: str) -> None:
-    """Take a simulated motor book to a tariff and a report, or price the real French one.
+    """Take a simulated motor book through a rate review, or price the real French one.
 
     \b
     Example:

@@ -7,64 +7,69 @@ import pandas as pd
 
 import bayesmoe as bm
 
-#: One simulated policy in this many is held out.
-_HOLDOUT_STEP = 5
+_LAST_YEAR, _TARIFF_YEAR = 2025, 2027
+_LOSS_RATIO = 0.8  # the share of the premium that the tariff leaves for claims
 
 
 def simulated(out: str) -> None:
-    """Take the simulated book to a model, a workbook and a report, in the folder `out`.
+    """Take the simulated book through a rate review, to a workbook and a report in `out`.
 
     Its two tables are left there too. This needs no network.
     """
     folder = Path(out)
     folder.mkdir(parents=True, exist_ok=True)
-    policies = bm.datasets.load("simulated_policies")
-    claims = bm.datasets.load("simulated_claims")
-    held = policies["PolicyID"] % _HOLDOUT_STEP == 0
-
-    click.echo(f"Fitting to {sum(~held):,} policies, with {sum(held):,} held out", err=True)
-    posterior = _fit_simulated(policies[~held], claims)
-    _show_premiums(posterior, policies)
-    tariff = posterior.tariff(policies, claim_limit=1_000_000)
-    click.echo(f"{tariff}\n")
-
+    policies = bm.datasets.load("review_policies")
+    claims = bm.datasets.load("review_claims")
     policies.to_csv(folder / "policies.csv", index=False)
     claims.to_csv(folder / "claims.csv", index=False)
+    is_last = policies["Year"] == _LAST_YEAR
+    earlier, renewals = policies[~is_last], policies[is_last]
+
+    click.echo(f"Fitting three perils to five years, with {_LAST_YEAR} held out", err=True)
+    posterior = _fit_simulated(earlier, claims[claims["Occurred"].dt.year < _LAST_YEAR])
+    priced = posterior.at({"Year": _TARIFF_YEAR}).averaged(["Channel"], renewals)
+    _show_premiums(priced, renewals)
+    losses = priced.premium(renewals)["estimate"].sum()
+    tariff = priced.tariff(renewals, bounds={"Age": (0.7, 2.0)}, total=losses / _LOSS_RATIO)
+    click.echo(f"{tariff}\n")
+
     posterior.save(folder / "model.nc")
     tariff.save(folder / "tariff.xlsx")
-    posterior.report(
+    priced.report(
         folder / "report.html",
-        policies[~held],
+        earlier,
         claims=claims,
-        holdout=policies[held],
+        holdout=renewals,
         current="Premium",
         tariff=tariff,
+        cap=0.15,
     )
     click.echo(f"Open {folder / 'report.html'} and {folder / 'tariff.xlsx'}.")
 
 
 def _fit_simulated(policies: pd.DataFrame, claims: pd.DataFrame) -> bm.Posterior:
-    """The posterior for some policies and their share of the claims. It prints its verdict."""
-    counts = bm.Response(bm.Poisson(mean="auto(Age, Power, Region, Fuel)"), exposure="Years")
-    sizes = bm.Spliced(bm.LogNormal(), bm.Lomax(), threshold=10_000)
-    model = bm.FrequencySeverity(
-        bm.MixtureOfExperts({"Claims": counts}), bm.LRMoE({"Paid": sizes}, gate="s(Age)")
+    """The posterior of the default model, for each peril. It prints its verdict."""
+    model = bm.AutoModel(
+        "Age, Zone, Channel, trend(Year)",
+        amount="Paid",
+        exposure="Years",
+        peril="Cover",
+        covered={"Theft": "HasTheft"},
     )
-    their_claims = claims[claims["PolicyID"].isin(policies["PolicyID"])]
-    fit = model.fit(policies, their_claims, "PolicyID", seed=0)
-    click.echo(f"{fit.terms().round(2)}\n")
-    posterior = fit.sample(250, method="laplace", seed=0)
+    fit = model.fit(
+        policies, claims, "PolicyID", date="Occurred", period="Year", claim="ClaimID", seed=0
+    )
+    posterior = fit.sample(100, method="auto", seed=0)
     click.echo(f"{posterior.diagnostics()}\n")
     return posterior
 
 
-def _show_premiums(posterior: bm.Posterior, policies: pd.DataFrame) -> None:
+def _show_premiums(priced: bm.Posterior, policies: pd.DataFrame) -> None:
     """Print the premiums of the first three policies, and of the youngest driver."""
-    youngest = policies["Age"].idxmin()
-    quotes = policies.loc[[0, 1, 2, youngest], ["Age", "Power", "Region", "Fuel"]]
-    premiums = posterior.premium(quotes, claim_deductible=500, claim_limit=100_000)
-    click.echo("Pure premiums with 95% intervals, for up to 100,000 over 500 on each claim:")
-    click.echo(f"{quotes.join(premiums).round(2).to_string(index=False)}\n")
+    rows = [*policies.index[:3], policies["Age"].idxmin()]
+    quotes = policies.loc[rows, ["Age", "Zone", "HasTheft"]]
+    click.echo(f"Pure premiums for {_TARIFF_YEAR} with 95% intervals, whatever the channel:")
+    click.echo(f"{quotes.join(priced.premium(quotes)).round(2).to_string(index=False)}\n")
 
 
 def french() -> None:

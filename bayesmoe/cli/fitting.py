@@ -9,17 +9,19 @@ import pandas as pd
 import bayesmoe as bm
 from bayesmoe.arrays import Array
 from bayesmoe.cli import specification
-from bayesmoe.cli.flags import FitFlags, SamplingFlags, listed_columns
+from bayesmoe.cli.adjusting import adjusted
+from bayesmoe.cli.flags import FitFlags, SamplingFlags, assignments, listed_columns
 from bayesmoe.cli.holdout import held_out
 from bayesmoe.cli.inputs import read_rows, read_rows_if_named
 from bayesmoe.cli.output import require_output, tell
 from bayesmoe.errors import ModelError
 from bayesmoe.estimation.fitting import FitOptions
-from bayesmoe.models.auto.model import Chooser
+from bayesmoe.models.auto.factors import Factors, factor_entries
 from bayesmoe.models.verbs import observed
 from bayesmoe.progress import logged_progress
 from bayesmoe.results.result import estimate_of
 from bayesmoe.spec.reading import Reading
+from bayesmoe.terms import parse
 from bayesmoe.tree.record import Source
 
 #: The draws per chain without `--draws`: as a rule, and for the default model.
@@ -34,7 +36,8 @@ def fit(flags: FitFlags) -> None:
     _require_one_model(flags)
     _require_one_method(flags.sampling)
     policies = read_rows(flags.data, flags.reading)
-    held = held_out(policies, flags.holdout, flags.policyholder)
+    source = _source_of(flags, len(policies))
+    held = held_out(policies, source)
     _tell_rows(flags.data, held)
 
     if flags.default_model.auto:
@@ -43,7 +46,7 @@ def fit(flags: FitFlags) -> None:
         fitted = _fit_described_model(policies[~held], flags)
     else:
         fitted = _fit_described_model(policies, flags)
-    fitted = _with_source(fitted, len(policies), flags)
+    fitted = adjusted(_with_source(fitted, source), flags.adjusting, policies, flags.weights)
     tell(fitted)
 
     result = fitted if flags.sampling.point else _sample(fitted, flags)
@@ -136,6 +139,8 @@ def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> 
         amount=auto.amount,
         exposure=flags.exposure,
         threshold=auto.threshold,
+        peril=auto.peril,
+        covered=assignments(auto.covered, "--covered Theft=HasTheft"),
     )
     claims = read_rows_if_named(auto.claims, flags.reading)
     reading = Reading(
@@ -146,17 +151,41 @@ def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> 
         period=listed_columns(auto.period),
         claim=auto.claim,
     )
-    chooser = Chooser.of(model, policies, claims is not None, flags.key_columns, reading)
+    chooser = model.for_tables(policies, claims, flags.key_columns, reading)
     experience = observed(chooser.outline, policies, claims, flags.weights, flags.key_columns)
     return chooser.fit(experience.where(kept), FitOptions(seed=flags.seed))
 
 
-def _with_source(fitted: bm.Fit, row_count: int, flags: FitFlags) -> bm.Fit:
-    """The fit with a record of how its files were used, which `report` reads."""
+def _source_of(flags: FitFlags, row_count: int) -> Source:
+    """A record of how the files are used, which `report` reads."""
     claims = flags.default_model.claims
     source = Source(
         row_count, flags.holdout, Path(claims).name if claims else None, flags.policyholder
     )
+    if flags.holdout_from is None:
+        return source
+    if flags.holdout:
+        raise ModelError("Choose one of --holdout and --holdout-from.")
+    return replace(source, period=_period_column(flags), holdout_from=flags.holdout_from)
+
+
+def _period_column(flags: FitFlags) -> str:
+    """That of `--period`, or of a trend, or else the second of `--key`."""
+    auto = flags.default_model
+    formula = (
+        Factors.read(factor_entries(auto.auto), []).of_claim() if auto.auto else flags.gate or "1"
+    )
+    trends = [call.columns[0] for call in parse(formula).calls if call.function == "trend"]
+    for name in [*listed_columns(auto.period), *trends, *flags.key_columns[1:2]]:
+        return name
+    raise ModelError(
+        "--holdout-from needs a column of periods: that of --period or of trend(), or the second "
+        "of --key."
+    )
+
+
+def _with_source(fitted: bm.Fit, source: Source) -> bm.Fit:
+    """The fit with that record in each part."""
     estimate = estimate_of(fitted).map_leaves(
         lambda leaf: replace(leaf, record=replace(leaf.record, source=source))
     )

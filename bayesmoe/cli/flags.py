@@ -4,11 +4,24 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, is_dataclass
 from typing import TypedDict, cast, get_type_hints
 
+from bayesmoe.errors import ModelError
+
 
 def listed_columns(flag: str | None) -> list[str]:
     """The names in a flag such as `PolicyID, Year`."""
     names = [name.strip() for name in (flag or "").split(",")]
     return [name for name in names if name]
+
+
+def assignments(flags: tuple[str, ...], example: str) -> dict[str, str]:
+    """The names and the values in repeated flags, each like the `example` `--at Year=2027`."""
+    pairs = {}
+    for flag in flags:
+        name, _, value = (part.strip() for part in flag.partition("="))
+        if not (name and value) or name in pairs:
+            raise ModelError(f"Give each name once, as in {example}; not {flag!r}.")
+        pairs[name] = value
+    return pairs
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,19 @@ class CoverFlags:
 
 
 @dataclass(frozen=True)
+class AdjustingFlags:
+    """The columns that a model is no longer to read."""
+
+    at: tuple[str, ...]
+    average_out: tuple[str, ...]
+
+    @property
+    def averaged(self) -> list[str]:
+        """The columns of every `--average-out`."""
+        return [name for flag in self.average_out for name in listed_columns(flag)]
+
+
+@dataclass(frozen=True)
 class AutoFlags:
     """The flags of `fit` that only the default model takes."""
 
@@ -62,12 +88,14 @@ class AutoFlags:
     date: str | None
     period: str | None
     claim: str | None
+    peril: str | None
+    covered: tuple[str, ...]
 
     @property
     def any_given(self) -> bool:
         """Whether any differs from its default."""
         values = [self.auto, self.claims, self.amount, self.count, self.threshold]
-        values += [self.date, self.period, self.claim]
+        values += [self.date, self.period, self.claim, self.peril, *self.covered]
         settlements = [self.orphans, self.counts, self.non_positive]
         return any(values) or any(settlement != "error" for settlement in settlements)
 
@@ -98,10 +126,12 @@ class FitFlags:
     spec: str | None
     key: str | None
     holdout: float
+    holdout_from: str | None
     weights: str | None
     seed: int | None
     default_model: AutoFlags
     sampling: SamplingFlags
+    adjusting: AdjustingFlags
     reading: ReadingFlags
 
     @property
@@ -130,9 +160,11 @@ class PriceFlags:
     given: tuple[str, ...]
     exposure: str | None
     skip_bad: bool
+    policies: str | None
     current: str | None
     cap: float | None
     cover: CoverFlags
+    adjusting: AdjustingFlags
     reading: ReadingFlags
 
     @property
@@ -159,6 +191,7 @@ class TariffFlags:
     interval: float
     weights: str | None
     cover: CoverFlags
+    adjusting: AdjustingFlags
     reading: ReadingFlags
 
 
@@ -172,6 +205,7 @@ class ExplainFlags:
     out: str | None
     response: str | None
     cover: CoverFlags
+    adjusting: AdjustingFlags
     reading: ReadingFlags
 
 
@@ -185,6 +219,8 @@ class ReportFlags:
     claims: str | None
     current: str | None
     tariff: str | None
+    cap: float | None
+    adjusting: AdjustingFlags
     weights: str | None
     reading: ReadingFlags
 

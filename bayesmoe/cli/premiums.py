@@ -3,6 +3,7 @@
 import pandas as pd
 
 import bayesmoe as bm
+from bayesmoe.cli.adjusting import adjusted
 from bayesmoe.cli.flags import ExplainFlags, PriceFlags, TariffFlags, number_or_column
 from bayesmoe.cli.inputs import read_quotes, read_rows
 from bayesmoe.cli.output import require_output, rounded, tell, write_beside
@@ -10,16 +11,17 @@ from bayesmoe.data.dates import is_date
 from bayesmoe.errors import ModelError
 from bayesmoe.forecast.targets import ResponseName, names_of, priced_targets, target_of
 from bayesmoe.spec.model import Model
-from bayesmoe.tariff.tariff import require_tariff_format
+from bayesmoe.tariff.storing import require_tariff_format
 
 
 def price(flags: PriceFlags) -> None:
     """Write the quotes with the model's premiums."""
-    require_output(flags.out, flags.model, flags.data)
+    require_output(flags.out, flags.model, flags.data, flags.policies)
     if flags.current or flags.cap is not None:
         raise ModelError("--current and --cap are for a tariff. Make one with `bayesmoe tariff`.")
     quotes = read_quotes(flags.data, flags.reading, flags.out)
-    result = _load_and_judge(flags.model)
+    policies = _book_for(quotes.values, flags.policies, flags)
+    result = adjusted(_load_and_judge(flags.model), flags.adjusting, policies)
     response = _response_of(flags.response, result.model)
     premiums = result.premium(
         quotes.values,
@@ -41,10 +43,11 @@ def tariff(flags: TariffFlags) -> None:
     """Save the tariff that is closest to the model over a book of policies."""
     require_output(flags.out, flags.model, flags.data, flags.keep)
     require_tariff_format(flags.out)
-    result = _load_and_judge(flags.model)
+    policies = read_rows(flags.data, flags.reading)
+    result = adjusted(_load_and_judge(flags.model), flags.adjusting, policies, flags.weights)
     bands = _bands_of(flags.bands)
     closest = result.tariff(
-        read_rows(flags.data, flags.reading),
+        policies,
         _response_of(flags.response, result.model),
         bands=bands,
         pairs=flags.pairs,
@@ -65,9 +68,9 @@ def tariff(flags: TariffFlags) -> None:
 def explain(flags: ExplainFlags) -> None:
     """Write the quotes with a base, a factor for each covariate, and their product, the premium."""
     require_output(flags.out, flags.model, flags.data, flags.policies)
-    result = bm.load(flags.model)
     quotes = read_quotes(flags.data, flags.reading, flags.out)
-    policies = read_rows(flags.policies, flags.reading) if flags.policies else quotes.values
+    policies = _book_for(quotes.values, flags.policies, flags)
+    result = adjusted(bm.load(flags.model), flags.adjusting, policies)
     response = _response_of(flags.response, result.model)
     explained = result.explain(quotes.values, policies, response, **flags.cover.terms())
 
@@ -75,6 +78,17 @@ def explain(flags: ExplainFlags) -> None:
     factors = rounded(explained.iloc[:, 1:-1], money=False).add_suffix(" factor")
     columns = pd.concat([amounts["base"], factors, amounts["premium"]], axis=1)
     write_beside(quotes, flags.data, columns, flags.out)
+
+
+def _book_for(
+    quotes: pd.DataFrame, path: str | None, flags: PriceFlags | ExplainFlags
+) -> pd.DataFrame:
+    """The policies of a file; or without one the quotes, which the user is told if that matters."""
+    if path:
+        return read_rows(path, flags.reading)
+    if flags.adjusting.averaged:
+        tell(f"No file of policies is named, so averages are over these {len(quotes):,} quotes.")
+    return quotes
 
 
 def _load_and_judge(path: str) -> bm.Fit | bm.Posterior:

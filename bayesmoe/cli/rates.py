@@ -7,7 +7,7 @@ from bayesmoe.cli.inputs import read_quotes
 from bayesmoe.cli.output import require_output, rounded, tell, write_beside
 from bayesmoe.data.columns import has_column
 from bayesmoe.errors import ModelError
-from bayesmoe.tariff.tariff import Tariff, contents_of
+from bayesmoe.tariff.tariff import Tariff, origin_of
 
 
 def price(flags: PriceFlags) -> None:
@@ -16,7 +16,7 @@ def price(flags: PriceFlags) -> None:
     quotes = read_quotes(flags.data, flags.reading, flags.out)
     _require_no_terms(flags)
     tariff = Tariff.load(flags.model)
-    exposure = contents_of(tariff).origin.exposure
+    exposure = origin_of(tariff).exposure
     if has_column(quotes.values, exposure):
         tell(f"A tariff's premiums are for one unit of {exposure}, whatever each quote has.")
     rates = tariff.price(quotes.values, flags.on_error, current=flags.current, cap=flags.cap)
@@ -26,7 +26,7 @@ def price(flags: PriceFlags) -> None:
 def _require_no_terms(flags: PriceFlags) -> None:
     """Refuse the flags that ask for another premium than the tariff's own."""
     terms = [flags.cover.terms(), flags.response, flags.given, flags.exposure, flags.loading]
-    if any(terms) or flags.principle != "pure":
+    if any(terms) or flags.adjusting.at or flags.adjusting.average_out or flags.principle != "pure":
         raise ModelError(
             "A tariff gives the rate that it was made for. For other terms, price with the model."
         )

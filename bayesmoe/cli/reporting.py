@@ -7,6 +7,7 @@ import pandas as pd
 import bayesmoe as bm
 from bayesmoe.arrays import Array
 from bayesmoe.checks.comparable import fitted_data, held_data
+from bayesmoe.cli.adjusting import adjusted
 from bayesmoe.cli.flags import ReportFlags
 from bayesmoe.cli.holdout import held_out
 from bayesmoe.cli.inputs import read_rows
@@ -23,13 +24,14 @@ def report(flags: ReportFlags) -> None:
     require_output(flags.out, flags.model, flags.data, flags.claims, flags.tariff)
     result = bm.load(flags.model)
     policies = read_rows(flags.data, flags.reading)
+    result = adjusted(result, flags.adjusting, policies, flags.weights)
     estimate = estimate_of(result)
     source = estimate.first_leaf().record.source
     claims = _read_claims(flags, source)
 
     tariff = bm.Tariff.load(flags.tariff) if flags.tariff else None
     holdout = None
-    if source and source.holdout:
+    if source and source.holds_out:
         held = _held_out_of_fit(estimate, source, policies, claims, flags.weights)
         if held is None:
             tell(
@@ -48,6 +50,7 @@ def report(flags: ReportFlags) -> None:
         holdout=holdout,
         current=flags.current,
         tariff=tariff,
+        cap=flags.cap,
     )
     tell(f"Saved {flags.out}")
 
@@ -85,10 +88,11 @@ def _held_out_of_fit(
     weights: str | None,
 ) -> Array | None:
     """A mask of the policies that were held out, or `None` if the rest are not the fitted ones."""
-    lacks_key = source.policyholder and not has_column(policies, source.policyholder)
+    by = source.period or source.policyholder
+    lacks_key = by and not has_column(policies, by)
     if len(policies) != source.rows or lacks_key:
         return None
-    held = held_out(policies, source.holdout, source.policyholder)
+    held = held_out(policies, source)
     kept = estimate.lead.split_rows(policies, claims, weights).where(~held)
     on_kept = estimate.lead.with_rows(kept)
     return held if held_data(on_kept).matches(fitted_data(on_kept)) else None

@@ -110,11 +110,16 @@ def from_numbers(values: Array, kind: str) -> Array:
 
 @dataclass(frozen=True)
 class Quantity:
-    """A covariate that is read as a number: its kind, and the range that was fitted."""
+    """A covariate that is read as a number: its kind, and the range that was fitted.
+
+    Attributes:
+        horizon: How far beyond that range it is meant to be used, as a trend's time is.
+    """
 
     kind: str = "number"
     low: float | None = None
     high: float | None = None
+    horizon: float = 0.0
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, name: str) -> "Quantity":
@@ -131,8 +136,8 @@ class Quantity:
     def read(self, frame: pd.DataFrame, name: str) -> Array:
         """The column as floats. Warns of any that lie further outside the range than it is wide."""
         values = as_numbers(frame, name, self.kind)
-        if self.low is not None and self.high is not None and self.low < self.high:
-            width = self.high - self.low
+        if self.low is not None and self.high is not None and self.low < self.high + self.horizon:
+            width = max(self.high - self.low, self.horizon)
             far = np.isfinite(values) & ((values < self.low - width) | (values > self.high + width))
             if far.any():
                 warn(

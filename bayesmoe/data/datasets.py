@@ -15,7 +15,13 @@ import pandas as pd
 import pooch
 
 from bayesmoe.data.files import atomically
-from bayesmoe.data.simulated import simulated_claims, simulated_motor, simulated_policies
+from bayesmoe.data.simulated import (
+    review_claims,
+    review_policies,
+    simulated_claims,
+    simulated_motor,
+    simulated_policies,
+)
 from bayesmoe.errors import DataError, require_choice
 from bayesmoe.progress import progress
 
@@ -94,6 +100,8 @@ _DATASETS = {
     "simulated_motor": _Recipe((), simulated_motor),
     "simulated_policies": _Recipe((), simulated_policies),
     "simulated_claims": _Recipe((), simulated_claims),
+    "review_policies": _Recipe((), review_policies),
+    "review_claims": _Recipe((), review_claims),
     "french_motor": _Recipe(("freMTPLfreq", "freMTPLsev"), _french_motor),
     "french_motor_policies": _Recipe(("freMTPLfreq",), _named_regions),
     "french_motor_claims": _Recipe(("freMTPLsev",)),

@@ -1,5 +1,6 @@
 """Rows with their weights, and the rows that each part of a model reads of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -62,6 +63,11 @@ class Experience:
     def with_columns(self, values: dict[str, Array]) -> "Experience":
         """The same rows with these columns set."""
         return replace(self, frame=with_columns(self.frame, values))
+
+    def changed_throughout(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "Experience":
+        """The same rows, with one change to their own table and to that of every part."""
+        parts = {name: part.changed_throughout(change) for name, part in self.parts.items()}
+        return replace(self, frame=change(self.frame), parts=parts)
 
     def grouped_by(self, name: str | None) -> "Experience":
         """The rows, where those that share a value of this column are one policyholder's.

@@ -10,6 +10,7 @@ from bayesmoe.arrays import Array, distinct
 from bayesmoe.data import columns as checked
 from bayesmoe.data.levels import spelling
 from bayesmoe.data.payments import netted
+from bayesmoe.data.perils import UNMODELLED, covering, peril_codes
 from bayesmoe.data.periods import Periods, days_of
 from bayesmoe.errors import DataError, ModelError, Problems, require_choice, warn
 
@@ -20,7 +21,12 @@ def _as_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
 
 @dataclass(frozen=True)
 class Matching:
-    """How a claim finds its policy, and what settles each mismatch. See `FrequencySeverity.fit`."""
+    """How a claim finds its policy, and what settles each mismatch. See `FrequencySeverity.fit`.
+
+    Attributes:
+        by, peril, covered: For one peril of several: the claims' column of perils, its name there,
+            and any column of the policies that says where it is insured.
+    """
 
     key: Sequence[str] = ()
     orphans: str = "error"
@@ -29,6 +35,9 @@ class Matching:
     date: str | None = None
     period: Sequence[str] = ()
     claim: str | None = None
+    by: str | None = None
+    peril: str | None = None
+    covered: str | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "key", _as_names(self.key))
@@ -46,6 +55,22 @@ class Matching:
 
 
 @dataclass(frozen=True)
+class Sought:
+    """The claims that one model of a count and a size wants.
+
+    Attributes:
+        count: The policies' column of their numbers, which the policies need not have.
+        amount: The claims' column of amounts.
+        positive: Whether an amount of 0 or less is a mismatch.
+    """
+
+    count: str
+    amount: str
+    positive: bool
+    matching: Matching
+
+
+@dataclass(frozen=True)
 class Matched:
     """Claims that are tied to their policies.
 
@@ -60,6 +85,11 @@ class Matched:
     owner: Array
     count: Array
     notes: list[str]
+
+    def among(self, policies: Array) -> "Matched":
+        """The same for the policies at some sorted positions, which own all the claims."""
+        owner = np.searchsorted(policies, self.owner)
+        return Matched(self.claims, owner, self.count[policies], self.notes)
 
 
 def _numeric_codes(policy_keys: pd.Series, claim_keys: pd.Series) -> Array:
@@ -212,89 +242,157 @@ _COUNTS_SETTLED = {
 
 
 def match_claims(
-    policies: pd.DataFrame,
-    claims: pd.DataFrame,
-    count: str,
-    amount: str,
-    matching: Matching,
-    positive: bool,
-) -> Matched:
-    """Tie each claim to its policy, and raise every mismatch that `matching` does not settle.
+    policies: pd.DataFrame, claims: pd.DataFrame, sought: Sequence[Sought], by: str | None = None
+) -> list[Matched]:
+    """Tie each claim to its policy, and raise every mismatch that is not settled.
 
     Args:
         policies: A row for each policy.
         claims: A row for each claim, or with `matching.claim` for each payment.
-        count: The policies' column of numbers of claims, which they need not have.
-        amount: The claims' column of amounts.
-        matching: The key, and what settles each kind of mismatch.
-        positive: Whether an amount of 0 or less is a mismatch.
+        sought: What each peril wants. All read the tables in the first one's way.
+        by: The claims' column of perils, if there are several.
     """
+    matching, amount = sought[0].matching, sought[0].amount
     if not matching.key:
         raise DataError("Name the `key`: the column, or columns, that tie a claim to its policy.")
+    cover_columns = [each.matching.covered for each in sought if by and each.matching.covered]
     with Problems() as problems:
         with problems.noted():
-            _require_columns("policies", policies, [*matching.key, *matching.period])
+            names = [*matching.key, *matching.period, *cover_columns]
+            _require_columns("policies", policies, names)
         with problems.noted():
-            _require_columns(
-                "claims",
-                claims,
-                [*matching.key, amount, *filter(None, [matching.date, matching.claim])],
-            )
-    if matching.claim:
-        claims = netted(claims, matching.key, matching.claim, amount, matching.date)
+            optional = filter(None, [matching.date, matching.claim, by])
+            _require_columns("claims", claims, [*matching.key, amount, *optional])
+    if matching.claim:  # one accident may be a claim under each of several perils
+        within = [*matching.key, by] if by else matching.key
+        claims = netted(claims, within, matching.claim, amount, matching.date)
 
-    ownership = _Ownership.of(policies, claims, matching)
-    owners = ownership.owners
-    ambiguous = np.any(list(ownership.doubts.values()), axis=0)
-    amounts = checked.numbers(claims, amount)
-    has_policy = owners >= 0
-    non_positive = has_policy & (amounts <= 0) & positive
-    kept = has_policy & ~non_positive
-    paid = np.bincount(owners[has_policy], np.nan_to_num(amounts[has_policy]), len(policies))
-    counts = np.bincount(owners[kept], minlength=len(policies))
+    matcher = _Matcher(policies, claims, sought, by)
+    matcher.check_policies()
+    if by:
+        matcher.check_perils(by)
+    matcher.check_amounts()
+    matches = [matcher.matched(position) for position in range(len(sought))]
+    if matcher.mismatches.faults:
+        faults = dict.fromkeys(matcher.mismatches.faults)
+        raise DataError("\n".join(["The policies and the claims disagree.", *faults]))
+    return matches
 
-    mismatches = _Mismatches(matching.key)
-    for (problem, advice), is_doubtful in ownership.doubts.items():
-        mismatches.add(problem, policies, is_doubtful, paid, advice)
-    undated = f"Claims whose {matching.date} is missing, or in no period of their policy"
-    orphans = {
-        "Claims with no policy": ~ownership.has_key,
-        undated: ownership.has_key & ~has_policy,
-    }
-    for problem, is_orphan in orphans.items():
-        mismatches.add(
+
+class _Matcher:
+    """The steps of `match_claims`. Each check notes its mismatches, and narrows what is `kept`.
+
+    Attributes:
+        perils: Each claim's position among those `sought`, or `UNMODELLED`.
+        paid: What was claimed on each policy.
+    """
+
+    def __init__(
+        self, policies: pd.DataFrame, claims: pd.DataFrame, sought: Sequence[Sought], by: str | None
+    ) -> None:
+        self.policies = policies
+        self.claims = claims
+        self.sought = sought
+        self.matching = sought[0].matching
+        self.mismatches = _Mismatches(self.matching.key)
+        self.ownership = _Ownership.of(policies, claims, self.matching)
+        self.owners = self.ownership.owners
+        self.amounts = checked.numbers(claims, sought[0].amount)
+        self.kept = self.owners >= 0
+        self.paid = self._by_policy(self.kept, np.nan_to_num(self.amounts))
+        self.perils = np.zeros(len(claims), int)
+        if by:
+            self.perils = peril_codes(claims, by, [str(each.matching.peril) for each in sought])
+
+    def _by_policy(self, chosen: Array, values: Array | None = None) -> Array:
+        """Each policy's number of the `chosen` claims, or the sum of their `values`."""
+        weights = None if values is None else values[chosen]
+        return np.bincount(self.owners[chosen], weights, len(self.policies))
+
+    def _note_orphans(self, problem: str, are_orphans: Array, remedy: str = "") -> None:
+        self.mismatches.add(
             problem,
-            claims,
-            is_orphan,
-            amounts,
-            advice="`orphans='drop'` leaves them out.",
-            settled="They are left out." if matching.orphans == "drop" else None,
+            self.claims,
+            are_orphans,
+            self.amounts,
+            advice=f"{remedy}`orphans='drop'` leaves them out.",
+            settled="They are left out." if self.matching.orphans == "drop" else None,
         )
-    is_nil = "nets to 0 or less" if matching.claim else "is 0 or negative"
-    mismatches.add(
-        f"Claims whose {amount} {is_nil}",
-        claims,
-        non_positive,
-        amounts,
-        advice="`non_positive='drop'` does not count them as claims.",
-        settled="They are not counted as claims." if matching.non_positive == "drop" else None,
-    )
-    if checked.has_column(policies, count):
-        stated = checked.numbers(policies, count)
-        # A stated count may or may not include the claims that cost nothing.
-        counts_with_non_positive = np.bincount(owners[has_policy], minlength=len(policies))
-        miscounted = (stated != counts) & (stated != counts_with_non_positive) & ~ambiguous
-        mismatches.add(
-            f"Policies whose {count} is not their number of claims",
-            policies,
-            miscounted,
-            paid,
-            advice="`counts='claims'` counts the claims instead, and `counts='policies'` keeps the "
-            "counts.",
-            settled=_COUNTS_SETTLED.get(matching.counts),
+        self.kept = self.kept & ~are_orphans
+
+    def check_policies(self) -> None:
+        """Finds policies that cannot be told apart, and claims that have none."""
+        for (problem, advice), is_doubtful in self.ownership.doubts.items():
+            self.mismatches.add(problem, self.policies, is_doubtful, self.paid, advice)
+        has_key = self.ownership.has_key
+        self._note_orphans("Claims with no policy", ~has_key)
+        undated = f"Claims whose {self.matching.date} is missing, or in no period of their policy"
+        self._note_orphans(undated, has_key & (self.owners < 0))
+
+    def check_perils(self, by: str) -> None:
+        """Finds claims of a peril that has no model, or that their policy does not cover."""
+        unmodelled = self.kept & (self.perils == UNMODELLED)
+        values = checked.column(self.claims, by)[unmodelled].drop_duplicates()
+        listed = ", ".join(
+            "missing" if pd.isna(value) else spelling(value) for value in values[:10]
         )
-        if matching.counts == "policies":
-            counts = np.where(miscounted, stated, counts)
-    if mismatches.faults:
-        raise DataError("\n".join(["The policies and the claims disagree.", *mismatches.faults]))
-    return Matched(claims[kept], owners[kept], counts, mismatches.notes)
+        problem = f"Claims whose {by} is not modelled ({listed})"
+        self._note_orphans(problem, unmodelled, "Give it a model, or ")
+        for position, each in enumerate(self.sought):
+            peril, name = each.matching.peril, each.matching.covered
+            uncovered = self.kept & (self.perils == position)
+            uncovered[uncovered] = ~covering(self.policies, name)[self.owners[uncovered]]
+            problem = f"Claims of {peril}, which their policy does not cover"
+            self._note_orphans(problem, uncovered, f"Correct {name}, or ")
+
+    def check_amounts(self) -> None:
+        """Finds claims that cost nothing, where the model of their size has no room for that."""
+        must_be_positive = np.array([each.positive for each in self.sought])[self.perils]
+        non_positive = self.kept & (self.amounts <= 0) & must_be_positive
+        is_nil = "nets to 0 or less" if self.matching.claim else "is 0 or negative"
+        is_settled = self.matching.non_positive == "drop"
+        self.mismatches.add(
+            f"Claims whose {self.sought[0].amount} {is_nil}",
+            self.claims,
+            non_positive,
+            self.amounts,
+            advice="`non_positive='drop'` does not count them as claims.",
+            settled="They are not counted as claims." if is_settled else None,
+        )
+        self.kept = self.kept & ~non_positive
+
+    def matched(self, position: int) -> Matched:
+        """One peril's claims. Any count that the policies state is checked."""
+        kept = self.kept & (self.perils == position)
+        counts = self._by_policy(kept)
+        name = self.sought[position].count
+        if checked.has_column(self.policies, name):
+            # Perils that share a count's name share the count, which is then of all their claims.
+            sharing = [at for at, each in enumerate(self.sought) if each.count == name]
+            if position == sharing[0]:
+                counts = self._checked_counts(name, sharing, counts)
+        return Matched(self.claims[kept], self.owners[kept], counts, self.mismatches.notes)
+
+    def _checked_counts(self, name: str, perils: list[int], listed: Array) -> Array:
+        """The first peril's counts: those `listed`, unless the stated ones are to be kept."""
+        stated = checked.numbers(self.policies, name)
+        of_perils = np.isin(self.perils, perils) | (len(perils) == len(self.sought))
+        # A stated count may or may not include the claims that are left out.
+        agrees = stated == self._by_policy(self.kept & of_perils)
+        agrees |= stated == self._by_policy((self.owners >= 0) & of_perils)
+        is_ambiguous = np.any(list(self.ownership.doubts.values()), axis=0)
+        miscounted = ~agrees & ~is_ambiguous
+        if len(self.sought) > 1 and len(perils) == 1:  # where it is not covered, none may be stated
+            cover = self.sought[perils[0]].matching.covered
+            miscounted &= covering(self.policies, cover) | (stated > 0)
+        advice = "`counts='claims'` counts the claims instead"
+        settled = _COUNTS_SETTLED.get(self.matching.counts)
+        if len(perils) == 1:
+            advice += ", and `counts='policies'` keeps the counts"
+        elif self.matching.counts == "policies":  # which could not say what peril they are of
+            settled = None
+        problem = f"Policies whose {name} is not their number of claims"
+        self.mismatches.add(problem, self.policies, miscounted, self.paid, f"{advice}.", settled)
+        return (
+            np.where(miscounted, stated, listed) if self.matching.counts == "policies" else listed
+        )

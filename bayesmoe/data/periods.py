@@ -96,3 +96,18 @@ class Periods:
         owners = np.full(len(days), -1)
         owners[held["claim"]] = held["position"]
         return owners
+
+
+def periods_of(frame: pd.DataFrame, name: str) -> Array:
+    """Each row's period, from a column of numbers as they are, or of dates by calendar year."""
+    refuse(frame.index, column(frame, name).isna().to_numpy(), f"{name} is missing")
+    if kind_of(column(frame, name)) == "date":
+        return pd.to_datetime(days_of(frame, name), unit="D").year.to_numpy(float)
+    return numbers(frame, name)
+
+
+def shifted(frame: pd.DataFrame, name: str, periods: int) -> Array:
+    """Such a column, that many periods later."""
+    if kind_of(column(frame, name)) == "date":
+        return pd.to_datetime(days_of(frame, name), unit="D") + pd.DateOffset(years=periods)
+    return numbers(frame, name) + periods

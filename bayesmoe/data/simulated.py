@@ -97,3 +97,72 @@ def simulated_claims() -> pd.DataFrame:
     """
     _, claims = _policies_and_claims()
     return claims
+
+
+#: For each peril of the review: its claims a year, their mean, and that mean's yearly inflation.
+_PERILS = {"Damage": (0.11, 2200, 0.06), "Glass": (0.08, 380, 0.03), "Theft": (0.03, 4500, 0.04)}
+_YEARS = np.arange(2020, 2026)
+_SHOCK = 0.03  # the standard deviation of a year's effect on a peril's frequency
+
+
+def _review_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Six years of policies, and the ledger of their claims of three perils."""
+    rng = np.random.default_rng(2026)
+    holders = 4000
+    zone = rng.choice(4, holders, p=[0.35, 0.3, 0.2, 0.15])
+    holder = {
+        "PolicyID": np.arange(holders) + _FIRST_POLICY_ID,
+        "Age": (18 + 55 * rng.beta(1.7, 2.4, holders)).astype(int),
+        "Zone": _REGIONS[zone],
+        "Channel": np.where(rng.random(holders) < 0.2 + 0.15 * zone, "Web", "Broker"),
+        "HasTheft": rng.random(holders) < 0.6,
+    }
+    policies = pd.DataFrame(holder).merge(pd.DataFrame({"Year": _YEARS}), how="cross")
+    rows = len(policies)
+    elapsed = policies["Year"].to_numpy() - _YEARS[0]
+    policies["Age"] += elapsed
+    policies["Years"] = np.where(rng.random(rows) < 0.8, 1.0, rng.choice([0.25, 0.5, 0.75], rows))
+    crude_rate = 400 * np.where(policies["Age"] < 25, 1.5, 1) + 130 * policies["HasTheft"]
+    policies["Rate"] = (crude_rate * 1.04**elapsed).round(2)
+    policies["Premium"] = (policies["Rate"] * policies["Years"]).round(2)
+
+    youth = np.exp(-(policies["Age"].to_numpy() - 18) / 8)
+    town = zone.repeat(len(_YEARS)) - 1.2
+    by_peril = {"Damage": youth + 0.1 * town, "Glass": -0.1 * town, "Theft": 0.35 * town}
+    claims = []
+    for peril, (frequency, mean, inflation) in _PERILS.items():
+        logs = by_peril[peril] + 0.25 * (policies["Channel"] == "Web")
+        logs += rng.normal(0, _SHOCK, len(_YEARS))[elapsed]
+        years = policies["Years"] * (policies["HasTheft"] if peril == "Theft" else 1)
+        owner = np.repeat(np.arange(rows), rng.poisson(frequency * years * np.exp(logs)))
+        first_days = (policies["Year"].to_numpy()[owner] - 1970).astype("datetime64[Y]")
+        table = {
+            "PolicyID": policies["PolicyID"].to_numpy()[owner],
+            "Occurred": first_days + rng.integers(365, size=len(owner)).astype("timedelta64[D]"),
+            "Cover": peril,
+            "Paid": rng.gamma(2, mean / 2 * (1 + inflation) ** elapsed[owner]),
+        }
+        claims.append(pd.DataFrame(table))
+    return policies, _as_ledger(pd.concat(claims).sort_values("Occurred", kind="stable"), rng)
+
+
+def _as_ledger(claims: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
+    """Numbered claims, of which one in five is overpaid at first, and has a recovery."""
+    claims = claims.assign(ClaimID=np.arange(len(claims)) + 1)
+    recovered = np.where(rng.random(len(claims)) < 0.2, claims["Paid"] / 4, 0.0)
+    payments = claims.assign(Paid=claims["Paid"] + recovered)
+    recoveries = claims.assign(Paid=-recovered)[recovered > 0]
+    ledger = pd.concat([payments, recoveries]).sort_values("ClaimID", kind="stable")
+    return ledger.round({"Paid": 2}).reset_index(drop=True)
+
+
+def review_policies() -> pd.DataFrame:
+    """4,000 motor policies in each of six years, with the `Rate` and the `Premium` in force."""
+    policies, _ = _review_tables()
+    return policies
+
+
+def review_claims() -> pd.DataFrame:
+    """The dated payments and recoveries of `review_policies`, for damage, glass and theft."""
+    _, ledger = _review_tables()
+    return ledger

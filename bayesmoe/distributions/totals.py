@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 from math import comb
 
@@ -16,6 +16,7 @@ from bayesmoe.distributions.lattice import (
     masses_of,
     transformed,
 )
+from bayesmoe.distributions.mixture import Mixture
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.distribution import Distribution, times
 
@@ -100,7 +101,7 @@ class Total(OnLattice):
         """Whether all that is added up is continuous."""
         raise NotImplementedError
 
-    def _points(self) -> Array:
+    def points_needed(self) -> Array:
         """How many points each distribution's lattice needs."""
         return np.int64(_POINTS)
 
@@ -136,7 +137,7 @@ class Total(OnLattice):
         """What `read` finds at each y's position, on the lattice that suits it. 0 where y < 0."""
         least_end = _LEAST_COUNT_END if self.discrete else _LEAST_AMOUNT_END
         ends = 2.0 ** np.ceil(np.log2(np.maximum(y * _HEADROOM, least_end)))
-        needed_points = self._points()
+        needed_points = self.points_needed()
         result = np.float64(0.0)
         for end, points in product(np.unique(ends), np.unique(needed_points)):
             lattice = self._lattice(end, int(points))
@@ -179,7 +180,7 @@ class Total(OnLattice):
         The error falls with the square of the step, so two coarse lattices beat one fine one.
         """
         mean = self.cumulants(1)[0]
-        most_points = 2 * self._points()
+        most_points = 2 * self.points_needed()
         points = _FEWEST_POINTS
         coarse = self._lattice_limited_mean(limit, points)
         result = np.nan  # until it has settled
@@ -195,6 +196,18 @@ class Total(OnLattice):
         return np.minimum(result, mean)
 
 
+def _points_for(loss: Distribution) -> Array:
+    """How many points a lattice needs for any total that is within a loss."""
+    if isinstance(loss, Total):
+        return loss.points_needed()
+    if not isinstance(loss, Mixture):
+        return np.int64(_POINTS)
+    points = [_points_for(component) for _, component in loss.components]
+    if loss.axes:  # its classes are summed over, so the neediest decides
+        points = [np.max(each, -2, keepdims=True) if np.ndim(each) > 1 else each for each in points]
+    return reduce(np.maximum, points)
+
+
 class Sum(Total):
     """The sum of independent parts."""
 
@@ -205,6 +218,9 @@ class Sum(Total):
     @property
     def _is_smooth(self) -> bool:
         return not any(part.discrete for part in self.parts)
+
+    def points_needed(self) -> Array:
+        return reduce(np.maximum, map(_points_for, self.parts))
 
     def _generating(self, of_part: Generating) -> Array:
         total = 1.0
@@ -260,7 +276,7 @@ class Compound(Total):
     def _is_smooth(self) -> bool:
         return not self.amount.discrete
 
-    def _points(self) -> Array:
+    def points_needed(self) -> Array:
         expected_claims = self.count.cumulants(1)[0]
         refinement = np.clip(expected_claims / _CLAIMS_PER_LATTICE, 1, _MOST_REFINEMENT)
         return _POINTS * 2 ** np.ceil(np.log2(refinement))

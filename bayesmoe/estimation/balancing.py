@@ -21,6 +21,7 @@ from bayesmoe.forecast.targets import priced_target
 from bayesmoe.likelihood.location import locations, raising_step
 from bayesmoe.spec.pair import SEVERITY, Pair
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.perils import PerilEstimate
 from bayesmoe.tree.record import Balance
 
 # The policies over which ratios of totals are taken: at one θ, and for every draw.
@@ -66,7 +67,9 @@ def _moved(leaf: MixtureEstimate, balance: Balance) -> MixtureEstimate:
 
 
 def balance_of(estimate: Estimate) -> Balance | None:
-    """The balance of this very estimate, if any. A node's is kept in its first leaf."""
+    """The balance of this very estimate, if any. A pair's is kept in its first leaf."""
+    if isinstance(estimate, PerilEstimate):  # each peril has its own
+        return None
     balance = estimate.first_leaf().record.balance
     return balance if balance and balance.of == ("whole" if estimate.parts else "own") else None
 

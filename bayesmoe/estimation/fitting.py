@@ -217,7 +217,7 @@ def _given_theta(layout: Layout, init: Init) -> Array | None:
 
 def _single_mixture(init: Estimate) -> MixtureEstimate:
     """The mode of an earlier estimate, which must be of one mixture to start another."""
-    earlier = init.at_mode()
+    earlier = init.at_mode().lead
     if not isinstance(earlier, MixtureEstimate):
         raise ModelError("`init` has several parts, and this model one. Pass one of its `parts`.")
     return earlier

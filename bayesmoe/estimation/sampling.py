@@ -29,6 +29,7 @@ from bayesmoe.parallel import serial_blas
 from bayesmoe.progress import progress
 from bayesmoe.seeds import Seed, recorded_seed, stream
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
+from bayesmoe.tree.perils import PerilEstimate
 from bayesmoe.tree.stack import StackEstimate
 
 _LEAST_DRAWS = 200  # so that five lie beyond each end of a 95% interval
@@ -109,6 +110,8 @@ def _at_modes(estimate: Estimate) -> Estimate:
             return leaf
         return replace(_nearest_map(leaf, unbalanced(leaf).mode), other_modes=leaf.other_modes)
 
+    if isinstance(estimate, PerilEstimate):
+        return estimate.with_parts({name: _at_modes(part) for name, part in estimate.parts.items()})
     with serial_blas():
         moved = estimate.map_leaves(at_mode)
     balance = balance_of(estimate)

@@ -25,6 +25,11 @@ class Conditional(ABC):
     given: list[Key]
     classes: int
 
+    @property
+    def width(self) -> int:
+        """About how many values a forecast holds for each row and draw, which sizes the chunks."""
+        return self.classes
+
     @abstractmethod
     def __len__(self) -> int:
         """The number of rows."""
@@ -44,6 +49,10 @@ class Conditional(ABC):
     @abstractmethod
     def impossible(self, theta: Array) -> Array:
         """Which rows have a history that the first draw rules out."""
+
+    @abstractmethod
+    def log_history(self, theta: Array) -> Array:
+        """The log-likelihood of what is `given`, but for the covariates, (draws, rows)."""
 
     @abstractmethod
     def forecast(self, theta: Array, target: Target) -> Mixture:

@@ -122,6 +122,13 @@ class RowLayer:
         return RowLayer(taken(self.deductible, index), taken(self.limit, index))
 
 
+def terms_of(layer: RowLayer | None, index: Array) -> LayerTerms:
+    """The terms that give some of a layer's rows that layer again."""
+    if layer is None:
+        return LayerTerms()
+    return LayerTerms(taken(layer.deductible, index), taken(layer.limit, index))
+
+
 def taken(amount: Array, index: Array | slice) -> Array:
     """An amount for some of the rows, from one for them all or one for each."""
     return amount[index] if amount.ndim else amount

@@ -8,6 +8,7 @@ exist: a claim's size does not where there is no claim.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -18,10 +19,11 @@ from bayesmoe.distributions.lattice import leading
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.experts import JointExpert
 from bayesmoe.experts.distribution import Distribution, times
+from bayesmoe.forecast.adjusted_draws import AveragedConditional
+from bayesmoe.forecast.conditional import Conditional
 from bayesmoe.forecast.cover import Cover
 from bayesmoe.forecast.distinct_rows import DistinctRows
 from bayesmoe.forecast.draws import Draws
-from bayesmoe.forecast.mixture_draws import MixtureDraws, read_mixtures
 from bayesmoe.forecast.one_mixture import MixtureConditional
 from bayesmoe.forecast.request import ForecastRequest
 from bayesmoe.forecast.summary import Summary
@@ -56,14 +58,18 @@ def dependence(
 ) -> pd.DataFrame:
     """See `Fit.dependence`."""
     require_choice("measure", measure, (*_OF_MOMENTS, *_OF_RANKS))
-    if not all(isinstance(member, MixtureDraws) for member in draws.members):
+    if any(member.model.parts for member in draws.members):
         raise ModelError(
-            "The two parts are independent, unless the size is regressed on the count. See "
+            "The parts are independent, unless the size is regressed on the count. See "
             "`severity.effect`."
         )
     names = _two_responses(draws.model, responses)
     used = draws.thinned(_RANK_DRAWS) if measure in _OF_RANKS else draws
-    rows = read_mixtures(used, frame, ForecastRequest(Cover(names)))
+    # Each is a single mixture's, or the average of such over some scenarios.
+    rows = cast(
+        DistinctRows[MixtureConditional],
+        DistinctRows.read(used, frame, ForecastRequest(Cover(names))),
+    )
     summary = Summary(draws.point, interval)
     calculation: _MomentMeasure | _RankMeasure
     if measure in _OF_RANKS:
@@ -143,8 +149,12 @@ class _MomentMeasure:
             return covariance
         return covariance / np.sqrt((square_x - mean_x**2) * (square_y - mean_y**2))
 
-    def _moments(self, conditional: MixtureConditional, theta: Array) -> Array:
+    def _moments(self, conditional: Conditional, theta: Array) -> Array:
         """The moments with the classes mixed, (draws, 6, rows)."""
+        if isinstance(conditional, AveragedConditional):
+            cases = zip(conditional.draws.scenarios.shares, conditional.cases)
+            return sum(share * self._moments(case, theta) for share, case in cases)
+        assert isinstance(conditional, MixtureConditional)
         probabilities = conditional.class_probabilities(theta)
         count = _tied_count(conditional.model, self.names)
         total = 0.0
@@ -207,6 +217,8 @@ class _RankMeasure:
     def _dependent_within_classes(self) -> bool:
         """If so, the ranks have no closed form."""
         model = self.rows.draws.model
+        if any(isinstance(each, AveragedConditional) for each in self.rows.conditionals):
+            return True
         return _share_an_expert(model, self.names) or bool(_tied_count(model, self.names))
 
     @property

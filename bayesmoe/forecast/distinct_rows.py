@@ -87,8 +87,8 @@ class DistinctRows[C: Conditional]:
 
     @property
     def classes(self) -> int:
-        """The most latent classes that any member has."""
-        return max(conditional.classes for conditional in self.conditionals)
+        """The greatest `width` of any member, which as a rule is its number of latent classes."""
+        return max(conditional.width for conditional in self.conditionals)
 
     def of_member(self, k: int) -> "DistinctRows[C]":
         """The same rows under the draws of just the k-th member."""
@@ -152,7 +152,7 @@ class DistinctRows[C: Conditional]:
         """
         results = []
         for conditional, theta in self.at(span):
-            size = values_at_once // (len(conditional) * conditional.classes)
+            size = values_at_once // (len(conditional) * conditional.width)
             for batch in batches(len(theta), size):
                 results.append(calculation(conditional, theta[batch]))
         return np.concatenate(results)
@@ -198,7 +198,7 @@ def class_probabilities(rows: DistinctRows[Conditional]) -> pd.DataFrame:
     def work(span: slice) -> Array:
         totals = []
         for conditional, theta in rows.at(span):
-            size = _VALUES_IN_CACHE // (len(conditional) * conditional.classes)
+            size = _VALUES_IN_CACHE // (len(conditional) * conditional.width)
             found = (conditional.class_probabilities(theta[at]) for at in batches(len(theta), size))
             totals.append(sum(probabilities.sum(0) for probabilities in found))
         return np.vstack(totals) / len(rows.draws)

@@ -28,6 +28,11 @@ class ModelDraws(ABC):
     def model(self) -> Model:
         """The model that forecasts are asked of."""
 
+    @property
+    def rating_factors(self) -> list[str]:
+        """The covariates that move its premiums."""
+        return self.model.rating_factors
+
     @abstractmethod
     def conditional(self, frame: pd.DataFrame, request: ForecastRequest) -> Conditional:
         """The model, conditional on what the request reads of some rows."""
@@ -65,6 +70,11 @@ class Draws:
     def model(self) -> Model:
         """The first member's model. All have the same responses."""
         return self.members[0].model
+
+    @property
+    def rating_factors(self) -> list[str]:
+        """The covariates that move any member's premiums."""
+        return list(dict.fromkeys(name for each in self.members for name in each.rating_factors))
 
     def by_member(self, positions: Array) -> list[Array]:
         """For each member, the places among its own draws of those at some positions."""

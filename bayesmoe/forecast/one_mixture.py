@@ -132,6 +132,11 @@ class MixtureConditional(Conditional):
     def impossible(self, theta: Array) -> Array:
         return np.isnan(self._responsibilities(theta[:1])[0, 0])
 
+    def log_history(self, theta: Array) -> Array:
+        if not self.given:
+            return np.zeros((len(theta), len(self)))
+        return self.shard.pointwise(theta[:, : self.layout.size], self.layout.model.covariates)
+
     def conditions_of(self, key: Key) -> Observations:
         """The exposure and the like of one response, each as one value if all rows share it."""
         return self.conditions.get(key, Observations()).map(_collapsed)

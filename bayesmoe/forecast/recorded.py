@@ -9,27 +9,26 @@ from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import DataError, warn
 from bayesmoe.forecast.targets import Target, exposure_column, names_of
 from bayesmoe.spec.model import Model, response_of
-from bayesmoe.spec.pair import Pair
+from bayesmoe.spec.pair import CountAndSize
 
 
 def is_ground_up(model: Model, target: Target) -> bool:
     """Whether the recorded losses are what premiums are for: neither censored nor truncated."""
-    if isinstance(model, Pair) and model.size.is_truncated:  # its count is of reported claims
-        return False
+    if isinstance(model, CountAndSize) and model.size.is_truncated:
+        return False  # its count is of reported claims
     return not any(response_of(model, name).incomplete for name in names_of(target))
 
 
 def losses(model: Model, frame: pd.DataFrame, target: Target) -> Array:
     """Each row's recorded loss, NaN where it is missing or there is no claim to have a size."""
-    holds_totals = isinstance(model, Pair) and model.totals
     if isinstance(target, Aggregate):
+        if isinstance(model, CountAndSize):
+            return model.total_losses(frame)
         counts = numbers(frame, target.count)
-        amounts = numbers(frame, target.severity)
-        totals = amounts if holds_totals else counts * amounts
-        return np.where(counts > 0, totals, counts)
+        return np.where(counts > 0, counts * numbers(frame, target.severity), counts)
     values = sum(numbers(frame, name) for name in target)
     claims = claims_in(model, frame, target)
-    if holds_totals:
+    if isinstance(model, CountAndSize) and model.totals:
         values = values / np.maximum(claims, 1)
     return np.where(claims > 0, values, np.nan)
 

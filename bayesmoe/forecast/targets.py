@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import ModelError
 from bayesmoe.spec.model import Model, key_of, response_of
-from bayesmoe.spec.pair import Pair
+from bayesmoe.spec.pair import CountAndSize
+from bayesmoe.spec.perils import PerilSum
 
 #: Columns to add up, or a compound total.
 type Target = tuple[str, ...] | Aggregate
@@ -36,7 +37,7 @@ def priced_target(model: Model, response: ResponseName) -> Target:
 
 def _default_target(model: Model) -> Target:
     """A pair's total, or the only response."""
-    if isinstance(model, Pair):
+    if isinstance(model, CountAndSize):
         return Aggregate(model.count, model.amount)
     if len(model.outcome_columns) > 1:
         raise ModelError(
@@ -76,6 +77,14 @@ def priced_targets(model: Model) -> list[Target]:
     in_totals = {name for total in totals for name in names_of(total)}
     alone = [(name,) for name in model.priced_columns if name not in in_totals]
     return [*totals, *alone]
+
+
+def peril_target(perils: PerilSum, name: str, target: Target) -> Target:
+    """A target of several perils together, in the columns of one."""
+    pair = perils.perils[name]
+    if isinstance(target, Aggregate):
+        return Aggregate(pair.count, pair.amount)
+    return (pair.count if target == (perils.count,) else pair.amount,)
 
 
 def names_of(target: Target) -> tuple[str, ...]:

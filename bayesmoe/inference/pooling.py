@@ -20,6 +20,7 @@ from bayesmoe.likelihood.layout import ScaledGroup
 from bayesmoe.likelihood.predictor import DROPPED
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.replay import opaque
+from bayesmoe.terms import Group
 
 _SCORES = np.linspace(-4, 4, 17)  # at which a scale's quantiles are taken
 _FARTHEST_SCORE = 54  # out to which the outermost quantiles are continued in a straight line
@@ -32,11 +33,11 @@ _REVIVED = -4.0  # the log scale at which a dropped term's evidence is measured
 type _QuantileCurve = Callable[..., Array]
 
 
-def _quantile_curve(evidence: GroupEvidence) -> _QuantileCurve:
+def _quantile_curve(group: Group, evidence: GroupEvidence) -> _QuantileCurve:
     """The log scale as a smooth function of its normal score, under the Laplace evidence."""
 
     def log_posterior(log_scales: Array) -> Array:
-        return evidence(log_scales) + LogPrior.of_scales(log_scales)[0]
+        return evidence(log_scales) + LogPrior.of_scale(group, log_scales)[0]
 
     grid = where_mass_is(log_posterior, LOG_SCALES, _FINE_GRID)
     fine = log_posterior(grid)
@@ -130,7 +131,7 @@ class _SampledScale:
         slope = self.log_scale_at(score, 1)
         bend = self.log_scale_at(score, 2)
         ratios, log_ratio_slopes = self._variance_ratios(log_scale)
-        log_prior, in_log_scale = LogPrior.of_scales(log_scale)
+        log_prior, in_log_scale = LogPrior.of_scale(self.scaled.group, log_scale)
 
         in_steps = gradient[levels] if self.response is None else gradient @ self.response
         steps_in_log_ratios = ratios * self.means + np.sqrt(ratios) * self._gaps(values) / 2
@@ -161,7 +162,7 @@ class Pooling:
         theta[scales] = np.where(theta[scales] > DROPPED, theta[scales], _REVIVED)
 
         def move_to_medians(model: QuadraticModel) -> list[_QuantileCurve]:
-            curves = [_quantile_curve(model.evidence(scaled)) for scaled in uncertain]
+            curves = [_quantile_curve(scaled.group, model.evidence(scaled)) for scaled in uncertain]
             if curves:
                 model.rescale(scales, [curve(0.0) for curve in curves])
             return curves

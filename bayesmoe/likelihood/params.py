@@ -77,8 +77,8 @@ def in_data_units(predictor: Predictor, theta: Array) -> Array:
 def variables(layout: Layout, theta: Array, whole: bool = False) -> Iterator[Variable]:
     """Every parameter for θ (…, size). The gate's ordinary terms are set against the last class.
 
-    A regression shows its ordinary coefficients and the scales that are sampled. If `whole`, it
-    shows every scale and every coefficient.
+    A regression shows its ordinary coefficients, any trend, and the scales that are sampled. If
+    `whole`, it shows every scale and every coefficient.
     """
     terms, values = _regression(layout.gate, theta, whole)
     yield Variable("gate", "", np.arange(layout.classes), terms, values)
@@ -124,7 +124,7 @@ def _regression(predictor: Predictor, theta: Array, whole: bool) -> tuple[list[s
         scales = np.where(is_dropped(log_scales), 0.0, predictor.unit * np.exp(log_scales))
         names += compress(_scale_names(predictor, placed), shown)
         values.append(np.repeat(scales, len(predictor.index), axis=-2))
-        if whole:
+        if whole or placed.term.listed:
             names += _coefficient_names(predictor, placed)
             values.append(predictor.unit * placed.by_class(theta))
     return names, np.concatenate(values, -1)

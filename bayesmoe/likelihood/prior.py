@@ -14,6 +14,7 @@ from bayesmoe.likelihood.predictor import DROPPED, is_dropped
 from bayesmoe.likelihood.statements import Statement, draws_of, statements_of
 from bayesmoe.likelihood.walls import walls_of
 from bayesmoe.priors import Prior
+from bayesmoe.terms import Group
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 #: Stands in for the logistic density's curvature. It is near the mean of that, which is 1/3.
@@ -35,7 +36,7 @@ class LogPrior:
 
     Its fixed part is the `statements` and the walls of `likelihood.walls`. Coefficients with a
     learnt scale are Normal(0, scale²), which `of_shrunk` gives. A scale is held at its value,
-    unless it is `uncertain`: that has a prior, which `of_scales` gives.
+    unless it is `uncertain`: that has a prior, which `of_scale` gives.
 
     Attributes:
         statements: Every fixed prior.
@@ -43,7 +44,6 @@ class LogPrior:
         at, height, rate: The walls, each of which costs height · exp(rate · θ[at]).
         shrunk: The entries of the coefficients that have a learnt scale.
         scale_at: For each of those, the entry of its log scale.
-        uncertain: The entries of the log scales that a posterior samples.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -73,7 +73,6 @@ class LogPrior:
         if groups:
             self.shrunk = np.concatenate([scaled.entries for scaled in groups])
         self.scale_at = np.repeat(np.array([scaled.at for scaled in groups], int), sizes)
-        self.uncertain = np.array([scaled.at for scaled in groups if scaled.group.uncertain], int)
 
     def _add_default(self, index: Array, prior: Prior) -> None:
         """Gives these entries a default prior, and adds its normalising constants."""
@@ -139,12 +138,12 @@ class LogPrior:
         return -0.5 * squares.sum() - kept @ (log_scale + _LOG_ROOT_TWO_PI), gradient
 
     @staticmethod
-    def of_scales(log_scales: Array) -> tuple[Array, Array]:
-        """The log density of each of some uncertain log scales, and its derivative.
+    def of_scale(group: Group, log_scales: Array) -> tuple[Array, Array]:
+        """The log density of some values of a group's uncertain log scale, and its derivative.
 
         The scale itself is half-normal.
         """
-        width = defaults.POOLED_SCALE.parameters["sigma"]
+        width = group.scale_prior.parameters["sigma"]
         square = np.exp(2 * log_scales) / width**2
         return log_scales - square / 2 + np.log(2 / width) - _LOG_ROOT_TWO_PI, 1 - square
 
@@ -240,7 +239,7 @@ class LogPrior:
             theta[:, statement.index] = self.draw_of(statement, count, rng)
         for scaled in self.layout.scaled:
             if scaled.group.uncertain:
-                scale = draws_of(defaults.POOLED_SCALE, count, rng)
+                scale = draws_of(scaled.group.scale_prior, count, rng)
             else:
                 scale = np.full(count, scaled.group.start)
             theta[:, scaled.at] = np.log(scale)

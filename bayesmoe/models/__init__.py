@@ -6,6 +6,7 @@ from bayesmoe.models.bivariate_gamma import BivariateGammaMoE
 from bayesmoe.models.families import ClusterWeighted, ErlangCountLRMoE, LRMoE
 from bayesmoe.models.frequency_severity import FrequencySeverity
 from bayesmoe.models.mixture import MixtureOfExperts
+from bayesmoe.models.perils import Perils
 from bayesmoe.results.kinds import Fit, Posterior, result_of
 
 FAMILIES: dict[str, type[MixtureOfExperts]] = {
@@ -21,4 +22,4 @@ def load(path: PathLike) -> Fit | Posterior:
     """
     from bayesmoe.storage import loading  # which imports xarray
 
-    return result_of(loading.load(path, loading.ModelClasses(FAMILIES, FrequencySeverity)))
+    return result_of(loading.load(path, loading.ModelClasses(FAMILIES, FrequencySeverity, Perils)))

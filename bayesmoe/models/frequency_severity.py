@@ -12,17 +12,13 @@ from bayesmoe.models.verbs import UserInit, announced, as_init, observed, observ
 from bayesmoe.parallel import Executor
 from bayesmoe.results.kinds import Fit, Posterior
 from bayesmoe.seeds import Seed
+from bayesmoe.spec.model import Model
 from bayesmoe.spec.pair import Pair
 from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
 
 
-@dataclass(frozen=True, repr=False)
-class FrequencySeverity(Pair):
-    """Two models, each of one response, whose result prices a period's total.
-
-    The severity may be regressed on the count. For classes that both share, fit one
-    `MixtureOfExperts` to the table that `join` gives.
-    """
+class TwoTableVerbs(Model):
+    """What a model of counts and sizes does with policies and their claims."""
 
     def join(
         self,
@@ -31,7 +27,10 @@ class FrequencySeverity(Pair):
         key: PolicyKey = None,
         **reading: Unpack[Reading],
     ) -> pd.DataFrame:
-        """The policies with their count and their mean claim. See `fit` for the arguments."""
+        """The policies with their count and their mean claim; of several perils, their total.
+
+        See `fit` for the arguments.
+        """
         model = set_to_read(self, claims is not None, key, reading)
         return observed(model, policies, claims, None).frame
 
@@ -55,7 +54,7 @@ class FrequencySeverity(Pair):
         seed: Seed = None,
         executor: Executor = None,
     ) -> Fit:
-        """Fit both parts. One error lists every way in which the two tables disagree.
+        """Fit every part. One error lists every way in which the two tables disagree.
 
         A result's `model` remembers how it read the tables, as the default.
 
@@ -66,7 +65,8 @@ class FrequencySeverity(Pair):
             key: The column, or columns, that both tables share. Rows that share the first are one
                 policyholder's, which may be said of one table too.
             totals: The amount in `data` is each policy's total.
-            orphans: `"drop"` leaves out the claims that have no policy, or no period in it.
+            orphans: `"drop"` leaves out the claims that have no policy, no period in it, or a
+                peril that is not covered or not modelled.
             counts: Where a count is not the number of claims listed, `"claims"` counts those and
                 `"policies"` keeps it.
             non_positive: `"drop"` does not count claims whose amount is 0 or negative.
@@ -90,6 +90,17 @@ class FrequencySeverity(Pair):
             period=period,
             claim=claim,
         )
+        return self._fitted(data, claims, key, weights, reading, options)
+
+    def _fitted(
+        self,
+        data: UserTable,
+        claims: UserTable | None,
+        key: PolicyKey,
+        weights: str | None,
+        reading: Reading,
+        options: FitOptions,
+    ) -> Fit:
         model = set_to_read(self, claims is not None, key, reading)
         return announced(fit_model(model, observed(model, data, claims, weights, key), options))
 
@@ -103,7 +114,7 @@ class FrequencySeverity(Pair):
         key: PolicyKey = None,
         **reading: Unpack[Reading],
     ) -> Fit:
-        """A `Fit` at given values: a dict with the `params` of `"frequency"` and `"severity"`.
+        """A `Fit` at given values: a dict with the `params` of each part, by its name.
 
         `data` supplies levels and knots, and responses are optional. `reading` takes `fit`'s
         keywords for reading the tables, such as `totals` and `orphans`.
@@ -121,7 +132,7 @@ class FrequencySeverity(Pair):
         key: PolicyKey = None,
         **reading: Unpack[Reading],
     ) -> Posterior:
-        """Draws from both parts' priors alone, with a posterior's `simulate`, `predict` and plots.
+        """Draws from the parts' priors alone, with a posterior's `simulate`, `predict` and plots.
 
         `data` and any `claims` supply the levels, and the scale on which default priors are set.
         `reading` is as in `with_params`.
@@ -129,3 +140,12 @@ class FrequencySeverity(Pair):
         model = set_to_read(self, claims is not None, key, reading)
         rows = observed_if_possible(model, data, claims, None)
         return Posterior(from_priors(model, rows, draws, seed))
+
+
+@dataclass(frozen=True, repr=False)
+class FrequencySeverity(Pair, TwoTableVerbs):
+    """Two models, each of one response, whose result prices a period's total.
+
+    The severity may be regressed on the count. For classes that both share, fit one
+    `MixtureOfExperts` to the table that `join` gives.
+    """

@@ -170,7 +170,7 @@ class ClassPlots(EstimatePlots):
         ax: Axes | None = None,
     ) -> Axes:
         """Up to 5,000 rows on two `columns`, coloured by their likeliest class."""
-        mode = self._estimate.at_mode()
+        mode = self._estimate.at_mode().lead
         if not isinstance(mode, MixtureEstimate):
             raise ModelError("Each part has classes of its own. Plot one of the result's `parts`.")
         scatter = _Scatter.of(self._estimate, data, columns)

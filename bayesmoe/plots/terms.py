@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.axes import Bands, Levels
+from bayesmoe.axes import Bands, Levels, Timeline
 from bayesmoe.charts.canvas import (
     FITTED,
     LONGEST_LABEL,
@@ -105,7 +105,7 @@ class _LearntTerm:
             axis, *others = term.axes
             if others:
                 return np.ones(term.cell_count)
-            assert isinstance(axis, Bands | Levels)
+            assert isinstance(axis, Bands | Levels | Timeline)
             return np.array(axis.shares)
         rows = self.leaf.training.rows
         years = rows.responses[self.leaf.model.outcomes[0]].exposure
@@ -120,6 +120,8 @@ class _LearntTerm:
         ax = labelled_axes(ax, labels.names[0], title[:_LONGEST_Y_LABEL])
         if isinstance(labels, pd.MultiIndex):
             _draw_map(ax, labels, effects[-1], self.exposure())
+        elif isinstance(self.placed.term.axes[0], Timeline):
+            _draw_periods(ax, labels, effects, self.exposure())
         elif labels.dtype == object:
             _draw_levels(ax, labels, effects, self.exposure())
         else:
@@ -159,6 +161,20 @@ def _draw_levels(ax: Axes, labels: pd.Index, effects: list[_ClassEffect], exposu
     ranked = largest[np.argsort(effects[-1].estimate[largest])]
     unseen = len(labels) - 1
     cells = np.append(ranked, unseen)
+    _draw_cells(ax, labels, cells, effects, exposure)
+    if len(cells) < len(labels):
+        ax.set_xlabel(escaped(f"{labels.name}: the {len(largest)} largest of {len(labels) - 1:,}"))
+
+
+def _draw_periods(ax: Axes, labels: pd.Index, effects: list[_ClassEffect], exposure: Array) -> None:
+    """Draw the fitted periods in order, and then the next."""
+    _draw_cells(ax, labels, np.arange(np.flatnonzero(exposure)[-1] + 2), effects, exposure)
+
+
+def _draw_cells(
+    ax: Axes, labels: pd.Index, cells: Array, effects: list[_ClassEffect], exposure: Array
+) -> None:
+    """Draw the effects on some cells side by side, each as a point with a bar."""
     positions = np.arange(len(cells))
     exposure_bars(ax, positions, exposure[cells])
     for series, effect in enumerate(effects):
@@ -167,8 +183,6 @@ def _draw_levels(ax: Axes, labels: pd.Index, effects: list[_ClassEffect], exposu
         ax.vlines(x, effect.lower[cells], effect.upper[cells], color=colour, linewidth=0.8)
         ax.plot(x, effect.estimate[cells], "o", color=colour, markersize=3.5, label=effect.label)
     label_levels(ax, labels[cells])
-    if len(cells) < len(labels):
-        ax.set_xlabel(escaped(f"{labels.name}: the {len(largest)} largest of {len(labels) - 1:,}"))
 
 
 def _draw_map(ax: Axes, labels: pd.MultiIndex, effect: _ClassEffect, exposure: Array) -> None:

@@ -1,6 +1,7 @@
 """From a result's premiums to a tariff: its tables' relativities, intervals and errors."""
 
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,9 @@ from bayesmoe.pricing.refitting import cost_of_limits, within_limits
 from bayesmoe.pricing.relativities import TableFitter
 from bayesmoe.pricing.structure import ChosenBands, Structure, choose_structure
 from bayesmoe.tariff.accuracy import TariffErrors
-from bayesmoe.tariff.files import Contents, Kept, Origin, plain_values
+from bayesmoe.tariff.files import Contents, Examples, Kept, Origin, plain_values
 from bayesmoe.tariff.schedule import Schedule
-from bayesmoe.tariff.tariff import Tariff
+from bayesmoe.tariff.tables import Table
 
 _NO_VARIANCE = 1e-18  # log premiums with a variance below this differ only by rounding
 _EXAMPLES = 20
@@ -32,52 +33,93 @@ _BEYOND = np.array([0.01, 0.2, 1.0])
 _FOLLOWING = 1e-6
 
 
-def distil(
-    book: Policies, bands: ChosenBands, pairs: int | None, interval: float, limits: Limits
-) -> Tariff:
-    """The tariff of a book. `Fit.tariff` documents the arguments."""
-    _require_priceable(book, pairs)
-    summary = Summary(point=False, interval=interval)
-    with already_checked():
-        structure = choose_structure(book, bands, pairs)
-        fitter = TableFitter.of(structure)
-        logs, rates = fitter.fit()
-        schedule = _with_ranges_checked(_schedule(fitter, logs, summary), structure)
-        charged = schedule.rates(book.frame)
-    names = [factor.column for factor in schedule.inputs]
-    factors = pd.DataFrame(
-        {name: column(book.frame, name).array for name in names}, book.frame.index
-    )
-    errors = TariffErrors.of(factors, rates, charged, book.exposure)
-    if errors.complaint:  # from before any limits, which part from the model on purpose
-        warn(errors.complaint, UserWarning)
-    _warn_unless_proportional(book)
+@dataclass(frozen=True, eq=False)
+class Distilled:
+    """One peril's tariff before any limits.
 
-    cost = None
-    kept = Kept()
-    base_interval = _bounds(logs.base, summary)[:, 0]
-    if limits.are_set:
-        free = schedule
-        kept = limits.kept(free)
+    Attributes:
+        rates: The model's, for each of the book's policies.
+        directions: Which way each monotone table goes.
+    """
+
+    book: Policies
+    schedule: Schedule
+    rates: Array
+    base_interval: Array
+    directions: Mapping[str, int]
+
+    @classmethod
+    def of(
+        cls, book: Policies, bands: ChosenBands, pairs: int | None, interval: float
+    ) -> "Distilled":
+        """`Fit.tariff` documents the arguments. It warns if the tables are far from the model."""
+        _require_priceable(book, pairs)
+        summary = Summary(point=False, interval=interval)
         with already_checked():
-            schedule = within_limits(free, limits, structure.directions, book, rates)
-            cost = cost_of_limits(free, schedule, book, rates)
-            charged = schedule.rates(book.frame)
-        errors = TariffErrors.of(factors, rates, charged, book.exposure)
-        base_interval *= schedule.base / free.base
-    lower, upper = base_interval.tolist()
-    examples = factors.iloc[_spread_over(charged, book.exposure)]
-    origin = Origin(
-        fitted=schedule,
-        errors=errors,
-        exposure=book.exposure_column,
-        weights=book.weight_column,
-        examples={name: plain_values(values) for name, values in examples.items()},
-        limits=cost,
-        kept=kept,
-    )
-    fidelity = _fidelity(np.log(rates), np.log(charged), book.exposure)
-    return Tariff(Contents(schedule, origin, book.title, fidelity, (lower, upper)))
+            structure = choose_structure(book, bands, pairs)
+            fitter = TableFitter.of(structure)
+            logs, rates = fitter.fit()
+            schedule = _with_ranges_checked(_schedule(fitter, logs, summary), structure)
+        distilled = cls(
+            book, schedule, rates, _bounds(logs.base, summary)[:, 0], structure.directions
+        )
+        complaint = distilled._errors_of(schedule, distilled._charged(schedule)).complaint
+        if complaint:
+            warn(complaint, UserWarning)
+        _warn_unless_proportional(book)
+        return distilled
+
+    @already_checked()
+    def _charged(self, schedule: Schedule) -> Array:
+        return schedule.rates(self.book.frame)
+
+    def _factors(self, schedule: Schedule) -> pd.DataFrame:
+        return factors_of(self.book, [factor.column for factor in schedule.inputs])
+
+    def _errors_of(self, schedule: Schedule, charged: Array) -> TariffErrors:
+        return TariffErrors.of(self._factors(schedule), self.rates, charged, self.book.exposure)
+
+    @property
+    def total(self) -> float:
+        """The model's rates over the book."""
+        return float(self.book.exposure @ self.rates)
+
+    def total_under(self, schedule: Schedule) -> float:
+        """What a schedule brings in over the book."""
+        return float(self.book.exposure @ self._charged(schedule))
+
+    def with_flat_tables(self, others: list[Table]) -> "Distilled":
+        """With a table of ones like each of another peril's that it lacks, for limits to act on."""
+        tables = {table.name: table for table in self.schedule.tables}
+        for table in others:
+            ones = np.ones(len(table.layout))
+            flat = Table(table.layout, ones, None, dict.fromkeys(table.details, ones))
+            tables.setdefault(table.name, flat)
+        return replace(self, schedule=replace(self.schedule, tables=tuple(tables.values())))
+
+    def within(self, limits: Limits) -> Contents:
+        """The tariff under a committee's limits, if there are any."""
+        book, schedule = self.book, self.schedule
+        cost = None
+        kept = Kept()
+        if limits.are_set:
+            kept = limits.kept(self.schedule)
+            with already_checked():
+                schedule = within_limits(self.schedule, limits, self.directions, book, self.rates)
+                cost = cost_of_limits(self.schedule, schedule, book, self.rates)
+        charged = self._charged(schedule)
+        origin = Origin(
+            fitted=schedule,
+            errors=self._errors_of(schedule, charged),
+            exposure=book.exposure_column,
+            weights=book.weight_column,
+            examples=examples_of(self._factors(schedule), charged, book.exposure),
+            limits=cost,
+            kept=kept,
+        )
+        lower, upper = (self.base_interval * (schedule.base / self.schedule.base)).tolist()
+        fidelity = fidelity_of(self.rates, charged, book.exposure)
+        return Contents(schedule, origin, book.title, fidelity, (lower, upper))
 
 
 def _require_priceable(book: Policies, pairs: int | None) -> None:
@@ -85,6 +127,7 @@ def _require_priceable(book: Policies, pairs: int | None) -> None:
         require_count("`pairs`", pairs, least=0)
     if not (book.cover.per_claim.follows_rows and book.cover.per_period.follows_rows):
         raise ModelError("In a tariff, a deductible or a limit is one number, or a column's name.")
+    book.require_fixed_time()
     require_columns(book.frame, [*book.rating_factors, *book.cover.columns])
     losses = book.forecast(book.typical, annual=True)
     losses.check()
@@ -170,15 +213,22 @@ def _warn_unless_proportional(book: Policies) -> None:
         )
 
 
-def _spread_over(rates: Array, exposure: Array) -> Array:
-    """The positions of some policies, at even steps of exposure from cheap to dear."""
+def factors_of(book: Policies, names: list[str]) -> pd.DataFrame:
+    """These columns of a book, under just these names."""
+    return pd.DataFrame({name: column(book.frame, name).array for name in names}, book.frame.index)
+
+
+def examples_of(factors: pd.DataFrame, rates: Array, exposure: Array) -> Examples:
+    """The `factors` of some policies, at even steps of exposure from cheap to dear."""
     order = np.argsort(rates, kind="stable")
     marks = (np.arange(_EXAMPLES) + 0.5) / _EXAMPLES * exposure.sum()
-    return order[np.searchsorted(exposure[order].cumsum(), marks)]
+    chosen = factors.iloc[order[np.searchsorted(exposure[order].cumsum(), marks)]]
+    return {str(name): plain_values(values) for name, values in chosen.items()}
 
 
-def _fidelity(model_logs: Array, tariff_logs: Array, exposure: Array) -> float:
+def fidelity_of(model_rates: Array, tariff_rates: Array, exposure: Array) -> float:
     """The share of the variance of the model's log rates that the tariff's hold."""
+    model_logs, tariff_logs = np.log(model_rates), np.log(tariff_rates)
     variation = sum_of_squares(model_logs, exposure)
     if variation > _NO_VARIANCE * exposure.sum():
         return float(1 - sum_of_squares(model_logs - tariff_logs, exposure) / variation)

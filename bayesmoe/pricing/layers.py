@@ -16,7 +16,7 @@ from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import ResponseName, names_of
 from bayesmoe.portfolio.total_loss import predictive_interval
 from bayesmoe.pricing.policies import Policies
-from bayesmoe.spec.pair import SEVERITY, Pair
+from bayesmoe.spec.pair import SEVERITY, CountAndSize, Pair
 from bayesmoe.tree.estimate import Estimate
 
 # The rows that give a cost at the mode, to about 0.1%; and those that say how the draws move it.
@@ -130,11 +130,23 @@ class _RecordedLosses:
         return cls(observed, observed.losses, observed.weights, per_claim=False)
 
 
-def _claims_listed(policies: Experience) -> Array:
-    """How many rows of claims each policy has. A stack's members all hold the same ones."""
-    if SEVERITY not in policies.parts:
-        return _claims_listed(next(iter(policies.parts.values())))
-    return np.bincount(policies.owners((SEVERITY,)), minlength=len(policies))
+def claims_of(estimate: Estimate, policies: Experience) -> tuple[Array, Array]:
+    """The amounts of some policies' claims, of every peril, and their weights.
+
+    Where a policy lists fewer claims than it counts, those listed stand for them all.
+    """
+    model = estimate.model
+    if not isinstance(model, Pair):
+        by_peril = [
+            claims_of(estimate.part(name).lead, estimate.rows_of_part(name, policies))
+            for name in model.parts
+        ]
+        amounts, weights = map(np.concatenate, zip(*by_peril))
+        return amounts, weights
+    claims = estimate.rows_of_part(SEVERITY, policies)
+    listed = np.bincount(claims.owner, minlength=len(policies))
+    weights = policies.weights * numbers(policies.frame, model.count) / np.maximum(listed, 1)
+    return numbers(claims.frame, model.amount), weights[claims.owner]
 
 
 def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
@@ -142,7 +154,7 @@ def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
     model = book.model
     observed = book.observed()
     if (
-        not isinstance(model, Pair)
+        not isinstance(model, CountAndSize)
         or model.size.averaged
         or model.amount not in names_of(book.target)
     ):
@@ -151,13 +163,8 @@ def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
 
     if isinstance(book.target, Aggregate):
         # The policies' claims, against a forecast of both their number and their size.
-        # Where a policy lists fewer claims than it counts, those listed stand for them all.
-        policies = experience.where(book.is_observed)
-        stand_for = numbers(policies.frame, model.count) / np.maximum(_claims_listed(policies), 1)
-        policies = policies.reweighted(observed.weights * stand_for)
-        _, claims = book.estimate.part_modelling(model.amount, policies)
-        amounts = numbers(claims.frame, model.amount)
-        return _RecordedLosses(observed, amounts, claims.weights, per_claim=True)
+        policies = experience.where(book.is_observed).reweighted(observed.weights)
+        return _RecordedLosses(observed, *claims_of(book.estimate, policies), per_claim=True)
 
     # The size alone: the claims are the rows, and only the severity forecasts them.
     severity, claims = book.estimate.part_modelling(model.amount, experience)

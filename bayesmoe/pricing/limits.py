@@ -94,9 +94,15 @@ class Limits:
         return bool(self.fixed or self.bounds or self.total)
 
     @property
+    def named_tables(self) -> set[str]:
+        """The tables that are named in `bounds` or `fixed`, or that a fixed tariff has."""
+        fixed = self.fixed.tables if isinstance(self.fixed, Tariff) else self.fixed
+        return {*(fixed or ()), *(self.bounds or ())}
+
+    @property
     def base(self) -> float | None:
         """The base rate of a `fixed` tariff, if that was edited."""
-        if not isinstance(self.fixed, Tariff):
+        if not isinstance(self.fixed, Tariff) or self.fixed.parts:
             return None
         origin = contents_of(self.fixed).origin
         is_edited = not np.isclose(self.fixed.base, origin.fitted.base, _ROUNDING, 0)
@@ -197,7 +203,8 @@ def _edited_tables(edited: Tariff, unlimited: Mapping[str, RangedTable]) -> dict
         is_edited = _are_edited(table, fitted) | [each in earlier for each in table.layout.titles]
         if not is_edited.any():
             continue
-        if table.name not in unlimited and not set(table.layout.columns) <= set(unlimited):
+        is_read = table.name in unlimited or set(table.layout.columns) <= set(unlimited)
+        if not is_read:
             raise ModelError(f"`fixed` has edits of {table.name}, which this model does not read.")
         if table.name in unlimited and _have_same_rows(table, unlimited[table.name].table):
             start = unlimited[table.name].table

@@ -2,7 +2,7 @@
 
 import ast
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -55,9 +55,7 @@ class ModelTerms:
         self._lead = estimate.lead
         self._leaves = [leaf for member in members for leaf in member.leaves().values()]
         self._schemas = [leaf.layout.schema for leaf in self._leaves]
-        self._order = list(
-            dict.fromkeys(name for member in members for name in member.model.rating_factors)
-        )
+        self._order = estimate.draws.rating_factors
 
     @cached_property
     def _axes(self) -> list[Axis]:
@@ -136,9 +134,14 @@ class ModelTerms:
         terms = [placed.term for leaf in self._leaves for _, placed in leaf.layout.placed]
         readers = [term for term in terms if name in term.columns]
         is_ordinary = any(name in design.columns for design in self._designs)
-        return (
-            bool(readers) and not is_ordinary and all(isinstance(term, Offset) for term in readers)
-        )
+        are_offsets = [
+            isinstance(term, Offset) and self._are_read(term.columns) for term in readers
+        ]
+        return bool(readers) and not is_ordinary and all(are_offsets)
+
+    def _are_read(self, columns: Iterable[str]) -> bool:
+        """Whether forecasts read all these, which they do not after `at` or `averaged`."""
+        return set(columns) <= set(self._order)
 
     def is_monotone(self, name: str) -> bool:
         """Whether a monotone term reads the column."""
@@ -164,6 +167,7 @@ class ModelTerms:
         """The axes of nested factors, the shallowest first."""
         pooled = [axis for axis in self._axes if isinstance(axis, Levels)]
         nested = [axis for axis in pooled if len(axis.factors) == len(axis.arguments) > 1]
+        nested = [axis for axis in nested if self._are_read(axis.columns)]
         return sorted(nested, key=lambda axis: len(axis.factors))
 
     def needs_parent(self, name: str) -> bool:
@@ -178,7 +182,7 @@ class ModelTerms:
         grids: dict[tuple[str, ...], list[Grid]] = {}
         others = [source for design in self._designs for source in design.sources]
         for term in self._kept_terms:
-            if isinstance(term, Grid) and len(term.columns) == len(term.axes):
+            if isinstance(term, Grid) and len(self._ordered(term.columns)) == len(term.axes):
                 grids.setdefault(self._ordered(term.columns), []).append(term)
             elif not (isinstance(term, Offset) or term.axes[0] in self.nestings):
                 others.append(term.columns)
@@ -195,7 +199,11 @@ class ModelTerms:
     def offsets(self, target: Target) -> list[str]:
         """The offsets of a target: a count's and a size's, or those all summands have."""
         by_response = [
-            _offsets_of(leaf, key)
+            [
+                offset
+                for offset in _offsets_of(leaf, key)
+                if self._are_read(expression(offset).columns)
+            ]
             for leaf in self._lead.leaves().values()
             for key in leaf.model.outcomes
             if set(columns_of(key)) & set(names_of(target))

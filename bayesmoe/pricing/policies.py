@@ -17,8 +17,16 @@ from bayesmoe.forecast import recorded
 from bayesmoe.forecast.cover import Amount, Cover
 from bayesmoe.forecast.draws import Draws
 from bayesmoe.forecast.row_losses import RowLosses
-from bayesmoe.forecast.targets import ResponseName, Target, exposure_column, priced_target, title_of
+from bayesmoe.forecast.targets import (
+    ResponseName,
+    Target,
+    exposure_column,
+    peril_target,
+    priced_target,
+    title_of,
+)
 from bayesmoe.spec.model import Model
+from bayesmoe.spec.perils import PerilSum
 from bayesmoe.tree.estimate import Estimate
 
 _VALUES_IN_A_PASS = 6e7  # rows × draws: some seconds
@@ -70,6 +78,42 @@ class Policies:
             policyholders=self.policyholders[rows],
         )
 
+    def with_rows(self, rows: Experience) -> "Policies":
+        """Other rows, under the same estimate and cover."""
+        return replace(
+            self, frame=rows.frame, weights=rows.weights, policyholders=rows.policyholders()
+        )
+
+    def joined_with(self, other: "Policies") -> "Policies":
+        """These rows and then another book's, whose policyholders count as others."""
+        frame = pd.concat([self.frame, other.frame])
+        frame.attrs = self.frame.attrs
+        holders = np.append(self.policyholders, other.policyholders + self.policyholders.max() + 1)
+        return replace(
+            self, frame=frame, weights=np.append(self.weights, other.weights), policyholders=holders
+        )
+
+    @property
+    def cover_flags(self) -> list[str]:
+        """The columns that say which perils a policy covers."""
+        model = self.model
+        return list(model.cover_columns.values()) if isinstance(model, PerilSum) else []
+
+    @property
+    def has_perils(self) -> bool:
+        """Whether the model is a sum of several."""
+        return isinstance(self.model, PerilSum)
+
+    def of_peril(self, name: str) -> "Policies":
+        """The policies that cover one of the model's perils, under that peril's estimate."""
+        perils = self.model
+        assert isinstance(perils, PerilSum)
+        covered = np.flatnonzero(perils.covering(name, self.frame))
+        if not len(covered):
+            raise DataError("None of the policies covers it.")
+        cover = replace(self.cover, target=peril_target(perils, name, self.target))
+        return replace(self.take(covered), estimate=self.estimate.part(name), cover=cover)
+
     def sample(self, most: int, rates: Array | None = None) -> "Policies":
         """At most that many rows, picked by their exposure and weighted to stand for all.
 
@@ -99,7 +143,7 @@ class Policies:
     @property
     def rating_factors(self) -> list[str]:
         """The covariates that move their premiums."""
-        return list(dict.fromkeys(name for model in self._models for name in model.rating_factors))
+        return self.estimate.draws.rating_factors
 
     @property
     def columns(self) -> list[str]:
@@ -209,6 +253,15 @@ class Policies:
             return self
         weights = recorded.weights_for_known(self.model, self.frame, self.target, self.weights)
         return self.take(rows, weights[rows])
+
+    def require_fixed_time(self) -> None:
+        """A tariff is for one period, so it never has a table of a trend's time."""
+        for name in self.estimate.trends:
+            if name in self.rating_factors:
+                raise ModelError(
+                    f"The premiums follow a trend in {name}, so say when the tariff is for: "
+                    f"`at({{{name!r}: …}})`, or --at {name}=…."
+                )
 
     def require_positive(self, premiums: Array, labels: pd.Index) -> None:
         """Factors multiply, so they cannot make 0 or infinity."""

@@ -77,12 +77,9 @@ def _ordinary_effect(inputs: Inputs, design: Linear, coefficients: Tensor) -> Te
 
 
 def _term_effect(inputs: Inputs, placed: PlacedTerm, unit: float, theta: Tensor) -> Tensor:
-    """The effect of a learnt term or an offset, (classes or 1, rows)."""
+    """The effect of a term other than the ordinary ones, (classes or 1, rows)."""
     cells = inputs.tensors[inputs.names.cells[placed.term.label]]
-    if placed.term.learnt:
-        effect = unit * placed.term.symbolic_effects(theta[placed.entries])[:, cells]
-    else:
-        effect = cells[None]  # an offset's axis holds its values, not cells
+    effect = placed.term.symbolic_on_rows(theta[placed.entries], cells, unit)
     if placed.loading is None or placed.common:
         return effect
     return placed.loading @ effect

@@ -18,7 +18,7 @@ from bayesmoe.inference.pooling import Pooling
 from bayesmoe.likelihood.layout import ScaledGroup
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.likelihood.statements import Statement
-from bayesmoe.priors import POOLED_SCALE
+from bayesmoe.priors import Prior
 from bayesmoe.probabilistic.names import GroupNames, PartNames
 from bayesmoe.probabilistic.transforms import LINKS, PooledTransform, StandardTransform
 
@@ -173,17 +173,19 @@ def _add_statement(
     return _FreeEntries(positions.ravel(), _as_entries(statement, variable).ravel())
 
 
-def _scale_draws(count: int, rng: np.random.Generator) -> Array:
+def _scale_draws(prior: Prior, count: int, rng: np.random.Generator) -> Array:
     """Draws from the half-normal prior of an uncertain scale."""
-    return np.abs(rng.normal(0, POOLED_SCALE.parameters["sigma"], count))
+    return np.abs(rng.normal(0, prior.parameters["sigma"], count))
 
 
-def _add_scale(name: str, start: Array, coefficient_count: int) -> Tensor:
+def _add_scale(name: str, prior: Prior, start: Array, coefficient_count: int) -> Tensor:
     """Adds an uncertain scale. n coefficients tell its log to within about n^−½."""
     width = np.float64(coefficient_count**-0.5)
     transform = StandardTransform("log", np.log(start), width)
-    logp = partial(pm.logp, POOLED_SCALE.dist())
-    return _free_variable(name, start, logp, _scale_draws, default_transform=transform)
+    logp = partial(pm.logp, prior.dist())
+    return _free_variable(
+        name, start, logp, partial(_scale_draws, prior), default_transform=transform
+    )
 
 
 def _group_logp(coefficients: Tensor, scale: Tensor) -> Tensor:
@@ -204,7 +206,7 @@ def _add_group(names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood) -> 
     if names.scale is None:
         scale = start_scale
     else:
-        scale = _add_scale(names.scale, start_scale, len(start))
+        scale = _add_scale(names.scale, scaled.group.scale_prior, start_scale, len(start))
         added.append(_FreeEntries(np.array([scaled.at]), pt.log(scale)[None]))
     transform = PooledTransform(start, near.precisions[scaled.entries], start_scale)
     draw = partial(_group_draws, len(start))

@@ -8,12 +8,13 @@ import pandas as pd
 from bayesmoe.checks.goodness import GoodnessOfFit
 from bayesmoe.data.columns import column, has_column
 from bayesmoe.data.covariates import as_numbers, kind_of
-from bayesmoe.data.experience import Experience
+from bayesmoe.data.experience import Experience, Path
 from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.plots.fit import density, qq
 from bayesmoe.pricing.policies import typical_draws
 from bayesmoe.report.pieces import Picture, html
 from bayesmoe.spec.model import Model
+from bayesmoe.spec.perils import PerilSum
 from bayesmoe.summaries import parameters
 from bayesmoe.summaries.classes import class_profiles
 from bayesmoe.tariff.labels import cell_text, value_texts
@@ -106,16 +107,21 @@ class MixtureDetail:
 
     @classmethod
     def of(
-        cls, estimate: Estimate, experience: Experience, leaf: MixtureEstimate
+        cls, estimate: Estimate, experience: Experience, path: Path, leaf: MixtureEstimate
     ) -> "MixtureDetail":
         """The detail of a `leaf` of `estimate`. It must hold its rows of the `experience`."""
+        peril = ""
+        if isinstance(estimate.model, PerilSum):
+            peril = f"{path[0]}: "
+            experience = estimate.rows_of_part(path[0], experience)
+            estimate = estimate.lead.part(path[0])
         model = leaf.model
         fitted = leaf.record.data
         seeds = {"fit": leaf.record.seed}
         if leaf.sampling:
             seeds["draws"] = leaf.sampling.seed
         return cls(
-            name=", ".join(model.outcome_columns),
+            name=peril + ", ".join(model.outcome_columns),
             model=repr(model),
             rows=fitted.rows if fitted else None,
             criteria=criteria_of(leaf) if fitted else None,

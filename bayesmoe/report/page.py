@@ -14,12 +14,11 @@ from bayesmoe.data.files import PathLike, atomically, require_writable
 from bayesmoe.errors import DataWarning, ModelError, each_warning_once
 from bayesmoe.forecast.targets import priced_targets
 from bayesmoe.inference.diagnostics import Diagnostics
-from bayesmoe.pricing.challenging import Current
 from bayesmoe.progress import progress
 from bayesmoe.report.details import MixtureDetail, data_summary
 from bayesmoe.report.pieces import number
-from bayesmoe.report.sections import Section
-from bayesmoe.tariff.tariff import Tariff
+from bayesmoe.report.sections import Request, Section
+from bayesmoe.spec.perils import PerilSum
 from bayesmoe.tree.criteria import has_converged
 from bayesmoe.tree.estimate import Estimate
 
@@ -71,9 +70,13 @@ def _experiences(
     if holdout is None:
         return estimate.split_rows(data, claims, weights), None
     if claims is None or data is None:
-        return estimate.split_rows(data, None, weights), estimate.split_if_claims(
-            holdout, claims, weights
+        # One table of losses is enough, unless they must be told apart by peril.
+        split = (
+            estimate.split_rows
+            if isinstance(estimate.model, PerilSum)
+            else estimate.split_if_claims
         )
+        return estimate.split_rows(data, None, weights), split(holdout, claims, weights)
     # The claims are those of both tables, so they are matched with both at once.
     both = estimate.split_rows(pd.concat([as_frame(data), as_frame(holdout)]), claims, weights)
     in_data = np.arange(len(both)) < len(data)
@@ -87,15 +90,14 @@ def write_report(
     weights: str | None,
     claims: UserTable | None,
     holdout: UserTable | None,
-    current: Current | None,
-    tariff: Tariff | None,
+    request: Request,
 ) -> None:
     """Write the page to `path`. `Fit.report` documents the arguments."""
     require_writable(path)
     experience, held_out = _experiences(estimate, data, claims, holdout, weights)
     model = estimate.model
     targets = priced_targets(model)
-    if (current is not None or tariff) and len(targets) != 1:
+    if (request.current is not None or request.tariff) and len(targets) != 1:
         raise ModelError(
             "This model prices several responses, so its report takes no `current` and no "
             "`tariff`. Set one response against `current` with bayesmoe.challenge."
@@ -103,13 +105,12 @@ def write_report(
     with progress("Writing the report"), each_warning_once(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "This measure is infinite")  # the page says so
         sections = [
-            Section.of(estimate, target, experience, held_out, current, tariff)
-            for target in targets
+            Section.of(estimate, target, experience, held_out, request) for target in targets
         ]
         warnings.simplefilter("ignore", DataWarning)  # the sections have warned
         holding = estimate if data is None else estimate.with_rows(experience)
-        leaves = holding.lead.leaves().values()
-        details = [MixtureDetail.of(estimate, experience, leaf) for leaf in leaves]
+        leaves = holding.lead.leaves()
+        details = [MixtureDetail.of(estimate, experience, *entry) for entry in leaves.items()]
 
     titles = [section.title for section in sections]
     page = Page(
@@ -117,7 +118,7 @@ def write_report(
         rows=number(float(experience.weights.sum())),
         diagnostics=None if estimate.is_point else estimate.diagnostics,
         draws=len(estimate.draws),
-        given=any(leaf.record.method == "given" for leaf in leaves),
+        given=any(leaf.record.method == "given" for leaf in leaves.values()),
         converged=has_converged(estimate.lead),
         notes=estimate.notes,
         held_out=held_out is not None,

@@ -15,6 +15,7 @@ from bayesmoe.tariff.tables import Table
 from bayesmoe.tariff.tariff import Tariff, contents_of
 
 _LISTED_ROWS = 200  # of a table of relativities; the workbook has them all
+_ROUNDING = 1e-9  # of the premium: limits that add less to the deviance have moved nothing
 
 
 @dataclass(frozen=True)
@@ -103,6 +104,7 @@ class RatingFactors:
         multipliers: The offsets whose exponentials it multiplies by.
         spread: How its rates compare with the model's.
         complaint: Where too many of them are far off.
+        deviance, subsidies: What a committee's limits cost, and the largest that they make.
     """
 
     tables: list[ShownTable]
@@ -110,11 +112,19 @@ class RatingFactors:
     multipliers: list[str]
     spread: str | None
     complaint: str | None
+    deviance: str | None
+    subsidies: str | None
+
+    @classmethod
+    def by_peril(cls, tariff: Tariff, observed: dict[str, Policies]) -> dict[str, "RatingFactors"]:
+        """Those of each of a tariff's parts, or just its own under no name."""
+        parts = tariff.parts or {"": tariff}
+        return {name: cls.of(part, observed.get(name)) for name, part in parts.items()}
 
     @classmethod
     def of(cls, tariff: Tariff, observed: Policies | None) -> "RatingFactors":
         schedule = contents_of(tariff).schedule
-        errors = tariff.errors
+        errors, limits = tariff.errors, tariff.limits
         spread = None
         if errors:
             least, low, high, most = (
@@ -132,4 +142,8 @@ class RatingFactors:
             multipliers=[multiplier.offset for multiplier in schedule.multipliers],
             spread=spread,
             complaint=errors.summary if errors and errors.complaint else None,
+            deviance=number(limits.deviance) if limits else None,
+            subsidies=html(limits.largest)
+            if limits and limits.deviance > _ROUNDING * limits.subsidies["model"].sum()
+            else None,
         )

@@ -1,16 +1,19 @@
 """What the page says of one priced target. Figures are formatted text, and tables are HTML."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayesmoe.arrays import Array
+from bayesmoe.charts import tables
+from bayesmoe.charts.canvas import Axes
 from bayesmoe.checks.goodness import GoodnessOfFit
 from bayesmoe.data.columns import column, has_column
 from bayesmoe.data.experience import Experience
+from bayesmoe.data.periods import periods_of
 from bayesmoe.errors import ModelError, warn
 from bayesmoe.forecast.recorded import claims_in, is_ground_up
 from bayesmoe.forecast.summary import Summary
@@ -18,15 +21,17 @@ from bayesmoe.forecast.targets import Target, names_of
 from bayesmoe.plots.fit import mean_excess
 from bayesmoe.plots.pricing import lift
 from bayesmoe.pricing import layers
-from bayesmoe.pricing.challenging import Current
-from bayesmoe.pricing.distilling import distil
+from bayesmoe.pricing.challenging import Current, tariff_premiums
 from bayesmoe.pricing.limits import Limits
 from bayesmoe.pricing.lorenz import gini_of_ranks, ranks
 from bayesmoe.pricing.policies import Policies, typical_draws
-from bayesmoe.pricing.segments import errors_of_totals
+from bayesmoe.pricing.summing import tariff_of
+from bayesmoe.report.outturn import Judged, outturn_as_html
 from bayesmoe.report.pieces import INTERVAL, Picture, html, number
 from bayesmoe.report.rating import AgainstCurrent, RatingFactors
+from bayesmoe.report.review import ByPeril, ByPeriod, TrendInTime, UnderCap
 from bayesmoe.spec.model import response_of
+from bayesmoe.tariff.changes import capped
 from bayesmoe.tariff.labels import cell_text
 from bayesmoe.tariff.tariff import Tariff
 from bayesmoe.tree.estimate import Estimate
@@ -74,31 +79,6 @@ class Headline:
 
 
 @dataclass(frozen=True)
-class ActualAndPremiums:
-    """The totals of some observed policies, and the `ratio` of their losses to their premiums.
-
-    Attributes:
-        chance: The range in which that ratio would lie by chance, if the premiums were right.
-    """
-
-    name: str
-    rows: str
-    actual: str
-    premiums: str
-    ratio: str
-    chance: str
-
-    @classmethod
-    def of(cls, name: str, book: Policies) -> "ActualAndPremiums":
-        actual, premiums = book.counts @ book.losses, book.counts @ book.premiums
-        (error,) = errors_of_totals(book, book.premiums, np.zeros(len(book.frame), int))
-        reach = special.ndtri((1 + INTERVAL) / 2) * error / abs(premiums)
-        chance = f"{max(1 - reach, 0):.1%} to {1 + reach:.1%}"
-        rows = number(float(book.weights.sum()))
-        return cls(name, rows, number(actual), number(premiums), f"{actual / premiums:.1%}", chance)
-
-
-@dataclass(frozen=True)
 class LiftCheck:
     """How well the premiums of observed policies put their losses in order."""
 
@@ -117,25 +97,32 @@ class LiftCheck:
 
 @dataclass(frozen=True, eq=False)
 class _Amounts:
-    """The column `name` of a target's amounts, the `part` that models it, and that part's rows."""
+    """The recorded `values` of a target's amounts, and what draws their mean excess.
 
-    name: str
-    part: Estimate
-    rows: Experience
+    Attributes:
+        are_single: Whether each is one loss, and not the mean of several claims.
+    """
+
+    values: Array
+    are_single: bool
+    draw: Callable[[Axes], Axes]
 
     @classmethod
     def of(cls, book: Policies, experience: Experience) -> "_Amounts":
         name = names_of(book.target)[-1]
-        return cls(name, *book.estimate.part_modelling(name, experience))
+        are_means = bool(response_of(book.model, name).averaged)
+        if book.has_perils:
+            amounts, weights = layers.claims_of(book.estimate, experience)
+            values = Experience(pd.DataFrame({name: amounts}), weights).expanded()[name].to_numpy()
+            return cls(values, not are_means, lambda ax: tables.mean_excess(values, ax=ax))
+        part, rows = book.estimate.part_modelling(name, experience)
+        frame = rows.expanded()
+        are_means = are_means and bool(np.any(claims_in(book.model, rows.frame, (name,)) > 1))
 
-    @property
-    def values(self) -> Array:
-        return pd.to_numeric(column(self.rows.expanded(), self.name)).to_numpy(float)
+        def draw(ax: Axes) -> Axes:
+            return mean_excess(GoodnessOfFit(typical_draws(part), Experience.of(frame), name), ax)
 
-    def goodness(self) -> GoodnessOfFit:
-        return GoodnessOfFit(
-            typical_draws(self.part), Experience.of(self.rows.expanded()), self.name
-        )
+        return cls(pd.to_numeric(column(frame, name)).to_numpy(float), not are_means, draw)
 
 
 @dataclass(frozen=True)
@@ -156,15 +143,10 @@ class LargeLosses:
     @classmethod
     def of(cls, book: Policies, amounts: _Amounts) -> "LargeLosses | None":
         """There is none for a count, a signed response, means of claims, or few distinct losses."""
-        response = response_of(book.model, amounts.name)
-        expert = response.listed[0]
-        values = amounts.values
-        losses = np.sort(values[values > 0])
-        are_means = response.averaged and np.any(
-            claims_in(book.model, amounts.rows.frame, (amounts.name,)) > 1
-        )
+        expert = response_of(book.model, names_of(book.target)[-1]).listed[0]
+        losses = np.sort(amounts.values[amounts.values > 0])
         if (
-            are_means
+            not amounts.are_single
             or expert.discrete
             or expert.signed
             or len(np.unique(losses)) < _LEAST_DISTINCT_LOSSES
@@ -177,11 +159,10 @@ class LargeLosses:
         )
         factors = layers.limit_factors(thinned, _round_limits(losses), (), INTERVAL).loc["limit"]
         top_percent = losses[-max(1, len(losses) // 100) :]
-        draw = partial(mean_excess, amounts.goodness())
         return cls(
             share=f"{top_percent.sum() / losses.sum():.0%}",
             largest=", ".join(number(loss) for loss in losses[::-1][:_LISTED_LOSSES]),
-            picture=Picture.of(draw, "The mean excess over each threshold."),
+            picture=Picture.of(amounts.draw, "The mean excess over each threshold."),
             limits=html(factors.rename(index=number).rename_axis("limit")),
         )
 
@@ -197,7 +178,7 @@ def _sample_premiums(book: Policies) -> str:
     """A table of a few evenly spaced policies, with what prices them and their premiums."""
     positions = np.linspace(0, len(book.frame) - 1, _SAMPLE_PREMIUMS).astype(int)
     policies = book.frame.iloc[np.unique(positions)]
-    names = list(book.rating_factors)
+    names = [*book.rating_factors, *book.cover_flags]
     if book.exposure_column:
         names.append(book.exposure_column)
     columns = {
@@ -211,19 +192,39 @@ def _sample_premiums(book: Policies) -> str:
 
 
 @dataclass(frozen=True)
+class Request:
+    """What a user asks of a report, beside its rows. `Fit.report` documents the fields."""
+
+    current: Current | None = None
+    tariff: Tariff | None = None
+    cap: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.cap is not None and not isinstance(self.current, str):
+            raise ModelError("`cap` needs `current`, as the column of the premiums in force.")
+
+
+@dataclass(frozen=True)
 class Section:
     """Everything on one target. Censored or truncated losses have no `totals` and no `check`.
 
     Attributes:
+        adjustments: What `at` and `averaged` did to the premiums.
+        factors: The tariff's, by peril. Without perils there is one entry, with no name.
         refusal: Why it has no tariff, and so no `factors`.
     """
 
     title: str
-    totals: list[ActualAndPremiums]
+    totals: str | None
     headline: Headline
+    adjustments: tuple[str, ...]
+    by_period: ByPeriod | None
+    by_peril: ByPeril | None
+    trend: TrendInTime | None
     check: LiftCheck | None
     challenge: AgainstCurrent | None
-    factors: RatingFactors | None
+    under_cap: UnderCap | None
+    factors: dict[str, RatingFactors]
     refusal: str | None
     large: LargeLosses | None
     examples: str
@@ -235,48 +236,94 @@ class Section:
         target: Target,
         experience: Experience,
         held_out: Experience | None,
-        current: Current | None,
-        tariff: Tariff | None,
+        request: Request,
     ) -> "Section":
-        """If the target's mean may be infinite, it is capped at the largest loss."""
+        """If the target's mean may be infinite, it is capped at the largest loss.
+
+        Recorded losses are held against each policy's own premium, from before `at` or `averaged`.
+        """
         book = Policies.of(estimate, experience, target)
+        tariff = request.tariff
         if tariff and tariff.title != book.title:
             warn(f"The tariff is of {tariff.title}, and the report of {book.title}.", UserWarning)
-        holdout = None if held_out is None else Policies.of(estimate, held_out, target)
         amounts = _Amounts.of(book, experience)
-
         headline = Headline.of(book)
         if headline.infinite:
             cap = float(np.nanmax(amounts.values))
             book = book.up_to(cap)
-            holdout = holdout.up_to(cap) if holdout else None
             headline = replace(Headline.of(book), infinite=headline.infinite, cap=number(cap))
+        holdout = None if held_out is None else book.with_rows(held_out)
+        as_fitted = (
+            book if estimate.unadjusted is estimate else replace(book, estimate=estimate.unadjusted)
+        )
+        judged, perils = _judged(as_fitted, experience, held_out)
 
-        observed = book.observed() if is_ground_up(book.model, book.target) else None
-        judged = holdout.observed() if holdout and observed else observed
-        totals = [ActualAndPremiums.of("These policies", observed)] if observed else []
-        if judged and holdout:
-            totals.append(ActualAndPremiums.of("Held out of the fit", judged))
         refusal = None
         try:
-            tariff = tariff or distil(
-                book, bands={}, pairs=None, interval=INTERVAL, limits=Limits()
-            )
+            tariff = tariff or tariff_of(book, {}, None, INTERVAL, Limits())
         except ModelError as error:  # such as premiums of 0, which no relativities give
             refusal = str(error)
-        examples = _sample_premiums(book)
-        check = LiftCheck.of(judged) if judged else None
+        observed = {name: each.fitted for name, each in perils.items()}
+        if judged:
+            observed[""] = judged.fitted
+        totals = judged and judged.totals(("These policies", "Held out of the fit"))
         against_current = None
-        if current is not None:
-            against_current = AgainstCurrent.of(holdout or book, current, tariff)
+        if request.current is not None:
+            against_current = AgainstCurrent.of(holdout or book, request.current, tariff)
         return cls(
             title=book.title,
-            totals=totals,
+            totals=None if totals is None else outturn_as_html(totals, marks_held_out=False),
             headline=headline,
-            check=check,
+            adjustments=estimate.notes[len(as_fitted.estimate.notes) :],
+            by_period=ByPeriod.of(judged, perils) if judged else None,
+            by_peril=ByPeril.of(book, perils) if book.has_perils else None,
+            trend=TrendInTime.of(as_fitted, judged),
+            check=LiftCheck.of(judged.held_out or judged.fitted) if judged else None,
             challenge=against_current,
-            factors=RatingFactors.of(tariff, observed) if tariff else None,
+            under_cap=_under_cap(book, holdout, request, tariff),
+            factors=RatingFactors.by_peril(tariff, observed) if tariff else {},
             refusal=refusal,
             large=LargeLosses.of(book, amounts),
-            examples=examples,
+            examples=_sample_premiums(book),
         )
+
+
+def _judged(
+    book: Policies, experience: Experience, held_out: Experience | None
+) -> tuple[Judged | None, dict[str, Judged]]:
+    """The observed policies, and those of each peril. Losses that are not ground-up give none."""
+    if not is_ground_up(book.model, book.target):
+        return None, {}
+    whole = Judged(
+        book.observed(), None if held_out is None else book.with_rows(held_out).observed()
+    )
+    perils = {}
+    for name in book.model.parts if book.has_perils else ():
+        peril = book.of_peril(name)
+        fitted, new = (
+            None if rows is None else book.estimate.rows_of_part(name, rows)
+            for rows in (experience, held_out)
+        )
+        assert fitted is not None
+        perils[name] = Judged(
+            peril.with_rows(fitted).observed(), peril.with_rows(new).observed() if new else None
+        )
+    return whole, perils
+
+
+def _under_cap(
+    book: Policies, holdout: Policies | None, request: Request, tariff: Tariff | None
+) -> UnderCap | None:
+    """The policies of the latest period renew; or all, if the model knows no periods."""
+    if request.cap is None or tariff is None:
+        return None
+    renewals = book if holdout is None else book.joined_with(holdout)
+    rows = "these policies"
+    name = Judged(renewals, None).period_column
+    if name:
+        periods = np.floor(periods_of(renewals.frame, name))
+        renewals = renewals.take(np.flatnonzero(periods == periods.max()))
+        rows = f"the policies of {periods.max():.0f}"
+    new = tariff_premiums(tariff, renewals)
+    within_cap = capped(new, renewals.frame, str(request.current), request.cap)
+    return UnderCap.of(renewals, rows, new, within_cap, request.cap)

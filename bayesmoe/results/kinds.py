@@ -16,7 +16,7 @@ from bayesmoe.checks.comparable import fitted_data
 from bayesmoe.checks.verdicts import warn_if_untrusted
 from bayesmoe.data.columns import UserTable
 from bayesmoe.data.experience import Experience
-from bayesmoe.errors import ModelError
+from bayesmoe.errors import ModelError, NoSuchPart
 from bayesmoe.estimation import with_pymc
 from bayesmoe.estimation.bootstrap import bootstrap
 from bayesmoe.estimation.given import ModelParams
@@ -26,11 +26,12 @@ from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.parallel import Executor
 from bayesmoe.results.forecasting import Forecasting
 from bayesmoe.results.rating import Rating
-from bayesmoe.results.result import NoSuchPart, estimate_of
+from bayesmoe.results.result import estimate_of
 from bayesmoe.seeds import Seed
 from bayesmoe.summaries import parameters
 from bayesmoe.summaries.arviz import inference_data
 from bayesmoe.summaries.replicates import with_replicates
+from bayesmoe.tree.adjusted import adjusted_like
 from bayesmoe.tree.criteria import criteria_of, has_converged, parameter_count
 from bayesmoe.tree.estimate import Estimate
 from bayesmoe.tree.stack import StackEstimate
@@ -113,8 +114,14 @@ class Fit(Forecasting, Rating):
         self, data: UserTable | None, claims: UserTable | None, weights: str | None
     ) -> Estimate:
         """The estimate with its rows. On a user's own, its parameters may not be a mode."""
-        estimate = self._estimate.with_user_rows(data, claims, weights)
-        return estimate if estimate is self._estimate else estimate.map_leaves(rescored)
+        fitted = self._estimate.unadjusted
+        estimate = fitted.with_user_rows(data, claims, weights)
+        return estimate if estimate is fitted else estimate.map_leaves(rescored)
+
+    def _posterior(self, drawn: Estimate, log_likelihood: bool = False) -> "Posterior":
+        """Draws that were made from this fit, as a result under the same `at` and `averaged`."""
+        warn_if_untrusted(drawn)
+        return posterior_of(adjusted_like(self._estimate, drawn), log_likelihood, self)
 
     def sample(
         self,
@@ -154,8 +161,7 @@ class Fit(Forecasting, Rating):
             draws, tune, chains, method, target_accept, max_depth, modes, log_likelihood
         )
         drawn = sample(self._to_draw_from(data, claims, weights), options, seed)
-        warn_if_untrusted(drawn)
-        return posterior_of(drawn, log_likelihood, self)
+        return self._posterior(drawn, log_likelihood)
 
     def bootstrap(
         self,
@@ -172,9 +178,9 @@ class Fit(Forecasting, Rating):
         A policyholder is resampled with all its rows and claims.
         See `sample` for `data`, `weights` and `claims`.
         """
-        drawn = bootstrap(self._estimate.with_user_rows(data, claims, weights), n, seed, executor)
-        warn_if_untrusted(drawn)
-        return Posterior(drawn, origin=self)
+        estimate = self._estimate.unadjusted.with_user_rows(data, claims, weights)
+        drawn = bootstrap(estimate, n, seed, executor)
+        return self._posterior(drawn)
 
     def to_pymc(
         self,
@@ -217,8 +223,7 @@ class Fit(Forecasting, Rating):
         The model may have had other priors or more variables. Only `raw.*` come back.
         """
         drawn = with_pymc.from_pymc(self._to_draw_from(data, claims, weights), trace)
-        warn_if_untrusted(drawn)
-        return Posterior(drawn, origin=self)
+        return self._posterior(drawn)
 
 
 class Posterior(Forecasting, Rating):

@@ -1,6 +1,7 @@
 """What every result can do for a pricing committee."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import pandas as pd
 
@@ -8,13 +9,13 @@ from bayesmoe.data.columns import UserTable, as_frame
 from bayesmoe.data.files import PathLike
 from bayesmoe.forecast.cover import Amount
 from bayesmoe.forecast.targets import ResponseName
-from bayesmoe.pricing import layers
+from bayesmoe.pricing import adjusting, layers
 from bayesmoe.pricing.challenging import Current, CurrentPremiums
-from bayesmoe.pricing.distilling import distil
 from bayesmoe.pricing.explaining import explain
 from bayesmoe.pricing.limits import Bounds, Fixed, Limits
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.pricing.structure import ChosenBands
+from bayesmoe.pricing.summing import tariff_of
 from bayesmoe.results.result import Result, estimate_of
 from bayesmoe.tariff.tariff import Tariff
 
@@ -29,6 +30,28 @@ class Rating(Result):
 
     `terms` are `deductible`, `limit`, `claim_deductible` and `claim_limit`, as in `premium`.
     """
+
+    def at(self, values: Mapping[str, object]) -> Self:
+        """The result with these columns fixed, as in `at({"Year": 2027})`. It no longer reads them.
+
+        What describes the fit itself, such as `summary`, `loo` and `residuals`, is as before.
+        """
+        return self._result_of(adjusting.at(self._estimate, values))
+
+    def averaged(
+        self,
+        columns: str | Sequence[str],
+        policies: UserTable | None = None,
+        *,
+        weights: str | None = None,
+    ) -> Self:
+        """The result that no longer reads these columns, so that no price depends on them.
+
+        Each row's loss is the mixture over their joint distribution in `policies`, by exposure.
+        That distribution is the same for every row, whatever its other columns hold.
+        """
+        rows = self._estimate.user_rows(policies, weights)
+        return self._result_of(adjusting.averaged(self._estimate, columns, rows))
 
     def tariff(
         self,
@@ -48,6 +71,8 @@ class Rating(Result):
 
         A fit of a log-linear model gives tables that equal it. Any other tables are fitted so that
         each row's total over the policies is the model's, and `errors` says how far off they are.
+        Several perils get a tariff each, in `parts`. A limit on a table then holds in every one,
+        unless it stands under a peril's name, as in `{"Theft": {"Age": (0.7, 2.5)}}`.
 
         Args:
             policies: Their exposure weighs the fit, and picks each table's base level.
@@ -63,7 +88,7 @@ class Rating(Result):
         """
         rows = self._estimate.user_rows(policies, weights)
         book = Policies.of(self._estimate, rows, response, terms)
-        return distil(book, dict(bands or {}), pairs, interval, Limits(fixed, bounds, total))
+        return tariff_of(book, dict(bands or {}), pairs, interval, Limits(fixed, bounds, total))
 
     def explain(
         self,
@@ -126,6 +151,7 @@ class Rating(Result):
         holdout: UserTable | None = None,
         current: Result | CurrentPremiums | None = None,
         tariff: Tariff | None = None,
+        cap: float | None = None,
     ) -> None:
         """Write one self-contained HTML page for a pricing committee.
 
@@ -137,8 +163,12 @@ class Rating(Result):
             holdout: Policies that were not fitted, on which lift and the challenge are measured.
             current: The premiums in force, as in `challenge`.
             tariff: The one to show and to set against `current`. By default, `tariff(data)`.
+            cap: The greatest change from the column `current`. The page gives the premium forgone.
         """
         from bayesmoe.report.page import write_report  # which imports matplotlib
+        from bayesmoe.report.sections import Request
 
         in_force = None if current is None else as_current(current)
-        write_report(self._estimate, path, data, weights, claims, holdout, in_force, tariff)
+        write_report(
+            self._estimate, path, data, weights, claims, holdout, Request(in_force, tariff, cap)
+        )

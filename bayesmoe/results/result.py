@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmoe.data.columns import UserTable
 from bayesmoe.data.files import PathLike
-from bayesmoe.errors import ModelError
+from bayesmoe.errors import ModelError, NoSuchPart
 from bayesmoe.plots import Plots
 from bayesmoe.spec.model import Model
 from bayesmoe.spec.pair import FREQUENCY, SEVERITY
@@ -16,10 +16,6 @@ from bayesmoe.storage.saving import save
 from bayesmoe.summaries import parameters
 from bayesmoe.summaries.text import described
 from bayesmoe.tree.estimate import Estimate
-
-
-class NoSuchPart(ModelError, AttributeError):
-    """A part was asked of a result that lacks it. It also makes `hasattr` say no."""
 
 
 class Result(ABC):
@@ -63,12 +59,13 @@ class Result(ABC):
 
     @property
     def parts(self) -> dict[str, Self]:
-        """The ordinary result of each part by name, such as `"frequency"`. A mixture has none."""
+        """The ordinary result of each part by name, such as `"frequency"` or a peril's."""
         return dict(self._parts)
 
     def _part(self, name: str) -> Self:
         if name not in self._parts:
-            raise NoSuchPart(f"Only the result of a FrequencySeverity has a `{name}`.")
+            where = " Of several perils, each of `parts` has one." if self._parts else ""
+            raise NoSuchPart(f"Only the result of a FrequencySeverity has a `{name}`.{where}")
         return self._parts[name]
 
     @property

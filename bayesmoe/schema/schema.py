@@ -212,6 +212,16 @@ class Schema:
             with problems.noted():
                 rows.covariates[axis.key] = axis.read(frame, numbers)
 
+    def check_values(self, frame: pd.DataFrame) -> None:
+        """Refuses a table of just some covariates, if forecasts would refuse any of its values."""
+        numbers = NumericColumns(frame, dict(self.quantities))
+        for design in self.linear.values():
+            for name in set(design.columns) & set(frame.columns):
+                self.read_covariate(name, numbers)
+        for axis in self.axes.values():
+            if set(axis.columns) <= set(frame.columns):
+                axis.read(frame, numbers)
+
     def with_count(self, rows: Rows, name: str, value: int) -> Rows:
         """The rows as if the count `name`, which formulas read, had this value in all of them."""
         one_row = pd.DataFrame({name: [self._fitted_count(name, value)]})

@@ -5,15 +5,14 @@ from typing import Unpack
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array
 from bayesmoe.checks.verdicts import warn_if_unconverged
-from bayesmoe.data.columns import UserTable, column, numbers, refuse
-from bayesmoe.data.covariates import kind_of
-from bayesmoe.data.periods import days_of
+from bayesmoe.data.columns import UserTable
+from bayesmoe.data.periods import periods_of
 from bayesmoe.errors import DataError, each_warning_once, require_count
 from bayesmoe.estimation.fitting import FitOptions, fit_model
 from bayesmoe.forecast.targets import ResponseName
-from bayesmoe.models.auto.model import AutoModel, Chooser
+from bayesmoe.models.auto.model import AutoModel
+from bayesmoe.models.choosing import Chooser
 from bayesmoe.progress import progress
 from bayesmoe.seeds import Seed
 from bayesmoe.selection.scores import scores_of
@@ -57,7 +56,7 @@ def backtest(
     require_count("`periods`", periods)
     to_fit, policies = prepared(model, data, claims, weights, key, reading)
     policies = policies.where(policies.weights > 0)
-    times = _periods_of(policies.frame, by)
+    times = periods_of(policies.frame, by)
     distinct = np.unique(times)
     if len(distinct) <= periods:
         raise DataError(
@@ -78,11 +77,3 @@ def backtest(
             scores[label] = scores_of(estimate, policies.where(times == period), seed, response)
             tick()
     return pd.DataFrame.from_dict(scores, orient="index").rename_axis(by)
-
-
-def _periods_of(frame: pd.DataFrame, by: str) -> Array:
-    """Each row's period, as a number."""
-    refuse(frame.index, column(frame, by).isna().to_numpy(), f"{by} is missing")
-    if kind_of(column(frame, by)) == "date":
-        return pd.to_datetime(days_of(frame, by), unit="D").year.to_numpy(float)
-    return numbers(frame, by)

@@ -128,7 +128,7 @@ def scores_of(
         target = target_of(model, model.outcome_columns)
     else:
         target = priced_target(model, response)
-    if isinstance(model, Pair) and target == (model.count,):
+    if isinstance(model, Pair) and target == (model.count,) and estimate.unadjusted is estimate:
         estimate, policies = estimate.part_modelling(model.count, policies)
     if not recorded.is_ground_up(estimate.model, target):
         return scores

@@ -14,7 +14,8 @@ from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import DataError, ModelError, require_count
 from bayesmoe.estimation.fitting import FitOptions, fit_mixture
 from bayesmoe.forecast.targets import ResponseName
-from bayesmoe.models.auto.model import AutoModel, Chooser
+from bayesmoe.models.auto.model import AutoModel
+from bayesmoe.models.choosing import Chooser, Choosing, outline_of
 from bayesmoe.models.verbs import observed
 from bayesmoe.parallel import Executor, each
 from bayesmoe.progress import progress
@@ -109,7 +110,7 @@ def validated(
     Rows that share the column `groups`, or else a policyholder, are held out together.
     """
     require_count("`folds`", folds, least=2)
-    policies = informative(model.outline if isinstance(model, Chooser) else model, experience)
+    policies = informative(outline_of(model), experience)
     rng = stream(options.seed, "folds")
     together = policies.grouped_by(groups).policyholders()
     if groups is None and len(np.unique(together)) == len(policies):
@@ -169,8 +170,9 @@ def prepared(
     reading: Reading,
 ) -> tuple[Model | Chooser, Experience]:
     """A user's model as it is to be fitted, and all their rows, split among its parts."""
-    if isinstance(model, AutoModel):
-        chooser = Chooser.of(model, data, claims is not None, key, reading)
-        return chooser, observed(chooser.outline, data, claims, weights, key)
-    model = set_to_read(require_model(model), claims is not None, key, reading)
-    return model, observed(model, data, claims, weights, key)
+    ready: Model | Chooser
+    if isinstance(model, Choosing):
+        ready = model.for_tables(data, claims, key, reading)
+    else:
+        ready = set_to_read(require_model(model), claims is not None, key, reading)
+    return ready, observed(outline_of(ready), data, claims, weights, key)

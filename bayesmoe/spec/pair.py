@@ -1,5 +1,6 @@
 """The description of a count and of its claims' size, as two models."""
 
+from abc import abstractmethod
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -17,7 +18,8 @@ from bayesmoe.data.columns import (
     with_columns,
 )
 from bayesmoe.data.experience import Experience
-from bayesmoe.data.joining import Matched, Matching, match_claims
+from bayesmoe.data.joining import Matched, Matching, Sought, match_claims
+from bayesmoe.data.perils import covering, peril_codes
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
@@ -26,22 +28,54 @@ from bayesmoe.spec.response import Key, Response
 FREQUENCY, SEVERITY = "frequency", "severity"
 
 
-@dataclass(frozen=True, repr=False)
-class Pair(Model):
-    """Independent models of the number of claims and of their size.
+class CountAndSize(Model):
+    """A model of a period's number of claims and of their size, which prices their total.
 
     Attributes:
-        frequency, severity: The two models.
         matching: How claims are matched to policies.
         totals: Whether a policy's amount is its total, and not its mean per claim.
     """
+
+    matching: Matching
+    totals: bool
+
+    covariates = ()
+
+    @property
+    @abstractmethod
+    def count(self) -> str:
+        """The column of counts."""
+
+    @property
+    @abstractmethod
+    def amount(self) -> str:
+        """The column of amounts."""
+
+    @property
+    @abstractmethod
+    def size(self) -> Response:
+        """The response of one claim's amount."""
+
+    @property
+    def counts(self) -> list[str]:
+        """The count alone, even if amounts are whole numbers too."""
+        return [self.count]
+
+    def total_losses(self, policies: pd.DataFrame) -> Array:
+        """Each policy's, from its recorded count and amount."""
+        counts = numbers(policies, self.count)
+        amounts = numbers(policies, self.amount)
+        return np.where(counts > 0, amounts if self.totals else counts * amounts, counts)
+
+
+@dataclass(frozen=True, repr=False)
+class Pair(CountAndSize):
+    """Independent models of the number of claims and of their size."""
 
     frequency: Description
     severity: Description
     matching: Matching = field(default_factory=Matching, kw_only=True)
     totals: bool = field(default=False, kw_only=True)
-
-    covariates = ()
 
     def __post_init__(self) -> None:
         for name, part in self.parts.items():
@@ -73,28 +107,20 @@ class Pair(Model):
 
     @property
     def count(self) -> str:
-        """The column of counts."""
         return self.frequency.outcome_columns[0]
 
     @property
     def amount(self) -> str:
-        """The column of amounts."""
         return self.severity.outcome_columns[0]
 
     @property
     def size(self) -> Response:
-        """The severity's response."""
         return self.severity.responses[self.amount]
 
     @property
     def responses(self) -> dict[Key, Response]:
         """The count, and the amount as per claim."""
         return self.frequency.responses | {self.amount: replace(self.size, per_claim=self.count)}
-
-    @property
-    def counts(self) -> list[str]:
-        """The count alone, even if amounts are whole numbers too."""
-        return [self.count]
 
     @property
     def rating_factors(self) -> list[str]:
@@ -127,14 +153,36 @@ class Pair(Model):
         The severity's rows are the claims. Where it is `averaged`, or there is no table of claims,
         they are the policies that have any.
         """
+        self._require_covered(policies.frame)
         if claims is None:
             return self._split_one_table(self._without_nil_claims(policies))
-        found = match_claims(
-            policies.frame, claims, self.count, self.amount, self.matching, self._must_be_positive
-        )
+        (found,) = match_claims(policies.frame, self._of_its_peril(claims), [self.sought])
+        return self.with_claims(policies.grouped_by(self.matching.key[0]), found)
+
+    @property
+    def sought(self) -> Sought:
+        """What it wants of a table of claims."""
+        return Sought(self.count, self.amount, self._must_be_positive, self.matching)
+
+    def _require_covered(self, policies: pd.DataFrame) -> None:
+        """Refuses policies without its peril, whose lack of claims would say nothing."""
+        name = self.matching.covered
+        if has_column(policies, name):
+            problem = f"{self.matching.peril} is not covered"
+            advice = f"Pass just the policies where {name} is true or positive."
+            refuse(policies.index, ~covering(policies, name), problem, advice)
+
+    def _of_its_peril(self, claims: pd.DataFrame) -> pd.DataFrame:
+        """The claims, less those of other perils, if it is one of several and they say which."""
+        by, peril = self.matching.by, self.matching.peril
+        if by and peril and has_column(claims, by):
+            return claims[peril_codes(claims, by, [peril]) == 0]
+        return claims
+
+    def with_claims(self, policies: Experience, found: Matched) -> Experience:
+        """The same as `split`, given the claims that were `found` for these policies."""
         recorded = {self.count: found.count, self.amount: self._amounts_by_policy(found)}
         policies = replace(policies.with_columns(recorded), notes=tuple(found.notes))
-        policies = policies.grouped_by(self.matching.key[0])
         if self.size.averaged:
             return self._split_one_table(policies)
         sizes = policies.as_part(found.owner, self._claims_with_covariates(policies, found))

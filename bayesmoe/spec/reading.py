@@ -8,6 +8,7 @@ from bayesmoe.data.joining import Matching
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.spec.model import Model
 from bayesmoe.spec.pair import Pair
+from bayesmoe.spec.perils import PerilSum
 
 #: The column, or columns, that tie a claim to its policy.
 type PolicyKey = str | Sequence[str] | None
@@ -34,6 +35,11 @@ def set_to_read[M: Model](model: M, has_claims: bool, key: PolicyKey, reading: R
     """The model with this key and these settings in place of its own, where they are given."""
     for name in reading:
         require_choice("keyword", name, Reading.__annotations__)
+    if isinstance(model, PerilSum):
+        pairs = {
+            name: set_to_read(pair, has_claims, key, reading) for name, pair in model.parts.items()
+        }
+        return replace(model, perils=pairs)  # type: ignore[arg-type]
     if not isinstance(model, Pair):
         given = [name for name, value in reading.items() if value]
         if given:
@@ -42,11 +48,12 @@ def set_to_read[M: Model](model: M, has_claims: bool, key: PolicyKey, reading: R
                 "FrequencySeverity. This model has one part."
             )
         return model
-    matching = Matching(
-        key or model.matching.key,
-        reading.get("orphans", model.matching.orphans),
-        reading.get("counts", model.matching.counts),
-        reading.get("non_positive", model.matching.non_positive),
+    matching = replace(
+        model.matching,
+        key=key or model.matching.key,
+        orphans=reading.get("orphans", model.matching.orphans),
+        counts=reading.get("counts", model.matching.counts),
+        non_positive=reading.get("non_positive", model.matching.non_positive),
         date=reading.get("date") or model.matching.date,
         period=reading.get("period") or model.matching.period,
         claim=reading.get("claim") or model.matching.claim,

@@ -12,6 +12,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.files import PathLike
 from bayesmoe.data.joining import Matching
 from bayesmoe.errors import DataError, ModelError
+from bayesmoe.forecast.scenarios import Scenarios
 from bayesmoe.inference.diagnostics import Diagnostics, Mixing
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.likelihood.layout import Layout
@@ -20,10 +21,13 @@ from bayesmoe.schema.schema import Schema
 from bayesmoe.spec import text
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.pair import FREQUENCY, SEVERITY, Pair
+from bayesmoe.spec.perils import PerilSum
 from bayesmoe.storage.migration import from_version_1
 from bayesmoe.storage.saving import FORMAT_VERSION, Plain
+from bayesmoe.tree.adjusted import AdjustedEstimate
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.tree.pair import PairEstimate
+from bayesmoe.tree.perils import PerilEstimate
 from bayesmoe.tree.record import Balance, Record, Source
 from bayesmoe.tree.stack import StackEstimate
 
@@ -38,10 +42,12 @@ class ModelClasses:
     Attributes:
         families: Those of a single mixture, by name. An unknown name gets `"MixtureOfExperts"`.
         pair: That of a frequency with a severity.
+        perils: That of several of those.
     """
 
     families: Mapping[str, type[Description]]
     pair: type[Pair]
+    perils: type[PerilSum]
 
 
 def load(path: PathLike, classes: ModelClasses) -> Estimate:
@@ -83,7 +89,18 @@ class _Reader:
             return self._pair(described)
         if described["kind"] == "stack":
             return self._stack(described)
+        if described["kind"] == "perils":
+            return self._perils(described)
+        if described["kind"] == "adjusted":
+            scenarios = Scenarios(**described["scenarios"])
+            return AdjustedEstimate(self.estimate(described["of"]), scenarios)
         return self._mixture(described)
+
+    def _perils(self, described: Plain) -> PerilEstimate:
+        parts = {name: self._pair(pair) for name, pair in described["perils"].items()}
+        pairs = {name: part.pair for name, part in parts.items()}
+        perils = self.classes.perils(pairs, described["by"], described["covered"])
+        return PerilEstimate(perils, dict(parts), described["policies"], tuple(described["notes"]))
 
     def _stack(self, described: Plain) -> StackEstimate:
         names = tuple(member["name"] for member in described["members"])

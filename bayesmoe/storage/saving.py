@@ -11,8 +11,10 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.files import PathLike, atomically
 from bayesmoe.spec import text
 from bayesmoe.summaries.arviz import parameter_groups
+from bayesmoe.tree.adjusted import AdjustedEstimate
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 from bayesmoe.tree.pair import PairEstimate
+from bayesmoe.tree.perils import PerilEstimate
 from bayesmoe.tree.stack import StackEstimate
 
 FORMAT_VERSION = 3
@@ -45,6 +47,11 @@ def _described(estimate: Estimate, group: str, groups: Groups) -> Plain:
     """An estimate's JSON. Its arrays go into `groups`, under names that begin with `group`."""
     if isinstance(estimate, MixtureEstimate):
         return _of_mixture(estimate, group, groups)
+    if isinstance(estimate, AdjustedEstimate):
+        inner = _described(estimate.inner, group, groups)
+        return {"kind": "adjusted", "scenarios": asdict(estimate.scenarios), "of": inner}
+    if isinstance(estimate, PerilEstimate):
+        return _of_perils(estimate, group, groups)
     parts = {
         name: _described(part, f"{group}_{name}", groups) for name, part in estimate.parts.items()
     }
@@ -56,6 +63,22 @@ def _described(estimate: Estimate, group: str, groups: Groups) -> Plain:
         for name, member in zip(estimate.names, parts.values())
     ]
     return {"kind": "stack", "weights": estimate.weights.tolist(), "members": members}
+
+
+def _of_perils(estimate: PerilEstimate, group: str, groups: Groups) -> Plain:
+    """Their groups are numbered, since a peril's name may be any text."""
+    perils = {
+        name: _described(part, f"{group}_{position}", groups)
+        for position, (name, part) in enumerate(estimate.parts.items())
+    }
+    return {
+        "kind": "perils",
+        "perils": perils,
+        "by": estimate.perils.by,
+        "covered": estimate.perils.cover_columns,
+        "policies": estimate.policy_count,
+        "notes": estimate.mismatches,
+    }
 
 
 def _of_pair(estimate: PairEstimate, group: str, groups: Groups) -> Plain:

@@ -14,24 +14,26 @@ from bayesmoe.likelihood.flat import flattened
 from bayesmoe.likelihood.params import to_params
 from bayesmoe.summaries.classes import class_profiles
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.perils import PerilEstimate
 
 
 def by_part[T: (pd.DataFrame, pd.Series)](
     estimate: Estimate, table_of: Callable[[MixtureEstimate], T]
 ) -> T:
-    """A mixture's table; or those of all parts, under a first level `part` of the index."""
+    """A mixture's table; or those of all parts, under a level `peril` or `part` of the index."""
     lead = estimate.lead
     if isinstance(lead, MixtureEstimate):
         return table_of(lead)
     tables = {name: by_part(part, table_of) for name, part in lead.parts.items()}
-    return pd.concat(tables, names=["part"])
+    return pd.concat(tables, names=["peril" if isinstance(lead, PerilEstimate) else "part"])
 
 
 def params_of(estimate: Estimate) -> ModelParams:
     """A point's parameters in the data's own units: a dict for each class, of each part."""
-    if isinstance(estimate, MixtureEstimate):
-        return to_params(estimate.layout, estimate.mode)
-    return {name: params_of(part) for name, part in estimate.parts.items()}
+    lead = estimate.lead
+    if isinstance(lead, MixtureEstimate):
+        return to_params(lead.layout, lead.mode)
+    return {name: params_of(part) for name, part in lead.parts.items()}
 
 
 def history(leaf: MixtureEstimate) -> pd.Series:

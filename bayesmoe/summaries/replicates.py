@@ -17,6 +17,7 @@ from bayesmoe.forecast.one_mixture import MixtureConditional
 from bayesmoe.likelihood.prior import LogPrior
 from bayesmoe.seeds import Seed, stream
 from bayesmoe.spec.response import Key, columns_of, label_of
+from bayesmoe.spec.tree import prefix_of
 from bayesmoe.summaries.arviz import DIMENSIONS, draw_coords, inference_data, netcdf_name
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 
@@ -36,8 +37,8 @@ def with_replicates(estimate: Estimate, draws: int, seed: Seed) -> "DataTree":
     loo.require_small(len(thinned.draws), thinned.require_rows())
     rng = stream(seed, "to_arviz")
     groups: Groups = defaultdict(dict)
-    for leaf in thinned.leaves().values():
-        _add_responses(groups, leaf, thinned, rng)
+    for path, leaf in thinned.leaves().items():
+        _add_responses(groups, leaf, prefix_of(path[:-1]), thinned, rng)
     log_prior = sum(_log_prior(leaf) for leaf in thinned.leaves().values())
     groups["log_prior"]["parameters"] = xr.DataArray(log_prior, draw_coords(thinned))
     tree = inference_data(thinned, with_log_likelihood=False)
@@ -47,27 +48,28 @@ def with_replicates(estimate: Estimate, draws: int, seed: Seed) -> "DataTree":
 
 
 def _add_responses(
-    groups: Groups, leaf: MixtureEstimate, whole: Estimate, rng: np.random.Generator
+    groups: Groups, leaf: MixtureEstimate, peril: str, whole: Estimate, rng: np.random.Generator
 ) -> None:
     """Adds a mixture's responses: as observed, as replicated, and their log-likelihoods.
 
     A response is over the dimension `row` if every policy has it, and else over one of its own.
+    The names of one peril among several begin with `peril`.
     """
     import xarray as xr
 
     model = leaf.model
     frame = leaf.require_rows().expanded()
     shape = leaf.theta.shape[:2]
-    of_policies = leaf is whole.first_leaf()
+    of_policies = leaf is whole.first_leaf() and not peril
     taken = [*DIMENSIONS, *(netcdf_name(f"{label_of(key)}_row") for key in whole.model.outcomes)]
     whole_rows = _replicates(leaf, frame, None, rng)
     for key in model.outcomes:
         logs = _log_likelihood(leaf, frame, key)
         rows = np.flatnonzero(np.abs(logs).max(0) > SILENT)
         in_every_row = of_policies and len(rows) == len(frame)
-        dimension = "row" if in_every_row else netcdf_name(f"{label_of(key)}_row")
+        dimension = "row" if in_every_row else netcdf_name(f"{peril}{label_of(key)}_row")
         coords = {**draw_coords(leaf), dimension: rows}
-        label = netcdf_name(label_of(key), taken)
+        label = netcdf_name(peril + label_of(key), taken)
         groups["log_likelihood"][label] = xr.DataArray(logs[:, rows].reshape(*shape, -1), coords)
 
         response = model.responses[key]
@@ -79,7 +81,7 @@ def _add_responses(
             drawn = replicates[column][:, rows].reshape(*shape, -1)
             if response.listed[0].discrete and np.isfinite(drawn + recorded).all():
                 recorded, drawn = recorded.astype(int), drawn.astype(int)
-            name = netcdf_name(column, taken)
+            name = netcdf_name(peril + column, taken)
             groups["observed_data"][name] = xr.DataArray(recorded, {dimension: rows})
             groups["posterior_predictive"][name] = xr.DataArray(drawn, coords)
 
@@ -122,9 +124,10 @@ def _log_likelihood(leaf: MixtureEstimate, frame: pd.DataFrame, key: Key) -> Arr
 def _log_prior(leaf: MixtureEstimate) -> Array:
     """The log prior density of each draw, (chains, draws)."""
     prior = LogPrior(leaf.layout)
+    uncertain = [scaled for scaled in leaf.layout.scaled if scaled.group.uncertain]
 
     def at(theta: Array) -> float:
-        of_scales = prior.of_scales(theta[prior.uncertain])[0].sum()
+        of_scales = sum(prior.of_scale(scaled.group, theta[scaled.at])[0] for scaled in uncertain)
         return prior.evaluate(theta)[0] + prior.of_shrunk(theta)[0] + of_scales
 
     return np.array([[at(theta) for theta in chain] for chain in leaf.theta])

@@ -3,6 +3,8 @@
 from bayesmoe.likelihood.summary import DataSummary
 from bayesmoe.tree.criteria import criteria_of
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
+from bayesmoe.tree.perils import PerilEstimate
+from bayesmoe.tree.stack import StackEstimate
 
 
 def described(estimate: Estimate) -> str:
@@ -10,17 +12,28 @@ def described(estimate: Estimate) -> str:
     if estimate.is_point:
         return _of_point(estimate)
     methods = dict.fromkeys(leaf.diagnostics.method for leaf in estimate.leaves().values())
-    method = ", ".join(methods) if estimate.lead is estimate else estimate.diagnostics.method
+    method = "stack" if isinstance(estimate, StackEstimate) else ", ".join(methods)
     title = f"{len(estimate.draws):,} draws ({method}) around:"
     return f"{title}\n{_of_point(estimate.at_mode())}\n{estimate.diagnostics}"
 
 
 def _of_point(estimate: Estimate) -> str:
-    """Each part under its name, and then the notes."""
+    """The parts, and then the notes. A plain mixture has none to show."""
+    notes = () if isinstance(estimate, MixtureEstimate) else estimate.notes
+    return "\n".join([_of_parts(estimate.lead), *notes])
+
+
+def _of_parts(estimate: Estimate) -> str:
+    """Each part under its name."""
     if isinstance(estimate, MixtureEstimate):
         return _of_mixture(estimate)
-    parts = [f"{name.capitalize()}: {_of_point(part)}" for name, part in estimate.parts.items()]
-    return "\n".join([*parts, *estimate.notes])
+    lines = []
+    for name, part in estimate.parts.items():
+        heading = (
+            f"== {name}\n" if isinstance(estimate, PerilEstimate) else f"{name.capitalize()}: "
+        )
+        lines.append(heading + _of_parts(part))
+    return "\n".join(lines)
 
 
 def _of_mixture(leaf: MixtureEstimate) -> str:

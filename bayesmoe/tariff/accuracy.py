@@ -29,11 +29,22 @@ class CostOfLimits:
     deviance: float
     subsidies: pd.DataFrame
 
-    def __repr__(self) -> str:
-        largest = self.subsidies.sort_values("pays over", key=np.abs, ascending=False).head(
-            _WORST_ROWS
+    @classmethod
+    def of_perils(cls, costs: dict[str, "CostOfLimits"]) -> "CostOfLimits":
+        """Those of several perils together. Their subsidies get a first level `peril`."""
+        subsidies = pd.concat(
+            {name: cost.subsidies for name, cost in costs.items()}, names=["peril"]
         )
-        table = largest.to_string(float_format="{:,.2f}".format)
+        return cls(sum(cost.deviance for cost in costs.values()), subsidies)
+
+    @property
+    def largest(self) -> pd.DataFrame:
+        """The ten largest `subsidies`, either way."""
+        by_size = self.subsidies.sort_values("pays over", key=np.abs, ascending=False)
+        return by_size.head(_WORST_ROWS)
+
+    def __repr__(self) -> str:
+        table = self.largest.to_string(float_format="{:,.2f}".format)
         return (
             f"The limits add {self.deviance:,.6g} to the deviance. The largest subsidies:\n{table}"
         )

@@ -12,13 +12,15 @@ from bayesmoe.data.levels import Level, as_level
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff.accuracy import CostOfLimits, TariffErrors
 from bayesmoe.tariff.factors import Factor
-from bayesmoe.tariff.schedule import Multiplier, Schedule
+from bayesmoe.tariff.schedule import Multiplier, Schedule, SummedSchedule
 from bayesmoe.tariff.tables import COLUMNS, Curve, Table, TableLayout
 
 FORMAT_VERSION = 2
 _FORMAT = "bayesmoe tariff"
 
 type Plain = dict[str, Any]
+#: The values of a few policies, by column.
+type Examples = dict[str, list[Level | None]]
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Origin:
     errors: TariffErrors | None = None
     exposure: str | None = None
     weights: str | None = None
-    examples: dict[str, list[Level | None]] | None = None
+    examples: Examples | None = None
     limits: CostOfLimits | None = None
     kept: Kept = field(default_factory=Kept)
 
@@ -57,6 +59,50 @@ class Contents:
     title: str
     fidelity: float
     base_interval: tuple[float, float]
+
+    @property
+    def fitted(self) -> Schedule:
+        """The schedule before any edit."""
+        return self.origin.fitted
+
+    @property
+    def examples(self) -> Examples | None:
+        """Those of its `origin`."""
+        return self.origin.examples
+
+
+@dataclass(frozen=True, eq=False)
+class SummedContents:
+    """The same for a tariff of several perils, whose `errors` and `examples` are of their sum."""
+
+    parts: dict[str, Contents]
+    covered: dict[str, str]
+    title: str
+    fidelity: float = 1.0
+    errors: TariffErrors | None = None
+    examples: Examples | None = None
+
+    @property
+    def schedule(self) -> SummedSchedule:
+        """What prices a quote."""
+        return SummedSchedule(
+            {name: part.schedule for name, part in self.parts.items()}, self.covered
+        )
+
+    @property
+    def fitted(self) -> SummedSchedule:
+        """That before any edit."""
+        return SummedSchedule(
+            {name: part.fitted for name, part in self.parts.items()}, self.covered
+        )
+
+
+type AnyContents = Contents | SummedContents
+
+
+def by_peril(contents: AnyContents) -> dict[str, Contents]:
+    """The contents of each peril's tariff. A tariff without perils has one, with no name."""
+    return contents.parts if isinstance(contents, SummedContents) else {"": contents}
 
 
 def plain_values(values: pd.Series | pd.Index) -> list[Level | None]:
@@ -163,12 +209,29 @@ def _limits_from_plain(plain: Plain) -> CostOfLimits:
     )
 
 
-def to_plain(contents: Contents) -> Plain:
+def to_plain(contents: AnyContents) -> Plain:
     """A tariff as plain values."""
+    heading = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+    if isinstance(contents, Contents):
+        return heading | _contents_to_plain(contents)
+    return heading | {
+        "title": contents.title,
+        "fidelity": contents.fidelity,
+        "covered": contents.covered,
+        "examples": contents.examples,
+        "errors": contents.errors and _errors_to_plain(contents.errors),
+        "perils": {name: _contents_to_plain(part) for name, part in contents.parts.items()},
+    }
+
+
+def plain_tables(plain: Plain, peril: str) -> list[Plain]:
+    """The tables of one entry of `by_peril`, in what `to_plain` gave."""
+    return (plain["perils"][peril] if "perils" in plain else plain)["tables"]
+
+
+def _contents_to_plain(contents: Contents) -> Plain:
     origin = contents.origin
     return {
-        "format": _FORMAT,
-        "format_version": FORMAT_VERSION,
         "title": contents.title,
         "base_interval": _numbers(contents.base_interval),
         "fidelity": contents.fidelity,
@@ -192,7 +255,7 @@ def _fitted_in_version_1(plain: Plain, schedule: Schedule) -> Schedule:
     return Schedule(float(plain["fitted_base"]), tuple(tables))
 
 
-def from_plain(plain: Plain) -> Contents:
+def from_plain(plain: Plain) -> AnyContents:
     """The inverse of `to_plain`, for any version up to this one."""
     if plain["format"] != _FORMAT:
         raise ValueError("it holds something else")
@@ -202,6 +265,16 @@ def from_plain(plain: Plain) -> Contents:
             f"The tariff has format version {version}, which is newer than this bayesmoe's "
             f"{FORMAT_VERSION}. Upgrade bayesmoe."
         )
+    if "perils" not in plain:
+        return _contents_from_plain(plain, version)
+    parts = {name: _contents_from_plain(part, version) for name, part in plain["perils"].items()}
+    errors = plain["errors"] and _errors_from_plain(plain["errors"])
+    return SummedContents(
+        parts, plain["covered"], plain["title"], plain["fidelity"], errors, plain["examples"]
+    )
+
+
+def _contents_from_plain(plain: Plain, version: int) -> Contents:
     schedule = _schedule_from_plain(plain)
     if version == 1:
         origin = Origin(_fitted_in_version_1(plain, schedule), exposure=plain["exposure"])

@@ -9,7 +9,8 @@ from bayesmoe.arrays import Array
 from bayesmoe.axes import Values
 from bayesmoe.data.covariates import Quantity, is_float32
 from bayesmoe.data.gaps import warn_of_gaps
-from bayesmoe.errors import Problems
+from bayesmoe.data.perils import covering
+from bayesmoe.errors import Problems, each_warning_once
 from bayesmoe.tariff.factors import Factor
 from bayesmoe.tariff.quotes import Quotes
 from bayesmoe.tariff.tables import Table
@@ -88,3 +89,40 @@ class Schedule:
                 position = position * len(factor) + row
             rate *= table.relativities[position]
         return rate
+
+
+@dataclass(frozen=True, eq=False)
+class SummedSchedule:
+    """A quote's rate is the sum of those of the perils that it covers.
+
+    Attributes:
+        covered: For some perils, the column that is true or positive where each is insured.
+    """
+
+    parts: dict[str, Schedule]
+    covered: dict[str, str]
+
+    @property
+    def inputs(self) -> list[Factor]:
+        """A factor for each column that any peril's tables read; one of levels, if any is."""
+        by_column: dict[str, Factor] = {}
+        for schedule in self.parts.values():
+            for factor in schedule.inputs:
+                if factor.column not in by_column or not factor.is_banded:
+                    by_column[factor.column] = factor
+        return list(by_column.values())
+
+    @each_warning_once()
+    def rates(self, frame: pd.DataFrame) -> Array:
+        """Each quote's rate. A peril reads only the quotes that cover it."""
+        rates = np.zeros(len(frame))
+        with Problems() as problems:
+            for name, schedule in self.parts.items():
+                with problems.noted():
+                    covered = covering(frame, self.covered.get(name))
+                    if covered.any():
+                        rates[covered] += schedule.rates(frame if covered.all() else frame[covered])
+        return rates
+
+
+type AnySchedule = Schedule | SummedSchedule

@@ -1,9 +1,7 @@
 """A base rate and multiplicative tables, as a user holds and edits them."""
 
-import json
 from dataclasses import replace
-from numbers import Real
-from pathlib import Path
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -14,30 +12,26 @@ from bayesmoe.charts.tables import one_way_relativities, two_way_relativities
 from bayesmoe.data.columns import (
     UserTable,
     as_frame,
-    describe_rows,
     frequency_weights,
     has_column,
     numbers,
     refuse,
 )
-from bayesmoe.data.files import PathLike, atomically
+from bayesmoe.data.files import PathLike
 from bayesmoe.data.lenient import skipping_bad_rows
 from bayesmoe.errors import (
-    DataError,
     ModelError,
-    already_checked,
+    NoSuchPart,
     each_warning_once,
     require_choice,
-    warn,
 )
-from bayesmoe.tariff import files
+from bayesmoe.tariff import changes, storing
 from bayesmoe.tariff.accuracy import CostOfLimits, TariffErrors
-from bayesmoe.tariff.files import Contents
-from bayesmoe.tariff.schedule import Schedule
+from bayesmoe.tariff.files import AnyContents, Contents, Origin, SummedContents
+from bayesmoe.tariff.schedule import AnySchedule, Schedule, SummedSchedule
 from bayesmoe.tariff.tables import COLUMNS, Table
 
-#: A premium that changes by less than this share has moved only by rounding.
-_ROUNDING = 1e-12
+_OF_EACH_PERIL = ("base", "base_interval", "tables")
 
 
 def _require_positive(what: str, values: Array) -> None:
@@ -56,16 +50,18 @@ class Tariff:
         fidelity: The share of the variance of the model's log premium that the tables hold.
         base_interval: The interval of `base`.
         title: What is priced.
+        parts: Of several perils, each one's tariff. Those then hold the bases and the tables.
     """
 
     def __init__(self, contents: Contents) -> None:
         self._given = contents
+        self.parts: dict[str, Tariff] = {}
         self.base = contents.schedule.base
         self.tables = {table.name: table.frame(COLUMNS) for table in contents.schedule.tables}
         self.fidelity = contents.fidelity
         self.base_interval = contents.base_interval
         self.title = contents.title
-        self._schedule()
+        self._own_schedule()
 
     @property
     def errors(self) -> TariffErrors | None:
@@ -114,8 +110,15 @@ class Tariff:
         _require_positive(f"A relativity of {table.name}", shown)
         return Table(table.layout, table.with_shown(shown), table.curve, table.details)
 
-    def _schedule(self) -> Schedule:
+    def _contents(self) -> AnyContents:
+        """All that it holds, with any edits."""
+        return contents_of(self)
+
+    def _schedule(self) -> AnySchedule:
         """What prices a quote, with any edits."""
+        return self._own_schedule()
+
+    def _own_schedule(self) -> Schedule:
         _require_positive("The base", np.array([self.base], float))
         given = self._given.schedule
         return Schedule(float(self.base), tuple(map(self._edited, given.tables)), given.multipliers)
@@ -146,7 +149,7 @@ class Tariff:
             )
         rates = self._schedule().rates(frame)
         if current is not None and cap is not None:
-            rates = _capped(rates, frame, current, cap)
+            rates = changes.capped(rates, frame, current, cap)
         return pd.Series(rates, frame.index, name="premium")
 
     @each_warning_once()
@@ -156,24 +159,12 @@ class Tariff:
         `weights` is a column of frequency weights: by default the fit's, if the policies have it.
         """
         frame = as_frame(policies)
-        origin = self._given.origin
-        if weights is None and has_column(frame, origin.weights):
-            weights = origin.weights
+        if weights is None and has_column(frame, origin_of(self).weights):
+            weights = origin_of(self).weights
+        contents = self._contents()
         counts = frequency_weights(frame, weights)
-        exposure = counts * periods(self, frame)
-        after = self._schedule().rates(frame)
-        before = _rates_or_else(origin.fitted, frame, after)
-        change = np.where(counts > 0, after / before - 1, 0.0)
-        return pd.Series(
-            {
-                "premium before": exposure @ before,
-                "premium after": exposure @ after,
-                "change": (exposure @ after) / (exposure @ before) - 1,
-                "policies that pay more": counts @ (change > _ROUNDING),
-                "policies that pay less": counts @ (change < -_ROUNDING),
-                "largest rise": change.max(initial=0),
-                "largest fall": change.min(initial=0),
-            }
+        return changes.impact(
+            contents.fitted, contents.schedule, frame, counts, periods(self, frame)
         )
 
     def plot(self, name: str, ax: Axes | None = None) -> Axes:
@@ -192,7 +183,8 @@ class Tariff:
     def to_sql(self, table: str = "quotes", dialect: str = "postgres") -> str:
         """One SELECT of a table's columns, and then the `premium` that `price` would give.
 
-        That is NULL for a quote which `price` would refuse.
+        That is NULL for a quote which `price` would refuse. Each of several perils has a column
+        before it, such as `premium_Theft`.
 
         Args:
             table: The name of the table of quotes, after any schema's and a point.
@@ -207,80 +199,83 @@ class Tariff:
 
         `load` reads the first two.
         """
-        require_tariff_format(path)
-        contents = contents_of(self)
-        with atomically(path) as partial:
-            ending = partial.suffix.lower()
-            if ending == ".json":
-                partial.write_text(json.dumps(files.to_plain(contents), indent=1), "utf-8")
-            elif ending == ".sql":
-                from bayesmoe.tariff.sql.dialects import dialect_named
-
-                encoding = dialect_named(dialect).encoding
-                partial.write_text(self.to_sql(table, dialect) + "\n", encoding, newline="")
-            else:
-                from bayesmoe.tariff.workbook.writing import write
-
-                write(contents, partial)
+        storing.write(self._contents(), path, table, dialect)
 
     @classmethod
     def load(cls, path: PathLike) -> "Tariff":
         """Read what `save` wrote, with any edits that were made in it since."""
-        if not Path(path).is_file():
-            raise DataError(f"Cannot read {path}: there is no such file.")
-        content = Path(path).read_bytes()
+        contents = storing.read(path)
+        if isinstance(contents, SummedContents):
+            return SummedTariff(contents)
         try:
-            if content.startswith(b"PK"):  # a workbook is a zip archive
-                from bayesmoe.tariff.workbook.reading import read
-
-                return cls(read(content))
-            return cls(files.from_plain(json.loads(content)))
+            return cls(contents)
         except ModelError as error:
             raise ModelError(f"Cannot load {path}. {error}") from None
-        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-            raise ModelError(
-                f"{path} is cut off, damaged, or not a bayesmoe tariff ({error})."
-            ) from None
 
 
-def _capped(rates: Array, frame: pd.DataFrame, current: str, cap: float) -> Array:
-    """Rates that lie within a share `cap` of those in the column `current`, where it has any."""
-    if isinstance(cap, bool) or not (isinstance(cap, Real) and 0 <= float(cap) <= 1):
-        raise ModelError(f"`cap` is a share from 0 to 1, such as 0.15, not {cap!r}.")
-    in_force = numbers(frame, current)
-    advice = "Leave it empty for new business."
-    refuse(
-        frame.index, (in_force <= 0) | np.isinf(in_force), f"{current} is no positive rate", advice
-    )
-    return np.where(
-        np.isnan(in_force), rates, np.clip(rates, in_force * (1 - cap), in_force * (1 + cap))
-    )
+class SummedTariff(Tariff):
+    """The tariff of several perils. It prices the sum of its `parts`, with any edits to them."""
+
+    def __init__(self, contents: SummedContents) -> None:
+        self._whole = contents
+        self.parts = {name: Tariff(part) for name, part in contents.parts.items()}
+        self.fidelity = contents.fidelity
+        self.title = contents.title
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _OF_EACH_PERIL:
+            self._refuse(name)
+        raise AttributeError(f"A tariff has no attribute {name!r}.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _OF_EACH_PERIL:
+            self._refuse(name)
+        super().__setattr__(name, value)
+
+    def _refuse(self, name: str) -> NoReturn:
+        first = next(iter(self.parts))
+        raise NoSuchPart(f"Each peril has its own `{name}`, as in tariff.parts[{first!r}].{name}.")
+
+    @property
+    def errors(self) -> TariffErrors | None:
+        """Those of the sum."""
+        return self._whole.errors
+
+    @property
+    def limits(self) -> CostOfLimits | None:
+        """The perils' together."""
+        costs = {name: part.limits for name, part in self.parts.items() if part.limits}
+        return CostOfLimits.of_perils(costs) if costs else None
+
+    def __repr__(self) -> str:
+        lines = [f"Tariff of {self.title}, as the sum of {len(self.parts)} perils"]
+        for name, part in self.parts.items():
+            cover = self._whole.covered.get(name)
+            lines += [f"== {name}, where {cover}" if cover else f"== {name}", repr(part)]
+        return "\n".join(lines)
+
+    def _contents(self) -> SummedContents:
+        parts = {name: contents_of(part) for name, part in self.parts.items()}
+        return replace(self._whole, parts=parts, title=self.title)
+
+    def _schedule(self) -> SummedSchedule:
+        return self._contents().schedule
+
+    def plot(self, name: str, ax: Axes | None = None) -> Axes:
+        """Each peril has its own tables to plot."""
+        self._refuse("plot")
 
 
-def _rates_or_else(fitted: Schedule, frame: pd.DataFrame, edited: Array) -> Array:
-    """The rates before any edit. A level that was added since has just its `edited` rate."""
-    with already_checked():
-        rates = skipping_bad_rows(
-            lambda rows: pd.DataFrame({"rate": fitted.rates(rows)}, rows.index), frame
-        )["rate"].to_numpy()
-    is_new = np.isnan(rates)
-    if is_new.any():
-        rows = describe_rows(frame.index, is_new)
-        warn(f"The tariff had no price for {rows} before it was edited, so those count as unmoved.")
-    return np.where(is_new, edited, rates)
-
-
-def require_tariff_format(path: PathLike) -> None:
-    """Refuse a file name whose ending is not one that a tariff can be saved under."""
-    if Path(path).suffix.lower() not in (".json", ".xlsx", ".sql"):
-        raise DataError(f"Cannot write {path}: end a tariff's name in .json, .xlsx or .sql.")
+def origin_of(tariff: Tariff) -> Origin:
+    """How a tariff was made; or its first peril's, which has the same exposure and weights."""
+    return contents_of(next(iter(tariff.parts.values()), tariff)).origin
 
 
 def contents_of(tariff: Tariff) -> Contents:
-    """All that a tariff holds, with any edits. It is open to the package, but not to users."""
+    """All that one peril's tariff holds, with any edits. It is open to the package alone."""
     return replace(
         tariff._given,  # noqa: SLF001
-        schedule=tariff._schedule(),  # noqa: SLF001
+        schedule=tariff._own_schedule(),  # noqa: SLF001
         title=tariff.title,
         fidelity=tariff.fidelity,
         base_interval=tariff.base_interval,
@@ -292,7 +287,7 @@ def periods(tariff: Tariff, frame: pd.DataFrame, otherwise: Array = 1.0) -> Arra
 
     If it has, but these rows lack the column, it is `otherwise`.
     """
-    name = contents_of(tariff).origin.exposure
+    name = origin_of(tariff).exposure
     if name is None:
         return np.ones(len(frame))
     if not has_column(frame, name):

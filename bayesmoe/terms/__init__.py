@@ -1,6 +1,6 @@
 """Formulas, and the kinds of term in them. Importing a kind's module registers it."""
 
-from bayesmoe.terms import auto, curves, linear, offset, pooled, surfaces
+from bayesmoe.terms import auto, curves, linear, offset, pooled, surfaces, trend
 from bayesmoe.terms.base import Call, Group, Term
 from bayesmoe.terms.formula import parse
 
@@ -15,4 +15,5 @@ __all__ = [
     "parse",
     "pooled",
     "surfaces",
+    "trend",
 ]

@@ -12,7 +12,7 @@ from bayesmoe.arrays import Array, Tensor
 from bayesmoe.axes import Axis, Learner
 from bayesmoe.axes.expressions import ELEMENTWISE, columns_read, expression
 from bayesmoe.data.rows import CovariateKey, Rows
-from bayesmoe.priors import Prior
+from bayesmoe.priors import POOLED_SCALE, Prior
 from bayesmoe.terms.products import Cells, Encoded, product
 
 #: Every kind of term, by the function that writes it in a formula.
@@ -60,8 +60,9 @@ class Group:
     """Consecutive coefficients of a term under one prior.
 
     Without a `prior` they are Normal(0, scale²). The scale is then learnt from the evidence,
-    beginning at `start`, and if it is `uncertain` the posterior samples it too. If not, the
-    prior says that the group is there with the probability `present`, at a scale near `start`.
+    beginning at `start`, and if it is `uncertain` the posterior samples it too, under the
+    half-normal `scale_prior`. If not, the prior says that the group is there with the probability
+    `present`, at a scale near `start`.
     A `local` group can move a few cells alone, so it is learnt only where cells hold a few claims.
     """
 
@@ -72,6 +73,7 @@ class Group:
     uncertain: bool = False
     present: float = 0.3
     local: bool = False
+    scale_prior: Prior = POOLED_SCALE
 
 
 #: A group of coefficients, and the function of the cells that each multiplies, (cells, size).
@@ -98,6 +100,8 @@ class Term:
     role: ClassVar[str] = "effect"
     #: Whether its effect is linear in its coefficients.
     linear: ClassVar[bool] = True
+    #: Whether `summary` lists its coefficients, as it does an ordinary term's.
+    listed: ClassVar[bool] = False
     #: The name of its kind in a file.
     stored_name: ClassVar[str]
 
@@ -205,6 +209,10 @@ class Term:
     def symbolic_effects(self, coefficients: Tensor) -> Tensor:
         """`effects` in PyTensor."""
         return coefficients if self.basis is None else coefficients @ self.basis.T
+
+    def symbolic_on_rows(self, coefficients: Tensor, cells: Tensor, unit: float) -> Tensor:
+        """Its effect in `unit`s on the rows that have these `cells`, (sets or 1, rows)."""
+        return unit * self.symbolic_effects(coefficients)[:, cells]
 
     def jacobian(self, coefficients: Array) -> Array | None:
         """The derivative of `effects` at one set of coefficients, in the form of `basis`."""

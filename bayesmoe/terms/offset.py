@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmoe.arrays import Array
+from bayesmoe.arrays import Array, Tensor
 from bayesmoe.axes import Learner, Values
 from bayesmoe.data.rows import Rows
 from bayesmoe.terms.base import Call, Part, Term
@@ -37,6 +37,9 @@ class Offset(Term, function="offset"):
     def encode(self, rows: Rows) -> Dense:
         no_functions = np.zeros((0, len(rows)))
         return Dense(no_functions, shift=rows.covariates[self.axes[0].key])
+
+    def symbolic_on_rows(self, coefficients: Tensor, cells: Tensor, unit: float) -> Tensor:
+        return cells[None]  # its axis holds its values
 
     @property
     def level(self) -> float:

@@ -21,6 +21,7 @@ from bayesmoe.inference.sampling import Sample
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
+from bayesmoe.terms.trend import Trend
 from bayesmoe.tree.record import Record
 from bayesmoe.tree.training import Training
 
@@ -75,6 +76,14 @@ class Estimate(ABC):
         By default those are the rows that were fitted.
         """
 
+    def part(self, name: str) -> "Estimate":
+        """One of the model's parts. That of a stack is the stack of its members' own."""
+        return self.parts[name]
+
+    def rows_of_part(self, name: str, experience: Experience) -> Experience:
+        """The rows that `part` reads of these."""
+        return self.rows_of(name, experience)
+
     def with_parts(self, parts: dict[str, "Estimate"]) -> "Estimate":
         """A node like this one, over other parts."""
         raise NotImplementedError
@@ -90,7 +99,12 @@ class Estimate(ABC):
 
     @property
     def lead(self) -> "Estimate":
-        """The estimate whose parameters are reported: this one, but for a stack."""
+        """The estimate whose parameters are reported: this one, but for a stack or scenarios."""
+        return self
+
+    @property
+    def unadjusted(self) -> "Estimate":
+        """The estimate that reads every column, from before any `at` or `averaged`."""
         return self
 
     @property
@@ -105,6 +119,12 @@ class Estimate(ABC):
             for name, part in self.parts.items()
             for path, leaf in part.leaves().items()
         }
+
+    @property
+    def trends(self) -> list[str]:
+        """The columns of time that any `trend` reads, whether or not `at` has fixed them."""
+        terms = [placed.term for leaf in self.leaves().values() for _, placed in leaf.layout.placed]
+        return list(dict.fromkeys(term.columns[0] for term in terms if isinstance(term, Trend)))
 
     def first_leaf(self) -> "MixtureEstimate":
         """The leaf whose rows are the policies themselves, such as a pair's frequency."""
@@ -135,7 +155,7 @@ class Estimate(ABC):
         """The point estimate that the draws were made around."""
         if self.is_point:
             return self
-        return self.lead.map_leaves(lambda leaf: replace(leaf, sampling=None))
+        return self.map_leaves(lambda leaf: replace(leaf, sampling=None))
 
     def is_same_point(self, other: "Estimate") -> bool:
         """Whether two trees of one model share the very same fit and rows in every leaf."""

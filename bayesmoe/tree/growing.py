@@ -6,8 +6,10 @@ from bayesmoe.data.experience import Experience, Path
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
 from bayesmoe.spec.pair import Pair
+from bayesmoe.spec.perils import PerilSum
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 from bayesmoe.tree.pair import PairEstimate
+from bayesmoe.tree.perils import PerilEstimate
 
 #: Makes the estimate of one mixture from its path, its model and its rows.
 type LeafMaker = Callable[[Path, Description, Experience], MixtureEstimate]
@@ -21,5 +23,7 @@ def grow(model: Model, experience: Experience, make: LeafMaker, path: Path = ())
     def make_part(name: str, part: Model, rows: Experience) -> Estimate:
         return grow(part, rows, make, (*path, name))
 
+    if isinstance(model, PerilSum):
+        return PerilEstimate.grow(model, experience, make_part)
     assert isinstance(model, Pair)
     return PairEstimate.grow(model, experience, make_part)

@@ -18,12 +18,20 @@ class Source:
         holdout: The share of them that was kept out of the fit.
         claims: The name of the file of claims, if there was one.
         policyholder: The column by which whole policyholders were held out, if any.
+        period, holdout_from: A column of periods, and the first of them that was held out, if any.
     """
 
     rows: int
     holdout: float
     claims: str | None
     policyholder: str | None = None
+    period: str | None = None
+    holdout_from: str | None = None
+
+    @property
+    def holds_out(self) -> bool:
+        """Whether any rows were kept out of the fit."""
+        return bool(self.holdout or self.holdout_from)
 
 
 @dataclass(frozen=True)

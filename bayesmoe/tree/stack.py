@@ -72,12 +72,25 @@ class StackEstimate(Estimate):
         return self.draws.model
 
     @property
+    def _heaviest(self) -> Estimate:
+        return self.members[int(np.argmax(self.weights))]
+
+    @property
     def lead(self) -> Estimate:
-        return self.members[int(np.argmax(self.weights))].lead
+        return self._heaviest.lead
+
+    @property
+    def unadjusted(self) -> Estimate:
+        if all(member.unadjusted is member for member in self.members):
+            return self
+        return replace(self, members=tuple(member.unadjusted for member in self.members))
 
     @property
     def notes(self) -> tuple[str, ...]:
-        return self.lead.notes
+        return self._heaviest.notes
+
+    def at_mode(self) -> Estimate:
+        return self._heaviest.at_mode()
 
     @cached_property
     def diagnostics(self) -> Diagnostics:
@@ -138,6 +151,12 @@ class StackEstimate(Estimate):
             )
         stack = self.with_parts(holders)
         return stack, stack.require_rows() if rows is None else self._joined(shares)
+
+    def part(self, name: str) -> Estimate:
+        return replace(self, members=tuple(member.part(name) for member in self.members))
+
+    def rows_of_part(self, name: str, experience: Experience) -> Experience:
+        return self.members[0].rows_of_part(name, self.rows_of("0", experience))
 
     def with_parts(self, parts: dict[str, Estimate]) -> Self:
         return replace(self, members=tuple(parts.values()))

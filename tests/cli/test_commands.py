@@ -224,7 +224,10 @@ def test_the_demo(run):
     assert "data:image/" in Path("bayesmoe-demo/report.html").read_text("utf-8")
     policies, claims = (bm.read_table(f"bayesmoe-demo/{n}.csv") for n in ("policies", "claims"))
     rates = bm.Tariff.load("bayesmoe-demo/tariff.xlsx").price(policies)
-    assert rates @ policies["Years"] == pytest.approx(claims["Paid"].sum(), rel=0.1)
+    # The truth is about 5% of inflation a year for two years, and the loss ratio is 80%.
+    last_year = (rates * policies["Years"])[policies["Year"] == 2025].sum()
+    paid = claims["Paid"][claims["Occurred"].astype(str) >= "2025"].sum()
+    assert last_year == pytest.approx(paid * 1.05**2 / 0.8, rel=0.15)
 
 
 def test_dated_payments(run):

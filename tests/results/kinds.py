@@ -55,11 +55,21 @@ def book(rows=300):
     claims["paid"] = 20 + rng.gamma(2, 100, len(claims))
     policies["total"] = np.bincount(claims["id"], claims["paid"], rows)
     policies["premium"] = 100.0 + policies["age"]
+    policies["year"] = 2020 + policies["id"] % 4
+    policies["has theft"] = policies["id"] % 3 > 0
+    can_be_theft = policies["has theft"].to_numpy()[claims["id"]]
+    claims["cover"] = np.where(
+        can_be_theft & (rng.random(len(claims)) < 0.5), "theft/fire", "glass"
+    )
     return policies, claims
 
 
 _OF_A_PAIR = {"frequency", "severity", "simulate_claims", "join"}
 _OF_A_COUNT = {"count_table", "plot.rootogram"}
+_OF_ONE_PERIL = {
+    *("frequency", "severity", "residuals", "class_probabilities"),
+    *("plot.density", "plot.qq", "plot.mean_excess", "plot.classes"),
+}
 
 
 def _pair(frequency, severity):
@@ -140,6 +150,21 @@ def case_of(kind, terms):
             },
             **two_tables,
         ),
+        "perils": Case(
+            bm.Perils(
+                {
+                    "glass": _pair(counts, {"paid": bm.Gamma()}),
+                    "theft/fire": _pair(bm.Poisson(), {"paid": bm.Gamma(mean=terms)}),
+                },
+                "cover",
+                {"theft/fire": "has theft"},
+            ),
+            policies,
+            count="n",
+            amount="paid",
+            refused={*of_pairs, *_OF_A_COUNT, *_OF_ONE_PERIL},
+            **two_tables,
+        ),
     }
     case = cases[kind]
     without = {"bootstrap"} if terms == LEARNT else {"plot.term", "plot.terms"}
@@ -149,5 +174,5 @@ def case_of(kind, terms):
 
 KINDS = [
     *("lrmoe", "erlang", "generalised", "bivariate", "cluster_weighted"),
-    *("two_tables", "totals", "truncated"),
+    *("two_tables", "totals", "truncated", "perils"),
 ]

@@ -63,6 +63,8 @@ def verbs_of_every_result(case, rows, folder):
         "contrasts": lambda r: r.contrasts(data.head(20), "region", response=response),
         "count_table": lambda r: r.count_table(response=case.count or checked, **rows),
         "residuals": lambda r: r.residuals(response=checked, seed=0, **rows).dropna(),
+        "at": lambda r: r.at({"age": 30}).premium(quotes.drop(columns="age"), response),
+        "averaged": lambda r: r.averaged("age", data).premium(quotes.drop(columns="age"), response),
         "tariff": lambda r: r.tariff(rows.get("data"), response).price(quotes),
         "explain": lambda r: r.explain(quotes, rows.get("data"), response),
         "layers": lambda r: r.layers(rows.get("data"), [1, 100], [1], response),
@@ -213,7 +215,7 @@ def test_every_verb(kind, terms, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["lrmoe", "two_tables"])
+@pytest.mark.parametrize("kind", ["lrmoe", "two_tables", "perils"])
 def test_every_verb_on_a_stack(kind, tmp_path):
     """Its members read different columns, and each has half of the draws."""
     cases = [case_of(kind, terms) for terms in ("s(age)", "region")]
@@ -228,6 +230,29 @@ def test_every_verb_on_a_stack(kind, tmp_path):
 
     refused = case.refused | {"to_arviz"}
     run_fresh_and_loaded(bm.Stack(members, [0.5, 0.5]), verbs_for, case, tmp_path, refused)
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "perils")) for kind in KINDS]
+)
+def test_every_verb_after_at_and_averaged(kind, tmp_path):
+    case = case_of(
+        kind,
+        "s(age) + region + m + trend(year)"
+        if kind != "erlang"
+        else "s(age) + region + u + trend(year)",
+    )
+    fit = case.model.fit(case.policies, starts=2, seed=0, **case.tables, **case.reading)
+    fit = fit.at({"year": 2025}).averaged(["u" if kind == "erlang" else "m"])
+    posterior = fit.sample(15, chains=2, method="laplace", seed=0)
+    assert posterior.map is fit and posterior.notes[-2] == "Forecasts are at year 2025."
+    refused = (case.refused | {"bootstrap"}) - {"plot.term", "plot.terms"}
+    for result, verbs_of_its_kind in ((fit, verbs_of_a_fit), (posterior, verbs_of_a_posterior)):
+
+        def verbs_for(rows, special=verbs_of_its_kind):
+            return verbs_of_every_result(case, rows, tmp_path) | special(case, rows)
+
+        run_fresh_and_loaded(result, verbs_for, case, tmp_path, refused)
 
 
 def test_no_verb_is_left_out(tmp_path):

@@ -52,6 +52,11 @@ class Factors:
         """The formula of a claim's size. Claims are too few to show pairs."""
         return self._formula(pairs=False, offsets=())
 
+    def for_few_claims(self) -> "Factors":
+        """Just any offsets and trend, which scale a premium and need few claims to learn."""
+        trends = [term for term in self.terms if term.replace(" ", "").startswith("trend(")]
+        return Factors((), tuple(trends), self.offsets)
+
     def _formula(self, pairs: bool, offsets: tuple[str, ...]) -> str:
         arguments = [*self.learnt] if pairs else [*self.learnt, "pairs=False"]
         auto = [f"auto({', '.join(arguments)})"] if self.learnt else []

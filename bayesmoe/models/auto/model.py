@@ -1,6 +1,6 @@
 """The model for those who would rather name their columns than describe a model."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
 from typing import cast
@@ -8,8 +8,6 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from bayesmoe.checks.directions import warn_of_wrong_directions
-from bayesmoe.checks.verdicts import warn_if_unconverged
 from bayesmoe.data.columns import (
     UserTable,
     as_frame,
@@ -19,17 +17,19 @@ from bayesmoe.data.columns import (
     require_columns,
 )
 from bayesmoe.data.experience import Experience
+from bayesmoe.data.perils import perils_in
 from bayesmoe.errors import DataError, ModelError, each_warning_once
 from bayesmoe.estimation.balancing import balanced
 from bayesmoe.estimation.fitting import FitOptions
 from bayesmoe.experts import Gamma, Poisson, Tweedie
 from bayesmoe.models.auto.amounts import choose_amounts
-from bayesmoe.models.auto.codes import warn_of_codes
 from bayesmoe.models.auto.counts import choose_counts, fit_totals
 from bayesmoe.models.auto.factors import Factors, factor_entries
-from bayesmoe.models.auto.fitter import Fitter
+from bayesmoe.models.auto.fitter import Fitter, with_reasons
+from bayesmoe.models.choosing import Chooser, Choosing
 from bayesmoe.models.frequency_severity import FrequencySeverity
 from bayesmoe.models.mixture import MixtureOfExperts
+from bayesmoe.models.perils import Perils
 from bayesmoe.models.verbs import observed
 from bayesmoe.results.kinds import Fit
 from bayesmoe.seeds import Seed
@@ -41,9 +41,12 @@ from bayesmoe.spec.response import Response
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 from bayesmoe.tree.pair import PairEstimate, require_claims
 
+#: A peril with fewer claims gets no rating factors. Its level alone is then uncertain by a fifth.
+_FEWEST_CLAIMS_TO_RATE = 50
+
 
 @dataclass(frozen=True)
-class AutoModel:
+class AutoModel(Choosing):
     """The default model, which chooses its distributions by the data. `fit.notes` says how.
 
     | Tables | Name | It models |
@@ -62,6 +65,8 @@ class AutoModel:
         exposure: The policies' column of periods.
         threshold: Where large claims begin, which then get a tail of their own. By default that is
             near the top 2%, and they get one if they need it.
+        peril: The claims' column of perils. Each then gets a model of its own, as in `Perils`.
+        covered: For a peril, a column of the policies that is true or positive where it is insured.
     """
 
     factors: str | Sequence[str]
@@ -70,10 +75,17 @@ class AutoModel:
     amount: str | None = None
     exposure: str | None = None
     threshold: float | None = None
+    peril: str | None = None
+    covered: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
         factor_entries(self.factors)
-        columns = {"count": self.count, "amount": self.amount, "exposure": self.exposure}
+        columns = {
+            "count": self.count,
+            "amount": self.amount,
+            "exposure": self.exposure,
+            "peril": self.peril,
+        }
         for option, name in columns.items():
             if not isinstance(name, str | None):
                 raise ModelError(f"`{option}` names a column; {name!r} does not.")
@@ -82,6 +94,13 @@ class AutoModel:
         is_amount = isinstance(self.threshold, Real) and 0 < float(self.threshold) < np.inf
         if not (self.threshold is None or is_amount):
             raise ModelError(f"`threshold` is a positive number, not {self.threshold!r}.")
+        if self.covered and not self.peril:
+            raise ModelError("`covered` is for several perils. Name the claims' column as `peril`.")
+        if self.peril and self.threshold:
+            raise ModelError(
+                "One `threshold` does not suit every peril. Give each an AutoModel of its own, in "
+                "a `Perils`."
+            )
 
     def fit(
         self,
@@ -111,67 +130,94 @@ class AutoModel:
             period=period,
             claim=claim,
         )
-        chooser = Chooser.of(self, data, claims is not None, key, reading)
+        chooser = self.for_tables(data, claims, key, reading)
         experience = observed(chooser.outline, data, claims, weights, key)
         return chooser.fit(experience, FitOptions(seed=seed))
 
-
-@dataclass(frozen=True)
-class Chooser:
-    """An `AutoModel` that knows what its tables hold.
-
-    Attributes:
-        outline: A model that reads the same columns as any that it may choose.
-    """
-
-    outline: Model
-    factors: Factors
-    threshold: float | None
-
-    @classmethod
-    def of(
-        cls, model: AutoModel, data: UserTable, has_claims: bool, key: PolicyKey, reading: Reading
-    ) -> "Chooser":
-        """For these policies. `key` and `reading` are as in `set_to_read`."""
+    def for_tables(
+        self, data: UserTable, claims: UserTable | None, key: PolicyKey, reading: Reading
+    ) -> Chooser:
+        has_claims = claims is not None
         if is_partitioned(data):
             raise ModelError("AutoModel needs the rows in memory, not in a Dask table.")
-        if has_claims and not model.amount:
+        if has_claims and not self.amount:
             raise ModelError("Name the `amount` of the claims.")
-        if model.threshold and not has_claims:
-            raise ModelError("A `threshold` needs single claims. Pass them as `claims`.")
+        for option in ("threshold", "peril"):
+            if getattr(self, option) and not has_claims:
+                raise ModelError(f"A `{option}` needs single claims. Pass them as `claims`.")
+        if self.peril:
+            chooser = self._as_perils(as_frame(claims), self.peril).for_tables(
+                data, claims, key, reading
+            )
+            assert isinstance(chooser, Chooser)
+            return chooser
         policies = as_frame(data)
         factors = Factors.read(
-            factor_entries(model.factors), [str(name) for name in policies.columns]
+            factor_entries(self.factors), [str(name) for name in policies.columns]
         )
-        count = model.count or (_unused_name("Claims", policies) if has_claims else None)
-        outline = _outline(factors, count, model.amount, model.exposure)
+        count = self.count or (_unused_name("Claims", policies) if has_claims else None)
+        outline = _outline(factors, count, self.amount, self.exposure)
         if isinstance(outline, Pair):
             reading = reading | Reading(totals=not has_claims)
         else:
             reading = _beyond_defaults(reading)
-        return cls(set_to_read(outline, has_claims, key, reading), factors, model.threshold)
+        return _AutoChooser(set_to_read(outline, has_claims, key, reading), factors, self.threshold)
 
-    def fit(self, experience: Experience, options: FitOptions) -> Fit:
-        """`estimate` as a `Fit`, with a warning of anything that stands against it."""
-        estimate = self.estimate(experience, options)
-        warn_if_unconverged(estimate)
-        warn_of_wrong_directions(estimate)
-        warn_of_codes(estimate.first_leaf())
-        return Fit(estimate)
+    def _as_perils(self, claims: pd.DataFrame, by: str) -> Perils:
+        """This model for each peril that the claims have."""
+        names = perils_in(claims, by)
+        if not names:
+            raise DataError(f"{by} names no peril in any claim.")
+        of_one = replace(self, peril=None, covered=None)
+        return Perils(dict.fromkeys(names, of_one), by, self.covered)  # type: ignore[arg-type]
+
+
+@dataclass(frozen=True)
+class _AutoChooser(Chooser):
+    """Chooses the distributions of one peril."""
+
+    factors: Factors
+    threshold: float | None
 
     @each_warning_once()
     def estimate(self, experience: Experience, options: FitOptions) -> Estimate:
-        """The chosen model's, on rows that the `outline` has split."""
         if isinstance(self.outline, Description):
             return balanced(self._of_period(self.outline, experience, options))
-        pair = self.outline
-        assert isinstance(pair, Pair)
+        pair = self._pair
         sizes = Fitter(pair.amount, pair.size, require_claims(experience.parts[SEVERITY]), options)
         severity, threshold = choose_amounts(sizes, self.factors.of_claim(), self.threshold)
         frequency = self._of_period(pair.frequency, experience.parts[FREQUENCY], options)
-        pair = replace(pair, frequency=frequency.model, severity=severity.model)
-        joined = PairEstimate(pair, frequency, severity, experience.notes, experience)
-        return balanced(joined, threshold)
+        return balanced(self._joined(frequency, severity, experience), threshold)
+
+    def estimate_as_peril(self, experience: Experience, options: FitOptions) -> Estimate:
+        claims = require_claims(experience.parts[SEVERITY])
+        count = claims.weights.sum()
+        if count >= _FEWEST_CLAIMS_TO_RATE:
+            return self.estimate(experience, options)
+        pair, factors = self._pair, self.factors.for_few_claims()
+        counts = Fitter(
+            pair.count, pair.responses[pair.count], experience.parts[FREQUENCY], options
+        )
+        sizes = Fitter(pair.amount, pair.size, claims, options)
+        reason = (
+            f"It has only {count:,.0f} claims, too few to learn rating factors from. So it has one "
+            "Poisson rate and one Gamma size, with any offset and trend."
+        )
+        frequency = with_reasons(counts.fit(Poisson(mean=factors.of_period())), reason)
+        return balanced(
+            self._joined(frequency, sizes.fit(Gamma(mean=factors.of_claim())), experience)
+        )
+
+    @property
+    def _pair(self) -> Pair:
+        assert isinstance(self.outline, Pair)
+        return self.outline
+
+    def _joined(
+        self, frequency: MixtureEstimate, severity: MixtureEstimate, experience: Experience
+    ) -> PairEstimate:
+        pair = replace(self._pair, frequency=frequency.model, severity=severity.model)
+        return PairEstimate(pair, frequency, severity, experience.notes, experience)
 
     def _of_period(
         self, outline: Description, rows: Experience, options: FitOptions

@@ -6,10 +6,11 @@ from itertools import product
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.data.covariates import Quantity
 from bayesmoe.data.levels import UNSEEN, Level, spelling
 from bayesmoe.tariff.factors import Factor
 from bayesmoe.tariff.labels import NO_VALUE, just_over
-from bayesmoe.tariff.schedule import Schedule
+from bayesmoe.tariff.schedule import AnySchedule, Schedule, SummedSchedule
 from bayesmoe.tariff.sql.dialects import Dialect, dialect_named
 from bayesmoe.tariff.tables import Table
 
@@ -20,9 +21,9 @@ _TYPED_DIGITS = 5  # an edge with no more may be a value that a column holds as 
 _MOST_ZEROS, _MOST_ZEROS_IN_A_JOIN = 6, 4
 
 
-def select(schedule: Schedule, table: str, dialect: str) -> str:
+def select(schedule: AnySchedule, table: str, dialect: str) -> str:
     """The SELECT that prices a table of quotes. `Tariff.to_sql` documents the arguments."""
-    return _Query(schedule, dialect_named(dialect)).text(table)
+    return _Query(dialect_named(dialect)).text(schedule, table)
 
 
 def _spellings(level: Level, most_zeros: int) -> list[str]:
@@ -54,14 +55,40 @@ def _texts_by_row(factor: Factor, most_zeros: int) -> list[list[str]]:
 class _Query:
     """Spells a schedule in a dialect. Spelling a table may add to the `joins`."""
 
-    def __init__(self, schedule: Schedule, dialect: Dialect) -> None:
-        self.schedule = schedule
+    def __init__(self, dialect: Dialect) -> None:
         self.dialect = dialect
         self.joins: list[str] = []
 
-    def text(self, table_name: str) -> str:
+    def text(self, schedule: AnySchedule, table_name: str) -> str:
         """The whole query."""
-        dialect, schedule = self.dialect, self.schedule
+        if not isinstance(schedule, SummedSchedule):
+            return self._select({"premium": self._rate(schedule)}, table_name)
+        by_peril = {}
+        for name, part in schedule.parts.items():
+            alias = self.dialect.identifier(f"premium_{name}")
+            by_peril[alias] = self._if_covered(self._rate(part), schedule.covered.get(name))
+        total = " + ".join(f"p.{alias}" for alias in by_peril)
+        return (
+            f"SELECT p.*, {total} AS premium\nFROM (\n{self._select(by_peril, table_name)}\n) AS p"
+        )
+
+    def _select(self, columns: dict[str, str], table_name: str) -> str:
+        """A table's own columns, and then these by their aliases."""
+        source = ".".join(map(self.dialect.identifier, table_name.split(".")))
+        added = ",\n".join(f"  {value} AS {alias}" for alias, value in columns.items())
+        return "\n".join(["SELECT q.*,", added, f"FROM {source} AS q", *self.joins])
+
+    def _if_covered(self, rate: str, cover: str | None) -> str:
+        """A rate where the column `cover` is true or positive, and 0 where it is not."""
+        if cover is None:
+            return rate
+        flag = Factor(cover, quantity=Quantity(low=0, high=1))
+        choice = self.dialect.choice(f"{self._number(flag)} > 0", rate, "0")
+        return f"CASE WHEN {self._is_acceptable(flag)}\n  THEN {choice} END"
+
+    def _rate(self, schedule: Schedule) -> str:
+        """A quote's rate under one peril's tables."""
+        dialect = self.dialect
         banded = [factor for factor in schedule.inputs if factor.is_banded]
         terms = [f"CAST({dialect.number(schedule.base)} AS DOUBLE PRECISION)"]
         terms += [self._relativity(table) for table in schedule.tables]
@@ -75,9 +102,7 @@ class _Query:
         if checks:
             conditions = "\n    AND ".join(dict.fromkeys(checks))
             premium = f"CASE WHEN {conditions}\n  THEN {premium}\n  END"
-        source = ".".join(map(dialect.identifier, table_name.split(".")))
-        lines = ["SELECT q.*,", f"  {premium} AS premium", f"FROM {source} AS q", *self.joins]
-        return "\n".join(lines)
+        return premium
 
     def _column(self, factor: Factor) -> str:
         return f"q.{self.dialect.identifier(factor.column)}"

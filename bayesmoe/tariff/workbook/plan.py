@@ -93,6 +93,11 @@ class SheetPlan:
         return headings
 
 
+def base_rate_label(peril: str) -> str:
+    """What the calculator calls a peril's base rate. The peril's name may be empty."""
+    return f"{BASE_RATE}: {peril}" if peril else BASE_RATE
+
+
 def sheet_title(name: str, taken: list[str]) -> str:
     """A name like this one that Excel allows, with a number after it if it is taken."""
     stem = re.sub(r"_x[0-9A-Fa-f]{4}_|[\\/*?:\[\]'\x00-\x1f]", "_", name)[:_SHEET_NAME_LENGTH]

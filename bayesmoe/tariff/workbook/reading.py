@@ -8,18 +8,19 @@ from itertools import pairwise
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
 
+from bayesmoe.data.sheets import escaped_text
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff import files
 from bayesmoe.tariff.factors import Factor
-from bayesmoe.tariff.files import Contents
+from bayesmoe.tariff.files import AnyContents, Contents, Plain
 from bayesmoe.tariff.schedule import Schedule
 from bayesmoe.tariff.tables import Table, TableLayout
 from bayesmoe.tariff.workbook.editing import edited_table
 from bayesmoe.tariff.workbook.finding import entries_of, fault, is_blank, number_in
-from bayesmoe.tariff.workbook.plan import BASE_RATE, CALCULATOR, STRUCTURE, SheetPlan
+from bayesmoe.tariff.workbook.plan import CALCULATOR, STRUCTURE, SheetPlan, base_rate_label
 
 
-def read(content: bytes) -> Contents:
+def read(content: bytes) -> AnyContents:
     """What a tariff's workbook holds."""
     try:
         workbook = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
@@ -27,13 +28,21 @@ def read(content: bytes) -> Contents:
         raise ValueError(error) from None
     plain = json.loads("".join(row[0][1:-1] for row in workbook[STRUCTURE].values))
     saved = files.from_plain(plain)
+    if isinstance(saved, Contents):
+        return _with_edits(saved, "", workbook, plain)
+    parts = {name: _with_edits(part, name, workbook, plain) for name, part in saved.parts.items()}
+    return replace(saved, parts=parts)
+
+
+def _with_edits(saved: Contents, peril: str, workbook: openpyxl.Workbook, plain: Plain) -> Contents:
+    """One peril's tariff as the sheets have it. `plain` is the whole workbook's JSON."""
     version = plain["format_version"]
     plans = [
         SheetPlan(entry["sheet"], _as_in_version_1(table) if version == 1 else table, version)
-        for entry, table in zip(plain["tables"], saved.schedule.tables)
+        for entry, table in zip(files.plain_tables(plain, peril), saved.schedule.tables)
     ]
     tables = [edited_table(plan, entries_of(_sheet(workbook, plan.title), plan)) for plan in plans]
-    base = _base_rate(_sheet(workbook, CALCULATOR))
+    base = _base_rate(_sheet(workbook, CALCULATOR), escaped_text(base_rate_label(peril)))
     schedule = Schedule(base, tuple(tables), saved.schedule.multipliers)
     _require_same_levels(schedule, plans)
     return replace(saved, schedule=schedule)
@@ -45,13 +54,13 @@ def _sheet(workbook: openpyxl.Workbook, title: str) -> Worksheet:
     return workbook[title]
 
 
-def _base_rate(sheet: Worksheet) -> float:
+def _base_rate(sheet: Worksheet, name: str) -> float:
     """The one number to the right of its label."""
     for cells in sheet.iter_rows():
         texts = [cell.value for cell in cells]
-        if BASE_RATE not in texts:
+        if name not in texts:
             continue
-        label, *after = cells[texts.index(BASE_RATE) :]
+        label, *after = cells[texts.index(name) :]
         numbers = [cell for cell in after if number_in(cell) is not None]
         if len(numbers) > 1:
             raise fault(numbers[1], "holds a second number beside the base rate. Move it away.")
@@ -60,7 +69,7 @@ def _base_rate(sheet: Worksheet) -> float:
             held = "is empty" if is_blank(cell) else f"holds {cell.value!r}"
             raise fault(cell, f"{held}. The base rate is a positive number, and not text.")
         return float(cell.value)
-    raise ModelError(f"The sheet {sheet.title!r} has lost its label {BASE_RATE!r}. Put it back.")
+    raise ModelError(f"The sheet {sheet.title!r} has lost its label {name!r}. Put it back.")
 
 
 def _require_same_levels(schedule: Schedule, plans: list[SheetPlan]) -> None:

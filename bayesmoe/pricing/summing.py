@@ -1,0 +1,134 @@
+"""The tariff of several perils: one for each, under the committee's limits on them all."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import require_columns
+from bayesmoe.errors import ModelError, already_checked, each_warning_once, require_choice
+from bayesmoe.pricing.distilling import Distilled, examples_of, factors_of, fidelity_of
+from bayesmoe.pricing.limits import Limits
+from bayesmoe.pricing.policies import Policies
+from bayesmoe.pricing.structure import ChosenBands
+from bayesmoe.spec.perils import PerilSum
+from bayesmoe.tariff.accuracy import TariffErrors
+from bayesmoe.tariff.files import Contents, SummedContents
+from bayesmoe.tariff.tables import Table
+from bayesmoe.tariff.tariff import SummedTariff, Tariff
+from bayesmoe.tree.perils import naming_peril
+
+
+def tariff_of(
+    book: Policies, bands: ChosenBands, pairs: int | None, interval: float, limits: Limits
+) -> Tariff:
+    """The tariff of any book. `Fit.tariff` documents the arguments."""
+    if isinstance(book.model, PerilSum):
+        return _of_perils(book, book.model, bands, pairs, interval, limits)
+    if isinstance(limits.fixed, SummedTariff):
+        raise ModelError("`fixed` is a tariff of several perils. Pass one of its `parts`.")
+    return Tariff(Distilled.of(book, bands, pairs, interval).within(limits))
+
+
+@each_warning_once()
+def _of_perils(
+    book: Policies,
+    perils: PerilSum,
+    bands: ChosenBands,
+    pairs: int | None,
+    interval: float,
+    limits: Limits,
+) -> SummedTariff:
+    if book.cover.per_period.is_set or book.target == (perils.amount,):
+        raise ModelError(
+            "This premium is not the sum of the perils' own, so it has no tariff. Price their "
+            "total, with any deductible or limit on each claim."
+        )
+    book.require_fixed_time()
+    require_columns(book.frame, perils.cover_columns.values())
+    for name in bands:
+        require_choice("column in `bands`", name, [*book.rating_factors, *book.cover.columns])
+    free = {}
+    for name in perils.parts:
+        with naming_peril(name):
+            part = book.of_peril(name)
+            read = [*part.rating_factors, *part.cover.columns]
+            its_bands = {column: cuts for column, cuts in bands.items() if column in read}
+            free[name] = Distilled.of(part, its_bands, pairs, interval)
+    parts = _within_limits(free, limits)
+
+    rates = np.zeros(len(book.frame))
+    for name, distilled in free.items():
+        rates[perils.covering(name, book.frame)] += distilled.rates
+    return SummedTariff(_summed(parts, perils, book, rates))
+
+
+def _summed(
+    parts: dict[str, Contents], perils: PerilSum, book: Policies, rates: Array
+) -> SummedContents:
+    """The perils' tariffs together, with how far their sum is from the model's `rates`."""
+    whole = SummedContents(parts, perils.cover_columns, book.title)
+    insured = np.flatnonzero(rates > 0)
+    book, rates = book.take(insured), rates[insured]
+    with already_checked():
+        charged = whole.schedule.rates(book.frame)
+    names = [*(factor.column for factor in whole.schedule.inputs), *whole.covered.values()]
+    factors = factors_of(book, names)
+    return replace(
+        whole,
+        fidelity=fidelity_of(rates, charged, book.exposure),
+        errors=TariffErrors.of(factors, rates, charged, book.exposure),
+        examples=examples_of(factors, charged, book.exposure),
+    )
+
+
+def _within_limits(free: dict[str, Distilled], limits: Limits) -> dict[str, Contents]:
+    """Each peril's tariff. All move alike to meet a total, but for those whose base was edited."""
+    tables = {
+        table.name: table for each in reversed(free.values()) for table in each.schedule.tables
+    }
+    by_peril = {name: _limits_of(name, limits, list(free), tables) for name in free}
+
+    def limited(name: str, total: float | None = None) -> Contents:
+        with naming_peril(name):
+            own = replace(by_peril[name], total=total)
+            wanted = [table for table in tables.values() if table.name in own.named_tables]
+            return free[name].with_flat_tables(wanted).within(own)
+
+    if limits.total is None:
+        return {name: limited(name) for name in free}
+    held = {name: limited(name) for name in free if by_peril[name].base is not None}
+    brought_in = sum(free[name].total_under(contents.schedule) for name, contents in held.items())
+    needed = {name: each.total for name, each in free.items() if name not in held}
+    if not needed or brought_in >= limits.total:
+        raise ModelError(
+            "`total` and the base rates that were edited in `fixed` contradict each other. Leave "
+            "one of them out."
+        )
+    factor = (limits.total - brought_in) / sum(needed.values())
+    return {name: held.get(name) or limited(name, factor * needed[name]) for name in free}
+
+
+def _limits_of(
+    peril: str, limits: Limits, perils: list[str], tables: Mapping[str, Table]
+) -> Limits:
+    """The limits on one peril: those on a table of every peril, and those under its own name."""
+
+    def entries[T](given: Mapping[str, T], argument: str) -> dict[str, T]:
+        for name in given:
+            require_choice(f"table or peril in `{argument}`", name, [*tables, *perils])
+        shared = {name: entry for name, entry in given.items() if name in tables}
+        own: object = {} if peril in tables else given.get(peril, {})
+        if not isinstance(own, Mapping):
+            raise ModelError(f"In `{argument}`, a peril takes a dict with its tables.")
+        return shared | dict(own)
+
+    bounds = entries(limits.bounds or {}, "bounds")
+    if not isinstance(limits.fixed, Tariff):
+        return Limits(entries(limits.fixed or {}, "fixed"), bounds)
+    if not limits.fixed.parts:
+        raise ModelError("`fixed` is the tariff of one peril, and this model has several.")
+    for name in limits.fixed.parts:
+        require_choice("peril in `fixed`", name, perils)
+    return Limits(limits.fixed.parts.get(peril), bounds)
