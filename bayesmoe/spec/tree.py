@@ -32,8 +32,11 @@ def for_any_classes(mixture: Description) -> dict[Key, Response]:
 
 
 def prefix_of(path: Path) -> str:
-    """What goes before the names of a part's variables, such as `"frequency."`."""
-    return "".join(f"{name}." for name in path)
+    """What goes before the names of a part's variables, such as `"frequency."`.
+
+    netCDF and PyMC would take a slash or a double colon in a peril's name for nesting.
+    """
+    return "".join(f"{name}." for name in path).replace("/", "∕").replace("::", ":")
 
 
 def require_model(model: object) -> Model:

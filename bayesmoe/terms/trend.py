@@ -90,6 +90,10 @@ class Shocks(Term):
 
     role = "shock"
 
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.label}[{period}]" for period in self.cell_labels()]
+
     def parts(self) -> list[Part]:
         count = self.cell_count
         group = Group(

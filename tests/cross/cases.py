@@ -29,6 +29,7 @@ EXPERTS = COUNTS | {
 }
 WRAPPERS = {"inflated": bm.ZeroInflated, "modified": bm.ZeroModified, "discretised": bm.Discretised}
 FORMULAS = {"linear": "x", "pooled": "x + (1 | g)", "offset": "x + offset(o)", "shared": "x"}
+FORMULAS["trend"] = "x + trend(t)"
 FEATURES = {
     "expert": list(EXPERTS),
     "wrapper": [None, *WRAPPERS],
@@ -163,6 +164,9 @@ class Case:
             values["level"] = linear["level"] if level == "mu" else values["level"]
             if self.regressed and not tail:
                 pooled = {f"(1 | g)[{g}]": v for g, v in LEVELS.items() if self.term == "pooled"}
+                if self.term == "trend":  # its slope is checked in reviews.py
+                    pooled = {f"shocks(t)[{t}]": v for t, v in enumerate(LEVELS.values())}
+                    pooled["trend(t)"] = 0.0
                 values[self.regressed] = {"Intercept": linear[self.regressed], "x": 0.2} | pooled
             y = {level: values["level"]} | ({spread: values["spread"]} if spread else {})
             y |= {"zero": values["zero"]} if self.wrapper in ("inflated", "modified") else {}
@@ -197,7 +201,8 @@ class Case:
         """The distribution of `y` in one row and class."""
         values, tail = self._constants(j)
         if self.regressed and not tail:
-            effect = 0.2 * row.x + {"pooled": LEVELS[row.g], "offset": row.o}.get(self.term, 0.0)
+            by_term = {"pooled": LEVELS[row.g], "trend": LEVELS[row.g], "offset": row.o}
+            effect = 0.2 * row.x + by_term.get(self.term, 0.0)
             value = values[self.regressed]
             if self.regressed == "zero":
                 values["zero"] = special.expit(special.logit(value) + effect)

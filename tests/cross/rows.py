@@ -22,6 +22,7 @@ def drawn_rows(case, count, seed=0):
     frame["floor"] = np.where(
         (frame["floor"] == 0) & (case.expert != "normal"), -np.inf, frame["floor"]
     )
+    frame["t"] = frame["g"].map("abc".index)
     classes, y = np.zeros(count, int), np.zeros(count)
     for _, group in frame.groupby(["x", "g", "o", "years", "floor"]):
         row = next(group.itertuples())

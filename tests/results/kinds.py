@@ -56,6 +56,7 @@ def book(rows=300):
     policies["total"] = np.bincount(claims["id"], claims["paid"], rows)
     policies["premium"] = 100.0 + policies["age"]
     policies["year"] = 2020 + policies["id"] % 4
+    policies["web"] = policies["id"] % 5 // 3
     policies["has theft"] = policies["id"] % 3 > 0
     can_be_theft = policies["has theft"].to_numpy()[claims["id"]]
     claims["cover"] = np.where(

@@ -236,14 +236,9 @@ def test_every_verb_on_a_stack(kind, tmp_path):
     "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "perils")) for kind in KINDS]
 )
 def test_every_verb_after_at_and_averaged(kind, tmp_path):
-    case = case_of(
-        kind,
-        "s(age) + region + m + trend(year)"
-        if kind != "erlang"
-        else "s(age) + region + u + trend(year)",
-    )
+    case = case_of(kind, "s(age) + region + web + trend(year)")
     fit = case.model.fit(case.policies, starts=2, seed=0, **case.tables, **case.reading)
-    fit = fit.at({"year": 2025}).averaged(["u" if kind == "erlang" else "m"])
+    fit = fit.at({"year": 2025}).averaged("web")
     posterior = fit.sample(15, chains=2, method="laplace", seed=0)
     assert posterior.map is fit and posterior.notes[-2] == "Forecasts are at year 2025."
     refused = (case.refused | {"bootstrap"}) - {"plot.term", "plot.terms"}

@@ -31,15 +31,20 @@ def loaded(workbook, folder):
     return bm.Tariff.load(folder / "edited.xlsx")
 
 
+def first_quote(sheet):
+    """The number of its row, which is further down where there are several base rates."""
+    return next(cell.row for row in sheet for cell in row if cell.value == "premium") + 1
+
+
 def type_quotes(sheet, quotes):
     """Types quotes into copies of the calculator's first row. Returns the premium's column."""
-    headings = [cell.value for cell in sheet[FIRST_QUOTE - 1]]
+    top = first_quote(sheet)
+    headings = [cell.value for cell in sheet[top - 1]]
     inputs = headings[: headings.index("premium")]
     formulas = [
-        (cell, getattr(cell.value, "text", cell.value))
-        for cell in sheet[FIRST_QUOTE][len(inputs) :]
+        (cell, getattr(cell.value, "text", cell.value)) for cell in sheet[top][len(inputs) :]
     ]
-    for row, values in enumerate(quotes[inputs].to_numpy(object), FIRST_QUOTE):
+    for row, values in enumerate(quotes[inputs].to_numpy(object), top):
         for column, value in enumerate(values, 1):
             cell = sheet.cell(row, column)
             cell.value = (
@@ -66,7 +71,8 @@ def calculated(workbook, quotes, folder):
     command += ["--convert-to", "xlsx", "--outdir", folder / "out", folder / "typed.xlsx"]
     subprocess.run(command, check=True, capture_output=True)
     sheet = openpyxl.load_workbook(folder / "out/typed.xlsx", data_only=True)["Calculator"]
-    values = [sheet.cell(FIRST_QUOTE + row, column).value for row in range(len(quotes))]
+    top = first_quote(sheet)
+    values = [sheet.cell(top + row, column).value for row in range(len(quotes))]
     return pd.to_numeric(values, errors="coerce"), folder / "out/typed.xlsx"
 
 

@@ -199,8 +199,9 @@ class _AutoChooser(Chooser):
             pair.count, pair.responses[pair.count], experience.parts[FREQUENCY], options
         )
         sizes = Fitter(pair.amount, pair.size, claims, options)
+        noun = "claim" if count == 1 else "claims"
         reason = (
-            f"It has only {count:,.0f} claims, too few to learn rating factors from. So it has one "
+            f"It has only {count:,.0f} {noun}, too few to learn rating factors from. So it has one "
             "Poisson rate and one Gamma size, with any offset and trend."
         )
         frequency = with_reasons(counts.fit(Poisson(mean=factors.of_period())), reason)
