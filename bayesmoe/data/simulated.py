@@ -105,10 +105,9 @@ _YEARS = np.arange(2020, 2026)
 _SHOCK = 0.03  # the standard deviation of a year's effect on a peril's frequency
 
 
-def _review_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
+def review_tables(holders: int = 4000) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Six years of policies, and the ledger of their claims of three perils."""
     rng = np.random.default_rng(2026)
-    holders = 4000
     zone = rng.choice(4, holders, p=[0.35, 0.3, 0.2, 0.15])
     holder = {
         "PolicyID": np.arange(holders) + _FIRST_POLICY_ID,
@@ -158,11 +157,11 @@ def _as_ledger(claims: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
 
 def review_policies() -> pd.DataFrame:
     """4,000 motor policies in each of six years, with the `Rate` and the `Premium` in force."""
-    policies, _ = _review_tables()
+    policies, _ = review_tables()
     return policies
 
 
 def review_claims() -> pd.DataFrame:
     """The dated payments and recoveries of `review_policies`, for damage, glass and theft."""
-    _, ledger = _review_tables()
+    _, ledger = review_tables()
     return ledger

@@ -18,14 +18,14 @@ SIMULATED_BOOKS = 30
 SETTLED = "--orphans=drop --counts=claims --non-positive=drop"
 
 
-def _rda(name):
+def read_rda(name):
     return _read_rda(shared(f"{name}.rda"))
 
 
 def _fremotor1():
-    claims = _rda("fremotor1sev0304a")
+    claims = read_rda("fremotor1sev0304a")
     claims["Year"] = pd.to_datetime(claims["OccurDate"], unit="D").dt.year
-    return _rda("fremotor1prem0304a").drop_duplicates(["IDpol", "Year"]), claims
+    return read_rda("fremotor1prem0304a").drop_duplicates(["IDpol", "Year"]), claims
 
 
 #: For each book: its tables, its rating factors, and the flags that name its other columns.
@@ -41,22 +41,22 @@ BOOKS = {
         "--key=IDpol,Year --amount=Payment",
     ),
     "pg17": (
-        lambda: (_rda("pg17trainpol"), _rda("pg17trainclaim")),
+        lambda: (read_rda("pg17trainpol"), read_rda("pg17trainclaim")),
         "pol_bonus, pol_coverage, pol_usage, drv_age1, vh_age, vh_din, vh_fuel, vh_make, vh_value",
         "--key=id_client,id_vehicle --amount=claim_amount",
     ),
     "swautoins": (
-        lambda: (_rda("swautoins"), None),
+        lambda: (read_rda("swautoins"), None),
         "Kilometres, C(Zone), Bonus, C(Make)",
         "--count=Claims --amount=Payment --exposure=Insured",
     ),
     "ausprivauto0405": (
-        lambda: (_rda("ausprivauto0405"), None),
+        lambda: (read_rda("ausprivauto0405"), None),
         "VehValue, VehAge, VehBody, Gender, DrivAge",
         "--count=ClaimNb --amount=ClaimAmount --exposure=Exposure",
     ),
     "freMTPL2": (
-        lambda: (_rda("freMTPL2freq"), _rda("freMTPL2sev")),
+        lambda: (read_rda("freMTPL2freq"), read_rda("freMTPL2sev")),
         ", ".join(FACTORS),
         "--key=IDpol --amount=ClaimAmount --exposure=Exposure",
     ),
