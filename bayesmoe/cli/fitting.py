@@ -176,12 +176,13 @@ def _period_column(flags: FitFlags) -> str:
         Factors.read(factor_entries(auto.auto), []).of_claim() if auto.auto else flags.gate or "1"
     )
     trends = [call.columns[0] for call in parse(formula).calls if call.function == "trend"]
-    for name in [*listed_columns(auto.period), *trends, *flags.key_columns[1:2]]:
-        return name
-    raise ModelError(
-        "--holdout-from needs a column of periods: that of --period or of trend(), or the second "
-        "of --key."
-    )
+    candidates = [*listed_columns(auto.period), *trends, *flags.key_columns[1:2]]
+    if not candidates:
+        raise ModelError(
+            "--holdout-from needs a column of periods: that of --period or of trend(), or the "
+            "second of --key."
+        )
+    return candidates[0]
 
 
 def _with_source(fitted: bm.Fit, source: Source) -> bm.Fit:

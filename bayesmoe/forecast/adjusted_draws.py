@@ -28,9 +28,10 @@ _SCENARIOS_AT_FULL_SIZE = 8
 
 @dataclass(frozen=True, eq=False)
 class AdjustedDraws(ModelDraws):
-    """The model of `inner` under `scenarios`. Only the kind of its own draws is used.
+    """The draws `theta` of a model, whose forecasts are mixed over the `scenarios`.
 
     Attributes:
+        inner: What forecasts under one scenario. It is always given this `theta`, not its own.
         entangled: The columns that some term reads in one piece with one of the scenarios'.
     """
 
@@ -52,10 +53,16 @@ class AdjustedDraws(ModelDraws):
         return [name for name in self.model.rating_factors if name not in self.scenarios.values]
 
     def conditional(self, frame: pd.DataFrame, request: ForecastRequest) -> Conditional:
+        cover = request.cover
+        for name in self.scenarios.values:
+            if name in cover.columns:
+                raise ModelError(
+                    f"{name} was set or averaged out, so it cannot be a deductible or a limit too. "
+                    "Give a number, or the policies' own amounts in a column of another name."
+                )
         first = self.inner.conditional(self.scenarios.set_in(frame, 0), request)
         if len(self.scenarios) == 1:
             return first
-        cover = request.cover
         checked = [first]
         of_counts = counting(self.model, request)
         if of_counts:

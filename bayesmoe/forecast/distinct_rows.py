@@ -86,8 +86,8 @@ class DistinctRows[C: Conditional]:
         return np.bincount(self.group, self.weights, len(self))
 
     @property
-    def classes(self) -> int:
-        """The greatest `width` of any member, which as a rule is its number of latent classes."""
+    def width(self) -> int:
+        """The greatest of any member, which as a rule is its number of latent classes."""
         return max(conditional.width for conditional in self.conditionals)
 
     def of_member(self, k: int) -> "DistinctRows[C]":

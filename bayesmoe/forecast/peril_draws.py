@@ -141,7 +141,7 @@ def _refuse_classes() -> NoReturn:
 class PerilDraws(ModelDraws):
     """Each θ is that of the first of the `parts`, then the next one's, and so on.
 
-    Only the kind and the width of each part's own draws are used.
+    A part forecasts with its stretch of this `theta`. Its own says only how long that is.
     """
 
     perils: PerilSum

@@ -154,7 +154,7 @@ class RowLosses:
             rows_per_lattice = 1 if lattice_per_row else span.stop - span.start
             return rows.over_draws(of_batch, span, _LATTICES * rows_per_lattice)
 
-        chunk_size = max(1, _LATTICES // rows.classes) if lattice_per_row else None
+        chunk_size = max(1, _LATTICES // rows.width) if lattice_per_row else None
         return Evaluation(rows, of_chunk, chunk_size, self.draws)
 
     def _pooled(
@@ -169,7 +169,7 @@ class RowLosses:
                 components += [(share / len(self.draws), part) for share, part in loss.components]
             return _measured(measure, Mixture(components, axes=(-3, -2)), rows, span, 1)
 
-        chunk_size = max(1, _POOLED_VALUES // (len(self.draws) * rows.classes))
+        chunk_size = max(1, _POOLED_VALUES // (len(self.draws) * rows.width))
         one_draw = replace(self.draws.thinned(1), point=True)
         return Evaluation(rows, of_chunk, 1 if lattice_per_row else chunk_size, one_draw)
 

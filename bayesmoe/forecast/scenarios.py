@@ -9,6 +9,9 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import with_columns
 from bayesmoe.data.levels import Level
+from bayesmoe.errors import ModelError
+
+_MOST_CROSSED = 1024  # each costs a whole forecast
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,11 @@ class Scenarios:
 
     def crossed(self, other: "Scenarios") -> "Scenarios":
         """Each of these with each of some others, which are of other columns."""
+        if len(self) * len(other) > _MOST_CROSSED:
+            raise ModelError(
+                f"Averaged one after the other, {' and '.join([*self.values, *other.values])} have "
+                f"{len(self) * len(other):,} combinations. Round them, or average them in one call."
+            )
         mine, theirs = np.divmod(np.arange(len(self) * len(other)), len(other))
         values = {name: [values[at] for at in mine] for name, values in self.values.items()}
         values |= {name: [values[at] for at in theirs] for name, values in other.values.items()}

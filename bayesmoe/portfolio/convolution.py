@@ -54,7 +54,7 @@ def by_simulation(
         raise ModelError("The total of a response that can be negative needs whole-number weights.")
     policies = np.repeat(np.arange(len(rows)), rows.counts.astype(int))
     repeats = BATCHES if rows.draws.point else 1
-    affordable = min(_SIMULATED_VALUES / (len(policies) * rows.classes), _MOST_TOTALS)
+    affordable = min(_SIMULATED_VALUES / (len(policies) * rows.width), _MOST_TOTALS)
     per_curve = max(_FEWEST_TOTALS, int(affordable / (repeats * len(rows.draws))))
     curves: list[SurvivalCurve] = []
     for conditional, thetas in rows.at(policies):

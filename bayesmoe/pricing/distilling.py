@@ -21,6 +21,7 @@ from bayesmoe.pricing.relativities import TableFitter
 from bayesmoe.pricing.structure import ChosenBands, Structure, choose_structure
 from bayesmoe.tariff.accuracy import TariffErrors
 from bayesmoe.tariff.files import Contents, Examples, Kept, Origin, plain_values
+from bayesmoe.tariff.quotes import Quotes
 from bayesmoe.tariff.schedule import Schedule
 from bayesmoe.tariff.tables import Table
 
@@ -88,14 +89,23 @@ class Distilled:
         """What a schedule brings in over the book."""
         return float(self.book.exposure @ self._charged(schedule))
 
-    def with_flat_tables(self, others: list[Table]) -> "Distilled":
-        """With a table of ones like each of another peril's that it lacks, for limits to act on."""
-        tables = {table.name: table for table in self.schedule.tables}
+    def with_flat_table(self, others: list[Table]) -> "Distilled":
+        """With a table of ones for limits to act on, like the first of `others` that suits it."""
+        quotes = Quotes(self.book.frame)
         for table in others:
+            try:
+                table.layout.check(quotes)
+            except DataError:
+                continue
             ones = np.ones(len(table.layout))
-            flat = Table(table.layout, ones, None, dict.fromkeys(table.details, ones))
-            tables.setdefault(table.name, flat)
-        return replace(self, schedule=replace(self.schedule, tables=tuple(tables.values())))
+            unknown = dict.fromkeys(("lower", "upper"), np.full(len(ones), np.nan))
+            flat = Table(table.layout, ones, None, dict.fromkeys(table.details, ones) | unknown)
+            tables = (*self.schedule.tables, flat)
+            return replace(self, schedule=replace(self.schedule, tables=tables))
+        raise ModelError(
+            f"It has no table of {others[0].name}, and no other peril's has a row for each of its "
+            "policies. Put that limit under the names of the perils that it is for."
+        )
 
     def within(self, limits: Limits) -> Contents:
         """The tariff under a committee's limits, if there are any."""

@@ -1,6 +1,6 @@
 """A committee's limits on a tariff, as a range for each row of each table."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -93,11 +93,23 @@ class Limits:
         """Whether there is any."""
         return bool(self.fixed or self.bounds or self.total)
 
+    def without_bounds_met_by_one(self, names: Collection[str]) -> "Limits":
+        """Without the bounds on some tables that a table of ones would lie within."""
+        bounds = dict(self.bounds or {})
+        for name in set(names) & set(bounds):
+            least, most = _checked_bounds(name, bounds[name])
+            if least <= 1 <= most and name not in self._fixed_tables:
+                del bounds[name]
+        return replace(self, bounds=bounds)
+
+    @property
+    def _fixed_tables(self) -> Collection[str]:
+        return self.fixed.tables if isinstance(self.fixed, Tariff) else self.fixed or ()
+
     @property
     def named_tables(self) -> set[str]:
         """The tables that are named in `bounds` or `fixed`, or that a fixed tariff has."""
-        fixed = self.fixed.tables if isinstance(self.fixed, Tariff) else self.fixed
-        return {*(fixed or ()), *(self.bounds or ())}
+        return {*self._fixed_tables, *(self.bounds or ())}
 
     @property
     def base(self) -> float | None:

@@ -1,6 +1,6 @@
 """The tariff of several perils: one for each, under the committee's limits on them all."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -85,34 +85,50 @@ def _summed(
 
 def _within_limits(free: dict[str, Distilled], limits: Limits) -> dict[str, Contents]:
     """Each peril's tariff. All move alike to meet a total, but for those whose base was edited."""
-    tables = {
-        table.name: table for each in reversed(free.values()) for table in each.schedule.tables
-    }
+    tables: dict[str, list[Table]] = {}
+    for distilled in free.values():
+        for table in distilled.schedule.tables:
+            tables.setdefault(table.name, []).append(table)
     by_peril = {name: _limits_of(name, limits, list(free), tables) for name in free}
 
-    def limited(name: str, total: float | None = None) -> Contents:
-        with naming_peril(name):
-            own = replace(by_peril[name], total=total)
-            wanted = [table for table in tables.values() if table.name in own.named_tables]
-            return free[name].with_flat_tables(wanted).within(own)
-
+    parts = {}
+    to_scale = []
+    for name in free:
+        if limits.total is None or by_peril[name].base is not None:
+            parts[name] = _limited(name, free[name], by_peril[name], tables)
+        else:
+            to_scale.append(name)
     if limits.total is None:
-        return {name: limited(name) for name in free}
-    held = {name: limited(name) for name in free if by_peril[name].base is not None}
-    brought_in = sum(free[name].total_under(contents.schedule) for name, contents in held.items())
-    needed = {name: each.total for name, each in free.items() if name not in held}
-    if not needed or brought_in >= limits.total:
+        return parts
+
+    rest = limits.total - sum(free[name].total_under(parts[name].schedule) for name in parts)
+    if not to_scale or rest <= 0:
         raise ModelError(
             "`total` and the base rates that were edited in `fixed` contradict each other. Leave "
             "one of them out."
         )
-    factor = (limits.total - brought_in) / sum(needed.values())
-    return {name: held.get(name) or limited(name, factor * needed[name]) for name in free}
+    factor = rest / sum(free[name].total for name in to_scale)
+    for name in to_scale:
+        with_total = replace(by_peril[name], total=factor * free[name].total)
+        parts[name] = _limited(name, free[name], with_total, tables)
+    return {name: parts[name] for name in free}
 
 
-def _limits_of(
-    peril: str, limits: Limits, perils: list[str], tables: Mapping[str, Table]
-) -> Limits:
+def _limited(
+    peril: str, free: Distilled, limits: Limits, tables: Mapping[str, list[Table]]
+) -> Contents:
+    """One peril's tariff. Of all the perils' `tables`, it gets those that its limits need."""
+    present = {table.name for table in free.schedule.tables}
+    lacking = [name for name in tables if name not in present]
+    with naming_peril(peril):
+        limits = limits.without_bounds_met_by_one(lacking)
+        for name in lacking:
+            if name in limits.named_tables:
+                free = free.with_flat_table(tables[name])
+        return free.within(limits)
+
+
+def _limits_of(peril: str, limits: Limits, perils: list[str], tables: Collection[str]) -> Limits:
     """The limits on one peril: those on a table of every peril, and those under its own name."""
 
     def entries[T](given: Mapping[str, T], argument: str) -> dict[str, T]:

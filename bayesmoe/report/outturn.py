@@ -32,14 +32,15 @@ class Judged:
 
     @property
     def period_column(self) -> str | None:
-        """That of a trend, or else that by which claims found their policies, if there is one."""
+        """That by which claims found their policies, or else a trend's, if every row has it."""
         model = self.fitted.model
         matched_by = model.matching.period if isinstance(model, CountAndSize) else ()
-        for name in [*self.fitted.estimate.trends, *matched_by][:1]:
-            frames = [book.frame for book, _ in self.books]
-            if all(has_column(rows, name) and column(rows, name).notna().all() for rows in frames):
-                return name
-        return None
+        candidates = [*matched_by[:1], *self.fitted.estimate.trends]
+        return next(filter(self._is_complete, candidates), None)
+
+    def _is_complete(self, name: str) -> bool:
+        frames = [book.frame for book, _ in self.books]
+        return all(has_column(rows, name) and column(rows, name).notna().all() for rows in frames)
 
     def totals(self, names: tuple[str, str]) -> pd.DataFrame:
         """A row of `outturn` for the fitted policies and for any held out, under these names."""
@@ -85,12 +86,17 @@ def outturn(book: Policies, groups: Array, is_new: bool) -> pd.DataFrame:
     )
 
 
-def outturn_as_html(table: pd.DataFrame, marks_held_out: bool = True) -> str:
-    """A table of `outturn`. Unless its labels say so already, it marks what was held out."""
-    labels = [
-        f"{label} (held out)" if is_new and marks_held_out else str(label)
+def _marked_labels(table: pd.DataFrame) -> list[str]:
+    """Those of a table of `outturn`, which say what was held out."""
+    return [
+        f"{label} (held out)" if is_new else str(label)
         for label, is_new in table["held_out"].items()
     ]
+
+
+def outturn_as_html(table: pd.DataFrame, marks_held_out: bool = True) -> str:
+    """A table of `outturn`. Unless its labels say so already, it marks what was held out."""
+    labels = _marked_labels(table) if marks_held_out else list(table.index)
     shown = {
         "Rows": table["rows"].map(number),
         "Actual losses": table["actual"].map(number),
@@ -110,11 +116,6 @@ def ratios_as_html(by_peril: dict[str, pd.DataFrame]) -> str:
     columns = {}
     for peril, table in by_peril.items():
         stars = np.where(np.abs(table["ratio"] - 1) > table["reach"], "*", "")
-        labels = [
-            f"{label} (held out)" if is_new else str(label)
-            for label, is_new in table["held_out"].items()
-        ]
-        columns[peril] = pd.Series(
-            [f"{star}{ratio:.0%}" for star, ratio in zip(stars, table["ratio"])], labels
-        )
+        cells = [f"{star}{ratio:.0%}" for star, ratio in zip(stars, table["ratio"])]
+        columns[peril] = pd.Series(cells, _marked_labels(table))
     return html(pd.DataFrame(columns).fillna(""), _MOST_PERIODS)

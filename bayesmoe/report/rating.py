@@ -11,6 +11,7 @@ from bayesmoe.plots.pricing import actual_expected
 from bayesmoe.pricing.challenging import Current, challenge, tariff_premiums
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.report.pieces import INTERVAL, Picture, html, number
+from bayesmoe.tariff.files import NO_PERIL
 from bayesmoe.tariff.tables import Table
 from bayesmoe.tariff.tariff import Tariff, contents_of
 
@@ -118,7 +119,7 @@ class RatingFactors:
     @classmethod
     def by_peril(cls, tariff: Tariff, observed: dict[str, Policies]) -> dict[str, "RatingFactors"]:
         """Those of each of a tariff's parts, or just its own under no name."""
-        parts = tariff.parts or {"": tariff}
+        parts = tariff.parts or {NO_PERIL: tariff}
         return {name: cls.of(part, observed.get(name)) for name, part in parts.items()}
 
     @classmethod

@@ -32,6 +32,7 @@ from bayesmoe.report.rating import AgainstCurrent, RatingFactors
 from bayesmoe.report.review import ByPeril, ByPeriod, TrendInTime, UnderCap
 from bayesmoe.spec.model import response_of
 from bayesmoe.tariff.changes import capped
+from bayesmoe.tariff.files import NO_PERIL
 from bayesmoe.tariff.labels import cell_text
 from bayesmoe.tariff.tariff import Tariff
 from bayesmoe.tree.estimate import Estimate
@@ -265,7 +266,7 @@ class Section:
             refusal = str(error)
         observed = {name: each.fitted for name, each in perils.items()}
         if judged:
-            observed[""] = judged.fitted
+            observed[NO_PERIL] = judged.fitted
         totals = judged and judged.totals(("These policies", "Held out of the fit"))
         against_current = None
         if request.current is not None:

@@ -99,10 +99,13 @@ class SummedContents:
 
 type AnyContents = Contents | SummedContents
 
+#: In a dict by peril, the key of a tariff or a book that has no perils.
+NO_PERIL = ""
+
 
 def by_peril(contents: AnyContents) -> dict[str, Contents]:
     """The contents of each peril's tariff. A tariff without perils has one, with no name."""
-    return contents.parts if isinstance(contents, SummedContents) else {"": contents}
+    return contents.parts if isinstance(contents, SummedContents) else {NO_PERIL: contents}
 
 
 def plain_values(values: pd.Series | pd.Index) -> list[Level | None]:

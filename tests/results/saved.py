@@ -9,6 +9,7 @@ from pathlib import Path
 
 import bayesmoe as bm
 from tests.books import FAMILIES, family_book, policies_and_claims, quietly
+from tests.review import books as review
 
 
 def results():
@@ -35,6 +36,14 @@ def results():
     fit = auto.fit(policies, claims, "PolicyID", seed=0)
     rows = fit.join(policies, claims).query("Claims < 2")
     yield "auto", quietly(fit.sample, 10, chains=1, method="laplace", seed=0), rows, None
+    drawn = quietly(review.fitted().sample, 10, chains=1, method="laplace", seed=0)
+    rows = review.renewals().assign(Claims=0, Paid=0.0)
+    yield "perils", drawn.at({"Year": 2027}).averaged("Channel"), rows, None
+
+
+def scored(result):
+    """What gives the density of rows without their claims: a result, or one of its perils."""
+    return result.parts["Damage"] if isinstance(result.model, bm.Perils) else result
 
 
 if __name__ == "__main__":
@@ -46,6 +55,6 @@ if __name__ == "__main__":
             "response": response,
             "rows": data.head(3).to_dict("list"),
             "premiums": result.premium(data.head(3), response).to_dict("list"),
-            "log_density": result.log_density(data.head(3)).tolist(),
+            "log_density": scored(result).log_density(data.head(3)).tolist(),
         }
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")

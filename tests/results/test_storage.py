@@ -9,6 +9,7 @@ import xarray as xr
 
 import bayesmoe as bm
 from tests.books import family_book, motor_book, motor_model
+from tests.results.saved import scored
 
 SAVED = {
     path.parent / f"{name}.nc": expected
@@ -24,7 +25,7 @@ def test_saved_files_still_price(path):
     rows = pd.DataFrame(expected["rows"])
     found = result.premium(rows, expected["response"])
     pd.testing.assert_frame_equal(found, pd.DataFrame(expected["premiums"]), rtol=1e-8)
-    np.testing.assert_allclose(result.log_density(rows), expected["log_density"], rtol=1e-8)
+    np.testing.assert_allclose(scored(result).log_density(rows), expected["log_density"], rtol=1e-8)
 
 
 @pytest.mark.parametrize("name", ["hurdle", "averaged", "correlated"])

@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import bayesmoe as bm
-from tests.review.books import drawn, fitted, renewals
+from tests.review.books import TABLES, drawn, fitted, pair, renewals, tables
 
 #: By exposure times weight, (web, young) has 1/8, (web, old) 3/8 and (broker, old) 1/2.
 POLICIES = pd.DataFrame(
@@ -111,6 +111,39 @@ def test_thousands_of_values_keep_their_mean():
     assert forecast.variance()["estimate"].item() == pytest.approx(variance, rel=0.02)
 
 
+def test_each_peril_keeps_its_mean_over_the_policies_that_cover_it():
+    policies, claims = tables()
+    rng = np.random.default_rng(0)
+    value = np.where(policies["HasTheft"], rng.lognormal(size=len(policies)), 0)
+    policies = policies.assign(Value=value, Noise=rng.normal(size=len(policies)))
+    models = {"Damage": pair("Age"), "Glass": pair("Noise"), "Theft": pair("Zone", "log(Value)")}
+    perils = bm.Perils(models, by="Cover", covered={"Theft": "HasTheft"})
+    fit = perils.fit(policies, claims, seed=0, **TABLES)
+    quote = policies.query("HasTheft").head(1)
+
+    def by_hand(peril, name, rows):
+        copies = quote.iloc[[0] * len(rows)].assign(**{name: rows[name].to_numpy()})
+        return np.average(fit.parts[peril].premium(copies)["estimate"], weights=rows["Years"])
+
+    theft = fit.averaged("Value").parts["Theft"].premium(quote)["estimate"].item()
+    assert theft == pytest.approx(by_hand("Theft", "Value", policies.query("HasTheft")))
+    both = fit.averaged(["Age", "Noise"])
+    for peril, name in (("Damage", "Age"), ("Glass", "Noise")):
+        found = both.parts[peril].premium(quote)["estimate"].item()
+        assert found == pytest.approx(by_hand(peril, name, policies))
+    with pytest.raises(bm.ModelError, match="combinations"):
+        both.averaged("Value")
+
+
+def test_a_date_is_set_to_a_date():
+    rows = pd.DataFrame({"Start": pd.date_range("2020", "2024", 200), "n": [0, 1, 2, 1] * 50})
+    fit = bm.MixtureOfExperts({"n": bm.Poisson(mean="Start")}).fit(rows)
+    expected = fit.premium(rows.head(1).assign(Start=pd.Timestamp("2025-07-01")))
+    pd.testing.assert_frame_equal(fit.at({"Start": "2025-07-01"}).premium(rows.head(1)), expected)
+    with pytest.raises(bm.ModelError, match="Start holds dates"):
+        fit.at({"Start": 2025})
+
+
 def test_rows_that_only_one_scenario_tells_apart():
     rng = np.random.default_rng(0)
     rows = pd.DataFrame({"v": rng.integers(1, 4, 3000), "on": rng.integers(2, size=3000)})
@@ -131,6 +164,8 @@ def test_rows_that_only_one_scenario_tells_apart():
         (lambda fit: fit.at({"Zone": "Z"}), "Zone"),
         (lambda fit: fit.at({"Year": "soon"}), "Year"),
         (lambda fit: fit.at({"Year": 2027}).averaged("Year"), "Unknown rating factor"),
+        (lambda fit: fit.at({"HasTheft": True}), "which policies cover"),
+        (lambda fit: fit.at({"Age": 30}).premium(renewals(), claim_limit="Age"), "or a limit too"),
         (lambda fit: fit.averaged([]), "at least one"),
         (lambda fit: fit.averaged("Zone", renewals().drop(columns="Zone")), "no column 'Zone'"),
         (lambda fit: fit.averaged("Zone", renewals().assign(Years=0)), "no exposure"),

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
-from tests.review.books import TABLES, drawn, fitted, perils, renewals, tables
+from tests.review.books import TABLES, drawn, fitted, pair, perils, renewals, tables
 from tests.tariffs import test_sql, test_workbook
 from tests.tariffs.books import prices
 
@@ -55,17 +55,30 @@ def test_limits_hold_in_every_peril_or_in_one():
     assert tariff.price(renewals()) @ renewals()["Years"] == pytest.approx(1e6)
     for name, part in tariff.parts.items():
         assert part.tables["Zone"].loc["B", "relativity"] == 1.1
-        assert part.tables["Age"]["relativity"].between(0.9, 1.2).all()
         covered = renewals().query("HasTheft") if name == "Theft" else renewals()
         model = priced(drawn()).parts[name].premium(covered)["estimate"].sum()
         whole = priced(drawn()).premium(renewals())["estimate"].sum()
         assert part.price(covered) @ covered["Years"] == pytest.approx(1e6 * model / whole)
+    assert tariff.parts["Damage"].tables["Age"]["relativity"].between(0.9, 1.2).all()
     assert tariff.parts["Theft"].tables["Zone"]["relativity"].max() == 1.5
     assert tariff.limits.deviance == sum(part.limits.deviance for part in tariff.parts.values())
     with pytest.raises(bm.ModelError, match=r"Damage: `fixed` and `bounds` contradict"):
         priced().tariff(fixed={"Zone": {"B": 2}}, bounds={"Zone": (0.5, 1.5)})
     with pytest.raises(bm.ModelError, match="Did you mean 'Zone'"):
         priced().tariff(bounds={"Zones": (0.5, 1.5)})
+
+
+def test_a_limit_on_a_table_that_a_peril_lacks():
+    policies, claims = tables()
+    policies = policies.assign(HasTheft=policies["HasTheft"] & (policies["Zone"] != "A"))
+    models = {"Damage": pair("Age"), "Glass": pair("1"), "Theft": pair("Zone")}
+    model = bm.Perils(models, by="Cover", covered={"Theft": "HasTheft"})
+    fit = model.fit(policies, claims, seed=0, orphans="drop", **TABLES)
+    bounded = fit.tariff(bounds={"Zone": (0.9, 1.1)})
+    assert bounded.parts["Theft"].tables["Zone"]["relativity"].between(0.9, 1.1).all()
+    assert not bounded.parts["Glass"].tables
+    with pytest.raises(bm.ModelError, match="Damage: It has no table of Zone"):
+        fit.tariff(fixed={"Zone": {"C": 1.1}})
 
 
 def test_an_edited_workbook_is_kept_and_the_other_perils_meet_the_total(tmp_path):

@@ -12,7 +12,7 @@ from bayesmoe.data.sheets import escaped_text
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff import files
 from bayesmoe.tariff.factors import Factor
-from bayesmoe.tariff.files import AnyContents, Contents, Plain
+from bayesmoe.tariff.files import NO_PERIL, AnyContents, Contents, Plain
 from bayesmoe.tariff.schedule import Schedule
 from bayesmoe.tariff.tables import Table, TableLayout
 from bayesmoe.tariff.workbook.editing import edited_table
@@ -29,7 +29,7 @@ def read(content: bytes) -> AnyContents:
     plain = json.loads("".join(row[0][1:-1] for row in workbook[STRUCTURE].values))
     saved = files.from_plain(plain)
     if isinstance(saved, Contents):
-        return _with_edits(saved, "", workbook, plain)
+        return _with_edits(saved, NO_PERIL, workbook, plain)
     parts = {name: _with_edits(part, name, workbook, plain) for name, part in saved.parts.items()}
     return replace(saved, parts=parts)
 
