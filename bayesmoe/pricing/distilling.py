@@ -11,7 +11,7 @@ from bayesmoe.data.columns import column, require_columns
 from bayesmoe.distributions.totals import Aggregate
 from bayesmoe.errors import DataError, ModelError, already_checked, require_count, warn
 from bayesmoe.forecast.summary import Summary
-from bayesmoe.pricing.limits import Limits
+from bayesmoe.pricing.limits import Fixed, Limits, base_rows_of
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.pricing.probing import copies_with, narrowed
 from bayesmoe.pricing.projection import sum_of_squares
@@ -51,14 +51,19 @@ class Distilled:
 
     @classmethod
     def of(
-        cls, book: Policies, bands: ChosenBands, pairs: int | None, interval: float
+        cls,
+        book: Policies,
+        bands: ChosenBands,
+        pairs: int | None,
+        interval: float,
+        fixed: Fixed | None,
     ) -> "Distilled":
         """`Fit.tariff` documents the arguments. It warns if the tables are far from the model."""
         _require_priceable(book, pairs)
         summary = Summary(point=False, interval=interval)
         with already_checked():
             structure = choose_structure(book, bands, pairs)
-            fitter = TableFitter.of(structure)
+            fitter = TableFitter.of(structure, base_rows_of(fixed))
             logs, rates = fitter.fit()
             schedule = _with_ranges_checked(_schedule(fitter, logs, summary), structure)
         distilled = cls(

@@ -147,6 +147,22 @@ class Limits:
         return list(tables.values())
 
 
+def base_row(table: Table, exposure: Array, among: Array | bool = True) -> int:
+    """The most exposed of some rows that is at 1, or if none is, the most exposed of them."""
+    at_one = np.isclose(table.relativities, 1, _ROUNDING, 0)
+    return int(np.lexsort([-np.nan_to_num(exposure), ~at_one, ~np.full(len(at_one), among)])[0])
+
+
+def base_rows_of(fixed: Fixed | None) -> dict[str, list[str]]:
+    """The titles of each table's base row in an edited tariff. Its edits are against those."""
+    if not isinstance(fixed, Tariff) or fixed.parts:
+        return {}
+    return {
+        table.name: table.layout.titles[base_row(table, table.details["exposure"])]
+        for table in contents_of(fixed).origin.fitted.tables
+    }
+
+
 def _require_positive(what: str, value: object) -> None:
     if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise ModelError(f"{what} is a positive number, not {value!r}.")

@@ -8,14 +8,14 @@ import pandas as pd
 from scipy import special
 
 from bayesmoe.arrays import Array
-from bayesmoe.pricing.limits import Limits, RangedTable
+from bayesmoe.pricing.limits import Limits, RangedTable, base_row
 from bayesmoe.pricing.margins import Margin, fitted_to_totals, warn_if_unsettled
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.pricing.reading_off import TableLogs
 from bayesmoe.tariff.accuracy import CostOfLimits
 from bayesmoe.tariff.quotes import Quotes
 from bayesmoe.tariff.schedule import Schedule
-from bayesmoe.tariff.tables import Table
+from bayesmoe.tariff.tables import Table, TableLayout
 
 
 def within_limits(
@@ -32,7 +32,7 @@ def within_limits(
     for each in ranged:
         layout = each.table.layout
         rows = layout.rows(quotes)
-        if len(layout.factors) > 1 and limited & set(layout.columns):  # it could undo that limit
+        if _keeps_its_shape(layout, limited):
             held = np.clip(each.table.relativities, each.least, each.most)
             each = each.within(slice(None), held, held)
         exposure = np.bincount(rows, book.exposure, len(layout))
@@ -60,6 +60,16 @@ def within_limits(
     return replace(at_one, base=limits.base or total / (book.exposure @ at_one.rates(book.frame)))
 
 
+def _keeps_its_shape(layout: TableLayout, limited: set[str]) -> bool:
+    """Whether a table is only cut to its ranges, given the names of the `limited` ones.
+
+    Refitted, a two-way table could undo a limit on its column. And a limited table's bands would
+    leave its base band alone to pay for the limit, as a spike between its neighbours.
+    """
+    is_two_way_or_banded = len(layout.factors) > 1 or layout.factors[0].is_banded
+    return is_two_way_or_banded and not limited.isdisjoint(layout.columns)
+
+
 def _as_steps(ranged: RangedTable) -> RangedTable:
     """A table without any curve, which could leave its ranges between the rows."""
     table = ranged.table
@@ -71,7 +81,7 @@ def _as_steps(ranged: RangedTable) -> RangedTable:
 
 
 def _with_one_row_held(ranged: RangedTable, exposure: Array, direction: int) -> RangedTable:
-    """A table in which the most exposed row that is within its range keeps its relativity.
+    """A table whose base row, or else another that is within its range, keeps its relativity.
 
     Otherwise all the free rows and the base rate could move together, and undo any limit.
     """
@@ -79,7 +89,7 @@ def _with_one_row_held(ranged: RangedTable, exposure: Array, direction: int) -> 
     is_within = (ranged.least <= values) & (values <= ranged.most)
     if not is_within.any():
         return ranged
-    row = np.flatnonzero(is_within)[exposure[is_within].argmax()]
+    row = base_row(ranged.table, exposure, is_within)
     held = ranged.within([row], values[row], values[row])
     return held.monotone(direction) if direction else held
 

@@ -1,5 +1,6 @@
 """Fitting a structure's tables to the model's mean premiums, and to each draw's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,7 @@ class TableFitter:
     Attributes:
         margins: Where those lie in each table.
         fixed: What curves and offsets add to each one's log rate.
+        base_rows: For some tables, the titles of the row that is to be 1.
     """
 
     structure: Structure
@@ -36,9 +38,10 @@ class TableFitter:
     weights: Array
     margins: list[Margin]
     fixed: Array
+    base_rows: Mapping[str, list[str]]
 
     @classmethod
-    def of(cls, structure: Structure) -> "TableFitter":
+    def of(cls, structure: Structure, base_rows: Mapping[str, list[str]]) -> "TableFitter":
         """Exact tables need no copies: their empty rows were read off."""
         prober = structure.reader.prober
         frame, weights = prober.book.frame, prober.book.exposure
@@ -51,7 +54,7 @@ class TableFitter:
             rows = table.layout.rows(quotes)
             margins.append(Margin(table.layout, rows, structure.directions.get(table.name, 0)))
             fixed += table.curve_logs(quotes, rows)
-        return cls(structure, prober.book, frame, weights, margins, fixed)
+        return cls(structure, prober.book, frame, weights, margins, fixed, base_rows)
 
     def exposure_in(self, margin: Margin) -> Array:
         """The book's, in each row of a table."""
@@ -168,12 +171,19 @@ class TableFitter:
                 weights *= np.bincount(rows, exposure)[rows] / exposure.sum()
         return np.eye(margin.layout.shape[side])[combinations[:, side]] * weights[:, None]
 
+    def _base_row(self, margin: Margin) -> int:
+        """The one in `base_rows`, or else the most exposed."""
+        wanted = self.base_rows.get(margin.layout.name)
+        if wanted and wanted in margin.layout.titles:
+            return margin.layout.titles.index(wanted)
+        return int(self.exposure_in(margin).argmax())
+
     def _rebased(self, logs: TableLogs) -> TableLogs:
-        """The same rates, with each table's most exposed row at 1."""
+        """The same rates, with each table's base row at 1."""
         tables = []
         base = logs.base
         for margin, values in zip(self.margins, logs.tables):
-            of_base = values[:, [self.exposure_in(margin).argmax()]]
+            of_base = values[:, [self._base_row(margin)]]
             tables.append(values - of_base)
             base = base + of_base
         return TableLogs(tables, base)

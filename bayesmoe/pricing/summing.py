@@ -28,7 +28,7 @@ def tariff_of(
         return _of_perils(book, book.model, bands, pairs, interval, limits)
     if isinstance(limits.fixed, SummedTariff):
         raise ModelError("`fixed` is a tariff of several perils. Pass one of its `parts`.")
-    return Tariff(Distilled.of(book, bands, pairs, interval).within(limits))
+    return Tariff(Distilled.of(book, bands, pairs, interval, limits.fixed).within(limits))
 
 
 @each_warning_once()
@@ -49,13 +49,14 @@ def _of_perils(
     require_columns(book.frame, perils.cover_columns.values())
     for name in bands:
         require_choice("column in `bands`", name, [*book.rating_factors, *book.cover.columns])
+    earlier = limits.fixed.parts if isinstance(limits.fixed, Tariff) else {}
     free = {}
     for name in perils.parts:
         with naming_peril(name):
             part = book.of_peril(name)
             read = [*part.rating_factors, *part.cover.columns]
             its_bands = {column: cuts for column, cuts in bands.items() if column in read}
-            free[name] = Distilled.of(part, its_bands, pairs, interval)
+            free[name] = Distilled.of(part, its_bands, pairs, interval, earlier.get(name))
     parts = _within_limits(free, limits)
 
     rates = np.zeros(len(book.frame))

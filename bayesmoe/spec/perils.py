@@ -63,6 +63,7 @@ class PerilSum(CountAndSize):
         if not isinstance(self.by, str | None):
             raise ModelError(f"The claims' column of perils has a name; {self.by!r} is none.")
         perils = {spelling(name): model for name, model in self.perils.items()}
+        _require_unlike(list(perils))
         for name in covered:
             require_choice("peril in `covered`", spelling(name), perils)
         object.__setattr__(self, "perils", perils)
@@ -208,3 +209,15 @@ class PerilSum(CountAndSize):
             counts[rows.owner] += numbers(rows.frame, pair.count)
             totals[rows.owner] += pair.total_losses(rows.frame)
         return {self.count: counts, self.amount: totals}
+
+
+def _require_unlike(names: list[str]) -> None:
+    """Refuses two spellings of one peril, which would each get a model and a cover."""
+    seen: dict[str, str] = {}
+    for name in names:
+        other = seen.setdefault(name.strip().casefold(), name)
+        if other != name:
+            raise DataError(
+                f"The perils {other!r} and {name!r} differ only in case or spaces. Spell each "
+                "peril in one way."
+            )

@@ -12,6 +12,7 @@ from bayesmoe.tariff.labels import cell_text
 FAR_OFF = 1.25
 _TOLERATED_SHARE = 0.01
 _LEVELS = [0.0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1.0]
+_NO_SUBSIDY = 1e-6  # as a share of a row's premium
 _WORST_ROWS = 10
 _NAMED_ROWS = 3
 
@@ -44,6 +45,8 @@ class CostOfLimits:
         return by_size.head(_WORST_ROWS)
 
     def __repr__(self) -> str:
+        if np.allclose(self.subsidies["tariff"], self.subsidies["model"], _NO_SUBSIDY, 0):
+            return "The limits leave every row of a one-way table with the model's premium."
         table = self.largest.to_string(float_format="{:,.2f}".format)
         return (
             f"The limits add {self.deviance:,.6g} to the deviance. The largest subsidies:\n{table}"

@@ -180,7 +180,8 @@ class Estimate(ABC):
         if self.fitted_rows is None:
             with_claims = ", with any `claims`" if len(self.lead.leaves()) > 1 else ""
             raise DataError(
-                f"This result holds no observed rows, so pass them as `data`{with_claims}."
+                "This result holds no observed rows, so pass them as `data` or `policies`"
+                f"{with_claims}."
             )
         return self.fitted_rows
 

@@ -199,3 +199,10 @@ def test_an_error_names_its_peril():
     model = bm.Perils(perils().perils | {"Flood": pair("1")}, "Cover")
     with pytest.raises(bm.DataError, match=r"^Flood: There is no claim"):
         model.fit(*tables(), **TABLES)
+
+
+def test_two_spellings_of_a_peril_are_refused():
+    policies, claims = tables()
+    claims = claims.assign(Cover=np.resize(["Theft", "theft "], len(claims)))
+    with pytest.raises(bm.DataError, match="differ only in case or spaces"):
+        bm.AutoModel("Zone", amount="Paid", peril="Cover").fit(policies, claims, **TABLES)

@@ -105,6 +105,25 @@ def test_an_edited_workbook_is_kept(tmp_path):
     )
 
 
+def test_a_bound_on_bands_leaves_no_spike():
+    fit = fitted("s(age) + fuel")
+    free = fit.tariff().tables["age"]["relativity"]
+    limited = fit.tariff(bounds={"age": (None, 1.05)}).tables["age"]["relativity"]
+    assert free.max() > 1.1
+    np.testing.assert_allclose(limited, free.clip(upper=1.05))
+
+
+def test_edits_keep_their_base_level_on_another_book():
+    fit = fitted("zone + fuel")
+    edited = fit.tariff()
+    zones = edited.tables["zone"]["relativity"]
+    base_zone, other = zones.index[zones == 1].item(), zones.index[zones != 1][0]
+    edited.tables["zone"].loc[other, "relativity"] = 1.2
+    grown = book().assign(years=book()["years"] * np.where(book()["zone"] == other, 50, 1))
+    zones = fit.tariff(grown, fixed=edited).tables["zone"]["relativity"]
+    assert zones[[base_zone, other]].tolist() == [1, 1.2]
+
+
 def test_a_fixed_band_leaves_a_monotone_term_monotone():
     tariff = fitted("mo(age, 'down') + fuel").tariff(fixed={"age": {19: 1.05}})
     relativities = tariff.tables["age"]["relativity"]

@@ -190,8 +190,13 @@ class _AutoChooser(Chooser):
         return balanced(self._joined(frequency, severity, experience), threshold)
 
     def estimate_as_peril(self, experience: Experience, options: FitOptions) -> Estimate:
-        claims = require_claims(experience.parts[SEVERITY])
+        claims = experience.parts[SEVERITY]
         count = claims.weights.sum()
+        if not count:
+            raise DataError(
+                "It has no claim in the policies and periods that are fitted. Take its other "
+                "claims out of the table, or count them with another peril's."
+            )
         if count >= _FEWEST_CLAIMS_TO_RATE:
             return self.estimate(experience, options)
         pair, factors = self._pair, self.factors.for_few_claims()
