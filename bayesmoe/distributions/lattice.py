@@ -14,6 +14,8 @@ from bayesmoe.experts.distribution import Distribution
 _FEWEST_COUNTS = 4
 _MOST_COUNTS = 2**17
 _SPENT = 1e-13  # the mass that may be left out
+_FEWEST_POINTS, _REACH_GROWTH = 512, 4  # of the stretch of a lattice that holds a loss
+_DIRECT = 8  # terms for each point, up to which a plain sum is quicker than the FFT
 _DAMPING = 11.0  # e⁻²² of what lies past the end wraps round, and rounding grows by only e¹¹
 
 
@@ -93,8 +95,21 @@ def transformed(loss: Distribution, step: Array, points: int, lowest: int | None
     """
     if isinstance(loss, OnLattice):
         return loss.transform(step, points, lowest)
-    masses = lattice_masses(loss, step, points)
-    return fft.rfft(masses * _damping(points, masses.ndim), 2 * points, axis=0)[:lowest]
+    reach = _points_with_mass(loss, step, points)
+    masses = lattice_masses(loss, step, reach)
+    damped = masses * _damping(points, masses.ndim)[:reach]
+    if lowest is None or lowest * reach > _DIRECT * points:
+        return fft.rfft(damped, 2 * points, axis=0)[:lowest]
+    phases = np.outer(np.arange(min(lowest, points + 1)), np.arange(reach))
+    return np.tensordot(np.exp(-1j * np.pi * phases / points), damped, 1)
+
+
+def _points_with_mass(loss: Distribution, step: Array, points: int) -> int:
+    """How many of a lattice's first points hold all the mass. A large book's is far longer."""
+    reach = _FEWEST_POINTS
+    while reach < points and np.min(loss.cdf(step * np.float64(reach - 1))) < 1:
+        reach *= _REACH_GROWTH
+    return min(reach, points)
 
 
 def log_shift(points: int, offset: int) -> Array:
