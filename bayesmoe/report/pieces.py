@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from bayesmoe.charts.canvas import Axes
 from bayesmoe.tariff.labels import cell_text
@@ -61,7 +62,9 @@ class Picture:
         with matplotlib.rc_context(_SVG_SETTINGS), warnings.catch_warnings():
             # Its own font only measures the text.
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-            figure = Figure(figsize=_PICTURE_INCHES, layout="constrained")
+            figure = Figure(figsize=_PICTURE_INCHES)
             draw(figure.subplots())
+            # A figure that has a layout of its own is drawn twice when it is saved.
+            ConstrainedLayoutEngine().execute(figure)
             figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
         return cls(caption, base64.b64encode(buffer.getvalue()).decode())
