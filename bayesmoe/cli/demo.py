@@ -59,7 +59,7 @@ def _fit_simulated(policies: pd.DataFrame, claims: pd.DataFrame) -> bm.Posterior
     fit = model.fit(
         policies, claims, "PolicyID", date="Occurred", period="Year", claim="ClaimID", seed=0
     )
-    posterior = fit.sample(100, method="auto", seed=0)
+    posterior = fit.sample(100, chains=2, method="auto", seed=0)
     click.echo(f"{posterior.diagnostics()}\n")
     return posterior
 

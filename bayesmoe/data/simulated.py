@@ -121,7 +121,7 @@ def review_tables(holders: int = 4000) -> tuple[pd.DataFrame, pd.DataFrame]:
     elapsed = policies["Year"].to_numpy() - _YEARS[0]
     policies["Age"] += elapsed
     policies["Years"] = np.where(rng.random(rows) < 0.8, 1.0, rng.choice([0.25, 0.5, 0.75], rows))
-    crude_rate = 400 * np.where(policies["Age"] < 25, 1.5, 1) + 130 * policies["HasTheft"]
+    crude_rate = 520 * np.where(policies["Age"] < 25, 1.5, 1) + 170 * policies["HasTheft"]
     policies["Rate"] = (crude_rate * 1.04**elapsed).round(2)
     policies["Premium"] = (policies["Rate"] * policies["Years"]).round(2)
 

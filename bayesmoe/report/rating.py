@@ -73,9 +73,9 @@ class ShownTable:
         if observed and len(table.factors) == 1 and has_column(observed.frame, table.name):
             draw = partial(actual_expected, observed, table.name)
             pictures.append(Picture.of(draw, "Actual against expected."))
-        pictures.append(
-            Picture.of(partial(tariff.plot, table.name), "Relativities, with all else held.")
-        )
+        if len(table.layout) > 1:
+            draw = partial(tariff.plot, table.name)
+            pictures.append(Picture.of(draw, "Relativities, with all else held."))
         return cls(table.name, pictures, _table_as_html(table), table.curve is not None)
 
 

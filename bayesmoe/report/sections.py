@@ -38,6 +38,7 @@ from bayesmoe.tariff.tariff import Tariff
 from bayesmoe.tree.estimate import Estimate
 
 _LIFT_BANDS = 10
+_POLICIES_OF_LIMITS = 500  # evenly from cheap to dear, which gives a ratio of totals closely
 _DRAWS_OF_LIMITS = 200
 _LEAST_DISTINCT_LOSSES = 30  # for the page to speak of large ones
 _LISTED_LOSSES = 5
@@ -153,11 +154,9 @@ class LargeLosses:
             or len(np.unique(losses)) < _LEAST_DISTINCT_LOSSES
         ):
             return None
-        thinned = (
-            book
-            if book.estimate.is_point
-            else replace(book, estimate=book.estimate.thinned(_DRAWS_OF_LIMITS))
-        )
+        thinned = book.sample(_POLICIES_OF_LIMITS, book.rates)
+        if not book.estimate.is_point:
+            thinned = replace(thinned, estimate=book.estimate.thinned(_DRAWS_OF_LIMITS))
         factors = layers.limit_factors(thinned, _round_limits(losses), (), INTERVAL).loc["limit"]
         top_percent = losses[-max(1, len(losses) // 100) :]
         return cls(

@@ -60,7 +60,8 @@ class TariffErrors:
     Attributes:
         quantiles: Of that ratio, by exposure.
         worst: The policies furthest off: their rating factors, `model`, `tariff` and `ratio`.
-        exposure_off, premium_off: The shares whose ratio lies outside 0.8 to 1.25.
+        exposure_off, premium_off: The shares whose ratio lies outside 0.8 to 1.25 times the
+            whole book's, which a `total` may have moved from 1.
     """
 
     quantiles: pd.Series
@@ -75,7 +76,8 @@ class TariffErrors:
         """From each policy's rating `factors`, two rates and exposure."""
         exposed = np.flatnonzero(exposure > 0)
         ratios = tariff / model
-        distances = np.abs(np.log(ratios))
+        loading = (exposure @ tariff) / (exposure @ model)
+        distances = np.abs(np.log(ratios / loading))
         quantiles = weighted_quantile(ratios[exposed], exposure[exposed], _LEVELS)
         # Policies that are alike are listed once.
         _, unlike = np.unique(-distances[exposed], return_index=True)

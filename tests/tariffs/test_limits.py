@@ -124,6 +124,12 @@ def test_edits_keep_their_base_level_on_another_book():
     assert zones[[base_zone, other]].tolist() == [1, 1.2]
 
 
+def test_a_loading_is_no_error_of_the_tariff():
+    tariff = fitted("zone + fuel").tariff(total=1e9)
+    assert tariff.errors.exposure_off == 0
+    assert "the model's premium" in repr(tariff.limits)
+
+
 def test_a_fixed_band_leaves_a_monotone_term_monotone():
     tariff = fitted("mo(age, 'down') + fuel").tariff(fixed={"age": {19: 1.05}})
     relativities = tariff.tables["age"]["relativity"]
