@@ -1,6 +1,7 @@
 """Drawing from the posterior of each part: by NUTS, or from the Laplace approximation."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -18,12 +19,13 @@ from bayesmoe.estimation.stacking import stacking_weights
 from bayesmoe.forecast.draws import evenly_spaced
 from bayesmoe.inference import sampling
 from bayesmoe.inference.bfgs import Iterate
-from bayesmoe.inference.diagnostics import Diagnostics
+from bayesmoe.inference.diagnostics import Diagnostics, has_diverged, may_settle
 from bayesmoe.inference.fitting import Optimum, polish
 from bayesmoe.inference.laplace import laplace
 from bayesmoe.inference.learning import learn_scales
-from bayesmoe.inference.nuts import NutsSettings, nuts
+from bayesmoe.inference.nuts import NutsSettings, depth_for_large_book, nuts
 from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.variational import rewhitened
 from bayesmoe.inference.whitening import WhitenedPosterior, whitened
 from bayesmoe.parallel import serial_blas
 from bayesmoe.progress import progress
@@ -39,11 +41,14 @@ _ONE_MODE = (
 )
 # A large book's gradients are dear, so it gets fewer chains and shorter trajectories.
 _CHAINS, _CHAINS_OF_LARGE_BOOK = 4, 2
-_MAX_DEPTH, _MAX_DEPTH_OF_LARGE_BOOK = 8, 5
+_MAX_DEPTH = 8
+#: Numbers of parameters. NUTS tunes itself well to fewer, and a full covariance of more is dear.
+_REWHITENED_SIZES = range(50, 401)
 _CURVATURE_DRAWS, _CURVATURE_DRAWS_OF_LARGE_MODEL = 5000, 500
 _LARGE_MODEL = 500  # parameters
-#: Where "auto" turns to NUTS, the draws of all chains in its first run, and if need be its second.
-_NUTS_RUNS = (2000, 6000)
+#: Where "auto" turns to NUTS, the draws of all chains in its first run, and in any that follow.
+_NUTS_RUNS = (2000, 6000, 18_000)
+_CAUTIOUS_ACCEPT = 0.97  # for the runs after one that diverged
 
 
 @dataclass(frozen=True)
@@ -242,26 +247,53 @@ class _Drawer:
         )
         return verdicts.with_tails_checked(self._with_sample(drawn, verdict))
 
-    def by_nuts(self, draws: int) -> MixtureEstimate:
+    @cached_property
+    def _target_of_nuts(self) -> WhitenedPosterior:
+        if self.target.size not in _REWHITENED_SIZES:
+            return self.target
+        with progress("Fitting the normal approximation"):
+            return rewhitened(self.target)
+
+    @cached_property
+    def _settings(self) -> NutsSettings:
+        options = self.options
+        depth = options.max_depth or _MAX_DEPTH
+        settings = NutsSettings(
+            options.draws, options.tune, self.chains, options.target_accept, depth
+        )
+        if options.max_depth or not self.leaf.require_training().local.heavy:
+            return settings
+        depth = depth_for_large_book(self._target_of_nuts, settings, self.rng)
+        return replace(settings, max_depth=depth)
+
+    def by_nuts(self, draws: int, least_accept: float = 0.0) -> MixtureEstimate:
         """That many a chain, with their classes matched to the mode's."""
-        leaf, options = self.leaf, self.options
-        large_book = leaf.require_training().local.heavy
-        depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
-        settings = NutsSettings(draws, options.tune, self.chains, options.target_accept, depth)
-        drawn = nuts(self.target, settings, self.rng)
+        leaf = self.leaf
+        accept = max(self.options.target_accept, least_accept)
+        settings = replace(self._settings, draws=draws, target_accept=accept)
+        drawn = nuts(self._target_of_nuts, settings, self.rng)
         spread = sampling.spread_of(self.target)
         drawn = replace(drawn, theta=sampling.relabel(leaf.layout, drawn.theta, leaf.mode, spread))
         verdict = Diagnostics("nuts", notes=self._notes)
         return verdicts.with_mixing_checked(self._with_sample(drawn, verdict))
 
     def by_nuts_until_settled(self) -> MixtureEstimate:
-        """From chains that are long enough for a verdict, thinned to the draws that were asked."""
+        """From ever longer runs until the premiums settle, thinned to the draws that were asked.
+
+        It gives up early if even the longest run would have too few effective draws.
+        """
         wanted = self.options.draws
+        least_accept = 0.0
         for total in _NUTS_RUNS:
             length = max(wanted * total // _NUTS_RUNS[0], total // self.chains)
-            drawn = self.by_nuts(length)
-            if drawn.diagnostics.trust_premiums:
+            drawn = self.by_nuts(length, least_accept)
+            verdict = drawn.diagnostics
+            if verdict.trust_premiums:
                 break
+            if total > _NUTS_RUNS[0] and not may_settle(verdict, _NUTS_RUNS[-1] / total):
+                break
+            if has_diverged(verdict):
+                least_accept = _CAUTIOUS_ACCEPT
         return drawn.with_draws(lambda values: values[:, evenly_spaced(length, wanted)])
 
 

@@ -71,7 +71,7 @@ class NegativeBinomial(CountExpert):
     """Negative binomial, with variance `mean` + `mean`² / `shape`."""
 
     mean = Parameter()
-    shape = Parameter()
+    shape = Parameter(reciprocal=True)
     timed = "mean"
 
     def log_density(self, y: Tensor) -> Tensor:

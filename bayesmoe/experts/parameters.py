@@ -133,6 +133,7 @@ class Parameter:
         additive: The data determine sums of such parameters, so they are sampled on their own
             scale, where those ridges are straight.
         logarithmic: It is the logarithm of a size, so its effects multiply a premium.
+        reciprocal: The data determine its reciprocal, which may be near 0, so that is sampled.
     """
 
     link: str = "log"
@@ -142,6 +143,12 @@ class Parameter:
     given: bool = False
     additive: bool = False
     logarithmic: bool = False
+    reciprocal: bool = False
+
+    @property
+    def straight_power(self) -> int:
+        """The power of it whose posterior is nearest to normal, or 0 for its link's scale."""
+        return -1 if self.reciprocal else int(self.additive)
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name

@@ -1,13 +1,22 @@
 """The coordinates in which the posterior is easiest to maximise and to sample."""
 
+from collections.abc import Iterable
+
 import numpy as np
 from scipy import sparse, special
 
 from bayesmoe.arrays import Array
 from bayesmoe.likelihood.layout import Layout
 
-_LOG_UNITS = 2.0  # softplus turns linear at e⁻² of a gamma parameter's pooled estimate
+_LOG_UNITS = 2.0  # softplus turns linear at e⁻² of the pooled estimate
+_LOOSE_POWER = 2.0  # with it, the quantiles of the French classes' zeros are all but a normal's
 _LARGEST_EXPONENT = 700  # whose exponential a float still holds, as it does the reciprocal
+
+
+def loose_odds(u: Array) -> tuple[Array, Array]:
+    """softplus(u)², which takes in the long upper tail of such odds; and its derivative."""
+    root = np.logaddexp(0, u)
+    return root**_LOOSE_POWER, _LOOSE_POWER * root ** (_LOOSE_POWER - 1) * special.expit(u)
 
 
 class Coordinates:
@@ -17,8 +26,8 @@ class Coordinates:
     wall on the other. And where zeros say nothing of the class, only P(class) · P(claim | class) is
     well determined, so u holds each gate intercept plus log P(claim | class).
 
-    Joint gamma amounts determine sums of shapes over the rate: ridges that are straight on the
-    parameters' own scale. For `sampling`, those are softplus(u) too, in small units.
+    For `sampling`, a parameter that has a `straight_power` is, to that power, softplus(u) in small
+    units. The odds of the `loose` zeros, which the data barely determine, are `loose_odds(u)`.
 
     Attributes:
         zeros: The entries of θ that are the logit of a constant probability of zero.
@@ -27,7 +36,7 @@ class Coordinates:
         identity: Whether u is just θ.
     """
 
-    def __init__(self, layout: Layout, sampling: bool = False) -> None:
+    def __init__(self, layout: Layout, sampling: bool = False, loose: Iterable[int] = ()) -> None:
         zeros: list[int] = []
         pairs: list[tuple[int, int]] = []
         gate = layout.gate.index[:, layout.gate.design.intercept]
@@ -37,12 +46,16 @@ class Coordinates:
                 zeros += zero.intercepts.tolist()
                 if component.expert.hurdle and len(layout.model.responses) == 1 and gate.size:
                     pairs += zip(gate[component.classes, 0], zero.intercepts)
-        additive = _additive_entries(layout) if sampling else []
+        powers = dict.fromkeys(zeros, 1.0) | dict.fromkeys(loose, _LOOSE_POWER)
+        straightened = _straightened_entries(layout) if sampling else {}
+        powers |= straightened
 
         self.zeros = np.unique(np.array(zeros, int))
         self.gate_intercepts, self.paired_zeros = np.array(pairs, int).reshape(-1, 2).T
-        self._softplus = np.unique(np.array(zeros + additive, int))
-        self._log_units = _LOG_UNITS * np.isin(self._softplus, additive)
+        # At these entries, θ = power · (log softplus(u) − log_units).
+        self._softplus = np.array(list(powers), int)
+        self._powers = np.array(list(powers.values()))
+        self._log_units = _LOG_UNITS * np.isin(self._softplus, list(straightened))
         self.identity = not len(self._softplus)
 
     def theta(self, u: Array) -> Array:
@@ -50,13 +63,13 @@ class Coordinates:
         theta = u.copy()
         if not self.identity:
             positive = np.logaddexp(0, np.maximum(u[..., self._softplus], -_LARGEST_EXPONENT))
-            theta[..., self._softplus] = np.log(positive) - self._log_units
+            theta[..., self._softplus] = self._powers * (np.log(positive) - self._log_units)
             theta[..., self.gate_intercepts] += np.logaddexp(0, theta[..., self.paired_zeros])
         return theta
 
     def of(self, theta: Array) -> Array:
         """u, for one θ."""
-        logs = theta[self._softplus] + self._log_units
+        logs = theta[self._softplus] / self._powers + self._log_units
         positive = np.exp(np.clip(logs, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
         u = theta.copy()
         u[self._softplus] = positive + np.log(-np.expm1(-positive))
@@ -72,7 +85,7 @@ class Coordinates:
         return self.theta(u)
 
     def _softplus_slopes(self, u: Array) -> Array:
-        """∂θ/∂u of each entry that is log softplus(u)."""
+        """The derivative of each log softplus(u)."""
         bounded = np.maximum(u[self._softplus], -_LARGEST_EXPONENT)
         return special.expit(bounded) / np.logaddexp(0, bounded)
 
@@ -83,7 +96,7 @@ class Coordinates:
         in_u = gradient.copy()
         through_gate = gradient[..., self.gate_intercepts] * special.expit(theta[self.paired_zeros])
         np.add.at(in_u.T, self.paired_zeros, through_gate.T)
-        in_u[..., self._softplus] *= self._softplus_slopes(u)
+        in_u[..., self._softplus] *= self._powers * self._softplus_slopes(u)
         return in_u
 
     def pull_back_information(self, theta: Array, information: Array) -> Array:
@@ -95,7 +108,7 @@ class Coordinates:
         """∂u/∂θ, which turns small steps in θ into steps in u."""
         size = len(theta)
         diagonal = np.ones(size)
-        diagonal[self._softplus] = 1 / self._softplus_slopes(self.of(theta))
+        diagonal[self._softplus] = 1 / (self._powers * self._softplus_slopes(self.of(theta)))
         through_zeros = sparse.coo_array(
             (-special.expit(theta[self.paired_zeros]), (self.gate_intercepts, self.paired_zeros)),
             shape=(size, size),
@@ -103,18 +116,18 @@ class Coordinates:
         return (sparse.diags_array(diagonal) + through_zeros).tocsr()
 
     def log_jacobian(self, u: Array) -> tuple[float, Array]:
-        """log |∂θ/∂u| and its gradient in u."""
+        """log |∂θ/∂u|, but for a constant, and its gradient in u."""
         slopes = self._softplus_slopes(u)
         gradient = np.zeros(len(u), like=u)
         gradient[self._softplus] = special.expit(-u[self._softplus]) - slopes
         return np.log(slopes).sum(), gradient
 
 
-def _additive_entries(layout: Layout) -> list[int]:
-    """The entries of constant parameters that the data determine as sums."""
-    return [
-        entry
+def _straightened_entries(layout: Layout) -> dict[int, float]:
+    """The entries of constants that have a `straight_power`, with the reciprocal of that."""
+    return {
+        entry: 1 / predictor.parameter.straight_power
         for predictor in layout.predictors
-        if predictor.parameter.additive and predictor.constant
+        if predictor.parameter.straight_power and predictor.constant
         for entry in predictor.intercepts.tolist()
-    ]
+    }

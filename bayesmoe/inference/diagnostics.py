@@ -123,7 +123,7 @@ class Diagnostics:
                 f"The premiums have not settled ({mixing}; wanted {_PREMIUM_R_HAT} and "
                 f"{_PREMIUM_ESS}). Sample with more draws."
             )
-        if self.divergences >= _MOST_DIVERGENCES:
+        if has_diverged(self):
             problems.append(
                 f"{self.divergences:.1%} of transitions diverged, so the sampler may miss part of "
                 "the posterior. Raise target_accept, tighten the priors, or use fewer classes."
@@ -185,6 +185,16 @@ class Diagnostics:
             *self.notes,
         ]
         return "\n".join(lines)
+
+
+def has_diverged(verdict: Diagnostics) -> bool:
+    """Whether too many transitions did."""
+    return verdict.divergences >= _MOST_DIVERGENCES
+
+
+def may_settle(verdict: Diagnostics, lengthening: float) -> bool:
+    """Whether chains so many times as long would give the premiums enough effective draws."""
+    return verdict.premiums is not None and verdict.premiums.ess * lengthening >= _PREMIUM_ESS
 
 
 def _parameters_settled(mixing: Mixing) -> bool:

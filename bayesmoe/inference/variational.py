@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.inference.whitening import WhitenedPosterior, inverse_root
+from bayesmoe.inference.whitening import Rewhitened, WhitenedPosterior, inverse_root
 
 _LARGEST_FULL_RANK = 60  # parameters, past which only each coordinate's own width is refitted
 _PAIRS = 60  # of opposite draws, which cancel all of the gradient that is linear
 _CHEAP_PAIRS = 240  # where the likelihood is not heavy
 _MOST_STEPS = 12
+_REWHITENING_STEPS = 3  # which is near enough for a sampler
 _SHORTEST_STEP = 0.02  # as a share of the natural gradient
 _SETTLED, _SETTLED_PER_PARAMETER = 0.005, 5e-4  # a step's gain in the evidence lower bound
 _SHRINKAGE = 0.7  # of the widths, while some draws are impossible
@@ -87,12 +88,30 @@ def closest_normal(target: WhitenedPosterior, full_rank_affordable: bool) -> Nor
     else:
         noise = _paired_noise(target.objective.likelihood.affordable(_PAIRS), size, full_rank=False)
         normal = NormalApproximation(np.zeros(size), np.ones(size))
+    return _ascended(target, normal, noise, _MOST_STEPS)
+
+
+def rewhitened(target: WhitenedPosterior) -> WhitenedPosterior:
+    """The posterior, whitened by a normal that is closer to it than the one at its mode.
+
+    Weak classes stretch it along a few directions that the curvature at the mode does not show.
+    """
+    noise = _paired_noise(2 * target.size, target.size, full_rank=True)
+    at_mode = NormalApproximation(np.zeros(target.size), np.eye(target.size))
+    normal = _ascended(target, at_mode, noise, _REWHITENING_STEPS)
+    return Rewhitened(target, normal.mean, normal.factor)
+
+
+def _ascended(
+    target: WhitenedPosterior, normal: NormalApproximation, noise: Array, most_steps: int
+) -> NormalApproximation:
+    """A normal after some natural-gradient steps, or as it is if a prior rules out any draw."""
     if not target.objective.prior.allows(target.theta(noise)).all():
         return normal
 
     values, gradients = target.at_each(noise)
     length = 1.0
-    for _ in range(_MOST_STEPS):
+    for _ in range(most_steps):
         if np.isfinite(values).all():
             trial = normal.stepped(noise, gradients, length)
         else:
@@ -105,7 +124,7 @@ def closest_normal(target: WhitenedPosterior, full_rank_affordable: bool) -> Nor
         else:
             normal, values, gradients = trial, trial_values, trial_gradients
             length = min(1.0, 2 * length)
-        if abs(gain) < _SETTLED + _SETTLED_PER_PARAMETER * size or length < _SHORTEST_STEP:
+        if abs(gain) < _SETTLED + _SETTLED_PER_PARAMETER * target.size or length < _SHORTEST_STEP:
             break
     return normal
 

@@ -12,6 +12,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.inference.coordinates import Coordinates
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.pooling import Pooling
+from bayesmoe.inference.ridge import Ridge, loose_zeros
 from bayesmoe.inference.shapes import with_shape
 from bayesmoe.likelihood.likelihood import Likelihood
 from bayesmoe.parallel import each
@@ -111,14 +112,25 @@ class WhitenedPosterior(ABC):
 
 
 class _LinearWhitening(WhitenedPosterior):
-    """u = centre + factor · z, where factor · factorᵀ is the inverse of the curvature."""
+    """u = centre + factor · z, where factor · factorᵀ is the inverse of the curvature.
+
+    That is then bent along the `Ridge` of any loose zeros.
+    """
 
     def __init__(self, objective: Objective, mode: Array) -> None:
         super().__init__(objective, mode)
+        self._ridge: Ridge | None = None
         self._factor = self._factor_from_outer_products()
+        loose = loose_zeros(self.coordinates, mode, self._factor)
+        if len(loose):
+            self.coordinates = Coordinates(objective.layout, sampling=True, loose=loose)
+            self.centre = self.coordinates.of(mode)
+            self._factor = self._factor_from_outer_products()
         self.size = self._factor.shape[1]
         self._factor = self._factor @ inverse_root(self._curvature(), _LEAST_CURVATURE)
         self._recentre()
+        if len(loose):
+            self._ridge = Ridge.of(loose, self.centre, self._factor)
 
     def _factor_from_outer_products(self) -> Array:
         """A first factor, (entries, identified directions), from the approximate information."""
@@ -153,11 +165,15 @@ class _LinearWhitening(WhitenedPosterior):
                 value, gradient = trial_value, trial_gradient
 
     def _u(self, z: Array) -> Array:
-        return self.centre + z @ self._factor.T
+        u = self.centre + z @ self._factor.T
+        return self._ridge.bent(u) if self._ridge else u
 
     @np.errstate(all="ignore")
     def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
-        value, gradient = self._log_density_of_u(self._u(z), shapes)
+        u = self._u(z)
+        value, gradient = self._log_density_of_u(u, shapes)
+        if self._ridge:
+            gradient = self._ridge.pull_back(u, gradient)
         return value, gradient @ self._factor
 
 
@@ -202,6 +218,30 @@ class _HierarchicalWhitening(WhitenedPosterior):
         in_steps = opaque(self._jacobian.T.dot)(gradient)
         gradient = np.concatenate([self._root.transposed_times(in_steps), *in_scores])
         return value + of_scales - gate_mean @ gate_mean / 2, gradient
+
+
+class Rewhitened(WhitenedPosterior):
+    """The same posterior, in which another's z is `mean` + `factor` · z."""
+
+    def __init__(self, inner: WhitenedPosterior, mean: Array, factor: Array) -> None:
+        super().__init__(inner.objective, inner.mode)
+        self.size = inner.size
+        self._inner = inner
+        self._mean = mean
+        self._factor = factor
+
+    def _inner_z(self, z: Array) -> Array:
+        return self._mean + z @ self._factor.T
+
+    def _u(self, z: Array) -> Array:
+        return self._inner._u(self._inner_z(z))
+
+    def theta(self, z: Array, shapes: Array | None = None) -> Array:
+        return self._inner.theta(self._inner_z(z), shapes)
+
+    def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
+        value, gradient = self._inner(self._inner_z(z), shapes)
+        return value, gradient @ self._factor
 
 
 def inverse_root(matrix: Array, floor: float, ceiling: float = np.inf) -> Array:

@@ -6,6 +6,9 @@ a model that has such shapes goes to `with_shapes`, which alternates PyMC's NUTS
 Both take their settings, their starting points and their statistics from `chains`.
 """
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from bayesmoe.inference.nuts.chains import NutsSettings
@@ -14,7 +17,12 @@ from bayesmoe.inference.nuts.with_shapes import sample_with_shapes
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.inference.whitening import WhitenedPosterior
 
-__all__ = ["NutsSettings", "nuts"]
+__all__ = ["NutsSettings", "depth_for_large_book", "nuts"]
+
+_PILOT_TRANSITIONS = 50
+_DEPTHS_OF_LARGE_BOOK = (3, 5)  # the least and the most
+#: In z. At π / 2, a standard normal has forgotten where it began.
+_LEAST_TRAJECTORY = math.pi / 2
 
 
 def nuts(target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator) -> Sample:
@@ -22,3 +30,18 @@ def nuts(target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Gener
     if len(target.shapes):
         return sample_with_shapes(target, settings, rng)
     return sample_continuous(target, settings, rng)
+
+
+def depth_for_large_book(
+    target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
+) -> int:
+    """The least depth whose trajectories are long enough, by the chains' step in a short run.
+
+    Left to turn by itself, a trajectory doubles until it has crossed to the far side. That costs
+    twice the gradients, and successive draws then lie equally far out, which is poor for intervals.
+    """
+    least, most = _DEPTHS_OF_LARGE_BOOK
+    tune = min(settings.tune, _PILOT_TRANSITIONS)
+    pilot = nuts(target, replace(settings, draws=1, tune=tune, max_depth=least + 1), rng)
+    steps = _LEAST_TRAJECTORY / pilot.statistics["step_size"].mean()
+    return int(np.clip(math.ceil(math.log2(steps + 1)), least, most))

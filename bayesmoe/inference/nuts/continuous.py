@@ -19,14 +19,14 @@ from bayesmoe.parallel import claim_thread, threads
 from bayesmoe.progress import Tick, progress
 from bayesmoe.replay import Replay
 
-# With many parameters, weak classes stretch the posterior along a few directions that the Hessian
-# at the mode does not show. A low-rank mass matrix learns them, given enough tuning.
-_LOW_RANK_SIZES = range(50, 2001)
-_LEAST_LOW_RANK_TUNING = 100
-_LOW_RANK = {"adaptation": "low_rank", "mass_matrix_eigval_cutoff": 3}
+# With this many parameters, the leapfrog's error on the posterior's normal part would set the step,
+# so that part is integrated exactly. A step near π would then only flip the signs of z.
+_MANY_PARAMETERS = 50
+_EXACT_NORMAL = {"exact_normal_trajectory": True, "max_step_size": 1.1}
 # On fewer distinct rows, chains whose replay calls out spend their time queueing for the
 # interpreter: a two-class mixture of 1,600 was sampled faster on one thread than on two.
 _LEAST_THREADED_ROWS = 5000
+_LEAST_THREADED_SIZE = 500  # past which whitening z is itself long enough
 
 
 def sample_continuous(
@@ -37,7 +37,6 @@ def sample_continuous(
     from nutpie.compiled_pyfunc import from_pyfunc
 
     cores = _cores(target, settings.chains)
-    low_rank = target.size in _LOW_RANK_SIZES and settings.tune >= _LEAST_LOW_RANK_TUNING
     with progress("Drawing by NUTS", settings.chains * (settings.tune + settings.draws)) as tick:
         model = from_pyfunc(
             ndim=target.size,
@@ -59,7 +58,7 @@ def sample_continuous(
             progress_bar=False,
             target_accept=settings.target_accept,
             maxdepth=settings.max_depth,
-            **(_LOW_RANK if low_rank else {}),
+            **(_EXACT_NORMAL if target.size >= _MANY_PARAMETERS else {}),
         )
     z = trace["posterior"]["z"].to_numpy()
     if z.shape[:2] != (settings.chains, settings.draws) or np.isnan(z).any():
@@ -75,7 +74,8 @@ def _cores(target: WhitenedPosterior, chains: int) -> int:
     if not isinstance(density, Replay):
         threads_pay = likelihood.heavy
     elif density.calls_out:
-        threads_pay = len(likelihood.local.rows) >= _LEAST_THREADED_ROWS
+        has_many_rows = len(likelihood.local.rows) >= _LEAST_THREADED_ROWS
+        threads_pay = has_many_rows or target.size >= _LEAST_THREADED_SIZE
     else:
         threads_pay = True
     return min(chains, threads()) if threads_pay else 1
