@@ -18,7 +18,14 @@ from bayesmoe.estimation.discounting import (
 from bayesmoe.estimation.new_levels import with_new_levels_priced
 from bayesmoe.estimation.scoring import at_optimum
 from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain
-from bayesmoe.inference.fitting import Optimum, from_one_start, maximise, on_cluster, polish
+from bayesmoe.inference.fitting import (
+    Optimum,
+    by_ecm_alone,
+    from_one_start,
+    maximise,
+    on_cluster,
+    polish,
+)
 from bayesmoe.inference.initial import INITS, warm_starts
 from bayesmoe.inference.learning import learn_scales
 from bayesmoe.inference.objective import Objective
@@ -57,9 +64,11 @@ class FitOptions:
     starts: int | None = None
     seed: Seed = None
     executor: Executor = None
+    algorithm: str = "auto"
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("map", "mle"))
+        require_choice("algorithm", self.algorithm, ("auto", "ecm"))
         if self.starts is not None:
             require_count("`starts`", self.starts)
 
@@ -163,7 +172,13 @@ def _optimum(
     """
     layout = training.layout
     objective = discounted_objective(training, None, options.method)
-    if not layout.rich and all(term.symmetric for term in layout.gate.terms):
+    is_ordinary = not layout.rich and all(term.symmetric for term in layout.gate.terms)
+    if options.algorithm == "ecm" and (training.cluster or not is_ordinary):
+        raise ModelError(
+            "algorithm='ecm' is for the papers' models: ordinary terms, and rows in memory. Leave "
+            "it out for terms that learn their shape, and for a Dask table."
+        )
+    if is_ordinary:
         optimum = _search(training, options, rng)
         return (on_cluster(objective, optimum) if training.cluster else optimum), None
     sketch = _sketch(training, rng)
@@ -193,12 +208,16 @@ def _search(training: Training, options: FitOptions, rng: np.random.Generator) -
     objective = replace(Objective.of(training.local), penalised=options.method == "map")
     init = "auto" if options.init is None else options.init
     given = _given_theta(training.layout, init)
+    if given is not None and options.algorithm == "ecm":
+        return by_ecm_alone(objective, [given])
     if given is not None:
         return from_one_start(objective, given)
     choices = list(init) if isinstance(init, list | tuple) and init else [init]
     count = options.starts or _USUAL_STARTS
     with progress("Searching for starts"):
         starts = [theta for choice in choices for theta in _starts(training, choice, count, rng)]
+    if options.algorithm == "ecm":
+        return by_ecm_alone(objective, starts, options.executor)
     return maximise(objective, starts, options.executor)
 
 

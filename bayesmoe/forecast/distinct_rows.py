@@ -20,6 +20,16 @@ from bayesmoe.progress import progress
 _VALUES_IN_A_CHUNK = 4_000_000  # rows × draws in one result
 _MOST_ROWS_IN_A_CHUNK = 16_384
 _VALUES_IN_CACHE = 120_000  # rows × draws × classes in one array
+_FEWEST_DRAWS_AT_ONCE = 8
+
+
+def _draws_at_once(values_per_draw: int) -> int:
+    """As many as stay in cache; but not so few that the interpreter's work on each term prevails.
+
+    For that, the arrays may grow by as many times.
+    """
+    in_cache = _VALUES_IN_CACHE / values_per_draw
+    return int(max(in_cache, _FEWEST_DRAWS_AT_ONCE * min(in_cache, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,15 +154,20 @@ class DistinctRows[C: Conditional]:
         self,
         calculation: Callable[[C, Array], Array],
         span: slice,
-        values_at_once: int = _VALUES_IN_CACHE,
+        values_at_once: int | None = None,
     ) -> Array:
         """A calculation on one chunk of rows for all draws, (draws, …, rows).
 
-        It is called on batches of θ whose rows × draws × classes are about `values_at_once`.
+        It is called on batches of θ whose rows × draws × classes are about `values_at_once`, or
+        by default what suits the cache.
         """
         results = []
         for conditional, theta in self.at(span):
-            size = values_at_once // (len(conditional) * conditional.width)
+            values_per_draw = len(conditional) * conditional.width
+            if values_at_once:
+                size = values_at_once // values_per_draw
+            else:
+                size = _draws_at_once(values_per_draw)
             for batch in batches(len(theta), size):
                 results.append(calculation(conditional, theta[batch]))
         return np.concatenate(results)

@@ -3,9 +3,12 @@
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.inference.bfgs import Iterate, bfgs, inverse_information
+from bayesmoe.inference.bfgs import CONVERGED, Iterate, bfgs, inverse_information, remaining_gain
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.shapes import search_shapes
+
+_MOST_ITERATIONS = 5000
+_BETWEEN_CHECKS = 10  # iterations
 
 
 def ecm(objective: Objective, start: Iterate, iterations: int, tolerance: float = 0.01) -> Iterate:
@@ -24,7 +27,21 @@ def ecm(objective: Objective, start: Iterate, iterations: int, tolerance: float 
             break
         theta = updated
         values.append(value)
-    return start.moved_to(theta, values[-1], "ecm", values)
+    return start.moved_to(theta, values[-1], "ecm", values[1:] if start.history else values)
+
+
+def ecm_to_the_end(objective: Objective, start: Iterate) -> Iterate:
+    """ECM until the gradient has vanished, no step gains, or `_MOST_ITERATIONS` have been made.
+
+    Aitken's estimate is too hopeful where ECM crawls, so the gradient decides.
+    """
+    iterate = start
+    for _ in range(_MOST_ITERATIONS // _BETWEEN_CHECKS):
+        before = iterate.value
+        iterate = ecm(objective, iterate, _BETWEEN_CHECKS, tolerance=0.0)
+        if not iterate.value > before or remaining_gain(objective, iterate.theta) < CONVERGED / 10:
+            break
+    return iterate
 
 
 def _conditional_m_steps(q_function: Objective, theta: Array) -> Array:

@@ -3,14 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NoReturn
 
 import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain, restarted_bfgs
-from bayesmoe.inference.ecm import ecm
-from bayesmoe.inference.modes import best_distinct, ordered
+from bayesmoe.inference.ecm import ecm, ecm_to_the_end
+from bayesmoe.inference.modes import best_distinct, off_ties, ordered
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.race import MOST_MODES, Race, TaskRunner
 from bayesmoe.inference.shapes import search_shapes
@@ -20,6 +21,7 @@ from bayesmoe.spec.response import label_of
 
 _MOST_STEPS = 3000
 _POLISHED = 1e-7  # the gain that is left, well under what counts as converged
+_ECM_HEAT, _ECM_FINALISTS = 20, 2  # the iterations that rank the starts, and how many go on
 _SPIKE = np.log(300)  # how far removing the priors may raise a density before it is a collapse
 
 
@@ -78,10 +80,7 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor =
         race = Race(replace(objective, penalised=True), thetas, runner)
         best, *others = race.modes
         if best.value == -np.inf:
-            raise ModelError(
-                "The data has probability 0 at every start. Check that the fixed parameters and "
-                "the priors allow the values that were observed."
-            )
+            _refuse_every_start()
         if objective.penalised:
             return Optimum.of(objective, [polish(objective, best), *others])
         without_priors = partial(_maximise_likelihood, objective)
@@ -89,6 +88,37 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor =
         if all(maximum.collapsed for maximum in maxima):  # ties can crowd out every sound mode
             maxima += runner.map(without_priors, race.losers())
     return _best_not_degenerate(objective, maxima)
+
+
+def by_ecm_alone(
+    objective: Objective, thetas: Sequence[Array], executor: Executor = None
+) -> Optimum:
+    """The papers' fit: some ECM iterations from each start, and ECM to its end from the best."""
+    if objective.penalised:
+        thetas = [objective.prior.feasible(theta) for theta in thetas]
+    with progress("Running ECM") as tick:
+        runner = TaskRunner(executor, objective.likelihood.heavy, tick)
+        heats = runner.map(
+            partial(ecm, objective, iterations=_ECM_HEAT), list(map(Iterate, thetas))
+        )
+        ranked = best_distinct(off_ties(objective, heats), len(heats))
+        if ranked[0].value == -np.inf:
+            _refuse_every_start()
+        if objective.penalised:
+            ends = runner.map(partial(ecm_to_the_end, objective), ranked[:_ECM_FINALISTS])
+            return Optimum.of(objective, best_distinct(ends, MOST_MODES))
+        without_priors = partial(_ecm_of_likelihood, objective)
+        maxima = runner.map(without_priors, ranked[:_ECM_FINALISTS])
+        if all(maximum.collapsed for maximum in maxima):
+            maxima += runner.map(without_priors, ranked[_ECM_FINALISTS:])
+    return _best_not_degenerate(objective, maxima)
+
+
+def _refuse_every_start() -> NoReturn:
+    raise ModelError(
+        "The data has probability 0 at every start. Check that the fixed parameters and the priors "
+        "allow the values that were observed."
+    )
 
 
 def from_one_start(objective: Objective, theta: Array) -> Optimum:
@@ -133,6 +163,17 @@ def _maximise_likelihood(
         iterate = polish(objective, iterate)
         collapsed = _collapsed(objective, iterate.theta, peaks)
     return _LikelihoodMaximum(iterate, collapsed)
+
+
+def _ecm_of_likelihood(objective: Objective, start: Iterate) -> _LikelihoodMaximum:
+    """ECM to its end. A collapse is judged against the nearest mode under the priors."""
+    feasible = Iterate(objective.prior.feasible(start.theta))
+    posterior_mode = restarted_bfgs(replace(objective, penalised=True), feasible, steps=100)
+    peaks = objective.likelihood.local.peak(posterior_mode.theta)
+    if collapsed := _collapsed(objective, start.theta, peaks):
+        return _LikelihoodMaximum(start, collapsed)
+    end = ecm_to_the_end(objective, start)
+    return _LikelihoodMaximum(end, _collapsed(objective, end.theta, peaks))
 
 
 def _collapsed(objective: Objective, theta: Array, peaks_with_priors: Array) -> list[str]:

@@ -57,12 +57,12 @@ class WhitenedPosterior(ABC):
         """The log density of z, up to a constant, and its gradient."""
 
     @abstractmethod
-    def _u(self, z: Array) -> Array:
+    def u_at(self, z: Array) -> Array:
         """u for z (…, size)."""
 
     def theta(self, z: Array, shapes: Array | None = None) -> Array:
         """θ for z (…, size), or for one z with shapes other than the mode's."""
-        theta = self.coordinates.theta(self._u(z))
+        theta = self.coordinates.theta(self.u_at(z))
         return theta if shapes is None else self._with_shapes(theta, shapes)[0]
 
     @property
@@ -164,13 +164,13 @@ class _LinearWhitening(WhitenedPosterior):
                 self.centre = self.centre + self._factor @ step
                 value, gradient = trial_value, trial_gradient
 
-    def _u(self, z: Array) -> Array:
+    def u_at(self, z: Array) -> Array:
         u = self.centre + z @ self._factor.T
         return self._ridge.bent(u) if self._ridge else u
 
     @np.errstate(all="ignore")
     def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
-        u = self._u(z)
+        u = self.u_at(z)
         value, gradient = self._log_density_of_u(u, shapes)
         if self._ridge:
             gradient = self._ridge.pull_back(u, gradient)
@@ -201,7 +201,7 @@ class _HierarchicalWhitening(WhitenedPosterior):
         at_medians = self._u_after(self._root.times(z[..., : self._root.size]))
         return self._pooling.stages(at_medians, z[..., self._root.size :])
 
-    def _u(self, z: Array) -> Array:
+    def u_at(self, z: Array) -> Array:
         return self._stages(z)[-1]
 
     def theta(self, z: Array, shapes: Array | None = None) -> Array:
@@ -233,8 +233,8 @@ class Rewhitened(WhitenedPosterior):
     def _inner_z(self, z: Array) -> Array:
         return self._mean + z @ self._factor.T
 
-    def _u(self, z: Array) -> Array:
-        return self._inner._u(self._inner_z(z))
+    def u_at(self, z: Array) -> Array:
+        return self._inner.u_at(self._inner_z(z))
 
     def theta(self, z: Array, shapes: Array | None = None) -> Array:
         return self._inner.theta(self._inner_z(z), shapes)

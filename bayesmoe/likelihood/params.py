@@ -1,7 +1,7 @@
 """θ to and from parameters in the data's own units."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress, islice
 from numbers import Real
 from typing import Any
@@ -24,6 +24,7 @@ type Params = list[dict[Key, dict[str, Any]]]
 _LARGEST_ENTRY = 1e300
 #: The most names that an error offers in place of an unknown one. A pooled term has thousands.
 _MOST_CHOICES = 200
+_SCALE = "[scale of "  # in the name of a term's scale, which all classes share
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,13 @@ class Variable:
         """`gate`, or such as `amount.mu`."""
         return f"{label_of(self.key)}.{self.name}" if self.name else label_of(self.key)
 
+    def against(self, reference: int) -> "Variable":
+        """The gate's coefficients less those of one class, which is then left out."""
+        is_coefficient = [_SCALE not in term for term in self.terms or ()]
+        differences = self.values - np.where(is_coefficient, self.values[..., [reference], :], 0.0)
+        others = self.classes != reference
+        return replace(self, classes=self.classes[others], values=differences[..., others, :])
+
 
 def _name_prefix(predictor: Predictor, placed: PlacedTerm) -> str:
     """Tells a shared term's names apart, where each class has the same term for itself too."""
@@ -65,7 +73,7 @@ def _coefficient_names(predictor: Predictor, placed: PlacedTerm) -> list[str]:
 
 def _scale_names(predictor: Predictor, placed: PlacedTerm) -> list[str]:
     label = _name_prefix(predictor, placed) + placed.term.label
-    return [f"{label}[scale of {group.name}]" for group in placed.scaled_groups]
+    return [f"{label}{_SCALE}{group.name}]" for group in placed.scaled_groups]
 
 
 def in_data_units(predictor: Predictor, theta: Array) -> Array:

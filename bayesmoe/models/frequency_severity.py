@@ -53,6 +53,7 @@ class TwoTableVerbs(Model):
         starts: int | None = None,
         seed: Seed = None,
         executor: Executor = None,
+        algorithm: str = "auto",
     ) -> Fit:
         """Fit every part. One error lists every way in which the two tables disagree.
 
@@ -79,8 +80,9 @@ class TwoTableVerbs(Model):
             starts: As there.
             seed: As there.
             executor: As there.
+            algorithm: As there.
         """
-        options = FitOptions(method, as_init(init), starts, seed, executor)
+        options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
         reading = Reading(
             totals=totals,
             orphans=orphans,

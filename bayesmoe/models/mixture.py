@@ -48,6 +48,7 @@ class MixtureOfExperts(Description):
         executor: Executor = None,
         *,
         key: PolicyKey = None,
+        algorithm: str = "auto",
     ) -> Fit:
         """Search for starts, run ECM, and polish the best. Warns if that does not converge.
 
@@ -63,8 +64,10 @@ class MixtureOfExperts(Description):
             executor: A `concurrent.futures` executor or a Dask client to race the starts on.
             key: A column that the rows of one policyholder share, or several with that one first.
                 Learnt terms, and the verdict, then allow for what those rows have in common.
+            algorithm: `"ecm"` runs the papers' ECM from the starts to its end, with no polish.
+                `history` then has its objective after every iteration.
         """
-        options = FitOptions(method, as_init(init), starts, seed, executor)
+        options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
         if is_partitioned(data):
             if key:
                 raise ModelError("`key` needs the rows in memory, not in a Dask table.")

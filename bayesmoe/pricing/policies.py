@@ -217,6 +217,23 @@ class Policies:
         return self.forecast(self.draws).totals(self.weights)
 
     @cached_property
+    def totals_by_peril(self) -> dict[str, Array]:
+        """Each peril's whole premium under each of the `draws`. It is empty without perils."""
+        totals = {}
+        for name in self.model.parts if self.has_perils else ():
+            peril = self.of_peril(name)
+            draws = peril.estimate.draws.thinned(len(self.draws))
+            totals[name] = peril.forecast(draws).totals(peril.counts)
+        return totals
+
+    @property
+    def is_sum_of_perils(self) -> bool:
+        """Whether its premium is that. A claim's size is not, nor a layer of the period's total."""
+        model = self.model
+        is_size = isinstance(model, PerilSum) and self.target == (model.amount,)
+        return self.has_perils and not is_size and not self.cover.per_period.is_set
+
+    @cached_property
     def premiums(self) -> Array:
         """Each row's pure premium for its own period."""
         return self.means(self.draws)

@@ -40,7 +40,7 @@ def _of_perils(
     interval: float,
     limits: Limits,
 ) -> SummedTariff:
-    if book.cover.per_period.is_set or book.target == (perils.amount,):
+    if not book.is_sum_of_perils:
         raise ModelError(
             "This premium is not the sum of the perils' own, so it has no tariff. Price their "
             "total, with any deductible or limit on each claim."

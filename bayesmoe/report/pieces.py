@@ -62,9 +62,9 @@ class Picture:
         with matplotlib.rc_context(_SVG_SETTINGS), warnings.catch_warnings():
             # Its own font only measures the text.
             warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-            figure = Figure(figsize=_PICTURE_INCHES)
+            figure = Figure(figsize=_PICTURE_INCHES, layout="constrained")
             draw(figure.subplots())
-            # A figure that has a layout of its own is drawn twice when it is saved.
             ConstrainedLayoutEngine().execute(figure)
+            figure.set_layout_engine(None)  # or saving would draw it twice
             figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
         return cls(caption, base64.b64encode(buffer.getvalue()).decode())

@@ -1,6 +1,6 @@
 """What the page says of a rate review's periods, perils and trend. Tables are HTML."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -15,7 +15,6 @@ from bayesmoe.report.outturn import Judged, outturn_as_html, ratios_as_html
 from bayesmoe.report.pieces import INTERVAL, Picture, html, number
 
 _PERIODS_AHEAD = 3
-_SAMPLED_POLICIES = 2000  # for the interval of a peril's premium
 
 
 @dataclass(frozen=True)
@@ -50,22 +49,22 @@ class ByPeril:
     @classmethod
     def of(cls, book: Policies, perils: dict[str, Judged]) -> "ByPeril":
         """The premiums are those of the `book`, under any `at` and `averaged`."""
-        rows = {name: _premium_of(book.of_peril(name)) for name in book.model.parts}
+        rows = {
+            name: _premium_of(book.of_peril(name), totals)
+            for name, totals in book.totals_by_peril.items()
+        }
         table = pd.DataFrame.from_dict(rows, orient="index")
         table["share"] = (table["total"] / table["total"].sum()).map("{:.1%}".format)
         totals = [judged.totals((name, name)) for name, judged in perils.items()]
         return cls(html(table), outturn_as_html(pd.concat(totals)) if totals else None)
 
 
-def _premium_of(peril: Policies) -> dict[str, float]:
-    """A peril's exposure, its rate with any interval, and its total premium."""
-    total = peril.counts @ peril.premiums
-    sample = peril.sample(_SAMPLED_POLICIES)
-    draws = replace(sample, weights=sample.counts).totals()
+def _premium_of(peril: Policies, totals: Array) -> dict[str, float]:
+    """A peril's exposure, its rate with any interval, and the mean of its `totals` by draw."""
     summary = Summary(peril.estimate.is_point, INTERVAL)
-    rates = summary((draws * total / draws.mean())[:, None])[:, 0] / peril.exposure.sum()
+    rates = summary(totals[:, None])[:, 0] / peril.exposure.sum()
     by_name = dict(zip(("rate", "lower", "upper"), rates))
-    return {"exposure": peril.exposure.sum(), **by_name, "total": total}
+    return {"exposure": peril.exposure.sum(), **by_name, "total": totals.mean()}
 
 
 @dataclass(frozen=True)

@@ -68,7 +68,10 @@ class Headline:
 
     @classmethod
     def of(cls, book: Policies) -> "Headline":
-        totals = replace(book, weights=book.counts).totals()[:, None]
+        if book.is_sum_of_perils:
+            totals = np.sum(list(book.totals_by_peril.values()), axis=0)[:, None]
+        else:
+            totals = replace(book, weights=book.counts).totals()[:, None]
         summary = Summary(book.estimate.draws.point, INTERVAL)
         rate, *interval = summary(totals / book.exposure.sum())[:, 0]
         return cls(

@@ -106,9 +106,12 @@ class Fit(Forecasting, Rating):
         """The objective after each step of the winning start, indexed by stage and step."""
         return parameters.by_part(self._estimate, parameters.history)
 
-    def summary(self) -> pd.DataFrame:
-        """Every estimated parameter, by name, class and term. For intervals, `sample` first."""
-        return parameters.by_part(self._estimate, parameters.parameters)
+    def summary(self, *, reference: int | None = None) -> pd.DataFrame:
+        """Every estimated parameter, by name, class and term. For intervals, `sample` first.
+
+        The gate is given against the class `reference`, which is by default the last.
+        """
+        return parameters.summary(self._estimate, 0.95, reference)
 
     def _to_draw_from(
         self, data: UserTable | None, claims: UserTable | None, weights: str | None
@@ -253,11 +256,12 @@ class Posterior(Forecasting, Rating):
         """Whether to trust the draws, for premiums and for parameters. Print it."""
         return self._estimate.diagnostics
 
-    def summary(self, interval: float = 0.95) -> pd.DataFrame:
-        """Every parameter's mean, interval and standard deviation; from NUTS, its R̂ and ESS too."""
-        return parameters.by_part(
-            self._estimate, lambda leaf: parameters.parameters(leaf, interval)
-        )
+    def summary(self, interval: float = 0.95, *, reference: int | None = None) -> pd.DataFrame:
+        """Every parameter's mean, interval and standard deviation; from NUTS, its R̂ and ESS too.
+
+        The gate is given against the class `reference`, which is by default the last.
+        """
+        return parameters.summary(self._estimate, interval, reference)
 
     @cached_property
     def idata(self) -> "DataTree":

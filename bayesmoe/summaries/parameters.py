@@ -5,6 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from bayesmoe.arrays import Array
+from bayesmoe.errors import ModelError, require_count
 from bayesmoe.estimation.given import ModelParams
 from bayesmoe.estimation.sampling import curvature_draws
 from bayesmoe.forecast.summary import Summary
@@ -50,9 +51,26 @@ def _intervals(leaf: MixtureEstimate, theta: Array, interval: float) -> pd.DataF
     return Summary(point=False, interval=interval).table(values, index)
 
 
-def parameters(leaf: MixtureEstimate, interval: float = 0.95) -> pd.DataFrame:
+def summary(estimate: Estimate, interval: float, reference: int | None) -> pd.DataFrame:
+    """The `parameters` of every part, with each gate against the class `reference`."""
+    if reference is not None:
+        require_count("`reference`", reference, least=0)
+        counts = [leaf.layout.classes for leaf in estimate.lead.leaves().values()]
+        fewest = min((count for count in counts if count > 1), default=1)
+        if reference >= fewest:
+            raise ModelError(f"`reference` is a class from 0 to {fewest - 1}, not {reference}.")
+
+    def of_leaf(leaf: MixtureEstimate) -> pd.DataFrame:
+        return parameters(leaf, interval, reference if leaf.layout.classes > 1 else None)
+
+    return by_part(estimate, of_leaf)
+
+
+def parameters(
+    leaf: MixtureEstimate, interval: float = 0.95, reference: int | None = None
+) -> pd.DataFrame:
     """Every estimated parameter. Draws add its interval and deviation, and NUTS its R̂ and ESS."""
-    values, index = flattened(leaf.layout, leaf.theta)
+    values, index = flattened(leaf.layout, leaf.theta, reference)
     table = Summary(leaf.is_point, interval).table(values.reshape(len(leaf.draws), -1), index)
     if leaf.is_point:
         return table

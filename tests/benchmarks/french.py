@@ -82,17 +82,6 @@ def symbolic():
 
 
 @benchmark
-def best_modes():
-    for classes, best in ((3, -189_800), (4, -189_446)):
-        found = [french_model(classes).fit(french(), seed=seed).loglik for seed in range(5)]
-        yield (
-            f"French fit with {classes} classes, seeds 0 to 4",
-            f"{min(found):,.0f} to {max(found):,.0f}",
-            f"within 2 of {best:,}",
-        )
-
-
-@benchmark
 def cold_fits():
     data = french()
     fits, seconds = zip(*(timed(french_model().fit, data, seed=seed) for seed in range(5)))

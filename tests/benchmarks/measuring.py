@@ -54,9 +54,11 @@ def gigabytes(usage=None):
 def command(*arguments, **environment):
     """Seconds and gigabytes of a new `bayesmoe` process."""
     start, line = time.perf_counter(), [sys.executable, "-m", "bayesmoe", *map(str, arguments)]
-    process = subprocess.Popen(
-        line, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, env=os.environ | environment
-    )
+    log = scratch("command.log")
+    with log.open("w") as stderr:
+        process = subprocess.Popen(
+            line, stdout=subprocess.DEVNULL, stderr=stderr, env=os.environ | environment
+        )
     _, status, usage = os.wait4(process.pid, 0)
-    assert status == 0, line
+    assert status == 0, log.read_text()
     return time.perf_counter() - start, gigabytes(usage)
