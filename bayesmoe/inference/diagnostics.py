@@ -140,8 +140,7 @@ class Diagnostics:
     def _far_from_normal(self) -> bool:
         if self.overlap is None:
             return False
-        heavy_tailed = self.pareto_k is not None and self.pareto_k > _MOST_PARETO_K
-        return self.overlap < (_AMPLE_OVERLAP if heavy_tailed else _LEAST_OVERLAP)
+        return self.overlap < _LEAST_OVERLAP or fails_by_tail_alone(self.pareto_k, self.overlap)
 
     @property
     def problems(self) -> list[str]:
@@ -185,6 +184,13 @@ class Diagnostics:
             *self.notes,
         ]
         return "\n".join(lines)
+
+
+def fails_by_tail_alone(pareto_k: float | None, overlap: float | None) -> bool:
+    """Whether Laplace draws with these checks would pass, but for their Pareto k."""
+    if pareto_k is None or overlap is None:
+        return False
+    return pareto_k > _MOST_PARETO_K and _LEAST_OVERLAP <= overlap < _AMPLE_OVERLAP
 
 
 def has_diverged(verdict: Diagnostics) -> bool:

@@ -9,11 +9,14 @@ import numpy as np
 
 from bayesmoe.arrays import Array, batches
 from bayesmoe.errors import ModelError
+from bayesmoe.inference.diagnostics import fails_by_tail_alone
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.inference.variational import NormalApproximation, closest_normal
 from bayesmoe.inference.whitening import WhitenedPosterior
 
 _CHECKED = 400  # draws whose ratios are worked out, if the likelihood can afford them
+#: A Pareto k from 200 ratios is off by some 0.25. One that fails is measured on so many times more.
+_FURTHER_CHECKS = 4
 _LEAST_CHECKED = 50  # for a Pareto k, which is fitted to the largest fifth of the ratios
 _ROUGH = 0.3  # the spread of the log ratios past which a rarer draw may be wild
 # A draw is ruled out if its log ratio lies under the median by this much, and this many spreads.
@@ -40,7 +43,13 @@ def laplace(target: WhitenedPosterior, draws: int, chains: int, rng: np.random.G
     weigh_all = some_wild or (spread > _ROUGH and cheap)
 
     theta = _accepted_draws(target, normal, noise, floor if weigh_all else None, rng)
-    return _with_checks(theta.reshape(chains, draws, -1), log_ratios[log_ratios >= floor])
+    theta = theta.reshape(chains, draws, -1)
+    sample = _with_checks(theta, log_ratios[log_ratios >= floor])
+    if not fails_by_tail_alone(sample.pareto_k, sample.overlap):
+        return sample
+    more_noise = rng.normal(size=(_FURTHER_CHECKS * len(log_ratios), target.size))
+    log_ratios = np.append(log_ratios, _log_ratios(target, normal, more_noise))
+    return _with_checks(theta, log_ratios[log_ratios >= floor])
 
 
 def _log_ratios(target: WhitenedPosterior, normal: NormalApproximation, noise: Array) -> Array:

@@ -59,11 +59,11 @@ class GroupEvidence:
         """The group's effective number of parameters at each log scale."""
         return self.trust(log_scales).sum(-1)
 
-    def best(self, low: float, high: float) -> float:
-        """The likeliest log scale in a range."""
+    def best(self, low: float, high: float, prior_width: float = np.inf) -> float:
+        """The log of the likeliest scale in a range, under a half-normal prior of that width."""
         low, high = np.clip([low, high], LOG_SCALES[0], LOG_SCALES[-1])
         found = optimize.minimize_scalar(
-            lambda log_scale: -self(log_scale),
+            lambda log_scale: (np.exp(log_scale) / prior_width) ** 2 / 2 - self(log_scale),
             bounds=(low, high),
             method="bounded",
             options={"xatol": 1e-3},

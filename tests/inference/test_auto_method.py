@@ -29,6 +29,17 @@ def test_each_part_gets_the_method_that_it_needs():
     assert posterior.premium(policies.head(1), draws=True).shape == (4, 100, 1)
 
 
+def test_auto_samples_on_until_the_premiums_settle():
+    """Short trajectories mix too slowly for the first run."""
+    rng = np.random.default_rng(0)
+    claims = pd.DataFrame({"y": rng.lognormal(0, 1, 60)})
+    fit = bm.LRMoE({"y": bm.Gamma()}, classes=2).fit(claims, seed=0)
+    first_run = quietly(fit.sample, 500, max_depth=3, seed=0)
+    assert not first_run.diagnostics().trust_premiums
+    verdict = quietly(fit.sample, 100, method="auto", max_depth=3, seed=0).diagnostics()
+    assert verdict.trust_premiums and verdict.premiums.ess >= 400
+
+
 def test_progress_goes_to_a_log_only_where_asked(capsys, monkeypatch):
     monkeypatch.setattr(progress, "_SECONDS_BEFORE_FIRST_LINE", 0.05)
 

@@ -44,7 +44,7 @@ def test_the_gate_against_any_class_is_the_log_odds_of_its_probabilities():
     fit = motor_model(3, "age").fit(data, seed=0)
     odds = np.log(fit.class_probabilities(pd.DataFrame({"age": [40, 41]})).to_numpy())
     slopes = odds[1] - odds[0]
-    gate = fit.summary(reference=0).loc["gate", "estimate"].xs("age", level="term")
+    gate = fit.summary(reference=0)["estimate"].xs("age", level="term").droplevel("parameter")
     np.testing.assert_allclose(gate[[1, 2]], slopes[1:] - slopes[0], rtol=1e-7)
     pd.testing.assert_frame_equal(fit.summary(reference=2), fit.summary())
 

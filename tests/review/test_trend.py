@@ -58,6 +58,14 @@ def test_the_shock_does_not_diversify_out_of_a_books_var():
     assert var["estimate"] > 1.15 * var["process"]
 
 
+def test_two_thin_years_do_not_outweigh_the_prior_of_the_shocks():
+    rows = pd.DataFrame({"Year": np.repeat([2003, 2004], 200), "n": 0})
+    rows.loc[[*range(7), *range(200, 252)], "n"] = 1
+    fit = bm.MixtureOfExperts({"n": bm.Poisson(mean="trend(Year)")}).fit(rows)
+    scale = fit.summary().xs("shocks(Year)[scale of periods]", level="term")["estimate"].item()
+    assert 0.1 < scale < 0.3
+
+
 def test_a_dates_period_is_its_calendar_year():
     days = pd.date_range("2020-01-01", "2023-12-31").repeat(4)
     doubled = np.where(days.year == 2022, 2, 1)
