@@ -2,13 +2,21 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeGuard
 
 import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.experience import Experience, Path
-from bayesmoe.errors import ModelError, each_warning_once, require_choice, require_count, warn
+from bayesmoe.errors import (
+    ConvergenceWarning,
+    ModelError,
+    each_warning_once,
+    require_choice,
+    require_count,
+    warn,
+)
 from bayesmoe.estimation.balancing import balanced, is_count_to_balance
 from bayesmoe.estimation.discounting import (
     discounted_objective,
@@ -25,6 +33,7 @@ from bayesmoe.inference.fitting import (
     maximise,
     on_cluster,
     polish,
+    until_two_agree,
 )
 from bayesmoe.inference.initial import INITS, warm_starts
 from bayesmoe.inference.learning import learn_scales
@@ -39,6 +48,7 @@ from bayesmoe.progress import progress
 from bayesmoe.seeds import Seed, recorded_seed
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
+from bayesmoe.spec.response import label_of
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate
 from bayesmoe.tree.growing import grow
 from bayesmoe.tree.training import Training
@@ -47,9 +57,11 @@ from bayesmoe.tree.training import Training
 #: or one of those for each part by its name.
 type Init = str | Estimate | Sequence[Any] | Mapping[str, Init] | None
 
-_USUAL_STARTS = 12
+_USUAL_STARTS = 16
 _SKETCHED_ROWS = 60_000  # at least half of them with claims: all that most books have
 _SKETCHED_ROWS_OF_ONE_CLASS = 4000  # with no classes to find, the sketch only places the start
+# An amount is a flat rate if it has this share of the rows, and at least this many.
+_FLAT_RATE_SHARE, _FLAT_RATE_ROWS = 0.003, 10
 _REFIT_TOLERANCE = 1e-5  # in log-likelihood: far below any difference between refits
 _REFIT_CONVERGED = 100 * CONVERGED
 _THETA_RANGE = (-700, 1e5)  # given values, such as a probability of 0, may lie at infinity
@@ -146,6 +158,13 @@ def fit_mixture(training: Training, options: FitOptions) -> MixtureEstimate:
                 "tied values. The fit is the best of the others.",
                 UserWarning,
             )
+        if optimum.shortfalls:
+            gaps = ", ".join(f"{gap:,.0f}" for gap in optimum.shortfalls)
+            warn(
+                f"The searches disagree: one found this mode, and the others ended {gaps} under it "
+                "in log-likelihood. A better one may exist. Try other seeds, or fewer classes.",
+                ConvergenceWarning,
+            )
         leaf = at_optimum(training, optimum, options.method, recorded_seed(options.seed))
         return discounted_and_balanced(leaf, discounts)
 
@@ -179,7 +198,8 @@ def _optimum(
             "it out for terms that learn their shape, and for a Dask table."
         )
     if is_ordinary:
-        optimum = _search(training, options, rng)
+        search = partial(_search, training, options, rng)
+        optimum = until_two_agree(search) if _needs_second_opinion(training, options) else search()
         return (on_cluster(objective, optimum) if training.cluster else optimum), None
     sketch = _sketch(training, rng)
     given = _given_theta(layout, options.init)
@@ -192,6 +212,22 @@ def _optimum(
     discounts = first_discounts(training, best)
     objective = discounted_objective(training, discounts, options.method)
     return replace(learn_scales(objective, best), modes=tuple(others)), discounts
+
+
+def _needs_second_opinion(training: Training, options: FitOptions) -> bool:
+    """Whether the default search is of classes on amounts with flat rates, and is cheap to repeat.
+
+    Each flat rate could have a class, so such a likelihood has many modes.
+    """
+    layout = training.layout
+    is_default = options.init in (None, "auto") and not options.starts
+    is_tied = any(
+        layout.schema.ties.get(label_of(key), 0.0)
+        > max(_FLAT_RATE_SHARE, _FLAT_RATE_ROWS / layout.schema.size)
+        for key in layout.model.outcomes
+        if not layout.model.responses[key].listed[0].discrete
+    )
+    return is_default and is_tied and layout.classes > 1 and not training.local.heavy
 
 
 def _sketch(training: Training, rng: np.random.Generator) -> Training:

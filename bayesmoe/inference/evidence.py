@@ -169,7 +169,9 @@ class QuadraticModel:
         if scaled.at in self.barred:
             new = DROPPED
         elif scaled.placed.term.role == "shock":  # a few periods cannot do without the prior
-            under_prior = evidence.best(lowest, highest, scaled.group.scale_prior.parameters["sigma"])
+            under_prior = evidence.best(
+                lowest, highest, scaled.group.scale_prior.parameters["sigma"]
+            )
             new = under_prior if worth >= least_worth else DROPPED
         elif scaled.group.uncertain:
             new = likeliest if worth >= least_worth else DROPPED

@@ -1,6 +1,6 @@
 """From starts to the optimum: ECM, a race, and the polish."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NoReturn
@@ -11,7 +11,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain, restarted_bfgs
 from bayesmoe.inference.ecm import ecm, ecm_to_the_end
-from bayesmoe.inference.modes import best_distinct, off_ties, ordered
+from bayesmoe.inference.modes import DISTINCT, best_distinct, off_ties, ordered
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.race import MOST_MODES, Race, TaskRunner
 from bayesmoe.inference.shapes import search_shapes
@@ -22,6 +22,8 @@ from bayesmoe.spec.response import label_of
 _MOST_STEPS = 3000
 _POLISHED = 1e-7  # the gain that is left, well under what counts as converged
 _ECM_HEAT, _ECM_FINALISTS = 20, 2  # the iterations that rank the starts, and how many go on
+_MOST_SEARCHES = 5
+_AGREEING = 2.0  # in the objective: one parameter's worth, by AIC
 _SPIKE = np.log(300)  # how far removing the priors may raise a density before it is a collapse
 
 
@@ -35,6 +37,8 @@ class Optimum:
         modes: θ at the other modes.
         degenerate: How many maxima of the likelihood were set aside, for a class that collapsed.
         effective: For each term that learns its shape, its effective number of parameters.
+        shortfalls: If several searches were made and no two ended here, how far under it the
+            others did.
     """
 
     point: Iterate
@@ -42,6 +46,7 @@ class Optimum:
     modes: tuple[Array, ...] = ()
     degenerate: int = 0
     effective: dict[str, float] = field(default_factory=dict)
+    shortfalls: tuple[float, ...] = ()
 
     @classmethod
     def of(cls, objective: Objective, modes: Sequence[Iterate]) -> "Optimum":
@@ -88,6 +93,22 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor =
         if all(maximum.collapsed for maximum in maxima):  # ties can crowd out every sound mode
             maxima += runner.map(without_priors, race.losers())
     return _best_not_degenerate(objective, maxima)
+
+
+def until_two_agree(search: Callable[[], Optimum]) -> Optimum:
+    """The best of some searches, which go on until a second one has ended at that height."""
+    found = [search()]
+    for _ in range(_MOST_SEARCHES - 1):
+        found = sorted([*found, search()], key=lambda optimum: -optimum.point.value)
+        best, *others = found
+        shortfalls = tuple(best.point.value - other.point.value for other in others)
+        if shortfalls[0] < _AGREEING:
+            shortfalls = ()
+            break
+    lower = [
+        other.point.theta for other in others if best.point.value - other.point.value > DISTINCT
+    ]
+    return replace(best, modes=(*best.modes, *lower)[: MOST_MODES - 1], shortfalls=shortfalls)
 
 
 def by_ecm_alone(

@@ -1,8 +1,9 @@
 """The choices of `init`: each gives values of θ that are worth racing on all the rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy import special
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.rows import Rows
@@ -15,8 +16,11 @@ from bayesmoe.likelihood.layout import Layout
 
 # How many starts come from k-means, beside those that are grown.
 _CLUSTERED_WITHOUT_GATE, _CLUSTERED_WITH_GATE = 4, 2
+_GROWN_WITH_GATE = 3  # starts
+_MOST_ROWS_GROWN_WITH_GATE = 30_000  # as a book's claims are; past it, a sample misleads
 # Standard deviations on the logit scale, of a class's whole gate and of its chance of a zero.
 _GATE_NOISE, _ZERO_NOISE = 1.5, 2.0
+_FEW_ZEROS = 3.0  # how far the log odds of a zero fall in a class that gives its zeros up
 
 
 def _automatic(search: StartSearch, rows: Rows, count: int) -> list[Array]:
@@ -34,11 +38,13 @@ def _automatic(search: StartSearch, rows: Rows, count: int) -> list[Array]:
 
     ungated = _grown_without_gate(layout, rows, search.rng)
     thetas = ungated[:1]
-    if search.whole:
-        thetas += [mixture.theta for mixture in search.explore()]
+    if len(rows) <= _MOST_ROWS_GROWN_WITH_GATE:
+        thetas += [mixture.theta for mixture in search.explore()[:_GROWN_WITH_GATE]]
     for shares in search.clusters(_CLUSTERED_WITH_GATE):
         thetas.append(from_shares(search.objective(layout.classes), shares).theta)
-    thetas += ungated[1:]
+    for theta in ungated[1:]:
+        thetas.append(next(_with_one_holder_of_zeros(layout, theta), theta))
+    thetas += _with_one_holder_of_zeros(layout, ungated[0])
     for turn in range(count - len(thetas)):
         thetas.append(_varied(layout, ungated[turn % len(ungated)], search.rng))
     return thetas[:count]
@@ -61,6 +67,25 @@ def _grown_without_gate(layout: Layout, rows: Rows, rng: np.random.Generator) ->
         theta[layout.gate.index[:, layout.gate.design.intercept]] = gate_intercepts[:, None]
         thetas.append(theta)
     return thetas
+
+
+def _with_one_holder_of_zeros(layout: Layout, theta: Array) -> Iterator[Array]:
+    """θ with all the zeros in each class in turn, where claims say nothing of which has them.
+
+    Which class that is can decide which experts are best, so it cannot be left to chance. The class
+    with the fewest claims comes first, since its gate is the freest to fit the zeros.
+    """
+    coordinates = Coordinates(layout)
+    zeros = coordinates.paired_zeros
+    if len(set(zeros)) < 2:
+        return
+    log_claims = coordinates.of(theta)[coordinates.gate_intercepts]
+    log_zeros = special.logsumexp(log_claims + theta[zeros])
+    for holder in np.argsort(log_claims):
+        logits = np.where(
+            zeros == zeros[holder], log_zeros - log_claims[holder], theta[zeros] - _FEW_ZEROS
+        )
+        yield coordinates.with_zeros(theta, zeros, logits)
 
 
 def _varied(layout: Layout, theta: Array, rng: np.random.Generator) -> Array:

@@ -26,6 +26,11 @@ _BUMP_WIDTHS = (0.03, 0.12)  # likewise: those of the French settlements, and of
 _SURROUNDINGS = 4  # times as wide as a bump
 _BUMPY_FEATURES = 3
 _MOST_BUMPS = 2
+_MOST_TIES = 3
+_TIED_SHARE = 0.99  # that a new class takes of the rows on its value
+_TIED_WIDTH = 0.003  # that it gets from a trace of the other rows, in standard deviations
+_LEAST_REPEATS = 10  # times the usual value's weight
+_LEAST_TIED = 0.005  # of a class's weight, for one value to be tried as a class
 _BINS, _BINNED_RANGE = 400, (-5, 5)  # of the histogram in which bumps are sought
 _BIN_WIDTH = (_BINNED_RANGE[1] - _BINNED_RANGE[0]) / _BINS
 
@@ -160,6 +165,20 @@ def bumps(features: Array, weights: Array) -> Iterator[Array]:
         if bump.gain > 0:
             shares = _PEAK_SHARE * np.exp(-(((bump.feature - bump.centre) / bump.width) ** 2) / 2)
             yield _average_where_unknown(shares, np.isfinite(bump.feature), weights + _TINY)
+
+
+def ties(features: Array, weights: Array) -> Iterator[Array]:
+    """The shares of new classes on the commonest values, which are narrower than any bump."""
+    for feature in features[:_BUMPY_FEATURES]:
+        known = np.isfinite(feature)
+        values, codes = np.unique(feature[known], return_inverse=True)
+        totals = np.bincount(codes, weights[known])
+        for position in np.argsort(-totals, kind="stable")[:_MOST_TIES]:
+            is_repeated = totals[position] > _LEAST_REPEATS * np.median(totals)
+            if is_repeated and totals[position] > _LEAST_TIED * totals.sum():
+                spill = _TIED_WIDTH**2 * totals[position] / totals.sum()
+                shares = np.where(feature == values[position], _TIED_SHARE, spill)
+                yield _average_where_unknown(shares, known, weights + _TINY)
 
 
 def _bumps_in(feature: Array, weights: Array) -> Iterator[_Bump]:

@@ -42,13 +42,11 @@ class StartSearch:
     Attributes:
         rows: The sample.
         positions: Where its rows are among all.
-        whole: Whether it is all of them.
     """
 
     def __init__(self, layout: Layout, rows: Rows, rng: np.random.Generator) -> None:
         self.layout = layout
         self.rng = rng
-        self.whole = len(rows) <= _SAMPLE
         self.positions, weights = sample_positions(layout, rows, _SAMPLE, rng)
         self.rows = rows.take(self.positions, weights)
         self._responses = partitions.response_features(layout, self.rows)
@@ -79,7 +77,7 @@ class StartSearch:
         from clusters, and rearranges the classes for as long as it pays.
         """
         if self.layout.model.exchangeable:
-            return self._grow_from(np.ones((1, len(self.rows))))
+            return self._with_flat_rates_moved(self._grow_from(np.ones((1, len(self.rows)))))
         classes = self.layout.classes
         beam = self.best_from(classes, self.clusters(_CLUSTERINGS))
         for _ in range(classes):
@@ -99,7 +97,9 @@ class StartSearch:
         kept = shares[np.sort(largest)] + _TINY_SHARE
         return self._grow_from(kept / kept.sum(0))
 
-    def best_from(self, classes: int, proposals: Iterable[Array]) -> list[Iterate]:
+    def best_from(
+        self, classes: int, proposals: Iterable[Array], keep: int = _BEAM
+    ) -> list[Iterate]:
         """The best mixtures from proposed shares: a few steps from each, and more from the best."""
         objective = self.objective(classes)
         mixtures = [
@@ -110,7 +110,7 @@ class StartSearch:
         mixtures = [
             restarted_bfgs(objective, mixture, steps=60, tolerance=0.01) for mixture in shortlist
         ]
-        beam = best_unlike(objective.layout, off_ties(objective, mixtures), _BEAM)
+        beam = best_unlike(objective.layout, off_ties(objective, mixtures), keep)
         return [search_shapes(objective, mixture, steps=4) for mixture in beam]
 
     def clusters(self, count: int) -> Iterator[Array]:
@@ -132,8 +132,40 @@ class StartSearch:
                 self._with_one_more(self.shares(classes, mixture), self._scores(classes, mixture))
                 for mixture in beam
             ]
-            beam = self.best_from(classes + 1, chain.from_iterable(proposals))
+            # More are kept at the full size, since a gate may change their order.
+            keep = _SHORTLIST if classes + 1 == self.layout.classes else _BEAM
+            beam = self.best_from(classes + 1, chain.from_iterable(proposals), keep)
         return beam
+
+    def _with_flat_rates_moved(self, beam: list[Iterate]) -> list[Iterate]:
+        """The beam after moving a class onto a tied value, for as long as that pays.
+
+        A class that was grown early may span two flat rates, where it would now do better on one.
+        """
+        classes = self.layout.classes
+        for _ in range(classes if classes > 2 else 0):
+            best = beam[0]
+            proposals = list(self._moved_onto_ties(self.shares(classes, best)))
+            if not proposals:
+                break
+            moved = self.best_from(classes, proposals)
+            beam = best_unlike(self.layout, beam + moved, _SHORTLIST)
+            if not beam[0].value > best.value + DISTINCT:
+                break
+        return beam
+
+    def _moved_onto_ties(self, shares: Array) -> Iterator[Array]:
+        """Shares in which the largest class takes another's rows, and that one a tied value."""
+        weights = self.rows.weights
+        largest = int(np.argmax(shares @ weights))
+        for label in range(len(shares)):
+            if label == largest:
+                continue
+            both = shares[largest] + shares[label]
+            for part in partitions.ties(self._amounts, both * weights):
+                moved = shares.copy()
+                moved[label], moved[largest] = both * part, both * (1 - part)
+                yield moved
 
     def _with_one_more(self, shares: Array, scores: list[Array]) -> Iterator[Array]:
         """Shares with a further class, last: part of an old one, or a newcomer."""
@@ -143,7 +175,8 @@ class StartSearch:
             signals = np.vstack([scores[label], self._covariates])
             splits = partitions.splits(class_shares, signals, weights, self.rng)
             bumps = partitions.bumps(self._amounts, class_shares * weights)
-            for part in chain(islice(splits, splits_per_class), bumps):
+            ties = partitions.ties(self._amounts, class_shares * weights)
+            for part in chain(islice(splits, splits_per_class), bumps, ties):
                 grown = np.vstack([shares, class_shares * part])
                 grown[label] *= 1 - part
                 yield grown

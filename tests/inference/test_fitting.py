@@ -8,6 +8,7 @@ import bayesmoe as bm
 from bayesmoe.data.experience import Experience
 from bayesmoe.inference.bfgs import Iterate
 from bayesmoe.inference.ecm import ecm
+from bayesmoe.inference.fitting import Optimum, until_two_agree
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.starts import random_start
 from bayesmoe.tree.training import Training
@@ -154,3 +155,25 @@ def test_a_degenerate_maximum_is_never_returned():
 def test_bad_rows(change, gate, message, motor):
     with pytest.raises((bm.DataError, bm.ModelError), match=message):
         motor_model(gate=gate).fit(change(motor.assign(w=1)), "w")
+
+
+def test_every_seed_gives_each_of_two_near_flat_rates_a_class():
+    rng = np.random.default_rng(0)
+    flat_rates = np.repeat([1128.12, 1172.0, 1204.0], [900, 500, 1100])
+    claims = pd.DataFrame({"y": np.r_[flat_rates, rng.lognormal(6.7, 1.4, 3500).round(2)]})
+    for seed in range(3):
+        fit = bm.LRMoE({"y": bm.LogNormal()}, classes=3).fit(claims, seed=seed)
+        medians = [np.exp(of_class["y"]["mu"]) for of_class in fit.params[:2]]
+        np.testing.assert_allclose(medians, [1128.12, 1204.0], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("heights", "searches", "shortfalls"),
+    [([5, 4.5, 9], 2, ()), ([1, 9, 4, 9, 20], 4, ()), ([1, 9, 4, 20, 14], 5, (6, 11, 16, 19))],
+)
+def test_searches_go_on_until_two_agree_on_the_best(heights, searches, shortfalls):
+    optima = iter([Optimum(Iterate(np.zeros(1), height), 0.0) for height in heights])
+    best = until_two_agree(lambda: next(optima))
+    assert best.point.value == max(heights[:searches])
+    assert len(list(optima)) == len(heights) - searches
+    assert best.shortfalls == shortfalls

@@ -40,5 +40,7 @@ def test_the_density_of_z_is_that_of_theta_times_the_jacobian(fitted, then):
         differences = optimize.approx_fprime(z, lambda at: target(at)[0], 1e-7)
         np.testing.assert_allclose(gradient, differences, rtol=1e-3, atol=1e-3)
         jacobian = optimize.approx_fprime(z, theta, 1e-7)
-        gaps.append(value - objective(theta(z))[0] - np.linalg.slogdet(jacobian.T @ jacobian)[1] / 2)
+        gaps.append(
+            value - objective(theta(z))[0] - np.linalg.slogdet(jacobian.T @ jacobian)[1] / 2
+        )
     assert np.ptp(gaps) < 1e-3
