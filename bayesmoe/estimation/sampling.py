@@ -23,7 +23,7 @@ from bayesmoe.inference.diagnostics import Diagnostics, has_diverged, may_settle
 from bayesmoe.inference.fitting import Optimum, polish
 from bayesmoe.inference.laplace import laplace
 from bayesmoe.inference.learning import learn_scales
-from bayesmoe.inference.nuts import NutsSettings, depth_for_large_book, nuts
+from bayesmoe.inference.nuts import NutsSettings, least_sufficient_depth, nuts
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.variational import rewhitened
 from bayesmoe.inference.whitening import WhitenedPosterior, whitened
@@ -41,7 +41,7 @@ _ONE_MODE = (
 )
 # A large book's gradients are dear, so it gets fewer chains and shorter trajectories.
 _CHAINS, _CHAINS_OF_LARGE_BOOK = 4, 2
-_MAX_DEPTH = 8
+_MAX_DEPTH, _MAX_DEPTH_OF_LARGE_BOOK = 8, 5
 #: Numbers of parameters. NUTS tunes itself well to fewer, and a full covariance of more is dear.
 _REWHITENED_SIZES = range(50, 401)
 _CURVATURE_DRAWS, _CURVATURE_DRAWS_OF_LARGE_MODEL = 5000, 500
@@ -257,13 +257,15 @@ class _Drawer:
     @cached_property
     def _settings(self) -> NutsSettings:
         options = self.options
-        depth = options.max_depth or _MAX_DEPTH
+        large_book = self.leaf.require_training().local.heavy
+        depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
         settings = NutsSettings(
             options.draws, options.tune, self.chains, options.target_accept, depth
         )
-        if options.max_depth or not self.leaf.require_training().local.heavy:
+        gradients_are_dear = large_book or self.target.size >= _LARGE_MODEL
+        if options.max_depth or not gradients_are_dear:
             return settings
-        depth = depth_for_large_book(self._target_of_nuts, settings, self.rng)
+        depth = least_sufficient_depth(self._target_of_nuts, settings, self.rng)
         return replace(settings, max_depth=depth)
 
     def by_nuts(self, draws: int, least_accept: float = 0.0) -> MixtureEstimate:

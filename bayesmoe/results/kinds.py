@@ -153,8 +153,8 @@ class Fit(Forecasting, Rating):
                 takes that for each part where it passes its check, and NUTS for the others.
             modes: Above 1, samples that many of the best distinct modes and returns their `Stack`.
             target_accept: Raise it towards 1 if transitions diverge.
-            max_depth: NUTS takes at most 2^depth gradients per draw. By default 8; or past
-                30,000 distinct rows, 3 to 5 as the step size needs.
+            max_depth: NUTS takes at most 2^depth gradients per draw. By default 8, or 5 past
+                30,000 distinct rows. There, and past 500 parameters, it is less if the step allows.
             log_likelihood: Put every row's log-likelihood in `idata`, for ArviZ's own functions.
             data: The rows, for a fit that was loaded from a file.
             weights: Their column of weights.

@@ -159,7 +159,7 @@ def test_bad_rows(change, gate, message, motor):
 
 def test_every_seed_gives_each_of_two_near_flat_rates_a_class():
     rng = np.random.default_rng(0)
-    flat_rates = np.repeat([1128.12, 1172.0, 1204.0], [900, 500, 1100])
+    flat_rates = np.repeat([1128.12, 1172.0, 1204.0], [900, 150, 1100])
     claims = pd.DataFrame({"y": np.r_[flat_rates, rng.lognormal(6.7, 1.4, 3500).round(2)]})
     for seed in range(3):
         fit = bm.LRMoE({"y": bm.LogNormal()}, classes=3).fit(claims, seed=seed)

@@ -17,10 +17,10 @@ from bayesmoe.inference.nuts.with_shapes import sample_with_shapes
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.inference.whitening import WhitenedPosterior
 
-__all__ = ["NutsSettings", "depth_for_large_book", "nuts"]
+__all__ = ["NutsSettings", "least_sufficient_depth", "nuts"]
 
 _PILOT_TRANSITIONS = 50
-_DEPTHS_OF_LARGE_BOOK = (3, 5)  # the least and the most
+_LEAST_DEPTH, _PILOT_DEPTH = 3, 4
 #: In z. At π / 2, a standard normal has forgotten where it began.
 _LEAST_TRAJECTORY = math.pi / 2
 
@@ -32,16 +32,15 @@ def nuts(target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Gener
     return sample_continuous(target, settings, rng)
 
 
-def depth_for_large_book(
+def least_sufficient_depth(
     target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
 ) -> int:
-    """The least depth whose trajectories are long enough, by the chains' step in a short run.
+    """Up to that of the `settings`, for the step that the chains settle on in a short run.
 
     Left to turn by itself, a trajectory doubles until it has crossed to the far side. That costs
     twice the gradients, and successive draws then lie equally far out, which is poor for intervals.
     """
-    least, most = _DEPTHS_OF_LARGE_BOOK
     tune = min(settings.tune, _PILOT_TRANSITIONS)
-    pilot = nuts(target, replace(settings, draws=1, tune=tune, max_depth=least + 1), rng)
+    pilot = nuts(target, replace(settings, draws=1, tune=tune, max_depth=_PILOT_DEPTH), rng)
     steps = _LEAST_TRAJECTORY / pilot.statistics["step_size"].mean()
-    return int(np.clip(math.ceil(math.log2(steps + 1)), least, most))
+    return int(np.clip(math.ceil(math.log2(steps + 1)), _LEAST_DEPTH, settings.max_depth))
