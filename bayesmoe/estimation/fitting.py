@@ -162,7 +162,7 @@ def fit_mixture(training: Training, options: FitOptions) -> MixtureEstimate:
             gaps = ", ".join(f"{gap:,.0f}" for gap in optimum.shortfalls)
             warn(
                 f"The searches disagree: one found this mode, and the others ended {gaps} under it "
-                "in log-likelihood. A better one may exist. Try other seeds, or fewer classes.",
+                "in the objective. A better one may exist. Try other seeds, or fewer classes.",
                 ConvergenceWarning,
             )
         leaf = at_optimum(training, optimum, options.method, recorded_seed(options.seed))

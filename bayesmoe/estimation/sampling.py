@@ -46,7 +46,8 @@ _MAX_DEPTH, _MAX_DEPTH_OF_LARGE_BOOK = 8, 5
 _REWHITENED_SIZES = range(50, 401)
 _CURVATURE_DRAWS, _CURVATURE_DRAWS_OF_LARGE_MODEL = 5000, 500
 _LARGE_MODEL = 500  # parameters
-#: Where "auto" turns to NUTS, the draws of all chains in its first run, and in any that follow.
+#: Where "auto" turns to NUTS, the least draws of all chains in each run. Where more were asked
+#: than the first, the later ones grow in proportion.
 _NUTS_RUNS = (2000, 6000, 18_000)
 _CAUTIOUS_ACCEPT = 0.97  # for the runs after one that diverged
 
@@ -254,14 +255,12 @@ class _Drawer:
         with progress("Fitting the normal approximation"):
             return rewhitened(self.target)
 
-    @cached_property
-    def _settings(self) -> NutsSettings:
+    def _settings(self, draws: int, least_accept: float) -> NutsSettings:
         options = self.options
         large_book = self.leaf.require_training().local.heavy
         depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
-        settings = NutsSettings(
-            options.draws, options.tune, self.chains, options.target_accept, depth
-        )
+        accept = max(options.target_accept, least_accept)
+        settings = NutsSettings(draws, options.tune, self.chains, accept, depth)
         gradients_are_dear = large_book or self.target.size >= _LARGE_MODEL
         if options.max_depth or not gradients_are_dear:
             return settings
@@ -271,9 +270,7 @@ class _Drawer:
     def by_nuts(self, draws: int, least_accept: float = 0.0) -> MixtureEstimate:
         """That many a chain, with their classes matched to the mode's."""
         leaf = self.leaf
-        accept = max(self.options.target_accept, least_accept)
-        settings = replace(self._settings, draws=draws, target_accept=accept)
-        drawn = nuts(self._target_of_nuts, settings, self.rng)
+        drawn = nuts(self._target_of_nuts, self._settings(draws, least_accept), self.rng)
         spread = sampling.spread_of(self.target)
         drawn = replace(drawn, theta=sampling.relabel(leaf.layout, drawn.theta, leaf.mode, spread))
         verdict = Diagnostics("nuts", notes=self._notes)

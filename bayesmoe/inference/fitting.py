@@ -11,7 +11,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain, restarted_bfgs
 from bayesmoe.inference.ecm import ecm, ecm_to_the_end
-from bayesmoe.inference.modes import DISTINCT, best_distinct, off_ties, ordered
+from bayesmoe.inference.modes import best_distinct, off_ties, ordered
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.race import MOST_MODES, Race, TaskRunner
 from bayesmoe.inference.shapes import search_shapes
@@ -98,17 +98,20 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor =
 def until_two_agree(search: Callable[[], Optimum]) -> Optimum:
     """The best of some searches, which go on until a second one has ended at that height."""
     found = [search()]
+    shortfalls: tuple[float, ...] = ()
     for _ in range(_MOST_SEARCHES - 1):
-        found = sorted([*found, search()], key=lambda optimum: -optimum.point.value)
-        best, *others = found
-        shortfalls = tuple(best.point.value - other.point.value for other in others)
+        try:
+            found.append(search())
+        except ModelError:  # every optimum of this one was degenerate, but an earlier one stands
+            continue
+        found.sort(key=lambda optimum: -optimum.point.value)
+        shortfalls = tuple(found[0].point.value - other.point.value for other in found[1:])
         if shortfalls[0] < _AGREEING:
             shortfalls = ()
             break
-    lower = [
-        other.point.theta for other in others if best.point.value - other.point.value > DISTINCT
-    ]
-    return replace(best, modes=(*best.modes, *lower)[: MOST_MODES - 1], shortfalls=shortfalls)
+    _, *other_winners = best_distinct([optimum.point for optimum in found], MOST_MODES)
+    modes = (*(winner.theta for winner in other_winners), *found[0].modes)
+    return replace(found[0], modes=modes[: MOST_MODES - 1], shortfalls=shortfalls)
 
 
 def by_ecm_alone(
@@ -160,7 +163,8 @@ def from_one_start(objective: Objective, theta: Array) -> Optimum:
 def on_cluster(objective: Objective, sampled: Optimum) -> Optimum:
     """Polishes a sample's optimum on all the rows. The sample has already settled the shapes."""
     mode = restarted_bfgs(objective, Iterate(sampled.point.theta), _MOST_STEPS, tolerance=1e-6)
-    return replace(Optimum.of(objective, [mode]), degenerate=sampled.degenerate)
+    optimum = Optimum.of(objective, [mode])
+    return replace(optimum, degenerate=sampled.degenerate, shortfalls=sampled.shortfalls)
 
 
 @dataclass(frozen=True)

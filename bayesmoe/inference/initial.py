@@ -38,7 +38,7 @@ def _automatic(search: StartSearch, rows: Rows, count: int) -> list[Array]:
 
     ungated = _grown_without_gate(layout, rows, search.rng)
     thetas = ungated[:1]
-    if len(rows) <= _MOST_ROWS_GROWN_WITH_GATE:
+    if count > 1 and len(rows) <= _MOST_ROWS_GROWN_WITH_GATE:
         thetas += [mixture.theta for mixture in search.explore()[:_GROWN_WITH_GATE]]
     for shares in search.clusters(_CLUSTERED_WITH_GATE):
         thetas.append(from_shares(search.objective(layout.classes), shares).theta)

@@ -167,18 +167,19 @@ def bumps(features: Array, weights: Array) -> Iterator[Array]:
             yield _average_where_unknown(shares, np.isfinite(bump.feature), weights + _TINY)
 
 
-def ties(features: Array, weights: Array) -> Iterator[Array]:
-    """The shares of new classes on the commonest values, which are narrower than any bump."""
+def flat_rates(features: Array, weights: Array, class_shares: Array) -> Iterator[Array]:
+    """The shares of new classes on a class's commonest values, which are narrower than any bump."""
     for feature in features[:_BUMPY_FEATURES]:
         known = np.isfinite(feature)
         values, codes = np.unique(feature[known], return_inverse=True)
-        totals = np.bincount(codes, weights[known])
+        in_book = np.bincount(codes, weights[known])
+        is_repeated = in_book > _LEAST_REPEATS * np.median(in_book)
+        totals = np.bincount(codes, (class_shares * weights)[known])
         for position in np.argsort(-totals, kind="stable")[:_MOST_TIES]:
-            is_repeated = totals[position] > _LEAST_REPEATS * np.median(totals)
-            if is_repeated and totals[position] > _LEAST_TIED * totals.sum():
+            if is_repeated[position] and totals[position] > _LEAST_TIED * totals.sum():
                 spill = _TIED_WIDTH**2 * totals[position] / totals.sum()
                 shares = np.where(feature == values[position], _TIED_SHARE, spill)
-                yield _average_where_unknown(shares, known, weights + _TINY)
+                yield _average_where_unknown(shares, known, class_shares * weights + _TINY)
 
 
 def _bumps_in(feature: Array, weights: Array) -> Iterator[_Bump]:

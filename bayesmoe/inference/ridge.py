@@ -60,7 +60,7 @@ class Ridge:
         return u + (along_ridge - (of_zeros - self.centre)) @ self.response.T
 
     def pull_back(self, u: Array, gradient: Array) -> Array:
-        """A gradient in `bent(u)`, as one in u."""
+        """A gradient in `bent(u)`, as one in u. It reads the zeros of u, which `bent` leaves."""
         pulled = gradient.copy()
         steepening = loose_odds(u[self.zeros])[1] / self.slopes - 1
         pulled[self.zeros] += (gradient @ self.response) * steepening

@@ -145,7 +145,7 @@ class StartSearch:
         classes = self.layout.classes
         for _ in range(classes if classes > 2 else 0):
             best = beam[0]
-            proposals = list(self._moved_onto_ties(self.shares(classes, best)))
+            proposals = list(self._moved_onto_flat_rates(self.shares(classes, best)))
             if not proposals:
                 break
             moved = self.best_from(classes, proposals)
@@ -154,7 +154,7 @@ class StartSearch:
                 break
         return beam
 
-    def _moved_onto_ties(self, shares: Array) -> Iterator[Array]:
+    def _moved_onto_flat_rates(self, shares: Array) -> Iterator[Array]:
         """Shares in which the largest class takes another's rows, and that one a tied value."""
         weights = self.rows.weights
         largest = int(np.argmax(shares @ weights))
@@ -162,7 +162,7 @@ class StartSearch:
             if label == largest:
                 continue
             both = shares[largest] + shares[label]
-            for part in partitions.ties(self._amounts, both * weights):
+            for part in partitions.flat_rates(self._amounts, weights, both):
                 moved = shares.copy()
                 moved[label], moved[largest] = both * part, both * (1 - part)
                 yield moved
@@ -175,8 +175,8 @@ class StartSearch:
             signals = np.vstack([scores[label], self._covariates])
             splits = partitions.splits(class_shares, signals, weights, self.rng)
             bumps = partitions.bumps(self._amounts, class_shares * weights)
-            ties = partitions.ties(self._amounts, class_shares * weights)
-            for part in chain(islice(splits, splits_per_class), bumps, ties):
+            flat_rates = partitions.flat_rates(self._amounts, weights, class_shares)
+            for part in chain(islice(splits, splits_per_class), bumps, flat_rates):
                 grown = np.vstack([shares, class_shares * part])
                 grown[label] *= 1 - part
                 yield grown

@@ -226,6 +226,8 @@ class Rewhitened(WhitenedPosterior):
     def __init__(self, inner: WhitenedPosterior, mean: Array, factor: Array) -> None:
         super().__init__(inner.objective, inner.mode)
         self.size = inner.size
+        self.coordinates = inner.coordinates
+        self.centre = inner.u_at(mean)
         self._inner = inner
         self._mean = mean
         self._factor = factor

@@ -59,7 +59,8 @@ class MixtureOfExperts(Description):
             init: By default an automatic search. Or the papers' `"random"`, `"cmm"` (clusterised
                 method of moments) or `"bernoulli_poisson"`; or `params`; or an earlier `Fit`,
                 also of another model; or a tuple of names and fits, whose starts all compete.
-            starts: How many starts are raced on all the rows. By default 16.
+            starts: How many starts are raced on all the rows. By default 16; and where amounts have
+                flat rates, the search is then repeated until two agree.
             seed: The same seed gives the same fit.
             executor: A `concurrent.futures` executor or a Dask client to race the starts on.
             key: A column that the rows of one policyholder share, or several with that one first.

@@ -43,20 +43,30 @@ def averaged(estimate: Estimate, columns: str | Sequence[str], policies: Experie
     names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
     _require_rating_factors(estimate, names)
     require_columns(policies.frame, names)
-    by_perils: dict[tuple[str, ...], list[str]] = {}
-    for name in names:
-        by_perils.setdefault(_optional_perils_reading(estimate.model, name), []).append(name)
-    for perils, together in by_perils.items():
-        estimate = adjusted(estimate, _joint_distribution(estimate, together, policies, perils))
-    return estimate
+    perils = {name: _perils_that_alone_have(name, estimate.model, policies.frame) for name in names}
+    if len(set(perils.values())) > 1:
+        name = max(names, key=lambda each: len(perils[each]))
+        raise ModelError(
+            f"{name} is filled in only where {' or '.join(perils[name])} is covered, so it has no "
+            "joint distribution with the other columns. Average it in a call of its own, which "
+            "takes it as independent of them."
+        )
+    return adjusted(estimate, _joint_distribution(estimate, names, policies, perils[names[0]]))
 
 
-def _optional_perils_reading(model: Model, name: str) -> tuple[str, ...]:
-    """The perils that read a column; or none, if every policy covers one of them."""
+def _perils_that_alone_have(name: str, model: Model, policies: pd.DataFrame) -> tuple[str, ...]:
+    """The perils that read a column, if other policies hold only a blank or a placeholder in it."""
     if not isinstance(model, PerilSum):
         return ()
     readers = tuple(peril for peril, pair in model.perils.items() if name in pair.rating_factors)
-    return readers if set(readers) <= set(model.cover_columns) else ()
+    if not readers or not set(readers) <= set(model.cover_columns):
+        return ()
+    elsewhere = column(policies, name)[~_covering_any(model, readers, policies)]
+    return readers if elsewhere.isna().any() or elsewhere.nunique() == 1 else ()
+
+
+def _covering_any(model: PerilSum, perils: tuple[str, ...], policies: pd.DataFrame) -> Array:
+    return np.any([model.covering(peril, policies) for peril in perils], axis=0)
 
 
 def _joint_distribution(
@@ -68,7 +78,7 @@ def _joint_distribution(
     note = f"Forecasts are averaged over {' and '.join(names)}, by their exposure in the policies"
     if perils:
         assert isinstance(model, PerilSum)
-        exposure *= np.any([model.covering(peril, policies.frame) for peril in perils], axis=0)
+        exposure *= _covering_any(model, perils, policies.frame)
         note += f" that cover {' or '.join(perils)}"
         if not exposure.any():
             raise DataError(f"None of the policies covers {' or '.join(perils)}.")

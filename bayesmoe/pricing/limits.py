@@ -149,8 +149,10 @@ class Limits:
 
 def base_row(table: Table, exposure: Array, among: Array | bool = True) -> int:
     """The most exposed of some rows that is at 1, or if none is, the most exposed of them."""
-    at_one = np.isclose(table.relativities, 1, _ROUNDING, 0)
-    return int(np.lexsort([-np.nan_to_num(exposure), ~at_one, ~np.full(len(at_one), among)])[0])
+    allowed = np.full(len(table.layout), among)
+    at_one = allowed & np.isclose(table.relativities, 1, _ROUNDING, 0)
+    rows = np.flatnonzero(at_one if at_one.any() else allowed)
+    return int(rows[np.nan_to_num(exposure[rows]).argmax()])
 
 
 def base_rows_of(fixed: Fixed | None) -> dict[str, list[str]]:

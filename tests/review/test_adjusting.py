@@ -133,6 +133,8 @@ def test_each_peril_keeps_its_mean_over_the_policies_that_cover_it():
         assert found == pytest.approx(by_hand(peril, name, policies))
     with pytest.raises(bm.ModelError, match="combinations"):
         both.averaged("Value")
+    with pytest.raises(bm.ModelError, match="Value is filled in only where Theft"):
+        fit.averaged(["Age", "Value"])
 
 
 def test_a_date_is_set_to_a_date():
