@@ -17,7 +17,7 @@ from bayesmoe.likelihood.layout import Layout
 # How many starts come from k-means, beside those that are grown.
 _CLUSTERED_WITHOUT_GATE, _CLUSTERED_WITH_GATE = 4, 2
 _GROWN_WITH_GATE = 3  # starts
-_MOST_ROWS_GROWN_WITH_GATE = 30_000  # as a book's claims are; past it, a sample misleads
+_MOST_CLAIMS = 30_000  # distinct rows of amounts, up to which a sample is grown with the gate too
 # Standard deviations on the logit scale, of a class's whole gate and of its chance of a zero.
 _GATE_NOISE, _ZERO_NOISE = 1.5, 2.0
 _FEW_ZEROS = 3.0  # how far the log odds of a zero fall in a class that gives its zeros up
@@ -38,7 +38,8 @@ def _automatic(search: StartSearch, rows: Rows, count: int) -> list[Array]:
 
     ungated = _grown_without_gate(layout, rows, search.rng)
     thetas = ungated[:1]
-    if count > 1 and len(rows) <= _MOST_ROWS_GROWN_WITH_GATE:
+    is_of_claims = search.has_amounts and len(rows) <= _MOST_CLAIMS
+    if count > 1 and (search.whole or is_of_claims):
         thetas += [mixture.theta for mixture in search.explore()[:_GROWN_WITH_GATE]]
     for shares in search.clusters(_CLUSTERED_WITH_GATE):
         thetas.append(from_shares(search.objective(layout.classes), shares).theta)

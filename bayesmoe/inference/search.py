@@ -42,11 +42,13 @@ class StartSearch:
     Attributes:
         rows: The sample.
         positions: Where its rows are among all.
+        whole: Whether it is all of them.
     """
 
     def __init__(self, layout: Layout, rows: Rows, rng: np.random.Generator) -> None:
         self.layout = layout
         self.rng = rng
+        self.whole = len(rows) <= _SAMPLE
         self.positions, weights = sample_positions(layout, rows, _SAMPLE, rng)
         self.rows = rows.take(self.positions, weights)
         self._responses = partitions.response_features(layout, self.rows)
@@ -55,6 +57,11 @@ class StartSearch:
         outcomes = self._responses[: len(layout.model.outcome_columns)]
         self._amounts = outcomes[[len(np.unique(values)) > _FEWEST_AMOUNTS for values in outcomes]]
         self._objectives: dict[int, Objective] = {}
+
+    @property
+    def has_amounts(self) -> bool:
+        """Whether any outcome is continuous."""
+        return len(self._amounts) > 0
 
     def objective(self, classes: int) -> Objective:
         """The log posterior on the sample, for a model like this with that many classes."""

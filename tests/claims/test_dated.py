@@ -100,7 +100,7 @@ def book():
     policies = pd.DataFrame({"id": range(400), "g": rng.choice(["a", "b"], 400)})
     policies = policies.merge(pd.DataFrame({"year": range(2020, 2024)}), how="cross")
     claims = policies.loc[policies.index.repeat(rng.poisson(0.3, 1600)), ["id", "year"]]
-    days = pd.to_datetime(claims["year"], format="%Y") + pd.to_timedelta(
+    days = pd.to_datetime(claims["year"].astype(str), format="%Y") + pd.to_timedelta(
         rng.integers(0, 365, len(claims)), "D"
     )
     claims = claims.assign(number=range(len(claims)), day=days, paid=rng.gamma(2, 500, len(claims)))

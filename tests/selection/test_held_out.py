@@ -7,6 +7,7 @@ import statsmodels.api as sm
 
 import bayesmoe as bm
 from bayesmoe.cli.holdout import held_out
+from bayesmoe.tree.record import Source
 from tests.results.test_parts import pair, two_tables
 
 
@@ -25,7 +26,7 @@ def test_a_policyholder_is_not_scored_on_its_own_other_years():
 
 def test_the_holdout_keeps_a_policyholders_rows_together():
     rows = pd.DataFrame({"id": np.tile(range(2000), 3)})
-    held = held_out(rows, 0.2, "id").reshape(3, -1)
+    held = held_out(rows, Source(len(rows), 0.2, None, "id")).reshape(3, -1)
     assert (held == held[0]).all() and held.mean() == pytest.approx(0.2, abs=0.03)
 
 
