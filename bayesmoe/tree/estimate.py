@@ -180,7 +180,8 @@ class Estimate(ABC):
         if self.fitted_rows is None:
             with_claims = ", with any `claims`" if len(self.lead.leaves()) > 1 else ""
             raise DataError(
-                f"This result holds no observed rows, so pass them as `data`{with_claims}."
+                f"This result holds no observed rows, so pass them as `data`{with_claims}. "
+                "A pricing call takes them as `policies`."
             )
         return self.fitted_rows
 
@@ -191,12 +192,7 @@ class Estimate(ABC):
         """
         if data is None:
             self._require_fitted_weights(weights)
-            if self.fitted_rows is None:
-                raise DataError(
-                    "This result holds no observed rows, so pass them as `data`, or where the call "
-                    "takes them, as `policies`."
-                )
-            return self.fitted_rows
+            return self.require_rows()
         frame = as_frame(data)
         schema = self.first_leaf().layout.schema
         rows = Experience.of(frame, weights or schema.weights_in(frame))

@@ -120,6 +120,8 @@ class PairEstimate(Estimate):
         joined = replace(self, frequency=frequency, severity=severity, log_factors=None)
         if severity.is_point or not self.pair.size.is_truncated:
             return joined
+        if np.shape(self.log_factors) == severity.theta.shape[:2]:  # the same draws, adjusted
+            return replace(joined, log_factors=self.log_factors)
         factors = reported.log_count_factors(
             self.pair,
             frequency.at_mode().draws,

@@ -135,6 +135,23 @@ def posterior():
 
 
 @benchmark
+def posterior_by_seed():
+    for seed in (0, 1, 2, 7, 11):
+        fit, of_fit = timed(french_model().fit, french(), seed=seed)
+        drawn, seconds = timed(fit.sample, seed=seed)
+        verdict = drawn.diagnostics()
+        gradients = drawn.idata["sample_stats"]["n_steps"].sum().item()
+        measured = (
+            f"{1000 * verdict.premiums.ess / gradients:.0f}; {seconds / of_fit:.1f} × the fit's "
+            f"{of_fit:.0f} s; {'trusted' if verdict.trust_parameters else 'not trusted'}"
+        )
+        work = (
+            f"French posterior, seed {seed}: least premium ESS for 1,000 gradients; time; verdict"
+        )
+        yield work, measured, "≥ 40; ≤ 5 ×; trusted"
+
+
+@benchmark
 def selection():
     found, seconds = timed(bm.select, french_model(), french(), seed=0)
     logliks = ", ".join(f"{value:,.0f}" for value in found.table["loglik"])
