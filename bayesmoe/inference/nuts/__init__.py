@@ -41,6 +41,9 @@ def least_sufficient_depth(
     twice the gradients, and successive draws then lie equally far out, which is poor for intervals.
     """
     tune = min(settings.tune, _PILOT_TRANSITIONS)
-    pilot = nuts(target, replace(settings, draws=1, tune=tune, max_depth=_PILOT_DEPTH), rng)
+    # ArviZ warns of fewer draws than chains.
+    pilot = nuts(
+        target, replace(settings, draws=settings.chains, tune=tune, max_depth=_PILOT_DEPTH), rng
+    )
     steps = _LEAST_TRAJECTORY / pilot.statistics["step_size"].mean()
     return int(np.clip(math.ceil(math.log2(steps + 1)), _LEAST_DEPTH, settings.max_depth))
