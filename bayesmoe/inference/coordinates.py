@@ -76,6 +76,10 @@ class Coordinates:
         u[self.gate_intercepts] -= np.logaddexp(0, theta[self.paired_zeros])
         return u
 
+    def log_claims(self, theta: Array) -> Array:
+        """For each of the `paired_zeros`, log P(class and a claim), but for a common constant."""
+        return self.of(theta)[self.gate_intercepts]
+
     def with_zeros(self, theta: Array, entries: Array, logits: Array) -> Array:
         """θ with other logits of a zero at these entries, and the same claims from each class."""
         changed = theta.copy()

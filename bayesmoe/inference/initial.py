@@ -80,7 +80,7 @@ def _with_one_holder_of_zeros(layout: Layout, theta: Array) -> Iterator[Array]:
     zeros = coordinates.paired_zeros
     if len(set(zeros)) < 2:
         return
-    log_claims = coordinates.of(theta)[coordinates.gate_intercepts]
+    log_claims = coordinates.log_claims(theta)
     log_zeros = special.logsumexp(log_claims + theta[zeros])
     for holder in np.argsort(log_claims):
         logits = np.where(

@@ -128,7 +128,7 @@ def _with_zeros_reassigned(
     logits = theta[coordinates.paired_zeros]
     holds_zeros = logits > (logits.min() + logits.max()) / 2
     # A class that takes on zeros needs its share of all of them, however few its claims.
-    log_claims = coordinates.of(theta)[coordinates.gate_intercepts]
+    log_claims = coordinates.log_claims(theta)
     log_zeros = special.logsumexp(log_claims + logits)
 
     singles = [[position] for position in range(len(logits))]

@@ -23,7 +23,7 @@ def loose_zeros(coordinates: Coordinates, mode: Array, factor: Array) -> Array:
     zeros = coordinates.paired_zeros
     if len(set(zeros)) < 2:
         return np.zeros(0, int)
-    log_masses = coordinates.of(mode)[coordinates.gate_intercepts] + mode[zeros]
+    log_masses = coordinates.log_claims(mode) + mode[zeros]
     u_per_logit = coordinates.inverse_jacobian(mode).diagonal()[zeros]
     is_loose = np.linalg.norm(factor[zeros], axis=1) > _LOOSE * u_per_logit
     return np.setdiff1d(zeros[is_loose], zeros[log_masses.argmax()])

@@ -136,10 +136,10 @@ def _limits_of(peril: str, limits: Limits, perils: list[str], tables: Collection
         for name in given:
             require_choice(f"table or peril in `{argument}`", name, [*tables, *perils])
         shared = {name: entry for name, entry in given.items() if name in tables}
-        own: object = {} if peril in tables else given.get(peril, {})
-        if not isinstance(own, Mapping):
+        of_peril: object = {} if peril in tables else given.get(peril, {})
+        if not isinstance(of_peril, Mapping):
             raise ModelError(f"In `{argument}`, a peril takes a dict with its tables.")
-        return shared | dict(own)
+        return shared | dict(of_peril)
 
     bounds = entries(limits.bounds or {}, "bounds")
     if not isinstance(limits.fixed, Tariff):

@@ -12,7 +12,7 @@ from bayesmoe.data.simulated import review_tables
 from tests.benchmarks.calibration import in_processes
 from tests.benchmarks.defaults import BOOKS, read_rda
 from tests.benchmarks.measuring import benchmark, command, scratch, timed
-from tests.review.books import TABLES, ZONES, Years
+from tests.review.books import TABLES, ZONES, Years, default_model
 from tests.studies import csv
 
 SIMULATED_BOOKS = 200
@@ -132,13 +132,7 @@ def review_wisconsin():
 
 def _review(copies):
     """A whole review of the simulated book, at that many times its size."""
-    model = bm.AutoModel(
-        "Age, Zone, Channel, trend(Year)",
-        amount="Paid",
-        exposure="Years",
-        peril="Cover",
-        covered={"Theft": "HasTheft"},
-    )
+    model = default_model("Age, Zone, Channel, trend(Year)")
     policies, claims = review_tables(4000 * copies)
     posterior = model.fit(policies, claims, seed=0, **TABLES).sample(250, method="auto", seed=0)
     priced = posterior.at({"Year": 2027}).averaged("Channel")

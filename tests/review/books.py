@@ -74,6 +74,13 @@ def pair(frequency, severity="1"):
     )
 
 
+def default_model(factors):
+    """That of the review's book, with a part for each peril."""
+    return bm.AutoModel(
+        factors, amount="Paid", exposure="Years", peril="Cover", covered={"Theft": "HasTheft"}
+    )
+
+
 def perils():
     """Each peril reads other columns."""
     models = {

@@ -5,7 +5,7 @@ import pytest
 
 import bayesmoe as bm
 from tests.cli.test_commands import run  # noqa: F401
-from tests.review.books import TABLES, renewals, tables
+from tests.review.books import TABLES, default_model, renewals, tables
 
 FIT = (
     "fit policies.csv --claims claims.csv --key PolicyID --date Occurred --period Year "
@@ -20,13 +20,7 @@ def test_the_last_year_is_held_out_and_the_next_is_priced(run):  # noqa: F811
     for name, table in {"policies": policies, "claims": claims, "renewals": renewals()}.items():
         table.to_csv(f"{name}.csv", index=False)
     assert run(f"{FIT} --holdout-from 2025")[0] == 0
-    model = bm.AutoModel(
-        "Zone, Channel, trend(Year)",
-        amount="Paid",
-        exposure="Years",
-        peril="Cover",
-        covered={"Theft": "HasTheft"},
-    )
+    model = default_model("Zone, Channel, trend(Year)")
     earlier = policies.query("Year < 2025"), claims[claims["Occurred"].dt.year < 2025]
     priced = model.fit(*earlier, seed=0, **TABLES).at({"Year": 2027})
     expected = priced.averaged("Channel", renewals()).premium(renewals())["estimate"].to_numpy()

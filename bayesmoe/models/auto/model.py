@@ -142,8 +142,8 @@ class AutoModel(Choosing):
             raise ModelError("AutoModel needs the rows in memory, not in a Dask table.")
         if has_claims and not self.amount:
             raise ModelError("Name the `amount` of the claims.")
-        for option in ("threshold", "peril"):
-            if getattr(self, option) and not has_claims:
+        for option, value in {"threshold": self.threshold, "peril": self.peril}.items():
+            if value and not has_claims:
                 raise ModelError(f"A `{option}` needs single claims. Pass them as `claims`.")
         if self.peril:
             chooser = self._as_perils(as_frame(claims), self.peril).for_tables(
