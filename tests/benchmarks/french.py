@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 import pymc as pm
+from threadpoolctl import threadpool_limits
 
 import bayesmoe as bm
 from bayesmoe.inference.diagnostics import convergence
@@ -45,22 +46,36 @@ def gradient_seconds(fit):
         return quickest(lambda: objective(estimate_of(fit).mode), 10)
 
 
-def with_a_continuous_covariate(data):
-    return data.assign(DriverAge=data["DriverAge"] + np.random.default_rng(0).random(len(data)))
+def with_no_two_alike(data):
+    """Both ages and every amount are made continuous."""
+    rng = np.random.default_rng(0)
+    return data.assign(
+        DriverAge=data["DriverAge"] + rng.random(len(data)),
+        CarAge=data["CarAge"] + rng.random(len(data)),
+        ClaimAmount=data["ClaimAmount"] * rng.lognormal(0, 0.01, len(data)),
+    )
+
+
+def median_seconds(function):
+    """Of 15 calls, after one that warms the caches."""
+    return np.median([timed(function)[1] for _ in range(16)][1:])
 
 
 @benchmark
 def gradient():
+    """By public calls alone. Plain PyMC's cost for each row depends on the size of the book."""
+    os.environ["BAYESMOE_THREADS"] = "1"
+    claims = french().query("ClaimAmount > 0").sample(100_000, replace=True, random_state=0)
     for name, data, target in (
         ("French", french(), "≥ 50 ×"),
-        ("With a continuous covariate", with_a_continuous_covariate(french()), "≥ 5 ×"),
+        ("With no two rows alike", with_no_two_alike(french()), "≥ 5 ×"),
+        ("100,000 of those", with_no_two_alike(french().sample(100_000, random_state=0)), "≥ 5 ×"),
+        ("100,000 with a claim each", with_no_two_alike(claims), "≥ 5 ×"),
     ):
         fit = at_published(data)
         both = [value_and_gradient(model) for model in (plain_model(fit, data)[0], fit.to_pymc())]
-        claim_thread()
-        with serial_blas():  # by turns, so that a busy spell of the machine slows both
-            rounds = [(quickest(both[0], 1), quickest(both[1], 10)) for _ in range(3)]
-        theirs, ours = np.median(rounds, axis=0)
+        with threadpool_limits(1):
+            theirs, ours = map(median_seconds, both)
         measured = (
             f"{theirs / ours:.1f} × plain PyMC ({1e3 * ours:.1f} ms against {1e3 * theirs:.0f} ms)"
         )
@@ -91,14 +106,13 @@ def cold_fits():
         f"{logliks}; {min(seconds):.0f} to {max(seconds):.0f} s",
         "≥ −189,000; ≤ 20 s",
     )
-    os.environ["BAYESMOE_THREADS"] = "1"
-    alone = timed(french_model().fit, data, seed=0)[1]
-    os.environ["BAYESMOE_THREADS"] = "2"
-    yield (
-        "Two threads over one, for that fit",
-        f"{alone / timed(french_model().fit, data, seed=0)[1]:.2f} ×",
-        "≥ 1.6 ×",
-    )
+    ratios = [_fit_seconds(data, threads=1) / _fit_seconds(data, threads=2) for _ in range(3)]
+    yield "Two threads over one, for that fit", f"{np.median(ratios):.2f} ×", "≥ 1.6 ×"
+
+
+def _fit_seconds(data, threads):
+    os.environ["BAYESMOE_THREADS"] = str(threads)
+    return timed(french_model().fit, data, seed=0)[1]
 
 
 @benchmark

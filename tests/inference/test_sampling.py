@@ -67,6 +67,20 @@ def test_sampled_shapes_agree_with_enumeration(family):
     np.testing.assert_allclose(found, special.softmax(joint).sum(1), atol=0.04)
 
 
+def test_the_depth_holds_while_a_chain_with_shapes_tunes(monkeypatch):
+    step, sizes = pm.NUTS.step, []
+
+    def counted(sampler, point):
+        point, statistics = step(sampler, point)
+        sizes.append(statistics[0]["tree_size"])
+        return point, statistics
+
+    monkeypatch.setattr(pm.NUTS, "step", counted)
+    fit = bm.ErlangCountLRMoE(["a"]).fit(family_book("erlang", 200)[1], seed=0)
+    quietly(fit.sample, 5, 30, 1, seed=0, max_depth=1)
+    assert len(sizes) == 35 and max(sizes) == 1
+
+
 def test_fixed_shapes_stay_fixed():
     fit = bm.ErlangCountLRMoE(["a"], shapes={"a": [1, 3]}).fit(
         family_book("erlang", 500)[1], seed=0

@@ -62,6 +62,7 @@ class _ShapeChain:
             self._nuts = pm.NUTS(
                 target_accept=settings.target_accept,
                 max_treedepth=settings.max_depth,
+                early_max_treedepth=settings.max_depth,
                 rng=rng.spawn(1)[0],
                 initial_point={"z": np.zeros(target.size)},
                 compile_kwargs={"mode": "FAST_COMPILE"},
