@@ -8,13 +8,15 @@ from typing import NoReturn
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.data.rows import Key
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.bfgs import CONVERGED, Iterate, remaining_gain, restarted_bfgs
 from bayesmoe.inference.ecm import ecm, ecm_to_the_end
 from bayesmoe.inference.modes import best_distinct, off_ties, ordered
 from bayesmoe.inference.objective import Objective
 from bayesmoe.inference.race import MOST_MODES, Race, TaskRunner
-from bayesmoe.inference.shapes import search_shapes
+from bayesmoe.inference.shapes import LARGEST_SHAPE, search_shapes
+from bayesmoe.likelihood.layout import Layout
 from bayesmoe.parallel import Executor
 from bayesmoe.progress import progress
 from bayesmoe.spec.response import label_of
@@ -202,13 +204,25 @@ def _ecm_of_likelihood(objective: Objective, start: Iterate) -> _LikelihoodMaxim
 
 
 def _collapsed(objective: Objective, theta: Array, peaks_with_priors: Array) -> list[str]:
-    """The amounts whose highest log density at θ is far above that under the priors."""
+    """The amounts whose highest log density at θ is far above that under the priors.
+
+    A whole shape cannot grow enough for that, so it counts as collapsed where its search stops.
+    """
     bounded = objective.likelihood.local.peak(theta) < peaks_with_priors + _SPIKE
     return [
         label_of(key)
         for (key, response), is_bounded in zip(objective.layout.model.responses.items(), bounded)
-        if not is_bounded and not response.listed[0].discrete
+        if (not is_bounded or _has_largest_shape(objective.layout, key, theta))
+        and not response.listed[0].discrete
     ]
+
+
+def _has_largest_shape(layout: Layout, key: Key, theta: Array) -> bool:
+    return any(
+        predictor.integer and theta[predictor.index].max() >= LARGEST_SHAPE
+        for component in layout.components_of(key)
+        for predictor in component.free.values()
+    )
 
 
 def _best_not_degenerate(objective: Objective, maxima: Sequence[_LikelihoodMaximum]) -> Optimum:

@@ -9,7 +9,8 @@ from bayesmoe.likelihood.layout import Component, Layout
 from bayesmoe.likelihood.predictor import Predictor
 from bayesmoe.spec.response import label_of
 
-_LARGEST_SHAPE = 100_000
+#: The search for a shape stops here. One that gets so far would have grown without end.
+LARGEST_SHAPE = 100_000
 _LEAST_GAIN = 1e-6  # in the objective, so that rounding cannot pass for a gain
 
 # Newton's method on a class's log mean, in its log rate.
@@ -100,7 +101,7 @@ def _try_shape(
     objective: Objective, iterate: Iterate, entry: int, shape: float, steps: int
 ) -> Iterate:
     """Where `steps` of BFGS lead with this shape. One that is out of range changes nothing."""
-    if not 1 <= shape <= _LARGEST_SHAPE:
+    if not 1 <= shape <= LARGEST_SHAPE:
         return iterate
     theta, _ = with_shape(objective.layout, iterate.theta, entry, shape)
     trial = Iterate(theta, objective(theta)[0])

@@ -58,7 +58,11 @@ def summary(estimate: Estimate, interval: float, reference: int | None) -> pd.Da
         counts = [leaf.layout.classes for leaf in estimate.lead.leaves().values()]
         fewest = min((count for count in counts if count > 1), default=1)
         if reference >= fewest:
-            raise ModelError(f"`reference` is a class from 0 to {fewest - 1}, not {reference}.")
+            advice = " It must be in every gate. For one alone, ask that one of `parts`."
+            raise ModelError(
+                f"`reference` is a class from 0 to {fewest - 1}, not {reference}."
+                + (advice if reference < max(counts) else "")
+            )
 
     def of_leaf(leaf: MixtureEstimate) -> pd.DataFrame:
         return parameters(leaf, interval, reference if leaf.layout.classes > 1 else None)

@@ -125,6 +125,16 @@ def test_a_degenerate_maximum_is_never_returned():
         model.fit(data, method="mle", init=model.fit(data, seed=0))
 
 
+@pytest.mark.parametrize("algorithm", ["auto", "ecm"])
+def test_a_whole_shape_that_grows_without_end_is_degenerate(algorithm):
+    data = pd.DataFrame(
+        {"y": np.r_[np.full(300, 50.0), np.random.default_rng(0).gamma(2, 90, 300)]}
+    )
+    model = bm.LRMoE({"y": bm.Erlang()}, classes=2)
+    with pytest.raises(bm.ModelError, match="degenerate"):
+        model.fit(data, method="mle", init=model.fit(data, seed=0), algorithm=algorithm)
+
+
 @pytest.mark.parametrize(
     ("change", "gate", "message"),
     [
