@@ -12,9 +12,13 @@ from bayesmoe.arrays import Array
 from bayesmoe.errors import DataError
 
 #: What is stripped from both ends of a cell: spaces of several kinds, and invisible marks.
-BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a"
+BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a\x00"
 #: The rows at the top of a file from which its separator and its header are worked out.
 HEAD_ROWS = 200
+
+
+class StoredNumber(str):
+    """The text of a number that a file stores as one, so that its point is surely a decimal one."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +52,14 @@ class TextGrid:
         names: Each column's name, which may be empty.
         columns: Each column's text.
         separator: The character between cells, or `None` for a worksheet.
+        stored: For each column of a worksheet, a mask of the rows that hold a `StoredNumber`.
     """
 
     row_numbers: Array
     names: list[str]
     columns: list[pa.Array | pa.ChunkedArray]
     separator: str | None
+    stored: list[Array] | None = None
 
 
 def filled_cells(row: list[str]) -> int:
@@ -116,5 +122,11 @@ def below_header(rows: FileRows, header: int | None, separator: str | None = Non
                 f"row {number} has {len(row)} cells where the header has {width}. The file may be "
                 "cut off, or need another `separator` or `header`."
             )
-    columns = [pa.array([row[column] for row in body], pa.string()) for column in range(width)]
-    return TextGrid(np.array(numbers, int), names, columns, separator)
+    columns = [[row[column] for row in body] for column in range(width)]
+    texts = [pa.array(cells, pa.string()) for cells in columns]
+    stored = None if separator else [_stored_numbers(cells) for cells in columns]
+    return TextGrid(np.array(numbers, int), names, texts, separator, stored)
+
+
+def _stored_numbers(cells: list[str]) -> Array:
+    return np.array([isinstance(cell, StoredNumber) for cell in cells], bool)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from bayesmoe.arrays import Array
 from bayesmoe.errors import DataError, Problems, did_you_mean, warn
@@ -18,6 +19,7 @@ FROM_FILE = "bayesmoe_from_file"
 #: A message lists at most this many columns or levels.
 MOST_LISTED = 30
 
+_LEAST_INEXACT_INTEGER = 2**53  # in a float
 _TRUTH_VALUES = {"true": 1, "false": 0}
 #: What pandas calls a column of Python objects that are all numbers.
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -37,9 +39,19 @@ def as_frame(data: UserTable) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         frame = data.to_pandas()
         if isinstance(frame, pd.DataFrame):
-            return frame
+            return _with_exact_integers(frame, data)
     advice = " Call .compute() on it first." if is_partitioned(data) else ""
     raise DataError(f"Expected a pandas, Polars or Arrow table, not {type(data).__name__}.{advice}")
+
+
+def _with_exact_integers(frame: pd.DataFrame, source: UserTable) -> pd.DataFrame:
+    """The frame with the long integers of its `source` restored, where a blank made them floats."""
+    for name, values in frame.select_dtypes(float).items():
+        if values.hasnans and values.abs().max() >= _LEAST_INEXACT_INTEGER:
+            original = pa.chunked_array(source[name])
+            if pa.types.is_integer(original.type):
+                frame[name] = pd.array(original.to_pylist())
+    return frame
 
 
 def describe_rows(labels: pd.Index, bad: Array, detail: str = "") -> str:

@@ -115,7 +115,10 @@ def _arrow_types(sample: list[list[str]], width: int) -> dict[str, pa.DataType]:
 
 def large_csv_grid(content: bytes, separator: str | None, header: int | None) -> TextGrid | None:
     """`csv_grid` of UTF-8 by Arrow's parser, or `None` if the file is too irregular for that."""
-    head = content[: content.rfind(b"\n", 0, _HEAD_BYTES) + 1].decode()
+    last_line_end = max(content.rfind(end, 0, _HEAD_BYTES) for end in (b"\n", b"\r"))
+    head = content[: last_line_end + 1].decode()
+    if len(head.strip(BLANKS + _SEPARATORS).splitlines()) < _LEAST_HEAD_ROWS:
+        return None
     if head.count('"') % 2:
         return None  # the head ends inside a cell
     has_quotes = b'"' in content

@@ -1,8 +1,13 @@
-"""Working out how a file's text was encoded."""
+"""Working out how a file's text was encoded.
+
+A table has few distinct words, often too few for charset-normalizer to tell one code page of single
+bytes from another. So those are judged here, by their languages' letters, and it takes the rest.
+"""
 
 import codecs
 import re
 from itertools import pairwise
+from unicodedata import east_asian_width
 
 from bayesmoe.errors import DataError, warn
 
@@ -40,10 +45,11 @@ _SCRIPT_PAGES = {
     "cp1256": "اليمونرتبةعدسفهكقأحجشطصخإىزضذثغئءظآؤ",
 }
 #: A sign stands beside a number or a space. Against a letter, it is a letter misread.
-_SIGNS = re.compile(r"(?<![^\W\d])[€£§№]+(?![^\W\d])|[°\u00a0–—’“”„«»]")
+_SIGNS = re.compile(r"(?<![^\W\d])[€£§№](?![^\W\d])")
+_PUNCTUATION = re.compile(r"[°\u00a0–—’“”„«»]")
 
-# What a character counts for in a reading's plausibility, where a letter of the language is 1.
-_SIGN_WORTH = 0.9
+# What a character counts for in a reading's plausibility, where a sign or a language's letter is 1.
+_PUNCTUATION_WORTH = 0.9
 _ODD_CAPITAL_COST = 2
 #: How much less than the commonest letter of a script its rarest counts for.
 _RARE_LETTER_DISCOUNT = 0.7
@@ -51,7 +57,17 @@ _RARE_LETTER_DISCOUNT = 0.7
 _MIXED_LANGUAGES_WORTH = 0.95
 #: Below this plausibility, the script is probably none of those listed.
 _LEAST_SCRIPT_SCORE = 0.7
+#: Shift JIS and Big5. The second byte of a character may be ASCII, so they can look like Latin.
+_PAGES_LIKE_LATIN = ("cp932", "cp950")
+#: The pages that charset-normalizer chooses among: Japanese, Chinese, Korean and Thai.
+_ASIAN_PAGES = [*_PAGES_LIKE_LATIN, "euc_jp", "gb18030", "euc_kr", "cp874"]
+#: Read in those pages, Latin words break into letters and wide characters. Real ones seldom do.
+_MOST_MIXED_WORDS = 0.5
+#: Characters that no text has, unlike a stray NUL from a database.
+_BINARY = re.compile(r"[\x01-\x08\x0e-\x19]")
 
+#: Letters and bytes beyond ASCII. In Shift JIS and Big5, some punctuation may follow one of those.
+_WORD = rb"(?:[\x80-\xff][@\[-`{-~]?|[A-Za-z])+"
 #: A code page is judged by this many distinct words, from this many bytes at the file's start.
 _SAMPLE_WORDS = 2000
 _SAMPLE_BYTES = 4_000_000
@@ -61,7 +77,7 @@ _LONGEST_LATIN_RUN = 2.5
 #: The share of lines that may pass for UTF-8 by chance. Short words in other scripts can, though
 #: Latin code pages never do.
 _CHANCE_UTF8_SHARE = 0.3
-#: Text is UTF-16 if more than this share of its first bytes are zero, as half of ASCII's are.
+#: In UTF-16, every other byte of ASCII is zero. This share of the first bytes must be such zeros.
 _UTF16_ZERO_SHARE = 0.25
 _UTF16_SAMPLE_BYTES = 2000
 
@@ -76,7 +92,7 @@ def _plausibility(text: str, alphabet: str, rare_discount: float = 0.0) -> float
         letter: 1 - rare_discount * rank / len(alphabet) for rank, letter in enumerate(alphabet)
     }
     score = sum(worth.get(character.lower()[0], 0.0) for character in beyond_ascii)
-    score += _SIGN_WORTH * len(_SIGNS.findall(text))
+    score += len(_SIGNS.findall(text)) + _PUNCTUATION_WORTH * len(_PUNCTUATION.findall(text))
     odd_capitals = sum(
         before.islower() and after.isupper() and not (before + after).isascii()
         for before, after in pairwise(text)
@@ -96,31 +112,50 @@ def _latin_page(sample: bytes) -> str:
     return max(scores, key=lambda page: scores[page])
 
 
-def _script_page(sample: bytes, content: bytes) -> str:
-    """The code page of text in another script, judged by a sample or else by all its content."""
+def _script_page(sample: bytes) -> tuple[str, float]:
+    """The likeliest code page of another alphabet, and the sample's plausibility in it."""
     scores = {
         page: _plausibility(sample.decode(page, "replace"), letters, _RARE_LETTER_DISCOUNT)
         for page, letters in _SCRIPT_PAGES.items()
     }
     best = max(scores, key=lambda page: scores[page])
-    if scores[best] < _LEAST_SCRIPT_SCORE:
-        from charset_normalizer import from_bytes
+    return best, scores[best]
 
-        guess = from_bytes(content).best()
-        if guess:
-            return guess.encoding
-    return best
+
+def _has_wide_words(sample: bytes, page: str) -> bool:
+    """Whether the sample is valid in a page, with most words in its wide characters alone."""
+    try:
+        words = sample.decode(page).split()
+    except UnicodeDecodeError:
+        return False
+    mixed = [word for word in words if any(east_asian_width(sign) not in "WF" for sign in word)]
+    return len(mixed) < _MOST_MIXED_WORDS * len(words)
+
+
+def _asian_page(content: bytes, otherwise: str) -> str:
+    """The page that charset-normalizer finds. It warns unless the letters show a language."""
+    from charset_normalizer import from_bytes
+
+    guess = from_bytes(content, cp_isolation=_ASIAN_PAGES).best()
+    page = guess.encoding if guess else otherwise
+    if not (guess and guess.coherence):
+        warn(f"The file is read as {page}, by a guess. If its words look wrong, name `encoding`.")
+    return page
 
 
 def _code_page(content: bytes) -> str:
     """The likeliest encoding of text that is not Unicode."""
-    words = dict.fromkeys(re.findall(rb"[A-Za-z\x80-\xff]+", content[:_SAMPLE_BYTES]))
+    words = dict.fromkeys(re.findall(_WORD, content[:_SAMPLE_BYTES]))
     beyond_ascii = [word for word in words if not word.isascii()]
     sample = b" ".join(beyond_ascii[:_SAMPLE_WORDS])
     runs = re.findall(rb"[\x80-\xff]+", sample)
-    if sum(map(len, runs)) <= _LONGEST_LATIN_RUN * len(runs):
-        return _latin_page(sample)
-    return _script_page(sample, content)
+    if sum(map(len, runs)) > _LONGEST_LATIN_RUN * len(runs):
+        page, plausibility = _script_page(sample)
+        return page if plausibility >= _LEAST_SCRIPT_SCORE else _asian_page(content, page)
+    for page in _PAGES_LIKE_LATIN:
+        if _has_wide_words(sample, page):
+            return _asian_page(content, page)
+    return _latin_page(sample)
 
 
 def _is_utf8(line: bytes) -> bool:
@@ -166,10 +201,10 @@ def _wide_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     head = content[:_UTF16_SAMPLE_BYTES]
-    if head.count(0) <= _UTF16_ZERO_SHARE * len(head):
+    excess_of_second = head[1::2].count(0) - head[::2].count(0)
+    if abs(excess_of_second) <= _UTF16_ZERO_SHARE * len(head):
         return None
-    zeros_come_second = head[1::2].count(0) > head[::2].count(0)
-    return "utf-16-le" if zeros_come_second else "utf-16-be"
+    return "utf-16-le" if excess_of_second > 0 else "utf-16-be"
 
 
 def _decode_unknown(content: bytes) -> str:
@@ -190,5 +225,16 @@ def decode(content: bytes, encoding: str | None) -> str:
     except (UnicodeError, LookupError) as error:
         raise DataError(f"its text cannot be decoded ({error}). Name its `encoding`.") from None
     if "\0" in text:
-        raise DataError("it is not CSV, Excel or Parquet. If it is text, name its `encoding`.")
+        _check_nul(text)
     return text.lstrip("\ufeff")
+
+
+def _check_nul(text: str) -> None:
+    """Refuse a file that is no text. Warn of one that is, since a NUL may stand for lost bytes."""
+    line = len(text[: text.index("\0") + 1].splitlines())
+    if line == 1 or _BINARY.search(text):
+        raise DataError("it is not CSV, Excel or Parquet. If it is text, name its `encoding`.")
+    warn(
+        f"The file has {text.count('\0'):,} NUL characters, from line {line}. Those at the ends of "
+        "a cell are left out. Check that the file is not damaged."
+    )

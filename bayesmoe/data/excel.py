@@ -1,37 +1,38 @@
-"""From the bytes of an Excel workbook to a grid of text. openpyxl is imported only when needed."""
+"""From the bytes of an Excel workbook to a grid of text.
+
+It is read by openpyxl and not by the faster calamine, which gives an empty cell both for an error
+and for a formula with no stored value, and drops the leading zeros that a code's format shows.
+"""
 
 import io
 import re
 import zipfile
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from typing import TYPE_CHECKING
 
 import pandas as pd
+from openpyxl import Workbook, load_workbook
+from openpyxl.cell.read_only import ReadOnlyCell
 
-from bayesmoe.data.cells import BLANKS, FileRows, TextGrid, below_header, filled_cells
+from bayesmoe.data.cells import BLANKS, FileRows, StoredNumber, TextGrid, below_header, filled_cells
+from bayesmoe.data.sheets import as_openpyxl_expects, unescaped_text
 from bayesmoe.errors import DataError, did_you_mean
 
-if TYPE_CHECKING:
-    from openpyxl import Workbook
-    from openpyxl.cell.read_only import ReadOnlyCell
 
-
-def _open(content: bytes, formulas: bool = False) -> "Workbook":
+def _open(content: bytes, formulas: bool = False) -> Workbook:
     """The workbook, in which a formula's cell holds its stored value unless `formulas` is set."""
-    import openpyxl
+    readable = io.BytesIO(as_openpyxl_expects(content))
+    return load_workbook(readable, read_only=True, data_only=not formulas)
 
-    return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=not formulas)
 
-
-def _rows(workbook: "Workbook", title: str) -> Iterator[tuple["ReadOnlyCell", ...]]:
+def _rows(workbook: Workbook, title: str) -> Iterator[tuple[ReadOnlyCell, ...]]:
     """All of a sheet's rows, whatever size the file states for it."""
     sheet = workbook[title]
     sheet.reset_dimensions()
     return sheet.iter_rows()
 
 
-def _cell_text(cell: "ReadOnlyCell") -> str:
+def _cell_text(cell: ReadOnlyCell) -> str:
     """A cell's value as a CSV file would hold it."""
     value = cell.value
     if value is None:
@@ -43,10 +44,8 @@ def _cell_text(cell: "ReadOnlyCell") -> str:
     if isinstance(value, int) and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # a code that is shown with leading zeros
     if isinstance(value, float):
-        text = repr(value)
-        # 1.234 could be read as a thousand and more. An exponent settles that in every locale.
-        return f"{text}e0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", text) else text
-    return str(value).strip(BLANKS)
+        return StoredNumber(value)
+    return unescaped_text(str(value)).strip(BLANKS)
 
 
 def _has_formulas(content: bytes) -> bool:

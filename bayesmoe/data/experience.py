@@ -11,12 +11,12 @@ from bayesmoe.data.columns import (
     UserTable,
     as_frame,
     column,
-    factorized,
     frequency_weights,
     is_text,
     require_columns,
     with_columns,
 )
+from bayesmoe.data.keys import key_codes
 from bayesmoe.errors import DataError
 
 #: The names that lead from a model down to one of its parts. The model itself has the empty path.
@@ -77,7 +77,7 @@ class Experience:
         if name is None:
             return self
         require_columns(self.frame, [name])
-        codes, values = factorized(column(self.frame, name), name)
+        codes, values = key_codes(self.frame, name)
         holders = np.where(codes < 0, len(values) + np.cumsum(codes < 0) - 1, codes)
         return replace(self, policyholder=holders, policyholder_column=name)
 

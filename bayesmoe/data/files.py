@@ -4,16 +4,33 @@ import os
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import count
 from pathlib import Path
 
 from bayesmoe.errors import DataError
 
 type PathLike = str | os.PathLike[str]
 
+_LOCKED = "it is open in another program, such as Excel, or is protected"
+
 
 def _temporary_beside(path: Path) -> Path:
     """A hidden, random name in the same folder and with the same ending."""
     return path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
+
+
+def _require_closed(path: Path) -> None:
+    """Refuse a file that another program has locked, as Excel does on Windows."""
+    try:
+        path.open("ab").close()
+    except PermissionError:
+        raise DataError(f"Cannot write {path}: {_LOCKED}. Close it, and try again.") from None
+
+
+def _free_name_beside(path: Path) -> Path:
+    """The first of `name (2).xlsx`, `name (3).xlsx` and so on that no file has."""
+    names = (path.with_stem(f"{path.stem} ({number})") for number in count(2))
+    return next(name for name in names if not name.exists())
 
 
 def require_writable(path: PathLike) -> None:
@@ -24,6 +41,8 @@ def require_writable(path: PathLike) -> None:
             raise DataError(f"{path} is a folder. Name a file in it.")
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise DataError(f"Cannot write {path}: it is read-only, or no ordinary file.")
+        if target.exists():
+            _require_closed(target)
         probe = _temporary_beside(target.resolve())
         probe.touch()
         probe.unlink()
@@ -41,6 +60,18 @@ def atomically(path: PathLike) -> Iterator[Path]:
         yield partial
         if target.exists():
             partial.chmod(target.stat().st_mode)
-        os.replace(partial, target)
+        _replace(target, partial)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(target: Path, finished: Path) -> None:
+    """Put a finished file in the target's place, or beside it if that has been locked meanwhile."""
+    try:
+        os.replace(finished, target)
+    except PermissionError:
+        beside = finished.rename(_free_name_beside(target))
+        raise DataError(
+            f"Cannot write {target}: {_LOCKED}. The new file is beside it, as {beside.name!r}. "
+            "Close the old one, and rename that."
+        ) from None

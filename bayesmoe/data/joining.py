@@ -6,13 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array, distinct
+from bayesmoe.arrays import Array
 from bayesmoe.data import columns as checked
+from bayesmoe.data.keys import shared_keys
 from bayesmoe.data.levels import spelling
 from bayesmoe.data.payments import netted
 from bayesmoe.data.perils import UNMODELLED, covering, peril_codes
 from bayesmoe.data.periods import Periods, days_of
-from bayesmoe.errors import DataError, ModelError, Problems, require_choice, warn
+from bayesmoe.errors import DataError, ModelError, Problems, require_choice
 
 
 def _as_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
@@ -92,56 +93,6 @@ class Matched:
         return Matched(self.claims, owner, self.count[policies], self.notes)
 
 
-def _numeric_codes(policy_keys: pd.Series, claim_keys: pd.Series) -> Array:
-    """`_key_codes` of numbers. Integers stay integers, since a float cannot hold a long one."""
-    both = (policy_keys, claim_keys)
-    if all(keys.dtype.kind in "iu" and not keys.hasnans for keys in both):
-        arrays = [keys.to_numpy(np.int64) for keys in both]
-    else:
-        arrays = [keys.to_numpy(float, na_value=np.nan) for keys in both]
-    codes, _ = pd.factorize(np.concatenate(arrays))
-    return codes
-
-
-def _text_codes(policy_keys: pd.Series, claim_keys: pd.Series, name: str) -> Array:
-    """`_key_codes` of values of any type, which are equal if their `spelling` is."""
-    policy_codes, policy_values = checked.factorized(policy_keys, name)
-    claim_codes, claim_values = checked.factorized(claim_keys, name)
-    spellings = [spelling(value) for value in policy_values.tolist() + claim_values.tolist()]
-    common_codes, _ = pd.factorize(np.array(spellings, object))
-    of_policies, of_claims = np.split(common_codes, [len(policy_values)])
-    return np.concatenate(
-        [
-            checked.per_row(of_policies, policy_codes, missing=-1),
-            checked.per_row(of_claims, claim_codes, missing=-1),
-        ]
-    )
-
-
-def _key_codes(policies: pd.DataFrame, claims: pd.DataFrame, name: str) -> Array:
-    """Codes for one column of the key: the policies' rows, then the claims'. −1 is missing."""
-    policy_keys = checked.column(policies, name)
-    claim_keys = checked.column(claims, name)
-    text_in_policies = checked.is_text(policy_keys)
-    text_in_claims = checked.is_text(claim_keys)
-    if not text_in_policies and not text_in_claims:
-        return _numeric_codes(policy_keys, claim_keys)
-    if text_in_policies != text_in_claims and len(claims) > 0:
-        warn(
-            f"{name} is text in one table and numbers in the other. They are matched as written: "
-            "7 is '7', but not '007'."
-        )
-    return _text_codes(policy_keys, claim_keys, name)
-
-
-def _key_groups(policies: pd.DataFrame, claims: pd.DataFrame, key: Sequence[str]) -> list[Array]:
-    """A number for each policy's key and for each claim's, which is −1 if any of it is missing."""
-    codes = [_key_codes(policies, claims, name) for name in key]
-    groups, _ = distinct(codes, len(policies) + len(claims))
-    is_incomplete = np.any(np.array(codes) < 0, axis=0)
-    return np.split(np.where(is_incomplete, -1, groups), [len(policies)])
-
-
 @dataclass(frozen=True, eq=False)
 class _Ownership:
     """Which policy each claim belongs to.
@@ -159,7 +110,7 @@ class _Ownership:
     @classmethod
     def of(cls, policies: pd.DataFrame, claims: pd.DataFrame, matching: Matching) -> "_Ownership":
         """By the key, and by the date if there is one."""
-        groups, claim_groups = _key_groups(policies, claims, matching.key)
+        groups, claim_groups = shared_keys(policies, claims, matching.key)
         has_key = (claim_groups >= 0) & np.isin(claim_groups, groups)
         key, period = ", ".join(matching.key), ", ".join(matching.period)
         if not matching.date:

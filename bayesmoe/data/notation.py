@@ -110,12 +110,19 @@ class TextColumn:
         marks: The decimal marks under which some cell is a number, and all others are missing.
     """
 
-    def __init__(self, name: str, text: pa.Array | pa.ChunkedArray) -> None:
+    def __init__(
+        self, name: str, text: pa.Array | pa.ChunkedArray, stored: Array | None = None
+    ) -> None:
+        """`stored` marks the rows that hold a `StoredNumber`, which is one under either mark."""
         self.name = name
         self._text = _compact(text)
         self._repeats = pa.types.is_dictionary(self._text.type)
         self.codes: Array = _to_numpy(self._text.indices) if self._repeats else slice(None)
         self.cells = self._text.dictionary if self._repeats else self._text
+        self._is_stored = np.zeros(len(self.cells), bool)
+        if stored is not None:
+            cell_of_each_row = np.arange(len(self.cells))[self.codes]
+            self._is_stored[cell_of_each_row[stored]] = True
         self._integers = _plain_integers(self.cells)
         if self._integers is None:
             self.cells = pc.utf8_trim(self.cells, BLANKS)
@@ -143,9 +150,9 @@ class TextColumn:
             pattern = _number_pattern(mark)
             promising = _matches(sample, pattern).sum() >= _WORTH_TRYING_SHARE * len(sample)
             if promising or count < _SAMPLE:
-                is_number[mark] = _matches(self._bare_cells, pattern)
+                is_number[mark] = self._is_stored | _matches(self._bare_cells, pattern)
             else:
-                is_number[mark] = np.zeros(count, bool)
+                is_number[mark] = self._is_stored
         return is_number
 
     @cached_property
@@ -164,13 +171,13 @@ class TextColumn:
         text = self._text.filter(kept)
         if self._repeats:
             text = text.dictionary_decode()  # so that the other rows' cells go too
-        return TextColumn(self.name, text)
+        return TextColumn(self.name, text, self._is_stored[self.codes][kept])
 
     def first_cell_with(self, signs: str) -> str | None:
-        """The first cell that holds one of these punctuation marks, if any does."""
+        """The first cell in which one of these punctuation marks was written, if any."""
         if self._integers is not None:
             return None
-        positions = np.flatnonzero(_matches(self._bare_cells, f"[{signs}]"))
+        positions = np.flatnonzero(_matches(self._bare_cells, f"[{signs}]") & ~self._is_stored)
         if len(positions) == 0:
             return None
         return self._bare_cells[positions[0]].as_py()
@@ -197,7 +204,7 @@ class TextColumn:
             return self.cells
         ungrouped = pc.replace_substring_regex(self._bare_cells, _THOUSANDS[decimal], "")
         with_point = pc.replace_substring(ungrouped, decimal, ".")
-        return pc.if_else(self.is_number[decimal], with_point, self.cells)
+        return pc.if_else(self.is_number[decimal] & ~self._is_stored, with_point, self.cells)
 
     def is_numeric(self, decimal: str) -> bool:
         """Whether most of the cells that are not missing are numbers."""

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import distinct
-from bayesmoe.data.columns import column, factorized, numbers, with_columns
+from bayesmoe.data.columns import numbers, with_columns
+from bayesmoe.data.keys import key_codes
 from bayesmoe.data.periods import days_of
 
 _ROUNDING = 1e-12  # the share of a claim's turnover that adding it up may leave of nothing
@@ -20,7 +21,7 @@ def netted(
     Rows are one claim's if they share both `key` and `claim`, since claims may be numbered within
     each policy. One without a `claim` stands alone. If any amount is missing, so is the sum.
     """
-    codes = [factorized(column(ledger, name), name)[0] for name in [*key, claim]]
+    codes = [key_codes(ledger, name)[0] for name in [*key, claim]]
     unnumbered = np.where(codes[-1] < 0, np.arange(len(ledger)), -1)
     claims, first_rows = distinct([*codes, unnumbered], len(ledger))
     if date:

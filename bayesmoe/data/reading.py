@@ -9,12 +9,12 @@ from functools import cached_property
 from pathlib import Path
 
 import pandas as pd
+from pyarrow import parquet
 
 from bayesmoe.data.cells import TextGrid
-from bayesmoe.data.columns import FROM_FILE, is_text, numbers
+from bayesmoe.data.columns import FROM_FILE, as_frame, is_text, numbers
 from bayesmoe.data.delimited import csv_grid, large_csv_grid
 from bayesmoe.data.encodings import decode
-from bayesmoe.data.excel import excel_grid
 from bayesmoe.data.files import PathLike
 from bayesmoe.data.notation import DECIMAL_MARKS
 from bayesmoe.data.tidying import tidy
@@ -63,7 +63,7 @@ def _content(path: PathLike) -> bytes:
 def _parquet_table(content: bytes) -> FileTable:
     """A Parquet file without its totals. A named index becomes columns, and rows count from 1."""
     try:
-        frame = pd.read_parquet(io.BytesIO(content))
+        frame = as_frame(parquet.read_table(io.BytesIO(content)))
     except (ValueError, OSError) as error:
         raise DataError(f"it is damaged or cut off ({error}).") from None
     frame = frame.reset_index(drop=not any(frame.index.names))
@@ -88,10 +88,8 @@ def _text_grid(
     if len(content) > LARGE:
         if encoding or b"\0" in content or not content.isascii():
             content = decode(content, encoding).encode()
-            encoding = "utf-8"
         grid = large_csv_grid(content, separator, header)
-        if grid is not None:
-            return grid
+        return csv_grid(content.decode(), separator, header) if grid is None else grid
     return csv_grid(decode(content, encoding), separator, header)
 
 
@@ -115,6 +113,8 @@ def read(
             table = _parquet_table(content)
         else:
             if content.startswith(_EXCEL):
+                from bayesmoe.data.excel import excel_grid  # openpyxl is slow to import
+
                 grid = excel_grid(content, sheet, header)
             else:
                 grid = _text_grid(content, encoding, separator, header)

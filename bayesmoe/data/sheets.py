@@ -1,40 +1,86 @@
-"""Cells of a worksheet in which a user's text stays text."""
+"""Opening workbooks and filling their cells, where openpyxl alone would change a user's values."""
 
+import io
 import re
-from typing import Any
+import zipfile
+from decimal import Decimal
 
 import numpy as np
+import openpyxl
 import pandas as pd
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE, WriteOnlyCell
+from openpyxl.cell.cell import WriteOnlyCell
 from openpyxl.worksheet.worksheet import Worksheet
 
+from bayesmoe.errors import DataError
+
+#: Excel keeps 15 digits of a number, and this many characters of a text.
+_LEAST_ROUNDED_INTEGER = 10**15
+_LONGEST_TEXT = 32_767
+
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
-_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f]")
+_STARTS_AN_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}[_\x00-\x08\x0b-\x1f])")
+_NOT_IN_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]")
+#: The start of a name in Strict Open XML, and of the usual one that means the same.
+_STRICT_NAME = re.compile(rb"(?<==[\"'])http://purl\.oclc\.org/ooxml/(\w+)/")
+_USUAL_NAME = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
-def safe_cell(sheet: Worksheet | None, value: Any) -> Any:
-    """What to append to a sheet for a value, so that nothing is taken for a formula.
+def as_openpyxl_expects(content: bytes) -> bytes:
+    """A workbook's bytes with the same values, spelt so that openpyxl reads them all.
 
-    Text becomes a cell that is marked as text. Excel has no infinity, which becomes text too, and
-    no time zones, which are dropped.
+    It finds no sheet under the names of Strict Open XML. It also deletes `x005F_` from shared text,
+    which would turn a literal `_x0041_` into an escape; in lower case it means the same, and stays.
+    """
+    respelt = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(respelt, "w") as target:
+        for name in source.namelist():
+            part = source.read(name)
+            if name.endswith((".xml", ".rels")):
+                part = _STRICT_NAME.sub(_USUAL_NAME, part).replace(b"_x005F_", b"_x005f_")
+            target.writestr(name, part)
+    return respelt.getvalue()
+
+
+def open_workbook(content: bytes) -> openpyxl.Workbook:
+    """The whole workbook, with each formula's stored value. Its text is still escaped."""
+    return openpyxl.load_workbook(io.BytesIO(as_openpyxl_expects(content)), data_only=True)
+
+
+def safe_cell(sheet: Worksheet | None, value: object) -> object:
+    """What to append to a sheet for a value, so that it is neither changed nor run as a formula.
+
+    Text becomes a cell that is marked as text. So do the numbers that Excel cannot hold: infinity,
+    and integers of over 15 digits. Excel has no time zones, so those are dropped.
     """
     if pd.isna(value):
         return None
-    if isinstance(value, str) or value in (np.inf, -np.inf):
-        cell = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\ufffd", str(value)))
-        cell.data_type = "s"
-        return cell
     if isinstance(value, pd.Timestamp):
         return value.replace(tzinfo=None)
-    return value
+    if not isinstance(value, str) and not _is_beyond_excel(value):
+        return value
+    text = escaped_text(str(value))
+    if len(text) > _LONGEST_TEXT:
+        raise DataError(f"Excel holds {_LONGEST_TEXT:,} characters a cell: {text[:30]!r} has more.")
+    cell = WriteOnlyCell(sheet, text)
+    cell.data_type = "s"
+    return cell
+
+
+def _is_beyond_excel(value: object) -> bool:
+    if isinstance(value, int | np.integer | Decimal):
+        return abs(float(value)) >= _LEAST_ROUNDED_INTEGER
+    return value in (np.inf, -np.inf)
 
 
 def escaped_text(text: str) -> str:
     """Text as a workbook's XML must spell it, where `_x000D_` stands for a carriage return."""
-    kept_literal = _ESCAPE.sub(lambda match: f"_x005F{match[0]}", text)
-    return _CONTROL.sub(lambda match: f"_x{ord(match[0]):04X}_", kept_literal)
+    kept_literal = _STARTS_AN_ESCAPE.sub("_x005F_", text)
+    return _NOT_IN_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", kept_literal)
 
 
 def unescaped_text(text: str) -> str:
-    """The inverse of `escaped_text`."""
-    return _ESCAPE.sub(lambda match: chr(int(match[1], 16)), text)
+    """The inverse of `escaped_text`. Two escapes in a row may be the halves of one character."""
+    if "_x" not in text:
+        return text
+    unescaped = _ESCAPE.sub(lambda match: chr(int(match[1], 16)), text)
+    return unescaped.encode("utf-16", "surrogatepass").decode("utf-16", "replace")

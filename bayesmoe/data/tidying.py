@@ -11,11 +11,9 @@ from bayesmoe.data.cells import TextGrid
 from bayesmoe.data.columns import describe_rows
 from bayesmoe.data.notation import DECIMAL_MARKS, TextColumn
 from bayesmoe.data.totals import without_totals
+from bayesmoe.data.units import units_in_first_row
 from bayesmoe.errors import warn
 from bayesmoe.parallel import each
-
-#: A first row may hold units if most of this many rows below it have numbers where it has words.
-_ROWS_BELOW_UNITS = 8
 
 
 @dataclass(frozen=True)
@@ -72,21 +70,6 @@ def _likeliest_mark(column: TextColumn, file_marks: set[str]) -> str:
     return max(DECIMAL_MARKS, key=lambda mark: (column.is_number[mark].sum(), mark in file_marks))
 
 
-def _units_in_first_row(numbers: dict[TextColumn, Array]) -> list[str] | None:
-    """The first row's words, if it has no number and stands above columns of numbers."""
-    with_numbers_below = [
-        column
-        for column, values in numbers.items()
-        if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW_UNITS]).mean() < 0.5
-    ]
-    if all(column.is_missing[column.cell_of(0)] for column in with_numbers_below):
-        return None
-    if not all(np.isnan(values[0]) for values in numbers.values()):
-        return None
-    cells = [column.cells[column.cell_of(0)].as_py() for column in with_numbers_below]
-    return [cell for cell in cells if cell]
-
-
 def _data_rows(row_numbers: Array, columns: list[TextColumn], file_marks: set[str]) -> Array:
     """A mask of the rows that are neither totals nor a row of units. Warns of those that are."""
     numbers = {}
@@ -101,7 +84,7 @@ def _data_rows(row_numbers: Array, columns: list[TextColumn], file_marks: set[st
         return np.array(blanks + non_numbers)
 
     kept = np.ones(len(row_numbers), bool)
-    units = _units_in_first_row(numbers)
+    units = units_in_first_row(columns, numbers)
     if units:
         listed = ", ".join(units)
         warn(f"Row {row_numbers[0]} has no number, so it is left out as a row of units: {listed}.")
@@ -142,7 +125,8 @@ def _warn_of_error_cells(index: pd.Index, columns: dict[str, TextColumn]) -> Non
 def tidy(grid: TextGrid, decimal: str | None) -> TidyGrid:
     """Drop a grid's empty rows, units and totals, and settle any `decimal` mark not given."""
     row_numbers = grid.row_numbers
-    columns = list(each(lambda pair: TextColumn(*pair), zip(grid.names, grid.columns)))
+    stored = grid.stored or [None] * len(grid.names)
+    columns = list(each(lambda parts: TextColumn(*parts), zip(grid.names, grid.columns, stored)))
     row_numbers, columns = _take(row_numbers, columns, _filled_rows(columns, len(row_numbers)))
     is_data = _data_rows(row_numbers, columns, _file_marks(columns, decimal, grid.separator))
     row_numbers, columns = _take(row_numbers, columns, is_data)

@@ -1,6 +1,7 @@
 """Writing a table, so that no spreadsheet takes a user's text for a formula."""
 
 import re
+from contextlib import closing
 from itertools import chain
 from pathlib import Path
 from typing import IO
@@ -53,8 +54,9 @@ def _write_excel(frame: pd.DataFrame, path: Path) -> None:
 
     workbook = Workbook(write_only=True)
     sheet = workbook.create_sheet("premiums")
-    for row in chain([frame.columns], frame.itertuples(index=False)):
-        sheet.append([safe_cell(sheet, value) for value in row])
+    with closing(sheet):
+        for row in chain([frame.columns], frame.itertuples(index=False)):
+            sheet.append([safe_cell(sheet, value) for value in row])
     workbook.save(path)
 
 

@@ -26,10 +26,15 @@ DIMENSIONS = ("chain", "draw", "row")
 
 def netcdf_name(name: str, taken: Collection[str] = ()) -> str:
     """A name with no slash, which netCDF takes for a group, and apart from those `taken`."""
-    name = name.replace("/", "∕")
+    name = _without_nul(name).replace("/", "∕")
     while name in taken:
         name += "_"
     return name
+
+
+def _without_nul(text: str) -> str:
+    """The text with a visible sign for each NUL character, which netCDF cannot hold."""
+    return text.replace("\0", "␀")
 
 
 def draw_coords(estimate: Estimate) -> dict[str, range]:
@@ -78,7 +83,7 @@ def _parameters(leaf: MixtureEstimate, prefix: str) -> dict[str, "DataArray"]:
         class_dimension = f"{prefix}latent_class" if in_all_classes else f"{name}_class"
         coords = {**draw_coords(leaf), class_dimension: np.sort(classes)}
         if of_experts[0].terms is not None:
-            coords[f"{name}_term"] = of_experts[0].terms
+            coords[f"{name}_term"] = [_without_nul(term) for term in of_experts[0].terms]
         arrays[name] = xr.DataArray(values[:, :, np.argsort(classes)], coords, list(coords))
     return arrays
 

@@ -107,14 +107,34 @@ def test_units_errors_and_formulas_in_a_sheet(tmp_path):
         ("cp1254", "İzmir Eskişehir Muğla"),
         ("cp1252", "Zürich Genève Málaga Århus"),
         ("mac_roman", "Zürich Genève Orléans"),
+        ("cp1252", "Île-de-France Rhône-Alpes"),
         ("shift_jis", "東京都 大阪府 さいたま市 ほっかいどう"),
+        ("shift_jis", "トヨタ ホンダ 日産 マツダ スズキ ダイハツ スバル"),
+        ("shift_jis", "東京 大阪 名古屋 福岡 札幌"),
+        ("big5", "台北 高雄 台中 新竹 桃園"),
+        ("gbk", "北京 上海 广州 深圳 成都"),
+        ("euc_kr", "서울 부산 인천 대구"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The file is read as .*, by a guess")
 def test_code_pages(encoding, words, tmp_path):
     pd.DataFrame({"town": words.split() * 20, "n": 0}).to_csv(
         tmp_path / "book.csv", index=False, encoding=encoding
     )
     assert list(bm.read_table(tmp_path / "book.csv")["town"].unique()) == words.split()
+
+
+def test_a_doubtful_code_page_is_named(tmp_path):
+    (tmp_path / "book.csv").write_bytes("fuel,n\n汽油,1\n柴油,5\n".encode("big5"))
+    with pytest.warns(bm.DataWarning, match="read as .*, by a guess"):
+        bm.read_table(tmp_path / "book.csv")
+
+
+@pytest.mark.parametrize("amounts", ["£120.50 £80.25", "120.50€ 80.25€"])
+def test_a_currency_is_not_taken_for_a_letter(amounts, tmp_path):
+    rows = [f"{key},{amount}" for key, amount in zip("ab", amounts.split())]
+    (tmp_path / "book.csv").write_bytes("\n".join(["id,paid", *rows]).encode("cp1252"))
+    assert bm.read_table(tmp_path / "book.csv")["paid"].tolist() == [120.5, 80.25]
 
 
 def test_a_file_in_two_encodings(tmp_path):
@@ -222,7 +242,7 @@ ROWS = st.lists(
     st.sampled_from(",;\t|"),
     st.sampled_from(".,"),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
-    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from(["\n", "\r\n", "\r"]),
     st.booleans(),
     st.booleans(),
 )

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 
 import bayesmoe as bm
+from bayesmoe.data import reading
 from tests.books import motor_model
 
 CLEAN = pd.DataFrame(
@@ -74,6 +75,43 @@ def test_an_ambiguous_number_names_its_option(tmp_path):
 def test_bad_files(content, message, tmp_path):
     with pytest.raises(bm.DataError, match=message):
         read(tmp_path, content)
+
+
+@pytest.mark.parametrize("end", ["\r", "\r\n", "\r\r\n"])
+def test_a_large_file_with_any_line_end(end, tmp_path):
+    lines = ["id,region", *(f"{key},Zürich Nord" for key in range(80_000))]
+    table = read(tmp_path, end.join(lines))
+    assert (tmp_path / "table.csv").stat().st_size > reading.LARGE
+    assert table["id"].tolist() == list(range(80_000))
+    assert set(table["region"]) == {"Zürich Nord"}
+
+
+@pytest.mark.parametrize("large", [0, reading.LARGE])
+def test_nul_pads_a_cell_or_stays_inside_it(large, tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "LARGE", large)
+    with pytest.warns(bm.DataWarning, match="5 NUL characters, from line 3") as said:
+        table = read(tmp_path, "zone,paid\nA,10\nA\0\0,\0\nB\0C,35\0\nD,7\n")
+    assert len(said) == 1
+    assert table["zone"].tolist() == ["A", "A", "B\0C", "D"]
+    assert table["paid"].fillna(-1).tolist() == [10, -1, 35, 7]
+
+
+def with_first_row(first_row):
+    rows = [f"P{k},2024-04-{k:02},{'AB'[k % 2]},{k * k * 37 + 410}.50" for k in range(1, 21)]
+    return "\n".join(["Policy,Date,Zone,Paid", first_row, *rows])
+
+
+@pytest.mark.parametrize(
+    "first_row", ["P0,2024-03-03,C,pending", "P0,,,EUR", ",,A,open", "Smith,unknown,C,pending"]
+)
+def test_a_first_claim_with_a_word_for_its_amount_stays(first_row, tmp_path):
+    assert len(read(tmp_path, with_first_row(first_row))) == 21
+
+
+@pytest.mark.parametrize("first_row", [",,,Tausend", "-,-,-,kr", "text,dd/mm/yyyy,code,(EUR)"])
+def test_a_row_of_units_goes(first_row, tmp_path):
+    with pytest.warns(bm.DataWarning, match="Row 2 .* a row of units"):
+        assert read(tmp_path, with_first_row(first_row))["Paid"][0] == 447.5
 
 
 def test_a_file_matches_in_any_letter_case(motor, motor_fit, tmp_path):

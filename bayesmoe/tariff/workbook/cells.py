@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.sheets import escaped_text, safe_cell
+from bayesmoe.data.sheets import safe_cell
 
 #: The shading of cells that a user may edit.
 INPUT_FILL = PatternFill("solid", fgColor="FFF7DB")
@@ -16,8 +16,7 @@ LEFT = Alignment(horizontal="left")
 
 def append(sheet: Worksheet, values: Iterable[object], bold: bool = False) -> None:
     """Add a row of values, none of which is taken for a formula."""
-    escaped = (escaped_text(value) if isinstance(value, str) else value for value in values)
-    sheet.append([safe_cell(sheet, value) for value in escaped])
+    sheet.append([safe_cell(sheet, value) for value in values])
     if bold:
         for cell in sheet[sheet.max_row]:
             cell.font = BOLD

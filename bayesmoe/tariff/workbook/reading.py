@@ -1,6 +1,5 @@
 """Loading a workbook, with all that was edited on its visible sheets."""
 
-import io
 import json
 from dataclasses import replace
 from itertools import pairwise
@@ -8,7 +7,7 @@ from itertools import pairwise
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.sheets import escaped_text
+from bayesmoe.data.sheets import escaped_text, open_workbook
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff import files
 from bayesmoe.tariff.factors import Factor
@@ -23,7 +22,7 @@ from bayesmoe.tariff.workbook.plan import CALCULATOR, STRUCTURE, SheetPlan, base
 def read(content: bytes) -> AnyContents:
     """What a tariff's workbook holds."""
     try:
-        workbook = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+        workbook = open_workbook(content)
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise
         raise ValueError(error) from None
     plain = json.loads("".join(row[0][1:-1] for row in workbook[STRUCTURE].values))

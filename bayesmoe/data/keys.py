@@ -1,0 +1,60 @@
+"""Columns that identify a policy or a claim, whose values must be compared exactly."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.arrays import Array, distinct
+from bayesmoe.data.columns import column, factorized, is_text, per_row, refuse
+from bayesmoe.data.levels import spelling
+from bayesmoe.errors import warn
+
+
+def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
+    """`factorized` of a column of keys. It refuses floats that have lost their last digits."""
+    values = column(frame, name)
+    codes, keys = factorized(values, name)
+    if keys.dtype.kind == "f":
+        floats = keys.to_numpy()
+        is_rounded = np.spacing(np.abs(floats)) > 1
+        refuse(
+            frame.index,
+            per_row(is_rounded, codes, missing=False),
+            f"{name} is a float that is too long to hold its last digits",
+            "Read the column again as text, or as pandas' Int64.",
+        )
+    return codes, keys
+
+
+def shared_keys(policies: pd.DataFrame, claims: pd.DataFrame, key: Sequence[str]) -> list[Array]:
+    """A number for each policy's key and for each claim's, which is −1 if any of it is missing."""
+    codes = [_shared_codes(policies, claims, name) for name in key]
+    groups, _ = distinct(codes, len(policies) + len(claims))
+    is_incomplete = np.any(np.array(codes) < 0, axis=0)
+    return np.split(np.where(is_incomplete, -1, groups), [len(policies)])
+
+
+def _shared_codes(policies: pd.DataFrame, claims: pd.DataFrame, name: str) -> Array:
+    """Codes for one column of the key: the policies' rows, then the claims'. −1 is missing."""
+    policy_codes, policy_keys = key_codes(policies, name)
+    claim_codes, claim_keys = key_codes(claims, name)
+    text_in_policies = is_text(column(policies, name))
+    text_in_claims = is_text(column(claims, name))
+    if text_in_policies != text_in_claims and len(claims) > 0:
+        warn(
+            f"{name} is text in one table and numbers in the other. They are matched as written: "
+            "7 is '7', but not '007'."
+        )
+    # As Python's numbers, an integer and a float are compared without rounding either.
+    keys = policy_keys.tolist() + claim_keys.tolist()
+    if text_in_policies or text_in_claims:
+        keys = [spelling(key) for key in keys]
+    shared, _ = pd.factorize(np.array(keys, object))
+    of_policies, of_claims = np.split(shared, [len(policy_keys)])
+    return np.concatenate(
+        [
+            per_row(of_policies, policy_codes, missing=-1),
+            per_row(of_claims, claim_codes, missing=-1),
+        ]
+    )

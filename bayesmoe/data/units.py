@@ -1,0 +1,60 @@
+"""Telling a row of units under the header from a first row of data that has words for numbers.
+
+In doubt the row stays, since a fit then names its cell, whereas a claim that is left out is lost.
+"""
+
+import re
+
+import numpy as np
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.notation import TextColumn
+
+#: A first row may hold units if most of this many rows below it have numbers where it has words.
+_ROWS_BELOW = 8
+#: A currency, a percentage, a length of time or a measure, alone or among other words.
+_UNIT = re.compile(
+    r"[€$£¥%]|\b[kmt]?(eur|euros?|usd|gbp|chf|cad|aud|sek|nok|dkk|pln|czk|jpy|cny|inr|brl|zar)\b"
+    r"|\b(years?|yrs?|months?|days?|jahre|ans|années|años|anni|jaar|km|kg|kw|hp|cc|count)\b",
+    re.IGNORECASE,
+)
+
+
+def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Array]) -> list[str]:
+    """The first row's words above numbers if it is a row of units, and else none.
+
+    Args:
+        columns: All of the table's.
+        numbers: Each row's value in the columns that are mostly numbers, or NaN.
+    """
+    if not all(np.isnan(values[0]) for values in numbers.values()):
+        return []
+    with_numbers_below = [
+        column
+        for column, values in numbers.items()
+        if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW]).mean() < 0.5
+    ]
+    words = [_first_text(column) for column in with_numbers_below if _starts_filled(column)]
+    if not words:
+        return []
+    labelled = [column for column in columns if column not in numbers and _starts_filled(column)]
+    if any(map(_starts_with_data, labelled)):
+        return []
+    has_only_these_words = len(columns) > 1 and not labelled
+    return words if has_only_these_words or any(map(_UNIT.search, words)) else []
+
+
+def _first_text(column: TextColumn) -> str:
+    return column.cells[column.cell_of(0)].as_py()
+
+
+def _starts_filled(column: TextColumn) -> bool:
+    """Whether the first row has more than a blank, a dash or a word such as `NA`."""
+    return not column.is_missing[column.cell_of(0)] and _first_text(column) not in ("-", "–")
+
+
+def _starts_with_data(column: TextColumn) -> bool:
+    """Whether a column of text starts with a key, a date, or a level that later rows have too."""
+    has_digit = any(character.isdigit() for character in _first_text(column))
+    is_first_cell = np.arange(len(column.cells)) == column.cell_of(0)
+    return has_digit or is_first_cell[column.codes].sum() > 1
