@@ -36,7 +36,7 @@ def leading(values: Array) -> Array:
     return values.reshape(-1, 1, 1, 1)
 
 
-def _has_mass_above(count: Distribution, value: int) -> bool:
+def has_mass_above(count: Distribution, value: int) -> bool:
     """Whether any of the counts exceeds the value with a chance that matters."""
     return np.min(count.cdf(np.float64(value))) < 1 - _SPENT
 
@@ -44,7 +44,7 @@ def _has_mass_above(count: Distribution, value: int) -> bool:
 def count_masses(count: Distribution, most: float = np.inf) -> Array:
     """P(N = 0), P(N = 1), … until the mass is spent, or there are at least `most` of them."""
     size = _FEWEST_COUNTS
-    while size < min(most, _MOST_COUNTS) and _has_mass_above(count, size - 1):
+    while size < min(most, _MOST_COUNTS) and has_mass_above(count, size - 1):
         size *= 2
     return np.diff(count.cdf(leading(np.arange(-1.0, size))), axis=0)
 
@@ -58,7 +58,7 @@ def lattice_masses(loss: Distribution, step: Array, points: int) -> Array:
         return loss.masses(step, points)
     if not loss.discrete or np.ndim(step):
         return _masses_from_limited_means(loss, step, points)
-    if step > 1 and _has_mass_above(loss, _MOST_COUNTS):  # too many values to list
+    if step > 1 and has_mass_above(loss, _MOST_COUNTS):  # too many values to list
         return _masses_from_limited_means(loss, step, points)
     return _masses_from_counts(loss, step, points)
 

@@ -82,6 +82,12 @@ class Mixture(OnLattice):
     def transform(self, step: Array, points: int, lowest: int | None) -> Array:
         return self.average(lambda component: transformed(component, step, points, lowest))
 
+    def generating(self, z: Array) -> Array | None:
+        by_component = [component.generating(z) for _, component in self.components]
+        if any(values is None for values in by_component):
+            return None
+        return self._weighted_mean(by_component)
+
     def stop_loss(self, retention: Array) -> Array:
         return self.average(lambda component: component.stop_loss(retention))
 
@@ -125,6 +131,9 @@ class PointMass(Distribution):
 
     def limited_moment(self, k: int, limit: Array) -> Array:
         return np.minimum(limit, self.value) ** k
+
+    def generating(self, z: Array) -> Array:
+        return z**self.value
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return np.full(size, self.value)

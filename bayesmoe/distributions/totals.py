@@ -12,6 +12,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.distributions.lattice import (
     OnLattice,
     count_masses,
+    has_mass_above,
     leading,
     masses_of,
     transformed,
@@ -25,6 +26,8 @@ _POINTS = 4096
 # that it expects, up to 32 times as many.
 _CLAIMS_PER_LATTICE = 16
 _MOST_REFINEMENT = 32
+#: Up to this many of a count's masses, summing them is as quick as a complex power.
+_LONGEST_SUM = 32
 
 _HEADROOM = 1.001  # keeps a value that is looked up clear of the lattice's last cell
 # Small values share the lattice that ends here.
@@ -269,6 +272,10 @@ class Compound(Total):
         return cumulants
 
     @cached_property
+    def _may_be_many(self) -> bool:
+        return has_mass_above(self.count, _LONGEST_SUM - 1)
+
+    @cached_property
     def _count_masses(self) -> Array:
         return count_masses(self.count)
 
@@ -283,6 +290,10 @@ class Compound(Total):
 
     def _generating(self, of_part: Generating) -> Array:
         of_amount = of_part(self.amount)
+        if self._may_be_many:
+            closed_form = self.count.generating(of_amount)
+            if closed_form is not None:
+                return closed_form
         total = 0.0
         for mass in self._count_masses[::-1]:  # Horner's rule
             total = total * of_amount + mass

@@ -63,6 +63,9 @@ class Poisson(CountExpert):
     def moment(self, k: int) -> Array:
         return _raw_moment(k, lambda n: self.mean**n)
 
+    def generating(self, z: Array) -> Array:
+        return np.exp(self.mean * (z - 1))
+
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.poisson(self.mean, size)
 
@@ -96,6 +99,10 @@ class NegativeBinomial(CountExpert):
     def moment(self, k: int) -> Array:
         odds = self.mean / self.shape
         return _raw_moment(k, lambda n: special.poch(self.shape, n) * odds**n)
+
+    def generating(self, z: Array) -> Array:
+        # NumPy's log1p loses the digits of a small complex number.
+        return np.exp(-self.shape * special.log1p(self.mean / self.shape * (1 - z)))
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return rng.poisson(rng.gamma(self.shape, self.mean / self.shape, size))

@@ -67,6 +67,10 @@ class Distribution:
         """E[min(Y, limit)ᵏ], for a finite limit."""
         raise NotImplementedError
 
+    def generating(self, z: Array) -> Array | None:
+        """A count's E[zʸ] at complex z with |z| ≤ 1, or `None` if that has no closed form."""
+        return None
+
     def stop_loss(self, retention: Array) -> Array:
         """E[max(Y − retention, 0)], for a finite retention."""
         return np.maximum(self.cumulants(1)[0] - self.limited_moment(1, retention), 0.0)

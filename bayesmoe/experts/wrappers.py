@@ -191,6 +191,10 @@ class ZeroInflated(Wrapper):
     def moment(self, k: int) -> Array:
         return times(self._inner_weight(), self.expert.moment(k))
 
+    def generating(self, z: Array) -> Array | None:
+        inner = self.expert.generating(z)
+        return None if inner is None else 1 - self._inner_weight() * (1 - inner)
+
     def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
         below, above = self.expert.moment_split(k, cut)
         weight = self._inner_weight()
