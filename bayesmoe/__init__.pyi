@@ -71,5 +71,8 @@ from .selection.validation import cross_validate as cross_validate
 from .selection.zero_inflation import zero_inflation_test as zero_inflation_test
 from .spec.response import Response as Response
 from .tariff.tariff import Tariff as Tariff
+from .terms import Group as Group
+from .terms import Term as Term
+from .terms.curves import over_bands as over_bands
 
 __version__: str

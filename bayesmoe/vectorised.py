@@ -37,12 +37,18 @@ _INLINED = ("vectorised.py", "likelihood/lanes.py")
 _STAMP = crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _INLINED))
 
 
-def cached(**options: Any) -> Callable[[Any], Any]:
+def cached(allocates: bool = True, **options: Any) -> Callable[[Any], Any]:
     """`numba.njit`, cached on disk under a name that changes with the code that it may inline.
 
     numba itself watches only the file that defines a function. Where it has no folder to write to,
-    the function is compiled anew in each process.
+    the function is compiled anew in each process. Unless a function `allocates`, its arrays'
+    references are not counted, which would otherwise be done for every element.
+
+    numba promises neither that it names a cache by `__qualname__`, nor the option `_nrt`. So its
+    version is bounded, and `tests/test_libraries.py` checks both.
     """
+    if not allocates:
+        options["_nrt"] = False
 
     def decorate(function: Any) -> Any:
         function.__qualname__ += f"_{_STAMP:08x}"

@@ -36,11 +36,10 @@ _PEAK_STRIDE = 4
 #: The log of a node's mass, over the peak's, below which it counts as 0.
 _LOG_NEGLIGIBLE = -100.0
 
-# With no reference counting of arrays, which would otherwise run for every element.
-_kernel = cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
+_kernel = cached(allocates=False, nogil=True, error_model="numpy", fastmath={"contract"})
 
 
-@cached(fastmath={"reassoc", "contract"}, _nrt=False)
+@cached(allocates=False, fastmath={"reassoc", "contract"})
 def _weighted_sum(mass: Array, nodes: Array, row: int) -> float:
     total = 0.0
     for node in range(len(mass)):

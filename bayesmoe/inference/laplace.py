@@ -10,6 +10,7 @@ import numpy as np
 from bayesmoe.arrays import Array, batches
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.diagnostics import fails_by_tail_alone
+from bayesmoe.inference.psis import pareto_k_of
 from bayesmoe.inference.sampling import Sample
 from bayesmoe.inference.variational import NormalApproximation, closest_normal
 from bayesmoe.inference.whitening import WhitenedPosterior
@@ -98,13 +99,10 @@ def _accepted_draws(
 
 def _with_checks(theta: Array, log_ratios: Array) -> Sample:
     """The draws, with the Pareto k and the overlap of these ratios if there are enough."""
-    from arviz_stats.base import array_stats
-
     if len(log_ratios) < _LEAST_CHECKED:
         return Sample(theta)
     weights = np.exp(log_ratios - log_ratios.max())
     overlap = float(weights.mean() ** 2 / np.mean(weights**2))
     if np.ptp(log_ratios) <= 1e-6:  # equal ratios have no tail to fit
         return Sample(theta, overlap=overlap)
-    _, pareto_k = array_stats.psislw(-log_ratios)
-    return Sample(theta, pareto_k=float(pareto_k), overlap=overlap)
+    return Sample(theta, pareto_k=pareto_k_of(log_ratios), overlap=overlap)

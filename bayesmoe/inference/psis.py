@@ -38,6 +38,13 @@ def leave_one_out(log_likelihood: Array, efficiency: float = 1.0) -> tuple[Array
     return elpd, np.where(equal_weights, 0.0, np.nan_to_num(pareto_k, nan=np.inf, posinf=np.inf))
 
 
+def pareto_k_of(log_ratios: Array) -> float:
+    """The Pareto k of one set of log importance ratios, (draws,)."""
+    # Those for leaving out a row are minus its log-likelihoods.
+    _, pareto_k = leave_one_out(-log_ratios[:, None])
+    return float(pareto_k[0])
+
+
 def _smoothed_tail(tail: Array, cutoff: Array) -> tuple[Array, Array]:
     """Sorted weights (rows, tail) replaced by the quantiles of a generalised Pareto, and its k.
 

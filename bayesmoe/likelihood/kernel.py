@@ -113,8 +113,7 @@ def _sweep(arrays: tuple[Array, ...], groups: int, cuts: Cuts) -> float:
     return value + run_weight * log(run_product)
 
 
-# Without numba's reference counting, which would otherwise run for every policy.
-@cached(nogil=True, error_model="numpy", _nrt=False)
+@cached(allocates=False, nogil=True, error_model="numpy")
 def _unrolled_sweep(arrays: tuple[Array, ...], groups: int, cuts: Cuts) -> float:
     """`_sweep`, with constants for the usual shapes, so that the compiler unrolls its loops.
 

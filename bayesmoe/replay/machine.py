@@ -55,9 +55,8 @@ ADDRESS_COLUMNS = slice(_OUT, _CONDITION + 1)
 _LARGEST_EXPONENT = 700.0
 _TINY, _HUGE = 1e-300, 1e300
 
-# Nothing here allocates, so numba's reference counting is turned off.
-_kernel = cached(nogil=True, error_model="numpy", fastmath={"contract"}, _nrt=False)
-_summing_kernel = cached(nogil=True, fastmath={"reassoc", "contract"}, _nrt=False)
+_kernel = cached(allocates=False, nogil=True, error_model="numpy", fastmath={"contract"})
+_summing_kernel = cached(allocates=False, nogil=True, fastmath={"reassoc", "contract"})
 
 
 @numba.njit(inline="always")

@@ -85,8 +85,9 @@ class Term:
     """One term, with what it learnt from the data. The fields of a subclass are plain JSON.
 
     Rows fall into the cells of its `axes`, and its effect on the cells is `basis` times its
-    coefficients. A new kind writes `learn` and `parts`, and names its `function`. Files call the
-    kind by its class's name, or by `stored_as`: `class Smooth(Term, function="s", stored_as=…)`.
+    coefficients. A new kind names its `function`, and writes `parts`, and `learn` too unless it is
+    a curve in one number. Files call the kind by its class's name, or by `stored_as`:
+    `class Smooth(Term, function="s", stored_as=…)`.
     """
 
     label: str
@@ -134,11 +135,14 @@ class Term:
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence["Term"]:
-        """The terms that a call stands for on these rows."""
-        raise NotImplementedError
+        """The terms that a call stands for on these rows.
+
+        By default that is one term, whose one axis is the bands of the number that it is given.
+        """
+        return [cls(str(call), (data.bands(call.arguments[0], call),))]
 
     def parts(self) -> list[Part]:
-        """Each group of coefficients with its functions, (cells, coefficients)."""
+        """Each `Group` of coefficients with its functions, (cells, size). See `over_bands`."""
         raise NotImplementedError
 
     @cached_property

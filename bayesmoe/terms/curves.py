@@ -43,6 +43,20 @@ def band_shares(axis: Bands) -> Array:
     return np.array(shares) / sum(shares)
 
 
+def over_bands(bands: Bands, parts: list[Part]) -> list[Part]:
+    """The `parts` of a `Term`, from functions of one number's bands.
+
+    Each group's functions are centred and scaled over the fitted rows, so that its learnt scale is
+    about the standard deviation of its effect. Rows that lack the number get a cell of their own.
+
+    Args:
+        bands: The term's axis. Its `centres` are the number's value in each band.
+        parts: Each `Group` with its functions, (bands, the group's size).
+    """
+    shares = band_shares(bands)
+    return with_missing([(group, centred(functions, shares)) for group, functions in parts], bands)
+
+
 def _random_walk(count: int, order: int) -> Array:
     """The main functions of a random walk over `count` cells: wave k is damped by k^order."""
     cosines = waves(count, _WAVES)

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.parser import types as formulaic_types
 
 from bayesmoe.arrays import Array
 from bayesmoe.axes.expressions import Value
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
-from bayesmoe.terms.ordinary import MOST_TERMS, Ordinary, ordinary, unwrapped
-from bayesmoe.terms.transforms import State
+from bayesmoe.terms.ordinary import MOST_TERMS, Ordinary, ordinary
+from bayesmoe.terms.with_formulaic import State, levels_in, unwrapped
 
 #: The levels of some factors, by name.
 type LevelsByName = dict[str, list[Any]]
@@ -96,13 +95,8 @@ def learn_columns(text: str, rows: Rows, levels: LevelsByName) -> MatrixColumns:
     values = parsed.values(series_of(sample, parsed.columns, levels), states)
     _require_few_terms(text, parsed, values)
     spec = parsed.matrix(values, len(sample), {}).model_spec
-    categories = {
-        factor: pd.Index(learnt["categories"]).tolist()
-        for factor, (kind, learnt) in spec.encoder_state.items()
-        if kind is formulaic_types.Factor.Kind.CATEGORICAL
-    }
     origins = [str(term) for term, positions in spec.term_indices.items() for _ in positions]
-    return MatrixColumns(list(spec.column_names), origins, states, categories)
+    return MatrixColumns(list(spec.column_names), origins, states, levels_in(spec))
 
 
 def _rows_to_learn_from(parsed: Ordinary, rows: Rows) -> Rows:

@@ -16,14 +16,13 @@ from typing import NamedTuple
 import formulaic
 import numpy as np
 import pandas as pd
-from formulaic.parser import DefaultFormulaParser
-from formulaic.parser import types as formulaic_types
 
 from bayesmoe.axes.expressions import CONTRASTS, STATEFUL, Expression, Value, expression
 from bayesmoe.axes.syntax import QUOTED, function_of, written
 from bayesmoe.errors import DataError
-from bayesmoe.terms import transforms
-from bayesmoe.terms.transforms import BadValues, State
+from bayesmoe.terms import transforms, with_formulaic
+from bayesmoe.terms.transforms import BadValues
+from bayesmoe.terms.with_formulaic import State, unwrapped
 
 #: The most columns of a formula's matrix.
 MOST_TERMS = 1000
@@ -115,7 +114,7 @@ class Ordinary:
         function = function_of(call)
         columns = ", ".join(factor.columns_in(call))
         if function in CONTRASTS:
-            return transforms.contrast(function)(*arguments, **options)
+            return with_formulaic.function_named(function)(*arguments, **options)
         if function == "cut":
             return transforms.bands(arguments, options)
         if function == "C":
@@ -150,11 +149,9 @@ class Ordinary:
 
         `categories` holds the fitted levels of factors. Those that it lacks are learnt.
         """
-        encoder_state = {}
         for text, levels in categories.items():
             self._require_known_levels(text, values[text], levels)
-            encoder_state[text] = (formulaic_types.Factor.Kind.CATEGORICAL, {"categories": levels})
-        spec = formulaic.ModelSpec(formula=self.formula, encoder_state=encoder_state)
+        spec = with_formulaic.spec_with_levels(self.formula, categories)
         no_columns = pd.DataFrame(index=range(rows))
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -168,11 +165,6 @@ class Ordinary:
                 f"The terms {listed} cannot be made from {', '.join(self.columns)} "
                 f"({_root_cause(error)}). Each must give one number or level per row."
             ) from None
-
-
-def unwrapped(values: Value) -> Value:
-    """A factor's values, without the proxy that formulaic's functions put around them."""
-    return getattr(values, "__wrapped__", values)
 
 
 def first_line(error: BaseException) -> str:
@@ -205,14 +197,14 @@ def _explained(
 
 def _power_expansion(base: float, exponent: object) -> float:
     """An upper bound on the terms of `(…)**exponent`, from that on the terms in the brackets."""
-    if not isinstance(exponent, formulaic_types.Token) or not exponent.token.isdigit():
+    if not isinstance(exponent, with_formulaic.Token) or not exponent.token.isdigit():
         return _UNBOUNDED
     return min(max(base, 2), _LARGEST_BASE) ** min(int(exponent.token), _LARGEST_EXPONENT)
 
 
 def _expansion(node: object) -> float:
     """An upper bound on the number of terms, found before formulaic multiplies them out."""
-    if not isinstance(node, formulaic_types.ASTNode):
+    if not isinstance(node, with_formulaic.ASTNode):
         return 1
     sizes = [_expansion(argument) for argument in node.args]
     symbol = node.operator.symbol
@@ -237,7 +229,7 @@ def _multiplied_out(text: str) -> formulaic.SimpleFormula:
     """formulaic's list of the terms in a text. None of their factors is checked yet."""
     marked = QUOTED.sub(_marked_if_keyword, text)
     try:
-        if _expansion(DefaultFormulaParser().get_ast(marked)) > _MOST_EXPANSION:
+        if _expansion(with_formulaic.syntax_tree(marked)) > _MOST_EXPANSION:
             raise ValueError(f"it expands to more than {MOST_TERMS:,} terms")
         formula = formulaic.Formula(marked)
     except SyntaxError:
@@ -259,12 +251,12 @@ class _CheckedFactor:
         expression: How to work that column out. A number has none.
     """
 
-    stand_in: formulaic_types.Factor
+    stand_in: with_formulaic.Factor
     spelling: str
     expression: Expression | None
 
 
-def _checked(factor: formulaic_types.Factor) -> _CheckedFactor:
+def _checked(factor: with_formulaic.Factor) -> _CheckedFactor:
     text = factor.expr.replace(_INVISIBLE_MARK, "")
     method = factor.eval_method.value
     if method == "literal":
@@ -278,7 +270,7 @@ def _checked(factor: formulaic_types.Factor) -> _CheckedFactor:
     name = f"`{text}`" if text in ("Intercept", "1") else text
     needs_braces = not is_column and not function_of(checked.tree)
     spelling = f"{{{source}}}" if needs_braces else source
-    return _CheckedFactor(formulaic_types.Factor(name, eval_method="lookup"), spelling, checked)
+    return _CheckedFactor(with_formulaic.Factor(name, eval_method="lookup"), spelling, checked)
 
 
 @cache
@@ -294,7 +286,7 @@ def ordinary(text: str) -> Ordinary:
             if factor.expression is not None:
                 expressions[factor.stand_in.expr] = factor.expression
                 columns += factor.expression.columns
-        safe_term = formulaic_types.Term([factor.stand_in for factor in factors])
+        safe_term = with_formulaic.Term([factor.stand_in for factor in factors])
         safe_terms.append(safe_term)
         spelling = ":".join(factor.spelling for factor in factors)
         terms[str(safe_term)] = WrittenTerm(spelling, tuple(dict.fromkeys(columns)))

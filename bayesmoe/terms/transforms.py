@@ -1,19 +1,15 @@
 """The functions of ordinary terms that are not elementwise: factors, bands and splines."""
 
-from functools import reduce
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 
 from bayesmoe.arrays import Array
 from bayesmoe.axes.expressions import CONTRASTS, Value
 from bayesmoe.data.levels import require_few_levels
-
-#: What one call learnt from the fitted rows, such as its knots, in formulaic's own form.
-type State = dict[str, Any]
+from bayesmoe.terms.with_formulaic import State, call_with_state, function_named
 
 _CUBIC_SPLINES = ("cr", "cs", "cc")
 #: formulaic's degree of `bs`, unless one is given.
@@ -56,14 +52,8 @@ class BadValues(Exception):
         self.advice = advice
 
 
-def contrast(name: str) -> Value:
-    """formulaic's coding of a factor, by a name such as `contr.sum`."""
-    first, *attributes = name.split(".")
-    return reduce(getattr, attributes, TRANSFORMS[first])
-
-
 def _contrast_if_named(value: Value) -> Value:
-    return contrast(value) if isinstance(value, str) and value in CONTRASTS else value
+    return function_named(value) if isinstance(value, str) and value in CONTRASTS else value
 
 
 def factor(columns: str, arguments: list[Value], options: dict[str, Value]) -> Value:
@@ -72,7 +62,7 @@ def factor(columns: str, arguments: list[Value], options: dict[str, Value]) -> V
     require_few_levels(columns, len(pd.unique(pd.Series(values))))
     codings = map(_contrast_if_named, arguments[1:])
     options = {name: _contrast_if_named(value) for name, value in options.items()}
-    return TRANSFORMS["C"](values, *codings, **options)
+    return function_named("C")(values, *codings, **options)
 
 
 def _cut(values: Array, breaks: list[float]) -> pd.Series:
@@ -104,7 +94,7 @@ def stateful(
             state.update(_b_spline_state(arguments, options))
         elif options.get("extrapolation", "raise") == "raise":
             _require_inside(columns, values, state["lower_bound"], state["upper_bound"])
-    return TRANSFORMS[function](*arguments, **options, _state=state)
+    return call_with_state(function, arguments, options, state)
 
 
 def _require_inside(columns: str, values: Array, low: float, high: float) -> None:
@@ -125,9 +115,9 @@ def _has_tied_knots(knots: list[float], degree: int) -> bool:
 def _b_spline_state(arguments: list[Value], options: dict[str, Value]) -> State:
     """A B-spline's knots and range. Where ties pile knots up, the distinct values set them."""
     state: State = {}
-    TRANSFORMS["bs"](*arguments, **options, _state=state)
+    call_with_state("bs", arguments, options, state)
     degree = options.get("degree", _DEFAULT_DEGREE)
     if "knots" not in options and _has_tied_knots(state["knots"], degree):
         state = {}
-        TRANSFORMS["bs"](np.unique(arguments[0]), *arguments[1:], **options, _state=state)
+        call_with_state("bs", [np.unique(arguments[0]), *arguments[1:]], options, state)
     return state

@@ -1,0 +1,62 @@
+"""All that we use of formulaic beyond the names that it exports.
+
+Those parts may change in any minor version. So the version is bounded, and ruff refuses them in
+every other file.
+"""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+import formulaic
+import pandas as pd
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor, Term, Token
+from formulaic.transforms import TRANSFORMS
+
+from bayesmoe.axes.expressions import Value
+
+__all__ = ["ASTNode", "Factor", "Term", "Token"]
+
+#: What one call learnt from the fitted rows, such as its knots, in formulaic's own form.
+type State = dict[str, Any]
+
+
+def syntax_tree(text: str) -> ASTNode:
+    """A formula as it is parsed, before its terms are multiplied out."""
+    return DefaultFormulaParser().get_ast(text)
+
+
+def function_named(name: str) -> Value:
+    """One of the functions of formulaic's formulas, such as `C` or `contr.sum`."""
+    first, *attributes = name.split(".")
+    return reduce(getattr, attributes, TRANSFORMS[first])
+
+
+def call_with_state(
+    name: str, arguments: list[Value], options: dict[str, Value], state: State
+) -> Value:
+    """Calls a function that learns from its rows. An empty `state` is learnt, in place."""
+    return function_named(name)(*arguments, **options, _state=state)
+
+
+def unwrapped(values: Value) -> Value:
+    """A factor's values, without the proxy that formulaic's functions put around them."""
+    return getattr(values, "__wrapped__", values)
+
+
+def spec_with_levels(
+    formula: formulaic.SimpleFormula, levels: Mapping[str, list[Value]]
+) -> formulaic.ModelSpec:
+    """The recipe of a model matrix in which some factors, by their text, have these `levels`."""
+    state = {text: (Factor.Kind.CATEGORICAL, {"categories": levels[text]}) for text in levels}
+    return formulaic.ModelSpec(formula=formula, encoder_state=state)
+
+
+def levels_in(spec: formulaic.ModelSpec) -> dict[str, list[Value]]:
+    """The levels of each factor that has any, by its text. The inverse of `spec_with_levels`."""
+    return {
+        text: pd.Index(learnt["categories"]).tolist()
+        for text, (kind, learnt) in spec.encoder_state.items()
+        if kind is Factor.Kind.CATEGORICAL
+    }
