@@ -16,7 +16,6 @@ from bayesmoe.tariff.tables import Table
 from bayesmoe.tariff.tariff import Tariff, contents_of
 
 _LISTED_ROWS = 200  # of a table of relativities; the workbook has them all
-_ROUNDING = 1e-9  # of the premium: limits that add less to the deviance have moved nothing
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,5 @@ class RatingFactors:
             spread=spread,
             complaint=errors.summary if errors and errors.complaint else None,
             deviance=number(limits.deviance) if limits else None,
-            subsidies=html(limits.largest)
-            if limits and limits.deviance > _ROUNDING * limits.subsidies["model"].sum()
-            else None,
+            subsidies=html(limits.largest) if limits and not limits.largest.empty else None,
         )

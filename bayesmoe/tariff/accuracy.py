@@ -40,12 +40,13 @@ class CostOfLimits:
 
     @property
     def largest(self) -> pd.DataFrame:
-        """The ten largest `subsidies`, either way."""
-        by_size = self.subsidies.sort_values("pays over", key=np.abs, ascending=False)
+        """The ten largest `subsidies`, either way. It is empty if the limits moved nothing."""
+        is_moved = ~np.isclose(self.subsidies["tariff"], self.subsidies["model"], _NO_SUBSIDY, 0)
+        by_size = self.subsidies[is_moved].sort_values("pays over", key=np.abs, ascending=False)
         return by_size.head(_WORST_ROWS)
 
     def __repr__(self) -> str:
-        if np.allclose(self.subsidies["tariff"], self.subsidies["model"], _NO_SUBSIDY, 0):
+        if self.largest.empty:
             return "The limits leave every row of a one-way table with the model's premium."
         table = self.largest.to_string(float_format="{:,.2f}".format)
         return (
