@@ -28,6 +28,7 @@ def run(path):
 
 if __name__ == "__main__":
     os.environ["PYTHONWARNINGS"] = "ignore:IProgress not found"  # tqdm, on import in a notebook
+    os.environ.pop("MPLBACKEND", None)  # with any other than its own, a notebook keeps no picture
     numbers = tuple(argument for argument in sys.argv[1:] if argument != "--quick")
     if "--quick" in sys.argv:
         os.environ["BAYESMOE_QUICK"] = "1"
