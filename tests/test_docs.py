@@ -12,14 +12,33 @@ import bayesmoe as bm
 from bayesmoe.cli import main
 from bayesmoe.estimation.sampling import SampleOptions
 from bayesmoe.results import kinds
+from tests.studies import shared
 
 ROOT = Path(__file__).parent.parent
-BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+BLOCK = re.compile(r"^```(python|sh|toml|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+ON_REAL_DATA = ROOT / "docs/performance.md"
 PAGES = [
-    p
-    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-    if BLOCK.search(p.read_text("utf-8"))
+    page
+    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if BLOCK.search(page.read_text("utf-8")) and page != ON_REAL_DATA
 ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [ROOT / "README.md", ON_REAL_DATA], ids=lambda page: page.name)
+def test_the_first_example_prints_what_the_page_shows(page, tmp_path, monkeypatch, capsys):
+    if page == ON_REAL_DATA:
+        shared("freMTPL2freq.rda")
+    monkeypatch.chdir(tmp_path)
+    blocks = dict(reversed(BLOCK.findall(page.read_text("utf-8"))))
+    exec(blocks["python"], {})
+    plt.close("all")
+    printed, shown = (
+        [float(number) for number in re.findall(r"\d+\.\d+", text)]
+        for text in (capsys.readouterr().out, blocks["text"])
+    )
+    # Another processor rounds otherwise, which moves draws but hardly a fit.
+    assert printed == pytest.approx(shown, rel=5e-4 if page == ON_REAL_DATA else 0.03)
 
 
 @pytest.mark.filterwarnings("ignore::bayesmoe.errors.ConvergenceWarning", "ignore:The Pareto k")

@@ -15,6 +15,7 @@ import pandas as pd
 import pooch
 
 from bayesmoe.data.files import atomically
+from bayesmoe.data.published_split import french_motor2_split
 from bayesmoe.data.simulated import (
     review_claims,
     review_policies,
@@ -108,6 +109,7 @@ _DATASETS = {
     "french_motor2": _Recipe(("freMTPL2freq", "freMTPL2sev"), _french_motor2),
     "french_motor2_policies": _Recipe(("freMTPL2freq",)),
     "french_motor2_claims": _Recipe(("freMTPL2sev",)),
+    "french_motor2_split": _Recipe(("freMTPL2freq", "freMTPL2sev"), french_motor2_split),
     "french_coverages": _Recipe(("fremotor1freq0304a", "fremotor1prem0304a"), _french_coverages),
     "pricing_game_policies": _Recipe(("pg17trainpol",), _with_departments),
     "pricing_game_claims": _Recipe(("pg17trainclaim",)),

@@ -40,28 +40,8 @@ cat(seconds, predict(fit, d[d$test == 1, ], type = "response"))
 
 @cache
 def public_split():
-    """freMTPL2 as Wüthrich and Merz (2023) clean it, split by R 3.5's sample() from seed 500."""
-    book, claims = dataset("french_motor2_policies"), dataset("french_motor2_claims")
-    book = book.sort_values("IDpol", kind="stable").assign(
-        Exposure=lambda d: d["Exposure"].clip(upper=1)
-    )
-    book["ClaimNb"] = book["IDpol"].map(claims["IDpol"].value_counts()).fillna(0)
-    book = book[book["ClaimNb"] <= 5].reset_index(drop=True)
-    state, key = 500, []
-    for _ in range(675):  # R scrambles its seed 51 times, and then fills the generator
-        key.append(state := (69069 * state + 1) % 2**32)
-    generator = np.random.MT19937()
-    generator.state = {
-        "bit_generator": "MT19937",
-        "state": {"key": np.uint32(key[51:]), "pos": 624},
-    }
-    urn, left = np.arange(len(book)), len(book)
-    for draw in generator.random_raw(round(0.9 * len(book))) / 2**32:
-        left -= 1
-        urn[int((left + 1) * draw)] = urn[left]
-    book["VehGas"] = book["VehGas"].astype("category")
-    held = book.index.isin(urn[:left])
-    return book[~held], book[held]
+    book = dataset("french_motor2_split")
+    return book[~book["Test"]], book[book["Test"]]
 
 
 def deviance(counts, means):

@@ -52,5 +52,12 @@ def test_the_french_portfolio_is_cleaned_as_in_the_paper():
     pd.testing.assert_frame_equal(dataset("french_motor"), french())
 
 
+@pytest.mark.slow
+def test_the_split_has_the_published_sizes_and_frequencies():
+    totals = dataset("french_motor2_split").groupby("Test")[["ClaimNb", "Exposure"]].sum()
+    assert dataset("french_motor2_split")["Test"].value_counts().tolist() == [610_206, 67_801]
+    assert (totals["ClaimNb"] / totals["Exposure"]).round(4).tolist() == [0.0736, 0.0735]
+
+
 def test_the_coverages_are_joined():
     assert len(dataset("french_coverages")) == 51_949
