@@ -1,6 +1,8 @@
 """What bayesmoe raises and warns."""
 
 import inspect
+import os
+import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -80,7 +82,7 @@ _already_said: ContextVar[set[str] | None] = ContextVar("already_said", default=
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
-    """Issue a warning that points at the user's line: the nearest caller outside the package."""
+    """Issue a warning that points at the user's line: the one that first called the package."""
     if category is DataWarning and _rows_are_checked.get():
         return
     said = _already_said.get()
@@ -88,13 +90,14 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
         if message in said:
             return
         said.add(message)
-    package = str(Path(__file__).parent)
-    frame = inspect.currentframe()
-    level = 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
-        frame = frame.f_back
-        level += 1
-    warnings.warn(message, category, stacklevel=level)
+    package = str(Path(__file__).parent) + os.sep
+    # A decorator's frame may stand between two of ours, so the outermost of ours is sought.
+    ours = [
+        level
+        for level, (frame, _) in enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+        if frame.f_code.co_filename.startswith(package)
+    ]
+    warnings.warn(message, category, stacklevel=max(ours, default=0) + 1)
 
 
 @contextmanager
