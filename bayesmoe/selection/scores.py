@@ -188,6 +188,8 @@ class _Outcomes:
         y = self.losses
         if np.any(y < 0) or np.any(premiums <= 0):
             return {}
+        if np.isinf(premiums).any():
+            return {"deviance": np.inf}
         if set(names_of(self.target)) <= set(self.draws.model.counts):
             by_row = 2 * special.kl_div(y, premiums)
         else:  # of each row's rate, weighted by its period

@@ -55,3 +55,10 @@ def test_claims_of_unknown_size_leave_a_right_model_balanced():
         layers = fit.actual_by_layer()
     assert balance == pytest.approx(1, abs=0.04)
     assert layers["expected"].sum() / layers["actual"].sum() == pytest.approx(balance, rel=1e-6)
+
+
+def test_an_infinite_premium_has_an_infinite_deviance():
+    claims = pd.DataFrame({"paid": [1.0, 5.0, 40.0]})
+    model = bm.MixtureOfExperts({"paid": bm.Lomax()})
+    fit = model.with_params([{"paid": {"shape": 0.9, "scale": 3.0}}], claims)
+    assert bm.score(fit, claims)["deviance"] == np.inf
