@@ -63,6 +63,7 @@ def run(tmp_path):
     return run_code
 
 
+@pytest.mark.slow
 def test_it_fits_samples_prices_and_saves(run, tmp_path):
     loglik, premium = run(WHOLE_JOB)
     assert loglik == pytest.approx(stats.poisson.logpmf(COUNTS, 1.0).sum())

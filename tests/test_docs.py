@@ -41,8 +41,14 @@ def test_the_first_example_prints_what_the_page_shows(page, tmp_path, monkeypatc
     assert printed == pytest.approx(shown, rel=5e-4 if page == ON_REAL_DATA else 0.03)
 
 
-@pytest.mark.filterwarnings("ignore::bayesmoe.errors.ConvergenceWarning", "ignore:The Pareto k")
+@pytest.mark.filterwarnings(
+    "ignore::bayesmoe.errors.ConvergenceWarning",
+    "ignore:The Pareto k",
+    "ignore:.* is infinite (in up to|under some)",  # a Pareto tail's mean
+    "ignore:Numba will use object mode",  # PyTensor, of every distribution that draws in NumPy
+)
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples(page, tmp_path, monkeypatch):
     names = {}
     monkeypatch.setattr(

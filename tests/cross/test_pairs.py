@@ -19,5 +19,6 @@ def test_a_fit_is_free_of_order_weights_and_units(case):
 
 
 @pytest.mark.parametrize("case", QUICK[:12:2], ids=str)
+@pytest.mark.slow
 def test_the_symbolic_model_is_the_fast_one(case):
     checks.symbolic_is_fast(case)

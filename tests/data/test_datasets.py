@@ -48,6 +48,7 @@ def test_without_a_source_it_says_what_to_fetch(mirror):
         bm.datasets.load("french_motor")
 
 
+@pytest.mark.slow
 def test_the_french_portfolio_is_cleaned_as_in_the_paper():
     pd.testing.assert_frame_equal(dataset("french_motor"), french())
 

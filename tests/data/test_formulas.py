@@ -39,6 +39,7 @@ def test_refused_formulas(formula):
         ("bs(age, df=3)", {"age": 200}, "extrapolation"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:age is far outside the fitted range")
 def test_values_that_a_formula_never_saw(gate, change, message, motor):
     fit = motor_model(gate=gate).with_params(
         [{"amount": {"zero": 0.5, "mu": 1, "sigma": 1}}] * 2, motor

@@ -100,6 +100,7 @@ def test_every_function_of_real_numbers_is_listed():
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.filterwarnings("ignore:chi2sf is deprecated")
 def test_value_and_derivatives(name):
     reference, arguments = FUNCTIONS[name]
     slopes = range(WITHOUT_DERIVATIVE.get(name, 0), len(arguments))
@@ -113,6 +114,7 @@ def test_value_and_derivatives(name):
 
 
 @pytest.mark.parametrize("name", FUNCTIONS)
+@pytest.mark.filterwarnings("ignore:chi2sf is deprecated")
 def test_it_is_replayed_for_nuts(name):
     _, (*fixed, last) = FUNCTIONS[name]
     slopes = range(WITHOUT_DERIVATIVE.get(name, 0), len(fixed) + 1)

@@ -49,6 +49,7 @@ def test_a_fixed_correlation_is_the_correlation():
     assert fit.loglik == pytest.approx(normal.logpdf([1, 0.5, -1]))
 
 
+@pytest.mark.slow
 def test_a_joint_history_is_given_by_its_label():
     row = pd.DataFrame({"u": [20.0], "v": [25.0]})
     pair = ("u", "v")

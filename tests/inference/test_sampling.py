@@ -42,6 +42,7 @@ def test_the_posterior_agrees_with_brute_force():
 
 
 @pytest.mark.parametrize("family", ["count", "amount"])
+@pytest.mark.slow
 def test_sampled_shapes_agree_with_enumeration(family):
     rng, shapes, logs = (
         np.random.default_rng(1),
@@ -139,6 +140,7 @@ def test_the_pymc_model_is_the_objective(family, motor):
     assert model.compile_logp(mode="FAST_COMPILE")(point) + units == pytest.approx(value, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_a_user_can_extend_and_sample_the_pymc_model(motor_fit, motor_posterior):
     with motor_fit.to_pymc() as model:
         pm.Deterministic("median", pm.math.exp(model["amount.mu"]))

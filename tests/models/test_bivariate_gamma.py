@@ -34,6 +34,7 @@ def test_the_full_study(method, highest_aic):
     )
 
 
+@pytest.mark.slow
 def test_every_type_has_its_size_and_beats_those_nested_in_it():
     data = family_book("bivariate", 150)[1]
     largest = bm.BivariateGammaMoE(("u", "v"), "VVV", 2, gate="x", alpha="x", beta="x")

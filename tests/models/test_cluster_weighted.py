@@ -12,6 +12,7 @@ from tests.studies import csv
 
 
 @pytest.mark.parametrize("seed", range(5))
+@pytest.mark.filterwarnings("ignore:.* of the optima found were degenerate")
 def test_students(seed):
     one, two = (
         quietly(studies.students_model(k).fit, csv("students"), method="mle", seed=seed)
@@ -34,6 +35,7 @@ def test_students_table_and_posterior_with_covariances():
         )
 
 
+@pytest.mark.slow
 def test_french_severity():
     data = studies.french_severity()
     assert studies.severity_model(1).fit(data, method="mle").loglik == pytest.approx(

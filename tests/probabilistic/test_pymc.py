@@ -55,6 +55,7 @@ def test_a_symbolic_model_has_our_likelihood_and_draws(family):
     assert drawn.mean() == pytest.approx(fit.premium(data, name)["estimate"].mean(), rel=0.06)
 
 
+@pytest.mark.slow
 def test_a_sampled_symbolic_model_comes_back_as_our_posterior(fit, tmp_path):
     with fit.to_pymc(symbolic=True):
         trace = pm.sample(500, tune=300, chains=2, random_seed=0, progressbar=False)
@@ -69,6 +70,7 @@ def test_a_sampled_symbolic_model_comes_back_as_our_posterior(fit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_pymcs_verbs(fit):
     model = fit.to_pymc(symbolic=True).copy()
     assert [free.name for free in fit.to_pymc().copy().free_RVs] == [
@@ -119,6 +121,7 @@ def test_a_pooled_term_has_a_graph_and_prior_draws():
     assert stats.kstest((effects / scales[:, None]).ravel(), "norm").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_experts_work_inside_pymcs_own_wrappers():
     counts, theirs = bm.NegativeBinomial().dist({"mean": 3.0, "shape": 2.0}), stats.nbinom(2, 0.4)
     amounts, gamma = bm.Gamma(shape=2).dist({"mean": 4.0}), stats.gamma(2, scale=2)
@@ -149,6 +152,7 @@ def test_experts_work_inside_pymcs_own_wrappers():
         bm.ErlangCount().dist({"shape": 2})
 
 
+@pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_a_variable_in_a_model_of_ones_own():
     y = np.array([0, 2, 1, 4])
     with pm.Model():
@@ -158,6 +162,9 @@ def test_a_variable_in_a_model_of_ones_own():
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings(
+    "ignore:DataTree.ds is deprecated", "ignore::RuntimeWarning:arviz_stats.*"
+)
 def test_arviz_reads_every_group():
     data = DATA.assign(amount=DATA["amount"].mask(DATA.index == 3))
     drawn = quietly(motor_model(1).fit(data).sample, 100, 100, 2, seed=0, log_likelihood=True)

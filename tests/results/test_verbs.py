@@ -232,9 +232,8 @@ def test_every_verb_on_a_stack(kind, tmp_path):
     run_fresh_and_loaded(bm.Stack(members, [0.5, 0.5]), verbs_for, case, tmp_path, refused)
 
 
-@pytest.mark.parametrize(
-    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "perils")) for kind in KINDS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
 def test_every_verb_after_at_and_averaged(kind, tmp_path):
     case = case_of(kind, "s(age) + region + web + trend(year)")
     fit = case.model.fit(case.policies, starts=2, seed=0, **case.tables, **case.reading)

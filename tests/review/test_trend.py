@@ -48,6 +48,7 @@ def test_each_year_to_come_has_a_shock_of_its_own_that_all_policies_share():
     assert scale["lower"].item() < book.shocks[0, :6].std() < scale["upper"].item()
 
 
+@pytest.mark.slow
 def test_the_shock_does_not_diversify_out_of_a_books_var():
     book, posterior = book_and_posterior()
     next_year = book.in_year(2025).head(300).assign(w=3000)

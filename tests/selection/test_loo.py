@@ -64,6 +64,7 @@ def test_a_stack_mixes_models_that_each_miss_something():
     assert stack.loo().elpd > max(member.loo().elpd for member in members)
 
 
+@pytest.mark.filterwarnings("ignore:The Pareto k")
 def test_sampling_several_modes():
     fit = motor_model(4, "1").fit(motor_book(500), seed=0)
     stack = quietly(fit.sample, 100, 100, 1, seed=0, modes=2)

@@ -5,8 +5,12 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import bayesmoe as bm
+
+#: Some of the book's cars have no model, on purpose.
+ALLOW_MISSING_MODELS = pytest.mark.filterwarnings("ignore:make/model is missing in")
 
 ZONES = [
     "01",

@@ -9,7 +9,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayesmoe as bm
-from tests.tariffs.books import FORMULAS, TERMS, awkward_quotes, book, fitted, prices, said_by
+from tests.tariffs.books import (
+    ALLOW_MISSING_MODELS,
+    FORMULAS,
+    TERMS,
+    awkward_quotes,
+    book,
+    fitted,
+    prices,
+    said_by,
+)
+
+pytestmark = ALLOW_MISSING_MODELS
 
 selections = st.tuples(*(st.none() | st.sampled_from(terms) for terms in TERMS))
 formulas = selections.map(lambda terms: " + ".join(filter(None, terms)) or "1")
@@ -45,6 +56,7 @@ def assert_is_model(formula, seed, rtol=1e-7):
 
 @settings(max_examples=20, derandomize=True, deadline=None, database=None)
 @given(formulas, st.integers(0, 5))
+@pytest.mark.slow
 def test_a_random_model_on_awkward_quotes(formula, seed):
     assert_is_model(formula, seed)
 

@@ -10,7 +10,9 @@ import pytest
 import sqlglot
 
 import bayesmoe as bm
-from tests.tariffs.books import FORMULAS, awkward_quotes, book, fitted, prices
+from tests.tariffs.books import ALLOW_MISSING_MODELS, FORMULAS, awkward_quotes, book, fitted, prices
+
+pytestmark = ALLOW_MISSING_MODELS
 
 TABLE = 'my "quotes"; --'
 _POSTGRES_TYPES = {"f": "FLOAT8", "i": "BIGINT", "b": "BOOLEAN", "M": "TIMESTAMP"}
@@ -114,6 +116,7 @@ def test_twenty_thousand_levels(postcodes, dialect):
 
 
 @pytest.mark.parametrize("formula", FORMULAS)
+@pytest.mark.filterwarnings("ignore:The tariff is over 25% from the model")
 def test_sql_servers_query_is_one_select(formula):
     (query,) = sqlglot.parse(fitted(formula).tariff(pairs=0).to_sql("a.b", dialect="tsql"), "tsql")
     assert isinstance(query, sqlglot.exp.Select)

@@ -15,7 +15,9 @@ from openpyxl.worksheet.formula import ArrayFormula
 import bayesmoe as bm
 from bayesmoe.data.columns import FROM_FILE
 from bayesmoe.data.sheets import escaped_text
-from tests.tariffs.books import FORMULAS, awkward_quotes, book, fitted, prices
+from tests.tariffs.books import ALLOW_MISSING_MODELS, FORMULAS, awkward_quotes, book, fitted, prices
+
+pytestmark = ALLOW_MISSING_MODELS
 
 FIRST_QUOTE = 8
 EDITED = "s(age) + (1 | zone) + fuel + ti(age, fuel) + fuel:C(flag) + (1 | make/model)"

@@ -132,6 +132,7 @@ def test_dask_gives_the_same_fit(fit, book):
     np.testing.assert_allclose(other.premium(book), fit.premium(book), rtol=2e-3, equal_nan=False)
 
 
+@pytest.mark.slow
 def test_the_posterior_is_plain_pymcs(book):
     data = book[book["town"] < 8]
     drawn = counts("(1 | town)").fit(data).sample(1000, seed=0)

@@ -131,6 +131,7 @@ def test_a_key_that_begins_with_the_year_is_warned_of():
         poisson("1").fit(rows, key=["year", "id"])
 
 
+@pytest.mark.filterwarnings("ignore:The Pareto k")
 def test_a_stack_of_modes_keeps_a_discounted_fits_balance():
     rows = policyholders(6, count=300)
     model = bm.MixtureOfExperts({"n": bm.Poisson(mean=bm.Shared("s(noise)", own="1"))}, "1", 2)
