@@ -39,6 +39,7 @@ def run(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::bayesmoe.errors.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore:These premiums are not in proportion")
 def test_from_a_spreadsheet_to_a_priced_book(run, tmp_path):
     assert run(f"{FIT} --classes 1:3 --draws 100 --tune 100 --chains 2 --out a.nc")[:2] == (0, "")
     assert run(f"{FIT} --classes 1 --laplace --out b.nc")[0] == 0
@@ -65,6 +66,7 @@ def test_from_a_spreadsheet_to_a_priced_book(run, tmp_path):
     assert run("compare b.nc a.nc --data policies.csv")[1].splitlines()[1].startswith("a.nc")
 
 
+@pytest.mark.filterwarnings("ignore:1 of 3 rows have no price", "ignore:The tariff is over 25%")
 def test_from_two_files_to_a_tariff(run, tmp_path):
     policies, claims = policies_and_claims(3000)
     policies.to_csv("book.csv", index=False)
@@ -120,6 +122,7 @@ def test_models_of_two_files_are_compared_on_their_claims(run):
     assert "--data, with any --claims" in said
 
 
+@pytest.mark.filterwarnings("ignore:These premiums are not in proportion")
 def test_a_tariff_is_priced_without_the_engine(run):
     run(f"{FIT} --classes 2 --map --out a.nc")
     assert run("tariff a.nc policies.csv --out t.json")[0] == 0

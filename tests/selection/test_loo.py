@@ -8,6 +8,7 @@ import bayesmoe as bm
 from tests.books import FAMILIES, family_book, motor_book, motor_model, quietly
 
 
+@pytest.mark.filterwarnings("ignore:The Pareto k", "ignore:Estimated shape parameter")
 def test_loo_is_arviz_on_the_full_matrix():
     fit = motor_model(gate="age").fit(motor_book(200), seed=0)
     posterior = quietly(fit.sample, 300, 150, 1, seed=0, log_likelihood=True)

@@ -133,16 +133,19 @@ def test_dask_gives_the_same_fit(fit, book):
 
 
 @pytest.mark.slow
-def test_the_posterior_is_plain_pymcs(book):
-    data = book[book["town"] < 8]
-    drawn = counts("(1 | town)").fit(data).sample(1000, seed=0)
+def test_the_posterior_is_plain_pymcs():
+    """The model is true of this book. Were it overdispersed, our intervals would be wider."""
+    rng = np.random.default_rng(0)
+    town = rng.integers(8, size=220)
+    data = pd.DataFrame({"town": town, "n": rng.poisson(rng.lognormal(0.2, 0.4, 8)[town])})
+    drawn = counts("(1 | town)").fit(data).sample(5000, seed=0)
     totals = data.groupby("town")["n"].agg(["sum", "size"])
     with pm.Model() as model:
         level, scale = pm.Normal("level", np.log(data["n"].mean()), 2.5), pm.HalfNormal("scale", 1)
         rates = pm.Deterministic("rates", pm.math.exp(level + scale * pm.Normal("z", shape=8)))
         pm.Poisson("n", rates * totals["size"].to_numpy(), observed=totals["sum"])
         theirs = pm.sample(
-            1500, chains=2, cores=1, random_seed=0, progressbar=False, model=model
+            10_000, chains=2, cores=1, random_seed=0, progressbar=False, model=model
         ).posterior
     expected = np.column_stack(
         [
@@ -150,7 +153,7 @@ def test_the_posterior_is_plain_pymcs(book):
             theirs["rates"].quantile([0.025, 0.975], ("chain", "draw")).T,
         ]
     )
-    np.testing.assert_allclose(drawn.premium(totals.reset_index()), expected, rtol=0.04)
+    np.testing.assert_allclose(drawn.premium(totals.reset_index()), expected, rtol=0.025)
     assert drawn.summary()["estimate"].iloc[-1] == pytest.approx(
         float(theirs["scale"].mean()), rel=0.06
     )
