@@ -17,7 +17,7 @@ BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a\x00"
 HEAD_ROWS = 200
 
 
-class StoredNumber(str):
+class StoredFloat(str):
     """The text of a number that a file stores as one, so that its point is surely a decimal one."""
 
 
@@ -52,7 +52,7 @@ class TextGrid:
         names: Each column's name, which may be empty.
         columns: Each column's text.
         separator: The character between cells, or `None` for a worksheet.
-        stored: For each column of a worksheet, a mask of the rows that hold a `StoredNumber`.
+        stored: For each column of a worksheet, a mask of the rows that hold a `StoredFloat`.
     """
 
     row_numbers: Array
@@ -124,9 +124,10 @@ def below_header(rows: FileRows, header: int | None, separator: str | None = Non
             )
     columns = [[row[column] for row in body] for column in range(width)]
     texts = [pa.array(cells, pa.string()) for cells in columns]
-    stored = None if separator else [_stored_numbers(cells) for cells in columns]
+    is_worksheet = separator is None
+    stored = [_stored_floats(cells) for cells in columns] if is_worksheet else None
     return TextGrid(np.array(numbers, int), names, texts, separator, stored)
 
 
-def _stored_numbers(cells: list[str]) -> Array:
-    return np.array([isinstance(cell, StoredNumber) for cell in cells], bool)
+def _stored_floats(cells: list[str]) -> Array:
+    return np.array([isinstance(cell, StoredFloat) for cell in cells], bool)

@@ -18,8 +18,9 @@ type UserTable = Any
 FROM_FILE = "bayesmoe_from_file"
 #: A message lists at most this many columns or levels.
 MOST_LISTED = 30
+#: A float, and so Excel, keeps this many digits. A longer run of them is a code, to be kept whole.
+MOST_DIGITS = 15
 
-_LEAST_INEXACT_INTEGER = 2**53  # in a float
 _TRUTH_VALUES = {"true": 1, "false": 0}
 #: What pandas calls a column of Python objects that are all numbers.
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -30,6 +31,13 @@ _LEAST_MEAN_WEIGHT = 0.2
 def is_partitioned(data: UserTable) -> bool:
     """Whether this is a Dask DataFrame."""
     return hasattr(data, "map_partitions")
+
+
+def without_rows(partitioned: UserTable) -> pd.DataFrame:
+    """An empty frame with the columns of a Dask DataFrame, for which nothing is computed."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(partitioned)
 
 
 def as_frame(data: UserTable) -> pd.DataFrame:
@@ -47,7 +55,7 @@ def as_frame(data: UserTable) -> pd.DataFrame:
 def _with_exact_integers(frame: pd.DataFrame, source: UserTable) -> pd.DataFrame:
     """The frame with the long integers of its `source` restored, where a blank made them floats."""
     for name, values in frame.select_dtypes(float).items():
-        if values.hasnans and values.abs().max() >= _LEAST_INEXACT_INTEGER:
+        if values.hasnans and values.abs().max() >= 10**MOST_DIGITS:
             original = pa.chunked_array(source[name])
             if pa.types.is_integer(original.type):
                 frame[name] = pd.array(original.to_pylist())

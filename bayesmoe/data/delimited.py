@@ -75,6 +75,10 @@ def _guess_separator(text: str) -> str:
     return "\t"
 
 
+def _has_line_end(cell: str) -> bool:
+    return "\n" in cell or "\r" in cell
+
+
 def _split(text: str, separator: str | None) -> tuple[FileRows, str]:
     """The rows that are not empty, and the separator: as given, as declared, or as guessed."""
     declaration = _DECLARATION.match(text)
@@ -92,7 +96,7 @@ def _split(text: str, separator: str | None) -> tuple[FileRows, str]:
     if not rows:  # every cell is a pair of quotation marks
         raise DataError("it is empty.")
     last_cell = rows.cells[-1][-1]
-    if "\n" in last_cell and text.count('"') % 2:
+    if _has_line_end(last_cell) and text.count('"') % 2:
         raise DataError(f"row {rows.numbers[-1]} opens a quotation mark that is never closed.")
     return rows, separator
 
@@ -133,7 +137,7 @@ def large_csv_grid(content: bytes, separator: str | None, header: int | None) ->
     if len(rows.cells[position]) != len(names):
         return None  # the header ends in empty cells
     skipped_cells = chain.from_iterable(rows.cells[: position + 1])
-    if any("\n" in cell or "\r" in cell for cell in skipped_cells):
+    if any(map(_has_line_end, skipped_cells)):
         return None  # Arrow skips lines, not rows
 
     header_number = rows.numbers[position]

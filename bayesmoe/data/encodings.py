@@ -1,7 +1,8 @@
 """Working out how a file's text was encoded.
 
 A table has few distinct words, often too few for charset-normalizer to tell one code page of single
-bytes from another. So those are judged here, by their languages' letters, and it takes the rest.
+bytes from another. So those are judged here, by their languages' letters. Text that fits none of
+them is taken for Asian, and charset-normalizer chooses its page.
 """
 
 import codecs
@@ -62,7 +63,9 @@ _PAGES_LIKE_LATIN = ("cp932", "cp950")
 #: The pages that charset-normalizer chooses among: Japanese, Chinese, Korean and Thai.
 _ASIAN_PAGES = [*_PAGES_LIKE_LATIN, "euc_jp", "gb18030", "euc_kr", "cp874"]
 #: Read in those pages, Latin words break into letters and wide characters. Real ones seldom do.
-_MOST_MIXED_WORDS = 0.5
+_MIXED_WORDS_SHARE = 0.5
+#: From this plausibility in a western language, words such as `År` are not one wide character.
+_SURELY_WESTERN_SCORE = 0.85
 #: Characters that no text has, unlike a stray NUL from a database.
 _BINARY = re.compile(r"[\x01-\x08\x0e-\x19]")
 
@@ -100,15 +103,18 @@ def _plausibility(text: str, alphabet: str, rare_discount: float = 0.0) -> float
     return (score - _ODD_CAPITAL_COST * odd_capitals) / max(len(beyond_ascii), 1)
 
 
+def _western_score(sample: bytes) -> float:
+    """The sample's plausibility in cp1252, as a mix of names from all over western Europe."""
+    return _plausibility(sample.decode("cp1252", "replace"), "".join(_WESTERN))
+
+
 def _latin_page(sample: bytes) -> str:
     """The Latin code page in which the sample reads most like some language."""
     scores = {}
     for page, languages in _LATIN_PAGES.items():
         text = sample.decode(page, "replace")
         scores[page] = max(_plausibility(text, letters) for letters in languages)
-    # A book may hold names from all over western Europe.
-    mixed = _plausibility(sample.decode("cp1252", "replace"), "".join(_WESTERN))
-    scores["cp1252"] = max(scores["cp1252"], _MIXED_LANGUAGES_WORTH * mixed)
+    scores["cp1252"] = max(scores["cp1252"], _MIXED_LANGUAGES_WORTH * _western_score(sample))
     return max(scores, key=lambda page: scores[page])
 
 
@@ -129,7 +135,7 @@ def _has_wide_words(sample: bytes, page: str) -> bool:
     except UnicodeDecodeError:
         return False
     mixed = [word for word in words if any(east_asian_width(sign) not in "WF" for sign in word)]
-    return len(mixed) < _MOST_MIXED_WORDS * len(words)
+    return len(mixed) < _MIXED_WORDS_SHARE * len(words)
 
 
 def _asian_page(content: bytes, otherwise: str) -> str:
@@ -153,7 +159,7 @@ def _code_page(content: bytes) -> str:
         page, plausibility = _script_page(sample)
         return page if plausibility >= _LEAST_SCRIPT_SCORE else _asian_page(content, page)
     for page in _PAGES_LIKE_LATIN:
-        if _has_wide_words(sample, page):
+        if _has_wide_words(sample, page) and _western_score(sample) < _SURELY_WESTERN_SCORE:
             return _asian_page(content, page)
     return _latin_page(sample)
 

@@ -11,18 +11,12 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 import pandas as pd
-from openpyxl import Workbook, load_workbook
+from openpyxl import Workbook
 from openpyxl.cell.read_only import ReadOnlyCell
 
-from bayesmoe.data.cells import BLANKS, FileRows, StoredNumber, TextGrid, below_header, filled_cells
-from bayesmoe.data.sheets import as_openpyxl_expects, unescaped_text
+from bayesmoe.data.cells import BLANKS, FileRows, StoredFloat, TextGrid, below_header, filled_cells
+from bayesmoe.data.with_openpyxl import open_workbook, unescaped_text
 from bayesmoe.errors import DataError, did_you_mean
-
-
-def _open(content: bytes, formulas: bool = False) -> Workbook:
-    """The workbook, in which a formula's cell holds its stored value unless `formulas` is set."""
-    readable = io.BytesIO(as_openpyxl_expects(content))
-    return load_workbook(readable, read_only=True, data_only=not formulas)
 
 
 def _rows(workbook: Workbook, title: str) -> Iterator[tuple[ReadOnlyCell, ...]]:
@@ -44,7 +38,7 @@ def _cell_text(cell: ReadOnlyCell) -> str:
     if isinstance(value, int) and re.fullmatch("00+", cell.number_format or ""):
         return str(value).zfill(len(cell.number_format))  # a code that is shown with leading zeros
     if isinstance(value, float):
-        return StoredNumber(value)
+        return StoredFloat(value)
     return unescaped_text(str(value)).strip(BLANKS)
 
 
@@ -62,8 +56,8 @@ def _require_stored_values(content: bytes, title: str) -> None:
     """
     if not _has_formulas(content):
         return
-    written_rows = _rows(_open(content, formulas=True), title)
-    stored_rows = _rows(_open(content), title)
+    written_rows = _rows(open_workbook(content, read_only=True, formulas=True), title)
+    stored_rows = _rows(open_workbook(content, read_only=True), title)
     lacking = []
     for written_row, stored_row in zip(written_rows, stored_rows):
         for written, stored in zip(written_row, stored_row):
@@ -83,7 +77,7 @@ def _read_sheets(content: bytes, wanted: str | None) -> dict[str, FileRows]:
     """The text of the `wanted` sheet, or of every sheet if that is `None`, by title."""
     sheets = {}
     try:
-        workbook = _open(content)
+        workbook = open_workbook(content, read_only=True)
         for sheet in workbook.worksheets:
             if wanted in (None, sheet.title):
                 texts = ([_cell_text(cell) for cell in row] for row in _rows(workbook, sheet.title))

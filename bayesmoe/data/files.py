@@ -35,14 +35,19 @@ def _free_name_beside(path: Path) -> Path:
 
 def require_writable(path: PathLike) -> None:
     """Refuse a path that could not be written, before any long work."""
+    _require_place(path)
+    if Path(path).exists():
+        _require_closed(Path(path))
+
+
+def _require_place(path: PathLike) -> None:
+    """Refuse a path at which there can be no new file, whether or not the old one is open."""
     target = Path(path)
     try:
         if target.is_dir():
             raise DataError(f"{path} is a folder. Name a file in it.")
         if target.exists() and not (target.is_file() and os.access(target, os.W_OK)):
             raise DataError(f"Cannot write {path}: it is read-only, or no ordinary file.")
-        if target.exists():
-            _require_closed(target)
         probe = _temporary_beside(target.resolve())
         probe.touch()
         probe.unlink()
@@ -53,7 +58,7 @@ def require_writable(path: PathLike) -> None:
 @contextmanager
 def atomically(path: PathLike) -> Iterator[Path]:
     """Yields a temporary path, which replaces `path` only if the block finishes."""
-    require_writable(path)
+    _require_place(path)
     target = Path(path).resolve()
     partial = _temporary_beside(target)
     try:
@@ -66,7 +71,7 @@ def atomically(path: PathLike) -> Iterator[Path]:
 
 
 def _replace(target: Path, finished: Path) -> None:
-    """Put a finished file in the target's place, or beside it if that has been locked meanwhile."""
+    """Put a finished file in the target's place, or beside it if that is locked."""
     try:
         os.replace(finished, target)
     except PermissionError:

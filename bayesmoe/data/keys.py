@@ -15,8 +15,8 @@ def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
     """`factorized` of a column of keys. It refuses floats that have lost their last digits."""
     values = column(frame, name)
     codes, keys = factorized(values, name)
-    if keys.dtype.kind == "f":
-        floats = keys.to_numpy()
+    floats = _floats_among(keys)
+    if floats is not None:
         is_rounded = np.spacing(np.abs(floats)) > 1
         refuse(
             frame.index,
@@ -25,6 +25,16 @@ def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
             "Read the column again as text, or as pandas' Int64.",
         )
     return codes, keys
+
+
+def _floats_among(keys: pd.Index) -> Array | None:
+    """Each key that is a float, and 0 for any other; or `None` if no key can be one."""
+    plain = keys.to_numpy()  # a category's too
+    if plain.dtype.kind == "f":
+        return plain
+    if pd.api.types.infer_dtype(plain) in ("integer", "string"):
+        return None
+    return np.array([key if isinstance(key, float) else 0.0 for key in plain])
 
 
 def shared_keys(policies: pd.DataFrame, claims: pd.DataFrame, key: Sequence[str]) -> list[Array]:

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from bayesmoe.arrays import Array
 from bayesmoe.data import dates
 from bayesmoe.data.cells import BLANKS
-from bayesmoe.data.columns import caseless
+from bayesmoe.data.columns import MOST_DIGITS, caseless
 from bayesmoe.data.levels import MOST_LEVELS
 from bayesmoe.errors import DataError
 
@@ -24,8 +24,6 @@ _MISSING_WORDS = ["", "na", "n/a", "nan", "null", "#n/a", "none"]
 _ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_.]*[!?]|#(N/[AD]|NV|N/B|Н/Д|SAKNAS|I/T)|Err:\d{3}|#{3,})$"
 #: A currency's sign before a number, where it may follow the number's sign, or after it.
 _CURRENCY = r"^([-+]?)[€$£][\s\x{a0}\x{202f}]*|[\s\x{a0}\x{202f}]*[€$£]$"
-#: A float holds this many digits exactly. A longer run of them is a code, and stays text.
-_MOST_DIGITS = 15
 
 #: The cells that decide whether a column repeats itself, and is worth trying as numbers.
 _SAMPLE = 2000
@@ -42,10 +40,13 @@ _MOST_SPELLINGS = 20 * MOST_LEVELS
 
 
 def _number_pattern(decimal: str) -> str:
-    """A regular expression for a number with this decimal mark. A leading zero makes it a code."""
+    """A regular expression for a number with this decimal mark.
+
+    A leading zero makes it a code, and so do more than `MOST_DIGITS`, in groups or not.
+    """
     thousands = _THOUSANDS[decimal]
-    grouped = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}})*{thousands}\d{{3}}"
-    whole = rf"{grouped}|[1-9]\d{{0,{_MOST_DIGITS - 1}}}|0"
+    grouped = rf"[1-9]\d{{0,2}}(?:{thousands}\d{{2,3}}){{0,3}}{thousands}\d{{3}}"
+    whole = rf"{grouped}|[1-9]\d{{0,{MOST_DIGITS - 1}}}|0"
     point = re.escape(decimal)
     digits = rf"(?:{whole})(?:{point}\d*)?|{point}\d+"
     return rf"(?i)^[-+]?(?:(?:{digits})(?:e[-+]?\d+)?|inf(?:inity)?)$"
@@ -74,7 +75,7 @@ def _plain_integers(cells: pa.Array) -> Array | None:
     if len(cells) == 0 or not pc.all(pc.ascii_is_decimal(cells)).as_py():
         return None
     lengths = pc.binary_length(cells)
-    if pc.max(lengths).as_py() > _MOST_DIGITS:
+    if pc.max(lengths).as_py() > MOST_DIGITS:
         return None
     has_leading_zero = pc.and_(pc.starts_with(cells, "0"), pc.greater(lengths, 1))
     if pc.any(has_leading_zero).as_py():
@@ -113,7 +114,7 @@ class TextColumn:
     def __init__(
         self, name: str, text: pa.Array | pa.ChunkedArray, stored: Array | None = None
     ) -> None:
-        """`stored` marks the rows that hold a `StoredNumber`, which is one under either mark."""
+        """`stored` marks the rows that hold a `StoredFloat`, which is one under either mark."""
         self.name = name
         self._text = _compact(text)
         self._repeats = pa.types.is_dictionary(self._text.type)

@@ -18,6 +18,8 @@ _UNIT = re.compile(
     r"|\b(years?|yrs?|months?|days?|jahre|ans|années|años|anni|jaar|km|kg|kw|hp|cc|count)\b",
     re.IGNORECASE,
 )
+#: A number among words, as in `1200 EUR` but not in `m2`.
+_QUANTITY = re.compile(r"\b\d|\d\d")
 
 
 def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Array]) -> list[str]:
@@ -34,13 +36,13 @@ def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Arra
         for column, values in numbers.items()
         if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW]).mean() < 0.5
     ]
-    words = [_first_text(column) for column in with_numbers_below if _starts_filled(column)]
-    if not words:
+    words = [_first_text(column) for column in with_numbers_below if _is_filled(column)]
+    if not words or any(map(_QUANTITY.search, words)):
         return []
-    labelled = [column for column in columns if column not in numbers and _starts_filled(column)]
-    if any(map(_starts_with_data, labelled)):
+    other_filled = [column for column in columns if column not in numbers and _is_filled(column)]
+    if any(map(_starts_with_data, other_filled)):
         return []
-    has_only_these_words = len(columns) > 1 and not labelled
+    has_only_these_words = len(columns) > 1 and not other_filled
     return words if has_only_these_words or any(map(_UNIT.search, words)) else []
 
 
@@ -48,7 +50,7 @@ def _first_text(column: TextColumn) -> str:
     return column.cells[column.cell_of(0)].as_py()
 
 
-def _starts_filled(column: TextColumn) -> bool:
+def _is_filled(column: TextColumn) -> bool:
     """Whether the first row has more than a blank, a dash or a word such as `NA`."""
     return not column.is_missing[column.cell_of(0)] and _first_text(column) not in ("-", "–")
 

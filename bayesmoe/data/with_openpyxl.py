@@ -1,4 +1,4 @@
-"""Opening workbooks and filling their cells, where openpyxl alone would change a user's values."""
+"""Where openpyxl alone would change a user's values: in opening a workbook, and in a cell."""
 
 import io
 import re
@@ -11,21 +11,22 @@ import pandas as pd
 from openpyxl.cell.cell import WriteOnlyCell
 from openpyxl.worksheet.worksheet import Worksheet
 
+from bayesmoe.data.columns import MOST_DIGITS
 from bayesmoe.errors import DataError
 
-#: Excel keeps 15 digits of a number, and this many characters of a text.
-_LEAST_ROUNDED_INTEGER = 10**15
+#: The characters that Excel keeps of a text.
 _LONGEST_TEXT = 32_767
 
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
-_STARTS_AN_ESCAPE = re.compile(r"_(?=x[0-9A-Fa-f]{4}[_\x00-\x08\x0b-\x1f])")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]")
+#: What would read as an escape, by its own last underscore or by the first of the next escape.
+_STARTS_AN_ESCAPE = re.compile(rf"_(?=x[0-9A-Fa-f]{{4}}(_|{_NOT_IN_XML.pattern}))")
 #: The start of a name in Strict Open XML, and of the usual one that means the same.
 _STRICT_NAME = re.compile(rb"(?<==[\"'])http://purl\.oclc\.org/ooxml/(\w+)/")
 _USUAL_NAME = rb"http://schemas.openxmlformats.org/\1/2006/"
 
 
-def as_openpyxl_expects(content: bytes) -> bytes:
+def _as_openpyxl_expects(content: bytes) -> bytes:
     """A workbook's bytes with the same values, spelt so that openpyxl reads them all.
 
     It finds no sheet under the names of Strict Open XML. It also deletes `x005F_` from shared text,
@@ -41,9 +42,15 @@ def as_openpyxl_expects(content: bytes) -> bytes:
     return respelt.getvalue()
 
 
-def open_workbook(content: bytes) -> openpyxl.Workbook:
-    """The whole workbook, with each formula's stored value. Its text is still escaped."""
-    return openpyxl.load_workbook(io.BytesIO(as_openpyxl_expects(content)), data_only=True)
+def open_workbook(
+    content: bytes, *, read_only: bool = False, formulas: bool = False
+) -> openpyxl.Workbook:
+    """The workbook, with its text still escaped.
+
+    A formula's cell holds its stored value, unless `formulas` is set.
+    """
+    readable = io.BytesIO(_as_openpyxl_expects(content))
+    return openpyxl.load_workbook(readable, read_only=read_only, data_only=not formulas)
 
 
 def safe_cell(sheet: Worksheet | None, value: object) -> object:
@@ -68,7 +75,7 @@ def safe_cell(sheet: Worksheet | None, value: object) -> object:
 
 def _is_beyond_excel(value: object) -> bool:
     if isinstance(value, int | np.integer | Decimal):
-        return abs(float(value)) >= _LEAST_ROUNDED_INTEGER
+        return abs(float(value)) >= 10**MOST_DIGITS
     return value in (np.inf, -np.inf)
 
 

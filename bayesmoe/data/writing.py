@@ -50,7 +50,7 @@ def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
 
-    from bayesmoe.data.sheets import safe_cell
+    from bayesmoe.data.with_openpyxl import safe_cell
 
     workbook = Workbook(write_only=True)
     sheet = workbook.create_sheet("premiums")

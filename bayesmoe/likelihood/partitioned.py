@@ -138,12 +138,10 @@ def _unless_empty(part: Likelihood | None, method: Callable[..., Any], *argument
 
 def _partitions(data: "DaskFrame", model: Description, weights: str | None) -> list["Delayed"]:
     """Each partition, with just the columns that the fit reads. All of them must be there."""
-    from dask.dataframe.utils import make_meta
-
     names = list(dict.fromkeys(model.columns))
     if weights and weights not in names:
         names.append(weights)
-    no_rows = make_meta(data)
+    no_rows = checked.without_rows(data)
     for name in names:
         checked.column(no_rows, name)
     return data[names].to_delayed()

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmoe.checks.densities import log_density
 from bayesmoe.checks.goodness import GoodnessOfFit, one_count, one_response
-from bayesmoe.data.columns import UserTable, as_frame, is_partitioned
+from bayesmoe.data.columns import UserTable, as_frame, is_partitioned, without_rows
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.lenient import skipping_bad_rows
 from bayesmoe.errors import ModelError, require_choice
@@ -137,8 +137,7 @@ class Forecasting(Result):
             )
         price = partial(skipping_bad_rows, pricer) if on_error == "skip" else pricer
         if is_partitioned(data) and not draws:
-            no_rows = data._meta  # noqa: SLF001  (Dask's documented name for its empty frame)
-            return data.map_partitions(partial(remotely, price), meta=price(no_rows))
+            return data.map_partitions(partial(remotely, price), meta=price(without_rows(data)))
         return price(as_frame(data))
 
     def portfolio(

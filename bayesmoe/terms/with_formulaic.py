@@ -1,7 +1,7 @@
-"""All that we use of formulaic beyond the names that it exports.
+"""The one way in to the parts of formulaic that it does not export.
 
-Those parts may change in any minor version. So the version is bounded, and ruff refuses them in
-every other file.
+They may change in any minor version, so the version is bounded, and ruff refuses their import in
+every other file. `ordinary.py` walks the parser's tree, and `transforms.py` reads a spline's state.
 """
 
 from collections.abc import Mapping

@@ -108,6 +108,8 @@ def test_units_errors_and_formulas_in_a_sheet(tmp_path):
         ("cp1252", "Zürich Genève Málaga Århus"),
         ("mac_roman", "Zürich Genève Orléans"),
         ("cp1252", "Île-de-France Rhône-Alpes"),
+        ("cp1252", "År Öl"),
+        ("cp1252", "°C"),
         ("shift_jis", "東京都 大阪府 さいたま市 ほっかいどう"),
         ("shift_jis", "トヨタ ホンダ 日産 マツダ スズキ ダイハツ スバル"),
         ("shift_jis", "東京 大阪 名古屋 福岡 札幌"),

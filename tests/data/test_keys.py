@@ -41,9 +41,11 @@ def test_long_keys_beside_a_blank_find_their_policies(claims, tmp_path):
     assert joined["n"].tolist() == [0, 1, 0]
 
 
-def test_keys_that_are_already_rounded_are_refused():
+@pytest.mark.parametrize("dtype", [float, "Float64", object, "category"])
+def test_keys_that_are_already_rounded_are_refused(dtype):
+    claims = pd.DataFrame(CLAIMS).astype({"id": dtype})
     with pytest.raises(bm.DataError, match=r"id is a float .* 2 rows .*Int64"):
-        MODEL.join(POLICIES, pd.DataFrame(CLAIMS), "id", orphans="drop")
+        MODEL.join(POLICIES, claims, "id", orphans="drop")
     rounded = POLICIES.astype(float).assign(n=[0, 1, 2])
     with pytest.raises(bm.DataError, match="id is a float"):
         MODEL.parts["frequency"].fit(rounded, key="id")

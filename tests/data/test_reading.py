@@ -69,6 +69,7 @@ def test_an_ambiguous_number_names_its_option(tmp_path):
         ('""\n""\n', "empty"),
         ("a,b,c\n1,2,3\n4,5,6\n7,8", "row 4 has 2 cells"),
         ("a,a\n1,2", "two columns"),
+        ('id,note\r1,ok\r2,"abc\r3,x\r4,y\r', "row 3 opens a quotation mark"),
         (b"\x89PNG\0\0" + b"x" * 9, "not CSV"),
     ],
 )
@@ -78,7 +79,8 @@ def test_bad_files(content, message, tmp_path):
 
 
 @pytest.mark.parametrize("end", ["\r", "\r\n", "\r\r\n"])
-def test_a_large_file_with_any_line_end(end, tmp_path):
+def test_arrow_reads_a_large_file_with_any_line_end(end, tmp_path, monkeypatch):
+    monkeypatch.delattr(reading, "csv_grid")
     lines = ["id,region", *(f"{key},Zürich Nord" for key in range(80_000))]
     table = read(tmp_path, end.join(lines))
     assert (tmp_path / "table.csv").stat().st_size > reading.LARGE
@@ -102,7 +104,15 @@ def with_first_row(first_row):
 
 
 @pytest.mark.parametrize(
-    "first_row", ["P0,2024-03-03,C,pending", "P0,,,EUR", ",,A,open", "Smith,unknown,C,pending"]
+    "first_row",
+    [
+        "P0,2024-03-03,C,pending",
+        "P0,,,EUR",
+        ",,A,open",
+        "Smith,unknown,C,pending",
+        "Smith,unknown,C,1200 EUR",
+        ",,,USD 500",
+    ],
 )
 def test_a_first_claim_with_a_word_for_its_amount_stays(first_row, tmp_path):
     assert len(read(tmp_path, with_first_row(first_row))) == 21
@@ -112,6 +122,13 @@ def test_a_first_claim_with_a_word_for_its_amount_stays(first_row, tmp_path):
 def test_a_row_of_units_goes(first_row, tmp_path):
     with pytest.warns(bm.DataWarning, match="Row 2 .* a row of units"):
         assert read(tmp_path, with_first_row(first_row))["Paid"][0] == 447.5
+
+
+def test_long_keys_in_groups_of_three_stay_whole(tmp_path):
+    keys = ["202 400 000 000 000 199", "202 400 000 000 000 200"]
+    table = read(tmp_path, f"id;sum\n{keys[0]};999 999 999 999 999\n{keys[1]};1 000\n")
+    assert table["id"].tolist() == keys
+    assert table["sum"].tolist() == [10**15 - 1, 1000]
 
 
 def test_a_file_matches_in_any_letter_case(motor, motor_fit, tmp_path):

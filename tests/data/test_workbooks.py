@@ -2,17 +2,21 @@
 
 import os
 import zipfile
+from datetime import datetime
 from pathlib import Path
 
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from pyarrow import parquet
 
 import bayesmoe as bm
+from bayesmoe.data.files import require_writable
 from bayesmoe.data.reading import FileTable, read
-from bayesmoe.data.sheets import escaped_text, unescaped_text
+from bayesmoe.data.with_openpyxl import escaped_text, unescaped_text
 from bayesmoe.data.writing import write_table
 from tests.books import motor_book
 
@@ -25,6 +29,7 @@ STRICT_NAMES = {
     ),
     "http://schemas.openxmlformats.org/drawingml/2006/": "http://purl.oclc.org/ooxml/drawingml/",
 }
+AWKWARD_ESCAPES = ["_x0041_x0042_", "_x0041\r", "_x0041\uffff"]
 
 
 def sheet_of(rows, path):
@@ -98,7 +103,7 @@ def test_shared_text_is_unescaped_once(tmp_path):
     assert bm.read_table(path)["zone"].tolist() == ["North", "a\r\nb", "_x0041_", "🚗"]
 
 
-@given(st.text("_x0DA5F\r\0é", max_size=20) | st.sampled_from(["_x0041_x0042_", "_x0041\r"]))
+@given(st.text("_x0DA5F\r\0é", max_size=20) | st.sampled_from(AWKWARD_ESCAPES))
 def test_escaping_loses_nothing(text):
     assert unescaped_text(escaped_text(text)) == text
 
@@ -109,7 +114,14 @@ def test_written_text_and_long_numbers_come_back(tmp_path):
     path = write(pd.DataFrame({"policy": keys, "note": notes}), tmp_path / "out.xlsx")
     _, *rows = openpyxl.load_workbook(path).active.values
     assert [row[0] for row in rows] == [str(keys[0]), str(keys[1]), keys[2]]
-    assert bm.read_table(path)["note"].tolist() == notes
+    assert bm.read_table(path).to_numpy().T.tolist() == [list(map(str, keys)), notes]
+
+
+def test_a_key_that_a_float_holds_and_excel_does_not(tmp_path):
+    keys = pa.table({"policy": [1_234_567_890_123_456, None], "paid": [1, 2]})
+    parquet.write_table(keys, tmp_path / "in.parquet")
+    path = write(bm.read_table(tmp_path / "in.parquet"), tmp_path / "out.xlsx")
+    assert openpyxl.load_workbook(path).active["A2"].value == "1234567890123456"
 
 
 def test_text_that_excel_would_cut_is_refused(tmp_path):
@@ -126,22 +138,42 @@ def test_strict_open_xml_is_read(tariff, tmp_path):
     pd.testing.assert_series_equal(loaded.price(counts()), tariff.price(counts()))
 
 
-def refuse(*_):
-    raise PermissionError(13, "Access is denied")
+def test_a_strict_workbook_spells_its_dates_out(tmp_path):
+    workbook = openpyxl.Workbook(iso_dates=True)
+    for row in [["id", "start"], ["a", datetime(2024, 4, 3)], ["b", datetime(2024, 4, 13)]]:
+        workbook.active.append(row)
+    workbook.save(tmp_path / "book.xlsx")
+    table = bm.read_table(respelt(tmp_path / "book.xlsx", STRICT_NAMES))
+    assert table["start"].tolist() == ["2024-04-03", "2024-04-13"]
 
 
-def test_a_locked_workbook_is_refused_before_the_work(tariff, tmp_path, monkeypatch):
-    (tmp_path / "tariff.xlsx").write_text("old")
-    with monkeypatch.context() as windows, pytest.raises(bm.DataError, match="open in another"):
-        windows.setattr(Path, "open", refuse)
-        tariff.save(tmp_path / "tariff.xlsx")
-    assert os.listdir(tmp_path) == ["tariff.xlsx"]
+@pytest.fixture
+def locked(tmp_path, monkeypatch):
+    """A file as Excel holds it on Windows: it can be read, but neither written nor replaced."""
+    path = tmp_path / "tariff.xlsx"
+    path.write_text("old")
+    plain_open = Path.open
 
+    def refuse(*_):
+        raise PermissionError(13, "Access is denied")
 
-def test_a_workbook_locked_meanwhile_keeps_both_versions(tariff, tmp_path, monkeypatch):
-    (tmp_path / "tariff.xlsx").write_text("old")
+    def guarded_open(self, mode="r", *rest, **options):
+        if self == path and not mode.startswith("r"):
+            refuse()
+        return plain_open(self, mode, *rest, **options)
+
+    monkeypatch.setattr(Path, "open", guarded_open)
     monkeypatch.setattr(os, "replace", refuse)
+    return path
+
+
+def test_a_locked_workbook_is_refused_before_the_work(locked):
+    with pytest.raises(bm.DataError, match="open in another"):
+        require_writable(locked)
+
+
+def test_a_workbook_locked_at_saving_keeps_both_versions(tariff, locked):
     with pytest.raises(bm.DataError, match=r"open in another .* 'tariff \(2\).xlsx'"):
-        tariff.save(tmp_path / "tariff.xlsx")
-    assert (tmp_path / "tariff.xlsx").read_text() == "old"
-    assert bm.Tariff.load(tmp_path / "tariff (2).xlsx").base == pytest.approx(tariff.base)
+        tariff.save(locked)
+    assert locked.read_text() == "old"
+    assert bm.Tariff.load(locked.with_stem("tariff (2)")).base == pytest.approx(tariff.base)

@@ -107,6 +107,16 @@ def test_it_is_saved_whole(ending, tmp_path):
     np.testing.assert_allclose(prices(loaded, awkward_quotes()), prices(tariff, awkward_quotes()))
 
 
+def test_a_perils_name_may_look_like_an_escape(tmp_path):
+    policies, claims = tables()
+    model = bm.Perils({"Own_x0020_damage": pair("Zone"), "Glass": pair("1")}, by="Cover")
+    claims = claims[claims["Cover"] != "Theft"].replace({"Cover": {"Damage": "Own_x0020_damage"}})
+    tariff = model.fit(policies, claims, seed=0, **TABLES).tariff()
+    tariff.save(tmp_path / "tariff.xlsx")
+    loaded = bm.Tariff.load(tmp_path / "tariff.xlsx")
+    np.testing.assert_allclose(prices(loaded, renewals()), prices(tariff, renewals()))
+
+
 @pytest.mark.parametrize("dialect", test_sql.DATABASES)
 @pytest.mark.parametrize("flags", [float, bool])
 def test_the_sql_has_each_peril_and_the_sum(dialect, flags):

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.sheets import safe_cell
+from bayesmoe.data.with_openpyxl import safe_cell
 
 #: The shading of cells that a user may edit.
 INPUT_FILL = PatternFill("solid", fgColor="FFF7DB")

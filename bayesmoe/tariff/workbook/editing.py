@@ -12,7 +12,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.data import dates
 from bayesmoe.data.dates import DAYS_PER_YEAR
 from bayesmoe.data.levels import Level, as_level
-from bayesmoe.data.sheets import escaped_text, unescaped_text
+from bayesmoe.data.with_openpyxl import unescaped_text
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff.factors import Factor
 from bayesmoe.tariff.labels import NO_VALUE, OTHER
@@ -75,16 +75,18 @@ class _Side:
         self.factor = factor
         self.saved = _keys_of(factor)
         markers = {factor.marker(marker.value): marker for marker in _Marker}
-        titled = markers | dict(zip(factor.titles, self.saved))
-        self._by_text = titled | {escaped_text(title): key for title, key in titled.items()}
-        self._by_shown = {as_shown(title): key for title, key in titled.items()}
+        self._by_text = markers | dict(zip(factor.titles, self.saved))
+        self._by_shown = {as_shown(title): key for title, key in self._by_text.items()}
 
     def _labelled(self, cell: Cell) -> _Key | None:
         """The key that has this label, if any has."""
         if cell.value is None:
             return self._by_text.get(self.factor.marker("(empty)"))
         text = cell.value if isinstance(cell.value, str) else str(as_level(cell.value))
-        return self._by_text.get(text, self._by_shown.get(as_shown(text)))
+        for spelling in (unescaped_text(text), text):  # version 1 wrote no escapes
+            if spelling in self._by_text:
+                return self._by_text[spelling]
+        return self._by_shown.get(as_shown(text))
 
     def key(self, cells: KeyCells) -> _Key:
         """The row that some cells name."""

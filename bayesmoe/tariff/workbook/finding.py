@@ -9,7 +9,7 @@ from functools import lru_cache
 from openpyxl.cell.cell import Cell
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.sheets import unescaped_text
+from bayesmoe.data.with_openpyxl import unescaped_text
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff.factors import Factor
 from bayesmoe.tariff.workbook.plan import RELATIVITY, SheetPlan
@@ -29,6 +29,7 @@ def is_blank(cell: Cell) -> bool:
 
 def as_shown(text: object) -> str:
     """Text in a form that saving it, by any spreadsheet, leaves as it is."""
+    # Twice, since a literal `_x0041_` is escaped in a cell, though not in the label that it holds.
     unescaped = unescaped_text(unescaped_text(str(text)))
     return re.sub(r"\r\n?|[\x00-\x08\x0a-\x1f\ufffd]", "\n", unescaped)
 

@@ -7,7 +7,7 @@ from itertools import pairwise
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.sheets import escaped_text, open_workbook
+from bayesmoe.data.with_openpyxl import open_workbook
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff import files
 from bayesmoe.tariff.factors import Factor
@@ -15,7 +15,7 @@ from bayesmoe.tariff.files import NO_PERIL, AnyContents, Contents, Plain
 from bayesmoe.tariff.schedule import Schedule
 from bayesmoe.tariff.tables import Table, TableLayout
 from bayesmoe.tariff.workbook.editing import edited_table
-from bayesmoe.tariff.workbook.finding import entries_of, fault, is_blank, number_in
+from bayesmoe.tariff.workbook.finding import as_shown, entries_of, fault, is_blank, number_in
 from bayesmoe.tariff.workbook.plan import CALCULATOR, STRUCTURE, SheetPlan, base_rate_label
 
 
@@ -41,7 +41,7 @@ def _with_edits(saved: Contents, peril: str, workbook: openpyxl.Workbook, plain:
         for entry, table in zip(files.plain_tables(plain, peril), saved.schedule.tables)
     ]
     tables = [edited_table(plan, entries_of(_sheet(workbook, plan.title), plan)) for plan in plans]
-    base = _base_rate(_sheet(workbook, CALCULATOR), escaped_text(base_rate_label(peril)))
+    base = _base_rate(_sheet(workbook, CALCULATOR), base_rate_label(peril))
     schedule = Schedule(base, tuple(tables), saved.schedule.multipliers)
     _require_same_levels(schedule, plans)
     return replace(saved, schedule=schedule)
@@ -56,10 +56,10 @@ def _sheet(workbook: openpyxl.Workbook, title: str) -> Worksheet:
 def _base_rate(sheet: Worksheet, name: str) -> float:
     """The one number to the right of its label."""
     for cells in sheet.iter_rows():
-        texts = [cell.value for cell in cells]
-        if name not in texts:
+        texts = [as_shown(cell.value) for cell in cells]
+        if as_shown(name) not in texts:
             continue
-        label, *after = cells[texts.index(name) :]
+        label, *after = cells[texts.index(as_shown(name)) :]
         numbers = [cell for cell in after if number_in(cell) is not None]
         if len(numbers) > 1:
             raise fault(numbers[1], "holds a second number beside the base rate. Move it away.")
