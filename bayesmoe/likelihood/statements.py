@@ -11,7 +11,7 @@ import pytensor.tensor as pt
 
 from bayesmoe import priors as defaults
 from bayesmoe.arrays import Array
-from bayesmoe.errors import ModelError, require_choice
+from bayesmoe.errors import ModelError, require_choice, warn
 from bayesmoe.experts.program import Program
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.predictor import Predictor
@@ -137,26 +137,42 @@ def statements_of(layout: Layout) -> list[Statement]:
 
 
 def _require_known_names(layout: Layout) -> None:
-    """Refuses a user's prior that names no ordinary coefficient."""
-    known = set()
+    """Refuses a user's prior that names nothing, and warns of one with no slopes to apply to."""
+    in_use = set()
+    all_learnt = set()
     for predictor in [layout.gate, *layout.predictors]:
         for column in range(len(predictor.design.groups)):
-            known.update(_names_for(predictor, column))
-    for name in layout.model.priors.keys() - {"gate"}:
-        require_choice("prior", name, sorted(known))
+            in_use.update(_names_for(predictor, column))
+        if predictor.other_terms:
+            all_learnt.update(_names_of_parameter(predictor))
+    all_learnt -= in_use
+
+    for name in layout.model.priors:
+        if name in all_learnt:
+            warn(
+                f"The prior of {name!r} is not used. It is for ordinary slopes, and that formula "
+                f"has only terms that learn their scales. Its intercept is '{name}.Intercept'.",
+                UserWarning,
+            )
+        elif name != "gate":
+            require_choice("prior", name, sorted(in_use))
 
 
 def _names_for(predictor: Predictor, column: int) -> list[str]:
     """The names under which a user may set an ordinary coefficient's prior, narrowest first.
 
     The parameter's name covers a constant, or a regression's coefficients but for the intercept.
-    So does the name without its part in brackets, for all the parameters that have it.
     """
     design = predictor.design
     names = [f"{predictor.label}.{design.groups[column].name}"]
-    if design.constant or not design.intercept[column]:
-        names += [predictor.label, predictor.label.split("[")[0]]
+    if predictor.constant or not design.intercept[column]:
+        names += _names_of_parameter(predictor)
     return names
+
+
+def _names_of_parameter(predictor: Predictor) -> list[str]:
+    """Its name, and that without the part in brackets, for all the parameters that have it."""
+    return [predictor.label, predictor.label.split("[")[0]]
 
 
 class _NamedPrior(NamedTuple):

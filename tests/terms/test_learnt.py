@@ -272,3 +272,15 @@ def test_an_amounts_curve_beside_ordinary_terms():
         rows.assign(y=rng.gamma(4, mean / 4))
     )
     assert np.log(fit.premium(rows)["estimate"] / mean).std() < 0.05
+
+
+@pytest.mark.parametrize("formula", ["s(age)", "(1 | county)", "auto(noise)"])
+def test_a_prior_on_slopes_leaves_the_intercept_of_learnt_terms_alone(book, formula):
+    responses = {"rate": bm.Gamma(mean=formula)}
+    narrow = {"rate.mean": bm.Prior("Normal", mu=0, sigma=0.01)}
+    rows = book.head(500).assign(rate=1000 * book["rate"])
+    with pytest.warns(UserWarning, match="The prior of 'rate.mean' is not used"):
+        fit = bm.MixtureOfExperts(responses, priors=narrow).fit(rows, seed=0)
+    expected = bm.MixtureOfExperts(responses).fit(rows, seed=0).premium(rows)
+    np.testing.assert_allclose(fit.premium(rows), expected)
+    assert expected["estimate"].mean() == pytest.approx(rows["rate"].mean(), rel=0.02)
