@@ -7,6 +7,7 @@ from typing import NamedTuple
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.experts import BivariateGamma, Shared
 from bayesmoe.experts.parameters import Setting
+from bayesmoe.models.families import response_names
 from bayesmoe.models.mixture import MixtureOfExperts
 from bayesmoe.priors import Prior
 from bayesmoe.terms import parse
@@ -132,7 +133,8 @@ class BivariateGammaMoE(MixtureOfExperts):
         (gate,) = _checked_formulas(type, "gate", gate, 1, regressed=letters.gate == "V")
         if letters.gate == "E":
             gate = "0"
-        super().__init__({tuple(responses): BivariateGamma(*shapes, rate)}, gate, classes, priors)
+        columns = tuple(response_names(responses))
+        super().__init__({columns: BivariateGamma(*shapes, rate)}, gate, classes, priors)
 
     @property
     def _settings(self) -> list[str | Shared | None]:

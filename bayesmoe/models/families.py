@@ -35,6 +35,16 @@ class LRMoE(MixtureOfExperts):
                 )
 
 
+def response_names(responses: Sequence[str]) -> list[str]:
+    """The columns of a family that chooses its own experts, and so would ignore any others."""
+    if isinstance(responses, Mapping):
+        raise ModelError(
+            f"This family takes a list of columns, such as {list(responses)}, and no experts or "
+            "options for them. For those, use MixtureOfExperts."
+        )
+    return [responses] if isinstance(responses, str) else list(responses)
+
+
 class ErlangCountLRMoE(LRMoE):
     """An LRMoE for dependent claim counts, each an `ErlangCount` within a class.
 
@@ -57,7 +67,7 @@ class ErlangCountLRMoE(LRMoE):
         *,
         shapes: int | Mapping[str, Shapes] | None = None,
     ) -> None:
-        names = [responses] if isinstance(responses, str) else list(responses)
+        names = response_names(responses)
         by_column = shapes if isinstance(shapes, Mapping) else dict.fromkeys(names, shapes)
         for name in by_column:
             if name not in names:

@@ -137,3 +137,11 @@ def test_printing_shows_formulas_and_priors():
 def test_bad_models(build, message):
     with pytest.raises(bm.ModelError, match=message):
         build()
+
+
+def test_a_family_of_fixed_experts_refuses_options_that_it_would_ignore():
+    counts = {"n": bm.Response(bm.ErlangCount(), exposure="years")}
+    with pytest.raises(bm.ModelError, match=r"a list of columns, such as \['n'\]"):
+        bm.ErlangCountLRMoE(counts)
+    with pytest.raises(bm.ModelError, match="a list of columns"):
+        bm.BivariateGammaMoE({"a": bm.Gamma(), "b": bm.Gamma()}, "CCC")
