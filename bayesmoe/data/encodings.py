@@ -131,7 +131,7 @@ def _script_page(sample: bytes) -> tuple[str, float]:
 def _has_wide_words(sample: bytes, page: str) -> bool:
     """Whether the sample is valid in a page, with most words in its wide characters alone."""
     try:
-        words = sample.decode(page).split()
+        words = re.findall(r"[^ |]+", sample.decode(page))  # a bar may be the file's separator
     except UnicodeDecodeError:
         return False
     mixed = [word for word in words if any(east_asian_width(sign) not in "WF" for sign in word)]

@@ -1,14 +1,18 @@
 """Columns that identify a policy or a claim, whose values must be compared exactly."""
 
 from collections.abc import Sequence
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array, distinct
-from bayesmoe.data.columns import column, factorized, is_text, per_row, refuse
+from bayesmoe.data.columns import MOST_DIGITS, column, factorized, is_text, per_row, refuse
 from bayesmoe.data.levels import spelling
-from bayesmoe.errors import warn
+from bayesmoe.errors import DataError, warn
+
+#: One table's keys are taken to be rounded if they would all look so by less than this chance.
+_LEAST_CHANCE = 1e-3
 
 
 def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
@@ -45,10 +49,33 @@ def shared_keys(policies: pd.DataFrame, claims: pd.DataFrame, key: Sequence[str]
     return np.split(np.where(is_incomplete, -1, groups), [len(policies)])
 
 
+def _ends_in_zeros(keys: pd.Index) -> Array:
+    """For each key of more digits than Excel keeps, whether all the further ones are 0."""
+    if keys.dtype.kind in "iuf" and not (keys >= 10**MOST_DIGITS).any():
+        return np.zeros(0, bool)
+    endings = [text[MOST_DIGITS:] for text in map(spelling, keys.tolist()) if text.isdigit()]
+    return np.array([not ending.strip("0") for ending in endings if ending], bool)
+
+
+def _refuse_if_one_is_rounded(name: str, policy_keys: pd.Index, claim_keys: pd.Index) -> None:
+    """Refuse long keys that passed through Excel as numbers. They would match their neighbours."""
+    zeros = {"policies": _ends_in_zeros(policy_keys), "claims": _ends_in_zeros(claim_keys)}
+    for table, other in permutations(zeros):
+        if len(zeros[other]) == 0 or not zeros[table].all():
+            continue
+        chance = max(zeros[other].mean(), 0.1) ** len(zeros[table])  # a digit is 0 once in ten
+        if chance < _LEAST_CHANCE:
+            raise DataError(
+                f"In the {table}, every {name} has only zeros after {MOST_DIGITS} digits, "
+                f"unlike in the {other}. Excel rounds numbers so. Export the column again as text."
+            )
+
+
 def _shared_codes(policies: pd.DataFrame, claims: pd.DataFrame, name: str) -> Array:
     """Codes for one column of the key: the policies' rows, then the claims'. −1 is missing."""
     policy_codes, policy_keys = key_codes(policies, name)
     claim_codes, claim_keys = key_codes(claims, name)
+    _refuse_if_one_is_rounded(name, policy_keys, claim_keys)
     text_in_policies = is_text(column(policies, name))
     text_in_claims = is_text(column(claims, name))
     if text_in_policies != text_in_claims and len(claims) > 0:

@@ -49,7 +49,9 @@ def _file_marks(columns: list[TextColumn], decimal: str | None, separator: str |
     certain = {column.marks[0] for column in columns if len(column.marks) == 1}
     if certain:
         return certain
-    if separator == ";" or any(column.marks and column.first_cell_with(",") for column in columns):
+    if separator in (";", None):  # a worksheet's text is in its author's notation, which may be any
+        return set()
+    if any(column.marks and column.first_cell_with(",") for column in columns):
         return set()
     return {"."}
 

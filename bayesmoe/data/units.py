@@ -18,8 +18,8 @@ _UNIT = re.compile(
     r"|\b(years?|yrs?|months?|days?|jahre|ans|années|años|anni|jaar|km|kg|kw|hp|cc|count)\b",
     re.IGNORECASE,
 )
-#: A number among words, as in `1200 EUR` but not in `m2`.
-_QUANTITY = re.compile(r"\b\d|\d\d")
+#: A digit of an amount or a key, as in `1200 EUR` or `P1`, but not that of `m2`.
+_DATA_DIGIT = re.compile(r"(?<!m)\d")
 
 
 def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Array]) -> list[str]:
@@ -37,7 +37,7 @@ def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Arra
         if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW]).mean() < 0.5
     ]
     words = [_first_text(column) for column in with_numbers_below if _is_filled(column)]
-    if not words or any(map(_QUANTITY.search, words)):
+    if not words or any(map(_DATA_DIGIT.search, words)):
         return []
     other_filled = [column for column in columns if column not in numbers and _is_filled(column)]
     if any(map(_starts_with_data, other_filled)):

@@ -126,6 +126,16 @@ def test_code_pages(encoding, words, tmp_path):
     assert list(bm.read_table(tmp_path / "book.csv")["town"].unique()) == words.split()
 
 
+@pytest.mark.filterwarnings("ignore:The file is read as .*, by a guess")
+def test_a_bar_may_separate_wide_characters_or_be_half_of_one(tmp_path):
+    rows = [
+        "id|kind|paid",
+        *[f"{key}|{kind}|5" for key, kind in enumerate(["男", "女", "ポルシェ"])],
+    ]
+    (tmp_path / "book.csv").write_bytes("\n".join(rows).encode("cp932"))
+    assert bm.read_table(tmp_path / "book.csv")["kind"].tolist() == ["男", "女", "ポルシェ"]
+
+
 def test_a_doubtful_code_page_is_named(tmp_path):
     (tmp_path / "book.csv").write_bytes("fuel,n\n汽油,1\n柴油,5\n".encode("big5"))
     with pytest.warns(bm.DataWarning, match="read as .*, by a guess"):

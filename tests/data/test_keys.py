@@ -51,6 +51,19 @@ def test_keys_that_are_already_rounded_are_refused(dtype):
         MODEL.parts["frequency"].fit(rounded, key="id")
 
 
+@pytest.mark.parametrize("dtype", [int, float, str])
+def test_keys_that_excel_rounded_in_one_table_are_refused(dtype):
+    keys = 4 * 10**15 + np.arange(100)
+    policies = pd.DataFrame({"id": keys})
+    claims = pd.DataFrame({"id": keys[::7].astype(dtype), "paid": 100.0})
+    rounded = claims.assign(id=(keys[::7] // 10 * 10).astype(dtype))
+    with pytest.raises(bm.DataError, match="In the claims, every id has only zeros"):
+        MODEL.join(policies, rounded, "id")
+    if dtype is not str:
+        assert MODEL.join(policies, claims, "id")["n"].tolist() == [k % 7 == 0 for k in range(100)]
+        assert MODEL.join(policies[::10], rounded, "id")["n"].sum() == len(rounded)
+
+
 def test_short_keys_match_as_integers_and_as_floats():
     claims = pd.DataFrame({"id": [7.0, 9.0, 9.0], "paid": 100.0})
     assert MODEL.join(pd.DataFrame({"id": [9, 8, 7]}), claims, "id")["n"].tolist() == [2, 0, 1]

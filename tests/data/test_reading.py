@@ -118,7 +118,13 @@ def test_a_first_claim_with_a_word_for_its_amount_stays(first_row, tmp_path):
     assert len(read(tmp_path, with_first_row(first_row))) == 21
 
 
-@pytest.mark.parametrize("first_row", [",,,Tausend", "-,-,-,kr", "text,dd/mm/yyyy,code,(EUR)"])
+def test_a_first_key_among_numbers_is_no_unit(tmp_path):
+    assert len(read(tmp_path, "ID,Paid\nP1,open\n2,10\n3,25\n4,70\n")) == 4
+
+
+@pytest.mark.parametrize(
+    "first_row", [",,,Tausend", ",,,m2", "-,-,-,kr", "text,dd/mm/yyyy,code,(EUR)"]
+)
 def test_a_row_of_units_goes(first_row, tmp_path):
     with pytest.warns(bm.DataWarning, match="Row 2 .* a row of units"):
         assert read(tmp_path, with_first_row(first_row))["Paid"][0] == 447.5

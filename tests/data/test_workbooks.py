@@ -84,6 +84,10 @@ def test_stored_numbers_say_nothing_of_the_mark_that_text_uses(tmp_path):
     doubtful = sheet_of([["x", "y"], [0.5, "1,234"], [0.25, "2,500"]], tmp_path / "b.xlsx")
     with pytest.raises(bm.DataError, match="'1,234' in y"):
         bm.read_table(doubtful)
+    german = sheet_of([["id", "x"], ["a", "1.200"], ["b", 2500], ["c", 800]], tmp_path / "c.xlsx")
+    with pytest.raises(bm.DataError, match=r"'1\.200' in x"):
+        bm.read_table(german)
+    assert bm.read_table(german, decimal=",")["x"].tolist() == [1200, 2500, 800]
 
 
 def test_shared_text_is_unescaped_once(tmp_path):
