@@ -12,6 +12,7 @@ from bayesmoe.data.notation import TextColumn
 
 #: A first row may hold units if most of this many rows below it have numbers where it has words.
 _ROWS_BELOW = 8
+_DASHES = ("-", "–")
 #: A currency, a percentage, a length of time or a measure, alone or among other words.
 _UNIT = re.compile(
     r"[€$£¥%]|\b[kmt]?(eur|euros?|usd|gbp|chf|cad|aud|sek|nok|dkk|pln|czk|jpy|cny|inr|brl|zar)\b"
@@ -36,6 +37,9 @@ def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Arra
         for column, values in numbers.items()
         if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW]).mean() < 0.5
     ]
+    first_row = [_first_text(column) for column in columns]
+    if len(columns) > 1 and set(first_row) <= {"", *_DASHES}:  # it says that none has a unit
+        return [text for text in first_row if text]
     words = [_first_text(column) for column in with_numbers_below if _is_filled(column)]
     if not words or any(map(_DATA_DIGIT.search, words)):
         return []
@@ -52,7 +56,7 @@ def _first_text(column: TextColumn) -> str:
 
 def _is_filled(column: TextColumn) -> bool:
     """Whether the first row has more than a blank, a dash or a word such as `NA`."""
-    return not column.is_missing[column.cell_of(0)] and _first_text(column) not in ("-", "–")
+    return not column.is_missing[column.cell_of(0)] and _first_text(column) not in _DASHES
 
 
 def _starts_with_data(column: TextColumn) -> bool:

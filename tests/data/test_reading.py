@@ -123,7 +123,7 @@ def test_a_first_key_among_numbers_is_no_unit(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "first_row", [",,,Tausend", ",,,m2", "-,-,-,kr", "text,dd/mm/yyyy,code,(EUR)"]
+    "first_row", [",,,Tausend", ",,,m2", ",-,,-", "-,-,-,kr", "text,dd/mm/yyyy,code,(EUR)"]
 )
 def test_a_row_of_units_goes(first_row, tmp_path):
     with pytest.warns(bm.DataWarning, match="Row 2 .* a row of units"):
