@@ -221,6 +221,7 @@ def test_help_has_an_example_and_loads_no_numerics(command):
     assert "Example:" in done.stdout and "numpy" not in done.stderr
 
 
+@pytest.mark.slow
 def test_the_demo(run):
     code, out, _ = run("demo")
     assert code == 0 and "Premiums: can be trusted" in out

@@ -32,6 +32,7 @@ def test_a_book_of_gammas_is_within_its_stated_error(policies):
     assert book.std().iloc[0, 0] == pytest.approx(exact.std())
 
 
+@pytest.mark.slow
 def test_parameter_risk_against_simulation(motor, motor_posterior):
     rows = motor.head(1500)
     rng = np.random.default_rng(0)

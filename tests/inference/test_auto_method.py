@@ -11,6 +11,7 @@ from bayesmoe import progress
 from tests.books import quietly
 
 
+@pytest.mark.slow
 def test_each_part_gets_the_method_that_it_needs():
     """Many counts have a normal posterior. Two classes of a few like claims do not."""
     rng = np.random.default_rng(0)

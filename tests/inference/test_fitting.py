@@ -103,6 +103,7 @@ def test_a_tight_gate_prior_shrinks_the_slopes(motor):
     assert abs(fit.params[0]["gate"]["region[T.north]"]) < 1e-3
 
 
+@pytest.mark.slow
 def test_awkward_books_give_finite_fits():
     data = motor_book(5000)
     data.loc[data["region"] == "south", "amount"] = 0.0
@@ -167,6 +168,7 @@ def test_bad_rows(change, gate, message, motor):
         motor_model(gate=gate).fit(change(motor.assign(w=1)), "w")
 
 
+@pytest.mark.slow
 def test_every_seed_gives_each_of_two_near_flat_rates_a_class():
     rng = np.random.default_rng(0)
     flat_rates = np.repeat([1128.12, 1172.0, 1204.0], [900, 150, 1100])

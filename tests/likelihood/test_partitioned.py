@@ -42,6 +42,7 @@ def test_a_partitioned_fit_is_the_local_one(client, book):
     pd.testing.assert_frame_equal(premiums.compute(), fit.premium(book, deductible=100))
 
 
+@pytest.mark.slow
 def test_a_fit_from_a_sample_survives_the_loss_of_a_worker(client, book, monkeypatch):
     evaluate = partitioned.Partitioned.evaluate
     calls = []

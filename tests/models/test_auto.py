@@ -54,6 +54,7 @@ def test_it_chooses_the_true_distributions(kind, count, size):
     assert errors.std() < np.log(policies["Truth"]).std()  # the error of one flat premium
 
 
+@pytest.mark.slow
 def test_noise_is_ignored_in_most_small_books():
     """The aim is nine books in ten, which the benchmark measures. Ten books may show eight."""
     ignored = []

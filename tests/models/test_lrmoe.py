@@ -71,6 +71,7 @@ def test_one_class_is_a_glm():
     )
 
 
+@pytest.mark.slow
 def test_a_cold_french_fit_beats_the_paper():
     assert studies.french_model().fit(studies.french(), seed=0).loglik > -189_000
 
@@ -88,6 +89,7 @@ def test_erlang_study_1_is_recovered():
     assert found == pytest.approx([4, 4, 1, 1.5, 3, 1.5], rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "gate", "classes"),
     [(studies.erlang_study_2, "x", 6), (studies.erlang_study_3, "x2 + x3", 4)],

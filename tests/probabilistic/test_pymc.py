@@ -35,6 +35,7 @@ def fit():
     return motor_model().fit(DATA, seed=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_symbolic_model_has_our_likelihood_and_draws(family):
     truth, data = family_book(family, 300)
@@ -69,6 +70,7 @@ def test_a_sampled_symbolic_model_comes_back_as_our_posterior(fit, tmp_path):
         fit.model.fit(DATA.assign(amount=2 * DATA["amount"]), seed=0).from_pymc(trace)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.filterwarnings("ignore:`find_MAP` will")
 def test_pymcs_verbs(fit):

@@ -9,6 +9,7 @@ import bayesmoe as bm
 from tests.books import FAMILIES, family_book, quietly
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The Pareto k")
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_recovers_its_truth(family, tmp_path):

@@ -189,11 +189,10 @@ def run_fresh_and_loaded(result, verbs_for, case, folder, refused):
 
 
 def combinations():
-    """Each kind with and without learnt terms. Two of them stand for all in a quick run."""
-    quick = {("lrmoe", ORDINARY), ("two_tables", LEARNT)}
+    """Each kind with and without learnt terms. One of them stands for all in a quick run."""
     for kind in KINDS:
         for name, terms in (("ordinary", ORDINARY), ("learnt", LEARNT)):
-            marks = [] if (kind, terms) in quick else [pytest.mark.slow]
+            marks = [] if (kind, terms) == ("lrmoe", ORDINARY) else [pytest.mark.slow]
             yield pytest.param(kind, terms, id=f"{kind}-{name}", marks=marks)
 
 

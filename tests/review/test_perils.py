@@ -56,6 +56,7 @@ def test_the_distribution_of_the_sum_and_of_a_book():
     assert book == pytest.approx(np.quantile(totals.reshape(-1, 20).sum(1), 0.95), rel=0.02)
 
 
+@pytest.mark.slow
 def test_layers_count_the_claims_of_every_peril():
     claims = tables()[1].groupby("ClaimID")["Paid"].sum()
     table = fitted().actual_by_layer(edges=[1000])

@@ -110,6 +110,7 @@ def inflated_book(seed, zero):
     return pd.DataFrame({"x": rng.normal(5.0 * second), "n": counts})
 
 
+@pytest.mark.slow
 def test_the_zero_inflation_test_holds_its_level_and_has_power():
     model = bm.ClusterWeighted({"n": bm.ZeroInflated(bm.Poisson())}, {"x": bm.Normal()}, 2)
     start = [

@@ -75,6 +75,7 @@ def test_a_dropped_term_leaves_its_uncertainty():
     assert abs(contrast.mean()) < 0.01
 
 
+@pytest.mark.slow
 def test_a_new_level_costs_the_mean_and_spans_the_others():
     rows = policyholders(5)
     fit = poisson("(1 | id)").fit(rows)
