@@ -21,6 +21,9 @@ MOST_LISTED = 30
 #: A float, and so Excel, keeps this many digits. A longer run of them is a code, to be kept whole.
 MOST_DIGITS = 15
 
+#: Older versions of pandas take two texts for one if they agree up to a NUL character.
+PANDAS_STOPS_AT_NUL = len(pd.unique(np.array(["a", "a\0b"], object))) == 1
+
 _TRUTH_VALUES = {"true": 1, "false": 0}
 #: What pandas calls a column of Python objects that are all numbers.
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -174,6 +177,10 @@ def numbers(frame: pd.DataFrame, name: str) -> Array:
 
 def factorized(values: pd.Series, name: str) -> tuple[Array, pd.Index]:
     """Each row's code, and the distinct values that the codes index. A missing row's code is −1."""
+    if PANDAS_STOPS_AT_NUL and pd.api.types.is_string_dtype(values.dtype):
+        has_nul = np.array([isinstance(cell, str) and "\0" in cell for cell in values], bool)
+        advice = f"pandas {pd.__version__} confuses such texts. Remove it, or upgrade pandas."
+        refuse(values.index, has_nul, f"{name} has a NUL character", advice)
     try:
         return pd.factorize(values)
     except (TypeError, NotImplementedError):

@@ -67,7 +67,7 @@ def parse_dates(cells: Sequence[str], name: str, day_first: bool | None = None) 
     if day_first is None:
         day_first = _starts_with_day(list(texts), name)
     iso_moments = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-    moments = pd.Series(iso_moments).dt.as_unit("us")
+    moments = pd.Series(iso_moments.as_unit("us"), copy=True)
     for position in np.flatnonzero(moments.isna() & (texts != "")):
         text = texts[position]
         starts_with_day = day_first and not _YEAR_FIRST.fullmatch(text)

@@ -9,6 +9,7 @@ from typing import IO
 import numpy as np
 import pandas as pd
 
+from bayesmoe.data.columns import factorized
 from bayesmoe.data.files import PathLike, atomically
 from bayesmoe.data.reading import FileTable
 from bayesmoe.errors import DataError
@@ -41,7 +42,7 @@ def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
     safe = frame.copy()
     for name in frame:
         if not pd.api.types.is_numeric_dtype(frame[name]):
-            codes, cells = pd.factorize(frame[name])
+            codes, cells = factorized(frame[name], name)
             # A missing row's code, −1, takes the last entry.
             safe[name] = np.array([*map(_escaped, cells), None], object)[codes]
     safe.rename(columns=_escaped).to_csv(target, index=False, lineterminator="\n")

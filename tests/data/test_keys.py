@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 import bayesmoe as bm
+from bayesmoe.data.columns import PANDAS_STOPS_AT_NUL
 
 FIRST = 202_400_000_000_000_000
 MODEL = bm.FrequencySeverity(
@@ -75,7 +76,12 @@ def test_short_keys_match_as_integers_and_as_floats():
 @pytest.mark.parametrize("formula", ["C(code)", "(1 | code)"])
 def test_levels_that_differ_only_at_their_ends_stay_apart(levels, formula, tmp_path):
     book = pd.DataFrame({"code": pd.Series(levels * 300), "n": [1, 2, 4] * 300})
-    fit = bm.MixtureOfExperts({"n": bm.Poisson(mean=formula)}).fit(book)
+    model = bm.MixtureOfExperts({"n": bm.Poisson(mean=formula)})
+    if PANDAS_STOPS_AT_NUL and "a\0b" in levels:
+        with pytest.raises(bm.DataError, match="code has a NUL character in 600 rows"):
+            model.fit(book)
+        return
+    fit = model.fit(book)
     fit.save(tmp_path / "model.nc")
     fit.tariff().save(tmp_path / "tariff.xlsx")
     quotes = book.head(3)
