@@ -8,6 +8,7 @@ import pytest
 
 import bayesmoe as bm
 from bayesmoe import progress
+from bayesmoe.inference import diagnostics
 from tests.books import quietly
 
 
@@ -30,14 +31,15 @@ def test_each_part_gets_the_method_that_it_needs():
     assert posterior.premium(policies.head(1), draws=True).shape == (4, 100, 1)
 
 
-def test_auto_samples_on_until_the_premiums_settle():
-    """Short trajectories mix too slowly for the first run."""
-    rng = np.random.default_rng(0)
-    claims = pd.DataFrame({"y": rng.lognormal(0, 1, 60)})
-    fit = bm.LRMoE({"y": bm.Gamma()}, classes=2).fit(claims, seed=0)
-    first_run = quietly(fit.sample, 500, max_depth=3, seed=0)
-    assert not first_run.diagnostics().trust_premiums
-    verdict = quietly(fit.sample, 100, method="auto", max_depth=3, seed=0).diagnostics()
+def test_auto_samples_on_until_the_premiums_settle(monkeypatch):
+    """One small step a draw gives the first run about half the effective draws that it needs."""
+    monkeypatch.setattr(diagnostics, "_LEAST_OVERLAP", np.inf)  # so that no Laplace draws pass
+    claims = pd.DataFrame({"y": np.random.default_rng(0).gamma(2, 1, 200)})
+    fit = bm.MixtureOfExperts({"y": bm.Gamma()}).fit(claims)
+    crawling = {"max_depth": 1, "target_accept": 0.97, "seed": 0}
+    with pytest.warns(bm.ConvergenceWarning, match="premiums have not settled"):
+        fit.sample(500, **crawling)
+    verdict = fit.sample(100, method="auto", **crawling).diagnostics()
     assert verdict.trust_premiums and verdict.premiums.ess >= 400
 
 
