@@ -53,7 +53,8 @@ def _ends_in_zeros(keys: pd.Index) -> Array:
     """For each key of more digits than Excel keeps, whether all the further ones are 0."""
     if keys.dtype.kind in "iuf" and not (keys >= 10**MOST_DIGITS).any():
         return np.zeros(0, bool)
-    endings = [text[MOST_DIGITS:] for text in map(spelling, keys.tolist()) if text.isdigit()]
+    long_keys = [key for key in keys.tolist() if len(str(key)) > MOST_DIGITS]  # spelling is slow
+    endings = [text[MOST_DIGITS:] for text in map(spelling, long_keys) if text.isdigit()]
     return np.array([not ending.strip("0") for ending in endings if ending], bool)
 
 
