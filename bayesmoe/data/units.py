@@ -32,14 +32,14 @@ def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Arra
     """
     if not all(np.isnan(values[0]) for values in numbers.values()):
         return []
+    first_row = [_first_text(column) for column in columns]
+    if len(columns) > 1 and set(first_row) <= {"", *_DASHES}:  # it says that none has a unit
+        return [text for text in first_row if text]
     with_numbers_below = [
         column
         for column, values in numbers.items()
         if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW]).mean() < 0.5
     ]
-    first_row = [_first_text(column) for column in columns]
-    if len(columns) > 1 and set(first_row) <= {"", *_DASHES}:  # it says that none has a unit
-        return [text for text in first_row if text]
     words = [_first_text(column) for column in with_numbers_below if _is_filled(column)]
     if not words or any(map(_DATA_DIGIT.search, words)):
         return []

@@ -132,11 +132,11 @@ def statements_of(layout: Layout) -> list[Statement]:
             if group.prior:
                 name = f"{placed.name}.{group.name}"
                 statements.append(Statement(name, predictor, entries, group.prior, default=True))
-    _require_known_names(layout)
+    _check_prior_names(layout)
     return statements
 
 
-def _require_known_names(layout: Layout) -> None:
+def _check_prior_names(layout: Layout) -> None:
     """Refuses a user's prior that names nothing, and warns of one with no slopes to apply to."""
     in_use = set()
     all_learnt = set()

@@ -36,7 +36,7 @@ class LRMoE(MixtureOfExperts):
 
 
 def response_names(responses: Sequence[str]) -> list[str]:
-    """The columns of a family that chooses its own experts, and so would ignore any others."""
+    """The columns of a family of fixed experts. Refuses a dict, which would name others."""
     if isinstance(responses, Mapping):
         raise ModelError(
             f"This family takes a list of columns, such as {list(responses)}, and no experts or "
