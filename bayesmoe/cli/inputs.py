@@ -21,7 +21,7 @@ def read_rows_if_named(path: str | None, reading: ReadingFlags) -> pd.DataFrame 
 
 def read_quotes(path: str, reading: ReadingFlags, out: str | None) -> FileTable:
     """A table to be written again with more columns. An `out` that cannot hold it is refused."""
-    quotes = read(path, **asdict(reading))
+    quotes = read(path, **asdict(reading), with_text=True)
     if out:
         require_table_format(out, len(quotes.values))
     return quotes

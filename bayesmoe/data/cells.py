@@ -50,14 +50,14 @@ class TextGrid:
     Attributes:
         row_numbers: Each row's number in the file, from 1.
         names: Each column's name, which may be empty.
-        columns: Each column's text.
+        columns: Each column's text; or its numbers, if the parser could be trusted with them.
         separator: The character between cells, or `None` for a worksheet.
         stored: For each column of a worksheet, a mask of the rows that hold a `StoredFloat`.
     """
 
     row_numbers: Array
     names: list[str]
-    columns: list[pa.Array | pa.ChunkedArray]
+    columns: list[pa.ChunkedArray]
     separator: str | None
     stored: list[Array] | None = None
 
@@ -103,8 +103,8 @@ def column_names(header_cells: list[str]) -> list[str]:
     """A header's cells up to the last that has text, with single spaces between words."""
     last = max(position for position, cell in enumerate(header_cells) if cell)
     names = [" ".join(cell.split()) for cell in header_cells[: last + 1]]
-    for name in names:
-        if name and names.count(name) > 1:
+    for name, count in Counter(names).items():
+        if name and count > 1:
             raise DataError(f"it has two columns named {name!r}.")
     return names
 
@@ -123,7 +123,7 @@ def below_header(rows: FileRows, header: int | None, separator: str | None = Non
                 "cut off, or need another `separator` or `header`."
             )
     columns = [[row[column] for row in body] for column in range(width)]
-    texts = [pa.array(cells, pa.string()) for cells in columns]
+    texts = [pa.chunked_array([cells], pa.string()) for cells in columns]
     is_worksheet = separator is None
     stored = [_stored_floats(cells) for cells in columns] if is_worksheet else None
     return TextGrid(np.array(numbers, int), names, texts, separator, stored)

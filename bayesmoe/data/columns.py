@@ -1,5 +1,6 @@
 """Taking checked columns out of the caller's table, which is never changed."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
@@ -24,6 +25,8 @@ MOST_DIGITS = 15
 #: Older versions of pandas take two texts for one if they agree up to a NUL character.
 PANDAS_STOPS_AT_NUL = len(pd.unique(np.array(["a", "a\0b"], object))) == 1
 
+#: A number whose points could separate thousands.
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
 _TRUTH_VALUES = {"true": 1, "false": 0}
 #: What pandas calls a column of Python objects that are all numbers.
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
@@ -50,9 +53,18 @@ def as_frame(data: UserTable) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         frame = data.to_pandas()
         if isinstance(frame, pd.DataFrame):
-            return _with_exact_integers(frame, data)
+            return _with_exact_integers(_with_index_as_columns(frame), data)
     advice = " Call .compute() on it first." if is_partitioned(data) else ""
     raise DataError(f"Expected a pandas, Polars or Arrow table, not {type(data).__name__}.{advice}")
+
+
+def _with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The frame with the columns back that Arrow made its index, because pandas once had."""
+    names = [name for name in frame.index.names if name is not None and name not in frame.columns]
+    for position, name in enumerate(names):
+        frame.insert(position, name, frame.index.get_level_values(name))
+    frame.index.names = [None] * frame.index.nlevels
+    return frame
 
 
 def _with_exact_integers(frame: pd.DataFrame, source: UserTable) -> pd.DataFrame:
@@ -151,9 +163,28 @@ def _holds_times(values: pd.Series) -> bool:
     return values.dtype.kind in "mM"
 
 
+def could_be_grouped(cells: Sequence[str]) -> str | None:
+    """A number such as 1.200 beside one such as 850, if no other number shows the point's meaning.
+
+    Whatever writes 850 with no decimals would write 1.2 with no zeros, so the point may separate
+    thousands.
+    """
+    with_point = [cell for cell in cells if "." in cell]
+    ending_in_zero = [cell for cell in with_point if cell.endswith("0")]
+    if ending_in_zero and all(map(_GROUPED.fullmatch, with_point)):
+        return ending_in_zero[0] if any(cell.isdigit() and cell != "0" for cell in cells) else None
+    return None
+
+
 def _parse_numbers(values: pd.Series, name: str) -> Array:
     """Text or objects as floats. `true` is 1, `false` is 0, and any other word is refused."""
     codes, cells = factorized(values, name)
+    doubtful = could_be_grouped([cell for cell in cells if isinstance(cell, str)])
+    if doubtful:
+        raise DataError(
+            f"{name} holds text, in which {doubtful!r} could have a decimal mark or a thousands "
+            "separator. Convert it to numbers, or read its file with `decimal`."
+        )
     readable = [
         _TRUTH_VALUES.get(cell.lower(), cell) if isinstance(cell, str) else cell for cell in cells
     ]

@@ -1,14 +1,18 @@
-"""From the text of a CSV file to a grid: by Python's parser, or if it is regular, by Arrow's."""
+"""From the bytes of a CSV file to a grid: by Python's parser, or if it is regular, by Arrow's."""
 
 import csv
 import io
 import re
+from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 
+import chardet
 import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
+from bayesmoe.arrays import Array, batches
 from bayesmoe.data.cells import (
     BLANKS,
     HEAD_ROWS,
@@ -19,19 +23,57 @@ from bayesmoe.data.cells import (
     header_position,
     usual,
 )
-from bayesmoe.errors import DataError
+from bayesmoe.data.notation import has_long_numbers, shows_decimal_point
+from bayesmoe.errors import DataError, warn
 
 #: The bytes from which the form of a file is worked out.
 _HEAD_BYTES = 200_000
+#: The rows at its top from which each column's type is foreseen.
+_SAMPLE_ROWS = 500
 #: The bytes that Arrow parses at a time.
-_BLOCK_BYTES = 2**23
+_BLOCK_BYTES = 2**20
 #: With fewer rows in its head than this, a file's form is too uncertain to hand to Arrow.
 _LEAST_HEAD_ROWS = 3
 _SEPARATORS = "\t;,|"
 #: A first line such as `sep=;`, by which a file tells Excel its separator.
 _DECLARATION = re.compile(r'"?sep=(?P<separator>.)"?[;,]*(?=[\r\n])', re.IGNORECASE)
-#: A cell that is no column's name: a number, or text with another separator in it.
-_NO_NAME = re.compile(r"^[-\d.]+$|[;\t|]")
+_NUMERAL = re.compile(r"[-+\d.]*")
+#: What a table may have been saved in: Unicode, and the usual Windows, Mac, DOS and Asian pages.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    *(f"cp{page}" for page in range(1250, 1258)),
+    *("mac-roman", "cp850", "cp866", "koi8-r", "cp932", "gb18030", "big5", "cp949"),
+)
+_ACCENTED_WORD = re.compile(r"\w{0,20}[^\0-\x7f]+\w{0,20}")
+#: What a disk leaves of a sector that was never written.
+_LOST_SECTOR = bytes(512)
+#: The bytes that are searched at once for leading zeros, so that they stay in cache.
+_SEARCHED_BYTES = 2**18
+
+
+def as_utf8(codes: Array, encoding: str | None) -> Array:
+    """A file's bytes as those of its text in UTF-8. Without an `encoding`, chardet chooses one."""
+    if not encoding and codes.view(np.int8).min(initial=1) > 0:
+        return codes  # it is ASCII, so a large file need not be copied
+    content = codes.tobytes()
+    detected = partial(chardet.detect, include_encodings=_ENCODINGS, compat_names=False)
+    chosen = encoding or detected(content, max_bytes=len(content))["encoding"]
+    if chosen is None:
+        raise DataError("it is not CSV, Excel or Parquet. If it is text, name its `encoding`.")
+    try:
+        text = content.decode(chosen).lstrip("\ufeff")
+    except (UnicodeError, LookupError) as error:
+        raise DataError(f"its text cannot be decoded ({error}). Name its `encoding`.") from None
+    word = None if encoding or chosen.startswith("utf") else _ACCENTED_WORD.search(text)
+    if word:
+        warn(
+            f"The file is not Unicode. It is read as {chosen}, which gives {word[0]!r}. If that is "
+            "wrong, name its `encoding`."
+        )
+    recoded = text.encode()
+    if _LOST_SECTOR in recoded:
+        raise DataError("it is damaged: a block of it is all zeros, so rows are missing.")
+    return np.frombuffer(recoded, np.uint8)
 
 
 def _parse(text: str, separator: str, most_rows: int | None = None) -> FileRows:
@@ -49,22 +91,22 @@ def _usual_width(rows: FileRows) -> int:
     return usual(map(len, rows.cells)) if rows else 0
 
 
-def _regularity(rows: FileRows) -> float:
-    """The share of rows with the usual width, or 0 if the first of those could be no header."""
+def _regular_rows(rows: FileRows) -> int:
+    """How many rows have the usual width. It is 0 if they are not split, or have no header."""
     width = _usual_width(rows)
     if width <= 1:
-        return 0.0
-    regular = [row for row in rows.cells if len(row) == width]
-    if any(_NO_NAME.search(cell) for cell in regular[0]):
-        return 0.0
-    return len(regular) / len(rows)
+        return 0
+    first_split = next(row for row in rows.cells if len(row) > 1)
+    if all(map(_NUMERAL.fullmatch, first_split)):
+        return 0
+    return sum(len(row) == width for row in rows.cells)
 
 
 def _guess_separator(text: str) -> str:
     """The separator that splits the top of the text into the most regular table."""
     head = text[:_HEAD_BYTES]
     parsed = {separator: _parse(head, separator, HEAD_ROWS) for separator in _SEPARATORS}
-    scores = {separator: _regularity(rows) for separator, rows in parsed.items()}
+    scores = {separator: _regular_rows(rows) for separator, rows in parsed.items()}
     best = max(scores, key=lambda separator: scores[separator])
     if scores[best] > 0:
         return best
@@ -79,7 +121,7 @@ def _has_line_end(cell: str) -> bool:
     return "\n" in cell or "\r" in cell
 
 
-def _split(text: str, separator: str | None) -> tuple[FileRows, str]:
+def _split(text: str, separator: str | None, most_rows: int | None = None) -> tuple[FileRows, str]:
     """The rows that are not empty, and the separator: as given, as declared, or as guessed."""
     declaration = _DECLARATION.match(text)
     if declaration:
@@ -92,7 +134,7 @@ def _split(text: str, separator: str | None) -> tuple[FileRows, str]:
     separator = separator.replace("\\t", "\t")
     if len(separator) != 1:
         raise DataError(f"`separator` is one character, not {separator!r}.")
-    rows = _parse(text, separator)
+    rows = _parse(text, separator, most_rows)
     if not rows:  # every cell is a pair of quotation marks
         raise DataError("it is empty.")
     last_cell = rows.cells[-1][-1]
@@ -107,30 +149,56 @@ def csv_grid(text: str, separator: str | None, header: int | None) -> TextGrid:
     return below_header(rows, header, separator)
 
 
-def _arrow_types(sample: list[list[str]], width: int) -> dict[str, pa.DataType]:
-    """Each column's type, by its position as text: a dictionary if the sample's cells repeat."""
-    types = {}
-    for column in range(width):
-        distinct = {row[column] for row in sample if column < len(row)}
-        repeats = len(distinct) < len(sample) / 2
-        types[str(column)] = pa.dictionary(pa.int32(), pa.string()) if repeats else pa.string()
-    return types
+def _windows(codes: Array) -> Iterator[Array]:
+    """A file's bytes in stretches that stay in cache, and that overlap by two."""
+    return (codes[span.start : span.stop + 2] for span in batches(len(codes), _SEARCHED_BYTES))
 
 
-def large_csv_grid(content: bytes, separator: str | None, header: int | None) -> TextGrid | None:
-    """`csv_grid` of UTF-8 by Arrow's parser, or `None` if the file is too irregular for that."""
-    last_line_end = max(content.rfind(end, 0, _HEAD_BYTES) for end in (b"\n", b"\r"))
-    head = content[: last_line_end + 1].decode()
+def _has_leading_zeros(codes: Array, separator: str) -> bool:
+    """Whether any cell may be a code such as 007, of which Arrow would make the number 7."""
+    for window in _windows(codes):
+        before, after = window[:-2], window[2:]
+        found = window[1:-1] == ord("0")
+        found &= after >= ord("0")
+        if separator <= ",":  # as line ends, blanks and the quotation mark are
+            found &= before <= ord(",")
+        else:
+            found &= (before <= ord('"')) | (before == ord(separator))
+            found &= after != ord(separator)
+        if found.any():
+            return True
+    return False
+
+
+def _number_type(sample: list[str]) -> pa.DataType | None:
+    """The type of a column whose first cells are plain numbers that can be read only one way."""
+    if not any(sample) or not all(map(_NUMERAL.fullmatch, sample)):
+        return None
+    if shows_decimal_point(pa.array(sample)):
+        return pa.float64()
+    return None if any("." in cell for cell in sample) else pa.int64()
+
+
+def large_csv_grid(
+    codes: Array, separator: str | None, header: int | None, parse_numbers: bool
+) -> TextGrid | None:
+    """`csv_grid` of UTF-8 by Arrow's parser, or `None` if the file is too irregular for that.
+
+    With `parse_numbers`, columns of plain numbers come as numbers, which is much quicker.
+    """
+    top = codes[:_HEAD_BYTES].tobytes()
+    head = top[: max(top.rfind(b"\n"), top.rfind(b"\r")) + 1].decode()
     if len(head.strip(BLANKS + _SEPARATORS).splitlines()) < _LEAST_HEAD_ROWS:
         return None
     if head.count('"') % 2:
         return None  # the head ends inside a cell
-    has_quotes = b'"' in content
-    if has_quotes and (b' "' in content or content.count(b'"') % 2):
+    has_quotes = any(np.any(window == ord('"')) for window in _windows(codes))
+    content = codes.tobytes() if has_quotes else b""
+    if b' "' in content or content.count(b'"') % 2:
         return None  # Arrow neither skips a space before a quotation mark, nor refuses an open one
 
-    rows, separator = _split(head, separator)
-    if len(rows) < max(_LEAST_HEAD_ROWS, header or 0):
+    rows, separator = _split(head, separator, _SAMPLE_ROWS + (header or 0))
+    if len(rows) < max(_LEAST_HEAD_ROWS, header or 0) or not separator.isascii():
         return None
     position = header_position(rows, header)
     names = column_names(rows.cells[position])
@@ -141,18 +209,39 @@ def large_csv_grid(content: bytes, separator: str | None, header: int | None) ->
         return None  # Arrow skips lines, not rows
 
     header_number = rows.numbers[position]
-    types = _arrow_types(rows.cells[position + 1 :], len(names))
-    try:
+    body = [row for row in rows.cells[position + 1 :] if len(row) == len(names)]
+    samples = {str(at): [row[at] for row in body] for at in range(len(names))}
+    as_text = dict.fromkeys(samples, pa.large_string())  # in which pandas holds text
+
+    def parse(types: dict[str, pa.DataType], labels: list[str]) -> dict[str, pa.ChunkedArray]:
+        """Some columns. Arrow infers the type of any that is not among the `types`."""
         table = arrow_csv.read_csv(
-            pa.BufferReader(content),
+            pa.BufferReader(codes),
             arrow_csv.ReadOptions(
-                skip_rows=header_number, column_names=list(types), block_size=_BLOCK_BYTES
+                skip_rows=header_number, column_names=list(samples), block_size=_BLOCK_BYTES
             ),
             arrow_csv.ParseOptions(
                 delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=False
             ),
-            arrow_csv.ConvertOptions(check_utf8=False, column_types=types),
+            arrow_csv.ConvertOptions(
+                check_utf8=False, column_types=types, null_values=[""], include_columns=labels
+            ),
         )
+        return dict(zip(labels, table.columns))
+
+    expected = {}
+    if parse_numbers and not _has_leading_zeros(codes, separator):
+        expected = {label: kind for label, own in samples.items() if (kind := _number_type(own))}
+    try:
+        columns = parse({at: as_text[at] for at in samples if at not in expected}, list(samples))
+        surprising = [
+            label
+            for label, kind in expected.items()
+            if columns[label].type != kind or has_long_numbers(columns[label])
+        ]
+        if surprising:
+            columns |= parse(as_text, surprising)
     except pa.ArrowInvalid:
         return None
-    return TextGrid(np.arange(len(table)) + header_number + 1, names, table.columns, separator)
+    row_numbers = np.arange(header_number + 1, header_number + 1 + len(columns["0"]))
+    return TextGrid(row_numbers, names, list(columns.values()), separator)

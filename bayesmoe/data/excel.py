@@ -29,8 +29,6 @@ def _rows(workbook: Workbook, title: str) -> Iterator[tuple[ReadOnlyCell, ...]]:
 def _cell_text(cell: ReadOnlyCell) -> str:
     """A cell's value as a CSV file would hold it."""
     value = cell.value
-    if value is None:
-        return ""
     if isinstance(value, datetime):
         return str(value).removesuffix(" 00:00:00")
     if isinstance(value, timedelta):
@@ -73,6 +71,17 @@ def _require_stored_values(content: bytes, title: str) -> None:
         )
 
 
+def _filled_cells(rows: Iterator[tuple[ReadOnlyCell, ...]]) -> FileRows:
+    """The text of a sheet, without the rows and the columns that have none."""
+    by_row = {}
+    for number, row in enumerate(rows, 1):
+        texts = {at: _cell_text(cell) for at, cell in enumerate(row) if cell.value is not None}
+        if any(texts.values()):
+            by_row[number] = texts
+    columns = sorted({at for texts in by_row.values() for at, text in texts.items() if text})
+    return FileRows(list(by_row), [[own.get(at, "") for at in columns] for own in by_row.values()])
+
+
 def _read_sheets(content: bytes, wanted: str | None) -> dict[str, FileRows]:
     """The text of the `wanted` sheet, or of every sheet if that is `None`, by title."""
     sheets = {}
@@ -80,8 +89,7 @@ def _read_sheets(content: bytes, wanted: str | None) -> dict[str, FileRows]:
         workbook = open_workbook(content, read_only=True)
         for sheet in workbook.worksheets:
             if wanted in (None, sheet.title):
-                texts = ([_cell_text(cell) for cell in row] for row in _rows(workbook, sheet.title))
-                sheets[sheet.title] = FileRows.without_empty(texts)
+                sheets[sheet.title] = _filled_cells(_rows(workbook, sheet.title))
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise
         raise DataError(f"it is damaged, or no Excel workbook ({error}).") from None
     if not sheets:
@@ -106,16 +114,9 @@ def _choose_sheet(sheets: dict[str, FileRows]) -> str:
     return candidates[0]
 
 
-def _sheet_rows(content: bytes, sheet: str | None) -> FileRows:
-    """The rows of the named or chosen sheet, filled with empty cells to one width."""
+def excel_grid(content: bytes, sheet: str | None, header: int | None) -> TextGrid:
+    """The cells below the header of the named sheet, or of the only one that holds a table."""
     sheets = _read_sheets(content, sheet)
     title = _choose_sheet(sheets)
     _require_stored_values(content, title)
-    rows = sheets[title]
-    width = max(map(len, rows.cells))
-    return FileRows(rows.numbers, [row + [""] * (width - len(row)) for row in rows.cells])
-
-
-def excel_grid(content: bytes, sheet: str | None, header: int | None) -> TextGrid:
-    """The cells below the header of the named sheet, or of the only one that holds a table."""
-    return below_header(_sheet_rows(content, sheet), header)
+    return below_header(sheets[title], header)

@@ -1,6 +1,8 @@
 """Deciding what a column of text holds: numbers in some notation, truth values, dates or words."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,15 +13,16 @@ import pyarrow.compute as pc
 from bayesmoe.arrays import Array
 from bayesmoe.data import dates
 from bayesmoe.data.cells import BLANKS
-from bayesmoe.data.columns import MOST_DIGITS, caseless
-from bayesmoe.data.levels import MOST_LEVELS
+from bayesmoe.data.columns import MOST_DIGITS, caseless, could_be_grouped
+from bayesmoe.data.levels import MOST_LEVELS, spelling
 from bayesmoe.errors import DataError
 
 DECIMAL_MARKS = (".", ",")
 #: What may stand between thousands: a space or an apostrophe, or the mark that is not decimal.
 _GAPS = " '’\u00a0\u202f\u2009"
 _THOUSANDS = {".": f"[{_GAPS},]", ",": f"[{_GAPS}.]"}
-_MISSING_WORDS = ["", "na", "n/a", "nan", "null", "#n/a", "none"]
+_MISSING_WORD = r"(?i)^(|na|n/a|nan|null|#n/a|none)$"
+_LONGEST_MISSING_WORD = 4
 #: A spreadsheet's error, in any language: #DIV/0!, #WERT!, #NOM?, #¡VALOR!, #N/A, #NV, Err:502.
 _ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_.]*[!?]|#(N/[AD]|NV|N/B|Н/Д|SAKNAS|I/T)|Err:\d{3}|#{3,})$"
 #: A currency's sign before a number, where it may follow the number's sign, or after it.
@@ -61,6 +64,14 @@ def _matches(cells: pa.Array, pattern: str) -> Array:
     return _to_numpy(pc.match_substring_regex(cells, pattern))
 
 
+def _matches_among(cells: pa.Array, among: Array, pattern: str) -> Array:
+    """The same, where only the cells that the mask `among` marks can match."""
+    matches = among.copy()
+    if among.any():
+        matches[among] = _matches(cells.filter(among), pattern)
+    return matches
+
+
 def _any_match(cells: pa.Array, pattern: str) -> bool:
     return bool(pc.any(pc.match_substring_regex(cells, pattern)).as_py())
 
@@ -70,28 +81,94 @@ def _without_currency(cells: pa.Array) -> pa.Array:
     return pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), _CURRENCY, r"\1")
 
 
-def _plain_integers(cells: pa.Array) -> Array | None:
-    """The cells as whole numbers, if each is just its digits. Keys mostly are, and are many."""
-    if len(cells) == 0 or not pc.all(pc.ascii_is_decimal(cells)).as_py():
-        return None
-    lengths = pc.binary_length(cells)
-    if pc.max(lengths).as_py() > MOST_DIGITS:
-        return None
-    has_leading_zero = pc.and_(pc.starts_with(cells, "0"), pc.greater(lengths, 1))
-    if pc.any(has_leading_zero).as_py():
-        return None
-    return _to_numpy(pc.cast(cells, pa.int64()))
+def shows_decimal_point(cells: pa.Array) -> bool:
+    """Whether some number has a point that cannot separate thousands, as 0.125 and 1.5 do."""
+    return _any_match(cells, r"^[-+]?(0?\.\d+|\d+\.(\d{1,2}|\d{4,}))$")
 
 
-def _compact(text: pa.Array | pa.ChunkedArray) -> pa.Array:
-    """A column's text in one array, which is a dictionary if the text repeats itself."""
-    if isinstance(text, pa.Array):
-        text = pa.chunked_array([text])
-    if not pa.types.is_dictionary(text.type):
-        distinct = pc.count_distinct(text[:_SAMPLE]).as_py()
-        if distinct < _DISTINCT_SHARE * _SAMPLE:
-            text = pc.dictionary_encode(text)
-    return text.combine_chunks()
+@dataclass(frozen=True, eq=False)
+class NumberColumn:
+    """A column whose cells are all plain numbers or empty, so that none needs judging.
+
+    Attributes:
+        text: The cells as they were written, unless the parser has made numbers of them.
+        marks: As in `TextColumn`.
+    """
+
+    name: str
+    plain: Array
+    marks: Sequence[str]
+    text: pa.ChunkedArray | None = None
+
+    @classmethod
+    def of(
+        cls, name: str, numbers: pa.ChunkedArray, text: pa.ChunkedArray | None = None
+    ) -> "NumberColumn":
+        """From Arrow's integers, or from its floats where the decimal mark is surely a point."""
+        marks = DECIMAL_MARKS if pa.types.is_integer(numbers.type) else ["."]
+        return cls(name, np.require(numbers.to_numpy(), requirements="W"), marks, text)
+
+    @property
+    def blank_rows(self) -> Array:
+        return np.isnan(self.plain)
+
+    def text_at(self, row: int) -> str:
+        return "" if np.isnan(self.plain[row]) else spelling(self.plain[row])
+
+    def take(self, kept: Array) -> "NumberColumn":
+        plain = self.plain[kept]
+        if len(self.marks) > 1 and not np.isnan(plain).any():
+            plain = plain.astype(np.int64)
+        return replace(self, plain=plain, text=self.text and self.text.filter(kept))
+
+    def decimal_mark(self, file_marks: set[str]) -> str:
+        return "."
+
+    def numbers_if_numeric(self, file_marks: set[str]) -> Array:
+        return self.plain
+
+    def values(self, decimal: str, day_first: bool | None) -> pd.Series:
+        return pd.Series(self.plain, copy=False)
+
+    def plain_text(self, decimal: str) -> pd.Series:
+        assert self.text is not None
+        return self.text.to_pandas().astype(object)
+
+
+def has_long_numbers(numbers: pa.ChunkedArray) -> bool:
+    """Whether any has more digits than a float keeps, and so is a code."""
+    chunks = (np.abs(_to_numpy(chunk)) for chunk in numbers.chunks)
+    return any(np.fmax.reduce(sizes, initial=0) >= 10**MOST_DIGITS for sizes in chunks)
+
+
+def _plain_numbers(text: pa.ChunkedArray, decimal: str | None) -> pa.ChunkedArray | None:
+    """The cells as numbers, if Arrow's quick cast reads them all as `TextColumn` would."""
+    sample = text[:_SAMPLE]
+    has_point = decimal != "," and shows_decimal_point(sample)
+    if not (has_point or pc.all(pc.ascii_is_decimal(sample)).as_py()):
+        return None
+    is_blank = pc.equal(pc.binary_length(text), 0)
+    filled = pc.if_else(is_blank, None, text) if pc.any(is_blank).as_py() else text
+    try:
+        numbers = pc.cast(filled, pa.float64() if has_point else pa.int64())
+    except pa.ArrowInvalid:
+        return None
+    with_zero = text.filter(pc.and_not(pc.starts_with(text, "0"), pc.starts_with(text, "0.")))
+    is_code = _any_match(with_zero, "^0.") or has_long_numbers(numbers)
+    return None if is_code else numbers
+
+
+def column_of(
+    name: str, cells: pa.ChunkedArray, stored: Array | None, decimal: str | None
+) -> "FileColumn":
+    """One column of a `TextGrid`, ready to be typed."""
+    if pa.types.is_integer(cells.type) or pa.types.is_floating(cells.type):
+        return NumberColumn.of(name, cells)
+    if stored is None:
+        numbers = _plain_numbers(cells, decimal)
+        if numbers is not None:
+            return NumberColumn.of(name, numbers, cells)
+    return TextColumn(name, cells, stored)
 
 
 class TextColumn:
@@ -103,7 +180,6 @@ class TextColumn:
     Attributes:
         name: The column's name.
         cells: The texts, without blanks at their ends.
-        codes: Each row's position in `cells`, or the whole slice if each row has a cell.
         is_blank: Which cells are empty.
         is_error: Which cells hold a spreadsheet's error.
         is_missing: Which cells are empty, an error, or a word such as `NA`.
@@ -111,41 +187,42 @@ class TextColumn:
         marks: The decimal marks under which some cell is a number, and all others are missing.
     """
 
-    def __init__(
-        self, name: str, text: pa.Array | pa.ChunkedArray, stored: Array | None = None
-    ) -> None:
+    def __init__(self, name: str, text: pa.ChunkedArray, stored: Array | None = None) -> None:
         """`stored` marks the rows that hold a `StoredFloat`, which is one under either mark."""
         self.name = name
-        self._text = _compact(text)
-        self._repeats = pa.types.is_dictionary(self._text.type)
-        self.codes: Array = _to_numpy(self._text.indices) if self._repeats else slice(None)
-        self.cells = self._text.dictionary if self._repeats else self._text
+        self._text = text
+        self._repeats = pc.count_distinct(text[:_SAMPLE]).as_py() < _DISTINCT_SHARE * _SAMPLE
+        self._written = pc.unique(text) if self._repeats else text.combine_chunks()
+        self.cells = pc.utf8_trim(self._written, BLANKS)
         self._is_stored = np.zeros(len(self.cells), bool)
         if stored is not None:
             cell_of_each_row = np.arange(len(self.cells))[self.codes]
             self._is_stored[cell_of_each_row[stored]] = True
-        self._integers = _plain_integers(self.cells)
-        if self._integers is None:
-            self.cells = pc.utf8_trim(self.cells, BLANKS)
-            self.is_blank = _to_numpy(pc.equal(self.cells, ""))
-            self.is_error = _matches(self.cells, _ERROR)
-            says_missing = pc.is_in(pc.ascii_lower(self.cells), pa.array(_MISSING_WORDS))
-            self.is_missing = self.is_error | _to_numpy(says_missing)
-            self.is_number = self._find_numbers()
-        else:
-            no_cell = np.zeros(len(self.cells), bool)
-            self.is_blank = self.is_error = self.is_missing = no_cell
-            self.is_number = dict.fromkeys(DECIMAL_MARKS, ~no_cell)
+
+        # The regular expressions run only on the few cells that could match them.
+        lengths = _to_numpy(pc.binary_length(self.cells))
+        starts_oddly = pc.or_(pc.starts_with(self.cells, "#"), pc.starts_with(self.cells, "Err:"))
+        self.is_blank = lengths == 0
+        self.is_error = _matches_among(self.cells, _to_numpy(starts_oddly), _ERROR)
+        is_short = lengths <= _LONGEST_MISSING_WORD
+        self.is_missing = self.is_error | _matches_among(self.cells, is_short, _MISSING_WORD)
+        self.is_number = self._find_numbers()
+        self._numbers: dict[str, Array] = {}
         self.marks = [
             mark
             for mark, is_number in self.is_number.items()
             if is_number.any() and (is_number | self.is_missing).all()
         ]
 
+    @cached_property
+    def codes(self) -> Array:
+        """Each row's position in `cells`, or the whole slice if each row has a cell."""
+        return pc.index_in(self._text, self._written).to_numpy() if self._repeats else slice(None)
+
     def _find_numbers(self) -> dict[str, Array]:
         """`is_number`. A long column whose sample has few numbers is taken to have none."""
         count = len(self.cells)
-        sample = _without_currency(self.cells[:: count // _SAMPLE + 1])
+        sample = _without_currency(self.cells.take(np.arange(0, count, count // _SAMPLE + 1)))
         is_number = {}
         for mark in DECIMAL_MARKS:
             pattern = _number_pattern(mark)
@@ -159,25 +236,28 @@ class TextColumn:
     @cached_property
     def _bare_cells(self) -> pa.Array:
         """The cells without signs of currency."""
-        if self._integers is None and _any_match(self.cells, "[−€$£]"):
+        if _any_match(self.cells, "[−€$£]"):
             return _without_currency(self.cells)
         return self.cells
 
-    def cell_of(self, row: int) -> int:
-        """A row's position in `cells`."""
-        return self.codes[row] if self._repeats else row
+    @property
+    def blank_rows(self) -> Array:
+        """A mask of the rows that are empty."""
+        if not self.is_blank.any():
+            return np.zeros(len(self._text), bool)
+        return self.is_blank[self.codes]
+
+    def text_at(self, row: int) -> str:
+        """A row's text, which is empty if it is missing."""
+        text = self._text[row].as_py().strip(BLANKS)
+        return "" if re.match(_MISSING_WORD, text) else text
 
     def take(self, kept: Array) -> "TextColumn":
         """The column of the rows that the mask `kept` marks, judged afresh."""
-        text = self._text.filter(kept)
-        if self._repeats:
-            text = text.dictionary_decode()  # so that the other rows' cells go too
-        return TextColumn(self.name, text, self._is_stored[self.codes][kept])
+        return TextColumn(self.name, self._text.filter(kept), self._is_stored[self.codes][kept])
 
     def first_cell_with(self, signs: str) -> str | None:
         """The first cell in which one of these punctuation marks was written, if any."""
-        if self._integers is not None:
-            return None
         positions = np.flatnonzero(_matches(self._bare_cells, f"[{signs}]") & ~self._is_stored)
         if len(positions) == 0:
             return None
@@ -187,49 +267,51 @@ class TextColumn:
         """The mark that the column shows; or where both fit, as in 1,234, the one the file does."""
         if len(self.marks) == 1:
             return self.marks[0]
-        if len(file_marks) == 1:
-            (mark,) = file_marks
-            return mark
-        if self.marks:
+        if not self.marks:
+            return min(file_marks) if len(file_marks) == 1 else "."
+        if len(file_marks) != 1:
             doubtful = self.first_cell_with(".,")
-            if doubtful:
-                raise DataError(
-                    f"{doubtful!r} in {self.name} could have a decimal mark or a thousands "
-                    "separator. Say which mark is `decimal`: '.' or ','."
-                )
-        return "."
+        elif file_marks == {"."} and self.first_cell_with("."):
+            doubtful = could_be_grouped(self._bare_cells.filter(~self._is_stored).to_pylist())
+        else:
+            doubtful = None
+        if doubtful:
+            raise DataError(
+                f"{doubtful!r} in {self.name} could have a decimal mark or a thousands separator. "
+                "Say which mark is `decimal`: '.' or ','."
+            )
+        return min(file_marks, default=".")
 
     def _in_plain_notation(self, decimal: str) -> pa.Array:
         """The cells, with each that is a number written as 1234.5."""
-        if self._integers is not None:
-            return self.cells
         ungrouped = pc.replace_substring_regex(self._bare_cells, _THOUSANDS[decimal], "")
         with_point = pc.replace_substring(ungrouped, decimal, ".")
         return pc.if_else(self.is_number[decimal] & ~self._is_stored, with_point, self.cells)
 
-    def is_numeric(self, decimal: str) -> bool:
-        """Whether most of the cells that are not missing are numbers."""
-        numbers = self.is_number[decimal].sum()
+    def numbers_if_numeric(self, file_marks: set[str]) -> Array | None:
+        """`numbers` under the likeliest mark, if most of the cells that are not missing are any."""
+        mark = max(DECIMAL_MARKS, key=lambda mark: (self.is_number[mark].sum(), mark in file_marks))
+        count = self.is_number[mark].sum()
         present = (~self.is_missing).sum()
         enough = min(_NUMERIC_SHARE * present, present - _STRAY_WORDS)
-        return bool(numbers > 0 and numbers >= enough)
+        return self.numbers(mark) if count > 0 and count >= enough else None
 
     def numbers(self, decimal: str) -> Array:
         """Each row's number, or NaN; as integers if all are written as such."""
-        if self._integers is not None:
-            return self._integers[self.codes]
-        is_number = self.is_number[decimal]
-        plain = self._in_plain_notation(decimal)
-        values = _to_numpy(pc.cast(pc.if_else(is_number, plain, "nan"), pa.float64()))
-        if is_number.all() and not _any_match(plain, r"[^-+\d]"):
-            values = values.astype(np.int64)
-        return values[self.codes]
+        if decimal not in self._numbers:
+            is_number = self.is_number[decimal]
+            plain = self._in_plain_notation(decimal)
+            values = _to_numpy(pc.cast(pc.if_else(is_number, plain, "nan"), pa.float64()))
+            if is_number.all() and not _any_match(plain, r"[^-+\d]"):
+                values = values.astype(np.int64)
+            self._numbers[decimal] = np.require(values[self.codes], requirements="W")
+        return self._numbers[decimal]
 
     def _by_row(self, cells: pa.Array) -> pd.Series:
         """A text for each row, from a text for each cell."""
-        if self._repeats:
-            cells = cells.take(self.codes)
-        return cells.to_pandas()
+        if cells.equals(self._written):
+            return self._text.to_pandas()
+        return (cells.take(self.codes) if self._repeats else cells).to_pandas()
 
     def _readable_cells(self, decimal: str) -> pa.Array:
         """The cells: in plain notation if most are numbers, and otherwise as they are written."""
@@ -265,10 +347,16 @@ class TextColumn:
         """Each row's number, date, truth value or text. Dates stay text without `day_first`."""
         if decimal in self.marks:
             return pd.Series(self.numbers(decimal), copy=False)
-        cells = pc.if_else(self.is_blank | self.is_error, None, self._readable_cells(decimal))
+        cells = self._readable_cells(decimal)
+        is_empty = self.is_blank | self.is_error
+        if is_empty.any():
+            cells = pc.if_else(is_empty, None, cells)
         if day_first is not None and self._are_dates(cells):
             moments = dates.parse_dates(cells.to_pylist(), self.name, day_first)
             return pd.Series(moments.tz_localize(None)[self.codes])
         if self._repeats and len(cells) <= _MOST_SPELLINGS:
             return self._as_levels(cells)
         return self._by_row(cells)
+
+
+type FileColumn = NumberColumn | TextColumn

@@ -9,8 +9,8 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.data.cells import TextGrid
 from bayesmoe.data.columns import describe_rows
-from bayesmoe.data.notation import DECIMAL_MARKS, TextColumn
-from bayesmoe.data.totals import without_totals
+from bayesmoe.data.notation import FileColumn, TextColumn, column_of
+from bayesmoe.data.totals import Column, without_totals
 from bayesmoe.data.units import units_in_first_row
 from bayesmoe.errors import warn
 from bayesmoe.parallel import each
@@ -21,7 +21,7 @@ class TidyGrid:
     """A file's rows of data: their numbers in the file, and each column and its decimal mark."""
 
     index: pd.Index
-    columns: dict[str, TextColumn]
+    columns: dict[str, FileColumn]
     marks: dict[str, str]
 
     def _frame(self, convert: Callable[[str], pd.Series]) -> pd.DataFrame:
@@ -38,7 +38,7 @@ class TidyGrid:
         return self._frame(lambda name: self.columns[name].plain_text(self.marks[name]))
 
 
-def _file_marks(columns: list[TextColumn], decimal: str | None, separator: str | None) -> set[str]:
+def _file_marks(columns: list[FileColumn], decimal: str | None, separator: str | None) -> set[str]:
     """The decimal marks that the file is known to use. Empty if there is reason for doubt.
 
     They are the stated `decimal`, or else those that some column leaves no doubt of, or else the
@@ -49,76 +49,62 @@ def _file_marks(columns: list[TextColumn], decimal: str | None, separator: str |
     certain = {column.marks[0] for column in columns if len(column.marks) == 1}
     if certain:
         return certain
-    if separator in (";", None):  # a worksheet's text is in its author's notation, which may be any
-        return set()
-    if any(column.marks and column.first_cell_with(",") for column in columns):
-        return set()
-    return {"."}
+    has_comma = any(
+        isinstance(column, TextColumn) and column.marks and column.first_cell_with(",")
+        for column in columns
+    )
+    # Where commas are free to be decimal ones, the notation is its author's, and may be any.
+    return {"."} if separator == "," and not has_comma else set()
 
 
-def _filled_rows(columns: list[TextColumn], row_count: int) -> Array:
+def _filled_rows(columns: list[FileColumn], row_count: int) -> Array:
     """A mask of the rows that have any text."""
     filled = np.zeros(row_count, bool)
-    # A column without blanks settles it, so those come first.
-    for column in sorted(columns, key=lambda column: column.is_blank.any()):
-        filled |= ~column.is_blank[column.codes]
+    for column in columns:
+        filled |= ~column.blank_rows
         if filled.all():
             break
     return filled
 
 
-def _likeliest_mark(column: TextColumn, file_marks: set[str]) -> str:
-    """The decimal mark that makes numbers of the most cells. The file's marks break a tie."""
-    return max(DECIMAL_MARKS, key=lambda mark: (column.is_number[mark].sum(), mark in file_marks))
-
-
-def _data_rows(row_numbers: Array, columns: list[TextColumn], file_marks: set[str]) -> Array:
+def _data_rows(row_numbers: Array, columns: list[FileColumn], file_marks: set[str]) -> Array:
     """A mask of the rows that are neither totals nor a row of units. Warns of those that are."""
-    numbers = {}
-    for column in columns:
-        mark = _likeliest_mark(column, file_marks)
-        if column.is_numeric(mark):
-            numbers[column] = column.numbers(mark)
-
-    def gaps(row: int) -> Array:
-        blanks = [column.is_blank[column.cell_of(row)] for column in columns]
-        non_numbers = [np.isnan(values[row]) for values in numbers.values()]
-        return np.array(blanks + non_numbers)
-
-    kept = np.ones(len(row_numbers), bool)
-    units = units_in_first_row(columns, numbers)
+    found = each(lambda column: column.numbers_if_numeric(file_marks), columns)
+    numbers = {column: values for column, values in zip(columns, found) if values is not None}
+    kept = without_totals(row_numbers, [Column(own.text_at, numbers.get(own)) for own in columns])
+    units = units_in_first_row(columns, numbers) if len(kept) else []
     if units:
         listed = ", ".join(units)
         warn(f"Row {row_numbers[0]} has no number, so it is left out as a row of units: {listed}.")
         kept[0] = False
-    return kept & without_totals(row_numbers, list(numbers.values()), gaps)
+    return kept
 
 
 def _take(
-    row_numbers: Array, columns: list[TextColumn], kept: Array
-) -> tuple[Array, list[TextColumn]]:
+    row_numbers: Array, columns: list[FileColumn], kept: Array
+) -> tuple[Array, list[FileColumn]]:
     """The numbers and the columns of the rows that the mask `kept` marks."""
     if kept.all():
         return row_numbers, columns
     return row_numbers[kept], [column.take(kept) for column in columns]
 
 
-def _by_name(columns: list[TextColumn]) -> dict[str, TextColumn]:
+def _by_name(columns: list[FileColumn]) -> dict[str, FileColumn]:
     """The columns by name. One without a name is named as in pandas, or dropped if it is empty."""
     named = {}
     for position, column in enumerate(columns):
         if column.name:
             named[column.name] = column
-        elif not column.is_blank.all():
+        elif not column.blank_rows.all():
             named[f"Unnamed: {position}"] = column
     return named
 
 
-def _warn_of_error_cells(index: pd.Index, columns: dict[str, TextColumn]) -> None:
+def _warn_of_error_cells(index: pd.Index, columns: dict[str, FileColumn]) -> None:
     places = [
         f"{name} in {describe_rows(index, column.is_error[column.codes])}"
         for name, column in columns.items()
-        if column.is_error.any()
+        if isinstance(column, TextColumn) and column.is_error.any()
     ]
     if places:
         warn(f"Cells that hold a spreadsheet's error are read as missing: {'; '.join(places)}.")
@@ -128,7 +114,8 @@ def tidy(grid: TextGrid, decimal: str | None) -> TidyGrid:
     """Drop a grid's empty rows, units and totals, and settle any `decimal` mark not given."""
     row_numbers = grid.row_numbers
     stored = grid.stored or [None] * len(grid.names)
-    columns = list(each(lambda parts: TextColumn(*parts), zip(grid.names, grid.columns, stored)))
+    described = zip(grid.names, grid.columns, stored)
+    columns = list(each(lambda parts: column_of(*parts, decimal), described))
     row_numbers, columns = _take(row_numbers, columns, _filled_rows(columns, len(row_numbers)))
     is_data = _data_rows(row_numbers, columns, _file_marks(columns, decimal, grid.separator))
     row_numbers, columns = _take(row_numbers, columns, is_data)

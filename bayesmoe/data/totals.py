@@ -1,11 +1,12 @@
-"""Finding a table's rows of totals and subtotals, by their sums.
+"""Finding a table's rows of totals and subtotals.
 
-A row may equal the sum of those above it by chance. So the evidence is counted in digits: a sum
-that could have had any of 10⁴ values, and has the right one, agrees in 4 digits. A row needs fewer
-if it also looks like a total, by its place or by its gaps.
+A total adds up the rows above it, and could not be a policy. A sum may also match by chance, so the
+evidence is counted in digits: a match that has one chance in 10⁴ gives 4. The less a row looks like
+those above it, the fewer digits it needs. A row with a key, or with their levels, is a policy.
 """
 
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,224 +14,239 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import describe_rows
-from bayesmoe.errors import warn
+from bayesmoe.errors import DataError, warn
 
-#: Given a row's position, a mask of its gaps: cells that are empty, or words in place of numbers.
-type Gaps = Callable[[int], Array]
-
-#: A total needs two rows above it.
-_LEAST_ROWS = 3
-#: A row's gaps are compared with those of this many rows above it.
-_NEIGHBOURS = 8
-#: About this many values show how many decimal places a column has, up to `_MOST_PLACES`.
+#: The digits that a row needs if it looks like any other, and how many fewer for each way in which
+#: it does not. A row that differs in all three ways of `_Appearance` needs only to add up.
+_DIGITS, _DIGITS_PER_ODDITY = 6, 2
+#: A row is compared with up to this many above it.
+_NEIGHBOURS = 100
+#: About this many values show the step in which a column is written, such as 0.01 or 500.
 _SAMPLE = 1000
 _MOST_PLACES = 9
 #: The relative error that is allowed for a sum in floating point.
 _TOLERANCE = 1e-9
-#: The next total is sought in this many rows, and then in ever more, so that a file with many
-#: subtotals is not scanned to its end for each.
-_FIRST_SPAN = 256
-_SPAN_GROWTH = 32
-
-#: A closing row that sums this many values is a total, however few its digits.
-_CONVINCING_TERMS = 8
-#: The digits that a row with odd gaps needs, if it sums several values or repeats a single one.
-_DIGITS_WITH_GAPS = 2
-_DIGITS_WITH_GAPS_OF_ONE_TERM = 4
-#: The digits that a row without odd gaps needs, if it is a closing row or any other.
-_DIGITS_CLOSING = 4
-_DIGITS_ELSEWHERE = 6
-#: What such a row needs besides, for each reason to doubt it.
-_DIGITS_PER_DOUBT = 2
+#: The sizes of a total's terms add up to at most this many times it, even with recoveries. So the
+#: search of a column ends where they pass that many times its largest number.
+_MOST_TURNOVER = 3
+#: Text with a digit, but no decimal fraction.
+_KEY = re.compile(r"(?![-+]?\d*[.,]\d*$).*\d")
 
 
-def _rounding_unit(values: Array) -> float:
-    """The last decimal place that a column is written to, such as 0.01, or 0 for whole numbers."""
-    sample = values[:: len(values) // _SAMPLE + 1]
-    last = np.nan_to_num(values[-1], posinf=0, neginf=0)
-    sample = np.append(sample[np.isfinite(sample)], last)
-    for places in range(_MOST_PLACES):
-        if np.allclose(sample, sample.round(places), rtol=1e-13, atol=0):
-            return 10.0**-places if places > 0 else 0.0
-    return 10.0**-_MOST_PLACES
+@dataclass(frozen=True)
+class Column:
+    """One column of a table.
 
+    Attributes:
+        text_at: Gives the text in a row, by its position. It is empty for a missing value.
+        numbers: If it is a column of numbers, each row's, or NaN.
+    """
 
-def _slack(unit: float, count: Array, total: Array) -> Array:
-    """How far a total may be from the sum of `count` values, when all are rounded to `unit`."""
-    return unit * (1 + np.sqrt(count)) / 2 + _TOLERANCE * np.abs(total)
-
-
-def _agreeing_digits(terms: Array, total: float, unit: float, slack: float) -> float:
-    """log₁₀ of how many values a total of this size could have had, and been told apart."""
-    if unit > 0:
-        step = unit
-    elif len(terms) > 1:  # sums of multiples of 500 can only be multiples of 500
-        step = float(np.gcd.reduce(np.append(terms, total).astype(np.int64)))
-    else:
-        step = 1.0
-    resolution = max(2 * slack, step, _TOLERANCE)
-    return max(0.0, np.log10(abs(total) / resolution))
-
-
-@np.errstate(invalid="ignore")
-def _could_be_totals(values: Array, unit: float) -> Array:
-    """The positions of the values that are not 0, and are about the sum of all before them."""
-    if len(values) > _FIRST_SPAN and np.fmin.reduce(values) >= 0:
-        # Once a sum of positive values has passed the largest of them, no row can equal it.
-        out_of_reach = 1.01 * np.fmax.reduce(values) + 1
-        length = _FIRST_SPAN
-        while length < len(values) and np.nansum(values[:length]) <= out_of_reach:
-            length *= 4
-        values = values[: length + 1]
-    sums_before = np.nancumsum(values) - values
-    is_near = np.abs(sums_before - values) <= _slack(unit, np.arange(len(values)), values)
-    return np.flatnonzero(is_near & (values != 0))
+    text_at: Callable[[int], str]
+    numbers: Array | None
 
 
 @dataclass
-class _Agreement:
-    """How well a row agrees with the sums of some rows above it.
+class _Appearance:
+    """How a row's other cells, which are no sums, compare with those of its neighbours.
 
     Attributes:
-        digits: The digits in which it agrees, over all columns.
-        terms: The most values other than 0 that any agreeing column adds up.
-        contradicted: Whether some column has a number that is neither the sum nor 0.
+        has_label: It has a word that no neighbour has, such as "Total".
+        has_gap: It lacks a number or a text that most of them have.
+        lacks_key: They have keys, and it has none.
+        has_key: It has a key, as they do.
+        levels: For each of their factors, whether it has one of their levels.
     """
 
-    digits: float = 0.0
-    terms: int = 0
-    contradicted: bool = False
+    has_label: bool = False
+    has_gap: bool = False
+    lacks_key: bool = False
+    has_key: bool = False
+    levels: tuple[bool, ...] = ()
 
-    def suffices_with_gaps(self, closing: bool) -> bool:
-        """Whether this makes a total of a row that has odd gaps."""
-        if self.terms == 0:
-            return False
-        needed = _DIGITS_WITH_GAPS if self.terms > 1 else _DIGITS_WITH_GAPS_OF_ONE_TERM
-        if self.contradicted:
-            needed *= 2
-        if closing:
-            needed -= 1
-        return self.digits >= needed
+    @classmethod
+    def of(cls, columns: list[Column], row: int, neighbours: Array) -> "_Appearance":
+        found = cls()
+        for column in columns:
+            text = column.text_at(row)
+            others = [other for other in map(column.text_at, neighbours) if other]
+            is_word = bool(text) and (column.numbers is None or np.isnan(column.numbers[row]))
+            found.has_label |= is_word and text not in others
+            if 2 * len(others) <= len(neighbours):
+                continue
+            found.has_gap |= not text or (is_word and column.numbers is not None)
+            if all(map(_KEY.match, others)) and 2 * len(set(others)) > len(others):
+                is_phrase = " " in text and not any(" " in other for other in others)
+                found.has_key |= bool(_KEY.match(text)) and not is_phrase
+                found.lacks_key = not found.has_key
+            elif column.numbers is None:
+                found.levels += (text in others,)
+        return found
 
-    def suffices_without_gaps(self, closing: bool) -> bool:
-        """Whether this makes a total of a row that looks like any other."""
-        if self.terms <= 1:
-            return False
-        needed = _DIGITS_CLOSING if closing else _DIGITS_ELSEWHERE
-        if self.contradicted:
-            needed += _DIGITS_PER_DOUBT
-        if self.terms == 2:
-            needed += _DIGITS_PER_DOUBT
-        return self.digits >= needed
+    @property
+    def has_levels(self) -> bool:
+        return bool(self.levels) and all(self.levels)
+
+    @property
+    def digits_needed(self) -> int:
+        return _DIGITS - _DIGITS_PER_ODDITY * sum((self.has_label, self.has_gap, self.lacks_key))
+
+
+def _step(values: Array) -> tuple[float, float]:
+    """What a column's numbers are all multiples of, and what they may have been rounded to."""
+    sample = np.append(values[:: len(values) // _SAMPLE + 1], values[-1])
+    sample = sample[np.abs(sample) < 10**_MOST_PLACES]
+    for places in range(_MOST_PLACES + 1):
+        if np.allclose(sample, sample.round(places), rtol=1e-13, atol=0):
+            break
+    unit = 10.0**-places
+    multiple = max(np.gcd.reduce(np.rint(sample / unit).astype(np.int64)), 1)
+    return unit * multiple, unit if places else 0.0
+
+
+def _slack(rounding: Array, terms: Array, total: Array) -> Array:
+    """How far a total may be from the sum of that many rounded terms."""
+    return rounding * (1 + np.sqrt(terms)) / 2 + _TOLERANCE * np.abs(total)
 
 
 class _TotalSearch:
-    """One pass down a table's columns of numbers. Rows are named by their positions."""
+    """One pass down a table. Rows are named by their positions.
 
-    def __init__(self, columns: list[Array], gaps: Gaps) -> None:
-        self.columns = columns
-        self.gaps = gaps
-        self.units = [_rounding_unit(values) for values in columns]
-        self.row_count = len(columns[0])
-        self.totals: list[int] = []
-
-    def _has_odd_gaps(self, row: int) -> bool:
-        """Whether a row has a gap where most of the rows just above it have none."""
-        above = [self.gaps(neighbour) for neighbour in range(max(0, row - _NEIGHBOURS), row)]
-        usually_filled = np.mean(above, axis=0) < 0.5
-        return bool(np.any(self.gaps(row) & usually_filled))
-
-    def _agreement(self, row: int, start: int) -> _Agreement:
-        """Compare a row with the sums of the rows since `start` that are not totals themselves."""
-        skipped = [total - start for total in self.totals if total >= start]
-        agreement = _Agreement()
-        for values, unit in zip(self.columns, self.units):
-            total = values[row]
-            if total == 0 or np.isnan(total):
-                continue
-            terms = np.nan_to_num(np.delete(values[start:row], skipped))
-            slack = _slack(unit, len(terms), total)
-            if abs(terms.sum() - total) <= slack:
-                nonzero = np.count_nonzero(terms)
-                agreement.terms = max(agreement.terms, nonzero)
-                if nonzero > 1 or len(terms) == 1:
-                    agreement.digits += _agreeing_digits(terms, total, unit, slack)
-            else:
-                agreement.contradicted = True
-        return agreement
-
-    def _is_total(self, row: int, start: int) -> bool:
-        """Whether a row sums those since `start`, with too many digits for chance."""
-        agreement = self._agreement(row, start)
-        # A closing row is where a total is expected: at the end, or straight after a subtotal.
-        closing = row == self.row_count - 1 or row - 1 in self.totals
-        if closing and agreement.terms >= _CONVINCING_TERMS:
-            return True
-        if self._has_odd_gaps(row):
-            return agreement.suffices_with_gaps(closing)
-        return agreement.suffices_without_gaps(closing)
-
-    def _candidates(self, start: int, stop: int) -> list[int]:
-        """The rows before `stop` where some column is about the sum of its rows since `start`."""
-        is_candidate = np.zeros(stop - start, bool)
-        for values, unit in zip(self.columns, self.units):
-            is_candidate[_could_be_totals(values[start:stop], unit)] = True
-        return (start + np.flatnonzero(is_candidate)).tolist()
-
-    def _next_subtotal(self, start: int) -> int | None:
-        """The first row that sums the rows since `start`, if any does."""
-        span = _FIRST_SPAN
-        stop = start
-        while stop < self.row_count:
-            stop = min(start + span, self.row_count)
-            for row in self._candidates(start, stop):
-                if self._is_total(row, start):
-                    return row
-            span *= _SPAN_GROWTH
-        return None
-
-    def _first_block_summed(self, row: int, block_starts: list[int]) -> int | None:
-        """If a row that follows a subtotal sums the last few blocks, the index of their first."""
-        if row == self.row_count:
-            return None
-        if not self._has_odd_gaps(row) and row != self.row_count - 1:
-            return None
-        for block in reversed(range(len(block_starts))):
-            if self._is_total(row, block_starts[block]):
-                return block
-        return None
-
-    def run(self) -> list[int]:
-        """Each subtotal, any totals of subtotals straight after it, and a final grand total."""
-        block_starts = [0]
-        while (subtotal := self._next_subtotal(block_starts[-1])) is not None:
-            self.totals.append(subtotal)
-            row = subtotal + 1
-            while (block := self._first_block_summed(row, block_starts)) is not None:
-                self.totals.append(row)
-                del block_starts[block + 1 :]  # the blocks that it sums become one
-                row += 1
-            block_starts.append(row)
-        last = self.row_count - 1
-        if self.totals and block_starts[-1] <= last and self._is_total(last, 0):
-            self.totals.append(last)
-        return self.totals
-
-
-def without_totals(row_numbers: Array, columns: list[Array], gaps: Gaps) -> Array:
-    """A mask of the rows that do not add up those above them. Warns of the rows that do.
-
-    Args:
-        row_numbers: Each row's number in its file, for the warning.
-        columns: The table's columns of numbers, with NaN where a row has none.
-        gaps: Gives the mask of a row's gaps.
+    Attributes:
+        is_total: The rows that have been found so far.
     """
-    kept = np.ones(len(row_numbers), bool)
-    if columns and len(row_numbers) >= _LEAST_ROWS:
-        kept[_TotalSearch(columns, gaps).run()] = False
-    if not kept.all():
-        warn(
-            "Left out as totals, since they add up the rows above them: "
-            f"{describe_rows(pd.Index(row_numbers), ~kept)}."
-        )
-    return kept
+
+    def __init__(self, columns: Sequence[Column], row_numbers: Array) -> None:
+        self.columns = columns
+        self.row_numbers = row_numbers
+        self.is_total = np.zeros(len(row_numbers), bool)
+        self.numeric = [at for at, column in enumerate(columns) if column.numbers is not None]
+        self.numbers: list[Array] = [columns[at].numbers for at in self.numeric]
+        self.steps, self.roundings = np.hsplit(np.array(list(map(_step, self.numbers))), 2)
+        self.reaches = [
+            _MOST_TURNOVER * max(np.fmax.reduce(values), -np.fmin.reduce(values))
+            for values in self.numbers
+        ]
+
+    def _values(self, row: int) -> Array:
+        """A row's numbers, (columns, 1), with 0 for any that is missing."""
+        values = np.array([values[[row]] for values in self.numbers], float)
+        return np.where(np.isfinite(values), values, 0.0)
+
+    def _sums(self, start: int, stop: int) -> Array:
+        """Some rows' sum, sum of sizes, and number of terms other than 0, (3, columns, 1)."""
+        parts = [values[start:stop] for values in self.numbers]
+        sums = [[np.nansum(own), np.nansum(np.abs(own)), np.sum(np.abs(own) > 0)] for own in parts]
+        return np.array(sums, float).T[..., None]
+
+    @np.errstate(divide="ignore", invalid="ignore")
+    def _evidence(self, values: Array, sums: Array) -> tuple[Array, Array]:
+        """Which of a row's `values` equal each of some `sums`, and the digits of evidence.
+
+        A match counts for the values that it could be told from, and for how many typical terms it
+        is worth. So terms that cancel, or a single one, count for little. A number that is no sum
+        costs a digit, so that many columns make no evidence out of chance.
+        """
+        total, size, terms = sums
+        slack = _slack(self.roundings, terms, values)
+        agrees = (np.abs(values - total) <= slack) & (values != 0) & (terms > 0)
+        distinguishable = np.abs(values) / np.maximum(self.steps, 2 * slack)
+        digits = np.log10(distinguishable * np.abs(values) * terms / size)
+        digits = np.where(terms > 1, digits, np.clip(digits, 0, _DIGITS_PER_ODDITY))
+        by_row = np.where(agrees, digits, -1.0 * (values != 0)).sum(0)
+        return agrees, np.where(agrees.any(0), by_row, -np.inf)
+
+    def _appearance(self, row: int, summed: Array) -> _Appearance:
+        """That of a row in the columns that are not `summed`, which is a mask of the numeric."""
+        near = np.arange(max(row - _NEIGHBOURS, 0), row or min(_NEIGHBOURS, len(self.is_total)))
+        skipped = set(np.array(self.numeric)[summed])
+        others = [column for at, column in enumerate(self.columns) if at not in skipped]
+        return _Appearance.of(others, row, near[~self.is_total[near] & (near != row)])
+
+    def _judge(self, row: int, sums: Array) -> bool:
+        """Whether a row is the total of the rows that have these `sums`. If so, it is noted."""
+        agrees, (digits,) = self._evidence(self._values(row), sums)
+        if digits < 0:
+            return False
+        looks = self._appearance(row, agrees[:, 0])
+        is_duplicate = sums[2][agrees].max() == 1 and not looks.has_label
+        if looks.has_key or is_duplicate or digits < looks.digits_needed:
+            return False
+        if looks.has_levels and looks.has_gap and digits >= _DIGITS:
+            raise DataError(
+                f"row {self.row_numbers[row]} adds up the rows above it, but has a level as they "
+                "do. If it is a total, delete it. If it is not, fill in its empty cells."
+            )
+        self.is_total[row] = not looks.has_levels
+        return not looks.has_levels
+
+    @np.errstate(invalid="ignore")
+    def _candidates(self, start: int) -> list[int]:
+        """The rows in which some column is about the sum of its rows from `start` on."""
+        found = []
+        for values, rounding, reach in zip(self.numbers, self.roundings, self.reaches):
+            length = _NEIGHBOURS
+            while start + length < len(values) and np.nansum(abs(values[start:][:length])) < reach:
+                length *= 4
+            span = values[start : start + length + 1]
+            gaps = np.abs(np.nancumsum(span) - 2 * span)
+            near = gaps <= _slack(rounding, np.arange(len(span)), span)
+            found += (start + np.flatnonzero(near & (span != 0))).tolist()
+        return sorted(set(found))
+
+    def _next_total(self, start: int) -> int | None:
+        """The first row that is the total of the rows from `start` up to it."""
+        rows = self._candidates(start)
+        return next((row for row in rows if self._judge(row, self._sums(start, row))), None)
+
+    def run(self) -> None:
+        """Finds each subtotal, the totals of those, and a grand total at either end."""
+        count = len(self.is_total)
+        starts_with_total = self._may_be_grand_total(0) and self._judge(0, self._sums(1, count))
+        start = int(starts_with_total)
+        blocks: list[Array] = []  # the sums of the rows under each total that no other sums yet
+        while (row := self._next_total(start)) is not None:
+            blocks.append(self._sums(start, row))
+            start = row + 1
+            while start < count and self._joins_last(blocks, start):
+                start += 1
+        if start < count and self._may_be_grand_total(count - 1):
+            self._judge_last(sum(blocks, self._sums(start, count - 1)))
+
+    def _joins_last(self, blocks: list[Array], row: int) -> bool:
+        """Whether a row is the total of the last few `blocks`, which then become one."""
+        sums = np.concatenate(blocks[::-1], axis=-1).cumsum(-1)
+        for more in np.flatnonzero(self._evidence(self._values(row), sums)[1] >= 0):
+            if self._judge(row, sums[..., [more]]):
+                blocks[-1 - more :] = [sums[..., [more]]]
+                return True
+        return False
+
+    def _may_be_grand_total(self, row: int) -> bool:
+        """Whether a row at an end of the table has a label and a gap, and neither key nor level."""
+        is_number = np.array([np.isfinite(values[row]) for values in self.numbers])
+        looks = self._appearance(row, is_number)
+        return looks.has_label and looks.has_gap and not (looks.has_key or any(looks.levels))
+
+    def _judge_last(self, sums: Array) -> None:
+        """Refuses a last row that looks like a total, and outweighs the rest, but is not theirs."""
+        last = len(self.is_total) - 1
+        total, _, terms = sums
+        is_huge = (self._values(last) > total / 2) & (total > 0) & (terms >= _NEIGHBOURS)
+        if not self._judge(last, sums) and is_huge.any():
+            raise DataError(
+                f"row {self.row_numbers[last]} looks like a total, but the rows above it do not "
+                "add up to it. Check that none is missing, and delete it."
+            )
+
+
+def without_totals(row_numbers: Array, columns: Sequence[Column]) -> Array:
+    """A mask of the rows that are no totals. The warning of the others has their `row_numbers`."""
+    if len(row_numbers) < 3 or all(column.numbers is None for column in columns):
+        return np.ones(len(row_numbers), bool)
+    search = _TotalSearch(columns, row_numbers)
+    search.run()
+    if search.is_total.any():
+        rows = describe_rows(pd.Index(row_numbers), search.is_total)
+        warn(f"Left out as totals, since they add up other rows: {rows}.")
+    return ~search.is_total

@@ -6,9 +6,10 @@ In doubt the row stays, since a fit then names its cell, whereas a claim that is
 import re
 
 import numpy as np
+import pyarrow.compute as pc
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.notation import TextColumn
+from bayesmoe.data.notation import FileColumn, TextColumn
 
 #: A first row may hold units if most of this many rows below it have numbers where it has words.
 _ROWS_BELOW = 8
@@ -23,7 +24,7 @@ _UNIT = re.compile(
 _DATA_DIGIT = re.compile(r"(?<!m)\d")
 
 
-def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Array]) -> list[str]:
+def units_in_first_row(columns: list[FileColumn], numbers: dict[FileColumn, Array]) -> list[str]:
     """The first row's words above numbers if it is a row of units, and else none.
 
     Args:
@@ -32,7 +33,7 @@ def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Arra
     """
     if not all(np.isnan(values[0]) for values in numbers.values()):
         return []
-    first_row = [_first_text(column) for column in columns]
+    first_row = [column.text_at(0) for column in columns]
     if len(columns) > 1 and set(first_row) <= {"", *_DASHES}:  # it says that none has a unit
         return [text for text in first_row if text]
     with_numbers_below = [
@@ -40,7 +41,7 @@ def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Arra
         for column, values in numbers.items()
         if len(values) > 2 and np.isnan(values[1 : 1 + _ROWS_BELOW]).mean() < 0.5
     ]
-    words = [_first_text(column) for column in with_numbers_below if _is_filled(column)]
+    words = [column.text_at(0) for column in with_numbers_below if _is_filled(column)]
     if not words or any(map(_DATA_DIGIT.search, words)):
         return []
     other_filled = [column for column in columns if column not in numbers and _is_filled(column)]
@@ -50,17 +51,14 @@ def units_in_first_row(columns: list[TextColumn], numbers: dict[TextColumn, Arra
     return words if has_only_these_words or any(map(_UNIT.search, words)) else []
 
 
-def _first_text(column: TextColumn) -> str:
-    return column.cells[column.cell_of(0)].as_py()
-
-
-def _is_filled(column: TextColumn) -> bool:
+def _is_filled(column: FileColumn) -> bool:
     """Whether the first row has more than a blank, a dash or a word such as `NA`."""
-    return not column.is_missing[column.cell_of(0)] and _first_text(column) not in _DASHES
+    return column.text_at(0) not in ("", *_DASHES)
 
 
-def _starts_with_data(column: TextColumn) -> bool:
+def _starts_with_data(column: FileColumn) -> bool:
     """Whether a column of text starts with a key, a date, or a level that later rows have too."""
-    has_digit = any(character.isdigit() for character in _first_text(column))
-    is_first_cell = np.arange(len(column.cells)) == column.cell_of(0)
-    return has_digit or is_first_cell[column.codes].sum() > 1
+    assert isinstance(column, TextColumn)
+    first = column.text_at(0)
+    is_first = np.asarray(pc.equal(column.cells, first))
+    return any(map(str.isdigit, first)) or is_first[column.codes].sum() > 1

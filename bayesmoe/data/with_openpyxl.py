@@ -3,12 +3,13 @@
 import io
 import re
 import zipfile
+from datetime import datetime, time
 from decimal import Decimal
 
 import numpy as np
 import openpyxl
 import pandas as pd
-from openpyxl.cell.cell import WriteOnlyCell
+from openpyxl.cell.cell import KNOWN_TYPES, Cell, WriteOnlyCell
 from openpyxl.worksheet.worksheet import Worksheet
 
 from bayesmoe.data.columns import MOST_DIGITS
@@ -24,6 +25,8 @@ _STARTS_AN_ESCAPE = re.compile(rf"_(?=x[0-9A-Fa-f]{{4}}(_|{_NOT_IN_XML.pattern})
 #: The start of a name in Strict Open XML, and of the usual one that means the same.
 _STRICT_NAME = re.compile(rb"(?<==[\"'])http://purl\.oclc\.org/ooxml/(\w+)/")
 _USUAL_NAME = rb"http://schemas.openxmlformats.org/\1/2006/"
+#: A cell that has a format but holds nothing, or a range of merged cells.
+_EMPTY_CELLS = re.compile(rb"<(?:\w+:)?(?:c r=|mergeCell )[^>]*(?:/>|></(?:\w+:)?c>)")
 
 
 def _as_openpyxl_expects(content: bytes) -> bytes:
@@ -31,6 +34,7 @@ def _as_openpyxl_expects(content: bytes) -> bytes:
 
     It finds no sheet under the names of Strict Open XML. It also deletes `x005F_` from shared text,
     which would turn a literal `_x0041_` into an escape; in lower case it means the same, and stays.
+    Empty cells go, since it would fill in every row and column up to the furthest.
     """
     respelt = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as source, zipfile.ZipFile(respelt, "w") as target:
@@ -38,6 +42,8 @@ def _as_openpyxl_expects(content: bytes) -> bytes:
             part = source.read(name)
             if name.endswith((".xml", ".rels")):
                 part = _STRICT_NAME.sub(_USUAL_NAME, part).replace(b"_x005F_", b"_x005f_")
+            if "worksheets/" in name:
+                part = _EMPTY_CELLS.sub(b"", part)
             target.writestr(name, part)
     return respelt.getvalue()
 
@@ -53,17 +59,25 @@ def open_workbook(
     return openpyxl.load_workbook(readable, read_only=read_only, data_only=not formulas)
 
 
+def filled_rows(sheet: Worksheet) -> list[tuple[Cell, ...]]:
+    """A sheet's cells, without the rows and the columns that hold nothing."""
+    cells = sheet._cells  # noqa: SLF001  (`iter_rows` would make every cell up to the furthest)
+    filled = [place for place, cell in cells.items() if cell.value is not None]
+    rows, columns = (sorted({place[axis] for place in filled}) for axis in (0, 1))
+    return [tuple(sheet.cell(row, column) for column in columns) for row in rows]
+
+
 def safe_cell(sheet: Worksheet | None, value: object) -> object:
     """What to append to a sheet for a value, so that it is neither changed nor run as a formula.
 
-    Text becomes a cell that is marked as text. So do the numbers that Excel cannot hold: infinity,
-    and integers of over 15 digits. Excel has no time zones, so those are dropped.
+    Text becomes a cell that is marked as text. So does what Excel cannot hold: infinity, integers
+    of over 15 digits, and types such as a UUID. Excel has no time zones, so those are dropped.
     """
-    if pd.isna(value):
+    if pd.isna(value) is True:
         return None
-    if isinstance(value, pd.Timestamp):
+    if isinstance(value, datetime | time):
         return value.replace(tzinfo=None)
-    if not isinstance(value, str) and not _is_beyond_excel(value):
+    if not isinstance(value, str | bytes) and not _is_beyond_excel(value):
         return value
     text = escaped_text(str(value))
     if len(text) > _LONGEST_TEXT:
@@ -76,7 +90,7 @@ def safe_cell(sheet: Worksheet | None, value: object) -> object:
 def _is_beyond_excel(value: object) -> bool:
     if isinstance(value, int | np.integer | Decimal):
         return abs(float(value)) >= 10**MOST_DIGITS
-    return value in (np.inf, -np.inf)
+    return not isinstance(value, KNOWN_TYPES) or value in (np.inf, -np.inf)
 
 
 def escaped_text(text: str) -> str:

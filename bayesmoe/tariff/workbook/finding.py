@@ -9,7 +9,7 @@ from functools import lru_cache
 from openpyxl.cell.cell import Cell
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.with_openpyxl import unescaped_text
+from bayesmoe.data.with_openpyxl import filled_rows, unescaped_text
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff.factors import Factor
 from bayesmoe.tariff.workbook.plan import RELATIVITY, SheetPlan
@@ -94,7 +94,7 @@ def _place_of(heading: str, cells: tuple[Cell, ...], may_repeat: bool = False) -
 def _from_headings(sheet: Worksheet, plan: SheetPlan) -> list[tuple[Cell, ...]]:
     """The sheet's rows, from that of the headings on."""
     wanted = {as_shown(plan.labels[0]), *([] if plan.is_grid else [RELATIVITY])}
-    rows = list(sheet.iter_rows())
+    rows = filled_rows(sheet)
     # A title above the table may repeat a heading, but stands alone in its row.
     for number, cells in enumerate(rows):
         texts = [as_shown(cell.value) for cell in cells if not is_blank(cell)]

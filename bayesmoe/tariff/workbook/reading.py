@@ -7,7 +7,7 @@ from itertools import pairwise
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.with_openpyxl import open_workbook
+from bayesmoe.data.with_openpyxl import filled_rows, open_workbook
 from bayesmoe.errors import ModelError
 from bayesmoe.tariff import files
 from bayesmoe.tariff.factors import Factor
@@ -55,7 +55,7 @@ def _sheet(workbook: openpyxl.Workbook, title: str) -> Worksheet:
 
 def _base_rate(sheet: Worksheet, name: str) -> float:
     """The one number to the right of its label."""
-    for cells in sheet.iter_rows():
+    for cells in filled_rows(sheet):
         texts = [as_shown(cell.value) for cell in cells]
         if as_shown(name) not in texts:
             continue
