@@ -21,6 +21,7 @@ nav:
   - papers.md
   - other-packages.md
   - limits.md
+  - changelog.md
   - architecture.md
   - reference.md
 plugins:

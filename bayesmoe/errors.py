@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import threading
 import traceback
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
@@ -23,6 +24,10 @@ class DataError(ValueError):
 
     #: Empty if the fault is the whole table's.
     rows: BlamedRows = ()
+
+
+class InfiniteMeasureWarning(UserWarning):
+    """A measure does not exist under some of the draws."""
 
 
 class DataWarning(UserWarning):
@@ -77,13 +82,14 @@ class Problems:
 
 
 #: Unlike a filter of `warnings`, it holds for one thread only.
-_rows_are_checked = ContextVar("rows_are_checked", default=False)
+_held_back: ContextVar[tuple[type[Warning], ...]] = ContextVar("held_back", default=())
 _already_said: ContextVar[set[str] | None] = ContextVar("already_said", default=None)
+_filtering = threading.RLock()
 
 
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Issue a warning that points at the user's line: the one that first called the package."""
-    if category is DataWarning and _rows_are_checked.get():
+    if category in _held_back.get():
         return
     said = _already_said.get()
     if said is not None:
@@ -100,14 +106,38 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=max(ours, default=0) + 1)
 
 
+def rows_are_checked() -> bool:
+    """Whether this is inside `already_checked`."""
+    return DataWarning in _held_back.get()
+
+
 @contextmanager
-def already_checked() -> Iterator[None]:
-    """Holds back each `DataWarning`, while rows are read again that were fitted or made up."""
-    token = _rows_are_checked.set(True)
+def holding_back(category: type[Warning]) -> Iterator[None]:
+    """Holds back our own warnings of one category, in this thread."""
+    token = _held_back.set((*_held_back.get(), category))
     try:
         yield
     finally:
-        _rows_are_checked.reset(token)
+        _held_back.reset(token)
+
+
+@contextmanager
+def already_checked() -> Iterator[None]:
+    """Holds back each `DataWarning`, while rows are read again that were fitted or made up."""
+    with holding_back(DataWarning):
+        yield
+
+
+@contextmanager
+def ignoring(message: str = "", category: type[Warning] = Warning) -> Iterator[None]:
+    """Ignores a library's warnings.
+
+    The filters are the whole process's, and each context puts back those that it found. So threads
+    take turns.
+    """
+    with _filtering, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message, category)
+        yield
 
 
 @contextmanager
@@ -138,10 +168,12 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
         )
 
 
-def require_count(what: str, value: object, least: int = 1) -> None:
-    """Refuse anything but a whole number of at least `least`."""
+def require_count(what: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse anything but a whole number from `least` up to any `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ModelError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value.__index__() > most:
+        raise ModelError(f"{what} may be at most {most:,}, not {value:,}.")
 
 
 def require_level(what: str, value: float) -> None:

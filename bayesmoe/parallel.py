@@ -48,9 +48,35 @@ def _threaded_libraries() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def serial_blas() -> AbstractContextManager[object]:
+class _SerialBlas:
+    """Holds BLAS to one thread while any thread asks for that. The setting is the process's."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._restore: Callable[[], None] = lambda: None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                # Not as a context, which must end in the thread that began it.
+                limit = _threaded_libraries().limit(limits=1, user_api="blas")
+                self._restore = limit.restore_original_limits
+            self._users += 1
+
+    def __exit__(self, *details: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._restore()
+
+
+_serial_blas = _SerialBlas()
+
+
+def serial_blas() -> AbstractContextManager[None]:
     """A context in which BLAS uses one thread: faster on small matrices, and reproducible."""
-    return _threaded_libraries().limit(limits=1, user_api="blas")
+    return _serial_blas
 
 
 def claim_thread() -> None:

@@ -4,16 +4,13 @@ The C library's are called one value at a time, by NumPy too unless the processo
 are three times slower. These agree with them to 1e-15.
 """
 
-from collections.abc import Callable
 from math import factorial, prod
-from pathlib import Path
-from typing import Any
-from zlib import crc32
 
 import numba
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.compiling import compiled
 
 #: A float is 2^(its exponent's bits − the bias) times a fraction of this many bits.
 _FRACTION_BITS = 52
@@ -31,37 +28,6 @@ _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
 _LOWEST_EXPONENT = -700.0
 #: The peak of a column that is all −inf. It is finite, so that subtracting it makes no NaN.
 _LOWEST_PEAK = -1e300
-
-#: The files whose functions are inlined into compiled functions of other files.
-_INLINED = ("vectorised.py", "likelihood/lanes.py")
-_STAMP = crc32(b"".join((Path(__file__).parent / name).read_bytes() for name in _INLINED))
-
-
-def cached(allocates: bool = True, **options: Any) -> Callable[[Any], Any]:
-    """`numba.njit`, cached on disk under a name that changes with the code that it may inline.
-
-    numba itself watches only the file that defines a function. Where it has no folder to write to,
-    the function is compiled anew in each process. Unless a function `allocates`, its arrays'
-    references are not counted, which would otherwise be done for every element.
-
-    numba promises neither that it names a cache by `__qualname__`, nor the option `_nrt`. So its
-    version is bounded, and `tests/test_libraries.py` checks both.
-    """
-    if not allocates:
-        options["_nrt"] = False
-
-    def decorate(function: Any) -> Any:
-        function.__qualname__ += f"_{_STAMP:08x}"
-        try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:  # numba's "no locator available"
-            return numba.njit(**options)(function)
-
-    return decorate
-
-
-#: The usual options: other threads may run, 1 / 0 is inf, and a product and a sum may fuse.
-compiled = cached(nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @numba.njit(inline="always")

@@ -1,8 +1,10 @@
 """What we import is declared, and what we rely on in a library still holds."""
 
 import ast
+import contextlib
 import re
 import runpy
+import signal
 import sys
 import tomllib
 from importlib.metadata import packages_distributions
@@ -15,7 +17,7 @@ import pytest
 from nutpie.compiled_pyfunc import from_pyfunc
 from scipy import stats
 
-from bayesmoe import vectorised
+from bayesmoe import compiling
 from bayesmoe.inference.nuts.continuous import _EXACT_NORMAL
 from bayesmoe.inference.psis import pareto_k_of
 
@@ -43,11 +45,11 @@ def test_all_that_we_import_is_declared():
 def test_numba_caches_anew_when_inlined_code_changes(tmp_path, monkeypatch):
     source = tmp_path / "kernels.py"
     source.write_text(
-        "from bayesmoe.vectorised import cached\n@cached()\ndef constant(): return INLINED\n"
+        "from bayesmoe.compiling import cached\n@cached()\ndef constant(): return INLINED\n"
     )
 
     def value_with(inlined, stamp):
-        monkeypatch.setattr(vectorised, "_STAMP", stamp)
+        monkeypatch.setattr(compiling, "_STAMP", stamp)
         return runpy.run_path(source, {"INLINED": inlined}, run_name=__name__)["constant"]()
 
     assert value_with(1, stamp=1) == 1
@@ -61,9 +63,9 @@ def test_numba_can_leave_out_its_reference_counting():
     def allocate():
         return np.zeros(3)
 
-    assert vectorised.cached()(allocate)().tolist() == [0, 0, 0]
+    assert compiling.cached()(allocate)().tolist() == [0, 0, 0]
     with pytest.raises(numba.errors.NumbaError):
-        vectorised.cached(allocates=False)(allocate)()
+        compiling.cached(allocates=False)(allocate)()
 
 
 def test_nutpie_integrates_a_normal_exactly():
@@ -87,3 +89,37 @@ def test_nutpie_integrates_a_normal_exactly():
 def test_pareto_k_is_that_of_the_ratios_upper_tail(k):
     ratios = stats.genpareto.ppf((np.arange(20_000) + 0.5) / 20_000, k)
     assert pareto_k_of(np.log(ratios)) == pytest.approx(k, abs=0.02)
+
+
+@pytest.mark.parametrize("ending", ["nbi", "nbc"])
+@pytest.mark.parametrize("kept", [0, 0.5])
+def test_a_damaged_kernel_is_compiled_again(ending, kept, tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
+    source = tmp_path / "kernels.py"
+    source.write_text("from bayesmoe.compiling import cached\n@cached()\ndef seven(): return 7\n")
+
+    def hits():
+        kernel = runpy.run_path(source, run_name=__name__)["seven"]
+        assert kernel() == 7
+        return sum(kernel.stats.cache_hits.values())
+
+    assert [hits(), hits()] == [0, 1]
+    (path,) = tmp_path.rglob(f"*.{ending}")
+    whole = path.read_bytes()
+    start = int(kept * len(whole))
+    path.write_bytes(whole[:start] + bytes(64) + whole[start + 64 :] if kept else b"")
+    assert [hits(), hits()] == [0, 1]
+
+
+def test_ctrl_c_waits_for_the_compiler():
+    def interrupt():
+        return 0
+
+    @numba.extending.overload(interrupt)
+    def while_compiling():
+        with contextlib.suppress(KeyboardInterrupt):  # as LLVM's calls to Python do
+            signal.raise_signal(signal.SIGINT)
+        return lambda: 0
+
+    with pytest.raises(KeyboardInterrupt):
+        compiling.cached()(lambda: interrupt())()

@@ -30,9 +30,7 @@ def _level_table(argument: str, frame: pd.DataFrame, numbers: Numbers) -> pd.Dat
     """A table whose one column, named by the argument, holds each row's level."""
     name = plain_column(argument)
     values = column(frame, name).array if name else evaluated(argument, frame, numbers)
-    table = pd.DataFrame({argument: values}, frame.index, copy=False)
-    table.attrs = frame.attrs
-    return table
+    return pd.DataFrame({argument: values}, frame.index, copy=False)
 
 
 def _paths_of(positions: list[Array], rows: Array) -> list[list[int]]:

@@ -43,7 +43,7 @@ def cli() -> None:
     "--period", metavar="COLUMNS", help="A policy's calendar year, or its dates: 'Start, End'."
 )
 @click.option(
-    "--claim", metavar="COLUMN", help="What the payments and recoveries of one claim share."
+    "--claim", metavar="COLUMNS", help="What the payments and recoveries of one claim share."
 )
 @click.option("--peril", metavar="COLUMN", help="A claim's peril. Each gets a model of its own.")
 @click.option(
@@ -69,6 +69,9 @@ def cli() -> None:
     "--threshold",
     type=click.FloatRange(0, min_open=True),
     help="Where its large losses begin.  [default: near the top 2%]",
+)
+@click.option(
+    "--blanks", type=click.Choice(["zero", "unknown"]), help="What an empty count or total means."
 )
 @click.option(
     "--orphans",
@@ -122,6 +125,7 @@ def cli() -> None:
 @options.adjusting
 @click.option("--seed", type=click.IntRange(0), help="The same seed gives the same model.")
 @click.option("--out", required=True, metavar="FILE", help="Where to save the model.")
+@options.force
 @options.reads_a_table
 @options.takes(FitFlags)
 def fit(flags: FitFlags) -> None:
@@ -165,7 +169,9 @@ def fit(flags: FitFlags) -> None:
 @click.option(
     "--cap", type=float, metavar="SHARE", help="The greatest change from those, such as 0.15."
 )
+@options.extrapolate
 @options.table_out
+@options.force
 @options.reads_a_table
 @options.takes(PriceFlags)
 def price(flags: PriceFlags) -> None:
@@ -213,6 +219,7 @@ def price(flags: PriceFlags) -> None:
 @options.interval
 @options.weights
 @click.option("--out", default="tariff.xlsx", metavar="FILE", help="A .xlsx, .json or .sql.")
+@options.force
 @options.reads_a_table
 @options.takes(TariffFlags)
 def tariff(flags: TariffFlags) -> None:
@@ -234,7 +241,9 @@ def tariff(flags: TariffFlags) -> None:
 @options.response
 @options.cover
 @options.adjusting
+@options.extrapolate
 @options.table_out
+@options.force
 @options.reads_a_table
 @options.takes(ExplainFlags)
 def explain(flags: ExplainFlags) -> None:
@@ -271,6 +280,7 @@ def explain(flags: ExplainFlags) -> None:
 @options.adjusting
 @options.weights
 @click.option("--out", default="report.html", metavar="FILE")
+@options.force
 @options.reads_a_table
 @options.takes(ReportFlags)
 def report(flags: ReportFlags) -> None:
@@ -309,7 +319,8 @@ def compare(flags: CompareFlags) -> None:
 @click.option(
     "--out", default="bayesmoe-demo", metavar="FOLDER", help="For the simulated book's files."
 )
-def demo(portfolio: str, out: str) -> None:
+@click.option("--force", is_flag=True, help="Replace files there that are no earlier demo's.")
+def demo(portfolio: str, out: str, force: bool) -> None:
     """Take a simulated motor book through a rate review, or price the real French one.
 
     \b
@@ -319,6 +330,6 @@ def demo(portfolio: str, out: str) -> None:
     from bayesmoe.cli import demo as demos
 
     if portfolio == "simulated":
-        demos.simulated(out)
+        demos.simulated(out, force)
     else:
         demos.french()

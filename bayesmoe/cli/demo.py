@@ -1,27 +1,59 @@
-"""`bayesmoe demo`: from policies to premiums, in the public interface alone."""
+"""`bayesmoe demo`: from policies to premiums."""
 
+from collections.abc import Callable
+from functools import partial
+from hashlib import sha256
 from pathlib import Path
 
 import click
 import pandas as pd
 
 import bayesmoe as bm
+from bayesmoe.data.files import atomically
 
 _LAST_YEAR, _TARIFF_YEAR = 2025, 2027
+_FILES = ("policies.csv", "claims.csv", "model.nc", "tariff.xlsx", "report.html")
 _LOSS_RATIO = 0.8  # the share of the premium that the tariff leaves for claims
 
 
-def simulated(out: str) -> None:
+class _Folder:
+    """Where the demo writes. It lists its files' digests, so as to replace no one else's."""
+
+    def __init__(self, path: Path, force: bool) -> None:
+        path.mkdir(parents=True, exist_ok=True)
+        self.path = path
+        self.listing = path / ".demo-files"
+        self.digests = set(self.listing.read_bytes().split()) if self.listing.exists() else set()
+        existing = [path / name for name in _FILES if (path / name).is_file()]
+        others = [str(file) for file in existing if self._digest(file) not in self.digests]
+        if others and not force:
+            raise bm.DataError(
+                f"The demo would replace {', '.join(others)}, which it did not write as they are "
+                "now. Choose another --out, or replace them with --force."
+            )
+
+    @staticmethod
+    def _digest(file: Path) -> bytes:
+        return sha256(file.read_bytes()).hexdigest().encode()
+
+    def write(self, name: str, save: Callable[[Path], object]) -> None:
+        """Has `save` write one of the files. Its digest is listed before it is in its place."""
+        with atomically(self.path / name) as written:
+            save(written)
+            with self.listing.open("ab") as listing:
+                listing.write(self._digest(written) + b"\n")
+
+
+def simulated(out: str, force: bool) -> None:
     """Take the simulated book through a rate review, to a workbook and a report in `out`.
 
     Its two tables are left there too. This needs no network.
     """
-    folder = Path(out)
-    folder.mkdir(parents=True, exist_ok=True)
+    folder = _Folder(Path(out), force)
     policies = bm.datasets.load("review_policies")
     claims = bm.datasets.load("review_claims")
-    policies.to_csv(folder / "policies.csv", index=False)
-    claims.to_csv(folder / "claims.csv", index=False)
+    folder.write("policies.csv", partial(policies.to_csv, index=False))
+    folder.write("claims.csv", partial(claims.to_csv, index=False))
     is_last = policies["Year"] == _LAST_YEAR
     earlier, renewals = policies[~is_last], policies[is_last]
 
@@ -33,18 +65,19 @@ def simulated(out: str) -> None:
     tariff = priced.tariff(renewals, bounds={"Age": (0.7, 2.0)}, total=losses / _LOSS_RATIO)
     click.echo(f"{tariff}\n")
 
-    posterior.save(folder / "model.nc")
-    tariff.save(folder / "tariff.xlsx")
-    priced.report(
-        folder / "report.html",
-        earlier,
+    folder.write("model.nc", posterior.save)
+    folder.write("tariff.xlsx", tariff.save)
+    report = partial(
+        priced.report,
+        data=earlier,
         claims=claims,
         holdout=renewals,
         current="Premium",
         tariff=tariff,
         cap=0.15,
     )
-    click.echo(f"Open {folder / 'report.html'} and {folder / 'tariff.xlsx'}.")
+    folder.write("report.html", report)
+    click.echo(f"Open {folder.path / 'report.html'} and {folder.path / 'tariff.xlsx'}.")
 
 
 def _fit_simulated(policies: pd.DataFrame, claims: pd.DataFrame) -> bm.Posterior:

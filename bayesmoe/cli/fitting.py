@@ -14,15 +14,19 @@ from bayesmoe.cli.flags import FitFlags, SamplingFlags, assignments, listed_colu
 from bayesmoe.cli.holdout import held_out
 from bayesmoe.cli.inputs import read_rows, read_rows_if_named
 from bayesmoe.cli.output import require_output, tell
-from bayesmoe.errors import ModelError
+from bayesmoe.data.experience import Experience
+from bayesmoe.errors import ModelError, already_checked
 from bayesmoe.estimation.fitting import FitOptions
 from bayesmoe.models.auto.factors import Factors, factor_entries
 from bayesmoe.models.verbs import observed
 from bayesmoe.progress import logged_progress
 from bayesmoe.results.result import estimate_of
-from bayesmoe.spec.reading import Reading
+from bayesmoe.spec.model import Model
+from bayesmoe.spec.reading import Reading, set_to_read
+from bayesmoe.spec.tree import mixtures_of
 from bayesmoe.terms import parse
 from bayesmoe.tree.record import Source
+from bayesmoe.tree.training import Training
 
 #: The draws per chain without `--draws`: as a rule, and for the default model.
 _DRAWS = 1000
@@ -32,20 +36,18 @@ _AUTO_DRAWS = 250
 @logged_progress()
 def fit(flags: FitFlags) -> None:
     """Fit the model that the flags describe, draw from its posterior, and save the result."""
-    require_output(flags.out, flags.data, flags.spec, flags.default_model.claims)
+    require_output(flags.out, flags.force, flags.data, flags.spec, flags.default_model.claims)
     _require_one_model(flags)
     _require_one_method(flags.sampling)
     policies = read_rows(flags.data, flags.reading)
-    source = _source_of(flags, len(policies))
+    source = _source_of(flags, policies)
     held = held_out(policies, source)
     _tell_rows(flags.data, held)
 
     if flags.default_model.auto:
         fitted = _fit_default_model(policies, ~held, flags)
-    elif held.any():
-        fitted = _fit_described_model(policies[~held], flags)
     else:
-        fitted = _fit_described_model(policies, flags)
+        fitted = _fit_described_model(policies, ~held, flags)
     fitted = adjusted(_with_source(fitted, source), flags.adjusting, policies, flags.weights)
     tell(fitted)
 
@@ -100,7 +102,7 @@ def _tell_rows(path: str, held: Array) -> None:
     tell(message)
 
 
-def _fit_described_model(policies: pd.DataFrame, flags: FitFlags) -> bm.Fit:
+def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> bm.Fit:
     """The fit of `--response` or `--spec`. For a range of `--classes`, it is the best one."""
     class_counts = specification.class_counts(flags.classes)
     fewest = class_counts[0] if class_counts else None
@@ -108,6 +110,10 @@ def _fit_described_model(policies: pd.DataFrame, flags: FitFlags) -> bm.Fit:
         model = specification.from_file(flags.spec, fewest)
     else:
         model = specification.from_flags(flags.responses, flags.gate, flags.exposure, fewest)
+    model = set_to_read(model, False, None, Reading(blanks=flags.blanks))
+    if not kept.all():
+        _check_rows(model, observed(model, policies, None, flags.weights))
+        policies = policies[kept]
     if class_counts is None or len(class_counts) == 1:
         return model.fit(policies, weights=flags.weights, seed=flags.seed, key=flags.key_columns)
 
@@ -144,36 +150,48 @@ def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> 
     )
     claims = read_rows_if_named(auto.claims, flags.reading)
     reading = Reading(
+        blanks=flags.blanks,
         orphans=auto.orphans,
         counts=auto.counts,
         non_positive=auto.non_positive,
         date=auto.date,
         period=listed_columns(auto.period),
-        claim=auto.claim,
+        claim=listed_columns(auto.claim),
     )
     chooser = model.for_tables(policies, claims, flags.key_columns, reading)
     experience = observed(chooser.outline, policies, claims, flags.weights, flags.key_columns)
+    if not kept.all():
+        _check_rows(chooser.outline, experience)
     return chooser.fit(experience.where(kept), FitOptions(seed=flags.seed))
 
 
-def _source_of(flags: FitFlags, row_count: int) -> Source:
+@already_checked()  # the fit warns of the rows that it keeps
+def _check_rows(model: Model, experience: Experience) -> None:
+    """Refuse bad rows among all of a file's, before some are held out."""
+    for path, mixture in mixtures_of(model).items():
+        Training.learn(mixture, experience.part(path))
+
+
+def _source_of(flags: FitFlags, policies: pd.DataFrame) -> Source:
     """A record of how the files are used, which `report` reads."""
     claims = flags.default_model.claims
     source = Source(
-        row_count, flags.holdout, Path(claims).name if claims else None, flags.policyholder
+        len(policies), flags.holdout, Path(claims).name if claims else None, flags.policyholder
     )
     if flags.holdout_from is None:
         return source
     if flags.holdout:
         raise ModelError("Choose one of --holdout and --holdout-from.")
-    return replace(source, period=_period_column(flags), holdout_from=flags.holdout_from)
+    return replace(source, period=_period_column(flags, policies), holdout_from=flags.holdout_from)
 
 
-def _period_column(flags: FitFlags) -> str:
+def _period_column(flags: FitFlags, policies: pd.DataFrame) -> str:
     """That of `--period`, or of a trend, or else the second of `--key`."""
     auto = flags.default_model
     formula = (
-        Factors.read(factor_entries(auto.auto), []).of_claim() if auto.auto else flags.gate or "1"
+        Factors.read(factor_entries(auto.auto), list(policies)).of_claim()
+        if auto.auto
+        else flags.gate or "1"
     )
     trends = [call.columns[0] for call in parse(formula).calls if call.function == "trend"]
     candidates = [*listed_columns(auto.period), *trends, *flags.key_columns[1:2]]

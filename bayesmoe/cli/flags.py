@@ -118,6 +118,7 @@ class FitFlags:
 
     data: str
     out: str
+    force: bool
     responses: tuple[str, ...]
     gate: str | None
     exposure: str | None
@@ -125,6 +126,7 @@ class FitFlags:
     criterion: str
     spec: str | None
     key: str | None
+    blanks: str | None
     holdout: float
     holdout_from: str | None
     weights: str | None
@@ -152,6 +154,7 @@ class PriceFlags:
     model: str
     data: str
     out: str | None
+    force: bool
     response: str | None
     principle: str
     loading: float
@@ -160,6 +163,7 @@ class PriceFlags:
     given: tuple[str, ...]
     exposure: str | None
     skip_bad: bool
+    extrapolate: bool
     policies: str | None
     current: str | None
     cap: float | None
@@ -180,6 +184,7 @@ class TariffFlags:
     model: str
     data: str
     out: str
+    force: bool
     response: str | None
     bands: tuple[str, ...]
     pairs: int | None
@@ -203,7 +208,9 @@ class ExplainFlags:
     data: str
     policies: str | None
     out: str | None
+    force: bool
     response: str | None
+    extrapolate: bool
     cover: CoverFlags
     adjusting: AdjustingFlags
     reading: ReadingFlags
@@ -216,6 +223,7 @@ class ReportFlags:
     model: str
     data: str
     out: str
+    force: bool
     claims: str | None
     current: str | None
     tariff: str | None

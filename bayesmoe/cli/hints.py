@@ -6,7 +6,8 @@ import re
 _KEYWORDS = (
     "encoding|separator|decimal|header|sheet|dates|deductible|limit|claim_deductible|claim_limit|"
     "loading|level|interval|draws|chains|tune|classes|data|claims|key|orphans|counts|non_positive|"
-    "bands|pairs|exposure|weights|current|threshold|amount|count|date|period|claim|bounds|total|cap"
+    "bands|pairs|exposure|weights|current|threshold|amount|count|date|period|claim|bounds|total|cap|"
+    "blanks"
 )
 #: Such as `limit` or `orphans='drop'`, between backticks.
 _KEYWORD = re.compile(rf"`(?P<name>{_KEYWORDS})(?:='(?P<value>\w+)')?`")
@@ -24,6 +25,7 @@ _PHRASES = {
     "Aggregate(count, severity)": "--response 'count*amount'",
     "principle='expected_value'": "--principle expected_value",
     "Choose another by `plot.mean_excess`": "Choose another --threshold",
+    "`extrapolate=True`": "--extrapolate",
     "`fixed`": "--keep",
     "or AutoModel": "or --auto",
     "`totals=True`": "--count with --amount",

@@ -75,3 +75,9 @@ table_out = click.option(
 interval = click.option(
     "--interval", type=float, default=0.95, help="The share between lower and upper."
 )
+force = click.option(
+    "--force", is_flag=True, help="Replace --out even if it is an edited workbook."
+)
+extrapolate = click.option(
+    "--extrapolate", is_flag=True, help="Price numbers that are far outside the fitted range."
+)

@@ -2,6 +2,7 @@
 
 import io
 import sys
+import zipfile
 from pathlib import Path
 
 import click
@@ -25,13 +26,23 @@ def tell(message: object) -> None:
     click.echo(as_flags(str(message)), err=True)
 
 
-def require_output(out: str | None, *inputs: str | None) -> None:
-    """Refuse a file that cannot be written, or that is an input."""
+def require_output(out: str | None, force: bool, *inputs: str | Path | None) -> None:
+    """Refuse a file that cannot be written, that is an input, or that is someone's workbook."""
     if not out:
         return
     require_writable(out)
-    if any(path and Path(path).resolve() == Path(out).resolve() for path in inputs):
+    if not Path(out).exists():
+        return
+    if any(path and Path(path).exists() and Path(path).samefile(out) for path in inputs):
         raise DataError(f"--out would overwrite the input {out}. Choose another name.")
+    if not force and (Path(out).suffix.lower() == ".xlsx" or zipfile.is_zipfile(out)):
+        from bayesmoe.data.with_openpyxl import is_replaceable  # openpyxl is slow to import
+
+        if Path(out).stat().st_size and not is_replaceable(Path(out)):
+            raise DataError(
+                f"{out} may hold edits: it is not as a command of this release wrote it. Choose "
+                "another --out, or replace it with --force."
+            )
 
 
 def rounded(table: pd.DataFrame, money: bool) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from bayesmoe.tariff.storing import require_tariff_format
 
 def price(flags: PriceFlags) -> None:
     """Write the quotes with the model's premiums."""
-    require_output(flags.out, flags.model, flags.data, flags.policies)
+    require_output(flags.out, flags.force, flags.model, flags.data, flags.policies)
     if flags.current or flags.cap is not None:
         raise ModelError("--current and --cap are for a tariff. Make one with `bayesmoe tariff`.")
     quotes = read_quotes(flags.data, flags.reading, flags.out)
@@ -33,6 +33,7 @@ def price(flags: PriceFlags) -> None:
         level=flags.level,
         interval=flags.interval,
         on_error=flags.on_error,
+        extrapolate=flags.extrapolate,
         **flags.cover.terms(),
     )
     premiums = rounded(premiums, money=_is_money(response, result.model))
@@ -41,7 +42,7 @@ def price(flags: PriceFlags) -> None:
 
 def tariff(flags: TariffFlags) -> None:
     """Save the tariff that is closest to the model over a book of policies."""
-    require_output(flags.out, flags.model, flags.data, flags.keep)
+    require_output(flags.out, flags.force, flags.model, flags.data, flags.keep)
     require_tariff_format(flags.out)
     policies = read_rows(flags.data, flags.reading)
     result = adjusted(_load_and_judge(flags.model), flags.adjusting, policies, flags.weights)
@@ -67,12 +68,14 @@ def tariff(flags: TariffFlags) -> None:
 
 def explain(flags: ExplainFlags) -> None:
     """Write the quotes with a base, a factor for each covariate, and their product, the premium."""
-    require_output(flags.out, flags.model, flags.data, flags.policies)
+    require_output(flags.out, flags.force, flags.model, flags.data, flags.policies)
     quotes = read_quotes(flags.data, flags.reading, flags.out)
     policies = _book_for(quotes.values, flags.policies, flags)
     result = adjusted(bm.load(flags.model), flags.adjusting, policies)
     response = _response_of(flags.response, result.model)
-    explained = result.explain(quotes.values, policies, response, **flags.cover.terms())
+    explained = result.explain(
+        quotes.values, policies, response, extrapolate=flags.extrapolate, **flags.cover.terms()
+    )
 
     amounts = rounded(explained[["base", "premium"]], money=_is_money(response, result.model))
     factors = rounded(explained.iloc[:, 1:-1], money=False).add_suffix(" factor")

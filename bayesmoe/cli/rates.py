@@ -12,14 +12,20 @@ from bayesmoe.tariff.tariff import Tariff, origin_of
 
 def price(flags: PriceFlags) -> None:
     """Write the quotes with the tariff's rates."""
-    require_output(flags.out, flags.model, flags.data)
+    require_output(flags.out, flags.force, flags.model, flags.data)
     quotes = read_quotes(flags.data, flags.reading, flags.out)
     _require_no_terms(flags)
     tariff = Tariff.load(flags.model)
     exposure = origin_of(tariff).exposure
     if has_column(quotes.values, exposure):
         tell(f"A tariff's premiums are for one unit of {exposure}, whatever each quote has.")
-    rates = tariff.price(quotes.values, flags.on_error, current=flags.current, cap=flags.cap)
+    rates = tariff.price(
+        quotes.values,
+        flags.on_error,
+        current=flags.current,
+        cap=flags.cap,
+        extrapolate=flags.extrapolate,
+    )
     write_beside(quotes, flags.data, rounded(pd.DataFrame(rates), money=True), flags.out)
 
 

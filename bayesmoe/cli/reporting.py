@@ -21,7 +21,7 @@ from bayesmoe.tree.record import Source
 
 def report(flags: ReportFlags) -> None:
     """Write the page on a saved model, with its lift on any policies that the fit held out."""
-    require_output(flags.out, flags.model, flags.data, flags.claims, flags.tariff)
+    require_output(flags.out, flags.force, flags.model, flags.data, flags.claims, flags.tariff)
     result = bm.load(flags.model)
     policies = read_rows(flags.data, flags.reading)
     result = adjusted(result, flags.adjusting, policies, flags.weights)
@@ -76,6 +76,7 @@ def _read_claims(flags: ReportFlags, source: Source | None) -> pd.DataFrame | No
         raise DataError(
             f"The report needs the claims of {flags.data}. Name their file with --claims."
         )
+    require_output(flags.out, flags.force, path)
     tell(f"Reading the claims from {path}")
     return read_rows(str(path), flags.reading)
 

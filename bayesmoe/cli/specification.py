@@ -2,10 +2,11 @@
 
 import re
 import tomllib
-from pathlib import Path
 from typing import Any
 
-from bayesmoe.data.encodings import decode
+import numpy as np
+
+from bayesmoe.data.delimited import as_utf8
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.models import FAMILIES, ClusterWeighted, LRMoE, MixtureOfExperts
 from bayesmoe.spec import text
@@ -99,7 +100,7 @@ def from_file(path: str, classes: int | None) -> MixtureOfExperts:
 
 def _read_toml(path: str) -> dict[str, Any]:
     try:
-        return tomllib.loads(decode(Path(path).read_bytes(), None))
+        return tomllib.loads(as_utf8(np.fromfile(path, np.uint8), None).tobytes().decode())
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror or error}.") from None
     except (DataError, tomllib.TOMLDecodeError) as error:

@@ -10,12 +10,12 @@ import pandas as pd
 import pyarrow as pa
 
 from bayesmoe.arrays import Array
-from bayesmoe.errors import DataError, Problems, did_you_mean, warn
+from bayesmoe.errors import DataError, Problems, did_you_mean
 
 #: A pandas, Polars, Arrow or Dask table, as a user passes it.
 type UserTable = Any
 
-#: Set in the `attrs` of a table read from a file: its headers and levels match in any letter case.
+#: Set in the `attrs` of a table read from a file: its headers match in any letter case.
 FROM_FILE = "bayesmoe_from_file"
 #: A message lists at most this many columns or levels.
 MOST_LISTED = 30
@@ -30,8 +30,6 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
 _TRUTH_VALUES = {"true": 1, "false": 0}
 #: What pandas calls a column of Python objects that are all numbers.
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-#: Weights whose mean is below this are more likely shares than counts of rows.
-_LEAST_MEAN_WEIGHT = 0.2
 
 
 def is_partitioned(data: UserTable) -> bool:
@@ -275,15 +273,11 @@ def frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
     return weights
 
 
-def warn_of_shares(name: str | None, weights: Array) -> None:
-    """Warn of weights that look like shares: they count rows, so the prior would dominate."""
-    if len(weights) <= 1:
-        return
-    total = weights.sum()
-    if total < _LEAST_MEAN_WEIGHT * len(weights) or np.isclose(total, 1):
-        warn(
-            f"The weights {name} add up to {total:.3g} over {len(weights):,} rows, so they look "
-            "like shares. A weight is a count of rows: the fit has as much evidence as "
-            f"{total:.3g} rows. Scale them to the number of policies, or if they are periods, "
-            "pass them as `exposure`."
-        )
+def with_zeros_for_blanks(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
+    """The frame with 0 in the empty cells of those of these columns that it has."""
+    with_blanks = [
+        name for name in names if has_column(frame, name) and column(frame, name).hasnans
+    ]
+    values = {name: numbers(frame, name) for name in with_blanks}
+    filled = {name: np.where(np.isnan(own), 0.0, own) for name, own in values.items()}
+    return with_columns(frame, filled) if filled else frame

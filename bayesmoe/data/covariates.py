@@ -1,6 +1,9 @@
 """A covariate's type, which is decided once, and its values as numbers."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -17,7 +20,7 @@ from bayesmoe.data.columns import (
     per_row,
     refuse,
 )
-from bayesmoe.errors import warn
+from bayesmoe.errors import rows_are_checked, warn
 
 #: About this many rows, evenly spread, decide a column's kind.
 _SAMPLE_ROWS = 1000
@@ -133,15 +136,49 @@ class Quantity:
             return cls(kind)
         return cls(kind, float(known.min()), float(known.max()))
 
+    @property
+    def exempt(self) -> "Quantity":
+        """The same for a column in which no number is too far, such as an offset's."""
+        return replace(self, horizon=np.inf)
+
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The fitted range, with its own width added on either side. Numbers beyond it are far."""
+        if self.low is None or self.high is None:
+            return -np.inf, np.inf
+        width = max(self.high - self.low, self.horizon) or np.inf
+        return self.low - width, self.high + width
+
     def read(self, frame: pd.DataFrame, name: str) -> Array:
-        """The column as floats. Warns of any that lie further outside the range than it is wide."""
+        """The column as floats. Far ones are refused while `quoting`, and else get a warning."""
         values = as_numbers(frame, name, self.kind)
-        if self.low is not None and self.high is not None and self.low < self.high + self.horizon:
-            width = max(self.high - self.low, self.horizon)
-            far = np.isfinite(values) & ((values < self.low - width) | (values > self.high + width))
-            if far.any():
-                warn(
-                    f"{name} is far outside the fitted range of {self.low:g} to {self.high:g}, as "
-                    f"at {values[far][0]:g}, in {describe_rows(frame.index, far)}. Check its units."
-                )
+        least, most = self.reach
+        far = np.isfinite(values) & ((values < least) | (values > most))
+        if not far.any() or _extrapolating.get():
+            return values
+        low, high, first = (_shown(own, self.kind) for own in (self.low, self.high, values[far][0]))
+        reason = f"{name} is far outside the fitted range of {low} to {high}"
+        if _extrapolating.get() is False and not self.horizon and not rows_are_checked():
+            advice = "Correct it, or price it as it is with `extrapolate=True`."
+            refuse(frame.index, far, f"{reason}, as at {first},", advice, reason)
+        warn(f"{reason}, as at {first}, in {describe_rows(frame.index, far)}. Check its units.")
         return values
+
+
+def _shown(value: float | None, kind: str) -> str:
+    """A number as a message gives it, with a date as one."""
+    return f"{dates.moments_at([value])[0]:%Y-%m-%d}" if kind == "date" else f"{value:.10g}"
+
+
+#: Whether far numbers are priced in the quotes that are being read; `None` if no quotes are.
+_extrapolating: ContextVar[bool | None] = ContextVar("extrapolating", default=None)
+
+
+@contextmanager
+def quoting(extrapolate: bool) -> Iterator[None]:
+    """While it lasts, rows are quotes: a far number makes a bad one, unless `extrapolate`."""
+    token = _extrapolating.set(bool(extrapolate))
+    try:
+        yield
+    finally:
+        _extrapolating.reset(token)

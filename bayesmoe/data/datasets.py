@@ -6,8 +6,8 @@ address to download from.
 """
 
 import os
-import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -23,7 +23,7 @@ from bayesmoe.data.simulated import (
     simulated_motor,
     simulated_policies,
 )
-from bayesmoe.errors import DataError, require_choice
+from bayesmoe.errors import DataError, ignoring, require_choice
 from bayesmoe.progress import progress
 
 _SOURCE = "https://raw.githubusercontent.com/dutangc/CASdatasets"
@@ -139,8 +139,9 @@ def _download(path: Path, advice: str) -> None:
         pooch.retrieve(_url(path.stem), _CHECKSUMS[path.stem], path.name, path.parent)
     except OSError:
         raise DataError(f"Cannot download {path.name}. {advice}") from None
-    except ValueError:
-        raise DataError(f"The download of {path.name} has the wrong SHA-256. {advice}") from None
+    except ValueError as error:  # pooch raises this one for an address that it cannot use, too
+        problem = "has the wrong SHA-256" if "hash" in str(error) else "has no usable address"
+        raise DataError(f"The download of {path.name} {problem}. {advice}") from None
 
 
 def _fetch(stems: tuple[str, ...]) -> list[Path]:
@@ -164,8 +165,7 @@ def _read_rda(path: Path) -> pd.DataFrame:
     """The one table in an R data file, with unordered categories and NumPy's types of number."""
     import rdata
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with ignoring():
         (frame,) = rdata.read_rda(path, default_encoding="latin1").values()
     frame.columns = [str(name) for name in frame.columns]
     for name, values in frame.items():
@@ -185,9 +185,10 @@ def load(name: str) -> pd.DataFrame:
     paths = _fetch(recipe.stems)
     checksum = _CHECKSUMS[recipe.stems[0]]
     cached = _cache_folder() / f"{name}-{checksum[:8]}-1.parquet"
-    if not cached.exists():
-        cached.parent.mkdir(parents=True, exist_ok=True)
-        with progress(f"Reading {name} for the first time"), atomically(cached) as partial:
-            frame = recipe.build(*map(_read_rda, paths))
-            frame.reset_index(drop=True).to_parquet(partial)
+    with suppress(OSError, ValueError):  # if it is absent or damaged, it is made again
+        return pd.read_parquet(cached, page_checksum_verification=True)
+    cached.parent.mkdir(parents=True, exist_ok=True)
+    with progress(f"Reading {name} for the first time"), atomically(cached) as partial:
+        frame = recipe.build(*map(_read_rda, paths))
+        frame.reset_index(drop=True).to_parquet(partial, write_page_checksum=True)
     return pd.read_parquet(cached)

@@ -63,9 +63,13 @@ def atomically(path: PathLike) -> Iterator[Path]:
     partial = _temporary_beside(target)
     try:
         yield partial
+        with partial.open("ab") as finished:  # or a power cut could leave it empty in its place
+            os.fsync(finished.fileno())
         if target.exists():
             partial.chmod(target.stat().st_mode)
         _replace(target, partial)
+    except OSError as error:
+        raise DataError(f"Cannot write {path}: {error.strerror or error}.") from None
     finally:
         partial.unlink(missing_ok=True)
 

@@ -35,7 +35,7 @@ class Matching:
     non_positive: str = "error"
     date: str | None = None
     period: Sequence[str] = ()
-    claim: str | None = None
+    claim: Sequence[str] = ()
     by: str | None = None
     peril: str | None = None
     covered: str | None = None
@@ -43,6 +43,7 @@ class Matching:
     def __post_init__(self) -> None:
         object.__setattr__(self, "key", _as_names(self.key))
         object.__setattr__(self, "period", _as_names(self.period))
+        object.__setattr__(self, "claim", _as_names(self.claim))
         if bool(self.date) != bool(self.period):
             raise ModelError(
                 "Give both `date`, the claims' column, and `period`, the policies'. If the claims "
@@ -212,11 +213,10 @@ def match_claims(
             names = [*matching.key, *matching.period, *cover_columns]
             _require_columns("policies", policies, names)
         with problems.noted():
-            optional = filter(None, [matching.date, matching.claim, by])
+            optional = filter(None, [matching.date, *matching.claim, by])
             _require_columns("claims", claims, [*matching.key, amount, *optional])
-    if matching.claim:  # one accident may be a claim under each of several perils
-        within = [*matching.key, by] if by else matching.key
-        claims = netted(claims, within, matching.claim, amount, matching.date)
+    if matching.claim:
+        claims = netted(claims, matching.key, by, matching.claim, amount, matching.date)
 
     matcher = _Matcher(policies, claims, sought, by)
     matcher.check_policies()
@@ -327,6 +327,8 @@ class _Matcher:
     def _checked_counts(self, name: str, perils: list[int], listed: Array) -> Array:
         """The first peril's counts: those `listed`, unless the stated ones are to be kept."""
         stated = checked.numbers(self.policies, name)
+        if not np.any(stated == 0):  # as a left join leaves them; the claims will show if not
+            stated = np.nan_to_num(stated, nan=0.0)
         of_perils = np.isin(self.perils, perils) | (len(perils) == len(self.sought))
         # A stated count may or may not include the claims that are left out.
         agrees = stated == self._by_policy(self.kept & of_perils)

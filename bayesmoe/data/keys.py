@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmoe.arrays import Array, distinct
 from bayesmoe.data.columns import MOST_DIGITS, column, factorized, is_text, per_row, refuse
 from bayesmoe.data.levels import spelling
-from bayesmoe.errors import DataError, warn
+from bayesmoe.errors import DataError
 
 #: One table's keys are taken to be rounded if they would all look so by less than this chance.
 _LEAST_CHANCE = 1e-3
@@ -79,15 +79,18 @@ def _shared_codes(policies: pd.DataFrame, claims: pd.DataFrame, name: str) -> Ar
     _refuse_if_one_is_rounded(name, policy_keys, claim_keys)
     text_in_policies = is_text(column(policies, name))
     text_in_claims = is_text(column(claims, name))
-    if text_in_policies != text_in_claims and len(claims) > 0:
-        warn(
-            f"{name} is text in one table and numbers in the other. They are matched as written: "
-            "7 is '7', but not '007'."
-        )
     # As Python's numbers, an integer and a float are compared without rounding either.
     keys = policy_keys.tolist() + claim_keys.tolist()
     if text_in_policies or text_in_claims:
         keys = [spelling(key) for key in keys]
+    if text_in_policies != text_in_claims:  # the numbers have lost any leading zeros
+        as_text = keys[: len(policy_keys)] if text_in_policies else keys[len(policy_keys) :]
+        if len({key.lstrip("0") for key in as_text}) < len(set(as_text)):
+            raise DataError(
+                f"{name} is numbers in one table. In the other it is text, with keys that differ "
+                "only by leading zeros. Export both as text."
+            )
+        keys = [key.lstrip("0") for key in keys]
     shared, _ = pd.factorize(np.array(keys, object))
     of_policies, of_claims = np.split(shared, [len(policy_keys)])
     return np.concatenate(

@@ -38,4 +38,5 @@ def skipping_bad_rows(
         warn(
             f"{np.sum(~good):,} of {len(frame):,} rows have no price. The column `reason` says why."
         )
-    return priced.reindex(rows.index).assign(reason=reasons).set_axis(frame.index)
+    as_text = pd.array(reasons, "string")  # of that type even with no rows, as Dask needs
+    return priced.reindex(rows.index).assign(reason=as_text).set_axis(frame.index)

@@ -4,13 +4,13 @@ import re
 from collections.abc import Sequence
 from datetime import date
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import (
-    FROM_FILE,
     MOST_LISTED,
     caseless,
     column,
@@ -29,10 +29,13 @@ MOST_LEVELS = 500
 MISSING = -1
 #: In place of a position among the levels, for a value that is not one of them.
 UNSEEN = -2
+#: For one that is none of them, and differs from several only in its `loose_spelling`.
+AMBIGUOUS = -3
 #: Words that are less than this share of a column's levels look like slips among numbers.
 _STRAY_SHARE = 0.25
 #: A number with a decimal point. `fraction` leaves out the zeros at its end.
 _DECIMAL = re.compile(r"(?P<whole>-?(?:0|[1-9]\d*))\.(?P<fraction>\d*?)0*")
+_LEADING_ZEROS = re.compile(r"^0+(?=\d)")
 
 
 def spelling(value: object) -> str:
@@ -48,8 +51,14 @@ def spelling(value: object) -> str:
     return text
 
 
-def _caseless_spelling(value: object) -> str:
-    return caseless(spelling(value))
+def loose_spelling(value: object) -> str:
+    """`spelling` without letter case, blanks or leading zeros, which do not make a level another.
+
+    Text that is all blanks gives one blank, which tells it from a 0.
+    """
+    compact = "".join(spelling(value).split())
+    plain = spelling(_LEADING_ZEROS.sub("", compact))
+    return caseless(plain).lstrip("0") if compact else " "
 
 
 def as_level(value: object) -> Level:
@@ -127,37 +136,56 @@ def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> l
 
 
 class LevelLookup:
-    """Finds values among some levels: as they are, by `spelling`, or from a file in any case."""
+    """Finds values among some levels: as they are, by `spelling`, or by `loose_spelling`."""
 
     def __init__(self, levels: Sequence[object]) -> None:
         self.levels = list(levels)
         #: Each level's position.
         self.exact = {level: position for position, level in enumerate(levels)}
-        #: The same by spelling, for each setting of `any_case` that has been needed.
-        self._by_spelling: dict[bool, dict[str, int]] = {}
 
-    def position(self, value: object, any_case: bool) -> int:
-        """A value's position among the levels, or `UNSEEN`."""
+    @cached_property
+    def _by_spelling(self) -> dict[str, int]:
+        return {spelling(level): position for position, level in enumerate(self.levels)}
+
+    @cached_property
+    def by_loose_spelling(self) -> dict[str, int]:
+        """The position of the level with each, or `AMBIGUOUS` if several have it."""
+        positions: dict[str, int] = {}
+        for position, text in enumerate(map(loose_spelling, self.levels)):
+            positions[text] = AMBIGUOUS if text in positions else position
+        return positions
+
+    def position(self, value: object) -> int:
+        """A value's position among the levels, or `UNSEEN` or `AMBIGUOUS`."""
         if value in self.exact:
             return self.exact[value]
-        spell = _caseless_spelling if any_case else spelling
-        if any_case not in self._by_spelling:
-            self._by_spelling[any_case] = {
-                spell(level): position for position, level in enumerate(self.levels)
-            }
-        return self._by_spelling[any_case].get(spell(value), UNSEEN)
+        if spelling(value) in self._by_spelling:
+            return self._by_spelling[spelling(value)]
+        return self.by_loose_spelling.get(loose_spelling(value), UNSEEN)
+
+    def positions(self, values: pd.Series, name: str) -> Array:
+        """For each row of the column `name`, its `position`, or `MISSING`."""
+        if len(values) == 1 and isinstance(values.array[0], str):  # one quote must be quick
+            return np.array([self.position(values.array[0])])
+        row_codes, distinct = factorized(values, name)
+        positions = [self.position(value) for value in distinct.tolist()]
+        return np.array([*positions, MISSING])[row_codes]  # the code −1 takes the last entry
 
     def __call__(self, frame: pd.DataFrame, name: str) -> Array:
-        """For each row of the column `name`, its level's position, or `MISSING` or `UNSEEN`."""
-        values = column(frame, name)
-        any_case = bool(frame.attrs.get(FROM_FILE))
-        if len(values) == 1:  # one quote must be quick
-            value = values.array[0]
-            if isinstance(value, str):
-                return np.array([self.position(value, any_case)])
-        row_codes, distinct = factorized(values, name)
-        positions = [self.position(value, any_case) for value in distinct.tolist()]
-        return np.array([*positions, MISSING])[row_codes]  # the code −1 takes the last entry
+        """The `positions` of a table's column, of which none may be `AMBIGUOUS`."""
+        positions = self.positions(column(frame, name), name)
+        self.refuse_ambiguous(frame, name, positions)
+        return positions
+
+    def refuse_ambiguous(self, frame: pd.DataFrame, name: str, positions: Array) -> None:
+        """Raise if any of the positions found for the column `name` is `AMBIGUOUS`."""
+        ambiguous = positions == AMBIGUOUS
+        if ambiguous.any():
+            first = column(frame, name).iloc[int(ambiguous.argmax())]
+            alike = [own for own in self.levels if loose_spelling(own) == loose_spelling(first)]
+            problem = f"{name} has {str(first)!r}, which could be {' or '.join(map(repr, alike))},"
+            reason = f"{name} could be several of the fitted levels"
+            refuse(frame.index, ambiguous, problem, "Spell it as one of them.", reason)
 
     def refuse_unseen(self, frame: pd.DataFrame, name: str, positions: Array) -> None:
         """Raise if any of the positions found for the column `name` is `UNSEEN`."""

@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -53,7 +54,10 @@ class FileTable:
 
 def _content(path: PathLike) -> Array:
     """A file's bytes, unpacked if it is gzipped. NumPy reads them six times as fast as Python."""
-    codes = np.fromfile(path, np.uint8)
+    is_pipe = Path(path).is_fifo()
+    codes = (
+        np.frombuffer(Path(path).read_bytes(), np.uint8) if is_pipe else np.fromfile(path, np.uint8)
+    )
     if _starts_with(codes, _GZIP):
         codes = np.frombuffer(gzip.decompress(codes), np.uint8)
     if _starts_with(codes, _OLD_EXCEL):
@@ -147,7 +151,7 @@ def read_table(
 
     Titles above the header, empty rows and stray spaces are dropped; so are rows of totals and of
     units, with a warning. Codes with leading zeros stay text, and so does `NA` in a column of text.
-    Models match the table's headers and levels in any letter case. An ambiguous file raises
+    Models match the table's headers in any letter case. An ambiguous file raises
     `DataError`, naming the option that settles it.
 
     Args:

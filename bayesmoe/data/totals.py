@@ -169,7 +169,7 @@ class _TotalSearch:
         if digits < 0:
             return False
         looks = self._appearance(row, agrees[:, 0])
-        is_duplicate = sums[2][agrees].max() == 1 and not looks.has_label
+        is_duplicate = sums[2][agrees].max() == 1 and not (looks.has_label and looks.has_gap)
         if looks.has_key or is_duplicate or digits < looks.digits_needed:
             return False
         if looks.has_levels and looks.has_gap and digits >= _DIGITS:

@@ -3,8 +3,11 @@
 import io
 import re
 import zipfile
+import zlib
 from datetime import datetime, time
 from decimal import Decimal
+from hashlib import sha256
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -22,6 +25,8 @@ _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
 _NOT_IN_XML = re.compile(r"[\x00-\x08\x0b-\x1f\ufffe\uffff]")
 #: What would read as an escape, by its own last underscore or by the first of the next escape.
 _STARTS_AN_ESCAPE = re.compile(rf"_(?=x[0-9A-Fa-f]{{4}}(_|{_NOT_IN_XML.pattern}))")
+#: The part of a workbook that holds its digest, and what stands there until that is known.
+_PROPERTIES, _DIGEST_PLACE = "docProps/core.xml", "digest to come"
 #: The start of a name in Strict Open XML, and of the usual one that means the same.
 _STRICT_NAME = re.compile(rb"(?<==[\"'])http://purl\.oclc\.org/ooxml/(\w+)/")
 _USUAL_NAME = rb"http://schemas.openxmlformats.org/\1/2006/"
@@ -57,6 +62,39 @@ def open_workbook(
     """
     readable = io.BytesIO(_as_openpyxl_expects(content))
     return openpyxl.load_workbook(readable, read_only=read_only, data_only=not formulas)
+
+
+def _digest(archive: zipfile.ZipFile) -> bytes:
+    """The SHA-256 of all of a workbook but the part that holds it."""
+    parts = (archive.read(name) for name in archive.namelist() if name != _PROPERTIES)
+    return sha256(b"".join(parts)).hexdigest().encode()
+
+
+def save_workbook(workbook: openpyxl.Workbook, path: Path, replaceable: bool = True) -> None:
+    """Write a workbook. A `replaceable` one has a digest, which shows that nobody has edited it."""
+    workbook.properties.identifier = _DIGEST_PLACE if replaceable else None
+    saved = io.BytesIO()
+    workbook.save(saved)
+    with zipfile.ZipFile(saved) as source:
+        digest = _digest(source)
+        marked = io.BytesIO()
+        with zipfile.ZipFile(marked, "w", zipfile.ZIP_DEFLATED) as target:
+            for name in source.namelist():
+                part = source.read(name)
+                is_properties = name == _PROPERTIES
+                target.writestr(
+                    name, part.replace(_DIGEST_PLACE.encode(), digest) if is_properties else part
+                )
+    path.write_bytes(marked.getvalue())
+
+
+def is_replaceable(path: Path) -> bool:
+    """Whether a workbook is just as `save_workbook` wrote it, and holds nobody's edits."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            return _digest(archive) in archive.read(_PROPERTIES)
+    except (zipfile.BadZipFile, zlib.error, KeyError, EOFError):
+        return False
 
 
 def filled_rows(sheet: Worksheet) -> list[tuple[Cell, ...]]:

@@ -51,14 +51,14 @@ def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
 
-    from bayesmoe.data.with_openpyxl import safe_cell
+    from bayesmoe.data.with_openpyxl import safe_cell, save_workbook
 
     workbook = Workbook(write_only=True)
     sheet = workbook.create_sheet("premiums")
     with closing(sheet):
         for row in chain([frame.columns], frame.itertuples(index=False)):
             sheet.append([safe_cell(sheet, value) for value in row])
-    workbook.save(path)
+    save_workbook(workbook, path)
 
 
 def write_table(table: FileTable, path: PathLike) -> None:

@@ -10,7 +10,7 @@ from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import DataError, ModelError, require_count
 from bayesmoe.estimation.fitting import Refit, refit
 from bayesmoe.inference.diagnostics import Diagnostics
-from bayesmoe.inference.sampling import Sample, relabel
+from bayesmoe.inference.sampling import MOST_DRAWS, Sample, relabel
 from bayesmoe.likelihood.likelihood import Likelihood
 from bayesmoe.parallel import Executor, each, serial_blas
 from bayesmoe.progress import progress
@@ -119,7 +119,7 @@ def _refit(leaf: MixtureEstimate, weights: Array) -> Refit:
 
 def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) -> Estimate:
     """`count` refits of a point estimate that holds its rows, as its draws."""
-    require_count("The number of refits", count, least=2)
+    require_count("The number of refits", count, least=2, most=MOST_DRAWS)
     leaves = estimate.leaves()
     trainings = [leaf.require_training() for leaf in leaves.values()]
     if any(training.cluster for training in trainings):

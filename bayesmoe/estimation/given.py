@@ -11,7 +11,7 @@ from bayesmoe.data.experience import Experience, Path
 from bayesmoe.errors import ModelError, require_count
 from bayesmoe.estimation.scoring import scored
 from bayesmoe.inference.diagnostics import Diagnostics
-from bayesmoe.inference.sampling import Sample
+from bayesmoe.inference.sampling import MOST_DRAWS, Sample, require_room_for_draws
 from bayesmoe.likelihood.layout import Layout
 from bayesmoe.likelihood.params import from_params, period_of
 from bayesmoe.likelihood.prior import LogPrior
@@ -64,11 +64,12 @@ def _params_at(model: Model, params: ModelParams, path: Path) -> MixtureParams:
 
 def from_priors(model: Model, experience: Experience, draws: int, seed: Seed) -> Estimate:
     """Draws from the priors. The rows supply levels, and the scale of the default priors."""
-    require_count("`draws`", draws)
+    require_count("`draws`", draws, most=MOST_DRAWS)
     rng = stream(seed, "prior")
 
     def make(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
         layout, training = _laid_out(mixture, rows)
+        require_room_for_draws(draws, layout.size)
         theta = LogPrior(layout).draw(draws, rng)
         median = np.quantile(theta, 0.5, axis=0, method="lower")
         verdict = Diagnostics("prior", unchecked=_UNINFORMED)

@@ -25,6 +25,7 @@ from bayesmoe.inference.laplace import laplace
 from bayesmoe.inference.learning import learn_scales
 from bayesmoe.inference.nuts import NutsSettings, least_sufficient_depth, nuts
 from bayesmoe.inference.objective import Objective
+from bayesmoe.inference.sampling import MOST_DRAWS, require_room_for_draws
 from bayesmoe.inference.variational import rewhitened
 from bayesmoe.inference.whitening import WhitenedPosterior, whitened
 from bayesmoe.parallel import serial_blas
@@ -34,6 +35,8 @@ from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.tree.perils import PerilEstimate
 from bayesmoe.tree.stack import StackEstimate
 
+_MOST_CHAINS = 64
+_MOST_DEPTH = 20  # a million gradients for one draw
 _LEAST_DRAWS = 200  # so that five lie beyond each end of a 95% interval
 _SAME_MODE = 0.01  # in log-likelihood
 _ONE_MODE = (
@@ -68,13 +71,15 @@ class SampleOptions:
     def __post_init__(self) -> None:
         require_choice("method", self.method, ("nuts", "laplace", "auto"))
         require_level("`target_accept`", self.target_accept)
-        require_count("`draws`", self.draws)
+        require_count("`draws`", self.draws, most=MOST_DRAWS)
         require_count("`modes`", self.modes)
-        require_count("`tune`", self.tune, least=0 if self.method == "laplace" else 1)
+        require_count(
+            "`tune`", self.tune, least=0 if self.method == "laplace" else 1, most=MOST_DRAWS
+        )
         if self.chains is not None:
-            require_count("`chains`", self.chains)
+            require_count("`chains`", self.chains, most=_MOST_CHAINS)
         if self.max_depth is not None:
-            require_count("`max_depth`", self.max_depth)
+            require_count("`max_depth`", self.max_depth, most=_MOST_DEPTH)
 
 
 def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
@@ -84,6 +89,8 @@ def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
     chains = options.chains or (_CHAINS_OF_LARGE_BOOK if large_book else _CHAINS)
     if not any(map(_has_continuous_parameters, leaves.values())):
         raise ModelError("The model has no continuous parameter to sample.")
+    size = sum(leaf.layout.size for leaf in leaves.values())
+    require_room_for_draws((options.draws + options.tune) * chains * options.modes, size)
     if options.log_likelihood:
         loo.require_small(options.draws * chains, estimate.require_rows())
     seeds = _seeds_of_parts(list(leaves), seed)

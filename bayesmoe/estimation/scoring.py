@@ -38,7 +38,7 @@ def at_optimum(
 ) -> MixtureEstimate:
     """The estimate that a search by `method` ended in."""
     theta = optimum.point.theta
-    infinite = runaways(Objective.of(training.likelihood), theta) if method == "mle" else []
+    infinite = runaways(Objective.of(training.local), theta) if method == "mle" else []
     record = Record(
         method,
         seed,

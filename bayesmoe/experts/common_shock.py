@@ -11,9 +11,10 @@ import numpy as np
 import pytensor.tensor as pt
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.compiling import cached
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.quadrature import UnitNodes, unit_nodes
-from bayesmoe.vectorised import cached, exp, log
+from bayesmoe.vectorised import exp, log
 
 #: The rows of `inputs`. The powers follow the gaps.
 _SHOCK, _TILT, _GAPS = range(3)

@@ -1,6 +1,5 @@
 """Any expert as a PyMC distribution, from the formulas and the draws that it already has."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, Protocol, Self
 
@@ -9,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
 from bayesmoe.arrays import Array, Tensor
+from bayesmoe.errors import ignoring
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.program import Primitive, natively, no_partials
 
@@ -40,8 +40,7 @@ def call_back_quietly(kind: type[Op]) -> None:
     from pytensor.link.numba.dispatch.basic import generate_fallback_impl, numba_funcify
 
     def fall_back(op: Op, node: Apply, **options: Any) -> Callable[..., Array]:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring():
             return generate_fallback_impl(op, node, **options)
 
     numba_funcify.register(kind)(fall_back)

@@ -1,11 +1,12 @@
 """How a measure moves with one or two covariates (Fung, Badescu and Lin 2019, section 6.3.1)."""
 
 from collections.abc import Callable, Sequence
+from math import prod
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array
+from bayesmoe.arrays import Array, batches
 from bayesmoe.axes import band_ends
 from bayesmoe.data.columns import UserTable, as_frame, column, column_label
 from bayesmoe.data.covariates import kind_of
@@ -32,6 +33,8 @@ _CURVE_POINTS = 80  # of a covariate that is set to each value in turn
 _PARTIAL_ROWS = 1000  # for each value of the second covariate
 _PARTIAL_VALUES = 80_000  # rows × values: a factor with thousands of levels gets fewer rows
 _FEWEST_PARTIAL_ROWS = 50
+_MOST_CONTRASTED = 1000  # levels, which make half a million pairs
+_DIFFERENCES_AT_ONCE = 2_000_000  # pairs × draws
 
 
 def banded(values: pd.Series, points: int = _BANDS) -> pd.Series:
@@ -133,8 +136,20 @@ def contrasts(effects: Array, labels: pd.Index, summary: Summary) -> pd.DataFram
     earlier, later = np.triu_indices(len(labels), k=1)
     flat = labels.to_flat_index()
     index = pd.MultiIndex.from_arrays([flat[later], flat[earlier]], names=["level", "against"])
-    differences = effects[:, later] - effects[:, earlier]
-    table = summary.table(differences, index)
-    if summary.point:
-        return table
-    return table.assign(probability=(differences > 0).mean(0))
+    found = np.zeros((len(summary.columns) + 1, len(index)))
+    for pairs in batches(len(index), _DIFFERENCES_AT_ONCE // len(effects)):
+        differences = effects[:, later[pairs]] - effects[:, earlier[pairs]]
+        found[:, pairs] = np.vstack([summary(differences), (differences > 0).mean(0)])
+    table = summary.frame(found[:-1], index)
+    return table if summary.point else table.assign(probability=found[-1])
+
+
+def require_few_contrasts(frame: pd.DataFrame, covariates: str | Sequence[str]) -> None:
+    """Refuse covariates that have too many values to list every pair of."""
+    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    count = prod(banded(column(frame, name), _CURVE_POINTS).nunique() for name in names)
+    if count > _MOST_CONTRASTED:
+        raise DataError(
+            f"{' by '.join(names)} has {count:,} levels, and `contrasts` takes "
+            f"{_MOST_CONTRASTED:,}. Pass just the rows of the levels to compare, or use `effect`."
+        )

@@ -12,7 +12,6 @@ from bayesmoe.experts.distribution import Distribution
 _OF_MOMENTS = ("pure", "expected_value", "variance", "standard_deviation")
 _OF_QUANTILES = ("value_at_risk", "cte")
 _ALIASES = {
-    "var": "value_at_risk",
     "std": "standard_deviation",
     "sd": "standard_deviation",
     "tvar": "cte",
@@ -31,7 +30,9 @@ class Principle:
     def named(cls, name: str, loading: float, level: float) -> "Principle":
         """The checked principle, from any usual spelling of its name."""
         spelt = str(name).lower().replace(" ", "_").replace("-", "_")
-        spelt = _ALIASES.get(spelt, spelt)
+        spelt = "value_at_risk" if name == "VaR" else _ALIASES.get(spelt, spelt)
+        if spelt == "var":
+            raise ModelError(f"The principle {name!r} could be 'variance' or 'value_at_risk'.")
         known = (*_OF_MOMENTS, *_OF_QUANTILES)
         if spelt not in known:
             require_choice("principle", name, known)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.errors import ModelError, require_level, warn
+from bayesmoe.errors import InfiniteMeasureWarning, ModelError, require_level, warn
 
 
 class Summary:
@@ -54,7 +54,7 @@ class Summary:
             warn(
                 f"This measure is infinite in up to {self._infinite_share:.2%} of the draws, so "
                 "its estimate is inf. A limit or a quantile is always finite.",
-                UserWarning,
+                InfiniteMeasureWarning,
             )
         return pd.DataFrame(summarised.T, index=index, columns=self.columns)
 

@@ -6,10 +6,16 @@ import numpy as np
 from scipy import optimize
 
 from bayesmoe.arrays import Array
+from bayesmoe.errors import ModelError
 from bayesmoe.inference.whitening import WhitenedPosterior
 from bayesmoe.likelihood.layout import Layout
 
 _SPREAD_DRAWS = 200  # enough for a standard deviation to about 5%
+
+#: In one chain. Their Monte Carlo error is then far below anything that a premium shows.
+MOST_DRAWS = 100_000
+#: About how many numbers a sampler keeps beside each draw, and how many copies it holds at once.
+_STATISTICS_OF_A_DRAW, _COPIES_OF_DRAWS = 30, 5
 
 
 @dataclass(frozen=True)
@@ -56,3 +62,20 @@ def spread_of(target: WhitenedPosterior) -> Array:
     z = np.random.default_rng(0).normal(size=(_SPREAD_DRAWS, target.size))
     deviations = layout.centred(target.theta(z)).std(0)
     return np.where(layout.integers, 1.0, deviations + 1e-12)
+
+
+def require_room_for_draws(draws: int, size: int) -> None:
+    """Refuse that many draws of `size` parameters, if memory cannot hold them.
+
+    nutpie ends the whole process when it runs out. So the memory is asked for first, which costs
+    nothing while it is not written to.
+    """
+    values = draws * (size + _STATISTICS_OF_A_DRAW)
+    try:
+        np.empty((_COPIES_OF_DRAWS, values))
+    except MemoryError:
+        raise ModelError(
+            f"{draws:,} draws of {size:,} parameters need about "
+            f"{_COPIES_OF_DRAWS * values * 8 / 1e9:,.0f} GB, which is more than there is. Ask for "
+            "fewer `draws` or `chains`."
+        ) from None

@@ -18,9 +18,10 @@ import numba
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.compiling import cached, compiled
 from bayesmoe.likelihood.lanes import WIDTH, Lanes, load, spread, store, total
 from bayesmoe.replay import opaque
-from bayesmoe.vectorised import cached, compiled, exponentiate, normalise
+from bayesmoe.vectorised import exponentiate, normalise
 
 #: The tables `cuts[0]:cuts[1]` are on top, `cuts[1]:cuts[2]` in both, `cuts[2]:cuts[3]` at bottom.
 type Cuts = tuple[int, int, int, int]

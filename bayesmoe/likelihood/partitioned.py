@@ -1,6 +1,8 @@
 """The likelihood of a Dask DataFrame. Tables stay on the workers; only θ and sums travel."""
 
+import ast
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -10,8 +12,9 @@ import pandas as pd
 
 from bayesmoe.arrays import Array
 from bayesmoe.axes import require_few_pooled
+from bayesmoe.axes.expressions import Value, expression
 from bayesmoe.data import columns as checked
-from bayesmoe.data.covariates import kind_of
+from bayesmoe.data.covariates import as_numbers, kind_of
 from bayesmoe.data.levels import MOST_LEVELS
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
@@ -24,6 +27,7 @@ from bayesmoe.parallel import remotely
 from bayesmoe.schema.learning import learn_schema
 from bayesmoe.schema.observations import with_claims_inferred, without_exposure
 from bayesmoe.schema.schema import Schema
+from bayesmoe.schema.slips import refuse_shares
 from bayesmoe.spec.description import Description
 from bayesmoe.terms import parse
 from bayesmoe.terms.products import Moments
@@ -49,8 +53,6 @@ class Partitioned(DataLikelihood):
     """
 
     def __init__(self, model: Description, data: "DaskFrame", weights: str | None) -> None:
-        import dask
-
         partitions = _partitions(data, model, weights)
         self.frame, sample_weights = _sample(partitions, model, weights)
         _refuse_numerals(model, self.frame)
@@ -59,7 +61,15 @@ class Partitioned(DataLikelihood):
         schema, self.sample = learn_schema(model, self.frame, sample_weights, moments=moments)
         self.layout = Layout(model, replace(schema, weights=weights))
         self._local = Likelihood(self.layout, self.sample.merged()[0])
-        self.parts = list(dask.persist(*_lazy(_likelihood_of, partitions, self.layout, weights)))
+        self._recipes = _lazy(_likelihood_of, partitions, self.layout, weights)
+        self._persist()
+
+    def _persist(self) -> None:
+        """Makes the `parts`, on the cluster that is in use now, if any."""
+        import dask
+
+        self.parts = list(dask.persist(*self._recipes))
+        self._cluster = _cluster_in_use()
 
     @property
     def local(self) -> Likelihood:
@@ -97,8 +107,18 @@ class Partitioned(DataLikelihood):
 
     def _from_each[R](self, method: Callable[..., R], *arguments: object) -> list[R]:
         """What a method of `Likelihood` gives on each partition that has rows."""
+        if self._cluster != _cluster_in_use():  # the one that held them may be closed
+            self._persist()
         answers = _compute(_unless_empty, self.parts, method, *arguments)
         return [answer for answer in answers if answer is not None]
+
+
+def _cluster_in_use() -> str | None:
+    """The identity of the client on which Dask would compute now, if there is one."""
+    from dask.base import get_scheduler
+
+    client = getattr(get_scheduler(), "__self__", None)
+    return getattr(client, "id", None)
 
 
 class _Task:
@@ -151,7 +171,9 @@ def _informative(
     part: pd.DataFrame, model: Description, weights: str | None
 ) -> tuple[pd.DataFrame, Array]:
     """A partition's rows that have weight and exposure, and their weights."""
-    part, row_weights = checked.weighted_columns(part, model.columns, weights)
+    part, row_weights = checked.weighted_columns(
+        model.with_blanks_read(part), model.columns, weights
+    )
     kept = ~without_exposure(part, model.responses)
     return part[kept], row_weights[kept]
 
@@ -160,10 +182,21 @@ def _sample(
     partitions: list["Delayed"], model: Description, weights: str | None
 ) -> tuple[pd.DataFrame, Array]:
     """About `SAMPLE_ROWS` rows of all partitions, and weights with which they stand for all."""
-    row_count = sum(_compute(len, partitions))
+    row_count, total_weight = np.sum(_compute(_size_of, partitions, weights), axis=0)
+    refuse_shares(weights, total_weight, int(row_count))
     share = min(1.0, SAMPLE_ROWS / max(1, row_count))
     frames, sample_weights = zip(*_compute(_sample_of, partitions, model, weights, share))
-    return pd.concat(frames), np.concatenate(sample_weights)
+    sample = pd.concat(frames)
+    # Joining partitions whose categories differ would lose the type.
+    for name in frames[0].select_dtypes("category"):
+        sample[name] = sample[name].astype("category")
+    return sample, np.concatenate(sample_weights)
+
+
+def _size_of(part: pd.DataFrame, weights: str | None) -> tuple[int, float]:
+    """The number of a partition's rows that have any weight, and their total weight."""
+    row_weights = checked.frequency_weights(part, weights)
+    return np.count_nonzero(row_weights), row_weights.sum()
 
 
 def _sample_of(
@@ -196,7 +229,26 @@ def _indispensable(part: pd.DataFrame, model: Description) -> Array:
             if call.function == "|":
                 headers = [checked.column_label(part, name) for name in call.columns]
                 needed |= ~part.duplicated(headers).to_numpy()
+    needed[_ends_of_arguments(part, model)] = True
     return needed
+
+
+def _ends_of_arguments(part: pd.DataFrame, model: Description) -> list[int]:
+    """The rows where arithmetic that a spline reads, as in `bs(a / b)`, is least and greatest."""
+    ends = []
+
+    def note_ends(call: ast.Call, arguments: list[Value], options: dict[str, Value]) -> Value:
+        ends.extend([np.nanargmin(arguments[0]), np.nanargmax(arguments[0])])
+        return arguments[0]
+
+    for text in model.formulas:
+        for factor in parse(text).ordinary.factors.values():
+            if "bs" in factor.functions:
+                with suppress(TypeError, ValueError):  # learning the term then says what is wrong
+                    kinds = {name: kind_of(checked.column(part, name)) for name in factor.columns}
+                    data = {name: as_numbers(part, name, kind) for name, kind in kinds.items()}
+                    factor.evaluate(data, note_ends)
+    return ends
 
 
 def _declared_factors(model: Description) -> set[str]:
@@ -207,7 +259,9 @@ def _declared_factors(model: Description) -> set[str]:
 def _refuse_numerals(model: Description, frame: pd.DataFrame) -> None:
     """Dask turns a column of `Decimal`s into text, which a formula would take for a factor."""
     read = {name for text in model.formulas for name in parse(text).ordinary.columns}
-    for name in read - _declared_factors(model):
+    calls = [call for text in model.formulas for call in parse(text).calls if call.function != "|"]
+    bare = {expression(argument).bare for call in calls for argument in call.arguments}
+    for name in (read - _declared_factors(model)) | set(filter(None, bare)):
         values = checked.column(frame, name)
         if values.dtype == "string" and values.str.fullmatch(_NUMERAL).all():
             raise DataError(

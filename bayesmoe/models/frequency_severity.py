@@ -41,12 +41,13 @@ class TwoTableVerbs(Model):
         key: PolicyKey = None,
         *,
         totals: bool | None = None,
-        orphans: str = "error",
-        counts: str = "error",
-        non_positive: str = "error",
+        blanks: str | None = None,
+        orphans: str | None = None,
+        counts: str | None = None,
+        non_positive: str | None = None,
         date: str | None = None,
         period: PolicyKey = None,
-        claim: str | None = None,
+        claim: PolicyKey = None,
         weights: str | None = None,
         method: str = "map",
         init: UserInit = None,
@@ -66,6 +67,7 @@ class TwoTableVerbs(Model):
             key: The column, or columns, that both tables share. Rows that share the first are one
                 policyholder's, which may be said of one table too.
             totals: The amount in `data` is each policy's total.
+            blanks: What an empty count or total means: `"zero"` or `"unknown"`.
             orphans: `"drop"` leaves out the claims that have no policy, no period in it, or a
                 peril that is not covered or not modelled.
             counts: Where a count is not the number of claims listed, `"claims"` counts those and
@@ -73,7 +75,8 @@ class TwoTableVerbs(Model):
             non_positive: `"drop"` does not count claims whose amount is 0 or negative.
             date: The claims' column of dates. Each goes to its policy's row that holds that date.
             period: For that, the policies' column of calendar years, or their (start, end).
-            claim: The claims' rows that share this are one claim's payments, and are added up.
+            claim: The claims' rows that share this column, or these, are one claim's payments, and
+                are added up.
             weights: The policies' column of frequency weights.
             method: As in `MixtureOfExperts.fit`.
             init: As there, for both parts; an earlier result of two parts; or a dict by part.
@@ -85,6 +88,7 @@ class TwoTableVerbs(Model):
         options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
         reading = Reading(
             totals=totals,
+            blanks=blanks,
             orphans=orphans,
             counts=counts,
             non_positive=non_positive,

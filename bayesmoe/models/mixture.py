@@ -13,7 +13,7 @@ from bayesmoe.priors import Prior
 from bayesmoe.results.kinds import Fit, Posterior
 from bayesmoe.seeds import Seed
 from bayesmoe.spec.description import Description, Responses
-from bayesmoe.spec.reading import PolicyKey
+from bayesmoe.spec.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.tree.training import Training
 
 
@@ -48,6 +48,7 @@ class MixtureOfExperts(Description):
         executor: Executor = None,
         *,
         key: PolicyKey = None,
+        blanks: str | None = None,
         algorithm: str = "auto",
     ) -> Fit:
         """Search for starts, run ECM, and polish the best. Warns if that does not converge.
@@ -65,15 +66,17 @@ class MixtureOfExperts(Description):
             executor: A `concurrent.futures` executor or a Dask client to race the starts on.
             key: A column that the rows of one policyholder share, or several with that one first.
                 Learnt terms, and the verdict, then allow for what those rows have in common.
+            blanks: What an empty count or total means: `"zero"` or `"unknown"`.
             algorithm: `"ecm"` runs the papers' ECM from the starts to its end, with no polish.
                 `history` then has its objective after every iteration.
         """
         options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
+        model = set_to_read(self, False, key, Reading(blanks=blanks))
         if is_partitioned(data):
             if key:
                 raise ModelError("`key` needs the rows in memory, not in a Dask table.")
-            return announced(fit_mixture(Training.partitioned(self, data, weights), options))
-        return announced(fit_model(self, observed(self, data, None, weights, key), options))
+            return announced(fit_mixture(Training.partitioned(model, data, weights), options))
+        return announced(fit_model(model, observed(model, data, None, weights, key), options))
 
     def with_params(
         self, params: MixtureParams, data: UserTable, weights: str | None = None

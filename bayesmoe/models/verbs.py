@@ -15,6 +15,7 @@ from bayesmoe.estimation.fitting import Init
 from bayesmoe.estimation.given import MixtureParams
 from bayesmoe.results.kinds import Fit
 from bayesmoe.results.result import Result, estimate_of
+from bayesmoe.schema.slips import refuse_shares
 from bayesmoe.spec.model import Model
 from bayesmoe.spec.reading import PolicyKey, policyholder_column
 from bayesmoe.tree.estimate import Estimate
@@ -37,6 +38,7 @@ def observed(
     The `key` says whose they are. With `claims`, the model's own key does.
     """
     policies = Experience.of(data, weights)
+    refuse_shares(weights, policies.weights.sum(), np.count_nonzero(policies.weights))
     if claims is None:
         policies = policies.grouped_by(policyholder_column(key))
     if model.parts:  # a node keeps these rows, whereas a mixture copies its own columns

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import column
-from bayesmoe.errors import ModelError, require_level
+from bayesmoe.data.columns import column, factorized
+from bayesmoe.errors import DataError, ModelError, require_level
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecast.measures import Forecast, losses_of
 from bayesmoe.forecast.premiums import Principle
@@ -21,6 +21,20 @@ _SHOWN_LEVEL = 0.9999  # it reaches at least this quantile
 _SHOWN_BATCHES = 64  # so that points × draws are never held at once
 # For a total of whole numbers it is read this far past each, clear of the step down.
 _PAST_THE_STEP = 0.5 - 1e-6
+
+
+#: Each has a distribution of its own under every draw.
+_MOST_SEGMENTS = 5000
+
+
+def require_few_segments(frame: pd.DataFrame, by: str | None) -> None:
+    """Refuse a column that would cut a book into too many segments."""
+    count = 0 if by is None else len(factorized(column(frame, by), by)[1])
+    if count > _MOST_SEGMENTS:
+        raise DataError(
+            f"{by} has {count:,} values, and a portfolio may have {_MOST_SEGMENTS:,} segments. "
+            "Group them, or use `predict` for each policy's own measures."
+        )
 
 
 @dataclass(frozen=True)

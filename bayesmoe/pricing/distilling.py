@@ -20,13 +20,13 @@ from bayesmoe.pricing.refitting import cost_of_limits, within_limits
 from bayesmoe.pricing.relativities import TableFitter
 from bayesmoe.pricing.structure import ChosenBands, Structure, choose_structure
 from bayesmoe.tariff.accuracy import TariffErrors
-from bayesmoe.tariff.files import Contents, Examples, Kept, Origin, plain_values
+from bayesmoe.tariff.files import Contents, Kept, Origin
 from bayesmoe.tariff.quotes import Quotes
 from bayesmoe.tariff.schedule import Schedule
 from bayesmoe.tariff.tables import Table
 
 _NO_VARIANCE = 1e-18  # log premiums with a variance below this differ only by rounding
-_EXAMPLES = 20
+_PROBED_POLICIES = 20
 _PROPORTIONAL = 0.01  # the share by which rates times periods may miss the premiums, unremarked
 _TESTED_POLICIES = 20_000
 #: Beyond a number's fitted range by these multiples of it, the tariff is held against the model.
@@ -128,7 +128,6 @@ class Distilled:
             errors=self._errors_of(schedule, charged),
             exposure=book.exposure_column,
             weights=book.weight_column,
-            examples=examples_of(self._factors(schedule), charged, book.exposure),
             limits=cost,
             kept=kept,
         )
@@ -197,7 +196,7 @@ def _follows(schedule: Schedule, structure: Structure, name: str) -> bool:
     """Whether a few policies' rates move as the mode's do, as a number leaves its fitted range."""
     prober, of_name = structure.reader.prober, structure.reader.columns[name]
     low, high = of_name.numbers[[0, -1]]
-    originals = narrowed(prober.book.sample(_EXAMPLES))
+    originals = narrowed(prober.book.sample(_PROBED_POLICIES))
     for end, outwards in ((low, -1), (high, 1)):
         numbers = end + outwards * (high - low) * np.append(0, _BEYOND)
         if low > 0 and of_name.factor.quantity.kind == "number":
@@ -231,14 +230,6 @@ def _warn_unless_proportional(book: Policies) -> None:
 def factors_of(book: Policies, names: list[str]) -> pd.DataFrame:
     """These columns of a book, under just these names."""
     return pd.DataFrame({name: column(book.frame, name).array for name in names}, book.frame.index)
-
-
-def examples_of(factors: pd.DataFrame, rates: Array, exposure: Array) -> Examples:
-    """The `factors` of some policies, at even steps of exposure from cheap to dear."""
-    order = np.argsort(rates, kind="stable")
-    marks = (np.arange(_EXAMPLES) + 0.5) / _EXAMPLES * exposure.sum()
-    chosen = factors.iloc[order[np.searchsorted(exposure[order].cumsum(), marks)]]
-    return {str(name): plain_values(values) for name, values in chosen.items()}
 
 
 def fidelity_of(model_rates: Array, tariff_rates: Array, exposure: Array) -> float:

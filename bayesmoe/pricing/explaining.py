@@ -9,6 +9,7 @@ import pandas as pd
 from bayesmoe.arrays import Array, batches, weighted_quantile
 from bayesmoe.axes import BANDS
 from bayesmoe.data.columns import column, has_column, require_columns, with_columns
+from bayesmoe.data.covariates import quoting
 from bayesmoe.errors import DataError
 from bayesmoe.pricing.banding import TINY
 from bayesmoe.pricing.policies import Policies
@@ -20,7 +21,7 @@ _ROWS_AT_ONCE = 200_000  # quotes × subsets
 _MOST_VALUES, _FEWEST_DRAWS = 2e7, 100  # quotes × subsets × draws: some seconds
 
 
-def explain(book: Policies, quotes: pd.DataFrame) -> pd.DataFrame:
+def explain(book: Policies, quotes: pd.DataFrame, extrapolate: bool = False) -> pd.DataFrame:
     """Each quote's `premium`, as `base` times a column for each covariate and for its period.
 
     `base` is the rate of a policy with the book's most usual value of every covariate.
@@ -33,7 +34,8 @@ def explain(book: Policies, quotes: pd.DataFrame) -> pd.DataFrame:
             )
     require_columns(book.frame, names)
     draws = book.estimate.draws
-    book.forecast(draws, frame=quotes).check()
+    with quoting(extrapolate):
+        book.forecast(draws, frame=quotes).check()
     rates = book.means(draws, annual=True, frame=quotes)
     premiums = book.means(draws, annual=False, frame=quotes)
     book.require_positive(rates, quotes.index)
@@ -70,8 +72,7 @@ class _Hybrids:
         """The usual values are those of the book."""
         values = {}
         for name in book.rating_factors:
-            in_book = column(book.frame, name)
-            usual = _usual(in_book, book.exposure, is_factor(book, name))
+            usual = usual_value(book, name)
             values[name] = pd.concat([usual, column(quotes, name)], ignore_index=True).array
         return cls(quotes, values)
 
@@ -87,6 +88,11 @@ class _Hybrids:
         """The quotes, with the usual value of every covariate."""
         count = len(self.quotes)
         return self.frame(np.arange(count), np.zeros((count, len(self.values)), bool))
+
+
+def usual_value(book: Policies, name: str) -> pd.Series:
+    """A book's most usual value of a column, as a column of one row."""
+    return _usual(column(book.frame, name), book.exposure, is_factor(book, name))
 
 
 def _usual(values: pd.Series, weights: Array, has_levels: bool) -> pd.Series:

@@ -195,7 +195,7 @@ def _row_of(factor: Factor, label: object) -> int:
     for row, names in enumerate(zip(factor.labels, factor.titles)):
         if label in names:
             return row
-    row = factor.lookup.position(label, any_case=False)
+    row = factor.lookup.position(label)
     if row < 0:
         hint = did_you_mean(label, factor.titles)
         raise ModelError(f"`fixed` names {label!r}, which is no row of {factor.column}.{hint}")

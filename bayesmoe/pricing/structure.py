@@ -117,7 +117,7 @@ def _nested_layouts(columns: Mapping[str, RatingColumn], terms: ModelTerms) -> l
         if not all(factor.other for factor in factors):
             continue
         rows = [
-            [*(factor.lookup.position(level, False) for level in levels), factor.listed]
+            [*(factor.lookup.position(level) for level in levels), factor.listed]
             for factor, levels in zip(factors, axis.levels)
         ]  # a missing value's position, −1, takes the last
         found = paths.setdefault(

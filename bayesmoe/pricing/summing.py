@@ -8,7 +8,7 @@ import numpy as np
 from bayesmoe.arrays import Array
 from bayesmoe.data.columns import require_columns
 from bayesmoe.errors import ModelError, already_checked, each_warning_once, require_choice
-from bayesmoe.pricing.distilling import Distilled, examples_of, factors_of, fidelity_of
+from bayesmoe.pricing.distilling import Distilled, factors_of, fidelity_of
 from bayesmoe.pricing.limits import Limits
 from bayesmoe.pricing.policies import Policies
 from bayesmoe.pricing.structure import ChosenBands
@@ -80,7 +80,6 @@ def _summed(
         whole,
         fidelity=fidelity_of(rates, charged, book.exposure),
         errors=TariffErrors.of(factors, rates, charged, book.exposure),
-        examples=examples_of(factors, charged, book.exposure),
     )
 
 

@@ -7,7 +7,8 @@ import numba
 import numpy as np
 
 from bayesmoe.arrays import Array
-from bayesmoe.vectorised import cached, exp, log
+from bayesmoe.compiling import cached
+from bayesmoe.vectorised import exp, log
 
 # The operations. `run` tells the first two kinds by their ranges.
 (ADD, SUBTRACT, MULTIPLY, DIVIDE, MAXIMUM, LESS, AT_MOST, EQUAL, POWER, WHERE) = range(10)

@@ -9,6 +9,7 @@ from bayesmoe.checks.goodness import GoodnessOfFit
 from bayesmoe.data.columns import column, has_column
 from bayesmoe.data.covariates import as_numbers, kind_of
 from bayesmoe.data.experience import Experience, Path
+from bayesmoe.data.privacy import rough
 from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.plots.fit import density, qq
 from bayesmoe.pricing.policies import typical_draws
@@ -37,7 +38,9 @@ def data_summary(model: Model, frame: pd.DataFrame) -> str:
         if kind == "factor" or values.isna().all():
             rows[name] = _factor_summary(values)
         else:
-            rows[name] = _number_summary(pd.Series(as_numbers(frame, name, kind)), kind)
+            numbers = pd.Series(as_numbers(frame, name, kind))
+            is_private = kind == "number" and name not in model.rating_factors
+            rows[name] = _number_summary(numbers, kind, is_private)
     return html(pd.DataFrame.from_dict(rows, orient="index").reindex(names))
 
 
@@ -47,8 +50,10 @@ def _factor_summary(values: pd.Series) -> dict[str, object]:
     return {"missing": values.isna().sum(), "levels": f"{values.nunique()}: {listed}"}
 
 
-def _number_summary(numbers: pd.Series, kind: str) -> dict[str, object]:
-    values = numbers.agg(["mean", "min", "median", "max"]).tolist()
+def _number_summary(numbers: pd.Series, kind: str, is_private: bool) -> dict[str, object]:
+    """If the column `is_private`, its ends and median, which are someone's values, are rounded."""
+    mean, *of_rows = numbers.agg(["mean", "min", "median", "max"]).tolist()
+    values = [mean, *(map(rough, of_rows) if is_private else of_rows)]
     texts = [value_texts([value], kind)[0] for value in values]
     zeros = f"{(numbers == 0).mean():.1%}" if kind == "number" else ""
     return dict(zip(("mean", "least", "median", "most"), texts)) | {

@@ -1,6 +1,5 @@
 """Putting the page together: what a committee asks first, and the sampler's detail last."""
 
-import warnings
 from dataclasses import dataclass
 from importlib.metadata import version
 
@@ -11,7 +10,14 @@ import pandas as pd
 from bayesmoe.data.columns import UserTable, as_frame
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.files import PathLike, atomically, require_writable
-from bayesmoe.errors import DataWarning, ModelError, each_warning_once
+from bayesmoe.data.privacy import without_rows_named
+from bayesmoe.errors import (
+    InfiniteMeasureWarning,
+    ModelError,
+    already_checked,
+    each_warning_once,
+    holding_back,
+)
 from bayesmoe.forecast.targets import priced_targets
 from bayesmoe.inference.diagnostics import Diagnostics
 from bayesmoe.progress import progress
@@ -102,16 +108,15 @@ def write_report(
             "This model prices several responses, so its report takes no `current` and no "
             "`tariff`. Set one response against `current` with bayesmoe.challenge."
         )
-    with progress("Writing the report"), each_warning_once(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "This measure is infinite")  # the page says so
+    # The page itself says where a measure is infinite.
+    with progress("Writing the report"), each_warning_once(), holding_back(InfiniteMeasureWarning):
         sections = [
             Section.of(estimate, target, experience, held_out, request) for target in targets
         ]
-        warnings.simplefilter("ignore", DataWarning)  # the sections have warned
-        holding = estimate if data is None else estimate.with_rows(experience)
-        leaves = holding.lead.leaves()
-        details = [MixtureDetail.of(estimate, experience, *entry) for entry in leaves.items()]
-
+        with already_checked():  # the sections have warned
+            holding = estimate if data is None else estimate.with_rows(experience)
+            leaves = holding.lead.leaves()
+            details = [MixtureDetail.of(estimate, experience, *entry) for entry in leaves.items()]
     titles = [section.title for section in sections]
     page = Page(
         title=", ".join(titles or model.outcome_columns),
@@ -120,7 +125,7 @@ def write_report(
         draws=len(estimate.draws),
         given=any(leaf.record.method == "given" for leaf in leaves.values()),
         converged=has_converged(estimate.lead),
-        notes=estimate.notes,
+        notes=tuple(map(without_rows_named, estimate.notes)),
         held_out=held_out is not None,
         sections=sections,
         details=details,

@@ -2,7 +2,6 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from bayesmoe.charts.canvas import Axes
+from bayesmoe.errors import ignoring
 from bayesmoe.tariff.labels import cell_text
 
 #: The share of the draws in every interval on the page.
@@ -59,9 +59,9 @@ class Picture:
     def of(cls, draw: Callable[[Axes], Axes], caption: str) -> "Picture":
         """What `draw` draws on new axes."""
         buffer = io.BytesIO()
-        with matplotlib.rc_context(_SVG_SETTINGS), warnings.catch_warnings():
-            # Its own font only measures the text.
-            warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        # Its own font only measures the text.
+        missing_letters = "Glyph .* missing from|Matplotlib currently does not"
+        with ignoring(missing_letters), matplotlib.rc_context(_SVG_SETTINGS):
             figure = Figure(figsize=_PICTURE_INCHES, layout="constrained")
             draw(figure.subplots())
             ConstrainedLayoutEngine().execute(figure)

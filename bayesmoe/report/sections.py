@@ -11,10 +11,12 @@ from bayesmoe.arrays import Array
 from bayesmoe.charts import tables
 from bayesmoe.charts.canvas import Axes
 from bayesmoe.checks.goodness import GoodnessOfFit
-from bayesmoe.data.columns import column, has_column
+from bayesmoe.data.columns import column
 from bayesmoe.data.experience import Experience
+from bayesmoe.data.lenient import skipping_bad_rows
 from bayesmoe.data.periods import periods_of
-from bayesmoe.errors import ModelError, warn
+from bayesmoe.data.privacy import rough, without_rows_named
+from bayesmoe.errors import ModelError, already_checked, warn
 from bayesmoe.forecast.recorded import claims_in, is_ground_up
 from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import Target, names_of
@@ -22,6 +24,7 @@ from bayesmoe.plots.fit import mean_excess
 from bayesmoe.plots.pricing import lift
 from bayesmoe.pricing import layers
 from bayesmoe.pricing.challenging import Current, tariff_premiums
+from bayesmoe.pricing.explaining import usual_value
 from bayesmoe.pricing.limits import Limits
 from bayesmoe.pricing.lorenz import gini_of_ranks, ranks
 from bayesmoe.pricing.policies import Policies, typical_draws
@@ -34,14 +37,13 @@ from bayesmoe.spec.model import response_of
 from bayesmoe.tariff.changes import capped
 from bayesmoe.tariff.files import NO_PERIL
 from bayesmoe.tariff.labels import cell_text
-from bayesmoe.tariff.tariff import Tariff
+from bayesmoe.tariff.tariff import Tariff, tariff_examples
 from bayesmoe.tree.estimate import Estimate
 
 _LIFT_BANDS = 10
 _POLICIES_OF_LIMITS = 500  # evenly from cheap to dear, which gives a ratio of totals closely
 _DRAWS_OF_LIMITS = 200
 _LEAST_DISTINCT_LOSSES = 30  # for the page to speak of large ones
-_LISTED_LOSSES = 5
 _LISTED_LIMITS = 6
 _SAMPLE_PREMIUMS = 8
 #: 1, 2 and 5 times the powers of ten.
@@ -136,11 +138,12 @@ class LargeLosses:
 
     Attributes:
         share: That of the largest 1% of the losses in their total.
-        largest: The few largest.
+        start, largest: Roughly where those begin and end.
         limits: A table of increased-limit factors.
     """
 
     share: str
+    start: str
     largest: str
     picture: Picture
     limits: str
@@ -164,7 +167,8 @@ class LargeLosses:
         top_percent = losses[-max(1, len(losses) // 100) :]
         return cls(
             share=f"{top_percent.sum() / losses.sum():.0%}",
-            largest=", ".join(number(loss) for loss in losses[::-1][:_LISTED_LOSSES]),
+            start=number(rough(top_percent[0])),
+            largest=number(rough(losses[-1])),
             picture=Picture.of(amounts.draw, "The mean excess over each threshold."),
             limits=html(factors.rename(index=number).rename_axis("limit")),
         )
@@ -177,21 +181,25 @@ def _round_limits(losses: Array) -> list[float]:
     return np.unique(_ROUND_AMOUNTS[distances.argmin(0)]).tolist()
 
 
-def _sample_premiums(book: Policies) -> str:
-    """A table of a few evenly spaced policies, with what prices them and their premiums."""
-    positions = np.linspace(0, len(book.frame) - 1, _SAMPLE_PREMIUMS).astype(int)
-    policies = book.frame.iloc[np.unique(positions)]
-    names = [*book.rating_factors, *book.cover_flags]
-    if book.exposure_column:
-        names.append(book.exposure_column)
-    columns = {
-        name: list(map(cell_text, column(policies, name)))
-        for name in names
-        if has_column(policies, name)
-    }
-    inputs = pd.DataFrame(columns, range(len(policies)))
-    premiums = book.forecast(book.draws, frame=policies).means().summary(INTERVAL)
-    return html(pd.concat([inputs, premiums.reset_index(drop=True)], axis=1), index=False)
+@already_checked()
+def _sample_premiums(book: Policies, tariff: Tariff | None) -> str:
+    """A table of quotes that are made up from any tariff's tables, with the model's premiums.
+
+    In a column that has no table, they all have the book's usual value.
+    """
+    quotes = tariff_examples(tariff, _SAMPLE_PREMIUMS) if tariff else pd.DataFrame(index=[0])
+    names = list(dict.fromkeys([*book.rating_factors, *book.cover_flags]))
+    for name in names:
+        if name not in quotes:
+            quotes[name] = usual_value(book, name).repeat(len(quotes)).array
+
+    def price(rows: pd.DataFrame) -> pd.DataFrame:
+        return book.forecast(book.draws, annual=True, frame=rows).means().summary(INTERVAL)
+
+    premiums = skipping_bad_rows(price, quotes).drop(columns="reason").dropna()
+    return html(
+        pd.concat([quotes[names].map(cell_text), premiums], axis=1, join="inner"), index=False
+    )
 
 
 @dataclass(frozen=True)
@@ -241,7 +249,7 @@ class Section:
         held_out: Experience | None,
         request: Request,
     ) -> "Section":
-        """If the target's mean may be infinite, it is capped at the largest loss.
+        """If the target's mean may be infinite, it is capped at about the largest loss.
 
         Recorded losses are held against each policy's own premium, from before `at` or `averaged`.
         """
@@ -252,7 +260,7 @@ class Section:
         amounts = _Amounts.of(book, experience)
         headline = Headline.of(book)
         if headline.infinite:
-            cap = float(np.nanmax(amounts.values))
+            cap = rough(np.nanmax(amounts.values))
             book = book.up_to(cap)
             headline = replace(Headline.of(book), infinite=headline.infinite, cap=number(cap))
         holdout = None if held_out is None else book.with_rows(held_out)
@@ -265,7 +273,7 @@ class Section:
         try:
             tariff = tariff or tariff_of(book, {}, None, INTERVAL, Limits())
         except ModelError as error:  # such as premiums of 0, which no relativities give
-            refusal = str(error)
+            refusal = without_rows_named(str(error))
         observed = {name: each.fitted for name, each in perils.items()}
         if judged:
             observed[NO_PERIL] = judged.fitted
@@ -287,7 +295,7 @@ class Section:
             factors=RatingFactors.by_peril(tariff, observed) if tariff else {},
             refusal=refusal,
             large=LargeLosses.of(book, amounts),
-            examples=_sample_premiums(book),
+            examples=_sample_premiums(book, tariff),
         )
 
 

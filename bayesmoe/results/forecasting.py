@@ -10,6 +10,7 @@ import pandas as pd
 from bayesmoe.checks.densities import log_density
 from bayesmoe.checks.goodness import GoodnessOfFit, one_count, one_response
 from bayesmoe.data.columns import UserTable, as_frame, is_partitioned, without_rows
+from bayesmoe.data.covariates import quoting
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.lenient import skipping_bad_rows
 from bayesmoe.errors import ModelError, require_choice
@@ -24,7 +25,7 @@ from bayesmoe.forecast.row_losses import RowLosses
 from bayesmoe.forecast.summary import Summary
 from bayesmoe.forecast.targets import ResponseName, target_of
 from bayesmoe.parallel import remotely
-from bayesmoe.portfolio.portfolio import Portfolio
+from bayesmoe.portfolio.portfolio import Portfolio, require_few_segments
 from bayesmoe.results.result import Result
 from bayesmoe.seeds import Seed
 
@@ -40,10 +41,12 @@ class _Pricer:
     principle: Principle
     interval: float
     every_draw: bool
+    extrapolate: bool
 
     def __call__(self, frame: pd.DataFrame) -> Measured:
         losses = RowLosses(self.draws, frame, self.cover, self.given, self.predictive)
-        losses.check()
+        with quoting(self.extrapolate):
+            losses.check()
         return Forecast(losses).premium(
             self.principle.name,
             self.principle.loading,
@@ -66,6 +69,7 @@ class Forecasting(Result):
         predictive: bool = False,
         claim_deductible: Amount = 0,
         claim_limit: Amount | None = None,
+        extrapolate: bool = False,
     ) -> Forecast:
         """Each row's ground-up loss in a new period, from which to take any measure.
 
@@ -81,12 +85,15 @@ class Forecasting(Result):
             claim_deductible: A number or a column. Each claim X of an `Aggregate` then
                 pays min(max(X − claim_deductible, 0), claim_limit).
             claim_limit: Likewise, the most paid on each claim.
+            extrapolate: Price a number that lies further outside the fitted range than that is
+                wide. By default it makes a bad row, unless it is a trend's or an offset's.
         """
         per_claim = LayerTerms(claim_deductible, claim_limit)
         cover = Cover(target_of(self.model, response), exposure, per_claim)
         frame = as_frame(data).copy(deep=False)
         losses = RowLosses(self._estimate.draws, frame, cover, given, predictive)
-        losses.check()
+        with quoting(extrapolate):
+            losses.check()
         return Forecast(losses)
 
     def premium(
@@ -107,6 +114,7 @@ class Forecasting(Result):
         claim_deductible: Amount = 0,
         claim_limit: Amount | None = None,
         on_error: str = "raise",
+        extrapolate: bool = False,
     ) -> Measured:
         """The premium of each row for the payment Z = min(max(Y − deductible, 0), limit).
 
@@ -128,7 +136,9 @@ class Forecasting(Result):
         per_period = LayerTerms(deductible, limit)
         cover = Cover(target_of(self.model, response), exposure, per_claim, per_period)
         chosen = Principle.named(principle, loading, level)
-        pricer = _Pricer(self._estimate.draws, cover, given, predictive, chosen, interval, draws)
+        pricer = _Pricer(
+            self._estimate.draws, cover, given, predictive, chosen, interval, draws, extrapolate
+        )
         if on_error == "skip" and (
             draws or not (per_claim.follows_rows and per_period.follows_rows)
         ):
@@ -152,6 +162,7 @@ class Forecasting(Result):
         weights: str | None = None,
         claim_deductible: Amount = 0,
         claim_limit: Amount | None = None,
+        extrapolate: bool = False,
     ) -> Portfolio:
         """The distribution of the rows' total loss, and of each segment's in the column `by`.
 
@@ -159,6 +170,7 @@ class Forecasting(Result):
         it.
         """
         rows = self._estimate.user_rows(as_frame(data), weights)
+        require_few_segments(rows.frame, by)
         forecast = self.predict(
             rows.frame,
             response,
@@ -166,6 +178,7 @@ class Forecasting(Result):
             exposure,
             claim_deductible=claim_deductible,
             claim_limit=claim_limit,
+            extrapolate=extrapolate,
         )
         return Portfolio(forecast, by, seed, rows.weights)
 
@@ -264,6 +277,7 @@ class Forecasting(Result):
     ) -> pd.DataFrame:
         """The difference in `effect` for each pair of levels, and its chance of being positive."""
         summary = Summary(self._estimate.is_point, interval)
+        effects.require_few_contrasts(as_frame(data), covariate)
         values, labels = effects.effect_draws(
             self._estimate.draws, as_frame(data), covariate, measure, response, kind
         )

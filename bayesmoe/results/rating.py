@@ -97,6 +97,7 @@ class Rating(Result):
         response: ResponseName = None,
         *,
         weights: str | None = None,
+        extrapolate: bool = False,
         **terms: Amount | None,
     ) -> pd.DataFrame:
         """Each quote's pure `premium`, as `base` times a column per covariate and exposure.
@@ -105,7 +106,8 @@ class Rating(Result):
         Where covariates interact, each takes its Shapley share of the logarithm.
         """
         rows = self._estimate.user_rows(policies, weights)
-        return explain(Policies.of(self._estimate, rows, response, terms), as_frame(quotes))
+        book = Policies.of(self._estimate, rows, response, terms)
+        return explain(book, as_frame(quotes), extrapolate)
 
     def layers(
         self,

@@ -8,13 +8,14 @@ import pandas as pd
 from bayesmoe.arrays import Array, weighted_quantile
 from bayesmoe.axes import Learner, NumericColumns
 from bayesmoe.data import columns as checked
-from bayesmoe.data.covariates import kind_of
+from bayesmoe.data.covariates import Quantity, kind_of
 from bayesmoe.data.levels import levels_of
 from bayesmoe.data.rows import Key, Rows
 from bayesmoe.errors import DataError, Problems
 from bayesmoe.experts import Spliced
 from bayesmoe.schema.guesses import guess, largest_tie
 from bayesmoe.schema.schema import Schema
+from bayesmoe.schema.slips import refuse_blanks_for_zeros, refuse_mixed_periods
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import columns_of, label_of
 from bayesmoe.terms import parse
@@ -85,6 +86,19 @@ class _SchemaLearner:
                     self.rows.responses[key] = self.schema.read_response(
                         self.model, self.frame, key
                     )
+                if self.fitting:
+                    self._check_recording(key)
+
+    def _check_recording(self, key: Key) -> None:
+        """Learns a modelled covariate's range. Refuses an outcome that can be read in two ways."""
+        response = self.model.responses[key]
+        seen = self.rows.responses[key]
+        if key in self.model.covariates and not response.listed[0].categorical:
+            for name in columns_of(key):
+                self.schema.quantities[name] = Quantity.learn(self.frame, name)
+        elif response.may_be_claimless:
+            refuse_blanks_for_zeros(self.frame.index, label_of(key), response, seen)
+            refuse_mixed_periods(self.frame.index, response, seen, self.rows.weights)
 
     def learn_ordinary_terms(self, problems: Problems) -> None:
         """Reads the columns of the ordinary terms, with their levels, and builds those terms."""

@@ -22,6 +22,7 @@ from bayesmoe.spec.response import columns_of, label_of
 from bayesmoe.terms import Term, parse
 from bayesmoe.terms.base import term_from_plain
 from bayesmoe.terms.linear import Linear
+from bayesmoe.terms.offset import Offset
 from bayesmoe.terms.products import Moments
 from bayesmoe.terms.sketch import Sketch
 
@@ -115,6 +116,13 @@ class Schema:
         terms = [term for call in calls for term in self.terms[call]]
         return {axis.name: axis for term in terms for axis in term.axes}
 
+    @property
+    def _only_in_offsets(self) -> set[str]:
+        """The columns that offsets read, and no other term does."""
+        terms = [*self.linear.values(), *(term for own in self.terms.values() for term in own)]
+        rated = {name for term in terms if not isinstance(term, Offset) for name in term.columns}
+        return {name for term in terms for name in term.columns} - rated
+
     def sketched(self, gate: str) -> "Schema":
         """The schema with each learnt term replaced by its `Sketch`, or left out if it has none.
 
@@ -158,6 +166,8 @@ class Schema:
         if key in model.covariates:
             for name, values in zip(columns_of(key), seen.values):
                 checked.refuse(frame.index, np.isnan(values), f"The covariate {name} is missing")
+                if name in self.quantities:
+                    self.quantities[name].read(frame, name)  # which checks its range
         return seen
 
     def read(
@@ -199,7 +209,10 @@ class Schema:
         names = dict.fromkeys(name for design in designs for name in design.columns)
         # A version 1 file knows no ranges, and no new rows may teach it any.
         unknown = {name: Quantity() for name in names}
-        numbers = NumericColumns(frame, unknown | self.quantities)
+        quantities = unknown | self.quantities
+        for name in self._only_in_offsets & quantities.keys():
+            quantities[name] = quantities[name].exempt
+        numbers = NumericColumns(frame, quantities)
         for name in names:
             with problems.noted():
                 rows.covariates[name] = self.read_covariate(name, numbers)

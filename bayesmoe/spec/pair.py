@@ -16,6 +16,7 @@ from bayesmoe.data.columns import (
     refuse,
     require_columns,
     with_columns,
+    with_zeros_for_blanks,
 )
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.joining import Matched, Matching, Sought, match_claims
@@ -154,6 +155,9 @@ class Pair(CountAndSize):
         they are the policies that have any.
         """
         self._require_covered(policies.frame)
+        if self.frequency.responses[self.count].blanks == "zero":
+            names = [self.count, self.amount] if self.totals else [self.count]
+            policies = replace(policies, frame=with_zeros_for_blanks(policies.frame, names))
         if claims is None:
             return self._split_one_table(self._without_nil_claims(policies))
         (found,) = match_claims(policies.frame, self._of_its_peril(claims), [self.sought])

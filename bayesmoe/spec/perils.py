@@ -11,7 +11,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import numbers, refuse
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.joining import Matching, match_claims
-from bayesmoe.data.levels import spelling
+from bayesmoe.data.levels import loose_spelling, spelling
 from bayesmoe.data.perils import covering
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.spec.model import Model
@@ -20,6 +20,8 @@ from bayesmoe.spec.response import Key, Response
 
 # What the sums are called where the perils' own columns have different names.
 _ALL_CLAIMS, _ALL_AMOUNTS = "All claims", "All amounts"
+#: Each holds its own rows of the policies. A package of covers has a few dozen at most.
+_MOST_PERILS = 100
 
 
 @dataclass(frozen=True, repr=False)
@@ -63,6 +65,12 @@ class PerilSum(CountAndSize):
         if not isinstance(self.by, str | None):
             raise ModelError(f"The claims' column of perils has a name; {self.by!r} is none.")
         perils = {spelling(name): model for name, model in self.perils.items()}
+        if len(perils) > _MOST_PERILS:
+            raise DataError(
+                f"{self.by or 'The model'} has {len(perils):,} perils, and may have "
+                f"{_MOST_PERILS}. Each gets a model of its own, so group them, or name another "
+                "column."
+            )
         _require_unlike(list(perils))
         for name in covered:
             require_choice("peril in `covered`", spelling(name), perils)
@@ -215,9 +223,9 @@ def _require_unlike(names: list[str]) -> None:
     """Refuses two spellings of one peril, which would each get a model and a cover."""
     seen: dict[str, str] = {}
     for name in names:
-        other = seen.setdefault(name.strip().casefold(), name)
+        other = seen.setdefault(loose_spelling(name), name)
         if other != name:
             raise DataError(
-                f"The perils {other!r} and {name!r} differ only in case or spaces. Spell each "
-                "peril in one way."
+                f"The perils {other!r} and {name!r} differ only in case, blanks or leading zeros. "
+                "Spell each peril in one way."
             )

@@ -6,6 +6,7 @@ from typing import TypedDict
 
 from bayesmoe.data.joining import Matching
 from bayesmoe.errors import ModelError, require_choice
+from bayesmoe.spec.description import Description
 from bayesmoe.spec.model import Model
 from bayesmoe.spec.pair import Pair
 from bayesmoe.spec.perils import PerilSum
@@ -18,12 +19,13 @@ class Reading(TypedDict, total=False):
     """The keywords of `FrequencySeverity.fit` that say what the tables hold."""
 
     totals: bool | None
-    orphans: str
-    counts: str
-    non_positive: str
+    blanks: str | None
+    orphans: str | None
+    counts: str | None
+    non_positive: str | None
     date: str | None
     period: PolicyKey
-    claim: str | None
+    claim: PolicyKey
 
 
 def policyholder_column(key: PolicyKey) -> str | None:
@@ -41,19 +43,19 @@ def set_to_read[M: Model](model: M, has_claims: bool, key: PolicyKey, reading: R
         }
         return replace(model, perils=pairs)  # type: ignore[arg-type]
     if not isinstance(model, Pair):
-        given = [name for name, value in reading.items() if value]
+        given = [name for name, value in reading.items() if value and name != "blanks"]
         if given:
             raise ModelError(
                 f"`{given[0]}` is for a model of a count and its claims' size, such as a "
                 "FrequencySeverity. This model has one part."
             )
-        return model
+        return _with_blanks(model, reading.get("blanks"))
     matching = replace(
         model.matching,
         key=key or model.matching.key,
-        orphans=reading.get("orphans", model.matching.orphans),
-        counts=reading.get("counts", model.matching.counts),
-        non_positive=reading.get("non_positive", model.matching.non_positive),
+        orphans=reading.get("orphans") or model.matching.orphans,
+        counts=reading.get("counts") or model.matching.counts,
+        non_positive=reading.get("non_positive") or model.matching.non_positive,
         date=reading.get("date") or model.matching.date,
         period=reading.get("period") or model.matching.period,
         claim=reading.get("claim") or model.matching.claim,
@@ -66,4 +68,20 @@ def set_to_read[M: Model](model: M, has_claims: bool, key: PolicyKey, reading: R
     if totals and not has_claims:  # a total over its count is a mean of that many claims
         averaged = replace(model.size, averaged=model.count)
         severity = severity.replace(responses={model.amount: averaged})
-    return replace(model, severity=severity, matching=matching, totals=totals)
+    frequency = _with_blanks(model.frequency, reading.get("blanks"))
+    return replace(model, frequency=frequency, severity=severity, matching=matching, totals=totals)
+
+
+def _with_blanks[M: Model](model: M, blanks: str | None) -> M:
+    """A mixture in which an empty count or total has this meaning, if one is given."""
+    if blanks is None:
+        return model
+    assert isinstance(model, Description)
+    changed = {
+        key: replace(model.responses[key], blanks=blanks)
+        for key in model.outcomes
+        if model.responses[key].may_be_claimless
+    }
+    if not changed:
+        raise ModelError("`blanks` is for a count, or for a total that may be 0. This has neither.")
+    return model.replace(responses=model.responses | changed)

@@ -36,6 +36,8 @@ class Response:
         convention: `"papers"` keeps three of their rules: exposure leaves a hurdle count's `zero`
             as it is, an averaged lognormal is a geometric mean, and nothing is taken to be per
             claim unless `per_claim` says so.
+        blanks: What an empty count or total means: `"zero"` or `"unknown"`. By default it is
+            unknown, but a column that has blanks in place of zeros is refused.
     """
 
     experts: Experts
@@ -46,6 +48,7 @@ class Response:
     averaged: str | None = None
     per_claim: str | None = None
     convention: str | None = None
+    blanks: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.experts, Sequence) and not isinstance(self.experts, str | tuple):
@@ -63,6 +66,8 @@ class Response:
                 raise ModelError(f"`{option}` names a column; {column!r} does not.")
         if self.convention is not None:
             require_choice("convention", self.convention, ["papers"])
+        if self.blanks is not None:
+            require_choice("`blanks`", self.blanks, ["zero", "unknown"])
         if self.averaged and self.per_claim not in (None, self.averaged):
             raise ModelError(
                 "`averaged` and `per_claim` name different counts. Give just the first."
@@ -103,6 +108,14 @@ class Response:
         if self.per_claim:
             return self.per_claim
         return None if self.convention == "papers" else self.averaged
+
+    @property
+    def may_be_claimless(self) -> bool:
+        """Whether it is a period's count or total, which is 0 where there was no claim."""
+        return not self.claims and any(
+            (expert.discrete and not expert.categorical) or expert.atom or expert.massed
+            for expert in self.listed
+        )
 
     @property
     def columns(self) -> list[str]:

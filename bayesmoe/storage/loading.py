@@ -1,5 +1,6 @@
 """Reading a saved estimate."""
 
+import io
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -23,7 +24,7 @@ from bayesmoe.spec.description import Description
 from bayesmoe.spec.pair import FREQUENCY, SEVERITY, Pair
 from bayesmoe.spec.perils import PerilSum
 from bayesmoe.storage.migration import from_version_1
-from bayesmoe.storage.saving import FORMAT_VERSION, Plain
+from bayesmoe.storage.saving import DIGEST_MARK, FORMAT_VERSION, Plain, digest_of
 from bayesmoe.tree.adjusted import AdjustedEstimate
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.tree.pair import PairEstimate
@@ -31,6 +32,7 @@ from bayesmoe.tree.perils import PerilEstimate
 from bayesmoe.tree.record import Balance, Record, Source
 from bayesmoe.tree.stack import StackEstimate
 
+_FIRST_WITH_DIGEST = 4  # the format's version
 #: What reading a damaged file may raise, in h5py, in xarray or here.
 _DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError)
 
@@ -54,9 +56,13 @@ def load(path: PathLike, classes: ModelClasses) -> Estimate:
     """The inverse of `saving.save`."""
     if not Path(path).is_file():
         raise DataError(f"Cannot read {path}: there is no such file.")
+    content = Path(path).read_bytes()
     try:
-        with xr.open_datatree(path, engine="h5netcdf", phony_dims="access") as tree:
+        has_digest = _check_digest(content)
+        with xr.open_datatree(io.BytesIO(content), engine="h5netcdf", phony_dims="access") as tree:
             _require_known_format(path, tree)
+            if int(tree.attrs["format_version"]) >= _FIRST_WITH_DIGEST and not has_digest:
+                raise ValueError("it has lost its digest")
             return _Reader(tree, classes).estimate(json.loads(tree.attrs["result"]))
     except ModelError:
         raise
@@ -64,6 +70,16 @@ def load(path: PathLike, classes: ModelClasses) -> Estimate:
         raise ModelError(
             f"{path} is cut off, damaged, or not a bayesmoe model ({error})."
         ) from None
+
+
+def _check_digest(content: bytes) -> bool:
+    """Whether a file has a digest. It raises if that is wrong, since HDF5 itself checks nothing."""
+    if DIGEST_MARK.encode() not in content:
+        return False
+    length = len(digest_of(b""))
+    if digest_of(memoryview(content)[:-length]) != content[-length:]:
+        raise ValueError("it has changed since it was saved")
+    return True
 
 
 def _require_known_format(path: PathLike, tree: xr.DataTree) -> None:

@@ -1,7 +1,9 @@
 """Writing an estimate as a netCDF file."""
 
+import io
 import json
 from dataclasses import asdict
+from hashlib import sha256
 from importlib.metadata import version
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.files import PathLike, atomically
+from bayesmoe.data.privacy import without_rows_named
 from bayesmoe.spec import text
 from bayesmoe.summaries.arviz import parameter_groups
 from bayesmoe.tree.adjusted import AdjustedEstimate
@@ -17,7 +20,10 @@ from bayesmoe.tree.pair import PairEstimate
 from bayesmoe.tree.perils import PerilEstimate
 from bayesmoe.tree.stack import StackEstimate
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
+#: Stands before the digest at the end of a file. It is also an attribute near its start, so that a
+#: file which has lost its end is not taken for one of an earlier version, which had none.
+DIGEST_MARK = "bayesmoe file ends with its SHA-256:"
 
 #: A JSON object.
 type Plain = dict[str, Any]
@@ -35,12 +41,23 @@ def save(estimate: Estimate, path: PathLike) -> None:
     tree = xr.DataTree.from_dict(parameter_groups(estimate.lead) | ours)
     tree.attrs = {
         "format": "bayesmoe",
+        "digest": DIGEST_MARK,
         "format_version": str(FORMAT_VERSION),
         "bayesmoe_version": version("bayesmoe"),
         "result": json.dumps(described),
     }
+    # It is built in memory, since h5py can crash where a write fails.
+    buffer = io.BytesIO()
+    tree.to_netcdf(buffer, engine="h5netcdf")
+    buffer.seek(0, io.SEEK_END)
+    buffer.write(digest_of(buffer.getbuffer()))
     with atomically(path) as partial:
-        tree.to_netcdf(partial, engine="h5netcdf")
+        partial.write_bytes(buffer.getbuffer())
+
+
+def digest_of(content: bytes | memoryview) -> bytes:
+    """What follows a file's netCDF `content`. Readers of netCDF pass over it."""
+    return f"{DIGEST_MARK}{sha256(content).hexdigest()}".encode()
 
 
 def _described(estimate: Estimate, group: str, groups: Groups) -> Plain:
@@ -77,7 +94,7 @@ def _of_perils(estimate: PerilEstimate, group: str, groups: Groups) -> Plain:
         "by": estimate.perils.by,
         "covered": estimate.perils.cover_columns,
         "policies": estimate.policy_count,
-        "notes": estimate.mismatches,
+        "notes": list(map(without_rows_named, estimate.mismatches)),
     }
 
 
@@ -93,7 +110,7 @@ def _of_pair(estimate: PairEstimate, group: str, groups: Groups) -> Plain:
         "model": text.to_plain(estimate.pair.frequency),
         "matching": asdict(estimate.pair.matching),
         "totals": estimate.pair.totals,
-        "notes": estimate.mismatches,
+        "notes": list(map(without_rows_named, estimate.mismatches)),
     }
 
 

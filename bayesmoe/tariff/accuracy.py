@@ -61,6 +61,7 @@ class TariffErrors:
     Attributes:
         quantiles: Of that ratio, by exposure.
         worst: The policies furthest off: their rating factors, `model`, `tariff` and `ratio`.
+            They are not saved, so a loaded tariff lists none.
         exposure_off, premium_off: The shares whose ratio lies outside 0.8 to 1.25 times the
             whole book's, which a `total` may have moved from 1.
     """
@@ -119,7 +120,7 @@ class TariffErrors:
 
     def __repr__(self) -> str:
         quantiles = self.quantiles.rename("{:.0%}".format).to_frame().T.round(3)
-        return (
-            f"Tariff over model, by exposure\n{quantiles.to_string(index=False)}\n\n"
-            f"The worst rows\n{self.worst.to_string(float_format='{:,.5g}'.format)}"
-        )
+        text = f"Tariff over model, by exposure\n{quantiles.to_string(index=False)}"
+        if self.worst.empty:
+            return text
+        return f"{text}\n\nThe worst rows\n{self.worst.to_string(float_format='{:,.5g}'.format)}"

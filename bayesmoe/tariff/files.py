@@ -15,12 +15,10 @@ from bayesmoe.tariff.factors import Factor
 from bayesmoe.tariff.schedule import Multiplier, Schedule, SummedSchedule
 from bayesmoe.tariff.tables import COLUMNS, Curve, Table, TableLayout
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _FORMAT = "bayesmoe tariff"
 
 type Plain = dict[str, Any]
-#: The values of a few policies, by column.
-type Examples = dict[str, list[Level | None]]
 
 
 @dataclass(frozen=True)
@@ -38,14 +36,12 @@ class Origin:
     Attributes:
         fitted: Its schedule before any edit.
         exposure, weights: The policies' columns of those, which `impact` reads.
-        examples: The values of some of the policies, by column, for the calculator.
     """
 
     fitted: Schedule
     errors: TariffErrors | None = None
     exposure: str | None = None
     weights: str | None = None
-    examples: Examples | None = None
     limits: CostOfLimits | None = None
     kept: Kept = field(default_factory=Kept)
 
@@ -65,22 +61,16 @@ class Contents:
         """The schedule before any edit."""
         return self.origin.fitted
 
-    @property
-    def examples(self) -> Examples | None:
-        """Those of its `origin`."""
-        return self.origin.examples
-
 
 @dataclass(frozen=True, eq=False)
 class SummedContents:
-    """The same for a tariff of several perils, whose `errors` and `examples` are of their sum."""
+    """The same for a tariff of several perils, whose `errors` are of their sum."""
 
     parts: dict[str, Contents]
     covered: dict[str, str]
     title: str
     fidelity: float = 1.0
     errors: TariffErrors | None = None
-    examples: Examples | None = None
 
     @property
     def schedule(self) -> SummedSchedule:
@@ -179,21 +169,25 @@ def _schedule_from_plain(plain: Plain) -> Schedule:
 
 
 def _errors_to_plain(errors: TariffErrors) -> Plain:
+    """All but the `worst` policies, whose rows do not belong in a file that is handed round."""
     return {
         "levels": errors.quantiles.index.tolist(),
         "quantiles": errors.quantiles.tolist(),
-        "labels": plain_values(errors.worst.index),
-        "worst": [[name, plain_values(values)] for name, values in errors.worst.items()],
         "exposure_off": errors.exposure_off,
         "premium_off": errors.premium_off,
     }
 
 
 def _errors_from_plain(plain: Plain) -> TariffErrors:
-    columns = [pd.Series(values, plain["labels"], name=name) for name, values in plain["worst"]]
+    worst = pd.DataFrame(columns=["model", "tariff", "ratio"], dtype=float)
+    if "worst" in plain:  # as in version 2
+        named = plain["worst"]
+        worst = pd.concat(
+            [pd.Series(own, plain["labels"], name=name) for name, own in named], axis=1
+        )
     return TariffErrors(
         pd.Series(plain["quantiles"], pd.Index(plain["levels"], name="quantile"), name="ratio"),
-        pd.concat(columns, axis=1),
+        worst,
         plain["exposure_off"],
         plain["premium_off"],
     )
@@ -221,10 +215,17 @@ def to_plain(contents: AnyContents) -> Plain:
         "title": contents.title,
         "fidelity": contents.fidelity,
         "covered": contents.covered,
-        "examples": contents.examples,
         "errors": contents.errors and _errors_to_plain(contents.errors),
         "perils": {name: _contents_to_plain(part) for name, part in contents.parts.items()},
     }
+
+
+def has_edits(contents: AnyContents) -> bool:
+    """Whether any rate differs from the one that was fitted."""
+    return any(
+        _schedule_to_plain(part.schedule) != _schedule_to_plain(part.fitted)
+        for part in by_peril(contents).values()
+    )
 
 
 def plain_tables(plain: Plain, peril: str) -> list[Plain]:
@@ -240,7 +241,6 @@ def _contents_to_plain(contents: Contents) -> Plain:
         "fidelity": contents.fidelity,
         "exposure": origin.exposure,
         "weights": origin.weights,
-        "examples": origin.examples,
         "errors": origin.errors and _errors_to_plain(origin.errors),
         "kept": asdict(origin.kept),
         "limits": origin.limits and _limits_to_plain(origin.limits),
@@ -272,9 +272,7 @@ def from_plain(plain: Plain) -> AnyContents:
         return _contents_from_plain(plain, version)
     parts = {name: _contents_from_plain(part, version) for name, part in plain["perils"].items()}
     errors = plain["errors"] and _errors_from_plain(plain["errors"])
-    return SummedContents(
-        parts, plain["covered"], plain["title"], plain["fidelity"], errors, plain["examples"]
-    )
+    return SummedContents(parts, plain["covered"], plain["title"], plain["fidelity"], errors)
 
 
 def _contents_from_plain(plain: Plain, version: int) -> Contents:
@@ -290,7 +288,6 @@ def _contents_from_plain(plain: Plain, version: int) -> Contents:
             errors,
             plain["exposure"],
             plain["weights"],
-            plain["examples"],
             limits,
             Kept(**plain["kept"]),
         )

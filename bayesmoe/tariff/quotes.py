@@ -19,7 +19,7 @@ from bayesmoe.tariff.labels import value_texts
 class _DistinctValues:
     """A column's distinct `values`, of which the last is a missing one, and each row's code."""
 
-    values: pd.DataFrame | Array
+    values: pd.Series | Array
     codes: Array
 
 
@@ -43,7 +43,7 @@ class Quotes:
 
     def numbers_of(self, factor: Factor) -> Array:
         """The values of a banded factor's column, with dates and durations in years."""
-        self.numbers.quantities.setdefault(factor.column, factor.quantity)
+        self.numbers.quantities.setdefault(factor.column, factor.covered)
         return self.numbers[factor.column]
 
     def _distinct_values(self, factor: Factor) -> _DistinctValues:
@@ -54,15 +54,16 @@ class Quotes:
                 values = np.append(numbers, np.nan)
             else:
                 codes, levels = factorized(column(self.frame, name), name)
-                values = pd.DataFrame({name: [*levels.tolist(), None]}, dtype=object)
-                values.attrs = self.frame.attrs
+                values = pd.Series([*levels.tolist(), None], dtype=object)
             self._distinct[name] = _DistinctValues(values, codes)  # the code −1 takes the last
         return self._distinct[name]
 
     def _positions(self, factor: Factor) -> Array:
         """Each distinct value's place among the levels or bands, or `MISSING` or `UNSEEN`."""
         values = self._distinct_values(factor).values
-        return factor.bands_of(values) if factor.is_banded else factor.lookup(values, factor.column)
+        if factor.is_banded:
+            return factor.bands_of(values)
+        return factor.lookup.positions(values, factor.column)
 
     def rows(self, factor: Factor) -> Array:
         """Each quote's row. It holds only for quotes that `check` accepts."""
@@ -81,6 +82,7 @@ class Quotes:
         if positions[:-1].min(initial=0) >= 0 and codes.min(initial=0) >= 0:
             return
         positions = positions[codes]
+        factor.lookup.refuse_ambiguous(self.frame, name, positions)
         if not factor.other:
             factor.lookup.refuse_unseen(self.frame, name, positions)
         if factor.row_if_missing is None:

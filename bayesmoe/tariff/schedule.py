@@ -23,9 +23,14 @@ class Multiplier:
     offset: str
     quantities: dict[str, Quantity]
 
+    @property
+    def factors(self) -> list[Factor]:
+        """One for each of its columns, with a single band that no number is too far for."""
+        return [Factor(name, quantity=own.exempt) for name, own in self.quantities.items()]
+
     def logs(self, quotes: Quotes) -> Array:
         """The offset of each quote. One for which it is not finite is refused."""
-        quotes.numbers.quantities.update(self.quantities)
+        quotes.numbers.quantities.update({own.column: own.quantity for own in self.factors})
         return Values([self.offset]).read(quotes.frame, quotes.numbers)
 
 
@@ -45,8 +50,8 @@ class Schedule:
             for factor in table.factors:
                 by_column.setdefault(factor.column, factor)
         for multiplier in self.multipliers:
-            for name, quantity in multiplier.quantities.items():
-                by_column.setdefault(name, Factor(name, quantity=quantity))
+            for factor in multiplier.factors:
+                by_column.setdefault(factor.column, factor)
         return list(by_column.values())
 
     def rates(self, frame: pd.DataFrame) -> Array:

@@ -1,6 +1,7 @@
 """A base rate and multiplicative tables, as a user holds and edits them."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NoReturn
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayesmoe.data.columns import (
     numbers,
     refuse,
 )
+from bayesmoe.data.covariates import quoting
 from bayesmoe.data.files import PathLike
 from bayesmoe.data.lenient import skipping_bad_rows
 from bayesmoe.errors import (
@@ -27,6 +29,7 @@ from bayesmoe.errors import (
 )
 from bayesmoe.tariff import changes, storing
 from bayesmoe.tariff.accuracy import CostOfLimits, TariffErrors
+from bayesmoe.tariff.examples import example_quotes
 from bayesmoe.tariff.files import AnyContents, Contents, Origin, SummedContents
 from bayesmoe.tariff.schedule import AnySchedule, Schedule, SummedSchedule
 from bayesmoe.tariff.tables import COLUMNS, Table
@@ -130,6 +133,7 @@ class Tariff:
         *,
         current: str | None = None,
         cap: float | None = None,
+        extrapolate: bool = False,
     ) -> pd.Series | pd.DataFrame:
         """Each quote's rate per unit of exposure, as a Series.
 
@@ -138,16 +142,18 @@ class Tariff:
             on_error: With `"skip"`, a DataFrame in which a bad row has no `premium` and a `reason`.
             current: A column of the rates in force. A row without one is not capped.
             cap: The greatest change from it, up or down, such as 0.15.
+            extrapolate: Price a number that lies further outside the fitted range than that is
+                wide. By default it makes a bad row, unless it is an offset's.
         """
         require_choice("`on_error`", on_error, ("raise", "skip"))
         if (current is None) != (cap is None):
             raise ModelError("Give both `current`, a column of rates in force, and `cap`.")
         frame = as_frame(quotes)
         if on_error == "skip":
-            return skipping_bad_rows(
-                lambda rows: self.price(rows, current=current, cap=cap).to_frame(), frame
-            )
-        rates = self._schedule().rates(frame)
+            price = partial(self.price, current=current, cap=cap, extrapolate=extrapolate)
+            return skipping_bad_rows(lambda rows: price(rows).to_frame(), frame)
+        with quoting(extrapolate):
+            rates = self._schedule().rates(frame)
         if current is not None and cap is not None:
             rates = changes.capped(rates, frame, current, cap)
         return pd.Series(rates, frame.index, name="premium")
@@ -280,6 +286,11 @@ def contents_of(tariff: Tariff) -> Contents:
         fidelity=tariff.fidelity,
         base_interval=tariff.base_interval,
     )
+
+
+def tariff_examples(tariff: Tariff, count: int) -> pd.DataFrame:
+    """Up to that many made-up quotes that it prices."""
+    return example_quotes(tariff._schedule(), count)  # noqa: SLF001
 
 
 def periods(tariff: Tariff, frame: pd.DataFrame, otherwise: Array = 1.0) -> Array:

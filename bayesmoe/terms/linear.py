@@ -18,6 +18,7 @@ from bayesmoe.terms.ordinary import ordinary
 from bayesmoe.terms.products import Dense, Grouped, Moments
 from bayesmoe.terms.standardising import Standardisation
 from bayesmoe.terms.transforms import BadValues, states_from_json, states_to_json
+from bayesmoe.terms.with_formulaic import column_names
 
 #: The most rows whose terms are worked out at once, which bounds the memory of the steps between.
 _BATCH_ROWS = 100_000
@@ -135,9 +136,10 @@ class Linear(Term):
         data = series_of(rows, self.columns, self.levels)
         factors = parsed.values(data, states_from_json(self.transforms))
         matrix = parsed.matrix(factors, len(rows), self.categories)
-        if list(matrix.model_spec.column_names) != self.terms:
+        places = {name: at for at, name in enumerate(column_names(matrix.model_spec))}
+        if not places.keys() >= set(self.terms):
             raise DataError(f"The formula {self.label!r} gives other terms than it was fit with.")
-        return np.asarray(matrix, float).T[terms]
+        return np.asarray(matrix, float).T[np.array([places[name] for name in self.terms])[terms]]
 
     def matrix(self, rows: Rows, terms: Array | slice = slice(None)) -> Array:
         """These standardised terms, (terms, rows). Without covariates, one row stands for all."""

@@ -12,7 +12,7 @@ from bayesmoe.axes.expressions import Value
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
 from bayesmoe.terms.ordinary import MOST_TERMS, Ordinary, ordinary
-from bayesmoe.terms.with_formulaic import State, levels_in, unwrapped
+from bayesmoe.terms.with_formulaic import State, column_names, levels_in, unwrapped
 
 #: The levels of some factors, by name.
 type LevelsByName = dict[str, list[Any]]
@@ -96,7 +96,7 @@ def learn_columns(text: str, rows: Rows, levels: LevelsByName) -> MatrixColumns:
     _require_few_terms(text, parsed, values)
     spec = parsed.matrix(values, len(sample), {}).model_spec
     origins = [str(term) for term, positions in spec.term_indices.items() for _ in positions]
-    return MatrixColumns(list(spec.column_names), origins, states, levels_in(spec))
+    return MatrixColumns(column_names(spec), origins, states, levels_in(spec))
 
 
 def _rows_to_learn_from(parsed: Ordinary, rows: Rows) -> Rows:

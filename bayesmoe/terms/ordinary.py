@@ -7,7 +7,6 @@ In this file a factor is formulaic's: one of the expressions whose product is a 
 import ast
 import keyword
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, partial
@@ -35,8 +34,6 @@ _LARGEST_BASE = 1e6
 _LARGEST_EXPONENT = 20
 #: The bound of a power whose exponent is no whole number.
 _UNBOUNDED = 1e9
-#: Hides a keyword from formulaic's parser, which would read it as Python.
-_INVISIBLE_MARK = "\u2060"
 
 
 class WrittenTerm(NamedTuple):
@@ -95,7 +92,8 @@ class Ordinary:
         values = {}
         for text, factor in self.factors.items():
             try:
-                values[text] = factor.evaluate(data, partial(self._call, factor, states))
+                own = factor.evaluate(data, partial(self._call, factor, states))
+                values[text] = with_formulaic.with_levels_shown(own)
             except DataError:
                 raise
             except (ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as error:
@@ -149,13 +147,15 @@ class Ordinary:
 
         `categories` holds the fitted levels of factors. Those that it lacks are learnt.
         """
+        categories = {
+            text: list(map(with_formulaic.shown_level, own)) for text, own in categories.items()
+        }
         for text, levels in categories.items():
             self._require_known_levels(text, values[text], levels)
         spec = with_formulaic.spec_with_levels(self.formula, categories)
         no_columns = pd.DataFrame(index=range(rows))
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("ignore", RuntimeWarning)
+            with np.errstate(all="ignore"):
                 return spec.get_model_matrix(
                     no_columns, context=values, output="numpy", na_action="ignore"
                 )
@@ -221,7 +221,7 @@ def _marked_if_keyword(match: re.Match[str]) -> str:
     quoted = match[0]
     inside = quoted[1:-1]
     if quoted.startswith("`") and keyword.iskeyword(inside):
-        return f"`{_INVISIBLE_MARK}{inside}`"
+        return f"`{with_formulaic.INVISIBLE_MARK}{inside}`"
     return quoted
 
 
@@ -257,7 +257,7 @@ class _CheckedFactor:
 
 
 def _checked(factor: with_formulaic.Factor) -> _CheckedFactor:
-    text = factor.expr.replace(_INVISIBLE_MARK, "")
+    text = factor.expr.replace(with_formulaic.INVISIBLE_MARK, "")
     method = factor.eval_method.value
     if method == "literal":
         return _CheckedFactor(factor, text, None)

@@ -8,9 +8,9 @@ from typing import ClassVar, Protocol
 import numpy as np
 
 from bayesmoe.arrays import Array
+from bayesmoe.compiling import compiled
 from bayesmoe.data.rows import CovariateKey
 from bayesmoe.replay import Recorded, opaque
-from bayesmoe.vectorised import compiled
 
 #: Sorted rows hit one cell in runs, so each cell has this many tallies, which rows take by turns
 #: to keep the additions independent. It must be a power of two.

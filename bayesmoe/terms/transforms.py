@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmoe.arrays import Array
 from bayesmoe.axes.expressions import CONTRASTS, Value
 from bayesmoe.data.levels import require_few_levels
-from bayesmoe.terms.with_formulaic import State, call_with_state, function_named
+from bayesmoe.terms.with_formulaic import State, call_with_state, function_named, with_levels_shown
 
 _CUBIC_SPLINES = ("cr", "cs", "cc")
 #: formulaic's degree of `bs`, unless one is given.
@@ -58,7 +58,7 @@ def _contrast_if_named(value: Value) -> Value:
 
 def factor(columns: str, arguments: list[Value], options: dict[str, Value]) -> Value:
     """`C(values, contrast)`. An error names the values by their `columns`."""
-    values = arguments[0]
+    values = with_levels_shown(arguments[0])
     require_few_levels(columns, len(pd.unique(pd.Series(values))))
     codings = map(_contrast_if_named, arguments[1:])
     options = {name: _contrast_if_named(value) for name, value in options.items()}
@@ -88,8 +88,13 @@ def stateful(
     """A spline, polynomial or scaling of some `columns`. An empty `state` is learnt, in place."""
     if function in _CUBIC_SPLINES and beside_intercept:
         options = {"constraints": "center"} | options  # their columns would otherwise add up to 1
+    values = arguments[0]
+    if "knots" in options:
+        options = options | {"knots": sorted(options["knots"])}  # formulaic takes them as they come
+    if function == "cc" and not state and not np.any(values % 1):
+        # Whole numbers count steps round the cycle. Else December would be January.
+        options = {"upper_bound": values.max() + 1} | options
     if function == "bs":
-        values = arguments[0]
         if not state:
             state.update(_b_spline_state(arguments, options))
         elif options.get("extrapolation", "raise") == "raise":

@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any
 
 import formulaic
+import numpy as np
 import pandas as pd
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
@@ -18,6 +19,8 @@ from bayesmoe.axes.expressions import Value
 
 __all__ = ["ASTNode", "Factor", "Term", "Token"]
 
+#: Hides a word from formulaic, where it would give that a meaning of its own.
+INVISIBLE_MARK = "\u2060"
 #: What one call learnt from the fitted rows, such as its knots, in formulaic's own form.
 type State = dict[str, Any]
 
@@ -43,6 +46,25 @@ def call_with_state(
 def unwrapped(values: Value) -> Value:
     """A factor's values, without the proxy that formulaic's functions put around them."""
     return getattr(values, "__wrapped__", values)
+
+
+def shown_level(level: Value) -> Value:
+    """A level as formulaic must be given it. It drops any that begins with two underscores."""
+    return INVISIBLE_MARK + level if isinstance(level, str) and level.startswith("__") else level
+
+
+def with_levels_shown(values: Value) -> Value:
+    """A factor's values with each `shown_level`. Text from NumPy would be taken for numbers."""
+    if type(values) is np.ndarray and values.dtype.kind in "UO":
+        values = pd.Series(values, dtype="category")
+    if type(values) is pd.Series and values.dtype == "category":
+        return values.cat.rename_categories(shown_level)
+    return values
+
+
+def column_names(spec: formulaic.ModelSpec) -> list[str]:
+    """The names of a matrix's columns, with the levels as the data has them."""
+    return [name.replace(f"{INVISIBLE_MARK}__", "__") for name in spec.column_names]
 
 
 def spec_with_levels(

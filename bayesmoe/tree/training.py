@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import UserTable, column_label, require_columns, warn_of_shares
+from bayesmoe.data.columns import UserTable, column_label, require_columns
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
@@ -56,7 +56,6 @@ class Training:
         """Checks the rows, and learns the model's schema from them."""
         require_columns(experience.frame, model.columns)
         kept = informative(model, private_copy(model, experience))
-        warn_of_shares(kept.weight_column, kept.weights)
         model = with_claims_inferred(model, kept.frame)
         schema, rows = learn_schema(model, kept.frame, kept.weights)
         layout = Layout(

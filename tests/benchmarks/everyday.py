@@ -140,21 +140,20 @@ def reading():
     book = pa.Table.from_pandas(
         dataset("french_motor2_policies").astype({"IDpol": int}), preserve_index=False
     )
-    for rows in (500_000, 5_000_000):
+    for rows in (1_000_000, 10_000_000):
         table = book.take(np.arange(rows) % len(book)).set_column(
             0, "IDpol", pa.array(np.arange(rows) + 1)
         )
         csv.write_csv(table, scratch(f"{rows}.csv"), csv.WriteOptions(quoting_style="none"))
     del book, table
-    large = scratch("5000000.csv")
-    small = _by_turns(lambda _: timed(bm.read_table, scratch("500000.csv"))[1])[0]
-    bm.read_table(large)
-    memory = gigabytes()
+    million = scratch("1000000.csv")
+    bm.read_table(million)
     ours, theirs = _by_turns(
-        lambda _: timed(bm.read_table, large)[1], lambda _: timed(csv.read_csv, large)[1]
+        lambda _: timed(bm.read_table, million)[1],
+        lambda _: timed(csv.read_csv, million)[1],
+        rounds=9,
     )
-    measured = (
-        f"{ours / theirs:.1f} × pyarrow's time ({ours:.1f} s), {memory:.1f} GB; "
-        f"{ours / small:.0f} × that of 500,000"
-    )
-    yield "Reading 5 million of freMTPL2's rows from CSV", measured, "≤ 3 ×, 3 GB; ≤ 12 ×"
+    measured = f"{ours / theirs:.2f} × pyarrow's time ({ours:.2f} s)"
+    yield "Reading a million of freMTPL2's rows from CSV", measured, "≤ 1.5 ×"
+    seconds = timed(bm.read_table, scratch("10000000.csv"))[1]
+    yield "Ten million", f"{seconds / ours:.0f} × that, {gigabytes():.1f} GB", "≤ 12 ×, 6 GB"

@@ -142,10 +142,7 @@ def test_every_mismatch_is_reported_at_once_and_can_be_settled():
         {"id": ["1", "2", "3", "4"], "year": 2020, "Years": 1.0, "n": [1, 2, 1, 0]}
     )
     claims = pd.DataFrame({"id": [1, 2, 2, 9], "year": 2020, "Paid": [100, 300, -40, 5000]})
-    with (
-        pytest.warns(bm.DataWarning, match="text in one table"),
-        pytest.raises(bm.DataError) as error,
-    ):
+    with pytest.raises(bm.DataError) as error:
         SIMPLE.fit(policies, claims, ["id", "year"])
     for part in (
         "no policy: 1 row (first: row 3, id, year 9, 2020), with 5,000.00",

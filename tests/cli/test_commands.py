@@ -11,6 +11,7 @@ import pytest
 
 import bayesmoe as bm
 from bayesmoe.cli import main
+from bayesmoe.cli.demo import _Folder
 from tests.books import motor_book, policies_and_claims, quietly
 
 FIT = (
@@ -257,3 +258,65 @@ def test_a_committees_limits(run):
     assert "subsidies" in run("tariff m.nc book.csv --bounds g=,2 --total 250 --out t.json")[2]
     rates = pd.read_csv(io.StringIO(run("price t.json book.csv --current now --cap 0.5")[1]))
     assert rates["premium"].head(4).tolist() == [2, 2, 2, 2.25]
+
+
+COUNTED = "fit policies.csv --amount amount --auto age,region --map --out model.nc"
+
+
+def test_an_edited_workbook_is_replaced_only_by_force(run):
+    run(COUNTED)
+    assert [run("tariff model.nc policies.csv")[0] for _ in range(2)] == [0, 0]
+    workbook = openpyxl.load_workbook("tariff.xlsx")
+    workbook["Calculator"]["H1"] = "agreed on Monday"
+    workbook.save("tariff.xlsx")
+    in_python = bm.load("model.nc").tariff(pd.read_csv("policies.csv"))
+    in_python.base *= 1.1
+    in_python.save("raised.xlsx")
+    for name in ("tariff.xlsx", "raised.xlsx"):
+        before = Path(name).read_bytes()
+        for command in ("tariff", "price", "report"):
+            code, _, said = run(f"{command} model.nc policies.csv --out {name}")
+            assert (code, "--force" in said, Path(name).read_bytes()) == (1, True, before)
+    assert "overwrite the input" in run("price raised.xlsx quotes.csv --out raised.xlsx --force")[2]
+    assert run("tariff model.nc policies.csv --force")[0] == 0
+    assert openpyxl.load_workbook("tariff.xlsx")["Calculator"]["H1"].value is None
+
+
+def test_no_command_replaces_an_input_under_another_name(run):
+    policies, claims = policies_and_claims(600)
+    policies.to_csv("policies.csv", index=False)
+    claims.to_csv("claims.csv", index=False)
+    Path("link.csv").hardlink_to("policies.csv")
+    run(
+        "fit policies.csv --claims claims.csv --key PolicyID --amount Paid --auto Age --map "
+        "--out m.nc"
+    )
+    for name in ("claims.csv", "link.csv"):
+        assert "overwrite the input" in run(f"report m.nc policies.csv --out {name} --force")[2]
+
+
+def test_the_demo_replaces_only_its_own_files(run, tmp_path):
+    assert "policies.csv, which it did not write" in run("demo --out .")[2]
+    _Folder(tmp_path / "demo", force=False).write("model.nc", lambda path: path.write_text("ours"))
+    _Folder(tmp_path / "demo", force=False)
+    (tmp_path / "demo/model.nc").write_text("the user's")
+    assert "model.nc, which it did not write" in run("demo --out demo")[2]
+
+
+def test_blanks_extrapolation_and_held_out_rows(run):
+    rows = pd.read_csv("policies.csv").rename(columns={"x": "Value (EUR)"})
+    rows = rows.assign(year=2022 + rows.index % 3, amount=rows["amount"].replace(0, np.nan))
+    rows.to_csv("policies.csv", index=False)
+    command = (
+        "fit policies.csv --amount amount --auto 'age, Value (EUR), trend(year)' --map --out m.nc"
+    )
+    assert "--blanks zero" in run(command)[2]
+    assert run(f"{command} --blanks zero --holdout-from 2024")[0] == 0
+    assert run("report m.nc policies.csv --at year=2025")[0] == 0
+    rows[:1].assign(age=999).to_csv("quotes.csv", index=False)
+    assert "--extrapolate" in run("price m.nc quotes.csv")[2]
+    assert run("price m.nc quotes.csv --extrapolate")[0] == 0
+    rows.loc[10:29, "years"] = -1
+    rows.to_csv("policies.csv", index=False)
+    said = run(f"{command} --blanks zero --exposure years --holdout 0.5")[2]
+    assert "negative in 20 rows (first: row 12)" in said

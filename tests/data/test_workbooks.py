@@ -4,6 +4,7 @@ import os
 import zipfile
 from datetime import datetime
 from pathlib import Path
+from uuid import UUID
 
 import openpyxl
 import pandas as pd
@@ -16,7 +17,7 @@ from pyarrow import parquet
 import bayesmoe as bm
 from bayesmoe.data.files import require_writable
 from bayesmoe.data.reading import FileTable, read
-from bayesmoe.data.with_openpyxl import escaped_text, unescaped_text
+from bayesmoe.data.with_openpyxl import escaped_text, open_workbook, unescaped_text
 from bayesmoe.data.writing import write_table
 from tests.books import motor_book
 
@@ -70,7 +71,7 @@ def counts():
 @pytest.mark.parametrize("decimal", [None, ".", ","])
 def test_stored_numbers_are_read_as_they_are(decimal, tmp_path):
     rows = [["code", "x"], [1.125, 0.125], ["A", 1.234], ["B", 5.5]]
-    table = read(sheet_of(rows, tmp_path / "book.xlsx"), decimal=decimal)
+    table = read(sheet_of(rows, tmp_path / "book.xlsx"), decimal=decimal, with_text=True)
     assert table.values["code"].tolist() == ["1.125", "A", "B"]
     assert table.values["x"].tolist() == [0.125, 1.234, 5.5]
     assert table.text["x"].tolist() == ["0.125", "1.234", "5.5"]
@@ -181,3 +182,19 @@ def test_a_workbook_locked_at_saving_keeps_both_versions(tariff, locked):
         tariff.save(locked)
     assert locked.read_text() == "old"
     assert bm.Tariff.load(locked.with_stem("tariff (2)")).base == pytest.approx(tariff.base)
+
+
+def test_what_excel_has_no_type_for_is_written_as_text(tmp_path):
+    values = {"id": [UUID(int=7)], "month": [pd.Period("2024-01")], "extras": [[1, 2]]}
+    table = bm.read_table(write(pd.DataFrame(values), tmp_path / "out.xlsx"))
+    assert table.iloc[0].tolist() == [str(UUID(int=7)), "2024-01", "[1, 2]"]
+
+
+def test_empty_formatted_cells_are_not_read(tmp_path):
+    workbook = openpyxl.Workbook()
+    for number, row in enumerate([["id", "paid"], ["a", 5], ["b", 7]], 1):
+        workbook.active.append(row)
+        workbook.active.cell(number, 16_384).number_format = "0.00"
+    workbook.save(tmp_path / "book.xlsx")
+    assert open_workbook((tmp_path / "book.xlsx").read_bytes()).active.max_column == 2
+    assert bm.read_table(tmp_path / "book.xlsx")["paid"].tolist() == [5, 7]

@@ -143,5 +143,5 @@ def test_bad_quotes_get_a_reason_and_the_rest_a_price(motor, motor_fit):
     assert first_words == ["", "age", "region", "`deductible`", "age"]
     with pytest.raises(bm.DataError, match="repeated labels"):
         motor_fit.premium(motor.head(2), limit=quotes["d"])
-    with pytest.warns(bm.DataWarning, match="age is far outside the fitted range of 18 to 79"):
+    with pytest.raises(bm.DataError, match="age is far outside the fitted range of 18 to 79"):
         motor_fit.premium(motor.head(1).assign(age=1980))

@@ -77,3 +77,33 @@ def test_a_client_as_executor_changes_nothing(client):
     assert scores.equals(bm.cross_validate(plain, data, 2, seed=0))
     selection = bm.select(plain, data, 2, seed=0, executor=client)
     assert selection.table.equals(bm.select(plain, data, 2, seed=0).table)
+
+
+def test_categories_that_differ_by_partition_and_reasons_in_parquet(tmp_path):
+    rows = pd.DataFrame({"zone": np.repeat([1, 2, 3], 20), "n": np.repeat([1, 5, 2], 20)})
+    book = dd.from_pandas(rows, npartitions=3).astype({"zone": "category"})
+    fit = bm.MixtureOfExperts({"n": bm.Poisson("zone")}).fit(book, method="mle")
+    fit.premium(book, on_error="skip").to_parquet(tmp_path)
+    np.testing.assert_allclose(pd.read_parquet(tmp_path)["estimate"], rows["n"], rtol=1e-3)
+
+
+def test_a_spline_of_a_ratio_spans_all_rows(monkeypatch):
+    monkeypatch.setattr("bayesmoe.likelihood.partitioned.SAMPLE_ROWS", 200)
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.uniform(1, 2, (4000, 2)), columns=["a", "b"]).assign(
+        n=rng.poisson(1, 4000)
+    )
+    model = bm.MixtureOfExperts({"n": bm.Poisson("bs(a / b, df=3)")})
+    assert model.fit(dd.from_pandas(rows, npartitions=2)).loglik == pytest.approx(
+        model.fit(rows).loglik, abs=0.01
+    )
+
+
+def test_a_fit_outlives_its_cluster():
+    rows = pd.DataFrame({"n": np.arange(100) % 3})
+    model = bm.MixtureOfExperts({"n": bm.Poisson()})
+    local = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
+    with LocalCluster(n_workers=1, processes=False, **local) as cluster, Client(cluster):
+        fit = model.fit(dd.from_pandas(rows, npartitions=2))
+    drawn = fit.sample(200, method="laplace", seed=0)
+    assert drawn.premium(rows[:1])["estimate"][0] == pytest.approx(0.99, abs=0.03)

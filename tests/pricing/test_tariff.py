@@ -136,7 +136,7 @@ def test_a_tariff_stands_alone(tariff, tmp_path):
     assert float(subprocess.check_output([sys.executable, "-c", script])) == pytest.approx(
         tariff.price(BOOK)[0]
     )
-    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
+    path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 99}))
     with pytest.raises(bm.ModelError, match="newer"):
         bm.Tariff.load(path)
 

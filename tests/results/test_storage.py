@@ -1,13 +1,16 @@
+import errno
 import json
+import os
 from pathlib import Path
 
+import arviz as az
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
-import xarray as xr
 
 import bayesmoe as bm
+from bayesmoe.storage.saving import digest_of
 from tests.books import family_book, motor_book, motor_model
 from tests.results.saved import scored
 
@@ -67,12 +70,12 @@ def test_a_file_holds_no_rows(tmp_path):
 
 
 def test_a_failed_save_leaves_the_old_file(motor_fit, tmp_path, monkeypatch):
-    def interrupted(self, path, **options):
-        Path(path).write_text("half")
+    def interrupted(path, content):
+        path.write_text("half")
         raise KeyboardInterrupt
 
     (tmp_path / "model.nc").write_text("old")
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", interrupted)
+    monkeypatch.setattr(Path, "write_bytes", interrupted)
     with pytest.raises(KeyboardInterrupt):
         motor_fit.save(tmp_path / "model.nc")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
@@ -81,7 +84,7 @@ def test_a_failed_save_leaves_the_old_file(motor_fit, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("attribute", "old", "new", "message"),
     [
-        ("format_version", "3", "4", "newer"),
+        ("format_version", "4", "5", "newer"),
         ("format", "bayesmoe", "other", "not a bayesmoe model"),
         ("result", "age + region", "open('made', 'w')", "'open' is not one of its functions"),
         ("result", "LogNormal()", "__import__('os')", "Unknown expert"),
@@ -92,6 +95,8 @@ def test_altered_files_are_refused(attribute, old, new, message, motor_fit, tmp_
     motor_fit.save(tmp_path / "model.nc")
     with h5py.File(tmp_path / "model.nc", "r+") as file:
         file.attrs[attribute] = file.attrs[attribute].replace(old, new)
+    content = (tmp_path / "model.nc").read_bytes()
+    (tmp_path / "model.nc").write_bytes(content + digest_of(content))
     with pytest.raises(bm.ModelError, match=message):
         bm.load(tmp_path / "model.nc")
 
@@ -109,3 +114,27 @@ def test_the_report_escapes_users_text(tmp_path):
     motor_model().fit(data, seed=0).report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<script>" not in page and "&lt;script&gt;" in page
+
+
+def test_any_damage_is_refused(motor_posterior, tmp_path):
+    path = tmp_path / "model.nc"
+    motor_posterior.save(path)
+    assert az.from_netcdf(path)["posterior"].sizes["draw"] == 250
+    whole = path.read_bytes()
+    for start in np.linspace(0, len(whole) - 1, 30).astype(int):
+        flipped = whole[:start] + bytes([whole[start] ^ 1]) + whole[start + 1 :]
+        for damaged in (flipped, whole[:start], whole[:start].ljust(len(whole), b"\0")):
+            path.write_bytes(damaged)
+            with pytest.raises(bm.ModelError, match="cut off, damaged"):
+                bm.load(path)
+
+
+def test_a_full_disk_leaves_the_old_file(motor_fit, tmp_path, monkeypatch):
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    (tmp_path / "model.nc").write_text("old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(bm.DataError, match=r"Cannot write .*model\.nc: No space left"):
+        motor_fit.save(tmp_path / "model.nc")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]

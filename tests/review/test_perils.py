@@ -205,5 +205,5 @@ def test_an_error_names_its_peril():
 def test_two_spellings_of_a_peril_are_refused():
     policies, claims = tables()
     claims = claims.assign(Cover=np.resize(["Theft", "theft "], len(claims)))
-    with pytest.raises(bm.DataError, match="differ only in case or spaces"):
+    with pytest.raises(bm.DataError, match="differ only in case, blanks"):
         bm.AutoModel("Zone", amount="Paid", peril="Cover").fit(policies, claims, **TABLES)

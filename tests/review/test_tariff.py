@@ -101,9 +101,8 @@ def test_it_is_saved_whole(ending, tmp_path):
     tariff = priced(drawn()).tariff(renewals(), bounds={"Age": (0.9, 1.2)})
     tariff.save(tmp_path / f"tariff.{ending}")
     loaded = bm.Tariff.load(tmp_path / f"tariff.{ending}")
-    assert (repr(loaded), repr(loaded.errors), repr(loaded.limits)) == tuple(
-        map(repr, (tariff, tariff.errors, tariff.limits))
-    )
+    assert (repr(loaded), repr(loaded.limits)) == (repr(tariff), repr(tariff.limits))
+    assert loaded.errors.quantiles.equals(tariff.errors.quantiles)
     np.testing.assert_allclose(prices(loaded, awkward_quotes()), prices(tariff, awkward_quotes()))
 
 

@@ -94,14 +94,14 @@ def awkward_quotes(tariff, seed=0, rows=300):
     quotes = book().sample(rows, random_state=seed, ignore_index=True).drop(columns=["n", "years"])
     quotes = quotes.astype({"age": float, "zone": object, "make": object, "model": object})
     odd = {
-        "age": [np.nan, 24.5, 25, 30, 30.0001, 59.99, 60, 10, 95, np.inf],
+        "age": [np.nan, 24.5, 25, 30, 30.0001, 59.99, 60, 10, 95, 999, np.inf],
         "litres": [np.nan, 1.3, 1.5, 1.55, 0.5, 2.5],
         "insured": [np.nan, 0, -1, -0.5, 0.001, 0.7771, 40],
         "start": [pd.NaT, *pd.to_datetime(["2021-01-01", "2019-06-01", "2024-02-29"])],
-        "zone": [None, "new", 1, "1.2"],
-        "make": [None, 99, "7", 7.0],
+        "zone": [None, "new", 1, "1.2", "001", "EAST", " east ", "o'neil;--", "1.100"],
+        "make": [None, 99, "7", 7.0, "007", "0"],
         "model": [None, "new"],
-        "fuel": [None, "coal"],
+        "fuel": [None, "coal", "DIESEL"],
         "x": [np.nan, 0.12345, -0.2, 1.3],
         "y": [np.nan, 0.54321],
     }

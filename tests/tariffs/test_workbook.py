@@ -212,13 +212,14 @@ def test_impact_takes_a_level_that_was_added(tmp_path):
     assert impact["change"] == pytest.approx(0, abs=1e-12)
 
 
-def test_the_examples_are_policies_and_text_stays_text(tmp_path):
+def test_the_examples_are_possible_quotes_and_text_stays_text(tmp_path):
     workbook = saved(fitted("(1 | make/model) + zone + litres").tariff(), tmp_path)
     cells = [cell for sheet in workbook for row in sheet for cell in row]
     assert {cell.data_type for cell in cells if cell.value == "=1+1"} == {"s"}
     examples = pd.read_excel(tmp_path / "tariff.xlsx", header=FIRST_QUOTE - 2, dtype={"make": int})
-    names = ["make", "model", "litres"]
+    names = ["make", "model"]
     assert len(examples[names].merge(book()[names].drop_duplicates())) == len(examples) == 20
+    assert examples["litres"].between(*book()["litres"].agg(["min", "max"])).all()
 
 
 @pytest.mark.parametrize("ending", ["json", "xlsx"])
@@ -232,3 +233,24 @@ def test_files_of_version_1_price_as_they_did(ending, tmp_path):
     assert tariff.impact(quotes)["change"] == pytest.approx(0.018259884253758907)
     again = loaded(saved(tariff, tmp_path), tmp_path)
     np.testing.assert_allclose(again.price(quotes), quotes["expected"], rtol=1e-12)
+
+
+@pytest.mark.parametrize("ending", ["json", "xlsx"])
+@pytest.mark.parametrize("name", ["tariff", "perils"])
+def test_files_of_version_2_price_as_they_did_and_lose_their_policies(name, ending, tmp_path):
+    """They were saved by the release that wrote that format, after a 10% edit of a table."""
+    folder = Path(__file__).parent / "version_2"
+    quotes = pd.read_json(folder / "quotes.json")
+    tariff = bm.Tariff.load(folder / f"{name}.{ending}")
+    np.testing.assert_allclose(tariff.price(quotes), quotes[name], rtol=1e-12)
+    assert len(tariff.errors.worst) > 0
+    again = loaded(saved(tariff, tmp_path), tmp_path)
+    np.testing.assert_allclose(again.price(quotes), quotes[name], rtol=1e-12)
+    assert again.errors.worst.empty
+
+
+def test_a_note_in_the_last_cell_costs_nothing(tmp_path):
+    tariff = fitted("zone + litres").tariff()
+    workbook = saved(tariff, tmp_path)
+    workbook["zone"]["XFD1048576"] = "checked"
+    np.testing.assert_allclose(loaded(workbook, tmp_path).price(book()), tariff.price(book()))

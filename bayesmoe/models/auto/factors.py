@@ -65,7 +65,10 @@ class Factors:
 
 def _is_column(entry: str) -> bool:
     """Whether it is a name in backticks, or `C` of a name with no options."""
-    tree, _ = syntax_tree(entry)
+    try:
+        tree, _ = syntax_tree(entry)
+    except ValueError:  # such as Age:Zone, which is a formula but no expression
+        return False
     if isinstance(tree, ast.Call):
         return function_of(tree) == "C" and len(tree.args) == 1 and not tree.keywords
     return isinstance(tree, ast.Name)

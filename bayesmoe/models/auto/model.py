@@ -108,12 +108,13 @@ class AutoModel(Choosing):
         claims: UserTable | None = None,
         key: PolicyKey = None,
         *,
-        orphans: str = "error",
-        counts: str = "error",
-        non_positive: str = "error",
+        blanks: str | None = None,
+        orphans: str | None = None,
+        counts: str | None = None,
+        non_positive: str | None = None,
         date: str | None = None,
         period: PolicyKey = None,
-        claim: str | None = None,
+        claim: PolicyKey = None,
         weights: str | None = None,
         seed: Seed = None,
     ) -> Fit:
@@ -123,6 +124,7 @@ class AutoModel(Choosing):
         `key` are one policyholder's, which may be said of one table too.
         """
         reading = Reading(
+            blanks=blanks,
             orphans=orphans,
             counts=counts,
             non_positive=non_positive,

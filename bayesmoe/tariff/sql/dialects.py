@@ -14,6 +14,7 @@ _OTHER_NAMES = {
     "sql server": "tsql",
     "mssql": "tsql",
 }
+_OTHER_BLANKS = (9, 10, 13, 160)  # the tab, the line ends, and the space that does not break
 _SECONDS = f"{YEAR.total_seconds()}e0"  # in a year
 _DAYS = f"{DAYS_PER_YEAR}e0"
 #: DuckDB holds a long duration as months of 30 days, but its EPOCH takes twelve for a whole year.
@@ -40,6 +41,8 @@ class Dialect(Language):
         values: By a column's kind, its number, which for a date or a duration is in years.
         is_number: Whether a column of numbers can be read as one without an error.
         is_missing: Whether a column of numbers holds none.
+        character: The function that gives a character by its code.
+        without_zeros: Text without its leading zeros.
         text_end: What follows text on both sides of a comparison.
         encoding: That of a file of its SQL.
     """
@@ -49,6 +52,8 @@ class Dialect(Language):
     values: dict[str, str]
     is_number: str
     is_missing: str = "{0} IS NULL"
+    character: str = "CHR"
+    without_zeros: str = "LTRIM({0}, '0')"
     text_end: str = ""
     logarithm: str = "LN"
     nothing: str = "NULL"
@@ -65,6 +70,16 @@ class Dialect(Language):
 
     def floor(self, value: str) -> str:
         return f"FLOOR({value})"
+
+    def loosened(self, text: str, marks_blanks: bool) -> str:
+        """The `loose_spelling` of some `text`. Unless it `marks_blanks`, they give what 0 does."""
+        compact = f"LOWER({text})"
+        for blank in ("' '", *(f"{self.character}({code})" for code in _OTHER_BLANKS)):
+            compact = f"REPLACE({compact}, {blank}, '')"
+        loose = self.without_zeros.format(compact)
+        if marks_blanks:
+            return self.choice(f"{compact} = {self.literal('')}", self.literal(" "), loose)
+        return loose
 
     def identifier(self, name: str) -> str:
         """The name of a column or of a table, quoted."""
@@ -98,6 +113,7 @@ _DIALECTS = {
             "duration": f"(CAST({{0}} AS REAL) / {_DAYS})",
         },
         is_number="CAST({0} AS REAL) = {0}",  # text is converted for this only if it is a number
+        character="CHAR",
     ),
     "duckdb": Dialect(
         "duckdb",
@@ -136,6 +152,8 @@ _DIALECTS = {
         },
         # It would read empty text as 0.
         is_number="(TRY_CAST({0} AS FLOAT) IS NOT NULL AND CAST({0} AS NVARCHAR(50)) <> N'')",
+        character="NCHAR",
+        without_zeros="SUBSTRING({0}, PATINDEX('%[^0]%', {0}), 4000)",
         text_end="|",
         logarithm="LOG",
         encoding="utf-8-sig",  # without its mark, sqlcmd reads a file in the local code page

@@ -1,15 +1,15 @@
 """The query: a CASE for each table, or for one of many levels, a join to a list of its rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import product
 
 import numpy as np
 
 from bayesmoe.arrays import Array
 from bayesmoe.data.covariates import Quantity
-from bayesmoe.data.levels import UNSEEN, Level, spelling
+from bayesmoe.data.levels import AMBIGUOUS, UNSEEN, Level, loose_spelling, spelling
 from bayesmoe.tariff.factors import Factor
-from bayesmoe.tariff.labels import NO_VALUE, just_over
+from bayesmoe.tariff.labels import just_over
 from bayesmoe.tariff.schedule import AnySchedule, Schedule, SummedSchedule
 from bayesmoe.tariff.sql.dialects import Dialect, dialect_named
 from bayesmoe.tariff.tables import Table
@@ -19,6 +19,8 @@ _LARGEST = 1e308  # beyond which a number counts as infinite
 _TYPED_DIGITS = 5  # an edge with no more may be a value that a column holds as float32
 #: Zeros that a column of decimals may put after a number.
 _MOST_ZEROS, _MOST_ZEROS_IN_A_JOIN = 6, 4
+#: Stands for a missing level. No loose text has a blank inside it.
+_NO_LEVEL = "(no level)"
 
 
 def select(schedule: AnySchedule, table: str, dialect: str) -> str:
@@ -40,15 +42,38 @@ def _spellings(level: Level, most_zeros: int) -> list[str]:
     return [str(level), plain, *with_zeros, *at_midnight]
 
 
+def _ambiguous_keys(factor: Factor) -> list[str]:
+    """The loose spellings that several of a factor's levels share."""
+    return [key for key, row in factor.lookup.by_loose_spelling.items() if row == AMBIGUOUS]
+
+
+def _loose_texts(text: str) -> list[str]:
+    """What `Dialect.loosened` may make of a text in any letter case.
+
+    Some databases lower only the letters of ASCII.
+    """
+    compact = "".join(text.split())
+    cased = [compact.lower()]
+    for typed in (compact, compact.upper(), compact.title(), "".join(text.title().split())):
+        cased.append("".join(letter.lower() if letter.isascii() else letter for letter in typed))
+    return [own.lstrip("0") for own in cased] if compact else [" "]
+
+
 def _texts_by_row(factor: Factor, most_zeros: int) -> list[list[str]]:
-    """For each level, the texts that `Tariff.price` would take for it."""
+    """For each level, the values of `_Query._key` that `Tariff.price` would take for it."""
+    ambiguous = set(_ambiguous_keys(factor))
     texts = []
     for row, level in enumerate(factor.levels or []):
-        spellings = dict.fromkeys(_spellings(level, most_zeros))
-        # Text such as 1.10 may be a level of its own, or belong to none, as 01.0 does.
-        is_word = isinstance(level, str)
-        allowed = [row] if is_word else [row, UNSEEN]
-        texts.append([text for text in spellings if factor.lookup.position(text, False) in allowed])
+        # Text such as 1.10 may be a level of its own, or belong to none, as 1e-07.0 does.
+        allowed = [row] if isinstance(level, str) else [row, UNSEEN]
+        own = [
+            text
+            for text in _spellings(level, most_zeros)
+            if factor.lookup.position(text) in allowed
+        ]
+        if loose_spelling(level) not in ambiguous:
+            own = [loose for text in own for loose in _loose_texts(text)]
+        texts.append(list(dict.fromkeys(own)))
     return texts
 
 
@@ -82,7 +107,7 @@ class _Query:
         """A rate where the column `cover` is true or positive, and 0 where it is not."""
         if cover is None:
             return rate
-        flag = Factor(cover, quantity=Quantity(low=0, high=1))
+        flag = Factor(cover, quantity=Quantity(low=0, high=1).exempt)
         choice = self.dialect.choice(f"{self._number(flag)} > 0", rate, "0")
         return f"CASE WHEN {self._is_acceptable(flag)}\n  THEN {choice} END"
 
@@ -93,11 +118,11 @@ class _Query:
         terms = [f"CAST({dialect.number(schedule.base)} AS DOUBLE PRECISION)"]
         terms += [self._relativity(table) for table in schedule.tables]
         checks = [self._is_acceptable(factor) for factor in banded]
+        checks += [self._is_unambiguous(own) for own in schedule.inputs if _ambiguous_keys(own)]
         for multiplier in schedule.multipliers:
-            factors = [Factor(name, quantity=each) for name, each in multiplier.quantities.items()]
-            numbers = {factor.column: self._number(factor) for factor in factors}
+            numbers = {factor.column: self._number(factor) for factor in multiplier.factors}
             terms.append(dialect.exponential(multiplier.offset, numbers))
-            checks += map(self._is_acceptable, factors)
+            checks += map(self._is_acceptable, multiplier.factors)
         premium = "\n    * ".join(terms)
         if checks:
             conditions = "\n    AND ".join(dict.fromkeys(checks))
@@ -109,6 +134,40 @@ class _Query:
 
     def _text(self, factor: Factor) -> str:
         return self.dialect.text.format(self._column(factor))
+
+    def _loose_text(self, factor: Factor) -> str:
+        has_zero_or_blank = not factor.lookup.by_loose_spelling.keys().isdisjoint(["", " "])
+        return self.dialect.loosened(self._text(factor), has_zero_or_blank)
+
+    def _is_among(self, value: str, texts: Iterable[str]) -> str:
+        return f"{value} IN ({', '.join(map(self.dialect.literal, dict.fromkeys(texts)))})"
+
+    def _is_like_several(self, factor: Factor) -> str:
+        """Whether a quote's text is, but for case, blanks and zeros, that of several levels."""
+        keys = _ambiguous_keys(factor)
+        alike = [level for level in factor.levels or [] if loose_spelling(level) in keys]
+        texts = [text for level in alike for text in _spellings(level, _MOST_ZEROS)]
+        loose = [
+            own for text in texts if loose_spelling(text) in keys for own in _loose_texts(text)
+        ]
+        return self._is_among(self._loose_text(factor), loose)
+
+    def _key(self, factor: Factor) -> str:
+        """What finds a quote's level: its loose text, or its own where that would be ambiguous."""
+        if not _ambiguous_keys(factor):
+            return self._loose_text(factor)
+        is_ambiguous = self._is_like_several(factor)
+        return self.dialect.choice(is_ambiguous, self._text(factor), self._loose_text(factor))
+
+    def _is_unambiguous(self, factor: Factor) -> str:
+        """Whether a quote that is like several levels is exactly one of them."""
+        keys = _ambiguous_keys(factor)
+        rows = zip(factor.levels or [], _texts_by_row(factor, _MOST_ZEROS))
+        exact = [text for level, own in rows if loose_spelling(level) in keys for text in own]
+        is_doubtful = (
+            f"{self._is_like_several(factor)} AND NOT {self._is_among(self._text(factor), exact)}"
+        )
+        return f"{self.dialect.choice(is_doubtful, '0', '1')} = 1"
 
     def _number(self, factor: Factor) -> str:
         kind = "flag" if _is_flag(factor) else factor.quantity.kind
@@ -124,8 +183,7 @@ class _Query:
     def _is_acceptable(self, factor: Factor) -> str:
         """Whether a banded factor's column is a number that the tariff has a row for."""
         dialect = self.dialect
-        least = dialect.number(-_LARGEST if factor.least is None else factor.least)
-        most = dialect.number(_LARGEST if factor.most is None else factor.most)
+        least, most = map(dialect.number, np.clip(factor.ends, -_LARGEST, _LARGEST))
         cases = [f"WHEN {self._is_missing(factor)} THEN {int(factor.missing)}"]
         if factor.quantity.kind == "number":
             is_number = dialect.is_number.format(self._column(factor))
@@ -154,24 +212,29 @@ class _Query:
 
     def _case(self, factor: Factor, value_in: Callable[[int], str]) -> str:
         """A CASE that gives a value for each of a factor's rows."""
-        cases = []
-        if factor.missing:
-            cases.append((self._is_missing(factor), factor.listed))
         if factor.is_banded:
-            cases += [(self._is_under(factor, cut), row) for row, cut in enumerate(factor.cuts)]
+            subject = ""
+            cases = [(self._is_under(factor, cut), row) for row, cut in enumerate(factor.cuts)]
+            if factor.missing:
+                cases.insert(0, (self._is_missing(factor), factor.listed))
             otherwise = value_in(factor.listed - 1)
         else:
-            for row, texts in enumerate(_texts_by_row(factor, _MOST_ZEROS)):
-                literals = ", ".join(map(self.dialect.literal, texts))
-                if literals:
-                    cases.append((f"{self._text(factor)} IN ({literals})", row))
+            subject = f" {self._row_of_level(factor)}"
+            cases = [(str(row), row) for row in range(factor.listed + factor.missing)]
             otherwise = value_in(len(factor) - 1) if factor.other else "NULL"
         if not cases:
             return otherwise
         whens = "".join(
             f"\n      WHEN {condition} THEN {value_in(row)}" for condition, row in cases
         )
-        return f"CASE{whens}\n      ELSE {otherwise} END"
+        return f"CASE{subject}{whens}\n      ELSE {otherwise} END"
+
+    def _row_of_level(self, factor: Factor) -> str:
+        """The number of a quote's level, or of the row for a missing one. It is −1 for others."""
+        *by_row, (if_missing,) = self._keys(factor, _MOST_ZEROS)
+        whens = [f"WHEN {key} THEN {row}" for row, keys in enumerate(by_row) for key in keys]
+        whens.append(f"WHEN {if_missing} THEN {factor.listed if factor.missing else -1}")
+        return f"CASE COALESCE({self._key(factor)}, {if_missing}) {' '.join(whens)} ELSE -1 END"
 
     def _is_under(self, factor: Factor, cut: float) -> str:
         """Whether a number lies below a cut. As float32, one that is at it may seem not to be."""
@@ -237,7 +300,7 @@ class _Query:
         """Joins some rows by their first `depth` factors, and gives the column of relativities."""
         dialect = self.dialect
         factors = table.factors[:depth]
-        keys = [self._keys(factor) for factor in factors]
+        keys = [self._keys(factor, _MOST_ZEROS_IN_A_JOIN) for factor in factors]
         entries = []
         for row in rows:
             choices = [by_row[at] for by_row, at in zip(keys, table.layout.combinations[row])]
@@ -248,17 +311,17 @@ class _Query:
         header = "" if dialect.name == "sqlite" else f" ({', '.join(names)})"
         matches = []
         for name, factor in zip(names, factors):
-            if_missing = dialect.literal(factor.marker(NO_VALUE))
-            matches.append(f"{alias}.{name} = COALESCE({self._text(factor)}, {if_missing})")
+            if_missing = dialect.literal(_NO_LEVEL)
+            matches.append(f"{alias}.{name} = COALESCE({self._key(factor)}, {if_missing})")
         values = ",\n  ".join(entries)
         self.joins.append(
             f"LEFT JOIN (VALUES\n  {values}\n) AS {alias}{header} ON {' AND '.join(matches)}"
         )
         return f"{alias}.{names[-1]}"
 
-    def _keys(self, factor: Factor) -> list[list[str]]:
+    def _keys(self, factor: Factor, most_zeros: int) -> list[list[str]]:
         """The literals of each level, and then that which stands for a missing value."""
-        texts = [*_texts_by_row(factor, _MOST_ZEROS_IN_A_JOIN), [factor.marker(NO_VALUE)]]
+        texts = [*_texts_by_row(factor, most_zeros), [_NO_LEVEL]]
         return [list(map(self.dialect.literal, of_row)) for of_row in texts]
 
 

@@ -10,9 +10,9 @@ from openpyxl.utils import get_column_letter as letter
 from openpyxl.worksheet.formula import ArrayFormula
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.columns import FROM_FILE
-from bayesmoe.data.covariates import as_numbers, from_numbers
+from bayesmoe.data.covariates import as_numbers
 from bayesmoe.errors import already_checked
+from bayesmoe.tariff.examples import example_quotes
 from bayesmoe.tariff.factors import Factor
 from bayesmoe.tariff.files import AnyContents, Contents, SummedContents, by_peril
 from bayesmoe.tariff.schedule import Schedule
@@ -22,9 +22,10 @@ from bayesmoe.tariff.workbook.plan import base_rate_label, in_sheet_units
 
 _LEAST_MONEY = 10  # a base rate from which premiums are shown with two decimals
 _LEAST_WIDTH = 14
+_EXAMPLES = 20
 _ADVICE = (
-    "Type a quote into a shaded row, or copy a whole row for more. Rates are per unit of exposure. "
-    "An error marks a value that no table has."
+    "These quotes are made up. Type over a shaded row, or copy a whole row for more. Rates are per "
+    "unit of exposure. An error marks a value that no table has."
 )
 _ADVICE_ON_TABLES = (
     "The tables may be sorted and annotated. Edit a relativity, add a level under the others, or "
@@ -82,29 +83,6 @@ def _money_format(typical: float) -> str:
     if typical > _LEAST_MONEY:
         return "#,##0.00"
     return f"0.{'0' * int(np.clip(3 - np.floor(np.log10(typical)), 3, 12))}"
-
-
-def _example_quotes(contents: AnyContents) -> pd.DataFrame:
-    """Those that the tariff keeps; or for one of format 1, a quote with ordinary values."""
-    if contents.examples is not None:
-        examples = contents.examples
-        return pd.DataFrame(examples, dtype=object) if examples else pd.DataFrame(index=[0])
-    assert isinstance(contents, Contents)
-    ordinary = {}
-    for table in contents.schedule.tables:
-        (factor, *others) = table.factors
-        if not others:
-            row = int(np.argmax(table.details["exposure"][: factor.listed]))
-            ordinary[factor.column] = (
-                factor.levels[row] if factor.levels else _start_of(factor, row)
-            )
-    return pd.DataFrame(ordinary, index=[0], dtype=object)
-
-
-def _start_of(factor: Factor, band: int) -> object:
-    """The least fitted value of a band, as a table would hold it."""
-    start = [factor.quantity.low or 0.0, *factor.cuts][band]
-    return from_numbers(np.array([start]), factor.quantity.kind)[0]
 
 
 def _typed_values(factor: Factor, quotes: pd.DataFrame) -> list[object]:
@@ -214,11 +192,10 @@ def write_calculator(
     labels = sheet.column_dimensions["A"]
     labels.width = max(labels.width, *(len(base_rate_label(peril.name)) + 1 for peril in perils))
 
-    quotes = _example_quotes(contents)
-    quotes.attrs[FROM_FILE] = True  # as the calculator, it takes a level in any letter case
+    quotes = example_quotes(contents.schedule, _EXAMPLES)
     columns = [_typed_values(factor, quotes) for factor in inputs]
     with already_checked():
-        premium_format = _money_format(float(np.median(contents.fitted.rates(quotes))))
+        premium_format = _money_format(float(np.median(contents.schedule.rates(quotes))))
     first_row = sheet.max_row + 1
     for position in range(len(quotes)):
         append(sheet, [values[position] for values in columns])

@@ -8,6 +8,7 @@ under its heading. `array*array` is "and" along a whole column.
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import isfinite
 
 from openpyxl.utils import get_column_letter as letter
 from openpyxl.worksheet.formula import ArrayFormula
@@ -55,8 +56,8 @@ def number_formula(factor: Factor, cell: str) -> str:
     """The number typed in a cell: empty if it is missing, and an error if it is refused."""
     language = Spreadsheet()
     number = f'IF(LOWER({cell})="true",1,IF(LOWER({cell})="false",0,{cell}+0))'
-    for sign, end in ((">=", factor.least), ("<=", factor.most)):
-        if end is not None:
+    for sign, end in zip((">=", "<="), factor.ends):
+        if isfinite(end):
             bound = language.number(as_serial(end, factor.quantity.kind))
             number = language.only_if(f"{cell}+0{sign}{bound}", number)
     return f'IF({cell}="","",{number})'
@@ -96,20 +97,28 @@ def _padded(text: str) -> str:
     return f'LEFT({text}&{point}&REPT("0",{_PADDED_LENGTH}),{_PADDED_LENGTH})'
 
 
+def _without_blanks(text: str) -> str:
+    return f'SUBSTITUTE(SUBSTITUTE(CLEAN({text}&"")," ",""),"\u00a0","")'
+
+
 def _level_key(factor: Factor, line: _Line, cell: str) -> str:
-    """The label of a typed level. As in a file, its case and its zeros after a point are free."""
-    typed = f'TRIM({cell}&"")'
+    """The label of a typed level. Its case, blanks, and zeros before and after it are free."""
+    typed = _without_blanks(cell)
     if any(isinstance(level, bool) for level in factor.levels or []):
         typed = f'IF({typed}="1","true",IF({typed}="0","false",{typed}))'
-    labels = f'TRIM({line.cells}&"")'
-    is_alike = f"EXACT(LOWER({labels}),LOWER({typed}))"
+    labels = _without_blanks(line.cells)
+    length = max(map(len, factor.titles)) + _PADDED_LENGTH
+    both = (f'LOWER(RIGHT(REPT("0",{length})&{text},{length}))' for text in (labels, typed))
+    is_alike = f"EXACT({','.join(both)})"
     if any(re.fullmatch(r"-?\d+(\.\d+)?", title) for title in factor.titles):
         is_decimal = f'ISNUMBER(VALUE(SUBSTITUTE({typed},".","",1)))*(RIGHT({typed})<>".")'
         is_alike = f"({is_alike}+{is_decimal}*EXACT({_padded(labels)},{_padded(typed)})>0)"
-    last_alike = f"MAX({is_alike}*{line.places})"
+    alike = f'{is_alike}*({line.cells}&""<>"")*({line.places}>1)'
+
     missing, other = (f'"{factor.marker(marker)}"' for marker in (NO_VALUE, OTHER))
     if_empty = f"IF(SUM({line.holds(missing)})>0,{missing},{other})"
-    if_not_exact = f'IF({last_alike}>1,INDEX({line.cells},{last_alike})&"",{other})'
+    only_alike = f'INDEX({line.cells},MATCH(1,{alike},0))&""'
+    if_not_exact = f"CHOOSE(SUM({alike})+1,{other},{only_alike})"  # several are an error
     return f'IF({typed}="",{if_empty},IF(SUM({line.holds(cell)})>0,{cell}&"",{if_not_exact}))'
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
 
+from bayesmoe.data.with_openpyxl import save_workbook
 from bayesmoe.tariff import files
 from bayesmoe.tariff.files import AnyContents
 from bayesmoe.tariff.tables import Table
@@ -58,7 +59,7 @@ def write(contents: AnyContents, path: Path) -> None:
         sheet.page_setup.orientation = "landscape"
         sheet.page_setup.fitToHeight = 0
         sheet.sheet_properties.pageSetUpPr.fitToPage = True
-    workbook.save(path)
+    save_workbook(workbook, path, replaceable=not files.has_edits(contents))
 
 
 def _write_table(workbook: openpyxl.Workbook, peril: str, table: Table) -> SheetPlan:

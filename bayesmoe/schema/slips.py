@@ -1,0 +1,76 @@
+"""Slips in how a book was recorded that no single row shows, and that would move every premium."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmoe.arrays import Array
+from bayesmoe.data.columns import refuse
+from bayesmoe.data.rows import Observations
+from bayesmoe.errors import DataError
+from bayesmoe.spec.response import Response
+
+#: Weights whose mean is below this are more likely shares than counts of rows.
+_LEAST_MEAN_WEIGHT = 0.2
+#: The longest usual period in years. A whole number above it could be days or months.
+_LONGEST_YEARS = 2
+#: In a book that is all in days, fewer of the rows than this are as short as that.
+_LEAST_SHARE_IN_YEARS = 0.05
+#: Months read as years have a twelfth of the claims expected. Twice that allows for chance.
+_MOST_RELATIVE_RATE = 2 / 12
+_LEAST_CHANCE = 1e-6
+
+
+def refuse_shares(name: str | None, total: float, row_count: int) -> None:
+    """Refuse weights that look like shares. They count rows, so the priors would set the prices."""
+    make_a_whole = np.isclose(total, [1, 100], rtol=0.01).any()  # as fractions or as percentages
+    if total < row_count * (1 if make_a_whole else _LEAST_MEAN_WEIGHT):
+        raise DataError(
+            f"The weights {name} add up to {total:.3g} over {row_count:,} rows, so they look "
+            "like shares. `weights` counts rows, so scale them to the number of policies. If they "
+            "are periods, pass them as `exposure`."
+        )
+
+
+def refuse_blanks_for_zeros(
+    labels: pd.Index, name: str, response: Response, seen: Observations
+) -> None:
+    """Refuse blanks that may stand for no claim, as a left join leaves them.
+
+    They may where there is no zero; and where they are most of the rows, beside a few nil claims.
+    """
+    if response.blanks or response.incomplete:
+        return
+    values = seen.values[0]
+    blank = np.isnan(values) if seen.void is None else np.isnan(values) & ~seen.void
+    zeros, positive = np.sum(values == 0), np.sum(values > 0)
+    if positive and (not zeros or zeros < positive < blank.sum() - zeros):
+        advice = "`blanks='zero'` reads those as no claim, and `blanks='unknown'` as not known."
+        refuse(labels, blank, f"{name} is {'seldom' if zeros else 'never'} 0, but empty", advice)
+
+
+def refuse_mixed_periods(
+    labels: pd.Index, response: Response, seen: Observations, weights: Array
+) -> None:
+    """Refuse long, whole periods among years, if they have far too few claims to be years."""
+    if seen.exposure is None:
+        return
+    values = seen.values[0]
+    weights = np.where(np.isnan(values), 0.0, weights)
+    in_years = weights * (seen.exposure <= _LONGEST_YEARS)
+    is_long = (seen.exposure > _LONGEST_YEARS) & (seen.exposure % 1 == 0)
+    claims = np.nan_to_num(values).clip(0)
+    if not (in_years @ claims and in_years.sum() > _LEAST_SHARE_IN_YEARS * weights.sum()):
+        return
+    if not response.listed[0].discrete:  # an amount counts for the typical claims that it is worth
+        claims /= np.average(claims, weights=in_years * (claims > 0))
+    rate = (in_years @ claims) / (in_years @ seen.exposure)
+    actual, expected = (weights * is_long) @ claims, rate * (weights * is_long) @ seen.exposure
+    if actual < _MOST_RELATIVE_RATE * expected and special.pdtr(actual, expected) < _LEAST_CHANCE:
+        name = response.exposure
+        advice = (
+            f"At the other rows' rate they would have {expected:,.0f} claims, and they have about "
+            f"{actual:,.0f}. Convert them to years. If they are right, write offset(log({name})) "
+            "in place of `exposure`."
+        )
+        refuse(labels, is_long, f"The exposure {name} seems to be in days or months", advice)
