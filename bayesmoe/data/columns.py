@@ -103,8 +103,8 @@ def refuse(
 
 
 def caseless(text: object) -> str:
-    """Text without its letter case, and with its accents encoded one way."""
-    return unicodedata.normalize("NFC", str(text)).casefold()
+    """Text without its letter case, and with its accents and wide letters encoded one way."""
+    return unicodedata.normalize("NFKC", str(text)).casefold()
 
 
 def column_label(frame: pd.DataFrame, name: str) -> Hashable | None:

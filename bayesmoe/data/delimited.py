@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
 from functools import partial
 from itertools import chain, islice
 
@@ -149,14 +148,20 @@ def csv_grid(text: str, separator: str | None, header: int | None) -> TextGrid:
     return below_header(rows, header, separator)
 
 
-def _windows(codes: Array) -> Iterator[Array]:
-    """A file's bytes in stretches that stay in cache, and that overlap by two."""
-    return (codes[span.start : span.stop + 2] for span in batches(len(codes), _SEARCHED_BYTES))
+def _quotation_marks(codes: Array) -> tuple[int, bool]:
+    """How many some bytes have, and whether any follows a space."""
+    count, is_spaced = 0, False
+    for span in batches(len(codes), _SEARCHED_BYTES):
+        places = span.start + np.flatnonzero(codes[span] == ord('"'))
+        count += len(places)
+        is_spaced |= bool(np.any(codes[places - 1] == ord(" ")))
+    return count, is_spaced
 
 
 def _has_leading_zeros(codes: Array, separator: str) -> bool:
     """Whether any cell may be a code such as 007, of which Arrow would make the number 7."""
-    for window in _windows(codes):
+    for span in batches(len(codes), _SEARCHED_BYTES):
+        window = codes[span.start : span.stop + 2]
         before, after = window[:-2], window[2:]
         found = window[1:-1] == ord("0")
         found &= after >= ord("0")
@@ -192,11 +197,6 @@ def large_csv_grid(
         return None
     if head.count('"') % 2:
         return None  # the head ends inside a cell
-    has_quotes = any(np.any(window == ord('"')) for window in _windows(codes))
-    content = codes.tobytes() if has_quotes else b""
-    if b' "' in content or content.count(b'"') % 2:
-        return None  # Arrow neither skips a space before a quotation mark, nor refuses an open one
-
     rows, separator = _split(head, separator, _SAMPLE_ROWS + (header or 0))
     if len(rows) < max(_LEAST_HEAD_ROWS, header or 0) or not separator.isascii():
         return None
@@ -209,6 +209,11 @@ def large_csv_grid(
         return None  # Arrow skips lines, not rows
 
     header_number = rows.numbers[position]
+    body_start = sum(map(len, top.splitlines(keepends=True)[:header_number]))
+    quote_count, has_spaced_quote = _quotation_marks(codes[body_start:])
+    if has_spaced_quote or quote_count % 2:
+        return None  # Arrow neither skips a space before a quotation mark, nor refuses an open one
+
     body = [row for row in rows.cells[position + 1 :] if len(row) == len(names)]
     samples = {str(at): [row[at] for row in body] for at in range(len(names))}
     as_text = dict.fromkeys(samples, pa.large_string())  # in which pandas holds text
@@ -221,7 +226,7 @@ def large_csv_grid(
                 skip_rows=header_number, column_names=list(samples), block_size=_BLOCK_BYTES
             ),
             arrow_csv.ParseOptions(
-                delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=False
+                delimiter=separator, newlines_in_values=quote_count > 0, ignore_empty_lines=False
             ),
             arrow_csv.ConvertOptions(
                 check_utf8=False, column_types=types, null_values=[""], include_columns=labels

@@ -28,6 +28,8 @@ _ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_.]*[!?]|#(N/[AD]|NV|N/B|Н/Д|SAKNAS|I/T)|E
 #: A currency's sign before a number, where it may follow the number's sign, or after it.
 _CURRENCY = r"^([-+]?)[€$£][\s\x{a0}\x{202f}]*|[\s\x{a0}\x{202f}]*[€$£]$"
 
+#: A negative amount as ledgers write it: in brackets, or with its sign after it.
+_LEDGERS_MINUS = r"^\(([^()]+)\)$|^(.*\d)-$"
 #: The cells that decide whether a column repeats itself, and is worth trying as numbers.
 _SAMPLE = 2000
 #: A column is held as its distinct cells if less than this share of a sample is distinct.
@@ -77,8 +79,9 @@ def _any_match(cells: pa.Array, pattern: str) -> bool:
 
 
 def _without_currency(cells: pa.Array) -> pa.Array:
-    """The cells without a currency's sign, and with an ordinary minus."""
-    return pc.replace_substring_regex(pc.replace_substring(cells, "−", "-"), _CURRENCY, r"\1")
+    """The cells without a currency's sign, and with an ordinary minus in front."""
+    with_minus = pc.replace_substring_regex(cells, _LEDGERS_MINUS, r"-\1\2")
+    return pc.replace_substring_regex(pc.replace_substring(with_minus, "−", "-"), _CURRENCY, r"\1")
 
 
 def shows_decimal_point(cells: pa.Array) -> bool:
@@ -236,7 +239,7 @@ class TextColumn:
     @cached_property
     def _bare_cells(self) -> pa.Array:
         """The cells without signs of currency."""
-        if _any_match(self.cells, "[−€$£]"):
+        if _any_match(self.cells, r"[−€$£(]|-$"):
             return _without_currency(self.cells)
         return self.cells
 

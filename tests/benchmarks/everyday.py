@@ -155,5 +155,5 @@ def reading():
     )
     measured = f"{ours / theirs:.2f} × pyarrow's time ({ours:.2f} s)"
     yield "Reading a million of freMTPL2's rows from CSV", measured, "≤ 1.5 ×"
-    seconds = timed(bm.read_table, scratch("10000000.csv"))[1]
+    (seconds,) = _by_turns(lambda _: timed(bm.read_table, scratch("10000000.csv"))[1])
     yield "Ten million", f"{seconds / ours:.0f} × that, {gigabytes():.1f} GB", "≤ 12 ×, 6 GB"

@@ -208,3 +208,8 @@ def test_an_index_and_sparks_moments_in_parquet(tmp_path):
     ends = pa.table({"End": [datetime(9999, 12, 31)]})
     parquet.write_table(ends, tmp_path / "a.parquet", flavor="spark", store_schema=False)
     assert bm.read_table(tmp_path / "a.parquet")["End"][0].year == 9999
+
+
+def test_a_ledgers_negative_amounts(tmp_path):
+    text = 'id,paid\n1,"(1,077.68)"\n2,12.5-\n3,($4)\n4,90\n'
+    assert read(tmp_path, text)["paid"].tolist() == [-1077.68, -12.5, -4, 90]
