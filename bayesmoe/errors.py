@@ -123,7 +123,7 @@ def holding_back(category: type[Warning]) -> Iterator[None]:
 
 @contextmanager
 def already_checked() -> Iterator[None]:
-    """Holds back each `DataWarning`, while rows are read again that were fitted or made up."""
+    """For rows that were fitted or made up. They get no `DataWarning`, and are no quotes."""
     with holding_back(DataWarning):
         yield
 

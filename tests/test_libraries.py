@@ -111,7 +111,11 @@ def test_a_damaged_kernel_is_compiled_again(ending, kept, tmp_path, monkeypatch)
     assert [hits(), hits()] == [0, 1]
 
 
-def test_ctrl_c_waits_for_the_compiler():
+def test_ctrl_c_waits_for_the_compiler(tmp_path, monkeypatch, request):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, earlier))
+
     def interrupt():
         return 0
 

@@ -273,11 +273,8 @@ def frequency_weights(frame: pd.DataFrame, name: str | None) -> Array:
     return weights
 
 
-def with_zeros_for_blanks(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """The frame with 0 in the empty cells of those of these columns that it has."""
-    with_blanks = [
-        name for name in names if has_column(frame, name) and column(frame, name).hasnans
-    ]
-    values = {name: numbers(frame, name) for name in with_blanks}
-    filled = {name: np.where(np.isnan(own), 0.0, own) for name, own in values.items()}
-    return with_columns(frame, filled) if filled else frame
+def with_zeros_for_blanks(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """The frame with 0 in the empty cells of one column."""
+    values = numbers(frame, name)
+    blank = np.isnan(values)
+    return with_columns(frame, {name: np.where(blank, 0.0, values)}) if blank.any() else frame

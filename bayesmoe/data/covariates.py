@@ -1,6 +1,6 @@
 """A covariate's type, which is decided once, and its values as numbers."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
@@ -117,12 +117,14 @@ class Quantity:
 
     Attributes:
         horizon: How far beyond that range it is meant to be used, as a trend's time is.
+        exempt: Whether no number is too far beyond it, as in an offset.
     """
 
     kind: str = "number"
     low: float | None = None
     high: float | None = None
     horizon: float = 0.0
+    exempt: bool = False
 
     @classmethod
     def learn(cls, frame: pd.DataFrame, name: str) -> "Quantity":
@@ -136,15 +138,17 @@ class Quantity:
             return cls(kind)
         return cls(kind, float(known.min()), float(known.max()))
 
-    @property
-    def exempt(self) -> "Quantity":
-        """The same for a column in which no number is too far, such as an offset's."""
-        return replace(self, horizon=np.inf)
+    def including(self, values: Iterable[float | None]) -> "Quantity":
+        """The same with a range that also holds these values."""
+        if self.low is None or self.high is None:
+            return self
+        known = [self.low, self.high, *(value for value in values if value is not None)]
+        return replace(self, low=min(known), high=max(known))
 
     @property
     def reach(self) -> tuple[float, float]:
         """The fitted range, with its own width added on either side. Numbers beyond it are far."""
-        if self.low is None or self.high is None:
+        if self.low is None or self.high is None or self.exempt:
             return -np.inf, np.inf
         width = max(self.high - self.low, self.horizon) or np.inf
         return self.low - width, self.high + width
@@ -158,7 +162,8 @@ class Quantity:
             return values
         low, high, first = (_shown(own, self.kind) for own in (self.low, self.high, values[far][0]))
         reason = f"{name} is far outside the fitted range of {low} to {high}"
-        if _extrapolating.get() is False and not self.horizon and not rows_are_checked():
+        is_quote = _extrapolating.get() is not None and not rows_are_checked()
+        if is_quote and not self.horizon:
             advice = "Correct it, or price it as it is with `extrapolate=True`."
             refuse(frame.index, far, f"{reason}, as at {first},", advice, reason)
         warn(f"{reason}, as at {first}, in {describe_rows(frame.index, far)}. Check its units.")

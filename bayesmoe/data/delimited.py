@@ -55,6 +55,8 @@ def as_utf8(codes: Array, encoding: str | None) -> Array:
     if not encoding and codes.view(np.int8).min(initial=1) > 0:
         return codes  # it is ASCII, so a large file need not be copied
     content = codes.tobytes()
+    if _LOST_SECTOR in content:
+        raise DataError("it is damaged, or is no table: a block of it is all zeros.")
     detected = partial(chardet.detect, include_encodings=_ENCODINGS, compat_names=False)
     chosen = encoding or detected(content, max_bytes=len(content))["encoding"]
     if chosen is None:
@@ -69,10 +71,7 @@ def as_utf8(codes: Array, encoding: str | None) -> Array:
             f"The file is not Unicode. It is read as {chosen}, which gives {word[0]!r}. If that is "
             "wrong, name its `encoding`."
         )
-    recoded = text.encode()
-    if _LOST_SECTOR in recoded:
-        raise DataError("it is damaged: a block of it is all zeros, so rows are missing.")
-    return np.frombuffer(recoded, np.uint8)
+    return np.frombuffer(text.encode(), np.uint8)
 
 
 def _parse(text: str, separator: str, most_rows: int | None = None) -> FileRows:

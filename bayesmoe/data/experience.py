@@ -39,6 +39,7 @@ class Experience:
         owner: For the rows of a part: each one's position among the rows of the whole.
         policyholder: A whole number that the rows of one policyholder share, if that is known.
         policyholder_column: The column that those came from.
+        book: For claims, the policies that they came from, with or without any.
         notes: The mismatches between policies and claims, and how each was settled.
     """
 
@@ -49,6 +50,7 @@ class Experience:
     owner: Array | None = None
     policyholder: Array | None = None
     policyholder_column: str | None = None
+    book: pd.DataFrame | None = None
     notes: tuple[str, ...] = ()
 
     @classmethod
@@ -100,6 +102,7 @@ class Experience:
             self.weight_column,
             owner=owner,
             policyholder=None if self.policyholder is None else self.policyholder[owner],
+            book=self.frame,
         )
 
     def part(self, path: Path) -> "Experience":

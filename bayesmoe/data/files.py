@@ -63,7 +63,7 @@ def atomically(path: PathLike) -> Iterator[Path]:
     partial = _temporary_beside(target)
     try:
         yield partial
-        with partial.open("ab") as finished:  # or a power cut could leave it empty in its place
+        with partial.open("r+b") as finished:  # or a power cut could leave it empty in its place
             os.fsync(finished.fileno())
         if target.exists():
             partial.chmod(target.stat().st_mode)

@@ -64,12 +64,14 @@ class Sought:
         count: The policies' column of their numbers, which the policies need not have.
         amount: The claims' column of amounts.
         positive: Whether an amount of 0 or less is a mismatch.
+        blanks: What an empty count or amount means, if the user has said.
     """
 
     count: str
     amount: str
     positive: bool
     matching: Matching
+    blanks: str | None = None
 
 
 @dataclass(frozen=True)
@@ -215,6 +217,7 @@ def match_claims(
         with problems.noted():
             optional = filter(None, [matching.date, *matching.claim, by])
             _require_columns("claims", claims, [*matching.key, amount, *optional])
+    claims = _without_joined_blanks(policies, claims, sought[0])
     if matching.claim:
         claims = netted(claims, matching.key, by, matching.claim, amount, matching.date)
 
@@ -228,6 +231,30 @@ def match_claims(
         faults = dict.fromkeys(matcher.mismatches.faults)
         raise DataError("\n".join(["The policies and the claims disagree.", *faults]))
     return matches
+
+
+def _without_joined_blanks(
+    policies: pd.DataFrame, claims: pd.DataFrame, sought: Sought
+) -> pd.DataFrame:
+    """The claims, less the empty rows that a left join gives the policies that had none.
+
+    They are told from claims of an unknown amount only by `blanks`, which is needed if every policy
+    has a row.
+    """
+    blank = np.isnan(checked.numbers(claims, sought.amount))
+    if sought.blanks == "unknown" or not blank.any():
+        return claims
+    if sought.blanks == "zero":
+        return claims[~blank]
+    groups, claim_groups = shared_keys(policies, claims, sought.matching.key)
+    if (
+        np.isin(groups, claim_groups).all()
+        and not np.isin(claim_groups[blank], claim_groups[~blank]).any()
+    ):
+        problem = f"Every policy has a row among the claims, but {sought.amount} is empty"
+        advice = "`blanks='zero'` reads those as no claim, and `blanks='unknown'` as claims."
+        checked.refuse(claims.index, blank, problem, advice)
+    return claims
 
 
 class _Matcher:
@@ -327,7 +354,8 @@ class _Matcher:
     def _checked_counts(self, name: str, perils: list[int], listed: Array) -> Array:
         """The first peril's counts: those `listed`, unless the stated ones are to be kept."""
         stated = checked.numbers(self.policies, name)
-        if not np.any(stated == 0):  # as a left join leaves them; the claims will show if not
+        blanks = self.sought[perils[0]].blanks
+        if blanks == "zero" or not (blanks or np.any(stated == 0)):  # the claims will show if not
             stated = np.nan_to_num(stated, nan=0.0)
         of_perils = np.isin(self.perils, perils) | (len(perils) == len(self.sought))
         # A stated count may or may not include the claims that are left out.

@@ -19,6 +19,8 @@ def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
     """`factorized` of a column of keys. It refuses floats that have lost their last digits."""
     values = column(frame, name)
     codes, keys = factorized(values, name)
+    if keys.dtype.kind == "O":  # empty text is no key
+        codes = np.where(per_row(keys.isin(["", " "]), codes, missing=False), -1, codes)
     floats = _floats_among(keys)
     if floats is not None:
         is_rounded = np.spacing(np.abs(floats)) > 1

@@ -15,6 +15,7 @@ from bayesmoe.data import dates
 from bayesmoe.data.cells import BLANKS
 from bayesmoe.data.columns import MOST_DIGITS, caseless, could_be_grouped
 from bayesmoe.data.levels import MOST_LEVELS, spelling
+from bayesmoe.data.totals import TOTAL_WORD, Column
 from bayesmoe.errors import DataError
 
 DECIMAL_MARKS = (".", ",")
@@ -28,8 +29,10 @@ _ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_.]*[!?]|#(N/[AD]|NV|N/B|Н/Д|SAKNAS|I/T)|E
 #: A currency's sign before a number, where it may follow the number's sign, or after it.
 _CURRENCY = r"^([-+]?)[€$£][\s\x{a0}\x{202f}]*|[\s\x{a0}\x{202f}]*[€$£]$"
 
-#: A negative amount as ledgers write it: in brackets, or with its sign after it.
-_LEDGERS_MINUS = r"^\(([^()]+)\)$|^(.*\d)-$"
+#: A negative amount as ledgers write it: in brackets, or with its sign after it. It has a mark or
+#: three digits, unlike a band such as `17-` or a code such as `(2)`.
+_AMOUNT = r"[^()]*(?:[.,€$£]\d|\d{3})[^()]*"
+_LEDGERS_MINUS = rf"^\(({_AMOUNT})\)$|^({_AMOUNT})-$"
 #: The cells that decide whether a column repeats itself, and is worth trying as numbers.
 _SAMPLE = 2000
 #: A column is held as its distinct cells if less than this share of a sample is distinct.
@@ -124,6 +127,10 @@ class NumberColumn:
             plain = plain.astype(np.int64)
         return replace(self, plain=plain, text=self.text and self.text.filter(kept))
 
+    def for_totals(self, numbers: Array | None) -> Column:
+        is_key_with_gaps = len(self.marks) > 1 and self.plain.dtype.kind == "f"
+        return Column(self.text_at, numbers, self.blank_rows if is_key_with_gaps else None)
+
     def decimal_mark(self, file_marks: set[str]) -> str:
         return "."
 
@@ -134,7 +141,7 @@ class NumberColumn:
         return pd.Series(self.plain, copy=False)
 
     def plain_text(self, decimal: str) -> pd.Series:
-        assert self.text is not None
+        assert self.text is not None, "read the file `with_text`"
         return self.text.to_pandas().astype(object)
 
 
@@ -253,7 +260,21 @@ class TextColumn:
     def text_at(self, row: int) -> str:
         """A row's text, which is empty if it is missing."""
         text = self._text[row].as_py().strip(BLANKS)
-        return "" if re.match(_MISSING_WORD, text) else text
+        return "" if text in self._missing_texts else text
+
+    @cached_property
+    def _missing_texts(self) -> set[str]:
+        return set(pc.unique(self.cells.filter(self.is_missing)).to_pylist())
+
+    def for_totals(self, numbers: Array | None) -> Column:
+        """The column as the search for totals reads it. One of keys is not searched for words."""
+        is_named = np.zeros(1, bool)
+        if self._repeats or numbers is not None:
+            is_named = _matches_among(self.cells, ~self.is_number["."], TOTAL_WORD)
+        blank = self.blank_rows if self.is_blank.any() else None
+        return Column(
+            self.text_at, numbers, blank, is_named[self.codes] if is_named.any() else None
+        )
 
     def take(self, kept: Array) -> "TextColumn":
         """The column of the rows that the mask `kept` marks, judged afresh."""
@@ -340,7 +361,7 @@ class TextColumn:
         if levels and levels <= {"true", "false"}:
             is_true = np.array(folded) == "true"
             return pd.Series(is_true[self.codes])
-        if len(levels) < len(set(words)) and len(levels) <= MOST_LEVELS:
+        if len(levels) < len(set(words)) and len(levels) <= min(MOST_LEVELS, len(self._text) / 2):
             rarest_first = np.argsort(np.bincount(self.codes), kind="stable")
             commonest = {folded[cell]: words[cell] for cell in rarest_first}  # the last one stays
             cells = pa.array([commonest[word] for word in folded], pa.string())

@@ -36,6 +36,7 @@ def netted(
         days = days_of(ledger, date)
         by_date = np.argsort(days, kind="stable")
         first_rows = by_date[np.unique(claims[by_date], return_index=True)[1]]
+        # A user who names several columns has said which rows are one claim's.
         if len(claim) == 1 and _are_reused(codes[claim[0]], codes[key[0]]):
             (name,) = claim
             advice = (

@@ -5,7 +5,9 @@ import re
 import numpy as np
 
 #: How `describe_rows` names the first of some rows, and any sum of claims that a note adds.
-_FIRST_ROW = re.compile(r" \(first: row .*\)(?:, with (?P<claims>[-\d,.]+) of claims)?", re.DOTALL)
+_FIRST_ROW = re.compile(
+    r" \(first: row (?:.*?\), with (?P<claims>[-\d,.]+) of claims|.*?\)(?=[.;,]|$))", re.DOTALL
+)
 _DIGITS = 2
 
 

@@ -10,7 +10,7 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.cells import TextGrid
 from bayesmoe.data.columns import describe_rows
 from bayesmoe.data.notation import FileColumn, TextColumn, column_of
-from bayesmoe.data.totals import Column, without_totals
+from bayesmoe.data.totals import without_totals
 from bayesmoe.data.units import units_in_first_row
 from bayesmoe.errors import warn
 from bayesmoe.parallel import each
@@ -71,7 +71,7 @@ def _data_rows(row_numbers: Array, columns: list[FileColumn], file_marks: set[st
     """A mask of the rows that are neither totals nor a row of units. Warns of those that are."""
     found = each(lambda column: column.numbers_if_numeric(file_marks), columns)
     numbers = {column: values for column, values in zip(columns, found) if values is not None}
-    kept = without_totals(row_numbers, [Column(own.text_at, numbers.get(own)) for own in columns])
+    kept = without_totals(row_numbers, [own.for_totals(numbers.get(own)) for own in columns])
     units = units_in_first_row(columns, numbers) if len(kept) else []
     if units:
         listed = ", ".join(units)

@@ -1,13 +1,14 @@
 """Finding a table's rows of totals and subtotals.
 
-A total adds up the rows above it, and could not be a policy. A sum may also match by chance, so the
+A total adds up other rows, and could not be a policy. A sum may also match by chance, so the
 evidence is counted in digits: a match that has one chance in 10⁴ gives 4. The less a row looks like
-those above it, the fewer digits it needs. A row with a key, or with their levels, is a policy.
+its neighbours, the fewer digits it needs. A row with a key, or with their levels, is a policy.
 """
 
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,11 +17,19 @@ from bayesmoe.arrays import Array
 from bayesmoe.data.columns import describe_rows
 from bayesmoe.errors import DataError, warn
 
+#: What spreadsheets call a total, in the commoner languages.
+TOTAL_WORD = r"(?i)\b((sub|sous-)?tota(ls?|le|al|ux)|sum|summe|(gesamt)?ergebnis|gesamt(summe)?)\b"
+_SUMMARY_WORD = re.compile(rf"{TOTAL_WORD}|\b(average|mean|moyenne|mittelwert)\b")
+#: A whole number, or other text with a digit. A decimal fraction is no key.
+_KEY = re.compile(r"(?![-+]?\d*[.,]\d*$).*\d")
+
 #: The digits that a row needs if it looks like any other, and how many fewer for each way in which
 #: it does not. A row that differs in all three ways of `_Appearance` needs only to add up.
 _DIGITS, _DIGITS_PER_ODDITY = 6, 2
-#: A row is compared with up to this many above it.
+#: A row is compared with up to this many on either side.
 _NEIGHBOURS = 100
+#: Subtotals are sought to this depth, with the grand total as one level.
+_MOST_LEVELS = 4
 #: About this many values show the step in which a column is written, such as 0.01 or 500.
 _SAMPLE = 1000
 _MOST_PLACES = 9
@@ -29,8 +38,6 @@ _TOLERANCE = 1e-9
 #: The sizes of a total's terms add up to at most this many times it, even with recoveries. So the
 #: search of a column ends where they pass that many times its largest number.
 _MOST_TURNOVER = 3
-#: Text with a digit, but no decimal fraction.
-_KEY = re.compile(r"(?![-+]?\d*[.,]\d*$).*\d")
 
 
 @dataclass(frozen=True)
@@ -40,47 +47,61 @@ class Column:
     Attributes:
         text_at: Gives the text in a row, by its position. It is empty for a missing value.
         numbers: If it is a column of numbers, each row's, or NaN.
+        blank, named_total: Masks of the rows that are empty, or hold a `TOTAL_WORD`, if any are.
     """
 
     text_at: Callable[[int], str]
     numbers: Array | None
+    blank: Array | None = None
+    named_total: Array | None = None
+
+
+class _Sums(NamedTuple):
+    """Of some rows, in each column of numbers: the sum, that of the sizes, and the terms not 0."""
+
+    total: Array
+    size: Array
+    terms: Array
+
+    def plus(self, other: "_Sums") -> "_Sums":
+        return _Sums(*map(np.add, self, other))
 
 
 @dataclass
 class _Appearance:
-    """How a row's other cells, which are no sums, compare with those of its neighbours.
+    """How a row's cells that are no sums compare with those of its neighbours.
 
     Attributes:
-        has_label: It has a word that no neighbour has, such as "Total".
-        has_gap: It lacks a number or a text that most of them have.
-        lacks_key: They have keys, and it has none.
-        has_key: It has a key, as they do.
-        levels: For each of their factors, whether it has one of their levels.
+        labels: Its words that no row just above it has, such as "Total".
+        has_gap: Whether it lacks a number or a text that most of them have.
+        has_key: Whether it has a key like theirs. It is `None` if they have none.
+        levels: For each of their factors, whether it has the level of a row just above it.
     """
 
-    has_label: bool = False
+    labels: tuple[str, ...] = ()
     has_gap: bool = False
-    lacks_key: bool = False
-    has_key: bool = False
+    has_key: bool | None = None
     levels: tuple[bool, ...] = ()
 
     @classmethod
-    def of(cls, columns: list[Column], row: int, neighbours: Array) -> "_Appearance":
+    def of(cls, columns: list[Column], row: int, above: Array, below: Array) -> "_Appearance":
+        """The first column whose cells mostly differ, and all have digits, is taken for the key."""
         found = cls()
         for column in columns:
             text = column.text_at(row)
-            others = [other for other in map(column.text_at, neighbours) if other]
+            earlier, later = (list(filter(None, map(column.text_at, at))) for at in (above, below))
             is_word = bool(text) and (column.numbers is None or np.isnan(column.numbers[row]))
-            found.has_label |= is_word and text not in others
-            if 2 * len(others) <= len(neighbours):
+            if is_word and text not in earlier:
+                found.labels += (text,)
+            if 2 * len(earlier) <= len(above):
                 continue
             found.has_gap |= not text or (is_word and column.numbers is not None)
-            if all(map(_KEY.match, others)) and 2 * len(set(others)) > len(others):
-                is_phrase = " " in text and not any(" " in other for other in others)
-                found.has_key |= bool(_KEY.match(text)) and not is_phrase
-                found.lacks_key = not found.has_key
+            mostly_differ = 2 * len({*earlier, *later}) > len(earlier) + len(later)
+            if found.has_key is None and mostly_differ and all(map(_KEY.match, earlier)):
+                lengths = {len(key) for key in earlier + later}
+                found.has_key = bool(_KEY.match(text)) and len(text) in lengths
             elif column.numbers is None:
-                found.levels += (text in others,)
+                found.levels += (text in earlier,)
         return found
 
     @property
@@ -89,7 +110,8 @@ class _Appearance:
 
     @property
     def digits_needed(self) -> int:
-        return _DIGITS - _DIGITS_PER_ODDITY * sum((self.has_label, self.has_gap, self.lacks_key))
+        oddities = (bool(self.labels), self.has_gap, self.has_key is False)
+        return _DIGITS - _DIGITS_PER_ODDITY * sum(oddities)
 
 
 def _step(values: Array) -> tuple[float, float]:
@@ -110,10 +132,10 @@ def _slack(rounding: Array, terms: Array, total: Array) -> Array:
 
 
 class _TotalSearch:
-    """One pass down a table. Rows are named by their positions.
+    """The search of one table. Rows are named by their positions.
 
     Attributes:
-        is_total: The rows that have been found so far.
+        is_total: A mask of the totals that have been found so far.
     """
 
     def __init__(self, columns: Sequence[Column], row_numbers: Array) -> None:
@@ -122,54 +144,71 @@ class _TotalSearch:
         self.is_total = np.zeros(len(row_numbers), bool)
         self.numeric = [at for at, column in enumerate(columns) if column.numbers is not None]
         self.numbers: list[Array] = [columns[at].numbers for at in self.numeric]
-        self.steps, self.roundings = np.hsplit(np.array(list(map(_step, self.numbers))), 2)
-        self.reaches = [
-            _MOST_TURNOVER * max(np.fmax.reduce(values), -np.fmin.reduce(values))
-            for values in self.numbers
-        ]
+        self.steps, self.roundings = np.transpose([_step(values) for values in self.numbers])
+        largest = [max(np.fmax.reduce(values), -np.fmin.reduce(values)) for values in self.numbers]
+        self.reaches = _MOST_TURNOVER * np.array(largest, float)
 
-    def _values(self, row: int) -> Array:
-        """A row's numbers, (columns, 1), with 0 for any that is missing."""
-        values = np.array([values[[row]] for values in self.numbers], float)
-        return np.where(np.isfinite(values), values, 0.0)
-
-    def _sums(self, start: int, stop: int) -> Array:
-        """Some rows' sum, sum of sizes, and number of terms other than 0, (3, columns, 1)."""
-        parts = [values[start:stop] for values in self.numbers]
+    def _sums(self, rows: slice | Array) -> _Sums:
+        parts = [values[rows] for values in self.numbers]
         sums = [[np.nansum(own), np.nansum(np.abs(own)), np.sum(np.abs(own) > 0)] for own in parts]
-        return np.array(sums, float).T[..., None]
+        return _Sums(*np.array(sums, float).T)
+
+    def _numbers_in(self, row: int) -> Array:
+        """A row's, with 0 for any that is missing."""
+        return np.nan_to_num([values[row] for values in self.numbers], posinf=0, neginf=0)
 
     @np.errstate(divide="ignore", invalid="ignore")
-    def _evidence(self, values: Array, sums: Array) -> tuple[Array, Array]:
-        """Which of a row's `values` equal each of some `sums`, and the digits of evidence.
+    def _evidence(self, stated: Array, sums: _Sums) -> tuple[Array, float]:
+        """Which `stated` numbers equal their `sums`, and the digits of evidence in all.
 
         A match counts for the values that it could be told from, and for how many typical terms it
         is worth. So terms that cancel, or a single one, count for little. A number that is no sum
         costs a digit, so that many columns make no evidence out of chance.
         """
-        total, size, terms = sums
-        slack = _slack(self.roundings, terms, values)
-        agrees = (np.abs(values - total) <= slack) & (values != 0) & (terms > 0)
-        distinguishable = np.abs(values) / np.maximum(self.steps, 2 * slack)
-        digits = np.log10(distinguishable * np.abs(values) * terms / size)
-        digits = np.where(terms > 1, digits, np.clip(digits, 0, _DIGITS_PER_ODDITY))
-        by_row = np.where(agrees, digits, -1.0 * (values != 0)).sum(0)
-        return agrees, np.where(agrees.any(0), by_row, -np.inf)
+        slack = _slack(self.roundings, sums.terms, stated)
+        agrees = (np.abs(stated - sums.total) <= slack) & (stated != 0) & (sums.terms > 0)
+        distinguishable = np.abs(stated) / np.maximum(self.steps, 2 * slack)
+        digits = np.log10(distinguishable * np.abs(stated) * sums.terms / sums.size)
+        digits = np.where(sums.terms > 1, digits, np.clip(digits, 0, _DIGITS_PER_ODDITY))
+        return agrees, digits[agrees].sum() - np.sum(stated[~agrees] != 0) if agrees.any() else -1
 
     def _appearance(self, row: int, summed: Array) -> _Appearance:
-        """That of a row in the columns that are not `summed`, which is a mask of the numeric."""
-        near = np.arange(max(row - _NEIGHBOURS, 0), row or min(_NEIGHBOURS, len(self.is_total)))
+        """That of a row, where the mask `summed` marks the columns of numbers that hold sums."""
+        near = np.arange(max(row - _NEIGHBOURS, 0), min(row + _NEIGHBOURS, len(self.is_total)))
+        near = near[~self.is_total[near]]
+        above, below = near[near < row], near[near > row]
         skipped = set(np.array(self.numeric)[summed])
         others = [column for at, column in enumerate(self.columns) if at not in skipped]
-        return _Appearance.of(others, row, near[~self.is_total[near] & (near != row)])
+        return _Appearance.of(others, row, above if len(above) else below, below)
 
-    def _judge(self, row: int, sums: Array) -> bool:
-        """Whether a row is the total of the rows that have these `sums`. If so, it is noted."""
-        agrees, (digits,) = self._evidence(self._values(row), sums)
+    def find_marked(self) -> bool:
+        """Finds totals wherever they stand, if a word or a gap marks them all, and says if so.
+
+        Together they then add up to the other rows, once for each level of totals.
+        """
+        named = [column.named_total for column in self.columns if column.named_total is not None]
+        masks = [np.any(named, axis=0)] if named else []
+        masks += [column.blank for column in self.columns if column.blank is not None]
+        for marked in masks:
+            if not 0 < marked.sum() < (~marked).sum():
+                continue
+            stated, sums = self._sums(marked).total, self._sums(~marked)
+            for levels in range(1, _MOST_LEVELS + 1):
+                agrees, digits = self._evidence(stated / levels, sums)
+                if digits >= _DIGITS - _DIGITS_PER_ODDITY:
+                    self.is_total = marked
+                    if not self._appearance(int(marked.argmax()), agrees).has_key:
+                        return True
+                    self.is_total = np.zeros(len(marked), bool)
+        return False
+
+    def _is_total(self, row: int, sums: _Sums) -> bool:
+        """Whether a row is the total of the rows that have these `sums`. A doubt is an error."""
+        agrees, digits = self._evidence(self._numbers_in(row), sums)
         if digits < 0:
             return False
-        looks = self._appearance(row, agrees[:, 0])
-        is_duplicate = sums[2][agrees].max() == 1 and not (looks.has_label and looks.has_gap)
+        looks = self._appearance(row, agrees)
+        is_duplicate = sums.terms[agrees].max() == 1 and not (looks.labels and looks.has_gap)
         if looks.has_key or is_duplicate or digits < looks.digits_needed:
             return False
         if looks.has_levels and looks.has_gap and digits >= _DIGITS:
@@ -177,7 +216,6 @@ class _TotalSearch:
                 f"row {self.row_numbers[row]} adds up the rows above it, but has a level as they "
                 "do. If it is a total, delete it. If it is not, fill in its empty cells."
             )
-        self.is_total[row] = not looks.has_levels
         return not looks.has_levels
 
     @np.errstate(invalid="ignore")
@@ -194,49 +232,56 @@ class _TotalSearch:
             found += (start + np.flatnonzero(near & (span != 0))).tolist()
         return sorted(set(found))
 
-    def _next_total(self, start: int) -> int | None:
-        """The first row that is the total of the rows from `start` up to it."""
-        rows = self._candidates(start)
-        return next((row for row in rows if self._judge(row, self._sums(start, row))), None)
-
-    def run(self) -> None:
-        """Finds each subtotal, the totals of those, and a grand total at either end."""
+    def find_below_their_rows(self) -> None:
+        """Finds each row that sums those since the last total, and then any totals of totals."""
         count = len(self.is_total)
-        starts_with_total = self._may_be_grand_total(0) and self._judge(0, self._sums(1, count))
-        start = int(starts_with_total)
-        blocks: list[Array] = []  # the sums of the rows under each total that no other sums yet
-        while (row := self._next_total(start)) is not None:
-            blocks.append(self._sums(start, row))
-            start = row + 1
-            while start < count and self._joins_last(blocks, start):
-                start += 1
-        if start < count and self._may_be_grand_total(count - 1):
-            self._judge_last(sum(blocks, self._sums(start, count - 1)))
+        start = 0
+        blocks: list[_Sums] = []  # for each total that no later one sums, its rows' sums
+        while True:
+            spans = ((row, self._sums(slice(start, row))) for row in self._candidates(start))
+            found = next((span for span in spans if self._is_total(*span)), None)
+            if found is None:
+                return
+            start, sums = found
+            self.is_total[start] = True
+            blocks.append(sums)
+            while (start := start + 1) < count and self._joins_blocks(start, blocks):
+                self.is_total[start] = True
 
-    def _joins_last(self, blocks: list[Array], row: int) -> bool:
+    def _joins_blocks(self, row: int, blocks: list[_Sums]) -> bool:
         """Whether a row is the total of the last few `blocks`, which then become one."""
-        sums = np.concatenate(blocks[::-1], axis=-1).cumsum(-1)
-        for more in np.flatnonzero(self._evidence(self._values(row), sums)[1] >= 0):
-            if self._judge(row, sums[..., [more]]):
-                blocks[-1 - more :] = [sums[..., [more]]]
+        stated = self._numbers_in(row)
+        sums = _Sums(*np.zeros((3, len(stated))))
+        for first in reversed(range(len(blocks))):
+            sums = sums.plus(blocks[first])
+            if self._is_total(row, sums):
+                blocks[first:] = [sums]
                 return True
+            if np.all(sums.size > _MOST_TURNOVER * np.abs(stated)):
+                break
         return False
 
-    def _may_be_grand_total(self, row: int) -> bool:
-        """Whether a row at an end of the table has a label and a gap, and neither key nor level."""
-        is_number = np.array([np.isfinite(values[row]) for values in self.numbers])
-        looks = self._appearance(row, is_number)
-        return looks.has_label and looks.has_gap and not (looks.has_key or any(looks.levels))
+    def settle_last_row(self) -> None:
+        """A last row with a label, and no key or level, is the grand total or else an error.
 
-    def _judge_last(self, sums: Array) -> None:
-        """Refuses a last row that looks like a total, and outweighs the rest, but is not theirs."""
+        That is unless it could be a policy: no word calls it a total, and it is not the largest.
+        """
         last = len(self.is_total) - 1
-        total, _, terms = sums
-        is_huge = (self._values(last) > total / 2) & (total > 0) & (terms >= _NEIGHBOURS)
-        if not self._judge(last, sums) and is_huge.any():
+        stated = self._numbers_in(last)
+        looks = self._appearance(last, np.zeros(len(stated), bool))
+        if self.is_total[last] or not looks.labels or any(looks.levels):
+            return
+        sums = self._sums(np.flatnonzero(~self.is_total[:last]))
+        if self._is_total(last, sums):
+            self.is_total[last] = True
+            return
+        is_named = any(map(_SUMMARY_WORD.search, looks.labels))
+        is_huge = looks.has_gap and np.any((stated > sums.total / 2) & (sums.terms > _NEIGHBOURS))
+        if (is_named or is_huge) and not looks.has_key:
             raise DataError(
-                f"row {self.row_numbers[last]} looks like a total, but the rows above it do not "
-                "add up to it. Check that none is missing, and delete it."
+                f"row {self.row_numbers[last]}, {looks.labels[0]!r}, looks like a summary, but is "
+                "not the sum of the rows above it. Check that none of those is missing or a "
+                "subtotal, and delete it."
             )
 
 
@@ -245,7 +290,9 @@ def without_totals(row_numbers: Array, columns: Sequence[Column]) -> Array:
     if len(row_numbers) < 3 or all(column.numbers is None for column in columns):
         return np.ones(len(row_numbers), bool)
     search = _TotalSearch(columns, row_numbers)
-    search.run()
+    if not search.find_marked():
+        search.find_below_their_rows()
+    search.settle_last_row()
     if search.is_total.any():
         rows = describe_rows(pd.Index(row_numbers), search.is_total)
         warn(f"Left out as totals, since they add up other rows: {rows}.")

@@ -13,7 +13,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 from openpyxl.cell.cell import KNOWN_TYPES, Cell, WriteOnlyCell
+from openpyxl.drawing.spreadsheet_drawing import SpreadsheetDrawing
+from openpyxl.worksheet._writer import WorksheetWriter
 from openpyxl.worksheet.worksheet import Worksheet
+from openpyxl.writer.excel import ExcelWriter
 
 from bayesmoe.data.columns import MOST_DIGITS
 from bayesmoe.errors import DataError
@@ -64,6 +67,21 @@ def open_workbook(
     return openpyxl.load_workbook(readable, read_only=read_only, data_only=not formulas)
 
 
+class _InMemoryWriter(ExcelWriter):
+    """openpyxl's own writes each sheet to a temporary file, and prints tracebacks if that fails."""
+
+    def write_worksheet(self, ws: Worksheet) -> None:
+        if self.workbook.write_only:  # its rows are in such a file already
+            return super().write_worksheet(ws)
+        writer = WorksheetWriter(ws, io.BytesIO())
+        writer.write()
+        drawing = SpreadsheetDrawing()
+        drawing.charts = ws._charts  # noqa: SLF001
+        ws._drawing, ws._rels = drawing, writer._rels  # noqa: SLF001
+        self._archive.writestr(ws.path[1:], writer.read())
+        self.manifest.append(ws)
+
+
 def _digest(archive: zipfile.ZipFile) -> bytes:
     """The SHA-256 of all of a workbook but the part that holds it."""
     parts = (archive.read(name) for name in archive.namelist() if name != _PROPERTIES)
@@ -74,7 +92,8 @@ def save_workbook(workbook: openpyxl.Workbook, path: Path, replaceable: bool = T
     """Write a workbook. A `replaceable` one has a digest, which shows that nobody has edited it."""
     workbook.properties.identifier = _DIGEST_PLACE if replaceable else None
     saved = io.BytesIO()
-    workbook.save(saved)
+    with zipfile.ZipFile(saved, "w") as archive:
+        _InMemoryWriter(workbook, archive).write_data()
     with zipfile.ZipFile(saved) as source:
         digest = _digest(source)
         marked = io.BytesIO()

@@ -21,6 +21,7 @@ def is_ground_up(model: Model, target: Target) -> bool:
 
 def losses(model: Model, frame: pd.DataFrame, target: Target) -> Array:
     """Each row's recorded loss, NaN where it is missing or there is no claim to have a size."""
+    frame = model.with_blanks_read(frame)
     if isinstance(target, Aggregate):
         if isinstance(model, CountAndSize):
             return model.total_losses(frame)
@@ -41,6 +42,7 @@ def weights_for_known(model: Model, frame: pd.DataFrame, target: Target, weights
     """
     if not isinstance(target, Aggregate):
         return weights
+    frame = model.with_blanks_read(frame)
     claims = np.nan_to_num(numbers(frame, target.count))
     unknown = (claims > 0) & np.isnan(losses(model, frame, target))
     known_claims = weights[~unknown] @ claims[~unknown]

@@ -137,7 +137,8 @@ def challenge(
 
 def tariff_premiums(tariff: Tariff, book: Policies) -> Array:
     """What a tariff charges each of a book's rows for its own period."""
-    return tariff.price(book.frame).to_numpy() * periods(tariff, book.frame, book.years)
+    rates = tariff.price(book.frame, extrapolate=True).to_numpy()
+    return rates * periods(tariff, book.frame, book.years)
 
 
 def _current_premiums(book: Policies, current: Current) -> Array:

@@ -15,7 +15,7 @@ from bayesmoe.errors import DataError, Problems
 from bayesmoe.experts import Spliced
 from bayesmoe.schema.guesses import guess, largest_tie
 from bayesmoe.schema.schema import Schema
-from bayesmoe.schema.slips import refuse_blanks_for_zeros, refuse_mixed_periods
+from bayesmoe.schema.slips import refuse_mixed_periods
 from bayesmoe.spec.description import Description
 from bayesmoe.spec.response import columns_of, label_of
 from bayesmoe.terms import parse
@@ -97,7 +97,7 @@ class _SchemaLearner:
             for name in columns_of(key):
                 self.schema.quantities[name] = Quantity.learn(self.frame, name)
         elif response.may_be_claimless:
-            refuse_blanks_for_zeros(self.frame.index, label_of(key), response, seen)
+            response.refuse_blanks_for_zeros(self.frame, label_of(key), fewest=1)
             refuse_mixed_periods(self.frame.index, response, seen, self.rows.weights)
 
     def learn_ordinary_terms(self, problems: Problems) -> None:

@@ -211,7 +211,7 @@ class Schema:
         unknown = {name: Quantity() for name in names}
         quantities = unknown | self.quantities
         for name in self._only_in_offsets & quantities.keys():
-            quantities[name] = quantities[name].exempt
+            quantities[name] = replace(quantities[name], exempt=True)
         numbers = NumericColumns(frame, quantities)
         for name in names:
             with problems.noted():

@@ -14,7 +14,7 @@ from bayesmoe.spec.response import Response
 _LEAST_MEAN_WEIGHT = 0.2
 #: The longest usual period in years. A whole number above it could be days or months.
 _LONGEST_YEARS = 2
-#: In a book that is all in days, fewer of the rows than this are as short as that.
+#: If fewer of the rows than this could be years, the whole book is taken to be in days.
 _LEAST_SHARE_IN_YEARS = 0.05
 #: Months read as years have a twelfth of the claims expected. Twice that allows for chance.
 _MOST_RELATIVE_RATE = 2 / 12
@@ -30,23 +30,6 @@ def refuse_shares(name: str | None, total: float, row_count: int) -> None:
             "like shares. `weights` counts rows, so scale them to the number of policies. If they "
             "are periods, pass them as `exposure`."
         )
-
-
-def refuse_blanks_for_zeros(
-    labels: pd.Index, name: str, response: Response, seen: Observations
-) -> None:
-    """Refuse blanks that may stand for no claim, as a left join leaves them.
-
-    They may where there is no zero; and where they are most of the rows, beside a few nil claims.
-    """
-    if response.blanks or response.incomplete:
-        return
-    values = seen.values[0]
-    blank = np.isnan(values) if seen.void is None else np.isnan(values) & ~seen.void
-    zeros, positive = np.sum(values == 0), np.sum(values > 0)
-    if positive and (not zeros or zeros < positive < blank.sum() - zeros):
-        advice = "`blanks='zero'` reads those as no claim, and `blanks='unknown'` as not known."
-        refuse(labels, blank, f"{name} is {'seldom' if zeros else 'never'} 0, but empty", advice)
 
 
 def refuse_mixed_periods(

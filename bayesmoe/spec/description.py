@@ -7,7 +7,6 @@ from typing import Any, Self
 
 import pandas as pd
 
-from bayesmoe.data.columns import with_zeros_for_blanks
 from bayesmoe.data.experience import Experience
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.experts import Spliced
@@ -96,11 +95,6 @@ class Description(Model):
                 "`claims` is for a FrequencySeverity model. This model reads one table."
             )
         return replace(policies, frame=self.with_blanks_read(policies.frame))
-
-    def with_blanks_read(self, frame: pd.DataFrame) -> pd.DataFrame:
-        """The rows with 0 in the empty cells of each response that has `blanks="zero"`."""
-        keys = [key for key, response in self.responses.items() if response.blanks == "zero"]
-        return with_zeros_for_blanks(frame, (name for key in keys for name in columns_of(key)))
 
     @property
     def rating_factors(self) -> list[str]:

@@ -5,9 +5,13 @@ from typing import Self
 
 import pandas as pd
 
+from bayesmoe.data.columns import has_column, with_zeros_for_blanks
 from bayesmoe.data.experience import Experience
 from bayesmoe.errors import require_choice
 from bayesmoe.spec.response import Key, Response, columns_of, label_of
+
+#: A few rows that are scored may lack zeros by chance, so fewer blanks than this are just unknown.
+_FEWEST_BLANKS = 20
 
 
 class Model(ABC):
@@ -53,6 +57,15 @@ class Model(ABC):
     @abstractmethod
     def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
         """Observed policies with their recorded responses, and with the rows of each part."""
+
+    def with_blanks_read(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Observed rows with 0 in the empty cells of each response that has `blanks="zero"`."""
+        for key, response in self.responses.items():
+            if isinstance(key, str) and has_column(frame, key):
+                response.refuse_blanks_for_zeros(frame, key, _FEWEST_BLANKS)
+                if response.blanks == "zero":
+                    frame = with_zeros_for_blanks(frame, key)
+        return frame
 
     @property
     def outcomes(self) -> list[Key]:

@@ -16,7 +16,6 @@ from bayesmoe.data.columns import (
     refuse,
     require_columns,
     with_columns,
-    with_zeros_for_blanks,
 )
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.joining import Matched, Matching, Sought, match_claims
@@ -121,7 +120,10 @@ class Pair(CountAndSize):
     @property
     def responses(self) -> dict[Key, Response]:
         """The count, and the amount as per claim."""
-        return self.frequency.responses | {self.amount: replace(self.size, per_claim=self.count)}
+        size = replace(self.size, per_claim=self.count)
+        if self.totals:
+            size = replace(size, blanks=self.frequency.responses[self.count].blanks)
+        return self.frequency.responses | {self.amount: size}
 
     @property
     def rating_factors(self) -> list[str]:
@@ -155,10 +157,8 @@ class Pair(CountAndSize):
         they are the policies that have any.
         """
         self._require_covered(policies.frame)
-        if self.frequency.responses[self.count].blanks == "zero":
-            names = [self.count, self.amount] if self.totals else [self.count]
-            policies = replace(policies, frame=with_zeros_for_blanks(policies.frame, names))
         if claims is None:
+            policies = replace(policies, frame=self.with_blanks_read(policies.frame))
             return self._split_one_table(self._without_nil_claims(policies))
         (found,) = match_claims(policies.frame, self._of_its_peril(claims), [self.sought])
         return self.with_claims(policies.grouped_by(self.matching.key[0]), found)
@@ -166,7 +166,8 @@ class Pair(CountAndSize):
     @property
     def sought(self) -> Sought:
         """What it wants of a table of claims."""
-        return Sought(self.count, self.amount, self._must_be_positive, self.matching)
+        blanks = self.frequency.responses[self.count].blanks
+        return Sought(self.count, self.amount, self._must_be_positive, self.matching, blanks)
 
     def _require_covered(self, policies: pd.DataFrame) -> None:
         """Refuses policies without its peril, whose lack of claims would say nothing."""

@@ -5,6 +5,10 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import cast
 
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.columns import column, has_column, numbers, refuse
 from bayesmoe.data.rows import Key as Key
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.experts import Expert, Spliced, Wrapper
@@ -16,6 +20,8 @@ type Experts = Expert | Sequence[Expert]
 type Bound = str | float | None
 
 _NO_WINDOW = (None, None)
+#: Beside this many times as many blanks, zeros may be just the claims that were settled at nil.
+_BLANKS_PER_NIL_CLAIM = 10
 
 
 @dataclass(frozen=True)
@@ -61,9 +67,9 @@ class Response:
         object.__setattr__(self, "truncated", _checked_window(self.truncated))
 
     def _check_options(self) -> None:
-        for option, column in self._column_options.items():
-            if not isinstance(column, str | None):
-                raise ModelError(f"`{option}` names a column; {column!r} does not.")
+        for option, name in self._column_options.items():
+            if not isinstance(name, str | None):
+                raise ModelError(f"`{option}` names a column; {name!r} does not.")
         if self.convention is not None:
             require_choice("convention", self.convention, ["papers"])
         if self.blanks is not None:
@@ -116,6 +122,28 @@ class Response:
             (expert.discrete and not expert.categorical) or expert.atom or expert.massed
             for expert in self.listed
         )
+
+    def refuse_blanks_for_zeros(self, frame: pd.DataFrame, name: str, fewest: int) -> None:
+        """Refuse `fewest` or more blanks that may stand for no claim, as after a left join."""
+        if (
+            self.blanks
+            or self.incomplete
+            or not self.may_be_claimless
+            or not column(frame, name).hasnans
+        ):
+            return
+        values = numbers(frame, name)
+        blank = np.isnan(values)
+        if self.exposure and has_column(frame, self.exposure):
+            blank &= numbers(frame, self.exposure) > 0
+        zeros = np.sum(values == 0)
+        if np.any(values > 0) and blank.sum() >= max(fewest, _BLANKS_PER_NIL_CLAIM * zeros):
+            advice = (
+                "Fill them with 0. Or in `fit`, `blanks='zero'` reads them as no claim, and "
+                "`blanks='unknown'` as not known."
+            )
+            problem = f"{name} is {'seldom' if zeros else 'never'} 0, but empty"
+            refuse(frame.index, blank, problem, advice)
 
     @property
     def columns(self) -> list[str]:

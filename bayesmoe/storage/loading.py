@@ -24,7 +24,7 @@ from bayesmoe.spec.description import Description
 from bayesmoe.spec.pair import FREQUENCY, SEVERITY, Pair
 from bayesmoe.spec.perils import PerilSum
 from bayesmoe.storage.migration import from_version_1
-from bayesmoe.storage.saving import DIGEST_MARK, FORMAT_VERSION, Plain, digest_of
+from bayesmoe.storage.saving import DIGEST_MARK, FORMAT_VERSION, Plain, trailer_of
 from bayesmoe.tree.adjusted import AdjustedEstimate
 from bayesmoe.tree.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.tree.pair import PairEstimate
@@ -58,7 +58,7 @@ def load(path: PathLike, classes: ModelClasses) -> Estimate:
         raise DataError(f"Cannot read {path}: there is no such file.")
     content = Path(path).read_bytes()
     try:
-        has_digest = _check_digest(content)
+        has_digest = _has_right_digest(content)
         with xr.open_datatree(io.BytesIO(content), engine="h5netcdf", phony_dims="access") as tree:
             _require_known_format(path, tree)
             if int(tree.attrs["format_version"]) >= _FIRST_WITH_DIGEST and not has_digest:
@@ -72,12 +72,12 @@ def load(path: PathLike, classes: ModelClasses) -> Estimate:
         ) from None
 
 
-def _check_digest(content: bytes) -> bool:
-    """Whether a file has a digest. It raises if that is wrong, since HDF5 itself checks nothing."""
+def _has_right_digest(content: bytes) -> bool:
+    """False for a file with no digest. A wrong one is an error: HDF5 itself checks nothing."""
     if DIGEST_MARK.encode() not in content:
         return False
-    length = len(digest_of(b""))
-    if digest_of(memoryview(content)[:-length]) != content[-length:]:
+    length = len(trailer_of(b""))
+    if trailer_of(memoryview(content)[:-length]) != content[-length:]:
         raise ValueError("it has changed since it was saved")
     return True
 
@@ -125,6 +125,10 @@ class _Reader:
 
     def _pair(self, described: Plain) -> PairEstimate:
         frequency = self._mixture(described[FREQUENCY])
+        if int(self.tree.attrs["format_version"]) < _FIRST_WITH_DIGEST:
+            # Its ranges are of the claimants alone, so ordinary policies may lie far outside them.
+            for quantity in described[SEVERITY]["schema"]["quantities"].values():
+                quantity["exempt"] = True
         severity = self._mixture(described[SEVERITY])
         # Under a truncated severity, the frequency that was fitted is not quite the user's.
         pair = self.classes.pair(

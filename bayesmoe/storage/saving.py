@@ -50,12 +50,12 @@ def save(estimate: Estimate, path: PathLike) -> None:
     buffer = io.BytesIO()
     tree.to_netcdf(buffer, engine="h5netcdf")
     buffer.seek(0, io.SEEK_END)
-    buffer.write(digest_of(buffer.getbuffer()))
+    buffer.write(trailer_of(buffer.getbuffer()))
     with atomically(path) as partial:
         partial.write_bytes(buffer.getbuffer())
 
 
-def digest_of(content: bytes | memoryview) -> bytes:
+def trailer_of(content: bytes | memoryview) -> bytes:
     """What follows a file's netCDF `content`. Readers of netCDF pass over it."""
     return f"{DIGEST_MARK}{sha256(content).hexdigest()}".encode()
 

@@ -37,12 +37,14 @@ def example_quotes(schedule: AnySchedule, count: int) -> pd.DataFrame:
     for name in schedule.covered.values() if isinstance(schedule, SummedSchedule) else ():
         columns.setdefault(name, (rng.random(size) < _SHARE_COVERED).astype(int).tolist())
 
-    quotes = pd.DataFrame(columns, range(size), dtype=object)
+    def price(rows: pd.DataFrame) -> pd.DataFrame:
+        return pd.DataFrame({"rate": schedule.rates(rows)}, rows.index)
+
+    quotes = pd.DataFrame(columns, range(size if columns else 1), dtype=object).drop_duplicates()
     with already_checked():
-        priced = skipping_bad_rows(lambda own: pd.DataFrame(schedule.rates(own), own.index), quotes)
-    usable = quotes.index[priced[0] > 0]
-    kept = usable.difference(usable[quotes.loc[usable].duplicated()] if columns else usable[1:])
-    return quotes.loc[priced[0][kept[:count]].sort_values().index].reset_index(drop=True)
+        rates = skipping_bad_rows(price, quotes)["rate"]
+    from_cheap_to_dear = rates[rates > 0].head(count).sort_values().index
+    return quotes.loc[from_cheap_to_dear].reset_index(drop=True)
 
 
 def _drawn_rows(table: Table, size: int, rng: np.random.Generator) -> Array:
@@ -61,7 +63,7 @@ def _value_in(factor: Factor, row: int, rng: np.random.Generator) -> object:
         return None
     if factor.levels is not None:
         return factor.levels[row]
-    quantity = factor.covered
+    quantity = factor.with_all_bands
     low, high = quantity.low, quantity.high
     if low is None or high is None:  # as in a tariff of version 1
         low, high = min(factor.cuts, default=1) - 1, max(factor.cuts, default=1)

@@ -1,7 +1,7 @@
 """One side of a table: how a column's values find their row, by level or by band."""
 
 from bisect import bisect_right
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 
@@ -55,17 +55,14 @@ class Factor:
         return len(self.cuts) + 1 if self.levels is None else len(self.levels)
 
     @cached_property
-    def covered(self) -> Quantity:
+    def with_all_bands(self) -> Quantity:
         """`quantity`, with a range that also holds any bands that were added beyond it."""
-        low, high = self.quantity.low, self.quantity.high
-        if low is None or high is None:
-            return self.quantity
-        return replace(self.quantity, low=min([low, *self.cuts]), high=max([high, *self.cuts]))
+        return self.quantity.including(self.cuts)
 
     @property
     def ends(self) -> tuple[float, float]:
         """The least and the greatest number that is priced. Either may be infinite."""
-        low, high = self.covered.reach
+        low, high = self.with_all_bands.reach
         least = low if self.least is None else max(low, self.least)
         return least, high if self.most is None else min(high, self.most)
 

@@ -43,7 +43,7 @@ class Quotes:
 
     def numbers_of(self, factor: Factor) -> Array:
         """The values of a banded factor's column, with dates and durations in years."""
-        self.numbers.quantities.setdefault(factor.column, factor.covered)
+        self.numbers.quantities.setdefault(factor.column, factor.with_all_bands)
         return self.numbers[factor.column]
 
     def _distinct_values(self, factor: Factor) -> _DistinctValues:

@@ -1,6 +1,6 @@
 """All that prices a quote: a base rate, tables, and the multipliers that offsets give."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,10 @@ class Multiplier:
     @property
     def factors(self) -> list[Factor]:
         """One for each of its columns, with a single band that no number is too far for."""
-        return [Factor(name, quantity=own.exempt) for name, own in self.quantities.items()]
+        return [
+            Factor(name, quantity=replace(own, exempt=True))
+            for name, own in self.quantities.items()
+        ]
 
     def logs(self, quotes: Quotes) -> Array:
         """The offset of each quote. One for which it is not finite is refused."""

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.arrays import Array
-from bayesmoe.data.columns import UserTable, column_label, require_columns
+from bayesmoe.data.columns import UserTable, column_label, has_column, require_columns
+from bayesmoe.data.covariates import Quantity
 from bayesmoe.data.experience import Experience
 from bayesmoe.data.rows import Rows
 from bayesmoe.errors import DataError
@@ -31,7 +32,7 @@ def private_copy(model: Description, experience: Experience) -> Experience:
     frame = experience.frame
     names = [*model.columns, *filter(None, [experience.weight_column])]
     headers = [column_label(frame, name) for name in names]
-    return replace(experience, frame=frame.loc[:, frame.columns.isin(headers)].copy())
+    return replace(experience, frame=frame.loc[:, frame.columns.isin(headers)].copy(), book=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,15 @@ class Training:
         kept = informative(model, private_copy(model, experience))
         model = with_claims_inferred(model, kept.frame)
         schema, rows = learn_schema(model, kept.frame, kept.weights)
+        for name, quantity in schema.quantities.items():
+            # A quote is like a policy, and few of those had a claim.
+            if (
+                experience.book is not None
+                and has_column(experience.book, name)
+                and not quantity.horizon
+            ):
+                of_policies = Quantity.learn(experience.book, name)
+                schema.quantities[name] = quantity.including([of_policies.low, of_policies.high])
         layout = Layout(
             model,
             replace(schema, weights=kept.weight_column, policyholder=kept.policyholder_column),

@@ -158,7 +158,7 @@ def test_polars_and_arrow(convert, motor, motor_fit):
 
 def test_a_block_of_zeros_is_damage(tmp_path):
     rows = "".join(f"{key},North\n" for key in range(20_000)).encode()
-    with pytest.raises(bm.DataError, match=r"damaged|not CSV"):
+    with pytest.raises(bm.DataError, match="damaged"):
         read(tmp_path, b"id,zone\n" + rows + bytes(1024))
 
 
@@ -213,3 +213,4 @@ def test_an_index_and_sparks_moments_in_parquet(tmp_path):
 def test_a_ledgers_negative_amounts(tmp_path):
     text = 'id,paid\n1,"(1,077.68)"\n2,12.5-\n3,($4)\n4,90\n'
     assert read(tmp_path, text)["paid"].tolist() == [-1077.68, -12.5, -4, 90]
+    assert read(tmp_path, "band,n\n17-,1\n25-,5\n(2),0\n")["band"].tolist() == ["17-", "25-", "(2)"]

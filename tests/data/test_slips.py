@@ -162,3 +162,33 @@ def test_var_could_be_two_principles():
     with pytest.raises(bm.ModelError, match="'variance' or 'value_at_risk'"):
         fit.premium(quote, principle="var", loading=0.1)
     assert fit.premium(quote, principle="VaR").equals(fit.premium(quote, principle="value_at_risk"))
+
+
+def test_claims_from_a_left_join_and_numbers_that_are_empty_text():
+    policies = book(300).drop(columns=["n", "paid"])
+    claims = pd.DataFrame({"id": [3, 3, 8], "paid": [10, 20, 40], "no": ""})
+    joined = policies[["id"]].merge(claims, how="left")
+    with pytest.raises(bm.DataError, match=r"Every policy has a row .* 298 rows.*blanks='zero'"):
+        PAIR.join(policies, joined, "id")
+    for meaning, count in {"zero": 3, "unknown": 301}.items():
+        assert PAIR.join(policies, joined, "id", blanks=meaning, claim="no")["n"].sum() == count
+
+
+def test_blanks_in_rows_that_are_only_judged():
+    fit = COUNTS.fit(book())
+    for judge in (bm.score, lambda *given: bm.challenge(given[0], "years", given[1])):
+        with pytest.raises(bm.DataError, match="n is never 0, but empty"):
+            judge(fit, left_joined())
+    filled = COUNTS.fit(left_joined(), blanks="zero")
+    scores = (bm.challenge(filled, "years", rows).scores for rows in (left_joined(), book()))
+    pd.testing.assert_frame_equal(*scores)
+
+
+def test_a_policy_is_no_far_quote_for_lying_beyond_the_claimants():
+    rows = book().assign(age=lambda own: own["age"].where(own["n"] > 0, 5 * own["age"]))
+    fit = PAIR.replace(severity=bm.MixtureOfExperts({"paid": bm.Gamma("age")})).fit(
+        rows, totals=True
+    )
+    assert fit.premium(rows)["estimate"].gt(0).all()
+    with pytest.raises(bm.DataError, match="fitted range of 20 to 300"):
+        fit.premium(rows[:1].assign(age=999))

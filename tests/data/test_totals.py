@@ -64,5 +64,42 @@ def test_totals_in_doubt_are_asked_about(tmp_path):
     north = rows[rows["zone"] == "North"]
     with pytest.raises(bm.DataError, match="adds up the rows above it, but has a level"):
         read(pd.concat([north, total(north, zone="North"), rows[len(north) :]]), tmp_path)
-    with pytest.raises(bm.DataError, match="row 301 looks like a total"):
+    with pytest.raises(bm.DataError, match="row 301, 'Total', looks like a summary"):
         read(pd.concat([rows[1:], total(rows, id="Total")]), tmp_path)
+
+
+def cells():
+    """Sums by region and band, as in a pivot table."""
+    index = pd.MultiIndex.from_product(
+        [["East", "North", "West"], ["18-25", "26-40", "41-60", "61+"]], names=["region", "age"]
+    )
+    return pd.DataFrame({"paid": book(12)["paid"].to_numpy()}, index).reset_index()
+
+
+@pytest.mark.parametrize("label", ["Total", None])
+@pytest.mark.parametrize("place", ["above", "below", "at the end"])
+@pytest.mark.parametrize("grand", [False, True])
+def test_a_pivot_tables_subtotals_go(label, place, grand, tmp_path):
+    groups = [
+        (rows, total(rows, region=name, age=label)) for name, rows in cells().groupby("region")
+    ]
+    parts = [part for group in groups for part in group[:: -1 if place == "above" else 1]]
+    if place == "at the end":
+        parts = parts[::2] + parts[1::2]
+    if grand:
+        parts.append(total(cells(), region="Grand Total"))
+    with pytest.warns(bm.DataWarning, match=f"as totals.*: {3 + grand} rows"):
+        pd.testing.assert_frame_equal(read(pd.concat(parts)[list(cells())], tmp_path), cells())
+
+
+def test_a_count_is_no_key_and_an_average_is_no_policy(tmp_path):
+    with pytest.warns(bm.DataWarning, match="as totals"):
+        assert len(read(pd.concat([book(30), total(book(30), id=30, zone="All")]), tmp_path)) == 30
+    average = pd.DataFrame([{"zone": "Average", "paid": book(30)["paid"].mean()}])
+    with pytest.raises(bm.DataError, match="'Average', looks like a summary"):
+        read(pd.concat([book(30), average]), tmp_path)
+
+
+def test_a_cover_may_be_called_total(tmp_path):
+    rows = book(40).assign(zone=np.resize(["Partial", "Partial", "Total"], 40))
+    assert len(read(rows[["zone", "paid"]][:39], tmp_path)) == 39

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
-from bayesmoe.storage.saving import digest_of
+from bayesmoe.storage.saving import trailer_of
 from tests.books import family_book, motor_book, motor_model
 from tests.results.saved import scored
 
@@ -96,7 +96,7 @@ def test_altered_files_are_refused(attribute, old, new, message, motor_fit, tmp_
     with h5py.File(tmp_path / "model.nc", "r+") as file:
         file.attrs[attribute] = file.attrs[attribute].replace(old, new)
     content = (tmp_path / "model.nc").read_bytes()
-    (tmp_path / "model.nc").write_bytes(content + digest_of(content))
+    (tmp_path / "model.nc").write_bytes(content + trailer_of(content))
     with pytest.raises(bm.ModelError, match=message):
         bm.load(tmp_path / "model.nc")
 

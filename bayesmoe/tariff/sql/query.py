@@ -1,5 +1,6 @@
 """The query: a CASE for each table, or for one of many levels, a join to a list of its rows."""
 
+import unicodedata
 from collections.abc import Callable, Iterable
 from itertools import product
 
@@ -56,6 +57,7 @@ def _loose_texts(text: str) -> list[str]:
     cased = [compact.lower()]
     for typed in (compact, compact.upper(), compact.title(), "".join(text.title().split())):
         cased.append("".join(letter.lower() if letter.isascii() else letter for letter in typed))
+    cased += [unicodedata.normalize("NFD", own).lower() for own in cased]  # accents on their own
     return [own.lstrip("0") for own in cased] if compact else [" "]
 
 
@@ -107,7 +109,7 @@ class _Query:
         """A rate where the column `cover` is true or positive, and 0 where it is not."""
         if cover is None:
             return rate
-        flag = Factor(cover, quantity=Quantity(low=0, high=1).exempt)
+        flag = Factor(cover, quantity=Quantity(low=0, high=1, exempt=True))
         choice = self.dialect.choice(f"{self._number(flag)} > 0", rate, "0")
         return f"CASE WHEN {self._is_acceptable(flag)}\n  THEN {choice} END"
 
