@@ -16,7 +16,6 @@ from bayesmoe.tariff.tables import Table
 _TRIES = 5
 #: The range of a number that has no bands is cut into this many.
 _STRETCHES = 5
-_SHARE_COVERED = 0.75
 _POWERS_OF_TEN = range(15, -16, -1)
 
 
@@ -35,7 +34,7 @@ def example_quotes(schedule: AnySchedule, count: int) -> pd.DataFrame:
     for factor in schedule.inputs:
         columns.setdefault(factor.column, [_value_in(factor, 0, rng) for _ in range(size)])
     for name in schedule.covered.values() if isinstance(schedule, SummedSchedule) else ():
-        columns.setdefault(name, (rng.random(size) < _SHARE_COVERED).astype(int).tolist())
+        columns.setdefault(name, np.resize([1, 1, 0], size).tolist())
 
     def price(rows: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame({"rate": schedule.rates(rows)}, rows.index)
