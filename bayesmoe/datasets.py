@@ -1,5 +1,5 @@
 """Public insurance data sets."""
 
-from bayesmoe.data.datasets import load, names
+from bayesmoe.data.datasets.catalogue import load, names
 
 __all__ = ["load", "names"]

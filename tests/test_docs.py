@@ -9,9 +9,9 @@ import matplotlib.pyplot as plt
 import pytest
 
 import bayesmoe as bm
+from bayesmoe.api.results import kinds
 from bayesmoe.cli import main
-from bayesmoe.estimation.sampling import SampleOptions
-from bayesmoe.results import kinds
+from bayesmoe.estimates.making.sampling import SampleOptions
 from tests.studies import shared
 
 ROOT = Path(__file__).parent.parent

@@ -17,9 +17,9 @@ import pytest
 from nutpie.compiled_pyfunc import from_pyfunc
 from scipy import stats
 
-from bayesmoe import compiling
-from bayesmoe.inference.nuts.continuous import _EXACT_NORMAL
-from bayesmoe.inference.psis import pareto_k_of
+from bayesmoe.inference.sampling.nuts.continuous import _EXACT_NORMAL
+from bayesmoe.inference.sampling.psis import pareto_k_of
+from bayesmoe.numerics import compiling
 
 ROOT = Path(__file__).parent.parent
 
@@ -45,7 +45,7 @@ def test_all_that_we_import_is_declared():
 def test_numba_caches_anew_when_inlined_code_changes(tmp_path, monkeypatch):
     source = tmp_path / "kernels.py"
     source.write_text(
-        "from bayesmoe.compiling import cached\n@cached()\ndef constant(): return INLINED\n"
+        "from bayesmoe.numerics.compiling import cached\n@cached()\ndef constant(): return INLINED\n"
     )
 
     def value_with(inlined, stamp):
@@ -96,7 +96,9 @@ def test_pareto_k_is_that_of_the_ratios_upper_tail(k):
 def test_a_damaged_kernel_is_compiled_again(ending, kept, tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     source = tmp_path / "kernels.py"
-    source.write_text("from bayesmoe.compiling import cached\n@cached()\ndef seven(): return 7\n")
+    source.write_text(
+        "from bayesmoe.numerics.compiling import cached\n@cached()\ndef seven(): return 7\n"
+    )
 
     def hits():
         kernel = runpy.run_path(source, run_name=__name__)["seven"]

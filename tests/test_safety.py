@@ -14,7 +14,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import bayesmoe as bm
-from bayesmoe.data.privacy import without_rows_named
+from bayesmoe.data.columns.privacy import without_rows_named
 from tests.books import quietly
 
 

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from bayesmoe.api.results.rating import Rating
 from bayesmoe.cli.flags import AdjustingFlags, assignments
-from bayesmoe.results.rating import Rating
 
 
 def adjusted[R: Rating](

@@ -9,7 +9,7 @@ import click
 import pandas as pd
 
 import bayesmoe as bm
-from bayesmoe.data.files import atomically
+from bayesmoe.data.files.atomic import atomically
 
 _LAST_YEAR, _TARIFF_YEAR = 2025, 2027
 _FILES = ("policies.csv", "claims.csv", "model.nc", "tariff.xlsx", "report.html")

@@ -7,26 +7,26 @@ import click
 import pandas as pd
 
 import bayesmoe as bm
-from bayesmoe.arrays import Array
+from bayesmoe.api.models.auto.factors import Factors, factor_entries
+from bayesmoe.api.models.verbs import observed
+from bayesmoe.api.results.result import estimate_of
 from bayesmoe.cli import specification
 from bayesmoe.cli.adjusting import adjusted
 from bayesmoe.cli.flags import FitFlags, SamplingFlags, assignments, listed_columns
 from bayesmoe.cli.holdout import held_out
 from bayesmoe.cli.inputs import read_rows, read_rows_if_named
 from bayesmoe.cli.output import require_output, tell
-from bayesmoe.data.experience import Experience
+from bayesmoe.data.claims.experience import Experience
 from bayesmoe.errors import ModelError, already_checked
-from bayesmoe.estimation.fitting import FitOptions
-from bayesmoe.models.auto.factors import Factors, factor_entries
-from bayesmoe.models.verbs import observed
-from bayesmoe.progress import logged_progress
-from bayesmoe.results.result import estimate_of
-from bayesmoe.spec.model import Model
-from bayesmoe.spec.reading import Reading, set_to_read
-from bayesmoe.spec.tree import mixtures_of
-from bayesmoe.terms import parse
-from bayesmoe.tree.record import Source
-from bayesmoe.tree.training import Training
+from bayesmoe.estimates.making.fitting import FitOptions
+from bayesmoe.estimates.nodes.record import Source
+from bayesmoe.estimates.nodes.training import Training
+from bayesmoe.formulas.terms import parse
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.likelihood.description.reading import Reading, set_to_read
+from bayesmoe.likelihood.description.tree import mixtures_of
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.progress import logged_progress
 
 #: The draws per chain without `--draws`: as a rule, and for the default model.
 _DRAWS = 1000

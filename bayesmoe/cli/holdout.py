@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from bayesmoe.arrays import Array
 from bayesmoe.cli.flags import number_or_column
-from bayesmoe.data.experience import Experience
-from bayesmoe.data.periods import days_of, periods_of
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.claims.periods import days_of, periods_of
 from bayesmoe.errors import DataError
-from bayesmoe.tree.record import Source
+from bayesmoe.estimates.nodes.record import Source
+from bayesmoe.numerics.arrays import Array
 
 
 def held_out(policies: pd.DataFrame, source: Source) -> Array:

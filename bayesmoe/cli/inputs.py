@@ -5,8 +5,8 @@ from dataclasses import asdict
 import pandas as pd
 
 from bayesmoe.cli.flags import ReadingFlags
-from bayesmoe.data.reading import FileTable, read
-from bayesmoe.data.writing import require_table_format
+from bayesmoe.data.files.reading import FileTable, read
+from bayesmoe.data.files.writing import require_table_format
 
 
 def read_rows(path: str, reading: ReadingFlags) -> pd.DataFrame:

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.cli.hints import as_flags
-from bayesmoe.data.files import require_writable
-from bayesmoe.data.reading import FileTable
-from bayesmoe.data.writing import write_csv, write_table
+from bayesmoe.data.files.atomic import require_writable
+from bayesmoe.data.files.reading import FileTable
+from bayesmoe.data.files.writing import write_csv, write_table
 from bayesmoe.errors import DataError
 
 _MONEY_DECIMALS = 2
@@ -36,7 +36,7 @@ def require_output(out: str | None, force: bool, *inputs: str | Path | None) -> 
     if any(path and Path(path).exists() and Path(path).samefile(out) for path in inputs):
         raise DataError(f"--out would overwrite the input {out}. Choose another name.")
     if not force and (Path(out).suffix.lower() == ".xlsx" or zipfile.is_zipfile(out)):
-        from bayesmoe.data.with_openpyxl import is_replaceable  # openpyxl is slow to import
+        from bayesmoe.data.files.with_openpyxl import is_replaceable  # openpyxl is slow to import
 
         if Path(out).stat().st_size and not is_replaceable(Path(out)):
             raise DataError(

@@ -7,11 +7,11 @@ from bayesmoe.cli.adjusting import adjusted
 from bayesmoe.cli.flags import ExplainFlags, PriceFlags, TariffFlags, number_or_column
 from bayesmoe.cli.inputs import read_quotes, read_rows
 from bayesmoe.cli.output import require_output, rounded, tell, write_beside
-from bayesmoe.data.dates import is_date
+from bayesmoe.data.columns.dates import is_date
 from bayesmoe.errors import ModelError
-from bayesmoe.forecast.targets import ResponseName, names_of, priced_targets, target_of
-from bayesmoe.spec.model import Model
-from bayesmoe.tariff.storing import require_tariff_format
+from bayesmoe.forecasts.targets import ResponseName, names_of, priced_targets, target_of
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.tariffs.storing import require_tariff_format
 
 
 def price(flags: PriceFlags) -> None:

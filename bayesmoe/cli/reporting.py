@@ -5,18 +5,18 @@ from pathlib import Path
 import pandas as pd
 
 import bayesmoe as bm
-from bayesmoe.arrays import Array
-from bayesmoe.checks.comparable import fitted_data, held_data
+from bayesmoe.api.results.result import estimate_of
 from bayesmoe.cli.adjusting import adjusted
 from bayesmoe.cli.flags import ReportFlags
 from bayesmoe.cli.holdout import held_out
 from bayesmoe.cli.inputs import read_rows
 from bayesmoe.cli.output import require_output, tell
-from bayesmoe.data.columns import has_column
+from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import DataError, ModelError
-from bayesmoe.results.result import estimate_of
-from bayesmoe.tree.estimate import Estimate
-from bayesmoe.tree.record import Source
+from bayesmoe.estimates.checks.comparable import fitted_data, held_data
+from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.estimates.nodes.record import Source
+from bayesmoe.numerics.arrays import Array
 
 
 def report(flags: ReportFlags) -> None:

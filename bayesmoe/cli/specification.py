@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesmoe.data.delimited import as_utf8
+from bayesmoe.api.models import FAMILIES, ClusterWeighted, LRMoE, MixtureOfExperts
+from bayesmoe.data.files.delimited import as_utf8
 from bayesmoe.errors import DataError, ModelError, require_choice
-from bayesmoe.models import FAMILIES, ClusterWeighted, LRMoE, MixtureOfExperts
-from bayesmoe.spec import text
-from bayesmoe.spec.checking import MOST_CLASSES
-from bayesmoe.spec.response import Experts, Key, Response
+from bayesmoe.likelihood.description import text
+from bayesmoe.likelihood.description.checking import MOST_CLASSES
+from bayesmoe.likelihood.description.response import Experts, Key, Response
 
 _CLASS_RANGE = re.compile(r"\s*(?P<fewest>\d{1,9})\s*(?::\s*(?P<most>\d{1,9})\s*)?")
 _DEFAULT_CLASSES = 2

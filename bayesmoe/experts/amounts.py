@@ -6,7 +6,6 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor, mean_and_variance
 from bayesmoe.experts.distribution import moments_from_cumulants
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.program import is_symbolic
@@ -21,6 +20,7 @@ from bayesmoe.experts.special import (
     log_subtract,
 )
 from bayesmoe.experts.univariate import SMALLEST_AMOUNT, AmountExpert
+from bayesmoe.numerics.arrays import Array, Tensor, mean_and_variance
 
 #: A sample whose variance of logs is below the first, or whose log of the mean is within the second
 #: of its other means' logs, is constant but for rounding.

@@ -9,12 +9,12 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError, did_you_mean, require_choice
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.parameters import Parameter, Setting, Shared, Value
 from bayesmoe.experts.program import Program, trace
 from bayesmoe.experts.random_variables import as_pymc
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: Every expert class by name, including those that users define.
 EXPERTS: dict[str, type["Expert"]] = {}

@@ -6,10 +6,10 @@ from typing import Any, Self
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.base import Expert
 from bayesmoe.experts.parameters import Parameter, Value
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: Added to each level's count in a guess, so that a level with no rows has finite log odds.
 _PSEUDO_COUNT = 0.5

@@ -10,11 +10,11 @@ import numba
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array, Tensor
-from bayesmoe.compiling import cached
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.quadrature import UnitNodes, unit_nodes
-from bayesmoe.vectorised import exp, log
+from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.compiling import cached
+from bayesmoe.numerics.vectorised import exp, log
 
 #: The rows of `inputs`. The powers follow the gaps.
 _SHOCK, _TILT, _GAPS = range(3)

@@ -7,12 +7,12 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.poisson_terms import log_poisson_terms
 from bayesmoe.experts.program import is_native
 from bayesmoe.experts.special import log_beta_cdf, log_gamma_cdf, log_gamma_sf, log_rising
 from bayesmoe.experts.univariate import CountExpert
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: A sample with no claims is guessed at as if it had this many in all, so that its log is finite.
 _LEAST_CLAIMS = 0.1

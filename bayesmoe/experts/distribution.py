@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from bayesmoe.arrays import Array
+from bayesmoe.numerics.arrays import Array
 
 #: A search that passes this reports `inf`.
 _FURTHEST = 1e300

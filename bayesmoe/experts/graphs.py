@@ -13,8 +13,8 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import All
 
-from bayesmoe.arrays import Tensor
 from bayesmoe.errors import ModelError
+from bayesmoe.numerics.arrays import Tensor
 
 #: How PyTensor refuses a derivative in one argument, and in all of an operation's arguments.
 _NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)

@@ -4,11 +4,11 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts.amounts import LogNormal
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.special import LOG_TINY, log_one_minus_decay
 from bayesmoe.experts.univariate import AmountExpert
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: The recurrence in b divides by 0 at a whole b. Within half this of one, it is averaged over this
 #: distance on both sides.

@@ -3,11 +3,11 @@
 from collections.abc import Collection, Hashable, Mapping, Sequence
 from typing import Any, Self
 
-from bayesmoe.arrays import Array
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.base import Expert
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.univariate import Univariate
+from bayesmoe.numerics.arrays import Array
 
 #: The most columns that are inferred from the names of parameters alone.
 _MOST_NAMED_COLUMNS = 10

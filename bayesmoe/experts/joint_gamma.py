@@ -8,13 +8,13 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.amounts import Gamma
 from bayesmoe.experts.common_shock import log_shock_integral
 from bayesmoe.experts.joint import JointExpert, present_columns
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.univariate import SMALLEST_AMOUNT, Univariate
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: The most by which tied values are read as lying above the shock's reach, as a share of it.
 _TIE_GAP = 1e-4

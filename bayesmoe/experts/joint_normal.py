@@ -10,13 +10,13 @@ from typing import Any, Self
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.amounts import LogNormal, Normal
 from bayesmoe.experts.joint import JointExpert, present_columns
 from bayesmoe.experts.parameters import Parameter, Shared, Value
 from bayesmoe.experts.special import LOG_ROOT_TWO_PI
 from bayesmoe.experts.univariate import Univariate
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: The rows of a matrix's lower triangle, with its diagonal.
 type LowerTriangle = list[list[Value]]

@@ -6,7 +6,7 @@ Where a tail area underflows, the leading terms of its expansion take over.
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Tensor
+from bayesmoe.numerics.arrays import Tensor
 
 #: A tail area below this is too near underflow to take the logarithm of.
 _TINY = 1e-280

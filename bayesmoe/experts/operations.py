@@ -17,7 +17,7 @@ from pytensor.scalar.loop import ScalarLoop
 from pytensor.tensor.elemwise import Elemwise
 from scipy import special
 
-from bayesmoe.arrays import Array
+from bayesmoe.numerics.arrays import Array
 
 type ArrayFunction = Callable[..., Array]
 

@@ -7,8 +7,8 @@ from typing import Protocol
 import numpy as np
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: A parameter of a bound expert: a tensor in the `log_*` formulas, and elsewhere an array.
 type Value = Array

@@ -4,9 +4,9 @@ from math import exp, lgamma, log
 
 import numpy as np
 
-from bayesmoe.arrays import Array
-from bayesmoe.compiling import compiled
 from bayesmoe.experts.program import Primitive
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.compiling import compiled
 
 #: A sum that needs more terms than the first, or peaks at a k beyond the second, is NaN.
 _MOST_TERMS = 200_000

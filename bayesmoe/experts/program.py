@@ -19,7 +19,6 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.graphs import gradient, inlined
 from bayesmoe.experts.operations import (
@@ -29,7 +28,8 @@ from bayesmoe.experts.operations import (
     held_type,
     ufunc_form,
 )
-from bayesmoe.replay import opaque
+from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.replay import opaque
 
 _NATIVELY = ContextVar("natively", default=False)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmoe.arrays import Array
+from bayesmoe.numerics.arrays import Array
 
 #: A vector loop takes this many nodes at once, and any left over one by one.
 _LANES = 16

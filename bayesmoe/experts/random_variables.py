@@ -7,10 +7,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import Apply, Op
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ignoring
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.program import Primitive, natively, no_partials
+from bayesmoe.numerics.arrays import Array, Tensor
 
 
 class _ExpertInterface(Protocol):

@@ -10,10 +10,10 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts import native
 from bayesmoe.experts.operations import ArrayFunction
 from bayesmoe.experts.program import Primitive, no_partials
+from bayesmoe.numerics.arrays import Array, Tensor
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 #: Where log x is below this, x is so small that 1 − e⁻ˣ and log(1 + x) are x to 13 digits.

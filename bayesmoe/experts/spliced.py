@@ -7,10 +7,10 @@ from typing import Any, NoReturn
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.univariate import AmountExpert, Univariate
 from bayesmoe.experts.wrappers import Wrapper
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: How often draws above the threshold are drawn again, before the rest come from the quantiles.
 #: Redrawing is far cheaper than inverting, while most draws fit.

@@ -15,12 +15,12 @@ import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
 from scipy import special
 
-from bayesmoe.arrays import Array, Tensor, mean_and_variance
 from bayesmoe.experts.distribution import moments_from_cumulants
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.special import log_add, log_gamma_cdf, log_gamma_sf, numerical_slope
 from bayesmoe.experts.univariate import SMALLEST_AMOUNT, Univariate
+from bayesmoe.numerics.arrays import Array, Tensor, mean_and_variance
 
 #: The log of a term, over the largest, that does not change a float.
 _NEGLIGIBLE = -37.0

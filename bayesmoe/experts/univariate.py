@@ -6,11 +6,11 @@ import numpy as np
 import pytensor.tensor as pt
 from scipy import integrate
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.base import Expert
 from bayesmoe.experts.distribution import cumulants_from_moments
 from bayesmoe.experts.special import log_add, log_subtract
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: Stands for an amount that is 0 or has underflowed, where its logarithm must be finite.
 SMALLEST_AMOUNT = 1e-300

@@ -14,14 +14,14 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.polynomial import chebyshev
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.experts.counts import mean_and_dispersion
 from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.quadrature import UnitNodes, unit_nodes
 from bayesmoe.experts.special import numerical_slope
 from bayesmoe.experts.univariate import CountExpert
-from bayesmoe.vectorised import normalise
+from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.vectorised import normalise
 
 #: Outside these limits the formulas are NaN.
 _LARGEST_HAZARD = 1e7

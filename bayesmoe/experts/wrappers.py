@@ -8,12 +8,12 @@ from typing import Any, Self, cast
 import numpy as np
 import pytensor.tensor as pt
 
-from bayesmoe.arrays import Array, Tensor
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.distribution import times
 from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.special import log_add
 from bayesmoe.experts.univariate import Univariate, is_count, summed_moment
+from bayesmoe.numerics.arrays import Array, Tensor
 
 #: A discretised amount's moments are summed over the counts below this, and integrated beyond.
 _SUMMED_COUNTS = 2048

@@ -7,7 +7,7 @@ from multiprocessing import get_context
 import numpy as np
 
 import bayesmoe as bm
-from bayesmoe.parallel import each
+from bayesmoe.numerics.parallel import each
 from tests.benchmarks.measuring import benchmark
 from tests.books import FAMILIES, family_book, quietly
 from tests.studies import PAIR, erlang_study_1

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 import bayesmoe as bm
-from bayesmoe.data.datasets import _read_rda
-from bayesmoe.results.result import estimate_of
+from bayesmoe.api.results.result import estimate_of
+from bayesmoe.data.datasets.catalogue import _read_rda
 from tests import default_books
 from tests.benchmarks.calibration import in_processes
 from tests.benchmarks.leaderboard import FACTORS, deviance, public_split

@@ -11,7 +11,7 @@ import pymc as pm
 from pyarrow import csv
 
 import bayesmoe as bm
-from bayesmoe.inference.diagnostics import convergence
+from bayesmoe.inference.sampling.diagnostics import convergence
 from tests.benchmarks.leaderboard import FACTORS, public_split
 from tests.benchmarks.measuring import benchmark, gigabytes, scratch, timed
 from tests.studies import dataset

@@ -11,10 +11,10 @@ import pymc as pm
 from threadpoolctl import threadpool_limits
 
 import bayesmoe as bm
-from bayesmoe.inference.diagnostics import convergence
-from bayesmoe.inference.objective import Objective
-from bayesmoe.parallel import claim_thread, serial_blas
-from bayesmoe.results.result import estimate_of
+from bayesmoe.api.results.result import estimate_of
+from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.sampling.diagnostics import convergence
+from bayesmoe.numerics.parallel import claim_thread, serial_blas
 from tests import plain
 from tests.benchmarks.measuring import benchmark, command, gigabytes, quickest, scratch, timed
 from tests.studies import FRENCH_GATE, french, french_model, french_published_params

@@ -13,8 +13,8 @@ import pandas as pd
 from scipy import stats
 
 import bayesmoe as bm
-from bayesmoe.spec.text import parse_experts
-from bayesmoe.terms import parse
+from bayesmoe.formulas.terms import parse
+from bayesmoe.likelihood.description.text import parse_experts
 from tests.benchmarks.calibration import in_processes
 from tests.benchmarks.measuring import benchmark
 from tests.books import covariates, motor_model, quietly

@@ -8,11 +8,11 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import bayesmoe as bm
-from bayesmoe.data.simulated import review_tables
+from bayesmoe.data.datasets.simulated import review_tables
 from tests.benchmarks.calibration import in_processes
 from tests.benchmarks.defaults import BOOKS, read_rda
 from tests.benchmarks.measuring import benchmark, command, scratch, timed
-from tests.review.books import TABLES, ZONES, Years, default_model
+from tests.review_books import TABLES, ZONES, Years, default_model
 from tests.studies import csv
 
 SIMULATED_BOOKS = 200

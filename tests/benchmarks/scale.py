@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bayesmoe.results.result import estimate_of
+from bayesmoe.api.results.result import estimate_of
 from tests.benchmarks.french import at_published, gradient_seconds
 from tests.benchmarks.measuring import benchmark, gigabytes, quickest, scratch, timed
 from tests.books import motor_book, motor_model

@@ -131,7 +131,7 @@ def test_a_tariff_is_priced_without_the_engine(run):
     done = subprocess.run([*command, "quotes.csv"], capture_output=True, text=True, check=True)
     assert done.stdout.splitlines()[0].endswith(",premium")
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
-    assert "bayesmoe.tariff.tariff" in imported
+    assert "bayesmoe.tariffs.tariff" in imported
     assert not imported & {"bayesmoe.experts", "numba", "pymc", "pytensor"}
 
 

@@ -14,7 +14,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 import bayesmoe as bm
-from bayesmoe.data import reading
+from bayesmoe.data.files import reading
 from tests.books import covariates
 
 BOOK = (

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 import bayesmoe as bm
-from bayesmoe.data.columns import PANDAS_STOPS_AT_NUL
+from bayesmoe.data.columns.checked import PANDAS_STOPS_AT_NUL
 
 FIRST = 202_400_000_000_000_000
 MODEL = bm.FrequencySeverity(

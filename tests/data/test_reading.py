@@ -8,8 +8,8 @@ import pytest
 from pyarrow import parquet
 
 import bayesmoe as bm
-from bayesmoe.data import reading
-from bayesmoe.data.columns import as_frame
+from bayesmoe.data.columns.checked import as_frame
+from bayesmoe.data.files import reading
 from tests.books import motor_model
 
 CLEAN = pd.DataFrame(

@@ -9,10 +9,10 @@ from pymc.distributions.distribution import support_point
 from scipy import integrate
 
 import bayesmoe as bm
-from bayesmoe.data.experience import Experience
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.experts import EXPERTS
 from bayesmoe.experts.univariate import Univariate
-from bayesmoe.tree.training import Training
 from tests.books import INTERPRETED, one_class
 
 

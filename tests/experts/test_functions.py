@@ -12,7 +12,7 @@ from scipy import special, stats
 
 import bayesmoe as bm
 from bayesmoe.experts.program import trace
-from bayesmoe.replay import replayed
+from bayesmoe.numerics.replay import replayed
 from tests.books import quietly
 
 REAL = np.array([-1.7, -0.3, 0.6, 2.4])

@@ -4,8 +4,8 @@ import pytest
 from scipy import integrate, stats
 
 import bayesmoe as bm
-from bayesmoe.data.experience import Experience
-from bayesmoe.tree.training import Training
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.estimates.nodes.training import Training
 from tests.studies import PAIR, csv
 
 GAMMAS = {"alpha1": 1.8, "alpha2": 2.5, "alpha3": 0.7, "beta": 0.9}

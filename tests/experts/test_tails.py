@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import bayesmoe as bm
+from bayesmoe.api.results.result import estimate_of
 from bayesmoe.experts import EXPERTS
-from bayesmoe.inference.objective import Objective
-from bayesmoe.results.result import estimate_of
+from bayesmoe.inference.optimising.objective import Objective
 from tests.books import one_class
 from tests.studies import csv
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
-from bayesmoe import progress
-from bayesmoe.inference import diagnostics
+from bayesmoe.inference.sampling import diagnostics
+from bayesmoe.numerics import progress
 from tests.books import quietly
 
 

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
-from bayesmoe.data.experience import Experience
-from bayesmoe.inference.bfgs import Iterate
-from bayesmoe.inference.ecm import ecm
-from bayesmoe.inference.fitting import Optimum, until_two_agree
-from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.starts import random_start
-from bayesmoe.tree.training import Training
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.estimates.nodes.training import Training
+from bayesmoe.inference.optimising.bfgs import Iterate
+from bayesmoe.inference.optimising.ecm import ecm
+from bayesmoe.inference.optimising.maximising import Optimum, until_two_agree
+from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.optimising.starts import random_start
 from tests.books import FAMILIES, MOTOR, family_book, motor_book, motor_model
 
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import special, stats
 
 import bayesmoe as bm
-from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.sampling import relabel
-from bayesmoe.results.result import estimate_of
+from bayesmoe.api.results.result import estimate_of
+from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.sampling.sample import relabel
 from tests.books import FAMILIES, family_book, motor_model, quietly
 
 

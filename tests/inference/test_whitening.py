@@ -6,10 +6,10 @@ import pytest
 from scipy import optimize
 
 import bayesmoe as bm
-from bayesmoe.inference.objective import Objective
-from bayesmoe.inference.variational import rewhitened
-from bayesmoe.inference.whitening import whitened
-from bayesmoe.results.result import estimate_of
+from bayesmoe.api.results.result import estimate_of
+from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.sampling.variational import rewhitened
+from bayesmoe.inference.sampling.whitening import whitened
 from tests.books import motor_book, motor_model
 
 

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from bayesmoe.data.experience import Experience
-from bayesmoe.likelihood.kernel import Kernel
-from bayesmoe.tree.training import Training
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.estimates.nodes.training import Training
+from bayesmoe.likelihood.evaluation.kernel import Kernel
 from tests import plain
 from tests.books import motor_book, motor_model
 from tests.studies import french, french_model, french_published_params

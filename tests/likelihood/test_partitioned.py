@@ -5,7 +5,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import bayesmoe as bm
-from bayesmoe.likelihood import partitioned
+from bayesmoe.likelihood.evaluation import partitioned
 from tests.books import motor_book, motor_model, quietly
 
 
@@ -88,7 +88,7 @@ def test_categories_that_differ_by_partition_and_reasons_in_parquet(tmp_path):
 
 
 def test_a_spline_of_a_ratio_spans_all_rows(monkeypatch):
-    monkeypatch.setattr("bayesmoe.likelihood.partitioned.SAMPLE_ROWS", 200)
+    monkeypatch.setattr("bayesmoe.likelihood.evaluation.partitioned.SAMPLE_ROWS", 200)
     rng = np.random.default_rng(0)
     rows = pd.DataFrame(rng.uniform(1, 2, (4000, 2)), columns=["a", "b"]).assign(
         n=rng.poisson(1, 4000)

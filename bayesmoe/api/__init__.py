@@ -1,0 +1,1 @@
+"""What users call: the models, their results, and choosing among them."""

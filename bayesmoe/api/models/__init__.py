@@ -1,0 +1,25 @@
+"""The constructors. Each family is a short way to describe the one model."""
+
+from bayesmoe.api.models.auto.model import AutoModel as AutoModel
+from bayesmoe.api.models.bivariate_gamma import BivariateGammaMoE
+from bayesmoe.api.models.families import ClusterWeighted, ErlangCountLRMoE, LRMoE
+from bayesmoe.api.models.frequency_severity import FrequencySeverity
+from bayesmoe.api.models.mixture import MixtureOfExperts
+from bayesmoe.api.models.perils import Perils
+from bayesmoe.api.results.kinds import Fit, Posterior, result_of
+from bayesmoe.data.files.atomic import PathLike
+
+FAMILIES: dict[str, type[MixtureOfExperts]] = {
+    family.__name__: family
+    for family in (MixtureOfExperts, LRMoE, ErlangCountLRMoE, BivariateGammaMoE, ClusterWeighted)
+}
+
+
+def load(path: PathLike) -> Fit | Posterior:
+    """Read the result that `save` wrote. The file can run no code.
+
+    If the model uses an expert of your own, define that class first.
+    """
+    from bayesmoe.estimates.storage import loading  # which imports xarray
+
+    return result_of(loading.load(path, loading.ModelClasses(FAMILIES, FrequencySeverity, Perils)))

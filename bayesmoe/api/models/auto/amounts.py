@@ -1,0 +1,206 @@
+"""Choosing the distribution of a claim's size: the simplest that gives back the claims.
+
+A likelihood is set by the many small claims, and a premium by the few large ones. So a candidate
+must also reproduce the claims' cost under several limits, and under none.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesmoe.api.models.auto.fitter import Fitter, with_reasons
+from bayesmoe.data.columns.checked import numbers
+from bayesmoe.errors import DataError, already_checked
+from bayesmoe.estimates.nodes.criteria import criteria_of
+from bayesmoe.estimates.nodes.estimate import MixtureEstimate
+from bayesmoe.experts import AmountExpert, Gamma, LogNormal, Lomax, Shared, Spliced, Weibull
+from bayesmoe.forecasts import recorded
+from bayesmoe.forecasts.cover import Cover, LayerTerms
+from bayesmoe.forecasts.row_losses import RowLosses
+from bayesmoe.likelihood.parameters.params import to_params
+from bayesmoe.numerics.arrays import Array, weighted_quantile
+
+_LARGE_SHARE = 0.02  # of the claims, in the tail; but at least `_FEWEST_LARGE`
+_FEWEST_LARGE = 50  # for a tail's two parameters
+_MOST_BODY_CLASSES = 4
+_LIMIT_LEVELS = (0.5, 0.75, 0.9, 0.98)  # the quantiles of the claims at which costs are limited
+# A Pareto's shape must be over this by so many standard errors, or some draws would have no mean.
+_LEAST_PARETO_SHAPE, _PARETO_ERRORS = 1.2, 4
+
+
+@dataclass(frozen=True)
+class _Tolerance:
+    """A cost is given back if it is within a `share` of itself, or so many standard errors."""
+
+    share: float
+    errors: float
+
+
+_LIMITED_TOLERANCE = _Tolerance(share=0.03, errors=2.5)
+_UNLIMITED_TOLERANCE = _Tolerance(share=0.025, errors=0.6)
+
+
+def threshold_for(amounts: Array, weights: Array) -> float | None:
+    """A round amount near the top 2% of the claims, or `None` if they are too few for a tail."""
+    known = amounts > 0
+    count = weights[known].sum()
+    large = max(_FEWEST_LARGE, _LARGE_SHARE * count)
+    if count < 4 * large:
+        return None
+    quantile = weighted_quantile(amounts[known], weights[known], 1 - large / count)
+    threshold = float(f"{quantile:.2g}")
+    return threshold if len(np.unique(amounts[amounts > threshold])) >= _FEWEST_LARGE / 2 else None
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidate:
+    """A fit to the claims, with the `misfit` of each cost that it must give back.
+
+    A misfit is the gap between the fitted cost and the recorded one, over the gap that is allowed.
+    """
+
+    leaf: MixtureEstimate
+    limited_misfit: float
+    unlimited_misfit: float
+
+    @classmethod
+    def of(cls, leaf: MixtureEstimate, limits: Array) -> "_Candidate":
+        misfits = [_misfit(leaf, limit, _LIMITED_TOLERANCE) for limit in limits]
+        return cls(leaf, max(misfits, default=0.0), _misfit(leaf, None, _UNLIMITED_TOLERANCE))
+
+    @property
+    def is_adequate(self) -> bool:
+        return self.limited_misfit <= 1 and self.unlimited_misfit <= 1
+
+    @property
+    def bic(self) -> float:
+        return criteria_of(self.leaf).bic
+
+    @property
+    def expert_name(self) -> str:
+        (response,) = self.leaf.model.responses.values()
+        return type(response.listed[0]).__name__
+
+
+@already_checked()
+def _misfit(leaf: MixtureEstimate, limit: float | None, tolerance: _Tolerance) -> float:
+    """How far the fitted cost of the claims is from the recorded one, each under a `limit`."""
+    (name,) = leaf.model.outcome_columns
+    rows = leaf.require_rows()
+    rows = rows.where(~np.isnan(numbers(rows.frame, name)))
+    paid = np.minimum(numbers(rows.frame, name), limit or np.inf)
+    claims = recorded.claims_in(leaf.model, rows.frame, (name,))
+    cover = Cover((name,), per_period=LayerTerms(limit=limit))
+    expected = RowLosses(leaf.draws, rows.frame, cover).estimates()
+    total = rows.weights @ (claims * paid)
+    deviations = claims * (paid - total / (rows.weights @ claims))
+    standard_error = np.sqrt(rows.weights @ deviations**2)
+    allowed = max(tolerance.share * total, tolerance.errors * standard_error)
+    return float(abs(rows.weights @ (claims * expected) - total) / allowed)
+
+
+def choose_amounts(
+    fitter: Fitter, formula: str, threshold: float | None
+) -> tuple[MixtureEstimate, float | None]:
+    """The severity, and the threshold of large claims, if they are single and enough for one.
+
+    A user's `threshold` asks for a tail of its own.
+    """
+    name = fitter.name
+    if fitter.response.averaged:
+        leaf = fitter.fit(Gamma(mean=formula))
+        reason = f"{name} is Gamma, since only totals are given, and a mean of gammas is a gamma."
+        return with_reasons(leaf, reason), None
+    amounts = numbers(fitter.rows.frame, name)
+    known = ~np.isnan(amounts)
+    weights = fitter.rows.weights
+    if not known.any():
+        raise DataError(f"{name} has no observed value to fit.")
+    limits = np.array([weighted_quantile(amounts[known], weights[known], q) for q in _LIMIT_LEVELS])
+    if threshold is not None:
+        return _spliced(fitter, formula, threshold, limits, "`threshold` was given"), threshold
+
+    threshold = threshold_for(amounts, weights)
+    simple = [
+        _Candidate.of(fitter.fit(expert), limits)
+        for expert in (Gamma(mean=formula), LogNormal(mu=formula))
+    ]
+    adequate = [candidate for candidate in simple if candidate.is_adequate]
+    if adequate:
+        best = min(adequate, key=lambda candidate: candidate.bic)
+        reason = (
+            "it gives back the claims' cost under every limit, and no other that does fits better"
+        )
+        return with_reasons(best.leaf, f"{name} is {best.expert_name}: {reason}."), threshold
+    if threshold is None:
+        best = min(simple, key=lambda candidate: candidate.unlimited_misfit)
+        reason = "it is nearest to the claims' whole cost, and they are too few for a tail"
+        caution = "It misses their cost under some limit, so do not rely on it for layers."
+        return with_reasons(best.leaf, f"{name} is {best.expert_name}: {reason}. {caution}"), None
+    why = "neither a Gamma nor a LogNormal gives back the claims' cost under every limit"
+    return _spliced(fitter, formula, threshold, limits, why), threshold
+
+
+def _spliced(
+    fitter: Fitter, formula: str, threshold: float, limits: Array, why: str
+) -> MixtureEstimate:
+    """Lognormal classes below the threshold, and a tail. Both move with the rating factors.
+
+    The classes and the tail are chosen without those, which takes a moment.
+    """
+    name = fitter.name
+    amounts = numbers(fitter.rows.frame, name)
+    for side, count in (("above", sum(amounts > threshold)), ("below", sum(amounts <= threshold))):
+        if count < 2:
+            raise DataError(f"{name} has under two claims {side} the `threshold` of {threshold:g}.")
+    tail = _best_tail(fitter, threshold)
+    limits = np.append(limits[limits < threshold], threshold)
+    by_classes = {}
+    for body_classes in range(1, _MOST_BODY_CLASSES + 1):
+        plain = fitter.fit(Spliced(LogNormal(), tail, threshold), classes=body_classes + 1)
+        by_classes[body_classes] = _Candidate.of(plain, limits).limited_misfit
+        if by_classes[body_classes] <= 1:
+            break
+    body_classes = min(by_classes, key=by_classes.__getitem__)
+    body = LogNormal(mu=Shared(formula, own="1"))
+    leaf = fitter.fit(Spliced(body, tail, threshold), gate=formula, classes=body_classes + 1)
+    if by_classes[body_classes] <= 1:
+        enough = "the fewest that give back their cost"
+    else:
+        enough = "the nearest to their cost, though it misses that under some limit"
+    return with_reasons(
+        leaf,
+        f"{name} is spliced at {threshold:,.0f}, since {why}.",
+        f"The ordinary claims have {body_classes} lognormal "
+        f"{'class' if body_classes == 1 else 'classes'}: {enough}.",
+        f"The excess of the {sum(amounts > threshold):,} large claims is {type(tail).__name__}: "
+        "of the tails that give back their cost, it has the best BIC.",
+    )
+
+
+def _best_tail(fitter: Fitter, threshold: float) -> AmountExpert:
+    """The likeliest tail among those with the excesses' own mean, which a gamma always has."""
+    name = fitter.name
+    amounts = numbers(fitter.rows.frame, name)
+    large = fitter.rows.where(amounts > threshold)
+    excesses = numbers(large.frame, name) - threshold
+    of_excesses = replace(fitter, rows=large.with_columns({name: excesses}))
+    # The tolerance is a share of all the claims' cost, of which the excesses are only a part.
+    whole_over_excess = np.nansum(fitter.rows.weights * amounts) / (large.weights @ excesses)
+    tolerance = replace(_UNLIMITED_TOLERANCE, share=_UNLIMITED_TOLERANCE.share * whole_over_excess)
+    bics = {}
+    for tail in (Gamma(), Weibull(), LogNormal(), Lomax()):
+        leaf = of_excesses.fit(tail)
+        if isinstance(tail, Lomax) and not _has_certain_mean(leaf):
+            continue
+        if isinstance(tail, Gamma) or _misfit(leaf, None, tolerance) <= 1:
+            bics[tail] = criteria_of(leaf).bic
+    return min(bics, key=bics.__getitem__)
+
+
+def _has_certain_mean(lomax: MixtureEstimate) -> bool:
+    """Whether a Pareto's shape is clear of 1. Its standard error is shape · (1 + shape) / √n."""
+    (name,) = lomax.model.outcome_columns
+    shape = to_params(lomax.layout, lomax.mode)[0][name]["shape"]
+    relative_error = (1 + shape) / np.sqrt(lomax.require_rows().weights.sum())
+    return bool(shape * np.exp(-_PARETO_ERRORS * relative_error) > _LEAST_PARETO_SHAPE)

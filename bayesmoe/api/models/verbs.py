@@ -1,0 +1,90 @@
+"""What every model does with rows, written once over its parts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmoe.api.results.kinds import Fit
+from bayesmoe.api.results.result import Result, estimate_of
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.columns.checked import UserTable, as_frame, has_column
+from bayesmoe.errors import warn
+from bayesmoe.estimates.checks.balance import warn_if_unbalanced
+from bayesmoe.estimates.checks.directions import warn_of_wrong_directions
+from bayesmoe.estimates.checks.verdicts import warn_if_unconverged
+from bayesmoe.estimates.making.fitting import Init
+from bayesmoe.estimates.making.given import MixtureParams
+from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.likelihood.description.reading import PolicyKey, policyholder_column
+from bayesmoe.likelihood.schema.slips import refuse_shares
+
+_FEW_POLICYHOLDERS = 30
+
+#: `Init` as a user gives it, with results in place of estimates.
+type UserInit = str | MixtureParams | Result | Sequence[UserInit] | Mapping[str, UserInit] | None
+
+
+def observed(
+    model: Model,
+    data: UserTable,
+    claims: UserTable | None,
+    weights: str | None,
+    key: PolicyKey = None,
+) -> Experience:
+    """A user's policies, split into the rows of each of the model's parts.
+
+    The `key` says whose they are. With `claims`, the model's own key does.
+    """
+    policies = Experience.of(data, weights)
+    refuse_shares(weights, policies.weights.sum(), np.count_nonzero(policies.weights))
+    if claims is None:
+        policies = policies.grouped_by(policyholder_column(key))
+    if model.parts:  # a node keeps these rows, whereas a mixture copies its own columns
+        policies = replace(policies, frame=policies.frame.copy())
+    experience = model.split(policies, None if claims is None else as_frame(claims))
+    _warn_of_few_policyholders(experience)
+    return experience
+
+
+def _warn_of_few_policyholders(policies: Experience) -> None:
+    """A key that begins with the year would make each year one policyholder."""
+    name = policies.policyholder_column
+    if name is None:
+        return
+    count = len(np.unique(policies.policyholders()))
+    if count < _FEW_POLICYHOLDERS and len(policies) > _FEW_POLICYHOLDERS * count:
+        warn(
+            f"The first column of `key` names the policyholder, and {name} has only {count} values "
+            f"in {len(policies):,} rows. If another column does that, put it first."
+        )
+
+
+def observed_if_possible(
+    model: Model, data: UserTable, claims: UserTable | None, weights: str | None
+) -> Experience:
+    """As `observed`, for rows that may have no responses. Those are left as they are."""
+    frame = as_frame(data)
+    if claims is None and not all(has_column(frame, name) for name in model.outcome_columns):
+        return Experience.of(frame, weights)
+    return observed(model, frame, claims, weights)
+
+
+def as_init(init: UserInit) -> Init:
+    """`init` with the estimate of each result in it."""
+    if isinstance(init, Result):
+        return estimate_of(init)
+    if isinstance(init, Mapping):
+        return {name: as_init(choice) for name, choice in init.items()}
+    if isinstance(init, list | tuple):
+        return [choice if isinstance(choice, Mapping) else as_init(choice) for choice in init]
+    return init
+
+
+def announced(estimate: Estimate) -> Fit:
+    """A fresh estimate as a `Fit`, with a warning of anything that stands against it."""
+    warn_if_unconverged(estimate)
+    warn_if_unbalanced(estimate)
+    warn_of_wrong_directions(estimate)
+    return Fit(estimate)

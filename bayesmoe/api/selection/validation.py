@@ -1,0 +1,178 @@
+"""K-fold cross-validation, in which a policy is held out with all its claims."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Unpack
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.api.models.auto.model import AutoModel
+from bayesmoe.api.models.choosing import Chooser, Choosing, outline_of
+from bayesmoe.api.models.verbs import observed
+from bayesmoe.api.selection.scores import scores_of
+from bayesmoe.data.claims.experience import Experience, Path
+from bayesmoe.data.columns.checked import UserTable
+from bayesmoe.errors import DataError, ModelError, require_count
+from bayesmoe.estimates.making.fitting import FitOptions, fit_mixture
+from bayesmoe.estimates.nodes.criteria import has_converged
+from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
+from bayesmoe.estimates.nodes.growing import grow
+from bayesmoe.estimates.nodes.training import Training, informative
+from bayesmoe.forecasts.targets import ResponseName
+from bayesmoe.likelihood.description.description import Description
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
+from bayesmoe.likelihood.description.tree import require_model
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.parallel import Executor, each
+from bayesmoe.numerics.progress import progress
+from bayesmoe.numerics.seeds import Seed, stream
+
+#: Gives the scores, by name, of an estimate on some held-out policies with a seed.
+type Scorer = Callable[[Estimate, Experience, Seed], dict[str, float]]
+
+_MOST_COPIES = 50_000_000  # past which a weighted row is dealt whole
+
+
+@dataclass(frozen=True)
+class Fold:
+    """The weight of each policy that is `held` out, and the seed of the fit to the rest."""
+
+    held: Array
+    seed: int
+
+
+def _deal(weights: Array, count: int, rng: np.random.Generator) -> list[Fold]:
+    """Deals policies into folds. The copies of a row with a whole weight are dealt out singly.
+
+    The deal follows the rows as given, so one seed gives every model the same folds.
+    """
+    singly = not np.any(weights % 1) and weights.sum() <= _MOST_COPIES
+    cards = np.repeat(np.arange(len(weights)), weights.astype(int) if singly else 1)
+    if len(cards) < count:
+        raise DataError(f"{len(cards)} rows cannot make {count} folds.")
+    card_weights = np.ones(len(cards)) if singly else weights
+    hands = np.array_split(rng.permutation(len(cards)), count)
+    return [
+        Fold(np.bincount(cards[hand], card_weights[hand], len(weights)), int(rng.integers(2**31)))
+        for hand in hands
+    ]
+
+
+def _deal_groups(groups: Array, weights: Array, count: int, rng: np.random.Generator) -> list[Fold]:
+    """Deals policies into folds, with all those of one group in the same."""
+    labels, group_of_row = np.unique(groups, return_inverse=True)
+    if len(labels) < count:
+        raise DataError(f"{len(labels)} groups cannot make {count} folds.")
+    folds = _deal(np.ones(len(labels)), count, rng)
+    return [replace(fold, held=fold.held[group_of_row] * weights) for fold in folds]
+
+
+@dataclass(frozen=True, eq=False)
+class _Validator:
+    """Fits a model without one fold of the `policies`, and scores it on that fold."""
+
+    model: Model | Chooser
+    policies: Experience
+    options: FitOptions
+    scorer: Scorer
+
+    def __call__(self, fold: Fold) -> dict[str, float]:
+        kept = self.policies.weights - fold.held
+        options = replace(self.options, seed=fold.seed)
+
+        def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
+            # The schema is learnt from all the rows, so that the held-out ones can be read.
+            training = Training.learn(mixture, replace(rows, owner=self.policies.owners(path)))
+            return fit_mixture(training.reweighted(kept[training.experience.owner]), options)
+
+        if isinstance(self.model, Chooser):
+            estimate = self.model.estimate(self.policies.reweighted(kept).where(kept > 0), options)
+        else:
+            estimate = grow(self.model, self.policies, fit_leaf)
+        held_out = self.policies.reweighted(fold.held).where(fold.held > 0)
+        scores = self.scorer(estimate, held_out, fold.seed)
+        return {"rows": fold.held.sum(), **scores, "converged": has_converged(estimate)}
+
+
+def validated(
+    model: Model | Chooser,
+    experience: Experience,
+    folds: int,
+    options: FitOptions,
+    scorer: Scorer,
+    groups: str | None = None,
+) -> pd.DataFrame:
+    """A row of scores for each fold. The folds run side by side on `options.executor`.
+
+    Rows that share the column `groups`, or else a policyholder, are held out together.
+    """
+    require_count("`folds`", folds, least=2)
+    policies = informative(outline_of(model), experience)
+    rng = stream(options.seed, "folds")
+    together = policies.grouped_by(groups).policyholders()
+    if groups is None and len(np.unique(together)) == len(policies):
+        dealt = _deal(policies.weights, folds, rng)
+    else:
+        dealt = _deal_groups(together, policies.weights, folds, rng)
+    validator = _Validator(model, policies, replace(options, executor=None), scorer)
+    rows = []
+    with progress("Cross-validating", folds) as tick:
+        for scores in each(validator, dealt, options.executor, threaded=False):
+            rows.append(scores)
+            tick()
+    return pd.DataFrame(rows).rename_axis("fold")
+
+
+def cross_validate(
+    model: Model | AutoModel,
+    data: UserTable,
+    folds: int = 5,
+    *,
+    response: ResponseName = None,
+    weights: str | None = None,
+    method: str = "map",
+    seed: Seed = None,
+    executor: Executor = None,
+    claims: UserTable | None = None,
+    key: PolicyKey = None,
+    groups: str | None = None,
+    **reading: Unpack[Reading],
+) -> pd.DataFrame:
+    """Fit without each fold in turn, from a cold start, and `score` it. Returns a row per fold.
+
+    Levels, knots and the priors' scales come from all the rows. So a level that occurs only in the
+    held-out fold still scores: as the base level, or in a pooled term as the mean of the others.
+
+    A `FrequencySeverity` takes `claims`, `key` and the other keywords for reading the tables,
+    as in its `fit`. A policy is held out with all its claims. An `AutoModel` chooses afresh in
+    each fold, and sees nothing of the held-out rows.
+
+    Rows that share a value of the column `groups` are held out together. By default that is the
+    first column of any `key`, so that no policyholder is both fitted and scored.
+    """
+    options = FitOptions(method, seed=seed, executor=executor)
+    scorer = partial(scores_of, response=response)
+    if groups is not None and not isinstance(groups, str):
+        raise ModelError(f"`groups` names one column; a {type(groups).__name__} does not.")
+    fitted, experience = prepared(model, data, claims, weights, key, reading)
+    return validated(fitted, experience, folds, options, scorer, groups)
+
+
+def prepared(
+    model: Model | AutoModel,
+    data: UserTable,
+    claims: UserTable | None,
+    weights: str | None,
+    key: PolicyKey,
+    reading: Reading,
+) -> tuple[Model | Chooser, Experience]:
+    """A user's model as it is to be fitted, and all their rows, split among its parts."""
+    ready: Model | Chooser
+    if isinstance(model, Choosing):
+        ready = model.for_tables(data, claims, key, reading)
+    else:
+        ready = set_to_read(require_model(model), claims is not None, key, reading)
+    return ready, observed(outline_of(ready), data, claims, weights, key)

@@ -1,0 +1,1 @@
+"""Policies with their claims: keys, periods and matching."""

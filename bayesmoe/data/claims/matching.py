@@ -1,0 +1,379 @@
+"""Matching a table of claims to a table of policies, and saying where they disagree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.claims.keys import shared_keys
+from bayesmoe.data.claims.payments import netted
+from bayesmoe.data.claims.perils import UNMODELLED, covering, peril_codes
+from bayesmoe.data.claims.periods import Periods, days_of
+from bayesmoe.data.columns import checked as checked
+from bayesmoe.data.columns.levels import spelling
+from bayesmoe.errors import DataError, ModelError, Problems, require_choice
+from bayesmoe.numerics.arrays import Array
+
+
+def _as_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names or ())
+
+
+@dataclass(frozen=True)
+class Matching:
+    """How a claim finds its policy, and what settles each mismatch. See `FrequencySeverity.fit`.
+
+    Attributes:
+        by, peril, covered: For one peril of several: the claims' column of perils, its name there,
+            and any column of the policies that says where it is insured.
+    """
+
+    key: Sequence[str] = ()
+    orphans: str = "error"
+    counts: str = "error"
+    non_positive: str = "error"
+    date: str | None = None
+    period: Sequence[str] = ()
+    claim: Sequence[str] = ()
+    by: str | None = None
+    peril: str | None = None
+    covered: str | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "key", _as_names(self.key))
+        object.__setattr__(self, "period", _as_names(self.period))
+        object.__setattr__(self, "claim", _as_names(self.claim))
+        if bool(self.date) != bool(self.period):
+            raise ModelError(
+                "Give both `date`, the claims' column, and `period`, the policies'. If the claims "
+                "already name their period, add that column to `key` instead."
+            )
+        if len(self.period) > 2:
+            raise ModelError("`period` is a column of years, or two of dates: start and end.")
+        require_choice("`orphans`", self.orphans, ("error", "drop"))
+        require_choice("`counts`", self.counts, ("error", "claims", "policies"))
+        require_choice("`non_positive`", self.non_positive, ("error", "drop"))
+
+
+@dataclass(frozen=True)
+class Sought:
+    """The claims that one model of a count and a size wants.
+
+    Attributes:
+        count: The policies' column of their numbers, which the policies need not have.
+        amount: The claims' column of amounts.
+        positive: Whether an amount of 0 or less is a mismatch.
+        blanks: What an empty count or amount means, if the user has said.
+    """
+
+    count: str
+    amount: str
+    positive: bool
+    matching: Matching
+    blanks: str | None = None
+
+
+@dataclass(frozen=True)
+class Matched:
+    """Claims that are tied to their policies.
+
+    Attributes:
+        claims: The claims that are kept.
+        owner: For each of those, its policy's position in the table of policies.
+        count: For each policy, its number of claims.
+        notes: A sentence on each kind of mismatch that was settled.
+    """
+
+    claims: pd.DataFrame
+    owner: Array
+    count: Array
+    notes: list[str]
+
+    def among(self, policies: Array) -> "Matched":
+        """The same for the policies at some sorted positions, which own all the claims."""
+        owner = np.searchsorted(policies, self.owner)
+        return Matched(self.claims, owner, self.count[policies], self.notes)
+
+
+@dataclass(frozen=True, eq=False)
+class _Ownership:
+    """Which policy each claim belongs to.
+
+    Attributes:
+        owners: Its position among the policies, or −1.
+        has_key: Whether any policy has the claim's key.
+        doubts: Masks of the policies that cannot be told apart, by the problem and its remedy.
+    """
+
+    owners: Array
+    has_key: Array
+    doubts: dict[tuple[str, str], Array]
+
+    @classmethod
+    def of(cls, policies: pd.DataFrame, claims: pd.DataFrame, matching: Matching) -> "_Ownership":
+        """By the key, and by the date if there is one."""
+        groups, claim_groups = shared_keys(policies, claims, matching.key)
+        has_key = (claim_groups >= 0) & np.isin(claim_groups, groups)
+        key, period = ", ".join(matching.key), ", ".join(matching.period)
+        if not matching.date:
+            policy_of_group = np.full(len(policies) + len(claims) + 1, -1)
+            policy_of_group[groups] = np.arange(len(policies))
+            owners = policy_of_group[claim_groups]
+            is_doubtful = (groups < 0) | pd.Series(groups).duplicated(keep=False).to_numpy()
+            advice = (
+                "Add a column to `key`, such as the year; name each claim's `date` and each "
+                "policy's `period`; or merge those rows."
+            )
+            doubts = {(f"Policies whose {key} is repeated or missing", advice): is_doubtful}
+        else:
+            periods = Periods.of(policies, matching.period)
+            owners = periods.holding(groups, claim_groups, days_of(claims, matching.date))
+            advice = "Correct or remove those rows."
+            doubts = {
+                (f"Policies whose {key} is missing", advice): groups < 0,
+                (
+                    f"Policies whose {period} is missing, or ends before it starts",
+                    advice,
+                ): ~periods.is_valid,
+                (
+                    f"Policies whose {period} overlaps an earlier one of the same {key}",
+                    "Add a column to `key`, such as the vehicle, or merge those rows.",
+                ): periods.overlapping(groups) & (groups >= 0),
+            }
+        return cls(np.where(has_key, owners, -1), has_key, doubts)
+
+
+def _require_columns(title: str, table: pd.DataFrame, names: Sequence[str]) -> None:
+    """Refuse a table that lacks any of these columns, calling it by its `title`."""
+    try:
+        checked.require_columns(table, names)
+    except DataError as error:
+        raise DataError(str(error).replace("The data has", f"The {title} have")) from None
+
+
+class _Mismatches:
+    """Sentences on where the tables disagree: `notes` if that is settled, and `faults` if not."""
+
+    def __init__(self, key: Sequence[str]) -> None:
+        self.key = key
+        self.notes: list[str] = []
+        self.faults: list[str] = []
+
+    def add(
+        self,
+        problem: str,
+        table: pd.DataFrame,
+        bad: Array,
+        amounts: Array,
+        advice: str,
+        settled: str | None = None,
+    ) -> None:
+        """Record a problem, if the mask `bad` marks any row of `table`.
+
+        `amounts` is what was claimed on each row. `settled` says what is done about the problem,
+        and if nothing is, `advice` says what could be.
+        """
+        if not bad.any():
+            return
+        first = int(bad.argmax())
+        first_key = [spelling(checked.column(table, name).iloc[first]) for name in self.key]
+        rows = checked.describe_rows(
+            table.index, bad, f"{', '.join(self.key)} {', '.join(first_key)}"
+        )
+        sentence = f"{problem}: {rows}, with {np.nansum(amounts[bad]):,.2f} of claims."
+        if settled:
+            self.notes.append(f"{sentence} {settled}")
+        else:
+            self.faults.append(f"{sentence} {advice}")
+
+
+#: What each setting of `Matching.counts` does about a policy whose count disagrees.
+_COUNTS_SETTLED = {
+    "claims": "They are counted from the claims.",
+    "policies": "Their counts are kept.",
+}
+
+
+def match_claims(
+    policies: pd.DataFrame, claims: pd.DataFrame, sought: Sequence[Sought], by: str | None = None
+) -> list[Matched]:
+    """Tie each claim to its policy, and raise every mismatch that is not settled.
+
+    Args:
+        policies: A row for each policy.
+        claims: A row for each claim, or with `matching.claim` for each payment.
+        sought: What each peril wants. All read the tables in the first one's way.
+        by: The claims' column of perils, if there are several.
+    """
+    matching, amount = sought[0].matching, sought[0].amount
+    if not matching.key:
+        raise DataError("Name the `key`: the column, or columns, that tie a claim to its policy.")
+    cover_columns = [each.matching.covered for each in sought if by and each.matching.covered]
+    with Problems() as problems:
+        with problems.noted():
+            names = [*matching.key, *matching.period, *cover_columns]
+            _require_columns("policies", policies, names)
+        with problems.noted():
+            optional = filter(None, [matching.date, *matching.claim, by])
+            _require_columns("claims", claims, [*matching.key, amount, *optional])
+    claims = _without_joined_blanks(policies, claims, sought[0])
+    if matching.claim:
+        claims = netted(claims, matching.key, by, matching.claim, amount, matching.date)
+
+    matcher = _Matcher(policies, claims, sought, by)
+    matcher.check_policies()
+    if by:
+        matcher.check_perils(by)
+    matcher.check_amounts()
+    matches = [matcher.matched(position) for position in range(len(sought))]
+    if matcher.mismatches.faults:
+        faults = dict.fromkeys(matcher.mismatches.faults)
+        raise DataError("\n".join(["The policies and the claims disagree.", *faults]))
+    return matches
+
+
+def _without_joined_blanks(
+    policies: pd.DataFrame, claims: pd.DataFrame, sought: Sought
+) -> pd.DataFrame:
+    """The claims, less the empty rows that a left join gives the policies that had none.
+
+    They are told from claims of an unknown amount only by `blanks`, which is needed if every policy
+    has a row.
+    """
+    blank = np.isnan(checked.numbers(claims, sought.amount))
+    if sought.blanks == "unknown" or not blank.any():
+        return claims
+    if sought.blanks == "zero":
+        return claims[~blank]
+    groups, claim_groups = shared_keys(policies, claims, sought.matching.key)
+    if (
+        np.isin(groups, claim_groups).all()
+        and not np.isin(claim_groups[blank], claim_groups[~blank]).any()
+    ):
+        problem = f"Every policy has a row among the claims, but {sought.amount} is empty"
+        advice = "`blanks='zero'` reads those as no claim, and `blanks='unknown'` as claims."
+        checked.refuse(claims.index, blank, problem, advice)
+    return claims
+
+
+class _Matcher:
+    """The steps of `match_claims`. Each check notes its mismatches, and narrows what is `kept`.
+
+    Attributes:
+        perils: Each claim's position among those `sought`, or `UNMODELLED`.
+        paid: What was claimed on each policy.
+    """
+
+    def __init__(
+        self, policies: pd.DataFrame, claims: pd.DataFrame, sought: Sequence[Sought], by: str | None
+    ) -> None:
+        self.policies = policies
+        self.claims = claims
+        self.sought = sought
+        self.matching = sought[0].matching
+        self.mismatches = _Mismatches(self.matching.key)
+        self.ownership = _Ownership.of(policies, claims, self.matching)
+        self.owners = self.ownership.owners
+        self.amounts = checked.numbers(claims, sought[0].amount)
+        self.kept = self.owners >= 0
+        self.paid = self._by_policy(self.kept, np.nan_to_num(self.amounts))
+        self.perils = np.zeros(len(claims), int)
+        if by:
+            self.perils = peril_codes(claims, by, [str(each.matching.peril) for each in sought])
+
+    def _by_policy(self, chosen: Array, values: Array | None = None) -> Array:
+        """Each policy's number of the `chosen` claims, or the sum of their `values`."""
+        weights = None if values is None else values[chosen]
+        return np.bincount(self.owners[chosen], weights, len(self.policies))
+
+    def _note_orphans(self, problem: str, are_orphans: Array, remedy: str = "") -> None:
+        self.mismatches.add(
+            problem,
+            self.claims,
+            are_orphans,
+            self.amounts,
+            advice=f"{remedy}`orphans='drop'` leaves them out.",
+            settled="They are left out." if self.matching.orphans == "drop" else None,
+        )
+        self.kept = self.kept & ~are_orphans
+
+    def check_policies(self) -> None:
+        """Finds policies that cannot be told apart, and claims that have none."""
+        for (problem, advice), is_doubtful in self.ownership.doubts.items():
+            self.mismatches.add(problem, self.policies, is_doubtful, self.paid, advice)
+        has_key = self.ownership.has_key
+        self._note_orphans("Claims with no policy", ~has_key)
+        undated = f"Claims whose {self.matching.date} is missing, or in no period of their policy"
+        self._note_orphans(undated, has_key & (self.owners < 0))
+
+    def check_perils(self, by: str) -> None:
+        """Finds claims of a peril that has no model, or that their policy does not cover."""
+        unmodelled = self.kept & (self.perils == UNMODELLED)
+        values = checked.column(self.claims, by)[unmodelled].drop_duplicates()
+        listed = ", ".join(
+            "missing" if pd.isna(value) else spelling(value) for value in values[:10]
+        )
+        problem = f"Claims whose {by} is not modelled ({listed})"
+        self._note_orphans(problem, unmodelled, "Give it a model, or ")
+        for position, each in enumerate(self.sought):
+            peril, name = each.matching.peril, each.matching.covered
+            uncovered = self.kept & (self.perils == position)
+            uncovered[uncovered] = ~covering(self.policies, name)[self.owners[uncovered]]
+            problem = f"Claims of {peril}, which their policy does not cover"
+            self._note_orphans(problem, uncovered, f"Correct {name}, or ")
+
+    def check_amounts(self) -> None:
+        """Finds claims that cost nothing, where the model of their size has no room for that."""
+        must_be_positive = np.array([each.positive for each in self.sought])[self.perils]
+        non_positive = self.kept & (self.amounts <= 0) & must_be_positive
+        is_nil = "nets to 0 or less" if self.matching.claim else "is 0 or negative"
+        is_settled = self.matching.non_positive == "drop"
+        self.mismatches.add(
+            f"Claims whose {self.sought[0].amount} {is_nil}",
+            self.claims,
+            non_positive,
+            self.amounts,
+            advice="`non_positive='drop'` does not count them as claims.",
+            settled="They are not counted as claims." if is_settled else None,
+        )
+        self.kept = self.kept & ~non_positive
+
+    def matched(self, position: int) -> Matched:
+        """One peril's claims. Any count that the policies state is checked."""
+        kept = self.kept & (self.perils == position)
+        counts = self._by_policy(kept)
+        name = self.sought[position].count
+        if checked.has_column(self.policies, name):
+            # Perils that share a count's name share the count, which is then of all their claims.
+            sharing = [at for at, each in enumerate(self.sought) if each.count == name]
+            if position == sharing[0]:
+                counts = self._checked_counts(name, sharing, counts)
+        return Matched(self.claims[kept], self.owners[kept], counts, self.mismatches.notes)
+
+    def _checked_counts(self, name: str, perils: list[int], listed: Array) -> Array:
+        """The first peril's counts: those `listed`, unless the stated ones are to be kept."""
+        stated = checked.numbers(self.policies, name)
+        blanks = self.sought[perils[0]].blanks
+        if blanks == "zero" or not (blanks or np.any(stated == 0)):  # the claims will show if not
+            stated = np.nan_to_num(stated, nan=0.0)
+        of_perils = np.isin(self.perils, perils) | (len(perils) == len(self.sought))
+        # A stated count may or may not include the claims that are left out.
+        agrees = stated == self._by_policy(self.kept & of_perils)
+        agrees |= stated == self._by_policy((self.owners >= 0) & of_perils)
+        is_ambiguous = np.any(list(self.ownership.doubts.values()), axis=0)
+        miscounted = ~agrees & ~is_ambiguous
+        if len(self.sought) > 1 and len(perils) == 1:  # where it is not covered, none may be stated
+            cover = self.sought[perils[0]].matching.covered
+            miscounted &= covering(self.policies, cover) | (stated > 0)
+        advice = "`counts='claims'` counts the claims instead"
+        settled = _COUNTS_SETTLED.get(self.matching.counts)
+        if len(perils) == 1:
+            advice += ", and `counts='policies'` keeps the counts"
+        elif self.matching.counts == "policies":  # which could not say what peril they are of
+            settled = None
+        problem = f"Policies whose {name} is not their number of claims"
+        self.mismatches.add(problem, self.policies, miscounted, self.paid, f"{advice}.", settled)
+        return (
+            np.where(miscounted, stated, listed) if self.matching.counts == "policies" else listed
+        )

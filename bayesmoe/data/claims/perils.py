@@ -1,0 +1,33 @@
+"""Which peril each claim is of, and which policies cover a peril."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.columns.checked import column, numbers, refuse
+from bayesmoe.data.columns.levels import LevelLookup, distinct_levels, spelling
+from bayesmoe.numerics.arrays import Array
+
+#: The code of a claim whose peril is missing, or is none of those that are modelled.
+UNMODELLED = -1
+
+
+def covering(policies: pd.DataFrame, name: str | None) -> Array:
+    """Which policies are true or positive in the column `name`. With no column, all are."""
+    if name is None:
+        return np.ones(len(policies), bool)
+    values = numbers(policies, name)
+    advice = "It says whether a peril is insured, so put 0 or false where it is not."
+    refuse(policies.index, np.isnan(values), f"{name} is missing", advice)
+    return values > 0
+
+
+def perils_in(claims: pd.DataFrame, by: str) -> list[str]:
+    """The names of the perils that a column of the claims holds."""
+    return [spelling(level) for level in distinct_levels(column(claims, by), by)]
+
+
+def peril_codes(claims: pd.DataFrame, by: str, names: Sequence[str]) -> Array:
+    """The position of each claim's peril among the `names`, or `UNMODELLED`."""
+    return np.maximum(LevelLookup(list(names))(claims, by), UNMODELLED)

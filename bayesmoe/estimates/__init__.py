@@ -1,0 +1,1 @@
+"""A model with its parameters: making, checking, summarising and saving it."""

@@ -1,0 +1,67 @@
+"""A model conditional on some checked rows, ready to give their losses under any draws."""
+
+from abc import ABC, abstractmethod
+from typing import Self
+
+from bayesmoe.data.columns.gaps import Gaps
+from bayesmoe.experts.distributions.mixture import Mixture
+from bayesmoe.forecasts.targets import Target
+from bayesmoe.likelihood.description.response import Key
+from bayesmoe.numerics.arrays import Array
+
+
+class ImpossibleRows(Exception):
+    """Raised by a calculation that finds a row whose history has probability 0."""
+
+
+class Conditional(ABC):
+    """Each kind of model has its own. Every `theta` is (draws, entries).
+
+    Attributes:
+        given: The responses that it conditions on.
+        classes: The number of latent classes.
+    """
+
+    given: list[Key]
+    classes: int
+
+    @property
+    def width(self) -> int:
+        """About how many values a forecast holds for each row and draw, which sizes the chunks."""
+        return self.classes
+
+    @abstractmethod
+    def __len__(self) -> int:
+        """The number of rows."""
+
+    @abstractmethod
+    def arrays(self) -> list[Array]:
+        """All that it holds of each row. Rows that are equal in these have the same forecast."""
+
+    @abstractmethod
+    def take(self, index: Array | slice) -> Self:
+        """The same for some of the rows."""
+
+    @abstractmethod
+    def class_probabilities(self, theta: Array) -> Array:
+        """(draws, classes, rows). Raises `ImpossibleRows` if the model rules a history out."""
+
+    @abstractmethod
+    def impossible(self, theta: Array) -> Array:
+        """Which rows have a history that the first draw rules out."""
+
+    @abstractmethod
+    def log_history(self, theta: Array) -> Array:
+        """The log-likelihood of what is `given`, but for the covariates, (draws, rows)."""
+
+    @abstractmethod
+    def forecast(self, theta: Array, target: Target) -> Mixture:
+        """The distribution of what is paid of `target` in a new period, (draws, 1, rows)."""
+
+    @abstractmethod
+    def varies(self, target: Target) -> bool:
+        """Whether the target's experts differ from row to row, and not only their weights."""
+
+    @abstractmethod
+    def gaps(self) -> Gaps:
+        """The rows that have a missing value or a new level, in a term that allows it."""

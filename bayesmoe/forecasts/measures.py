@@ -1,0 +1,166 @@
+"""The forecast of a loss as users hold it, with every measure and premium of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesmoe.errors import require_level
+from bayesmoe.experts.distribution import Distribution
+from bayesmoe.experts.distributions.mixture import limited, tail_expectation
+from bayesmoe.forecasts.cover import Amount, LayerTerms, amount_by_row
+from bayesmoe.forecasts.premiums import Principle
+from bayesmoe.forecasts.row_losses import Measure, RowLosses, expected_value
+from bayesmoe.forecasts.targets import title_of
+from bayesmoe.numerics.arrays import Array
+
+#: What a measure returns: a DataFrame, or with `draws=True` a DataArray.
+type Measured = Any
+
+
+@np.errstate(all="ignore")
+def _standardised_cumulant(order: int, loss: Distribution) -> Array:
+    """The cumulant of that order, over the standard deviation to that power."""
+    cumulants = loss.cumulants(order)
+    ratio = cumulants[-1] / cumulants[1] ** (order / 2)
+    return np.where(np.isinf(cumulants[-1]), np.inf, ratio)
+
+
+def _cdf(loss: Distribution, y: Array) -> Array:
+    """P(Y ≤ y), where y may be infinite."""
+    endless = np.isinf(y)
+    return np.where(endless, y > 0, loss.cdf(np.where(endless, 0.0, y)))
+
+
+def _stop_loss(loss: Distribution, deductible: Array) -> Array:
+    """E[max(Y − deductible, 0)], where the deductible may be infinite."""
+    endless = np.isinf(deductible)
+    return np.where(endless, 0.0, loss.stop_loss(np.where(endless, 0.0, deductible)))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """The ground-up loss of each row, as `predict` returns it.
+
+    Every measure returns a DataFrame indexed like the rows. It has `estimate`, the mean over draws
+    of the measure, and from a posterior `lower` and `upper`, which hold `interval` of the draws.
+    With `draws=True` it returns a DataArray over (chain, draw, row) instead. An amount that a
+    measure takes is one number, one per row, or the name of a column.
+    """
+
+    _losses: RowLosses
+
+    def __repr__(self) -> str:
+        losses = self._losses
+        return f"Forecast of {title_of(losses.cover.target)} for {len(losses.frame):,} rows"
+
+    def _measure(
+        self,
+        measure: Measure,
+        interval: float,
+        draws: bool,
+        amounts: Sequence[Array] = (),
+        moments_only: bool = False,
+    ) -> Measured:
+        """A measure as users get it. See `RowLosses.evaluate`."""
+        require_level("`interval`", interval)
+        evaluation = self._losses.evaluate(measure, amounts, moments_only)
+        if draws:
+            return evaluation.draws.labelled(evaluation.every_draw(), self._losses.frame.index)
+        return evaluation.summary(interval)
+
+    def mean(self, interval: float = 0.95, draws: bool = False) -> Measured:
+        """E[Y]. Like every moment, it is `inf` where it does not exist."""
+        return self._measure(expected_value, interval, draws, moments_only=True)
+
+    def variance(self, interval: float = 0.95, draws: bool = False) -> Measured:
+        """Var[Y]."""
+        return self._measure(lambda y: y.cumulants(2)[1], interval, draws, moments_only=True)
+
+    def std(self, interval: float = 0.95, draws: bool = False) -> Measured:
+        """The standard deviation."""
+        return self._measure(lambda y: y.cumulants(2)[1] ** 0.5, interval, draws, moments_only=True)
+
+    def skewness(self, interval: float = 0.95, draws: bool = False) -> Measured:
+        """The third standardised moment."""
+        return self._measure(partial(_standardised_cumulant, 3), interval, draws, moments_only=True)
+
+    def kurtosis(self, interval: float = 0.95, draws: bool = False) -> Measured:
+        """The excess kurtosis, which is 0 for a normal."""
+        return self._measure(partial(_standardised_cumulant, 4), interval, draws, moments_only=True)
+
+    def cdf(self, y: Amount, interval: float = 0.95, draws: bool = False) -> Measured:
+        """P(Y ≤ y)."""
+        values = amount_by_row(self._losses.frame, "y", y, signed=True)
+        return self._measure(_cdf, interval, draws, [values])
+
+    def quantile(self, level: float, interval: float = 0.95, draws: bool = False) -> Measured:
+        """The value at risk: the least y with P(Y ≤ y) ≥ `level`."""
+        require_level("`level`", level)
+        return self._measure(lambda y: y.quantile(level), interval, draws)
+
+    def cte(self, level: float, interval: float = 0.95, draws: bool = False) -> Measured:
+        """The conditional tail expectation: the mean of the quantiles above `level`."""
+        require_level("`level`", level)
+        return self._measure(lambda y: tail_expectation(y, level), interval, draws)
+
+    def limited_mean(self, limit: Amount, interval: float = 0.95, draws: bool = False) -> Measured:
+        """E[min(Y, limit)]."""
+        limits = amount_by_row(self._losses.frame, "limit", limit)
+        return self._measure(lambda y, most: limited(y, 1, most), interval, draws, [limits])
+
+    def stop_loss(
+        self, deductible: Amount, interval: float = 0.95, draws: bool = False
+    ) -> Measured:
+        """E[max(Y − deductible, 0)]."""
+        deductibles = amount_by_row(self._losses.frame, "deductible", deductible)
+        return self._measure(_stop_loss, interval, draws, [deductibles])
+
+    def premium(
+        self,
+        principle: str = "pure",
+        loading: float = 0,
+        deductible: Amount = 0,
+        limit: Amount | None = None,
+        level: float = 0.99,
+        interval: float = 0.95,
+        draws: bool = False,
+    ) -> Measured:
+        """The premium for the payment min(max(Y − deductible, 0), limit). See `Fit.premium`."""
+        chosen = Principle.named(principle, loading, level)
+        layer = LayerTerms(deductible, limit)
+        if layer.is_set:
+            cover = replace(self._losses.cover, per_period=layer)
+            layered = replace(self, _losses=replace(self._losses, cover=cover))
+            return layered.premium(principle, loading, level=level, interval=interval, draws=draws)
+        moments_only = not chosen.needs_quantiles
+        return self._measure(chosen.premium, interval, draws, moments_only=moments_only)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GroupedForecast(Forecast):
+    """A forecast whose measures give their mean over each group of rows, as (draws, groups).
+
+    `_codes` number each row's group from 0.
+    """
+
+    _codes: Array
+
+    def _measure(
+        self,
+        measure: Measure,
+        interval: float,
+        draws: bool,
+        amounts: Sequence[Array] = (),
+        moments_only: bool = False,
+    ) -> Array:
+        sizes = np.bincount(self._codes)
+        evaluation = self._losses.evaluate(measure, amounts, moments_only)
+        return evaluation.sums(self._codes, len(sizes), 1 / sizes[self._codes])[:, 0]
+
+
+def losses_of(forecast: Forecast) -> RowLosses:
+    """What a forecast holds, for the rest of the package."""
+    return forecast._losses  # noqa: SLF001  (the one door into the public class)

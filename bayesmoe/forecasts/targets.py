@@ -1,0 +1,125 @@
+"""What is forecast: a response, a sum of them, or a count of claims times their size."""
+
+from collections.abc import Sequence
+
+from bayesmoe.errors import ModelError
+from bayesmoe.experts.distributions.totals import Aggregate
+from bayesmoe.likelihood.description.model import Model, key_of, response_of
+from bayesmoe.likelihood.description.pair import CountAndSize
+from bayesmoe.likelihood.description.perils import PerilSum
+
+#: Columns to add up, or a compound total.
+type Target = tuple[str, ...] | Aggregate
+#: A target as a user names it: a column, a list for their sum, an `Aggregate`, or the default.
+type ResponseName = str | Sequence[str] | Aggregate | None
+
+
+def target_of(model: Model, response: ResponseName) -> Target:
+    """The checked target that `response` names. By default a pair's total, or a lone response."""
+    if response is None:
+        return _checked(model, _default_target(model))
+    if isinstance(response, Aggregate):
+        return _checked(model, response)
+    if isinstance(response, str) or not isinstance(response, Sequence):
+        return _checked(model, (response,))
+    if not response or len(set(response)) < len(response):
+        raise ModelError(f"A total takes each response once, not {response!r}.")
+    return _checked(model, tuple(response))
+
+
+def priced_target(model: Model, response: ResponseName) -> Target:
+    """As `target_of`, but by default the one thing that the model prices, such as count × size."""
+    priced = priced_targets(model)
+    if response is None and len(priced) == 1:
+        return priced[0]
+    return target_of(model, response)
+
+
+def _default_target(model: Model) -> Target:
+    """A pair's total, or the only response."""
+    if isinstance(model, CountAndSize):
+        return Aggregate(model.count, model.amount)
+    if len(model.outcome_columns) > 1:
+        raise ModelError(
+            f"Say which response: one of {', '.join(model.outcome_columns)}; a list, for their "
+            "sum; or Aggregate(count, severity)."
+        )
+    return (model.outcome_columns[0],)
+
+
+def _checked(model: Model, target: Target) -> Target:
+    """The target, unless the model cannot forecast it."""
+    outcomes = model.outcome_columns
+    for name in names_of(target):
+        if response_of(model, name).listed[0].categorical or name not in outcomes:
+            raise ModelError(f"{name} cannot be forecast. Choose from: {', '.join(outcomes)}.")
+    if not isinstance(target, Aggregate):
+        return target
+    if target.count == target.severity:
+        raise ModelError(f"A total takes each response once, not {target!r}.")
+    if not response_of(model, target.count).listed[0].discrete:
+        raise ModelError(f"Aggregate takes a count and then an amount; {target.count} is no count.")
+    if response_of(model, target.severity).exposure:
+        raise ModelError(
+            f"{target.severity} has an exposure, so it is a period's total already and not the "
+            f"size of a claim. Forecast it alone, or declare it with per_claim={target.count!r}."
+        )
+    return target
+
+
+def priced_targets(model: Model) -> list[Target]:
+    """What a model prices: each size times its count, and each other response alone."""
+    totals = []
+    for name in model.priced_columns:
+        count = count_behind(model, name)
+        if count:
+            totals.append(Aggregate(count, name))
+    in_totals = {name for total in totals for name in names_of(total)}
+    alone = [(name,) for name in model.priced_columns if name not in in_totals]
+    return [*totals, *alone]
+
+
+def peril_target(perils: PerilSum, name: str, target: Target) -> Target:
+    """A target of several perils together, in the columns of one."""
+    pair = perils.perils[name]
+    if isinstance(target, Aggregate):
+        return Aggregate(pair.count, pair.amount)
+    return (pair.count if target == (perils.count,) else pair.amount,)
+
+
+def names_of(target: Target) -> tuple[str, ...]:
+    """The columns that a target involves."""
+    return (target.count, target.severity) if isinstance(target, Aggregate) else target
+
+
+def title_of(target: Target) -> str:
+    """A target's name in a plot or a table."""
+    joint = " × " if isinstance(target, Aggregate) else " + "
+    return joint.join(names_of(target))
+
+
+def count_behind(model: Model, name: str) -> str | None:
+    """The modelled count of the claims whose size the column `name` is, if there is one."""
+    count = response_of(model, name).claims
+    return count if count in model.counts else None
+
+
+def regressed_count(model: Model, target: Target) -> str | None:
+    """The count that is forecast too, if a part of the target is regressed on it."""
+    names = names_of(target)
+    forecast = {*names, *(count_behind(model, name) for name in names)}
+    read = {column for name in names for column in model.read_by(key_of(model, name))}
+    regressors = {column for column in read if column in forecast}
+    if len(regressors) > 1 or not regressors <= set(model.counts):
+        raise ModelError(
+            f"Part of this total is regressed on {' and '.join(sorted(regressors))}, which it also "
+            "forecasts. That can be worked out for one count. Otherwise add up what `simulate` "
+            "draws."
+        )
+    return next(iter(regressors), None)
+
+
+def exposure_column(model: Model, target: Target) -> str | None:
+    """The column of periods that the target is measured over, if it has one."""
+    columns = (response_of(model, name).exposure for name in names_of(target))
+    return next(filter(None, columns), None)

@@ -1,0 +1,1 @@
+"""Formulas: how a column becomes cells, the kinds of term, and their priors."""

@@ -1,0 +1,1 @@
+"""Finding the mode of the posterior."""

@@ -1,0 +1,238 @@
+"""From starts to the optimum: ECM, a race, and the polish."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+
+from bayesmoe.data.columns.rows import Key
+from bayesmoe.errors import ModelError
+from bayesmoe.inference.optimising.bfgs import CONVERGED, Iterate, remaining_gain, restarted_bfgs
+from bayesmoe.inference.optimising.ecm import ecm, ecm_to_the_end
+from bayesmoe.inference.optimising.modes import best_distinct, off_ties, ordered
+from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.optimising.race import MOST_MODES, Race, TaskRunner
+from bayesmoe.inference.optimising.shapes import LARGEST_SHAPE, search_shapes
+from bayesmoe.likelihood.description.response import label_of
+from bayesmoe.likelihood.parameters.layout import Layout
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.parallel import Executor
+from bayesmoe.numerics.progress import progress
+
+_MOST_STEPS = 3000
+_POLISHED = 1e-7  # the gain that is left, well under what counts as converged
+_ECM_HEAT, _ECM_FINALISTS = 20, 2  # the iterations that rank the starts, and how many go on
+_MOST_SEARCHES = 5
+_AGREEING = 2.0  # in the objective: one parameter's worth, by AIC
+_SPIKE = np.log(300)  # how far removing the priors may raise a density before it is a collapse
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """What a fit found.
+
+    Attributes:
+        point: The best mode.
+        gain: What one more Newton step promises there.
+        modes: θ at the other modes.
+        degenerate: How many maxima of the likelihood were set aside, for a class that collapsed.
+        effective: For each term that learns its shape, its effective number of parameters.
+        shortfalls: If several searches were made and no two ended here, how far under it the
+            others did.
+    """
+
+    point: Iterate
+    gain: float
+    modes: tuple[Array, ...] = ()
+    degenerate: int = 0
+    effective: dict[str, float] = field(default_factory=dict)
+    shortfalls: tuple[float, ...] = ()
+
+    @classmethod
+    def of(cls, objective: Objective, modes: Sequence[Iterate]) -> "Optimum":
+        """Orders the classes of each mode, and measures the gradient at the first."""
+        best, *others = (ordered(objective.layout, mode.theta) for mode in modes)
+        return cls(replace(modes[0], theta=best), remaining_gain(objective, best), tuple(others))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the gradient has vanished."""
+        return self.gain < CONVERGED
+
+
+def polish(objective: Objective, start: Iterate, tolerance: float = _POLISHED) -> Iterate:
+    """BFGS to the top, by turns with the ±1 search on shapes until that finds nothing."""
+    while True:
+        top = restarted_bfgs(objective, start, _MOST_STEPS, tolerance)
+        start = search_shapes(objective, top, steps=10)
+        if start is top:
+            return top
+
+
+def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor = None) -> Optimum:
+    """Races the starts `thetas` under the priors, and polishes the best.
+
+    For an unpenalised objective the priors are then removed at each mode. Where that lets a class
+    collapse onto a few values, the likelihood has no maximum there, and the mode is set aside.
+    """
+    if objective.layout.classes == 1 and objective.likelihood.heavy and len(thetas) == 1:
+        # A large sample's optimum is all but there, and nothing collapses.
+        mode = polish(objective, Iterate(objective.prior.feasible(thetas[0])))
+        if mode.value > -np.inf:
+            return Optimum.of(objective, [mode])
+    with progress("Racing the starts") as tick:
+        runner = TaskRunner(executor, objective.likelihood.heavy, tick)
+        race = Race(replace(objective, penalised=True), thetas, runner)
+        best, *others = race.modes
+        if best.value == -np.inf:
+            _refuse_every_start()
+        if objective.penalised:
+            return Optimum.of(objective, [polish(objective, best), *others])
+        without_priors = partial(_maximise_likelihood, objective)
+        maxima = runner.map(without_priors, race.modes)
+        if all(maximum.collapsed for maximum in maxima):  # ties can crowd out every sound mode
+            maxima += runner.map(without_priors, race.losers())
+    return _best_not_degenerate(objective, maxima)
+
+
+def until_two_agree(search: Callable[[], Optimum]) -> Optimum:
+    """The best of some searches, which go on until a second one has ended at that height."""
+    found = [search()]
+    shortfalls: tuple[float, ...] = ()
+    for _ in range(_MOST_SEARCHES - 1):
+        try:
+            found.append(search())
+        except ModelError:  # every optimum of this one was degenerate, but an earlier one stands
+            continue
+        found.sort(key=lambda optimum: -optimum.point.value)
+        shortfalls = tuple(found[0].point.value - other.point.value for other in found[1:])
+        if shortfalls[0] < _AGREEING:
+            shortfalls = ()
+            break
+    _, *other_winners = best_distinct([optimum.point for optimum in found], MOST_MODES)
+    modes = (*(winner.theta for winner in other_winners), *found[0].modes)
+    return replace(found[0], modes=modes[: MOST_MODES - 1], shortfalls=shortfalls)
+
+
+def by_ecm_alone(
+    objective: Objective, thetas: Sequence[Array], executor: Executor = None
+) -> Optimum:
+    """The papers' fit: some ECM iterations from each start, and ECM to its end from the best."""
+    if objective.penalised:
+        thetas = [objective.prior.feasible(theta) for theta in thetas]
+    with progress("Running ECM") as tick:
+        runner = TaskRunner(executor, objective.likelihood.heavy, tick)
+        heats = runner.map(
+            partial(ecm, objective, iterations=_ECM_HEAT), list(map(Iterate, thetas))
+        )
+        ranked = best_distinct(off_ties(objective, heats), len(heats))
+        if ranked[0].value == -np.inf:
+            _refuse_every_start()
+        if objective.penalised:
+            ends = runner.map(partial(ecm_to_the_end, objective), ranked[:_ECM_FINALISTS])
+            return Optimum.of(objective, best_distinct(ends, MOST_MODES))
+        without_priors = partial(_ecm_of_likelihood, objective)
+        maxima = runner.map(without_priors, ranked[:_ECM_FINALISTS])
+        if all(maximum.collapsed for maximum in maxima):
+            maxima += runner.map(without_priors, ranked[_ECM_FINALISTS:])
+    return _best_not_degenerate(objective, maxima)
+
+
+def _refuse_every_start() -> NoReturn:
+    raise ModelError(
+        "The data has probability 0 at every start. Check that the fixed parameters and the priors "
+        "allow the values that were observed."
+    )
+
+
+def from_one_start(objective: Objective, theta: Array) -> Optimum:
+    """ECM and the polish from a given θ, with no search."""
+    if objective.penalised:
+        theta = objective.prior.feasible(theta)
+    iterate = ecm(objective, Iterate(theta), iterations=20)
+    if iterate.value == -np.inf:
+        raise ModelError("The data has probability 0 at `init`.")
+    if objective.penalised:
+        return Optimum.of(objective, [polish(objective, iterate)])
+    iterate = restarted_bfgs(objective, iterate, steps=25)
+    posterior_mode = restarted_bfgs(replace(objective, penalised=True), iterate, steps=100)
+    maximum = _maximise_likelihood(objective, posterior_mode, start=iterate)
+    return _best_not_degenerate(objective, [maximum])
+
+
+def on_cluster(objective: Objective, sampled: Optimum) -> Optimum:
+    """Polishes a sample's optimum on all the rows. The sample has already settled the shapes."""
+    mode = restarted_bfgs(objective, Iterate(sampled.point.theta), _MOST_STEPS, tolerance=1e-6)
+    optimum = Optimum.of(objective, [mode])
+    return replace(optimum, degenerate=sampled.degenerate, shortfalls=sampled.shortfalls)
+
+
+@dataclass(frozen=True)
+class _LikelihoodMaximum:
+    """Where maximising the likelihood led, and the responses on which a class `collapsed`."""
+
+    iterate: Iterate
+    collapsed: list[str]
+
+
+def _maximise_likelihood(
+    objective: Objective, posterior_mode: Iterate, start: Iterate | None = None
+) -> _LikelihoodMaximum:
+    """From `start`, or else from the mode under the priors, against which a collapse is judged."""
+    if start is None:
+        start = ecm(objective, Iterate(posterior_mode.theta), iterations=2)
+    peaks = objective.likelihood.local.peak(posterior_mode.theta)
+    iterate = restarted_bfgs(objective, start, steps=25, tolerance=_POLISHED)
+    collapsed = _collapsed(objective, iterate.theta, peaks)
+    if not collapsed:  # the polish would chase a collapse without end
+        iterate = polish(objective, iterate)
+        collapsed = _collapsed(objective, iterate.theta, peaks)
+    return _LikelihoodMaximum(iterate, collapsed)
+
+
+def _ecm_of_likelihood(objective: Objective, start: Iterate) -> _LikelihoodMaximum:
+    """ECM to its end. A collapse is judged against the nearest mode under the priors."""
+    feasible = Iterate(objective.prior.feasible(start.theta))
+    posterior_mode = restarted_bfgs(replace(objective, penalised=True), feasible, steps=100)
+    peaks = objective.likelihood.local.peak(posterior_mode.theta)
+    if collapsed := _collapsed(objective, start.theta, peaks):
+        return _LikelihoodMaximum(start, collapsed)
+    end = ecm_to_the_end(objective, start)
+    return _LikelihoodMaximum(end, _collapsed(objective, end.theta, peaks))
+
+
+def _collapsed(objective: Objective, theta: Array, peaks_with_priors: Array) -> list[str]:
+    """The amounts whose highest log density at θ is far above that under the priors.
+
+    A whole shape cannot grow enough for that, so it counts as collapsed where its search stops.
+    """
+    bounded = objective.likelihood.local.peak(theta) < peaks_with_priors + _SPIKE
+    return [
+        label_of(key)
+        for (key, response), is_bounded in zip(objective.layout.model.responses.items(), bounded)
+        if (not is_bounded or _has_largest_shape(objective.layout, key, theta))
+        and not response.listed[0].discrete
+    ]
+
+
+def _has_largest_shape(layout: Layout, key: Key, theta: Array) -> bool:
+    return any(
+        predictor.integer and theta[predictor.index].max() >= LARGEST_SHAPE
+        for component in layout.components_of(key)
+        for predictor in component.free.values()
+    )
+
+
+def _best_not_degenerate(objective: Objective, maxima: Sequence[_LikelihoodMaximum]) -> Optimum:
+    """The optimum among the maxima in which nothing collapsed."""
+    proper = [maximum.iterate for maximum in maxima if not maximum.collapsed]
+    if not proper:
+        names = ", ".join(maxima[0].collapsed)
+        raise ModelError(
+            f"The maximum likelihood is degenerate: a class collapses onto tied values of {names}, "
+            "where the likelihood grows without bound. Use method='map', or fewer classes."
+        )
+    optimum = Optimum.of(objective, best_distinct(proper, MOST_MODES))
+    return replace(optimum, degenerate=len(maxima) - len(proper))

@@ -1,0 +1,255 @@
+"""The posterior in coordinates z where it is close to a standard normal.
+
+z is mapped to the `Coordinates` u, and those to θ.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cache, cached_property, partial
+
+import numpy as np
+
+from bayesmoe.inference.optimising.coordinates import Coordinates
+from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.optimising.shapes import with_shape
+from bayesmoe.inference.sampling.pooling import Pooling
+from bayesmoe.inference.sampling.ridge import Ridge, loose_zeros
+from bayesmoe.likelihood.evaluation.likelihood import Likelihood
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.parallel import each
+from bayesmoe.numerics.replay import Density, opaque, replayed
+
+_LEAST_CURVATURE = 0.02  # relative to the approximate information
+_DIFFERENCE = 1e-4  # in z, between the gradients that give the Hessian
+_CENTRING_STEPS = (1.0, 1.0, 0.5, 0.5, 0.2)  # shares of a Newton step, each taken if it gains
+
+
+def whitened(objective: Objective, mode: Array) -> "WhitenedPosterior":
+    """The posterior around a mode."""
+    if objective.layout.rich:
+        return _HierarchicalWhitening(objective, mode)
+    return _LinearWhitening(objective, mode)
+
+
+class WhitenedPosterior(ABC):
+    """The log posterior of z.
+
+    Whole-number shapes are not part of z. Where they differ from the mode's, the rates shift and
+    stretch so that the same z gives the same class means, which lets a shape move on its own.
+
+    Attributes:
+        size: The length of z.
+        shapes: The whole-number entries of the mode.
+        centre: u at z = 0.
+    """
+
+    size: int
+
+    def __init__(self, objective: Objective, mode: Array) -> None:
+        self.objective = objective
+        self.mode = mode
+        self.coordinates = Coordinates(objective.layout, sampling=True)
+        self.shapes = mode[objective.layout.integers]
+        self.centre = self.coordinates.of(mode)
+        self._mode_with_shape = cache(partial(with_shape, objective.layout, mode))
+
+    @abstractmethod
+    def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
+        """The log density of z, up to a constant, and its gradient."""
+
+    @abstractmethod
+    def u_at(self, z: Array) -> Array:
+        """u for z (…, size)."""
+
+    def theta(self, z: Array, shapes: Array | None = None) -> Array:
+        """θ for z (…, size), or for one z with shapes other than the mode's."""
+        theta = self.coordinates.theta(self.u_at(z))
+        return theta if shapes is None else self._with_shapes(theta, shapes)[0]
+
+    @property
+    def in_one_shard(self) -> bool:
+        """Whether the rows are in memory, and one thread evaluates them all."""
+        likelihood = self.objective.likelihood
+        return isinstance(likelihood, Likelihood) and len(likelihood.shards) == 1
+
+    @cached_property
+    def density(self) -> Density:
+        """The same as calling it, and faster where the rows are in one shard."""
+        return replayed(self, np.zeros(self.size)) if self.in_one_shard else self
+
+    def at_each(self, points: Array, density: Density | None = None) -> tuple[Array, Array]:
+        """The log densities (points,) and gradients (points, size) at many z."""
+        threaded = self.objective.likelihood.heavy
+        values, gradients = zip(*each(density or self.density, points, threaded=threaded))
+        return np.array(values), np.array(gradients)
+
+    def _with_shapes(self, theta: Array, shapes: Array) -> tuple[Array, Array]:
+        """θ with these shapes for the mode's, and each entry's derivative in its old value."""
+        shift = np.zeros(len(theta))
+        stretch = np.ones(len(theta))
+        entries = np.flatnonzero(self.objective.layout.integers)
+        for entry, shape, at_mode in zip(entries, shapes, self.shapes):
+            if shape != at_mode:
+                moved_mode, stretch_by_shape = self._mode_with_shape(entry, shape)
+                shift = shift + moved_mode - self.mode
+                stretch = stretch * stretch_by_shape
+        return self.mode + shift + stretch * (theta - self.mode), stretch
+
+    def _log_density_of_u(self, u: Array, shapes: Array | None) -> tuple[float, Array]:
+        """With the Jacobians of θ in u, and its gradient in u."""
+        theta = self.coordinates.theta(u)
+        if shapes is None:
+            value, gradient = self.objective(theta)
+        else:
+            moved, stretch = self._with_shapes(theta, shapes)
+            value, gradient = self.objective(moved)
+            value = value + np.log(stretch).sum()
+            gradient = gradient * stretch
+        if self.coordinates.identity:
+            return value, gradient
+        log_jacobian, jacobian_gradient = self.coordinates.log_jacobian(u)
+        gradient = self.coordinates.pull_back(u, theta, gradient)
+        return value + log_jacobian, gradient + jacobian_gradient
+
+
+class _LinearWhitening(WhitenedPosterior):
+    """u = centre + factor · z, where factor · factorᵀ is the inverse of the curvature.
+
+    That is then bent along the `Ridge` of any loose zeros.
+    """
+
+    def __init__(self, objective: Objective, mode: Array) -> None:
+        super().__init__(objective, mode)
+        self._ridge: Ridge | None = None
+        self._factor = self._factor_from_outer_products()
+        loose = loose_zeros(self.coordinates, mode, self._factor)
+        if len(loose):
+            self.coordinates = Coordinates(objective.layout, sampling=True, loose=loose)
+            self.centre = self.coordinates.of(mode)
+            self._factor = self._factor_from_outer_products()
+        self.size = self._factor.shape[1]
+        self._factor = self._factor @ inverse_root(self._curvature(), _LEAST_CURVATURE)
+        self._recentre()
+        if len(loose):
+            self._ridge = Ridge.of(loose, self.centre, self._factor)
+
+    def _factor_from_outer_products(self) -> Array:
+        """A first factor, (entries, identified directions), from the approximate information."""
+        layout = self.objective.layout
+        continuous = np.flatnonzero(~layout.integers)
+        if len(continuous):
+            basis = np.eye(layout.size)[:, continuous] @ layout.directions(continuous)
+        else:
+            basis = np.zeros((layout.size, 0))
+        information = self.coordinates.pull_back_information(
+            self.mode, self.objective.information(self.mode)
+        )
+        return basis @ inverse_root(basis.T @ information @ basis, 1e-12)
+
+    def _curvature(self) -> Array:
+        """Minus the Hessian at z = 0, from differences of the gradient."""
+        points = _DIFFERENCE * np.vstack([np.zeros(self.size), np.eye(self.size)])
+        # Not by `density`, whose record would keep a factor that is about to change.
+        _, gradients = self.at_each(points, density=self)
+        curvature = (gradients[0] - gradients[1:]) / _DIFFERENCE
+        curvature = np.nan_to_num(curvature, nan=0.0, posinf=0.0, neginf=0.0)
+        return (curvature + curvature.T) / 2
+
+    def _recentre(self) -> None:
+        """Follows the mode, which the Jacobian of the coordinates moves a little."""
+        value, gradient = self(np.zeros(self.size))
+        for length in _CENTRING_STEPS:
+            step = length * gradient
+            trial_value, trial_gradient = self(step)
+            if trial_value > value:
+                self.centre = self.centre + self._factor @ step
+                value, gradient = trial_value, trial_gradient
+
+    def u_at(self, z: Array) -> Array:
+        u = self.centre + z @ self._factor.T
+        return self._ridge.bent(u) if self._ridge else u
+
+    @np.errstate(all="ignore")
+    def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
+        u = self.u_at(z)
+        value, gradient = self._log_density_of_u(u, shapes)
+        if self._ridge:
+            gradient = self._ridge.pull_back(u, gradient)
+        return value, gradient @ self._factor
+
+
+class _HierarchicalWhitening(WhitenedPosterior):
+    """For terms that learn their shape. z ends with the normal scores of the uncertain scales.
+
+    The gate's mean over the classes, which nothing reads, is sampled as a standard normal.
+    """
+
+    def __init__(self, objective: Objective, mode: Array) -> None:
+        self._pooling = Pooling(objective, mode)
+        super().__init__(objective, self._pooling.mode)
+        self._root = self._pooling.root
+        self._jacobian = self.coordinates.inverse_jacobian(self.mode)
+        self.size = self._root.size + len(self._pooling.groups)
+
+    @opaque
+    def _u_after(self, steps: Array) -> Array:
+        """u after steps (…, entries) in θ from the mode, to first order."""
+        rows = steps.reshape(-1, steps.shape[-1])
+        return self.centre + (self._jacobian @ rows.T).T.reshape(steps.shape)
+
+    def _stages(self, z: Array) -> list[Array]:
+        """u at the median scales, and after each scale is moved to its score."""
+        at_medians = self._u_after(self._root.times(z[..., : self._root.size]))
+        return self._pooling.stages(at_medians, z[..., self._root.size :])
+
+    def u_at(self, z: Array) -> Array:
+        return self._stages(z)[-1]
+
+    def theta(self, z: Array, shapes: Array | None = None) -> Array:
+        return self.objective.layout.centred(super().theta(z, shapes))
+
+    @np.errstate(all="ignore")
+    def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
+        stages = self._stages(z)
+        u = stages[-1]
+        value, gradient = self._log_density_of_u(u, shapes)
+        gate_mean = u - self.objective.layout.centred(u)
+        gradient = gradient - gate_mean
+        of_scales, in_scores = self._pooling.pull(stages, z[self._root.size :], gradient)
+        in_steps = opaque(self._jacobian.T.dot)(gradient)
+        gradient = np.concatenate([self._root.transposed_times(in_steps), *in_scores])
+        return value + of_scales - gate_mean @ gate_mean / 2, gradient
+
+
+class Rewhitened(WhitenedPosterior):
+    """The same posterior, in which another's z is `mean` + `factor` · z."""
+
+    def __init__(self, inner: WhitenedPosterior, mean: Array, factor: Array) -> None:
+        super().__init__(inner.objective, inner.mode)
+        self.size = inner.size
+        self.coordinates = inner.coordinates
+        self.centre = inner.u_at(mean)
+        self._inner = inner
+        self._mean = mean
+        self._factor = factor
+
+    def _inner_z(self, z: Array) -> Array:
+        return self._mean + z @ self._factor.T
+
+    def u_at(self, z: Array) -> Array:
+        return self._inner.u_at(self._inner_z(z))
+
+    def theta(self, z: Array, shapes: Array | None = None) -> Array:
+        return self._inner.theta(self._inner_z(z), shapes)
+
+    def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
+        value, gradient = self._inner(self._inner_z(z), shapes)
+        return value, gradient @ self._factor
+
+
+def inverse_root(matrix: Array, floor: float, ceiling: float = np.inf) -> Array:
+    """matrix^−½, with the sizes of its eigenvalues clipped to a range.
+
+    It is the symmetric root, which keeps each coordinate close to one parameter.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors / np.sqrt(np.clip(np.abs(values), floor, ceiling))) @ vectors.T

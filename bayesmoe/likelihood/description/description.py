@@ -1,0 +1,245 @@
+"""A model's description: what is mixed, by what gate, under which priors."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from copy import copy
+from dataclasses import replace
+from typing import Any, Self
+
+import pandas as pd
+
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.errors import ModelError, require_choice
+from bayesmoe.experts import Spliced
+from bayesmoe.formulas.priors import Prior
+from bayesmoe.formulas.terms import parse
+from bayesmoe.likelihood.description import prior_text
+from bayesmoe.likelihood.description.checking import checked_classes, checked_response
+from bayesmoe.likelihood.description.estimated import EstimatedParameter, formula_of
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.likelihood.description.response import Experts, Key, Response, columns_of, label_of
+
+#: Each modelled column, or tuple of columns, with an expert, a list of them or a `Response`.
+#: A `Mapping` is invariant in its keys, so `Key` in place of `Any` would refuse a dict by `str`.
+type Responses = Mapping[Any, Response | Experts]
+
+
+class Description(Model):
+    """An immutable description of a mixture of experts. It holds no data.
+
+    Attributes:
+        responses: Each modelled column, or tuple of columns, with its `Response`.
+        gate: The formula of the class probabilities.
+        classes: The number of latent classes.
+        priors: The priors that replace the defaults.
+        covariates: Those keys of `responses` that forecasts condition on.
+    """
+
+    _responses: dict[Key, Response]
+    _priors: dict[str, Prior]
+    gate: str
+    classes: int
+    covariates: tuple[Key, ...]
+
+    def __init__(
+        self,
+        responses: Responses,
+        gate: str = "1",
+        classes: int | None = None,
+        priors: Mapping[str, Prior] | None = None,
+        covariates: tuple[Key, ...] = (),
+    ) -> None:
+        if not isinstance(responses, Mapping) or len(responses) <= len(covariates):
+            raise ModelError("`responses` maps columns to experts, as {'amount': LogNormal()}.")
+        checked = {key: checked_response(key, given) for key, given in responses.items()}
+        classes = checked_classes(checked, classes)
+        vars(self).update(
+            _responses={key: _sized(response, classes) for key, response in checked.items()},
+            _priors=dict(priors or {}),
+            gate=gate,
+            classes=classes,
+            covariates=covariates,
+        )
+        self._check_responses()
+        self._check_formulas()
+        self._check_priors()
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A model cannot be changed. `model.replace(...)` makes another.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Description) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((*self._responses, self.gate, self.classes))
+
+    @property
+    def responses(self) -> dict[Key, Response]:
+        """Each modelled column, or tuple of columns, with its `Response`."""
+        return dict(self._responses)
+
+    @property
+    def priors(self) -> dict[str, Prior]:
+        """The priors that replace the defaults."""
+        return dict(self._priors)
+
+    @property
+    def parts(self) -> dict[str, Model]:
+        return {}
+
+    def with_part(self, name: str, part: Model) -> Self:
+        raise ModelError(f"A single mixture has no part {name!r}.")
+
+    def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
+        if claims is not None:
+            raise ModelError(
+                "`claims` is for a FrequencySeverity model. This model reads one table."
+            )
+        return replace(policies, frame=self.with_blanks_read(policies.frame))
+
+    @property
+    def rating_factors(self) -> list[str]:
+        """The covariates that move a premium."""
+        read = _columns_in(self.formulas) + self.covariate_columns
+        counts = self.counts
+        return [name for name in dict.fromkeys(read) if name not in counts]
+
+    def read_by(self, key: Key) -> list[str]:
+        """The columns that the formulas of one response read."""
+        return _columns_in(
+            estimated.formula for estimated in self.estimated() if estimated.key == key
+        )
+
+    @property
+    def exchangeable(self) -> bool:
+        """Whether all classes have the same experts."""
+        return all(_is_same_in_all_classes(response) for response in self._responses.values())
+
+    def replace(self, **changes: Any) -> Self:
+        """A model like this one, with other `responses`, `gate`, `classes` or `priors`."""
+        responses = self._responses
+        if "classes" in changes or self.exchangeable:
+            responses = {key: _for_any_classes(response) for key, response in responses.items()}
+        arguments: dict[str, Any] = {
+            "responses": responses,
+            "priors": self._priors,
+            "gate": self.gate,
+            "classes": self.classes,
+            "covariates": self.covariates,
+        }
+        for name in changes:
+            require_choice("part of a model", name, arguments)
+        # A family's own constructor takes other arguments, so a copy is initialised in its place.
+        changed = copy(self)
+        Description.__init__(changed, **(arguments | changes))
+        return changed
+
+    def estimated(self) -> Iterator[EstimatedParameter]:
+        """Each parameter that is neither fixed nor given, of each response's distinct experts."""
+        for key, response in self._responses.items():
+            for expert in dict.fromkeys(response.listed):
+                for name, parameter in expert.parameters.items():
+                    formula = formula_of(parameter, expert.settings[name])
+                    if formula:
+                        yield EstimatedParameter(key, name, parameter, formula)
+
+    @property
+    def formulas(self) -> list[str]:
+        """Every distinct formula, the gate's first. The constant `"1"` is always among them."""
+        of_experts = [estimated.formula for estimated in self.estimated()]
+        return list(dict.fromkeys([self.gate, "1", *of_experts]))
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column of the data that the model reads."""
+        names = _columns_in(self.formulas)
+        for key, response in self._responses.items():
+            names += [*columns_of(key), *response.columns]
+        return list(dict.fromkeys(names))
+
+    def _check_responses(self) -> None:
+        """Refuse a column that is modelled twice, or whose name the gate's parameters need."""
+        columns = [name for key in self._responses for name in columns_of(key)]
+        for name in columns:
+            if columns.count(name) > 1:
+                raise ModelError(f"{name} is modelled twice.")
+        if "gate" in columns:
+            raise ModelError("A response cannot be called 'gate'. Rename the column.")
+
+    def _check_formulas(self) -> None:
+        """Refuse a formula that reads what it is to explain, and an expert's that is empty."""
+        outcomes = self.outcome_columns
+        for name in parse(self.gate).columns:
+            if name in outcomes:
+                raise ModelError(f"{name} is a response, so it cannot be in the gate's formula.")
+        for estimated in self.estimated():
+            formula = parse(estimated.formula)
+            if formula.empty:
+                raise ModelError(f"The formula of {estimated.label} has no terms.")
+            for name in columns_of(estimated.key):
+                if name in formula.columns:
+                    raise ModelError(
+                        f"{name} cannot be in the formula of its own {estimated.name}."
+                    )
+
+    def _check_priors(self) -> None:
+        """Refuse a prior that is no `Prior`, or that names neither a parameter nor part of one."""
+        labels = ["gate", *dict.fromkeys(estimated.label for estimated in self.estimated())]
+        for key, response in self._responses.items():
+            if response.listed[0].categorical:
+                labels.append(f"{label_of(key)}.p")
+        for name, prior in self._priors.items():
+            names_part = any(str(name).startswith((f"{label}.", f"{label}[")) for label in labels)
+            if not names_part:
+                require_choice("prior", name, labels)
+            if not isinstance(prior, Prior):
+                raise ModelError(f"The prior of {name} must be a Prior(...), not {prior!r}.")
+
+    def __repr__(self) -> str:
+        classes = "1 class" if self.classes == 1 else f"{self.classes} classes"
+        lines = [f"{type(self).__name__} with {classes}", f"  gate ~ {self.gate}"]
+        lines += [f"  {label_of(key)} ~ {self._response_in_words(key)}" for key in self._responses]
+        lines.append("Priors")
+        lines += [f"  {name} ~ {prior}" for name, prior in self._priors_in_words().items()]
+        return "\n".join(lines)
+
+    def _response_in_words(self, key: Key) -> str:
+        """A response's experts and options, such as `Poisson(), exposure='years'`."""
+        response = self._responses[key]
+        if response.has_expert_list:
+            experts = " | ".join(repr(expert) for expert in response.listed)
+        else:
+            experts = repr(response.experts)
+        if key in self.covariates:
+            return f"{experts}, covariate=True"
+        options = [f"{name}={value!r}" for name, value in response.options.items()]
+        return ", ".join([experts, *options])
+
+    def _priors_in_words(self) -> dict[str, str]:
+        """Every prior by name: the defaults, and the user's own in place of them."""
+        priors = prior_text.gate_priors(self.gate) if self.classes > 1 else {}
+        priors |= prior_text.expert_priors(self.estimated())
+        priors |= prior_text.learnt_term_priors(self.formulas)
+        return priors | {name: str(prior) for name, prior in self._priors.items()}
+
+
+def _columns_in(formulas: Iterable[str]) -> list[str]:
+    """The distinct columns that some formulas read, in order of appearance."""
+    return list(dict.fromkeys(name for formula in formulas for name in parse(formula).columns))
+
+
+def _is_same_in_all_classes(response: Response) -> bool:
+    return len(set(response.listed)) == 1
+
+
+def _for_any_classes(response: Response) -> Response:
+    """The response with one expert in place of a list that only repeats it."""
+    if _is_same_in_all_classes(response):
+        return replace(response, experts=response.listed[0])
+    return response
+
+
+def _sized(response: Response, classes: int) -> Response:
+    """The response, where a `Spliced` has an expert for each of that many classes."""
+    if isinstance(response.experts, Spliced):
+        return replace(response, experts=response.experts.sized(classes))
+    return response

@@ -1,0 +1,1 @@
+"""The log-likelihood, its gradient and its information."""

@@ -1,0 +1,232 @@
+"""The likelihood of a whole data set."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from math import ceil
+
+import numpy as np
+
+from bayesmoe.data.columns.rows import Rows
+from bayesmoe.likelihood.evaluation.hessian import add_information
+from bayesmoe.likelihood.evaluation.information import Information
+from bayesmoe.likelihood.evaluation.shard import Shard
+from bayesmoe.likelihood.evaluation.summary import DataSummary
+from bayesmoe.likelihood.parameters.layout import Layout
+from bayesmoe.numerics.arrays import Array, batches
+from bayesmoe.numerics.parallel import each
+
+#: A shard's table rows. With six classes that is a megabyte an array: what a core's cache holds.
+_SHARD_TABLE_ROWS = 20_000
+#: A shard's rows under rich terms. Each shard works out every term's cells, so those want fewer.
+_RICH_SHARD_ROWS = 120_000
+#: Past this many rows, an evaluation is mostly outside the interpreter's lock.
+_HEAVY_ROWS = 30_000
+#: The least size of the sample that approximates the curvature: in all, and for each entry of θ.
+_PILOT_ROWS = 4000
+_PILOT_ROWS_PER_ENTRY = 20
+
+
+def sample_positions(
+    layout: Layout, rows: Rows, size: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The positions of about `size` rows, and weights with which they stand for all.
+
+    Rows with claims get at least half of the places, if there are that many of them.
+    """
+    if len(rows) <= size:
+        return np.arange(len(rows)), rows.weights
+    outcomes = [rows.responses[key].values[0] for key in layout.model.outcomes]
+    has_claim = np.any([values != 0 for values in outcomes], axis=0)
+    with_claims = min(has_claim.sum(), max(size // 2, size - (~has_claim).sum()))
+    chance = np.zeros(len(rows))
+    chance[has_claim] = _chances(rows.weights[has_claim], with_claims)
+    chance[~has_claim] = _chances(rows.weights[~has_claim], size - with_claims)
+    # Systematic sampling: a row is picked where the running sum passes a whole number. Rows are
+    # sorted, so evenly spaced picks cover every covariate better than independent ones.
+    running = np.concatenate([[0], np.cumsum(chance)]) + rng.random()
+    positions = np.flatnonzero(np.diff(np.floor(running)))
+    return positions, rows.weights[positions] / chance[positions]
+
+
+def _chances(weights: Array, count: int) -> Array:
+    """Each row's chance of being among `count` picks: in proportion to its weight, but up to 1."""
+    if count >= len(weights):
+        return np.ones(len(weights))
+    return np.minimum(count * weights / weights.sum(), 1.0)
+
+
+def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -> Rows:
+    """About `size` rows, weighted to stand for all. See `sample_positions`."""
+    if len(rows) <= size:
+        return rows
+    positions, weights = sample_positions(layout, rows, size, rng)
+    return rows.take(positions, weights)
+
+
+def _shards(layout: Layout, rows: Rows) -> list[Shard]:
+    """The rows as one shard, or as several if their tables would be too long for the cache."""
+    if layout.rich or layout.classes == 1:
+        if len(rows) <= _HEAVY_ROWS:
+            return [Shard(layout, rows)]
+        return _split(layout, rows, np.arange(len(rows)), ceil(len(rows) / _RICH_SHARD_ROWS))
+    whole = Shard(layout, rows)
+    count = whole.size // _SHARD_TABLE_ROWS
+    if count <= 1:
+        return [whole]
+    # In the order of the longest table, each shard holds only its own stretch of that.
+    longest = max(whole.tables, key=lambda table: table.size)
+    return _split(layout, rows, np.argsort(longest.index, kind="stable"), count)
+
+
+def _split(layout: Layout, rows: Rows, order: Array, count: int) -> list[Shard]:
+    """Shards of equal stretches of the rows in that `order`: `count`, rounded up to be even."""
+    even_count = count + count % 2
+    spans = batches(len(rows), ceil(len(rows) / even_count))
+    return list(each(lambda span: Shard(layout, rows.take(order[span])), spans))
+
+
+class DataLikelihood(ABC):
+    """The likelihood of a data set, whether its rows are in memory or on a Dask cluster."""
+
+    layout: Layout
+
+    @property
+    @abstractmethod
+    def local(self) -> "Likelihood":
+        """The likelihood of the rows in memory: all of them, or a sample weighted like all."""
+
+    @property
+    @abstractmethod
+    def pilot(self) -> Shard:
+        """A sample of the rows, enough to approximate the curvature."""
+
+    @property
+    @abstractmethod
+    def heavy(self) -> bool:
+        """Whether an evaluation spends long enough outside the interpreter for threads to pay."""
+
+    @abstractmethod
+    def affordable(self, evaluations: int) -> int:
+        """How many of these evaluations a mere check may take."""
+
+    @abstractmethod
+    def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
+        """The log-likelihood and its gradient. With `seen` from an E-step, EM's Q instead."""
+
+    @abstractmethod
+    def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
+        """Minus the Hessian in the entries of the mask `free`.
+
+        A share `blend` of it is replaced by the outer products of the rows' gradients.
+        """
+
+    @abstractmethod
+    def totals(self, theta: Array) -> Array:
+        """Two sums over the rows that information criteria need.
+
+        The first is −Σ weight · log(the likeliest class's probability), and the second is the
+        log-likelihood of the modelled covariates alone.
+        """
+
+    @abstractmethod
+    def summary(self) -> DataSummary:
+        """The sums that identify the observations."""
+
+
+class Likelihood(DataLikelihood):
+    """The likelihood of distinct `rows` in memory, as a sum of shards that each stay in cache.
+
+    With `whole`, there is one shard however long its tables are.
+    """
+
+    def __init__(self, layout: Layout, rows: Rows, whole: bool = False) -> None:
+        self.layout = layout
+        self.rows = rows
+        self.shards = [Shard(layout, rows)] if whole else _shards(layout, rows)
+        self._summary: DataSummary | None = None
+
+    @property
+    def local(self) -> "Likelihood":
+        return self
+
+    @cached_property
+    def pilot(self) -> Shard:
+        size = max(_PILOT_ROWS, _PILOT_ROWS_PER_ENTRY * self.layout.size)
+        if len(self.shards) == 1 and len(self.rows) <= size:
+            return self.shards[0]
+        return Shard(self.layout, subsample(self.layout, self.rows, size, np.random.default_rng(0)))
+
+    @property
+    def heavy(self) -> bool:
+        return len(self.rows) > _HEAVY_ROWS
+
+    def affordable(self, evaluations: int) -> int:
+        """All of them for one shard, and half for more."""
+        return evaluations if len(self.shards) == 1 else evaluations // 2
+
+    def summary(self) -> DataSummary:
+        if self._summary is None:
+            self._summary = DataSummary.of(self.layout, self.rows)
+        return self._summary
+
+    def compact(self) -> "Likelihood":
+        """Lets go of the rows, once they are summarised, since evaluation needs only the tables.
+
+        Under rich terms the shards keep theirs, for the information.
+        """
+        self.summary()
+        self.rows = self.rows.take(np.arange(0))
+        if not self.layout.rich:
+            for shard in self.shards:
+                shard.rows = self.rows
+        return self
+
+    def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
+        if len(self.shards) == 1:
+            return self.shards[0].evaluate(theta, None if seen is None else seen[0])
+
+        def of_shard(at: int) -> tuple[float, Array]:
+            return self.shards[at].evaluate(theta, None if seen is None else seen[at])
+
+        values, gradients = zip(*each(of_shard, range(len(self.shards))))
+        return sum(values), sum(gradients)
+
+    def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
+        def of_shards(shards: list[Shard]) -> Information:
+            total = Information.zero(self.layout, free)
+            for shard in shards:
+                add_information(shard, theta, total, blend)
+            return total
+
+        if len(self.shards) == 1:
+            return of_shards(self.shards)
+        # Two sums whatever the threads, so that their number does not change the rounding.
+        total, rest = each(of_shards, [self.shards[::2], self.shards[1::2]])
+        total += rest
+        return total
+
+    def expect(self, theta: Array) -> list[Array]:
+        """The E-step of each shard, which `evaluate` takes as `seen`."""
+        return list(each(lambda shard: shard.expect(theta), self.shards))
+
+    @np.errstate(all="ignore")
+    def totals(self, theta: Array) -> Array:
+        covariates = self.layout.model.covariates
+        entropy = 0.0
+        of_covariates = 0.0
+        for shard in self.shards:
+            entropy -= shard.weights @ np.log(shard.responsibilities(theta).max(0))
+            if covariates:
+                marginal = shard.pointwise(theta) - shard.pointwise(theta, covariates)
+                of_covariates += shard.weights @ marginal
+        return np.array([entropy, of_covariates])
+
+    def peak(self, theta: Array) -> Array:
+        """Each response's largest log density in any row and class."""
+        response_count = len(self.layout.model.responses)
+        peaks = []
+        for shard in self.shards:
+            logs, _ = shard.fill(theta)
+            peaks.append([logs[:, span].max() for span in shard.spans[:response_count]])
+        return np.max(peaks, axis=0)

@@ -1,0 +1,1 @@
+"""The vector θ: where each parameter sits in it, and its prior."""

@@ -1,0 +1,205 @@
+"""Learns a `Schema` from the rows that a model is to be fitted to."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.columns import checked as checked
+from bayesmoe.data.columns.covariates import Quantity, kind_of
+from bayesmoe.data.columns.levels import levels_of
+from bayesmoe.data.columns.rows import Key, Rows
+from bayesmoe.errors import DataError, Problems
+from bayesmoe.experts import Spliced
+from bayesmoe.formulas.axes import Learner, NumericColumns
+from bayesmoe.formulas.terms import parse
+from bayesmoe.formulas.terms.base import TERMS
+from bayesmoe.formulas.terms.linear import Linear
+from bayesmoe.formulas.terms.products import Moments
+from bayesmoe.likelihood.description.description import Description
+from bayesmoe.likelihood.description.response import columns_of, label_of
+from bayesmoe.likelihood.schema.guesses import guess, largest_tie
+from bayesmoe.likelihood.schema.schema import Schema
+from bayesmoe.likelihood.schema.slips import refuse_mixed_periods
+from bayesmoe.numerics.arrays import Array, weighted_quantile
+
+#: The quantile of the exposures that counts as a full period: 1 in years, and 365 in days.
+_FULL_PERIOD = 0.9
+
+
+def learn_schema(
+    model: Description,
+    frame: pd.DataFrame,
+    weights: Array,
+    fitting: bool = True,
+    moments: Callable[[Schema], list[Moments]] | None = None,
+) -> tuple[Schema, Rows]:
+    """The schema of a model on a table, and the table's rows as it reads them.
+
+    Args:
+        model: The model.
+        frame: The table.
+        weights: Each row's frequency weight.
+        fitting: If false, responses are optional, unused categories count as levels, and terms may
+            be constant.
+        moments: Where `frame` is only a sample, gives `Schema.moments` of all the rows.
+    """
+    if not len(frame):
+        raise DataError("The data has no rows, or none with a positive weight and exposure.")
+    learning = _SchemaLearner(model, frame, weights, fitting)
+    schema, rows = learning.schema, learning.rows
+    with Problems() as problems:
+        learning.read_responses(problems)
+        learning.learn_ordinary_terms(problems)
+        learning.learn_other_terms(problems)
+    learning.standardise(moments(schema) if moments else schema.moments(rows))
+    for key in rows.responses:
+        learning.learn_exposure(key)
+        learning.pool(key)
+        learning.learn_claimless(key)
+    return schema, rows
+
+
+class _SchemaLearner:
+    """The steps of `learn_schema`. Each fills in a part of `schema` and of `rows`."""
+
+    def __init__(
+        self, model: Description, frame: pd.DataFrame, weights: Array, fitting: bool
+    ) -> None:
+        self.model = model
+        self.frame = frame
+        self.fitting = fitting
+        self.schema = Schema(size=float(weights.sum()))
+        self.rows = Rows(weights)
+        self.numbers = NumericColumns(frame, self.schema.quantities)
+
+    def read_responses(self, problems: Problems) -> None:
+        """Learns the levels of categorical responses, and reads the responses that are there."""
+        for key, response in self.model.responses.items():
+            present = all(checked.has_column(self.frame, name) for name in columns_of(key))
+            with problems.noted():
+                if response.listed[0].categorical:
+                    label = label_of(key)
+                    levels = levels_of(self.frame, label, not self.fitting, True)
+                    self.schema.outcomes[label] = levels
+                if self.fitting or present:
+                    self.rows.responses[key] = self.schema.read_response(
+                        self.model, self.frame, key
+                    )
+                if self.fitting:
+                    self._check_recording(key)
+
+    def _check_recording(self, key: Key) -> None:
+        """Learns a modelled covariate's range. Refuses an outcome that can be read in two ways."""
+        response = self.model.responses[key]
+        seen = self.rows.responses[key]
+        if key in self.model.covariates and not response.listed[0].categorical:
+            for name in columns_of(key):
+                self.schema.quantities[name] = Quantity.learn(self.frame, name)
+        elif response.may_be_claimless:
+            response.refuse_blanks_for_zeros(self.frame, label_of(key), fewest=1)
+            refuse_mixed_periods(self.frame.index, response, seen, self.rows.weights)
+
+    def learn_ordinary_terms(self, problems: Problems) -> None:
+        """Reads the columns of the ordinary terms, with their levels, and builds those terms."""
+        formulas = [parse(text) for text in self.model.formulas]
+        parts = [formula.ordinary for formula in formulas]
+        for name in dict.fromkeys(name for part in parts for name in part.columns):
+            with problems.noted():
+                declared = any(name in part.declared for part in parts)
+                only_as_factor = all(part.only_as_factor(name) for part in parts)
+                if only_as_factor or kind_of(checked.column(self.frame, name)) == "factor":
+                    levels = levels_of(self.frame, name, not self.fitting, declared)
+                    self.schema.levels[name] = levels
+                self.rows.covariates[name] = self.schema.read_covariate(name, self.numbers)
+        for formula in formulas:
+            if self.rows.covariates.keys() >= set(formula.ordinary.columns):
+                with problems.noted():
+                    linear = Linear.of(formula.plain, self.rows, self.schema.levels)
+                    self.schema.linear[formula.plain] = linear
+                    linear.require_finite(self.rows, self.frame.index)
+
+    def learn_other_terms(self, problems: Problems) -> None:
+        """Learns the terms that calls such as `s(age)` stand for, and reads their axes."""
+        learner = Learner(self.numbers, self.rows.weights)
+        calls = [call for text in self.model.formulas for call in parse(text).calls]
+        for call in dict.fromkeys(calls):
+            with problems.noted():
+                self.schema.terms[str(call)] = list(TERMS[call.function].learn(call, learner))
+        for axis in self.schema.axes.values():
+            with problems.noted():
+                self.rows.covariates[axis.key] = axis.read(self.frame, self.numbers)
+
+    def standardise(self, moments: list[Moments]) -> None:
+        """Centres and scales each formula's ordinary terms, given their sums over the rows."""
+        fitted_rows = self.rows if self.fitting else None
+        for (text, linear), sums in zip(self.schema.linear.items(), moments):
+            if linear.size:
+                self.schema.linear[text] = linear.standardised(sums, fitted_rows)
+
+    def learn_exposure(self, key: Key) -> None:
+        """Learns a response's mean exposure, and the period to which its `zero` refers."""
+        exposure = self.rows.responses[key].exposure
+        if exposure is None:
+            return
+        label = label_of(key)
+        self.schema.exposures[label] = float(np.average(exposure, weights=self.rows.weights))
+        if self._chooses_period(key):
+            full_period = weighted_quantile(exposure, self.rows.weights, _FULL_PERIOD)
+            self.schema.periods[label] = float(full_period)
+
+    def _chooses_period(self, key: Key) -> bool:
+        """Whether the response has a parameter per period, and the user has set none of them.
+
+        A fixed value, or a prior of the user's, is in the data's own unit of exposure.
+        """
+        has_parameter = False
+        for expert in self.model.responses[key].listed:
+            name = expert.per_period
+            if name is None:
+                continue
+            has_parameter = True
+            fixed = isinstance(expert.settings.get(name), float)
+            if fixed or any(f"{label_of(key)}.{name}" in target for target in self.model.priors):
+                return False
+        return has_parameter
+
+    def pool(self, key: Key) -> None:
+        """Guesses the parameters of each of a response's experts from all rows as one class."""
+        label = label_of(key)
+        seen = self.rows.responses[key]
+        self.schema.ties[label] = largest_tie(seen, self.rows.weights)
+        pooled = self.schema.pooled[label] = {}
+        for expert in dict.fromkeys(self.model.responses[key].listed):
+            values = guess(self.schema.resolve(self.model, key, expert), seen, self.rows.weights)
+            if values is not None:
+                pooled[expert.name] = {name: float(value) for name, value in values.items()}
+        if self.fitting:
+            self._require_values(key)
+
+    def _require_values(self, key: Key) -> None:
+        """Refuses a response with no value to fit, or a spliced one with none on one side."""
+        label = label_of(key)
+        response = self.model.responses[key]
+        pooled = self.schema.pooled[label]
+        if not pooled:
+            count = len(self.rows)
+            raise DataError(f"{label} has no observed value to fit in any of {count:,} rows.")
+        if isinstance(response.experts, Spliced) and len(pooled) < 2:
+            side = "above" if response.listed[0].name in pooled else "at or below"
+            raise DataError(
+                f"{label} has no value {side} its threshold of {response.experts.threshold:g}. "
+                "Choose another by `plot.mean_excess`."
+            )
+
+    def learn_claimless(self, key: Key) -> None:
+        """Notes the count, if there is one, that is 0 in just the rows where this amount is."""
+        if self.model.responses[key].listed[0].discrete:
+            return
+        zero = self.rows.responses[key].values[0] == 0
+        if not zero.any():
+            return
+        for count in self.model.counts:
+            claims = self.rows.responses.get(count)
+            if claims is not None and np.array_equal(zero, claims.values[0] == 0):
+                self.schema.claimless[label_of(key)] = count

@@ -1,0 +1,1 @@
+"""Arrays, compiled loops, threads and seeds: what every layer computes with."""

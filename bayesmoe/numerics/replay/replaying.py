@@ -1,0 +1,154 @@
+"""From a tape to a function."""
+
+import os
+from collections.abc import Callable, Generator
+from dataclasses import dataclass
+from threading import get_ident
+from typing import Any
+
+import numpy as np
+
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.replay import machine
+from bayesmoe.numerics.replay.packing import Packing, pack
+from bayesmoe.numerics.replay.recording import Recorded
+from bayesmoe.numerics.replay.tape import OpaqueCall, Tape
+
+#: A function from a vector to a value and its gradient.
+type Density = Callable[[Array], tuple[float, Array]]
+
+
+def replayed(function: Density, example: Array) -> Density:
+    """A faster equal of a function, recorded at the vector `example`.
+
+    It is the function itself if `BAYESMOE_REPLAY` is 0, if the function does anything that cannot
+    be recorded, as a user's own term may, or if the replay does not match it at another point.
+    """
+    if os.environ.get("BAYESMOE_REPLAY") == "0":
+        return function
+    try:
+        replay = Replay(function, example)
+    except (TypeError, AttributeError):
+        return function
+    elsewhere = example + 0.1 * np.cos(np.arange(len(example)))
+    found = np.append(*replay(elsewhere))
+    expected = np.append(*function(elsewhere))
+    return replay if np.allclose(found, expected, rtol=1e-8, atol=1e-6) else function
+
+
+@dataclass(frozen=True)
+class _BoundCall:
+    """An `OpaqueCall` whose varying arguments and outputs are views of one memory."""
+
+    function: Callable[..., Any]
+    arguments: list[object]
+    outputs: list[Array]
+
+    def run(self) -> None:
+        with np.errstate(all="ignore"):
+            returned = self.function(*self.arguments)
+        results = returned if isinstance(returned, tuple | list) else [returned]
+        for output, result in zip(self.outputs, results):
+            output[...] = result
+
+
+class Replay:
+    """A recorded `Density`. It calls the function itself wherever that would branch otherwise."""
+
+    def __init__(self, function: Density, example: Array) -> None:
+        self._function = function
+        tape = Tape()
+        self._point = tape.reserve(example.shape)
+        value, gradient = function(Recorded(tape, example.copy(), self._point.copy()))
+        results = np.concatenate([gradient, np.reshape(value, 1)])
+        # This test is recorded as a guard too, so that the function itself deals with any NaN.
+        if not np.isfinite(results.sum()):
+            raise TypeError("The example is no point to record at.")
+        self._results = tape.contiguous(results.addresses)
+
+        packing = pack(tape, kept=[self._point, self._results])
+        self._new_address = packing.new_address
+        self._code, self._indices = _assemble(tape, packing)
+        self._initial_memory = _memory_with_constants(tape, packing)
+        self._calls = {
+            position: tape.calls[recorded_at]
+            for position, recorded_at in enumerate(packing.needed)
+            if recorded_at in tape.calls
+        }
+        self._evaluators: dict[int, Density] = {}
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        """The value and gradient. Several threads may ask at once."""
+        thread = get_ident()
+        # It is put back only on success, since an exception is the end of an evaluator.
+        evaluate = self._evaluators.pop(thread, None) or self.evaluator()
+        found = evaluate(point)
+        self._evaluators[thread] = evaluate
+        return found
+
+    @property
+    def calls_out(self) -> bool:
+        """Whether the record has opaque calls, for which it needs the interpreter."""
+        return bool(self._calls)
+
+    def evaluator(self) -> Density:
+        """The same function with a memory of its own, for one caller at a time.
+
+        It resumes a generator, so unless it `calls_out` it opens no Python frame.
+        """
+        evaluations = self._evaluations()
+        next(evaluations)
+        return evaluations.send
+
+    def _evaluations(self) -> Generator[Any, Array]:
+        """Answers each point that it is sent with the value and gradient there."""
+        memory = self._initial_memory.copy()
+        calls = {position: self._bind(call, memory) for position, call in self._calls.items()}
+        given = self._view(memory, self._point)
+        results = self._view(memory, self._results)
+        point = yield
+        while True:
+            given[:] = point
+            stop = machine.run(self._code, self._indices, memory, 0)
+            while stop in calls:
+                calls[stop].run()
+                stop = machine.run(self._code, self._indices, memory, stop + 1)
+            if stop == machine.DONE:
+                point = yield results[-1], results[:-1].copy()
+            else:
+                point = yield self._function(point)
+
+    def _view(self, memory: Array, addresses: Array) -> Array:
+        """The part of `memory` that holds the values at these consecutive recorded addresses."""
+        start = self._new_address[addresses.flat[0]] if addresses.size else 0
+        return memory[start : start + addresses.size].reshape(addresses.shape)
+
+    def _bind(self, call: OpaqueCall, memory: Array) -> _BoundCall:
+        arguments = list(call.arguments)
+        for position, addresses in call.inputs.items():
+            arguments[position] = self._view(memory, addresses)
+        outputs = [self._view(memory, addresses) for addresses in call.outputs]
+        return _BoundCall(call.function, arguments, outputs)
+
+
+def _assemble(tape: Tape, packing: Packing) -> tuple[Array, Array]:
+    """The `code` and `indices` of `machine.run`: the needed instructions, at the new addresses."""
+    code = np.array(tape.code)
+    code[:, machine.ADDRESS_COLUMNS] = packing.new_address[code[:, machine.ADDRESS_COLUMNS]]
+    lists = [np.zeros(0, int)]
+    listed = 0
+    for position, indices in tape.index_lists.items():
+        if tape.code[position].operation == machine.GATHER:
+            indices = packing.new_address[indices]
+        code[position, machine.FIRST_INDEX] = listed
+        lists.append(indices)
+        listed += len(indices)
+    return code[packing.needed], np.concatenate(lists).astype(np.int32)
+
+
+def _memory_with_constants(tape: Tape, packing: Packing) -> Array:
+    memory = np.zeros(packing.new_address.max() + 1)
+    for constant in tape.constants.values():
+        start = packing.new_address[constant.start]
+        memory[start : start + constant.values.size] = constant.values.ravel()
+    return memory

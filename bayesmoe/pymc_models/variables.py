@@ -1,0 +1,239 @@
+"""The priors as PyMC's free variables, which both kinds of model share.
+
+Each starts at the mode, and its unconstrained scale is about one conditional standard deviation.
+So a sampler's jitter stays within the mode's reach, and no variable needs an `initval`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayesmoe.formulas.priors import Prior
+from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.sampling.pooling import Pooling
+from bayesmoe.likelihood.parameters.layout import ScaledGroup
+from bayesmoe.likelihood.parameters.prior import LogPrior
+from bayesmoe.likelihood.parameters.statements import Statement
+from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.pymc_models.names import GroupNames, PartNames
+from bayesmoe.pymc_models.transforms import LINKS, PooledTransform, StandardTransform
+
+#: The largest width of an entry of θ, which has no units, however little is known of it.
+_WIDEST = 1.0
+
+
+@dataclass(frozen=True)
+class SymbolicTheta:
+    """θ as a `tensor` of the free variables, and its value where they `start`."""
+
+    tensor: Tensor
+    start: Array
+
+
+@dataclass(frozen=True)
+class _Neighbourhood:
+    """The posterior near its mode. Each array has a value for every entry of θ.
+
+    Attributes:
+        widths: Standard deviations, each given the other entries.
+        precisions: What the rows alone say of each entry. Only a model with learnt terms has them.
+    """
+
+    mode: Array
+    widths: Array
+    precisions: Array | None
+
+
+@dataclass(frozen=True)
+class _FreeEntries:
+    """Some `positions` in θ, and their `values` as a vector that depends on a free variable."""
+
+    positions: Array
+    values: Tensor
+
+
+def _neighbourhood(objective: Objective, mode: Array) -> _Neighbourhood:
+    precisions = None
+    if objective.layout.rich:
+        pooling = Pooling(objective, mode)
+        mode = pooling.mode
+        precisions = pooling.precisions
+        curvature = precisions + objective.prior.curvature(mode)
+    else:
+        curvature = np.diag(objective.information(mode))
+    widths = np.minimum(curvature**-0.5, _WIDEST)
+    return _Neighbourhood(objective.layout.centred(mode), widths, precisions)
+
+
+def _free_variable(
+    name: str,
+    start: Array,
+    logp: Callable[..., Tensor],
+    draw: Callable[..., Array],
+    *scalars: Tensor,
+    **options: object,
+) -> Tensor:
+    """Adds a free variable whose whole value has one density.
+
+    Args:
+        start: Its support point: a scalar, a vector or a matrix.
+        logp: `logp(value, *scalars)` gives terms that add up to its log density.
+        draw: `draw(count, rng, *scalars)` gives that many values, on a first axis.
+        scalars: What its distribution depends on.
+        options: For `pm.CustomDist`.
+    """
+    core_shape = ("()", "(a)", "(a,b)")[start.ndim]
+    input_shapes = [core_shape, *("()" for _ in scalars)]
+
+    # PyMC hands `start`, the distribution's first input, to each of these functions.
+    def total_logp(value: Tensor, _start: Tensor, *given: Tensor) -> Tensor:
+        return logp(value, *given).sum()
+
+    def random(
+        _start: Array, *given: Array, rng: np.random.Generator, size: tuple[int, ...] | None = None
+    ) -> Array:
+        shape = () if size is None else tuple(size)
+        return draw(int(np.prod(shape)), rng, *given).reshape(shape + start.shape)
+
+    def support_point(variable: Tensor, _size: Tensor, point: Tensor, *_given: Tensor) -> Tensor:
+        return point.astype(variable.dtype)
+
+    return pm.CustomDist(
+        name,
+        start,
+        *scalars,
+        logp=total_logp,
+        random=random,
+        support_point=support_point,
+        signature=f"{','.join(input_shapes)}->{core_shape}",
+        **options,
+    )
+
+
+def _statement_logp(prior: LogPrior, statement: Statement, value: Tensor) -> Tensor:
+    """The log density of a statement's variable, (terms, sets), with the prior's soft walls."""
+    log_density = pm.logp(statement.prior.dist(), value).sum()
+    walls = np.isin(prior.at, statement.index)
+    if not walls.any():
+        return log_density
+    positions = statement.index.T.ravel().tolist()
+    walled = value.ravel()[[positions.index(position) for position in prior.at[walls]]]
+    return log_density - pt.sum(prior.height[walls] * pt.exp(prior.rate[walls] * walled))
+
+
+def _statement_draws(
+    prior: LogPrior, statement: Statement, count: int, rng: np.random.Generator
+) -> Array:
+    """Draws of a statement's variable from its prior, (count, terms, sets)."""
+    values, _ = statement.variable(prior.draw_of(statement, count, rng))
+    return values.swapaxes(1, 2)
+
+
+def _statement_transform(statement: Statement, start: Array, widths: Array) -> StandardTransform:
+    """The transform of a statement's variable. `start` and `widths` are (terms, sets)."""
+    predictor = statement.predictor
+    if statement.centred:  # the contrasts mix a term's sets, so those need one width
+        widths = widths.min(1, keepdims=True)
+    if not statement.default:
+        widths = widths * predictor.unit
+    if statement.natural:
+        return StandardTransform(predictor.parameter.link, predictor.link.forward(start), widths)
+    return StandardTransform("identity", start, widths, statement.centred)
+
+
+def _as_entries(statement: Statement, variable: Tensor) -> Tensor:
+    """A statement's variable, (terms, sets), in the units of θ."""
+    predictor = statement.predictor
+    if statement.default:
+        return variable
+    if statement.natural:
+        linear = LINKS[predictor.parameter.link].forward(variable)
+        return (linear - predictor.centre) / predictor.unit
+    return (variable - np.reshape(statement.origin, (-1, 1))) / predictor.unit
+
+
+def _add_statement(
+    name: str, statement: Statement, prior: LogPrior, near: _Neighbourhood
+) -> _FreeEntries:
+    """Adds the variable of a fixed prior. It is (terms, sets), so the classes come last."""
+    at_mode, _ = statement.variable(near.mode[statement.index])
+    start = at_mode.T
+    positions = statement.index.T
+    logp = partial(_statement_logp, prior, statement)
+    draw = partial(_statement_draws, prior, statement)
+    if statement.predictor.parameter.link == "integer":
+        variable = _free_variable(name, start, logp, draw, dtype="int64")
+    else:
+        transform = _statement_transform(statement, start, near.widths[positions])
+        variable = _free_variable(name, start, logp, draw, default_transform=transform)
+    return _FreeEntries(positions.ravel(), _as_entries(statement, variable).ravel())
+
+
+def _scale_draws(prior: Prior, count: int, rng: np.random.Generator) -> Array:
+    """Draws from the half-normal prior of an uncertain scale."""
+    return np.abs(rng.normal(0, prior.parameters["sigma"], count))
+
+
+def _add_scale(name: str, prior: Prior, start: Array, coefficient_count: int) -> Tensor:
+    """Adds an uncertain scale. n coefficients tell its log to within about n^−½."""
+    width = np.float64(coefficient_count**-0.5)
+    transform = StandardTransform("log", np.log(start), width)
+    logp = partial(pm.logp, prior.dist())
+    return _free_variable(
+        name, start, logp, partial(_scale_draws, prior), default_transform=transform
+    )
+
+
+def _group_logp(coefficients: Tensor, scale: Tensor) -> Tensor:
+    return pm.logp(pm.Normal.dist(0, scale), coefficients)
+
+
+def _group_draws(size: int, count: int, rng: np.random.Generator, scale: Array) -> Array:
+    """Draws (count, size) of a group's coefficients, for one scale or one for each draw."""
+    return rng.normal(0, np.reshape(scale, (-1, 1)), (count, size))
+
+
+def _add_group(names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood) -> list[_FreeEntries]:
+    """Adds coefficients that are Normal(0, scale²), and their scale if it is uncertain."""
+    assert near.precisions is not None, "a model with a learnt scale has them"
+    added = []
+    start = near.mode[scaled.entries]
+    start_scale = np.exp(near.mode[scaled.at])
+    if names.scale is None:
+        scale = start_scale
+    else:
+        scale = _add_scale(names.scale, scaled.group.scale_prior, start_scale, len(start))
+        added.append(_FreeEntries(np.array([scaled.at]), pt.log(scale)[None]))
+    transform = PooledTransform(start, near.precisions[scaled.entries], start_scale)
+    draw = partial(_group_draws, len(start))
+    coefficients = _free_variable(
+        names.coefficients, start, _group_logp, draw, scale, default_transform=transform
+    )
+    added.append(_FreeEntries(scaled.entries, coefficients))
+    return added
+
+
+def _assembled(mode: Array, pieces: list[_FreeEntries]) -> Tensor:
+    """θ, with the pieces in their places, and the mode's value wherever there is none."""
+    stacked = pt.concatenate([mode, *(piece.values for piece in pieces)])
+    sources = np.arange(len(mode))
+    offset = len(mode)
+    for piece in pieces:
+        sources[piece.positions] = offset + np.arange(len(piece.positions))
+        offset += len(piece.positions)
+    return stacked[sources]
+
+
+def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> SymbolicTheta:
+    """Adds a part's free variables to the current model, to start at the posterior's `mode`."""
+    near = _neighbourhood(objective, mode)
+    pieces = []
+    for name, statement in names.statements.items():
+        pieces.append(_add_statement(name, statement, objective.prior, near))
+    for scaled, group_names in names.live_groups(near.mode).items():
+        pieces += _add_group(group_names, scaled, near)
+    return SymbolicTheta(_assembled(near.mode, pieces), near.mode)

@@ -1,0 +1,1 @@
+"""From an estimate to a tariff, its explanations, plots and the report."""

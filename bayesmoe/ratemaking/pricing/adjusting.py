@@ -1,0 +1,129 @@
+"""`at` and `averaged`: making the scenarios that stand in for some columns."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.columns.checked import column, factorized, refuse, require_columns
+from bayesmoe.errors import DataError, ModelError, each_warning_once, require_choice
+from bayesmoe.estimates.nodes.adjusted import adjusted
+from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.forecasts import recorded
+from bayesmoe.forecasts.scenarios import Scenarios
+from bayesmoe.forecasts.targets import exposure_column
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.likelihood.description.perils import PerilSum
+from bayesmoe.numerics.arrays import Array, distinct
+from bayesmoe.ratemaking.pricing.representatives import MOST_SCENARIOS, representatives
+from bayesmoe.tariffs.files import plain_values
+from bayesmoe.tariffs.labels import cell_text
+
+
+def at(estimate: Estimate, values: Mapping[str, object]) -> Estimate:
+    """See `Fit.at`."""
+    if not isinstance(values, Mapping) or any(np.ndim(value) for value in values.values()):
+        raise ModelError("`at` takes one value for each of some columns, as in {'Year': 2027}.")
+    _require_rating_factors(estimate, list(values))
+    for leaf in estimate.leaves().values():
+        for name, quantity in leaf.layout.schema.quantities.items():
+            if quantity.kind == "date" and isinstance(values.get(name), Real):
+                raise ModelError(f"{name} holds dates, so give it one, such as '2027-07-01'.")
+    plain = {name: plain_values(pd.Series([value])) for name, value in values.items()}
+    listed = ", ".join(f"{name} {cell_text(value)}" for name, (value,) in plain.items())
+    scenario = Scenarios(plain, [1.0], [f"Forecasts are at {listed}."])
+    _require_known_values(estimate, scenario.table)
+    return adjusted(estimate, scenario)
+
+
+def averaged(estimate: Estimate, columns: str | Sequence[str], policies: Experience) -> Estimate:
+    """See `Fit.averaged`."""
+    names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
+    _require_rating_factors(estimate, names)
+    require_columns(policies.frame, names)
+    perils = {name: _perils_that_alone_have(name, estimate.model, policies.frame) for name in names}
+    if len(set(perils.values())) > 1:
+        name = max(names, key=lambda each: len(perils[each]))
+        raise ModelError(
+            f"{name} is filled in only where {' or '.join(perils[name])} is covered, so it has no "
+            "joint distribution with the other columns. Average it in a call of its own, which "
+            "takes it as independent of them."
+        )
+    return adjusted(estimate, _joint_distribution(estimate, names, policies, perils[names[0]]))
+
+
+def _perils_that_alone_have(name: str, model: Model, policies: pd.DataFrame) -> tuple[str, ...]:
+    """The perils that read a column, if other policies hold only a blank or a placeholder in it."""
+    if not isinstance(model, PerilSum):
+        return ()
+    readers = tuple(peril for peril, pair in model.perils.items() if name in pair.rating_factors)
+    if not readers or not set(readers) <= set(model.cover_columns):
+        return ()
+    elsewhere = column(policies, name)[~_covering_any(model, readers, policies)]
+    return readers if elsewhere.isna().any() or elsewhere.nunique() == 1 else ()
+
+
+def _covering_any(model: PerilSum, perils: tuple[str, ...], policies: pd.DataFrame) -> Array:
+    return np.any([model.covering(peril, policies) for peril in perils], axis=0)
+
+
+def _joint_distribution(
+    estimate: Estimate, names: list[str], policies: Experience, perils: tuple[str, ...]
+) -> Scenarios:
+    """That of some columns, by exposure: in the policies that cover any of `perils`, or in all."""
+    model = estimate.model
+    exposure = _exposure_of(estimate, policies)
+    note = f"Forecasts are averaged over {' and '.join(names)}, by their exposure in the policies"
+    if perils:
+        assert isinstance(model, PerilSum)
+        exposure *= _covering_any(model, perils, policies.frame)
+        note += f" that cover {' or '.join(perils)}"
+        if not exposure.any():
+            raise DataError(f"None of the policies covers {' or '.join(perils)}.")
+
+    frame = policies.frame[exposure > 0]
+    codes = [factorized(column(frame, name), name)[0] for name in names]
+    combination, first_rows = distinct(codes, len(frame))
+    shares = np.bincount(combination, exposure[exposure > 0]) / exposure.sum()
+    table = pd.DataFrame({name: column(frame, name).iloc[first_rows] for name in names})
+    _require_known_values(estimate, table)
+    if len(table) > MOST_SCENARIOS:
+        kept, shares = representatives(estimate, policies, table, shares)
+        note += f". Of their {len(table):,} values, {len(kept)} stand for the rest"
+        table = table.iloc[kept]
+    values = {name: plain_values(table[name]) for name in names}
+    return Scenarios(values, shares.tolist(), [f"{note}."])
+
+
+def _require_rating_factors(estimate: Estimate, names: list[str]) -> None:
+    if not names:
+        raise ModelError("Name at least one column.")
+    model = estimate.model
+    for name in names:
+        if isinstance(model, PerilSum) and name in model.cover_columns.values():
+            raise ModelError(
+                f"{name} says which policies cover a peril, so each policy keeps its own. To set "
+                "or average it as a rating factor, give `covered` a column of its own."
+            )
+        require_choice("rating factor", name, estimate.draws.rating_factors)
+
+
+def _exposure_of(estimate: Estimate, policies: Experience) -> Array:
+    """Each row's period times its weight."""
+    model = estimate.model
+    everything = tuple(model.outcome_columns)
+    years = recorded.exposures(model, policies.frame, everything)
+    problem = f"{exposure_column(model, everything)} is missing or negative"
+    refuse(policies.frame.index, ~(years >= 0), problem)
+    if not np.any(years * policies.weights):
+        raise DataError("The policies have no exposure.")
+    return years * policies.weights
+
+
+@each_warning_once()
+def _require_known_values(estimate: Estimate, table: pd.DataFrame) -> None:
+    """Refuses a table of some covariates if a forecast would."""
+    for leaf in estimate.leaves().values():
+        leaf.layout.schema.check_values(table)

@@ -1,0 +1,272 @@
+"""A model's premiums against the current ones, on the losses that followed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.columns.checked import numbers, refuse
+from bayesmoe.errors import DataError, Problems
+from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.forecasts.summary import Summary
+from bayesmoe.forecasts.targets import names_of
+from bayesmoe.likelihood.description.model import response_of
+from bayesmoe.numerics.arrays import Array, means_by_group
+from bayesmoe.numerics.seeds import Seed
+from bayesmoe.ratemaking.pricing.lorenz import equal_bands, gini_of_ranks, ranks
+from bayesmoe.ratemaking.pricing.policies import Policies
+from bayesmoe.ratemaking.pricing.segments import errors_of_totals, segments_of
+from bayesmoe.tariffs.charts.canvas import Axes
+from bayesmoe.tariffs.charts.tables import double_lift
+from bayesmoe.tariffs.tariff import Tariff, periods
+
+#: The premiums in force: a tariff, a column's name, or a premium for each row.
+type CurrentPremiums = Tariff | str | Sequence[float] | np.ndarray | pd.Series
+#: Those, or another model's estimate.
+type Current = CurrentPremiums | Estimate
+
+_RESAMPLES = 200
+_ROUNDING = 1e-6  # the share of a deviance by which two fits of one model may differ
+_VERDICTS = {
+    "new": "The new tariff beat the current one.",
+    "current": "The new tariff lost to the current one.",
+    None: "The new tariff and the current one cannot be told apart.",
+}
+_LIFT_BANDS = 10
+_LISTED_SEGMENTS = 10
+#: The bands of the change from the current premium to the new, by where each ends.
+_MOVEMENTS = {
+    -0.25: "over 25% less",
+    -0.1: "10 to 25% less",
+    -0.02: "2 to 10% less",
+    0.02: "within 2%",
+    0.1: "2 to 10% more",
+    0.25: "10 to 25% more",
+    np.inf: "over 25% more",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Challenge:
+    """What `challenge` returns. Print it, or `plot` its double lift.
+
+    Attributes:
+        scores: The Gini and the mean deviance of the `new` and the `current` premiums, and their
+            `difference` with an interval over resampled policyholders. The deviance is Poisson
+            for a count, and otherwise Tweedie with power 1.5.
+        double_lift: Losses and premiums per unit of exposure, in ten bands of new over current.
+        movements: Who would pay more or less, and by how much.
+        segments: The levels and bands in which the current premiums are furthest from the new.
+            They are `borne out` where the losses are also further from them than chance allows.
+        scale: What a column of current premiums was multiplied by, to have the new ones' total.
+    """
+
+    scores: pd.DataFrame
+    double_lift: pd.DataFrame
+    movements: pd.DataFrame
+    segments: pd.DataFrame
+    scale: float
+
+    @property
+    def winner(self) -> Literal["new", "current"] | None:
+        """The premiums that the deviance's interval favours, if either."""
+        deviance = self.scores.loc["deviance"]
+        margin = _ROUNDING * deviance["current"]
+        if deviance["upper"] < -margin:
+            return "new"
+        return "current" if deviance["lower"] > margin else None
+
+    @property
+    def verdict(self) -> str:
+        """That, in words."""
+        return _VERDICTS[self.winner]
+
+    def __repr__(self) -> str:
+        tables = {
+            "Scores": self.scores,
+            "Who pays more or less": self.movements,
+            "Furthest apart": self.segments,
+        }
+        three_decimals = "{:,.3f}".format
+        shown = [
+            f"{title}\n{table.to_string(float_format=three_decimals)}"
+            for title, table in tables.items()
+        ]
+        return "\n\n".join([self.verdict, *shown])
+
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """The double lift chart. The better premiums are those that follow the actual losses."""
+        return double_lift(self.double_lift, ax)
+
+
+def challenge(
+    book: Policies, current: Current, interval: float, seed: Seed, new: Array | None = None
+) -> Challenge:
+    """The book's premiums, or other `new` ones, against `current`, on its observed rows."""
+    observed = book.observed()
+    old = _current_premiums(book, current)[book.is_observed]
+    new = observed.premiums if new is None else new[book.is_observed]
+    observed.require_positive(new, observed.frame.index)
+    observed.require_positive(old, observed.frame.index)
+
+    scale = 1.0
+    if not isinstance(current, Estimate | Tariff):
+        scale = float(observed.counts @ new / (observed.counts @ old))
+    old = old * scale
+
+    columns = {
+        "policies": 1.0,
+        "exposure": observed.years,
+        "actual": observed.losses,
+        "current": old,
+        "new": new,
+    }
+    rows = pd.DataFrame(columns).mul(observed.counts, axis=0)
+    return Challenge(
+        scores=_scores(observed, new, old, interval, seed),
+        double_lift=_double_lift(rows, new / old, observed.exposure),
+        movements=_movements(rows, new / old),
+        segments=_furthest_apart(rows, observed, old, interval),
+        scale=scale,
+    )
+
+
+def tariff_premiums(tariff: Tariff, book: Policies) -> Array:
+    """What a tariff charges each of a book's rows for its own period."""
+    rates = tariff.price(book.frame, extrapolate=True).to_numpy()
+    return rates * periods(tariff, book.frame, book.years)
+
+
+def _current_premiums(book: Policies, current: Current) -> Array:
+    """Each row's premium in force, for its own period."""
+    if isinstance(current, Estimate):
+        same_responses = set(names_of(book.target)) <= set(current.model.outcome_columns)
+        rows = Experience(book.frame, book.weights)
+        return Policies.of(current, rows, book.target if same_responses else None).premiums
+    if isinstance(current, Tariff):
+        return tariff_premiums(current, book)
+    if isinstance(current, str):
+        return _checked_premiums(book, book.frame, current)
+
+    if isinstance(current, pd.Series) and current.index.is_unique:
+        current = current.reindex(book.frame.index)
+    if np.shape(current) != (len(book.frame),):
+        raise DataError(
+            "`current` is a result, a tariff, a column's name, or a premium for each row."
+        )
+    name = "The current premium"
+    frame = pd.DataFrame({name: np.asarray(current)}, book.frame.index)
+    return _checked_premiums(book, frame, name)
+
+
+def _checked_premiums(book: Policies, frame: pd.DataFrame, name: str) -> Array:
+    """The column `name` of `frame`, which must be positive wherever the book has exposure."""
+    premiums = numbers(frame, name)
+    faults = {"missing": ~np.isfinite(premiums), "0": premiums == 0, "negative": premiums < 0}
+    advice = "Correct or remove those rows."
+    with Problems() as problems:
+        for fault, has_fault in faults.items():
+            with problems.noted():
+                refuse(frame.index, has_fault & (book.exposure > 0), f"{name} is {fault}", advice)
+    return premiums
+
+
+def _totals(rows: pd.DataFrame, groups: Array) -> pd.DataFrame:
+    """The sums of the rows in each group, with the `change` from the current premium to the new."""
+    sums = rows.groupby(groups, observed=True, dropna=False).sum()
+    return sums.assign(change=sums["new"] / sums["current"] - 1)
+
+
+def _double_lift(rows: pd.DataFrame, ratios: Array, exposure: Array) -> pd.DataFrame:
+    """Money per unit of exposure, in equal bands of the `ratios` of new premiums to current."""
+    table = _totals(rows, equal_bands(ratios, exposure, _LIFT_BANDS) + 1).rename_axis("band")
+    money = ["actual", "current", "new"]
+    table[money] = table[money].div(table["exposure"], axis=0)
+    return table
+
+
+def _movements(rows: pd.DataFrame, ratios: Array) -> pd.DataFrame:
+    """The totals in each of `_MOVEMENTS`, from the `ratios` of new premiums to current."""
+    bands = pd.cut(ratios - 1, [-np.inf, *_MOVEMENTS], labels=list(_MOVEMENTS.values()))
+    return _totals(rows, bands).rename_axis("would pay")
+
+
+def _furthest_apart(
+    rows: pd.DataFrame, book: Policies, old: Array, interval: float
+) -> pd.DataFrame:
+    """The totals of the levels and bands whose premium would change by the most money.
+
+    Those that the losses bear out come first. The test allows for how many were looked at, and for
+    a year that was good or bad all over.
+    """
+    segments = {name: segments_of(book, name) for name in book.rating_factors}
+    segments = segments or {"all": pd.Categorical(["all"] * len(rows))}
+    level = rows["actual"].sum() / rows["current"].sum()
+    by_factor = {}
+    for name, of_rows in segments.items():
+        of_rows = of_rows.remove_unused_categories()
+        totals = _totals(rows, of_rows).set_axis(of_rows.categories)
+        variances = errors_of_totals(book, level * old, of_rows.codes.astype(int)) ** 2
+        # A segment's losses are also part of the level that they are held against.
+        shares = totals["current"] / totals["current"].sum()
+        of_excess = variances * (1 - shares) ** 2 + (variances.sum() - variances) * shares**2
+        by_factor[name] = totals.assign(error=np.sqrt(of_excess))
+    table = pd.concat(by_factor, names=["factor", "level"])
+
+    excess = table["actual"] - level * table["current"]
+    rise = table["new"] / rows["new"].sum() - table["current"] / rows["current"].sum()
+    needed = -special.ndtri((1 - interval) / 2 / len(table))
+    table["borne out"] = np.sign(rise) * excess > needed * table.pop("error")
+    gaps = (table["new"] - table["current"]).abs()
+    return table.iloc[np.lexsort([-gaps, ~table["borne out"]])[:_LISTED_SEGMENTS]]
+
+
+class _ScoredPremiums:
+    """One premium for each of a book's rows, ready to be scored on any resample of them."""
+
+    def __init__(self, book: Policies, premiums: Array) -> None:
+        self._book = book
+        self._ranks = ranks(premiums / book.years)
+        self._deviances = _deviances(book, premiums)
+
+    def scores(self, counts: Array) -> Array:
+        """The Gini index and the mean deviance, where each row counts that many times."""
+        gini = gini_of_ranks(self._ranks, counts * self._book.losses, counts * self._book.years)
+        return np.array([gini, np.average(self._deviances, weights=counts)])
+
+
+def _deviances(book: Policies, premiums: Array) -> Array:
+    """Each row's deviance: Poisson for a count, and otherwise Tweedie with power 1.5."""
+    losses = book.losses
+    responses = [response_of(book.model, name) for name in names_of(book.target)]
+    if all(response.listed[0].discrete for response in responses):
+        return 2 * (special.xlogy(losses, losses / premiums) - losses + premiums)
+    return 4 * np.sqrt(book.years) * (np.sqrt(losses) - np.sqrt(premiums)) ** 2 / np.sqrt(premiums)
+
+
+def _scores(book: Policies, new: Array, old: Array, interval: float, seed: Seed) -> pd.DataFrame:
+    """The table `Challenge.scores`. Its interval is from a Bayesian bootstrap of policyholders."""
+    rng = np.random.default_rng(seed)
+    advice = "A deviance needs losses from 0."
+    refuse(book.frame.index, book.losses < 0, f"{book.title} is negative", advice)
+    scored_new = _ScoredPremiums(book, new)
+    scored_old = _ScoredPremiums(book, old)
+    counts = book.counts
+
+    holders, copies = means_by_group(book.policyholders, counts)
+
+    differences = []
+    for _ in range(_RESAMPLES):
+        resampled = counts * (rng.gamma(copies) / copies)[holders]
+        differences.append(scored_new.scores(resampled) - scored_old.scores(resampled))
+    _, lower, upper = Summary(point=False, interval=interval)(np.array(differences))
+
+    table = pd.DataFrame(
+        {"new": scored_new.scores(counts), "current": scored_old.scores(counts)},
+        index=["gini", "deviance"],
+    )
+    return table.assign(difference=table["new"] - table["current"], lower=lower, upper=upper)

@@ -1,0 +1,255 @@
+"""A committee's limits on a tariff, as a range for each row of each table."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.errors import ModelError, did_you_mean, require_choice
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.tariffs.factors import Factor
+from bayesmoe.tariffs.files import Kept
+from bayesmoe.tariffs.schedule import Schedule
+from bayesmoe.tariffs.tables import Table
+from bayesmoe.tariffs.tariff import Tariff, contents_of
+
+#: Relativities to keep, by table and then by row; or a tariff whose edits are kept.
+type Fixed = Mapping[str, Mapping[object, float]] | Tariff
+#: By table, its least and its greatest relativity. Either may be `None`.
+type Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_ROUNDING = 1e-9  # the share by which a relativity that was not edited may come back from a file
+
+
+@dataclass(frozen=True, eq=False)
+class RangedTable:
+    """A table in which each row's relativity must lie from `least` to `most`."""
+
+    table: Table
+    least: Array
+    most: Array
+
+    @classmethod
+    def free(cls, table: Table) -> "RangedTable":
+        """With no limit."""
+        return cls(table, np.zeros(len(table.layout)), np.full(len(table.layout), np.inf))
+
+    @property
+    def is_limited(self) -> bool:
+        """Whether any row has a limit."""
+        return bool(np.any(self.least > 0) or np.any(self.most < np.inf))
+
+    def within(self, rows: Array | slice, least: Array, most: Array) -> "RangedTable":
+        """With some rows' ranges narrowed to these."""
+        lower, upper = self.least.copy(), self.most.copy()
+        lower[rows] = np.maximum(lower[rows], least)
+        upper[rows] = np.minimum(upper[rows], most)
+        return replace(self, least=lower, most=upper)
+
+    def monotone(self, direction: int) -> "RangedTable":
+        """With what each band's range means for the others, if they must rise (1) or fall (−1)."""
+        bands = np.arange(self.table.factors[0].listed)[::direction]
+        least = np.maximum.accumulate(self.least[bands])
+        most = np.minimum.accumulate(self.most[bands[::-1]])[::-1]
+        return self.within(bands, least, most)
+
+    def require_room(self, cause: str) -> None:
+        """Refuses a row whose range is empty, and names the `cause`."""
+        is_empty = self.least > self.most * (1 + _ROUNDING)
+        if is_empty.any():
+            row = int(is_empty.argmax())
+            title = ", ".join(self.table.layout.titles[row])
+            raise ModelError(
+                f"{cause} contradict each other: {self.table.name} {title!r} would have to be at "
+                f"least {self.least[row]:g} and at most {self.most[row]:g}."
+            )
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The arguments of `Fit.tariff` that a committee sets."""
+
+    fixed: Fixed | None = None
+    bounds: Bounds | None = None
+    total: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.total is not None:
+            _require_positive("`total`", self.total)
+        if not isinstance(self.fixed, Mapping | Tariff | None):
+            raise ModelError("`fixed` is such as {'Zone': {'B': 1.1}}, or an edited tariff.")
+        if not isinstance(self.bounds, Mapping | None):
+            raise ModelError("`bounds` is such as {'Age': (0.7, 2.5)}.")
+        if self.total is not None and self.base is not None:
+            raise ModelError(
+                "`total` and the base rate that was edited in `fixed` contradict each other. "
+                "Leave one of them out."
+            )
+
+    @property
+    def are_set(self) -> bool:
+        """Whether there is any."""
+        return bool(self.fixed or self.bounds or self.total)
+
+    def without_bounds_met_by_one(self, names: Collection[str]) -> "Limits":
+        """Without the bounds on some tables that a table of ones would lie within."""
+        bounds = dict(self.bounds or {})
+        for name in set(names) & set(bounds):
+            least, most = _checked_bounds(name, bounds[name])
+            if least <= 1 <= most and name not in self._fixed_tables:
+                del bounds[name]
+        return replace(self, bounds=bounds)
+
+    @property
+    def _fixed_tables(self) -> Collection[str]:
+        return self.fixed.tables if isinstance(self.fixed, Tariff) else self.fixed or ()
+
+    @property
+    def named_tables(self) -> set[str]:
+        """The tables that are named in `bounds` or `fixed`, or that a fixed tariff has."""
+        return {*self._fixed_tables, *(self.bounds or ())}
+
+    @property
+    def base(self) -> float | None:
+        """The base rate of a `fixed` tariff, if that was edited."""
+        if not isinstance(self.fixed, Tariff) or self.fixed.parts:
+            return None
+        origin = contents_of(self.fixed).origin
+        is_edited = not np.isclose(self.fixed.base, origin.fitted.base, _ROUNDING, 0)
+        return self.fixed.base if is_edited or origin.kept.base else None
+
+    def kept(self, schedule: Schedule) -> Kept:
+        """What is `fixed` in a tariff that is made under these limits, for the next round."""
+        rows = {}
+        for each in replace(self, bounds=None).ranges(schedule, {}):
+            titles = each.table.layout.titles
+            rows[each.table.name] = [titles[row] for row in np.flatnonzero(each.least == each.most)]
+        return Kept(self.base is not None, {name: kept for name, kept in rows.items() if kept})
+
+    def ranges(self, schedule: Schedule, directions: Mapping[str, int]) -> list[RangedTable]:
+        """A tariff's tables with their ranges. `directions` are those of the monotone ones."""
+        tables = {table.name: RangedTable.free(table) for table in schedule.tables}
+        if isinstance(self.fixed, Tariff):
+            tables |= _edited_tables(self.fixed, tables)
+        else:
+            for name, values in (self.fixed or {}).items():
+                require_choice("table in `fixed`", name, tables)
+                tables[name] = _with_fixed(tables[name], values)
+        for name, ends in (self.bounds or {}).items():
+            require_choice("table in `bounds`", name, tables)
+            tables[name] = tables[name].within(slice(None), *_checked_bounds(name, ends))
+            tables[name].require_room("`fixed` and `bounds`")
+        for name, direction in directions.items():
+            tables[name] = tables[name].monotone(direction)
+            tables[name].require_room(f"`fixed` and mo({name})")
+        return list(tables.values())
+
+
+def base_row(table: Table, exposure: Array, among: Array | bool = True) -> int:
+    """The most exposed of some rows that is at 1, or if none is, the most exposed of them."""
+    allowed = np.full(len(table.layout), among)
+    at_one = allowed & np.isclose(table.relativities, 1, _ROUNDING, 0)
+    rows = np.flatnonzero(at_one if at_one.any() else allowed)
+    return int(rows[np.nan_to_num(exposure[rows]).argmax()])
+
+
+def base_rows_of(fixed: Fixed | None) -> dict[str, list[str]]:
+    """The titles of each table's base row in an edited tariff. Its edits are against those."""
+    if not isinstance(fixed, Tariff) or fixed.parts:
+        return {}
+    return {
+        table.name: table.layout.titles[base_row(table, table.details["exposure"])]
+        for table in contents_of(fixed).origin.fitted.tables
+    }
+
+
+def _require_positive(what: str, value: object) -> None:
+    if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise ModelError(f"{what} is a positive number, not {value!r}.")
+
+
+def _checked_bounds(name: str, ends: tuple[float | None, float | None]) -> tuple[float, float]:
+    try:
+        least, most = ends
+        least, most = float(least or 0), float(np.inf if most is None else most)
+    except (TypeError, ValueError):
+        least, most = np.nan, np.nan
+    if not 0 <= least <= most or most == 0:
+        raise ModelError(
+            f"The `bounds` of {name} are its least and its greatest relativity, such as "
+            f"(0.7, 2.5), not {ends!r}."
+        )
+    return least, most
+
+
+def _row_of(factor: Factor, label: object) -> int:
+    """A factor's row, by its level, by a number in its band, or by its label."""
+    if (
+        factor.is_banded
+        and isinstance(label, Real)
+        and (factor.missing or not np.isnan(float(label)))
+    ):
+        return int(factor.rows_at(factor.bands_of(np.array(float(label)))))
+    for row, names in enumerate(zip(factor.labels, factor.titles)):
+        if label in names:
+            return row
+    row = factor.lookup.position(label)
+    if row < 0:
+        hint = did_you_mean(label, factor.titles)
+        raise ModelError(f"`fixed` names {label!r}, which is no row of {factor.column}.{hint}")
+    return row
+
+
+def _with_fixed(ranged: RangedTable, values: Mapping[object, float]) -> RangedTable:
+    """A table with some rows fixed. A row of several factors is named by a tuple."""
+    layout = ranged.table.layout
+    if not isinstance(values, Mapping | pd.Series):
+        raise ModelError(f"`fixed` takes the relativities of {layout.name} by row, as a dict.")
+    for label, value in values.items():
+        _require_positive(f"The fixed relativity of {layout.name} {label!r}", value)
+        labels = label if isinstance(label, tuple) else (label,)
+        combination = list(map(_row_of, layout.factors, labels))
+        is_named = np.all(layout.combinations[:, : len(combination)] == combination, axis=1)
+        if len(labels) != len(layout.factors) or not is_named.any():
+            raise ModelError(f"`fixed` names {label!r}, which is no row of {layout.name}.")
+        ranged = ranged.within(is_named, value, value)
+        ranged.require_room("Two entries of `fixed`")
+    return ranged
+
+
+def _have_same_rows(first: Table, second: Table) -> bool:
+    same_rules = [each.rule for each in first.factors] == [each.rule for each in second.factors]
+    return same_rules and first.layout.paths == second.layout.paths
+
+
+def _edited_tables(edited: Tariff, unlimited: Mapping[str, RangedTable]) -> dict[str, RangedTable]:
+    """The tables that were edited, in this round or an earlier one, with those rows fixed."""
+    contents = contents_of(edited)
+    tables = {}
+    for table, fitted in zip(contents.schedule.tables, contents.origin.fitted.tables):
+        earlier = contents.origin.kept.rows.get(table.name, [])
+        is_edited = _are_edited(table, fitted) | [each in earlier for each in table.layout.titles]
+        if not is_edited.any():
+            continue
+        is_read = table.name in unlimited or set(table.layout.columns) <= set(unlimited)
+        if not is_read:
+            raise ModelError(f"`fixed` has edits of {table.name}, which this model does not read.")
+        if table.name in unlimited and _have_same_rows(table, unlimited[table.name].table):
+            start = unlimited[table.name].table
+        else:  # its intervals are another tariff's
+            unknown = np.full(len(table.layout), np.nan)
+            start = replace(table, details=dict.fromkeys(table.details, unknown))
+        values = table.relativities[is_edited]
+        tables[table.name] = RangedTable.free(start).within(is_edited, values, values)
+    return tables
+
+
+def _are_edited(table: Table, fitted: Table) -> Array:
+    """Which of a table's rows are new, or are not as they were fitted. If bands moved, all are."""
+    if any(new.cuts != old.cuts for new, old in zip(table.factors, fitted.factors)):
+        return np.ones(len(table.layout), bool)
+    before = dict(zip(map(tuple, fitted.layout.titles), fitted.relativities))
+    old = np.array([before.get(tuple(titles), np.nan) for titles in table.layout.titles])
+    return ~np.isclose(table.relativities, old, _ROUNDING, 0) & table.layout.is_shown

@@ -1,0 +1,267 @@
+"""A rating factor as finely as the model tells its values apart, with a value for each row."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.columns.checked import column
+from bayesmoe.data.columns.covariates import Quantity, as_numbers, from_numbers, kind_of
+from bayesmoe.data.columns.levels import MISSING, Level, distinct_levels
+from bayesmoe.errors import ModelError
+from bayesmoe.formulas.axes import BANDS, Bands, Levels, band_ends
+from bayesmoe.formulas.axes.base import plain_column
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.ratemaking.pricing import banding
+from bayesmoe.ratemaking.pricing.banding import UserCuts
+from bayesmoe.ratemaking.pricing.model_terms import Crossing, ModelTerms, cells_of
+from bayesmoe.ratemaking.pricing.probing import Prober
+from bayesmoe.tariffs.factors import Factor
+from bayesmoe.tariffs.labels import OTHER, just_over, titles_by_values
+from bayesmoe.tariffs.quotes import Quotes
+
+_COARSE_BANDS, _COARSE_LEVELS = 10, 24  # on each side of a two-way table, so that it can be read
+_GRID_POINTS = 1000  # over a number's range, among which its jumps are looked for
+#: The model's domain is looked for this many ranges beyond the fitted one; for dates, in years.
+_FAR_RANGES, _FAR_YEARS = 1e6, 100
+
+
+@dataclass(frozen=True, eq=False)
+class RatingColumn:
+    """One column of a book.
+
+    Attributes:
+        factor: Its finest rows.
+        exposure: The book's, in each of those.
+        numbers, weights: A number's sorted, distinct values, and the exposure of each.
+        jumps: The cuts at which the model's arithmetic on a number jumps or turns.
+        is_curved: Whether the model moves with a number inside a band.
+        is_given: Whether its bands are the user's.
+        is_truth: Whether it holds true and false, which the model reads as 1 and 0.
+    """
+
+    factor: Factor
+    exposure: Array
+    numbers: Array = None
+    weights: Array = None
+    jumps: tuple[float, ...] = ()
+    is_curved: bool = False
+    is_given: bool = False
+    is_truth: bool = False
+
+    @classmethod
+    def of(cls, name: str, terms: ModelTerms, prober: Prober) -> "RatingColumn":
+        """With the model's own levels or bands, and a row for all else that it would price."""
+        values = column(prober.book.frame, name)
+        levels = terms.levels(name)
+        is_unlimited = name in prober.book.cover.columns and np.isin(values, [np.inf]).any()
+        if not levels and (
+            (kind_of(values) == "factor" and not terms.quantity(name)) or is_unlimited
+        ):
+            levels = distinct_levels(values, name)
+        if levels:
+            return cls._with_exposure(_factor_of_levels(name, levels, terms, prober), prober)
+        return cls._of_number(name, terms, prober)
+
+    @classmethod
+    def _with_exposure(cls, factor: Factor, prober: Prober) -> "RatingColumn":
+        rows = Quotes(prober.book.frame).rows(factor)
+        return cls(factor, np.bincount(rows, prober.book.exposure, len(factor)))
+
+    @classmethod
+    def _of_number(cls, name: str, terms: ModelTerms, prober: Prober) -> "RatingColumn":
+        frame = prober.book.frame
+        quantity = terms.quantity(name) or Quantity.learn(frame, name)
+        in_book = as_numbers(frame, name, quantity.kind)
+        axes = terms.bands(name)
+        fitted = [axis.centres for axis in axes if _is_by_value(axis)]
+        others = np.concatenate([[quantity.low, quantity.high], *fitted])
+        codes, numbers = pd.factorize(np.append(in_book, others), sort=True)
+        weights = np.bincount(codes[: len(frame)] + 1, prober.book.exposure, len(numbers) + 1)[1:]
+
+        is_truth = pd.api.types.is_bool_dtype(column(frame, name))
+
+        grid = _grid_over(numbers)
+        jumps = [cut for switch in terms.switches(name) for cut in banding.changes(switch, grid)]
+        cuts = [cut for axis in axes for cut in _cuts_of(axis, axis.cuts, grid)]
+        if not axes:
+            cuts = banding.apart_from(banding.cuts_between(numbers, weights), jumps, numbers)
+        has_missing = bool(
+            prober.accepts({name: from_numbers(np.array([np.nan]), quantity.kind)})[0]
+        )
+        least, most = _domain(name, quantity, prober)
+        factor = Factor(
+            name,
+            cuts=sorted({*cuts, *jumps}),
+            quantity=quantity,
+            missing=has_missing,
+            spare=has_missing and not (terms.had_missing(name) or np.isnan(in_book).any()),
+            least=least,
+            most=most,
+        )
+        return replace(
+            cls._with_exposure(factor, prober),
+            numbers=numbers,
+            weights=weights,
+            jumps=tuple(jumps),
+            is_curved=not (is_truth or terms.is_stepped(name)),
+            is_truth=is_truth,
+        )
+
+    @property
+    def name(self) -> str:
+        """That of the column."""
+        return self.factor.column
+
+    @property
+    def is_by_value(self) -> bool:
+        """Whether each of a number's values has a band of its own."""
+        return len(self.numbers) <= BANDS
+
+    def banded(self, given: UserCuts, prober: Prober) -> "RatingColumn":
+        """With a user's bands as its finest rows, each at one relativity."""
+        if not self.factor.is_banded:
+            raise ModelError(f"{self.name} is a factor in this model, so it takes no `bands`.")
+        factor = replace(
+            self.factor, cuts=banding.user_cuts(self.name, given, self.factor.quantity.kind)
+        )
+        exposure = self._with_exposure(factor, prober).exposure
+        return replace(self, factor=factor, exposure=exposure, is_curved=False, is_given=True)
+
+    def with_cuts(self, cuts: list[float]) -> Factor:
+        """Its factor with just some cuts, whose bands are named by what they hold."""
+        if self.is_given:
+            return replace(self.factor, cuts=cuts)
+        if self.is_truth and len(cuts) == 1:
+            return replace(self.factor, cuts=cuts, band_titles=["False", "True"])
+        are_own = set(cuts) <= set(self.jumps) or (self.is_curved and not self.is_by_value)
+        kind = self.factor.quantity.kind
+        titles = [] if are_own else titles_by_values(cuts, kind, self.numbers)
+        return replace(self.factor, cuts=cuts, band_titles=titles)
+
+    @cached_property
+    def typical(self) -> Array:
+        """A value for each of its finest rows, as a level or as a number."""
+        factor = self.factor
+        if factor.levels is not None:
+            return np.array([*factor.levels, *factor.extras(None, factor.marker(OTHER))], object)
+        low, high = self.numbers[[0, -1]]
+        typical = banding.typical_values(factor.cuts, self.numbers, self.weights, low, high)
+        typical = (
+            np.clip(typical, factor.least, factor.most)
+            if (factor.least, factor.most) != (None, None)
+            else typical
+        )
+        return np.append(typical, np.nan) if factor.missing else typical
+
+    def as_column(self, typical: Array) -> Array:
+        """Some of those values, as a table of policies holds them."""
+        return (
+            from_numbers(typical, self.factor.quantity.kind) if self.factor.is_banded else typical
+        )
+
+    def rows_in(self, coarser: Factor) -> Array:
+        """For each of its finest rows, the row of a coarser factor that holds it."""
+        factor = self.factor
+        if factor.is_banded:
+            return coarser.rows_at(coarser.bands_of(np.array([-np.inf, *factor.cuts, np.nan])))[
+                : len(factor)
+            ]
+        return Quotes(pd.DataFrame({self.name: pd.Series(self.typical, dtype=object)})).rows(
+            coarser
+        )
+
+    def typical_of(self, coarser: Factor) -> Array:
+        """A value for each row of a coarser factor: that of the most exposed row within it."""
+        by_exposure = np.argsort(self.exposure, kind="stable")
+        chosen = np.zeros(len(coarser), int)
+        chosen[self.rows_in(coarser)[by_exposure]] = by_exposure  # the last that is written stays
+        return self.typical[chosen]
+
+    def coarse(self) -> Factor:
+        """One side of a two-way table: wide bands, or the levels with most exposure."""
+        factor = self.factor
+        weights = self.exposure[: factor.listed] + banding.TINY
+        if factor.levels is None:
+            ends = band_ends(np.arange(factor.listed), weights, _COARSE_BANDS)
+            return self.with_cuts(
+                factor.cuts if self.is_given else [factor.cuts[end] for end in ends]
+            )
+        commonest = np.sort(np.argsort(-weights, kind="stable")[:_COARSE_LEVELS])
+        return self._with_levels({factor.levels[position] for position in commonest})
+
+    def _with_levels(self, wanted: set[Level]) -> Factor:
+        """A factor with some of its levels, and the rest among the others."""
+        levels = [level for level in self.factor.levels or [] if level in wanted]
+        return replace(
+            self.factor, levels=levels, other=self.factor.other or len(levels) < self.factor.listed
+        )
+
+    def side_of(self, crossing: Crossing) -> Factor:
+        """Its side of the table of some terms: their own cells."""
+        factor = self.factor
+        if self.is_given or (crossing.is_ordinary and not factor.is_banded):
+            return factor
+        cuts = {*self.coarse().cuts, *self.jumps} if crossing.is_ordinary else set()
+        levels: set[Level] = set()
+        for grid in crossing.grids:
+            side = grid.columns.index(self.name)
+            axis, lines = grid.axes[side], np.array(grid.merged[side])
+            if isinstance(axis, Bands) != factor.is_banded:  # another term reads it the other way
+                return factor
+            if isinstance(axis, Levels):
+                apart = [path[0] for path, line in zip(axis.paths, lines) if line < lines[-1]]
+                levels |= {axis.levels[0][position] for position in apart if position != MISSING}
+            else:
+                between_lines = np.array(axis.cuts)[np.diff(lines[:-1]) > 0].tolist()
+                cuts |= set(_cuts_of(axis, between_lines, _grid_over(self.numbers)))
+        return self.with_cuts(sorted(cuts)) if factor.is_banded else self._with_levels(levels)
+
+
+def _factor_of_levels(name: str, levels: list[Level], terms: ModelTerms, prober: Prober) -> Factor:
+    """Those of some levels that the model accepts, with rows for any other value that it does."""
+    new = Factor(name, levels).marker(OTHER)
+    *is_known, takes_missing, takes_new = prober.accepts(
+        {name: np.array([*levels, None, new], object)}
+    )
+    accepted = [level for level, known in zip(levels, is_known) if known]
+    has_missing = bool(takes_missing) and (terms.had_missing(name) or not takes_new)
+    return Factor(name, accepted, missing=has_missing, other=bool(takes_new))
+
+
+def _is_by_value(axis: Bands) -> bool:
+    """Whether an axis has a band for each fitted value of its column, and so knows them all."""
+    return plain_column(axis.arguments[0]) is not None and axis.is_by_value
+
+
+def _grid_over(numbers: Array) -> Array:
+    """Some sorted numbers, with evenly spaced ones among them."""
+    return np.union1d(numbers, np.linspace(numbers[0], numbers[-1], _GRID_POINTS))
+
+
+def _cuts_of(axis: Bands, cuts: list[float], grid: Array) -> list[float]:
+    """Some of an axis's cuts as values of its column, on which it may do arithmetic first."""
+    if plain_column(axis.arguments[0]):
+        return cuts
+    return banding.changes(partial(cells_of, replace(axis, cuts=cuts)), grid)
+
+
+def _domain(name: str, quantity: Quantity, prober: Prober) -> tuple[float | None, float | None]:
+    """The least and the greatest number that the model accepts, where it has either."""
+    assert quantity.low is not None and quantity.high is not None
+    low, high = quantity.low, quantity.high
+    reach = _FAR_RANGES * (high - low + abs(low) + 1) if quantity.kind == "number" else _FAR_YEARS
+
+    def accepts(numbers: Array) -> Array:
+        return prober.accepts({name: from_numbers(numbers, quantity.kind)})
+
+    grid = np.array([low - reach, low, high, high + reach])
+    found = banding.changes(accepts, grid)
+    least = max((start for start in found if start <= low), default=None)
+    first_refused = min((start for start in found if start > high), default=None)
+    if first_refused is None:
+        return least, None
+    if first_refused <= just_over(high):
+        return least, high
+    return least, float(np.nextafter(first_refused, low))

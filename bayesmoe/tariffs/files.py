@@ -1,0 +1,295 @@
+"""A tariff as JSON, in today's format and from earlier ones."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.columns.covariates import Quantity
+from bayesmoe.data.columns.levels import Level, as_level
+from bayesmoe.errors import ModelError
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.tariffs.accuracy import CostOfLimits, TariffErrors
+from bayesmoe.tariffs.factors import Factor
+from bayesmoe.tariffs.schedule import Multiplier, Schedule, SummedSchedule
+from bayesmoe.tariffs.tables import COLUMNS, Curve, Table, TableLayout
+
+FORMAT_VERSION = 3
+_FORMAT = "bayesmoe tariff"
+
+type Plain = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Kept:
+    """What a committee had fixed when a tariff was made: its base, and rows by their titles."""
+
+    base: bool = False
+    rows: dict[str, list[list[str]]] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a tariff keeps of how it was made.
+
+    Attributes:
+        fitted: Its schedule before any edit.
+        exposure, weights: The policies' columns of those, which `impact` reads.
+    """
+
+    fitted: Schedule
+    errors: TariffErrors | None = None
+    exposure: str | None = None
+    weights: str | None = None
+    limits: CostOfLimits | None = None
+    kept: Kept = field(default_factory=Kept)
+
+
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """All that a tariff's file holds. `Tariff` documents the fields."""
+
+    schedule: Schedule
+    origin: Origin
+    title: str
+    fidelity: float
+    base_interval: tuple[float, float]
+
+    @property
+    def fitted(self) -> Schedule:
+        """The schedule before any edit."""
+        return self.origin.fitted
+
+
+@dataclass(frozen=True, eq=False)
+class SummedContents:
+    """The same for a tariff of several perils, whose `errors` are of their sum."""
+
+    parts: dict[str, Contents]
+    covered: dict[str, str]
+    title: str
+    fidelity: float = 1.0
+    errors: TariffErrors | None = None
+
+    @property
+    def schedule(self) -> SummedSchedule:
+        """What prices a quote."""
+        return SummedSchedule(
+            {name: part.schedule for name, part in self.parts.items()}, self.covered
+        )
+
+    @property
+    def fitted(self) -> SummedSchedule:
+        """That before any edit."""
+        return SummedSchedule(
+            {name: part.fitted for name, part in self.parts.items()}, self.covered
+        )
+
+
+type AnyContents = Contents | SummedContents
+
+#: In a dict by peril, the key of a tariff or a book that has no perils.
+NO_PERIL = ""
+
+
+def by_peril(contents: AnyContents) -> dict[str, Contents]:
+    """The contents of each peril's tariff. A tariff without perils has one, with no name."""
+    return contents.parts if isinstance(contents, SummedContents) else {NO_PERIL: contents}
+
+
+def plain_values(values: pd.Series | pd.Index) -> list[Level | None]:
+    """A column's values as JSON can hold them."""
+    return [None if pd.isna(value) is True else as_level(value) for value in values.tolist()]
+
+
+def _numbers(values: Array) -> list[Any]:
+    """An array as lists, with `None` for NaN, which JSON lacks."""
+    values = np.asarray(values, float)
+    return np.where(np.isnan(values), None, values).tolist()
+
+
+def _table_to_plain(table: Table) -> Plain:
+    curve = table.curve and vars(table.curve) | {
+        "anchors": _numbers(table.curve.anchors),
+        "powers": table.curve.powers.tolist(),
+        "slopes": _numbers(table.curve.slopes),
+    }
+    return {
+        "factors": [asdict(factor) for factor in table.factors],
+        "paths": table.layout.paths,
+        "curve": curve,
+        "relativity": _numbers(table.relativities),
+        **{name: _numbers(values) for name, values in table.details.items()},
+    }
+
+
+def _factor_from_plain(plain: Plain) -> Factor:
+    factor = replace(Factor(**plain), quantity=Quantity(**plain["quantity"]))
+    if np.any(np.diff(factor.cuts) <= 0):
+        raise ValueError(f"the bands of {factor.column} are out of order")
+    return factor
+
+
+def _table_from_plain(plain: Plain) -> Table:
+    rows = TableLayout(tuple(map(_factor_from_plain, plain["factors"])), plain.get("paths"))
+
+    def by_row(name: str) -> Array:
+        return np.array(plain[name], float).reshape(len(rows))
+
+    curve = plain.get("curve")
+    if curve:
+        curve = Curve(
+            sides=curve["sides"],
+            logarithmic=curve["logarithmic"],
+            anchors=np.array(curve["anchors"], float).reshape(len(rows), -1),
+            powers=np.array(curve["powers"], int),
+            slopes=np.array(curve["slopes"], float).reshape(len(rows), -1),
+            limits=curve["limits"],
+        )
+    names = [*COLUMNS[1:], *(name for name in ("frequency", "severity") if name in plain)]
+    return Table(rows, by_row("relativity"), curve, {name: by_row(name) for name in names})
+
+
+def _schedule_to_plain(schedule: Schedule) -> Plain:
+    return {
+        "base": schedule.base,
+        "tables": [_table_to_plain(table) for table in schedule.tables],
+        "multipliers": [asdict(multiplier) for multiplier in schedule.multipliers],
+    }
+
+
+def _schedule_from_plain(plain: Plain) -> Schedule:
+    multipliers = []
+    for saved in plain.get("multipliers", []):
+        quantities = {name: Quantity(**fields) for name, fields in saved["quantities"].items()}
+        multipliers.append(Multiplier(saved["offset"], quantities))
+    tables = tuple(map(_table_from_plain, plain["tables"]))
+    return Schedule(float(plain["base"]), tables, tuple(multipliers))
+
+
+def _errors_to_plain(errors: TariffErrors) -> Plain:
+    """All but the `worst` policies, whose rows do not belong in a file that is handed round."""
+    return {
+        "levels": errors.quantiles.index.tolist(),
+        "quantiles": errors.quantiles.tolist(),
+        "exposure_off": errors.exposure_off,
+        "premium_off": errors.premium_off,
+    }
+
+
+def _errors_from_plain(plain: Plain) -> TariffErrors:
+    worst = pd.DataFrame(columns=["model", "tariff", "ratio"], dtype=float)
+    if "worst" in plain:  # as in version 2
+        named = plain["worst"]
+        worst = pd.concat(
+            [pd.Series(own, plain["labels"], name=name) for name, own in named], axis=1
+        )
+    return TariffErrors(
+        pd.Series(plain["quantiles"], pd.Index(plain["levels"], name="quantile"), name="ratio"),
+        worst,
+        plain["exposure_off"],
+        plain["premium_off"],
+    )
+
+
+def _limits_to_plain(limits: CostOfLimits) -> Plain:
+    return {
+        "deviance": limits.deviance,
+        "subsidies": limits.subsidies.reset_index().to_dict("list"),
+    }
+
+
+def _limits_from_plain(plain: Plain) -> CostOfLimits:
+    return CostOfLimits(
+        plain["deviance"], pd.DataFrame(plain["subsidies"]).set_index(["table", "row"])
+    )
+
+
+def to_plain(contents: AnyContents) -> Plain:
+    """A tariff as plain values."""
+    heading = {"format": _FORMAT, "format_version": FORMAT_VERSION}
+    if isinstance(contents, Contents):
+        return heading | _contents_to_plain(contents)
+    return heading | {
+        "title": contents.title,
+        "fidelity": contents.fidelity,
+        "covered": contents.covered,
+        "errors": contents.errors and _errors_to_plain(contents.errors),
+        "perils": {name: _contents_to_plain(part) for name, part in contents.parts.items()},
+    }
+
+
+def has_edits(contents: AnyContents) -> bool:
+    """Whether any rate differs from the one that was fitted."""
+    return any(
+        _schedule_to_plain(part.schedule) != _schedule_to_plain(part.fitted)
+        for part in by_peril(contents).values()
+    )
+
+
+def plain_tables(plain: Plain, peril: str) -> list[Plain]:
+    """The tables of one entry of `by_peril`, in what `to_plain` gave."""
+    return (plain["perils"][peril] if "perils" in plain else plain)["tables"]
+
+
+def _contents_to_plain(contents: Contents) -> Plain:
+    origin = contents.origin
+    return {
+        "title": contents.title,
+        "base_interval": _numbers(contents.base_interval),
+        "fidelity": contents.fidelity,
+        "exposure": origin.exposure,
+        "weights": origin.weights,
+        "errors": origin.errors and _errors_to_plain(origin.errors),
+        "kept": asdict(origin.kept),
+        "limits": origin.limits and _limits_to_plain(origin.limits),
+        **_schedule_to_plain(contents.schedule),
+        "fitted": _schedule_to_plain(origin.fitted),
+    }
+
+
+def _fitted_in_version_1(plain: Plain, schedule: Schedule) -> Schedule:
+    """That format kept only the numbers from before any edit, since the rows could not change."""
+    tables = [
+        replace(table, relativities=np.array(saved["fitted"], float).reshape(len(table.layout)))
+        for table, saved in zip(schedule.tables, plain["tables"])
+    ]
+    return Schedule(float(plain["fitted_base"]), tuple(tables))
+
+
+def from_plain(plain: Plain) -> AnyContents:
+    """The inverse of `to_plain`, for any version up to this one."""
+    if plain["format"] != _FORMAT:
+        raise ValueError("it holds something else")
+    version = plain["format_version"]
+    if version > FORMAT_VERSION:
+        raise ModelError(
+            f"The tariff has format version {version}, which is newer than this bayesmoe's "
+            f"{FORMAT_VERSION}. Upgrade bayesmoe."
+        )
+    if "perils" not in plain:
+        return _contents_from_plain(plain, version)
+    parts = {name: _contents_from_plain(part, version) for name, part in plain["perils"].items()}
+    errors = plain["errors"] and _errors_from_plain(plain["errors"])
+    return SummedContents(parts, plain["covered"], plain["title"], plain["fidelity"], errors)
+
+
+def _contents_from_plain(plain: Plain, version: int) -> Contents:
+    schedule = _schedule_from_plain(plain)
+    if version == 1:
+        origin = Origin(_fitted_in_version_1(plain, schedule), exposure=plain["exposure"])
+    else:
+        errors = plain["errors"] and _errors_from_plain(plain["errors"])
+        limits = _limits_from_plain(plain["limits"]) if plain["limits"] else None
+        fitted = _schedule_from_plain(plain["fitted"])
+        origin = Origin(
+            fitted,
+            errors,
+            plain["exposure"],
+            plain["weights"],
+            limits,
+            Kept(**plain["kept"]),
+        )
+    low, high = np.array(plain["base_interval"], float).tolist()
+    return Contents(schedule, origin, plain["title"], plain["fidelity"], (low, high))

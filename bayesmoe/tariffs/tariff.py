@@ -1,0 +1,308 @@
+"""A base rate and multiplicative tables, as a user holds and edits them."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from bayesmoe.data.columns.checked import (
+    UserTable,
+    as_frame,
+    frequency_weights,
+    has_column,
+    numbers,
+    refuse,
+)
+from bayesmoe.data.columns.covariates import quoting
+from bayesmoe.data.columns.lenient import skipping_bad_rows
+from bayesmoe.data.files.atomic import PathLike
+from bayesmoe.errors import (
+    ModelError,
+    NoSuchPart,
+    each_warning_once,
+    require_choice,
+)
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.tariffs import changes, storing
+from bayesmoe.tariffs.accuracy import CostOfLimits, TariffErrors
+from bayesmoe.tariffs.charts.canvas import Axes
+from bayesmoe.tariffs.charts.tables import one_way_relativities, two_way_relativities
+from bayesmoe.tariffs.examples import example_quotes
+from bayesmoe.tariffs.files import AnyContents, Contents, Origin, SummedContents
+from bayesmoe.tariffs.schedule import AnySchedule, Schedule, SummedSchedule
+from bayesmoe.tariffs.tables import COLUMNS, Table
+
+_OF_EACH_PERIL = ("base", "base_interval", "tables")
+
+
+def _require_positive(what: str, values: Array) -> None:
+    """Refuse a base or relativities that are not all positive and finite."""
+    if not (values.min() > 0 and values.max() < np.inf):
+        valid = (values > 0) & (values < np.inf)
+        raise ModelError(f"{what} is {values[~valid][0]}. It must be a positive number.")
+
+
+class Tariff:
+    """What `result.tariff` returns. Edit `base` or any `relativity`, and `price` follows.
+
+    Attributes:
+        base: The rate per unit of exposure where every relativity and multiplier is 1.
+        tables: By name: `relativity`, `lower`, `upper` and `exposure`. A fit has no intervals.
+        fidelity: The share of the variance of the model's log premium that the tables hold.
+        base_interval: The interval of `base`.
+        title: What is priced.
+        parts: Of several perils, each one's tariff. Those then hold the bases and the tables.
+    """
+
+    def __init__(self, contents: Contents) -> None:
+        self._given = contents
+        self.parts: dict[str, Tariff] = {}
+        self.base = contents.schedule.base
+        self.tables = {table.name: table.frame(COLUMNS) for table in contents.schedule.tables}
+        self.fidelity = contents.fidelity
+        self.base_interval = contents.base_interval
+        self.title = contents.title
+        self._own_schedule()
+
+    @property
+    def errors(self) -> TariffErrors | None:
+        """Its rates over the model's: `quantiles` by exposure, and the `worst` policies.
+
+        They are from before any edit. A file of format 1 has none.
+        """
+        return self._given.origin.errors
+
+    @property
+    def limits(self) -> CostOfLimits | None:
+        """What any `fixed` and `bounds` cost in `deviance`, and the `subsidies` that they make."""
+        return self._given.origin.limits
+
+    def __repr__(self) -> str:
+        lines = [f"Tariff of {self.title}: base {self.base:,.6g}, fidelity {self.fidelity:.1%}"]
+        for table in self._given.schedule.tables:
+            values = self.tables[table.name]["relativity"]
+            rows = "1 row" if len(values) == 1 else f"{len(values):,} rows"
+            line = f"  {table.name}: {rows}, {values.min():.3f} to {values.max():.3f}"
+            lines.append(f"{line}, on a curve" if table.curve else line)
+        for multiplier in self._given.schedule.multipliers:
+            lines.append(f"  times exp({multiplier.offset})")
+        if self.errors:
+            least, most = self.errors.quantiles.iloc[[0, -1]]
+            lines.append(f"It charges {least:.3f} to {most:.3f} times the model's rates.")
+        return "\n".join(lines)
+
+    def _in_first_order(self, table: Table) -> pd.DataFrame:
+        """The user's copy of a table, with its rows as they were before any sorting."""
+        frame = self.tables.get(table.name)
+        index = table.layout.index
+        has_more_tables = len(self.tables) > len(self._given.schedule.tables)
+        if frame is None or len(frame) != len(index) or has_more_tables:
+            raise ModelError(
+                f"The tariff's tables have lost or gained rows ({table.name}). Edit only their "
+                "relativities. A workbook also takes new levels and edges."
+            )
+        return frame if frame.index is index else frame.reindex(index)
+
+    def _edited(self, table: Table) -> Table:
+        """A table with the checked relativities of the user's copy."""
+        frame = self._in_first_order(table)
+        # One quote must be quick, so the column is taken from the array, not by pandas.
+        shown = frame.to_numpy()[:, frame.columns.get_loc("relativity")].astype(float)
+        _require_positive(f"A relativity of {table.name}", shown)
+        return Table(table.layout, table.with_shown(shown), table.curve, table.details)
+
+    def _contents(self) -> AnyContents:
+        """All that it holds, with any edits."""
+        return contents_of(self)
+
+    def _schedule(self) -> AnySchedule:
+        """What prices a quote, with any edits."""
+        return self._own_schedule()
+
+    def _own_schedule(self) -> Schedule:
+        _require_positive("The base", np.array([self.base], float))
+        given = self._given.schedule
+        return Schedule(float(self.base), tuple(map(self._edited, given.tables)), given.multipliers)
+
+    def price(
+        self,
+        quotes: UserTable,
+        on_error: str = "raise",
+        *,
+        current: str | None = None,
+        cap: float | None = None,
+        extrapolate: bool = False,
+    ) -> pd.Series | pd.DataFrame:
+        """Each quote's rate per unit of exposure, as a Series.
+
+        Args:
+            quotes: They need just the rating factors.
+            on_error: With `"skip"`, a DataFrame in which a bad row has no `premium` and a `reason`.
+            current: A column of the rates in force. A row without one is not capped.
+            cap: The greatest change from it, up or down, such as 0.15.
+            extrapolate: Price a number that lies further outside the fitted range than that is
+                wide. By default it makes a bad row, unless it is an offset's.
+        """
+        require_choice("`on_error`", on_error, ("raise", "skip"))
+        if (current is None) != (cap is None):
+            raise ModelError("Give both `current`, a column of rates in force, and `cap`.")
+        frame = as_frame(quotes)
+        if on_error == "skip":
+            price = partial(self.price, current=current, cap=cap, extrapolate=extrapolate)
+            return skipping_bad_rows(lambda rows: price(rows).to_frame(), frame)
+        with quoting(extrapolate):
+            rates = self._schedule().rates(frame)
+        if current is not None and cap is not None:
+            rates = changes.capped(rates, frame, current, cap)
+        return pd.Series(rates, frame.index, name="premium")
+
+    @each_warning_once()
+    def impact(self, policies: UserTable, weights: str | None = None) -> pd.Series:
+        """What the edits so far do to a book: its premium before and after, and who is moved.
+
+        `weights` is a column of frequency weights: by default the fit's, if the policies have it.
+        """
+        frame = as_frame(policies)
+        if weights is None and has_column(frame, origin_of(self).weights):
+            weights = origin_of(self).weights
+        contents = self._contents()
+        counts = frequency_weights(frame, weights)
+        return changes.impact(
+            contents.fitted, contents.schedule, frame, counts, periods(self, frame)
+        )
+
+    def plot(self, name: str, ax: Axes | None = None) -> Axes:
+        """One table's relativities, intervals and exposure. Returns the matplotlib axes."""
+        tables = {table.name: table for table in self._given.schedule.tables}
+        require_choice("table", name, tables)
+        rows = tables[name].layout
+        frame = self._in_first_order(tables[name])
+        if rows.is_crossed and len(rows.factors) == 2:
+            first, second = (factor.titles[: factor.shown] for factor in rows.factors)
+            return two_way_relativities(frame, first, second, ax)
+        titles = ["/".join(row) for row, shown in zip(rows.titles, rows.is_shown) if shown]
+        is_banded = len(rows.factors) == 1 and rows.factors[0].is_banded
+        return one_way_relativities(frame.set_axis(pd.Index(titles, name=name)), is_banded, ax)
+
+    def to_sql(self, table: str = "quotes", dialect: str = "postgres") -> str:
+        """One SELECT of a table's columns, and then the `premium` that `price` would give.
+
+        That is NULL for a quote which `price` would refuse. Each of several perils has a column
+        before it, such as `premium_Theft`.
+
+        Args:
+            table: The name of the table of quotes, after any schema's and a point.
+            dialect: `"sqlite"`, `"duckdb"`, `"postgres"`, or `"tsql"` for SQL Server.
+        """
+        from bayesmoe.tariffs.sql.query import select
+
+        return select(self._schedule(), table, dialect)
+
+    def save(self, path: PathLike, *, table: str = "quotes", dialect: str = "postgres") -> None:
+        """Write JSON, a workbook, or `to_sql(table, dialect)`, by the name's ending.
+
+        `load` reads the first two.
+        """
+        storing.write(self._contents(), path, table, dialect)
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Tariff":
+        """Read what `save` wrote, with any edits that were made in it since."""
+        contents = storing.read(path)
+        if isinstance(contents, SummedContents):
+            return SummedTariff(contents)
+        try:
+            return cls(contents)
+        except ModelError as error:
+            raise ModelError(f"Cannot load {path}. {error}") from None
+
+
+class SummedTariff(Tariff):
+    """The tariff of several perils. It prices the sum of its `parts`, with any edits to them."""
+
+    def __init__(self, contents: SummedContents) -> None:
+        self._whole = contents
+        self.parts = {name: Tariff(part) for name, part in contents.parts.items()}
+        self.fidelity = contents.fidelity
+        self.title = contents.title
+
+    def __getattr__(self, name: str) -> NoReturn:
+        if name in _OF_EACH_PERIL:
+            self._refuse(name)
+        raise AttributeError(f"A tariff has no attribute {name!r}.")
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if name in _OF_EACH_PERIL:
+            self._refuse(name)
+        super().__setattr__(name, value)
+
+    def _refuse(self, name: str) -> NoReturn:
+        first = next(iter(self.parts))
+        raise NoSuchPart(f"Each peril has its own `{name}`, as in tariff.parts[{first!r}].{name}.")
+
+    @property
+    def errors(self) -> TariffErrors | None:
+        """Those of the sum."""
+        return self._whole.errors
+
+    @property
+    def limits(self) -> CostOfLimits | None:
+        """The perils' together."""
+        costs = {name: part.limits for name, part in self.parts.items() if part.limits}
+        return CostOfLimits.of_perils(costs) if costs else None
+
+    def __repr__(self) -> str:
+        lines = [f"Tariff of {self.title}, as the sum of {len(self.parts)} perils"]
+        for name, part in self.parts.items():
+            cover = self._whole.covered.get(name)
+            lines += [f"== {name}, where {cover}" if cover else f"== {name}", repr(part)]
+        return "\n".join(lines)
+
+    def _contents(self) -> SummedContents:
+        parts = {name: contents_of(part) for name, part in self.parts.items()}
+        return replace(self._whole, parts=parts, title=self.title)
+
+    def _schedule(self) -> SummedSchedule:
+        return self._contents().schedule
+
+    def plot(self, name: str, ax: Axes | None = None) -> Axes:
+        """Each peril has its own tables to plot."""
+        self._refuse("plot")
+
+
+def origin_of(tariff: Tariff) -> Origin:
+    """How a tariff was made; or its first peril's, which has the same exposure and weights."""
+    return contents_of(next(iter(tariff.parts.values()), tariff)).origin
+
+
+def contents_of(tariff: Tariff) -> Contents:
+    """All that one peril's tariff holds, with any edits. It is open to the package alone."""
+    return replace(
+        tariff._given,  # noqa: SLF001
+        schedule=tariff._own_schedule(),  # noqa: SLF001
+        title=tariff.title,
+        fidelity=tariff.fidelity,
+        base_interval=tariff.base_interval,
+    )
+
+
+def tariff_examples(tariff: Tariff, count: int) -> pd.DataFrame:
+    """Up to that many made-up quotes that it prices."""
+    return example_quotes(tariff._schedule(), count)  # noqa: SLF001
+
+
+def periods(tariff: Tariff, frame: pd.DataFrame, otherwise: Array = 1.0) -> Array:
+    """Each row's exposure in the tariff's own units. It is 1 if it has none.
+
+    If it has, but these rows lack the column, it is `otherwise`.
+    """
+    name = origin_of(tariff).exposure
+    if name is None:
+        return np.ones(len(frame))
+    if not has_column(frame, name):
+        return np.ones(len(frame)) * otherwise
+    years = numbers(frame, name)
+    refuse(frame.index, ~(years >= 0), f"{name} is missing or negative")
+    return years

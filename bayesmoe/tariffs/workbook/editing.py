@@ -1,0 +1,233 @@
+"""A table as its sheet now has it: with new relativities, and perhaps new levels and edges."""
+
+from dataclasses import dataclass, replace
+from datetime import datetime
+from enum import Enum
+
+import numpy as np
+import pandas as pd
+from openpyxl.cell.cell import Cell
+
+from bayesmoe.data.columns import dates
+from bayesmoe.data.columns.dates import DAYS_PER_YEAR
+from bayesmoe.data.columns.levels import Level, as_level
+from bayesmoe.data.files.with_openpyxl import unescaped_text
+from bayesmoe.errors import ModelError
+from bayesmoe.numerics.arrays import Array
+from bayesmoe.tariffs.factors import Factor
+from bayesmoe.tariffs.labels import NO_VALUE, OTHER
+from bayesmoe.tariffs.tables import Curve, Table, TableLayout
+from bayesmoe.tariffs.workbook.finding import Entry, KeyCells, as_shown, fault, is_blank, number_in
+from bayesmoe.tariffs.workbook.plan import LOWEST, SheetPlan
+
+#: A spreadsheet keeps 15 digits of a number, and a moment to the second. Within those, an edge is
+#: the one that was saved.
+_ROUNDING = 2e-14
+_SECOND = 1 / (DAYS_PER_YEAR * 86_400)
+
+
+class _Marker(Enum):
+    MISSING = NO_VALUE
+    OTHER = OTHER
+
+
+#: What names one of a factor's rows: its level, where its band begins, or a marker.
+type _Key = Level | _Marker
+
+
+def _keys_of(factor: Factor) -> list[_Key]:
+    """The key of each of a factor's rows."""
+    keys: list[_Key] = [-np.inf, *factor.cuts] if factor.levels is None else [*factor.levels]
+    return keys + factor.extras(_Marker.MISSING, _Marker.OTHER)
+
+
+def _value_in(cell: Cell, kind: str) -> float:
+    """An edge or an anchor, in the model's units."""
+    if kind == "date":
+        if not isinstance(cell.value, datetime):
+            raise fault(cell, f"holds {cell.value!r}, where a date belongs.")
+        return float(dates.calendar_years(pd.DatetimeIndex([cell.value], tz="UTC"))[0])
+    number = _plain_number(cell)
+    return number / DAYS_PER_YEAR if kind == "duration" else number
+
+
+def _plain_number(cell: Cell) -> float:
+    """A number that was not typed as text, where 1,250 could be meant in two ways."""
+    if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
+        held = "is empty" if is_blank(cell) else f"holds {cell.value!r}"
+        raise fault(cell, f"{held}, where a number belongs.")
+    return float(cell.value)
+
+
+def _relativity_in(cell: Cell) -> float:
+    number = number_in(cell)
+    if is_blank(cell):
+        raise fault(cell, "has no relativity. If it holds a formula, open and save the workbook.")
+    if number is None or not number > 0:
+        raise fault(cell, f"holds {cell.value!r}. A relativity is a positive number, such as 1.25.")
+    return number
+
+
+class _Side:
+    """Reads the keys of one saved `factor` from a sheet."""
+
+    def __init__(self, factor: Factor) -> None:
+        self.factor = factor
+        self.saved = _keys_of(factor)
+        markers = {factor.marker(marker.value): marker for marker in _Marker}
+        self._by_text = markers | dict(zip(factor.titles, self.saved))
+        self._by_shown = {as_shown(title): key for title, key in self._by_text.items()}
+
+    def _labelled(self, cell: Cell) -> _Key | None:
+        """The key that has this label, if any has."""
+        if cell.value is None:
+            return self._by_text.get(self.factor.marker("(empty)"))
+        text = cell.value if isinstance(cell.value, str) else str(as_level(cell.value))
+        for spelling in (unescaped_text(text), text):  # version 1 wrote no escapes
+            if spelling in self._by_text:
+                return self._by_text[spelling]
+        return self._by_shown.get(as_shown(text))
+
+    def key(self, cells: KeyCells) -> _Key:
+        """The row that some cells name."""
+        if cells.edge is not None:
+            return self._edge(cells.edge)
+        known = self._labelled(cells.label)
+        if known is not None:
+            return known
+        if cells.is_blank:
+            raise fault(cells.label, f"is empty, so its numbers belong to no {self.factor.column}.")
+        if self.factor.is_banded:
+            raise fault(cells.label, "names no band. To change bands, save the tariff again first.")
+        value = cells.label.value
+        return unescaped_text(value).strip() if isinstance(value, str) else as_level(value)
+
+    def _edge(self, cell: Cell) -> _Key:
+        if cell.value == LOWEST:
+            return -np.inf
+        if cell.value == NO_VALUE:
+            return _Marker.MISSING
+        kind = self.factor.quantity.kind
+        edge = _value_in(cell, kind)
+        gaps = np.abs(np.array(self.factor.cuts) - edge)
+        tolerance = _ROUNDING * abs(edge) if kind == "number" else _SECOND
+        return self.factor.cuts[gaps.argmin()] if gaps.min(initial=np.inf) <= tolerance else edge
+
+    def edited(self, found: list[tuple[_Key, KeyCells]], sheet: str) -> Factor:
+        """The factor with the rows that were found. Bands may go, but no other row."""
+        factor = self.factor
+        keys = dict.fromkeys(key for key, _ in found)
+        if factor.is_banded and found and found[0][1].edge and -np.inf not in keys:
+            first = min((cells.edge for _, cells in found if cells.edge), key=lambda cell: cell.row)
+            raise fault(
+                first, f"is an edge, and none is {LOWEST!r}. Write that for the first band."
+            )
+        for key, title in zip(self.saved, factor.titles):
+            may_go = factor.is_banded and isinstance(key, float) and key > -np.inf
+            if key not in keys and not (may_go and found and found[0][1].edge):
+                raise ModelError(
+                    f"The sheet {sheet!r} has lost its line for {title!r}. Put it back."
+                )
+        listed = [key for key in keys if not isinstance(key, _Marker)]
+        markers = {"missing": _Marker.MISSING in keys, "other": _Marker.OTHER in keys}
+        if factor.levels is not None:
+            added = [level for level in listed if level not in factor.lookup.exact]
+            return replace(
+                factor,
+                levels=[*factor.levels, *added],
+                missing=markers["missing"],
+                other=markers["other"],
+            )
+        cuts = sorted(map(float, listed))[1:]
+        if cuts != factor.cuts:
+            return replace(factor, cuts=cuts, band_titles=[], missing=markers["missing"])
+        self._require_own_labels(found)
+        return replace(factor, missing=markers["missing"])
+
+    def _require_own_labels(self, found: list[tuple[_Key, KeyCells]]) -> None:
+        """Where no edge has moved, another label means an edit or a sort that did not take."""
+        title_of = dict(zip(self.saved, self.factor.titles))
+        for key, cells in found:
+            title = title_of.get(key)
+            if cells.edge and title and as_shown(cells.label.value) != as_shown(title):
+                raise fault(
+                    cells.label,
+                    f"says {cells.label.value!r}, but its edge in {cells.edge.coordinate} is that "
+                    f"of {title!r}. A band is moved by its edge, and sorted with it.",
+                )
+
+
+@dataclass(frozen=True, eq=False)
+class _Placed:
+    """A table's new `rows`, and for each its entry on the sheet, and its saved row or else −1."""
+
+    rows: TableLayout
+    entries: list[Entry]
+    saved_rows: Array
+
+
+def _placed(plan: SheetPlan, entries: list[Entry]) -> _Placed:
+    """Puts a sheet's entries in a table's order. Each row must be there exactly once."""
+    saved = plan.table.layout
+    sides = [_Side(factor) for factor in saved.factors]
+    by_keys: dict[tuple[_Key, ...], Entry] = {}
+    for entry in entries:
+        keys = tuple(side.key(cells) for side, cells in zip(sides, entry.keys))
+        if keys in by_keys:
+            earlier = by_keys[keys].relativity.coordinate
+            raise fault(entry.relativity, f"is for the same row as {earlier}. Remove one of them.")
+        by_keys[keys] = entry
+    factors = tuple(
+        side.edited([(keys[at], entry.keys[at]) for keys, entry in by_keys.items()], plan.title)
+        for at, side in enumerate(sides)
+    )
+    keys_by_side = [_keys_of(factor) for factor in factors]
+    saved_keys = _keys_of_rows(saved, [side.saved for side in sides])
+    rows = TableLayout(factors)
+    if saved.is_nested:
+        row_of = [{key: row for row, key in enumerate(keys)} for keys in keys_by_side]
+        listed = dict.fromkeys([*saved_keys, *by_keys])
+        rows = TableLayout(factors, [[of[key] for of, key in zip(row_of, keys)] for keys in listed])
+
+    wanted = _keys_of_rows(rows, keys_by_side)
+    for keys, titles in zip(wanted, rows.titles):
+        if keys not in by_keys:
+            raise ModelError(
+                f"The sheet {plan.title!r} has no line for {', '.join(titles)}. Add it."
+            )
+    saved_row = {keys: row for row, keys in enumerate(saved_keys)}
+    has_same_bands = all(new.cuts == old.cuts for new, old in zip(factors, saved.factors))
+    saved_rows = [saved_row.get(keys, -1) if has_same_bands else -1 for keys in wanted]
+    return _Placed(rows, [by_keys[keys] for keys in wanted], np.array(saved_rows))
+
+
+def _keys_of_rows(rows: TableLayout, keys_by_side: list[list[_Key]]) -> list[tuple[_Key, ...]]:
+    return [
+        tuple(keys[row] for keys, row in zip(keys_by_side, combination))
+        for combination in rows.combinations.tolist()
+    ]
+
+
+def _curve(plan: SheetPlan, entries: list[Entry]) -> Curve | None:
+    """Any curve, with the anchors and slopes that stand on the sheet."""
+    if plan.table.curve is None:
+        return None
+    kinds = [factor.quantity.kind for factor in plan.curved_factors]
+    anchors = [list(map(_value_in, entry.anchors, kinds)) for entry in entries]
+    slopes = [list(map(_plain_number, entry.slopes)) for entry in entries]
+    return replace(plan.table.curve, anchors=np.array(anchors), slopes=np.array(slopes))
+
+
+def edited_table(plan: SheetPlan, entries: list[Entry]) -> Table:
+    """The table that a sheet's entries make. A new row has no interval, and no known exposure."""
+    saved = plan.table
+    placed = _placed(plan, entries)
+    relativities = np.array([_relativity_in(entry.relativity) for entry in placed.entries])
+    details = {
+        name: np.append(values, np.nan)[placed.saved_rows] for name, values in saved.details.items()
+    }
+    rows = placed.rows
+    was_spare, is_spare = saved.relativities[~saved.layout.is_shown], relativities[~rows.is_shown]
+    if was_spare.shape == is_spare.shape and not np.allclose(was_spare, is_spare, _ROUNDING, 0):
+        rows = replace(rows, factors=tuple(replace(factor, spare=False) for factor in rows.factors))
+    return Table(rows, relativities, _curve(plan, placed.entries), details)
