@@ -12,7 +12,6 @@ from .api.models import load as load
 from .api.results.kinds import Fit as Fit
 from .api.results.kinds import Posterior as Posterior
 from .api.results.kinds import Stack as Stack
-from .api.selection.backtesting import backtest as backtest
 from .api.selection.candidates import Selection as Selection
 from .api.selection.comparison import challenge as challenge
 from .api.selection.comparison import compare as compare
@@ -22,6 +21,7 @@ from .api.selection.grid import select as select
 from .api.selection.scores import adjusted_rand_index as adjusted_rand_index
 from .api.selection.scores import score as score
 from .api.selection.suggestion import suggest_experts as suggest_experts
+from .api.selection.validation import backtest as backtest
 from .api.selection.validation import cross_validate as cross_validate
 from .api.selection.zero_inflation import zero_inflation_test as zero_inflation_test
 from .data.files.reading import read_table as read_table
@@ -71,8 +71,8 @@ from .formulas.terms.curves import over_bands as over_bands
 from .inference.sampling.diagnostics import Diagnostics as Diagnostics
 from .likelihood.description.response import Response as Response
 from .ratemaking.pricing.challenging import Challenge as Challenge
-from .ratemaking.pricing.lorenz import gini as gini
-from .tariffs.charts.tables import mean_excess as mean_excess
+from .ratemaking.pricing.challenging import gini as gini
+from .tariffs.charts import mean_excess as mean_excess
 from .tariffs.tariff import Tariff as Tariff
 
 __version__: str

@@ -17,7 +17,7 @@ import pytest
 from nutpie.compiled_pyfunc import from_pyfunc
 from scipy import stats
 
-from bayesmoe.inference.sampling.nuts.continuous import _EXACT_NORMAL
+from bayesmoe.inference.sampling.nuts import _EXACT_NORMAL
 from bayesmoe.inference.sampling.psis import pareto_k_of
 from bayesmoe.numerics import compiling
 
@@ -45,7 +45,8 @@ def test_all_that_we_import_is_declared():
 def test_numba_caches_anew_when_inlined_code_changes(tmp_path, monkeypatch):
     source = tmp_path / "kernels.py"
     source.write_text(
-        "from bayesmoe.numerics.compiling import cached\n@cached()\ndef constant(): return INLINED\n"
+        "from bayesmoe.numerics.compiling import cached\n"
+        "@cached()\ndef constant(): return INLINED\n"
     )
 
     def value_with(inlined, stamp):

@@ -309,7 +309,7 @@ def compare(flags: CompareFlags) -> None:
     Example:
       bayesmoe compare a.nc b.nc --data policies.csv
     """
-    from bayesmoe.cli import comparing
+    from bayesmoe.cli import premiums as comparing
 
     comparing.compare(flags)
 

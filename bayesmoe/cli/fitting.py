@@ -14,8 +14,7 @@ from bayesmoe.cli import specification
 from bayesmoe.cli.adjusting import adjusted
 from bayesmoe.cli.flags import FitFlags, SamplingFlags, assignments, listed_columns
 from bayesmoe.cli.holdout import held_out
-from bayesmoe.cli.inputs import read_rows, read_rows_if_named
-from bayesmoe.cli.output import require_output, tell
+from bayesmoe.cli.tables import read_rows, read_rows_if_named, require_output, tell
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.errors import ModelError, already_checked
 from bayesmoe.estimates.making.fitting import FitOptions

@@ -1,17 +1,40 @@
-"""The commands that ask a saved model for premiums: `price`, `tariff` and `explain`."""
+"""The commands that ask saved models for figures: `price`, `tariff`, `explain` and `compare`."""
 
+import click
 import pandas as pd
 
 import bayesmoe as bm
 from bayesmoe.cli.adjusting import adjusted
-from bayesmoe.cli.flags import ExplainFlags, PriceFlags, TariffFlags, number_or_column
-from bayesmoe.cli.inputs import read_quotes, read_rows
-from bayesmoe.cli.output import require_output, rounded, tell, write_beside
+from bayesmoe.cli.flags import CompareFlags, ExplainFlags, PriceFlags, TariffFlags, number_or_column
+from bayesmoe.cli.tables import (
+    read_quotes,
+    read_rows,
+    read_rows_if_named,
+    require_output,
+    rounded,
+    tell,
+    write_beside,
+)
 from bayesmoe.data.columns.dates import is_date
 from bayesmoe.errors import ModelError
 from bayesmoe.forecasts.targets import ResponseName, names_of, priced_targets, target_of
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.tariffs.storing import require_tariff_format
+from bayesmoe.tariffs.tariff import require_tariff_format
+
+
+def compare(flags: CompareFlags) -> None:
+    """Print the saved models, best first. If any has no draws, all are compared at their modes."""
+    results = {path: bm.load(path) for path in flags.models}
+    if any(isinstance(result, bm.Fit) for result in results.values()):
+        results = {path: _at_mode(result) for path, result in results.items()}
+    policies = read_rows_if_named(flags.data, flags.reading)
+    claims = read_rows_if_named(flags.claims, flags.reading)
+    table = bm.compare(results, policies, flags.weights, claims=claims)
+    click.echo(table.to_string(float_format="{:.2f}".format))
+
+
+def _at_mode(result: bm.Fit | bm.Posterior) -> bm.Fit:
+    return result.map if isinstance(result, bm.Posterior) else result
 
 
 def price(flags: PriceFlags) -> None:

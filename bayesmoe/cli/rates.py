@@ -3,8 +3,7 @@
 import pandas as pd
 
 from bayesmoe.cli.flags import PriceFlags
-from bayesmoe.cli.inputs import read_quotes
-from bayesmoe.cli.output import require_output, rounded, tell, write_beside
+from bayesmoe.cli.tables import read_quotes, require_output, rounded, tell, write_beside
 from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import ModelError
 from bayesmoe.tariffs.tariff import Tariff, origin_of

@@ -9,8 +9,7 @@ from bayesmoe.api.results.result import estimate_of
 from bayesmoe.cli.adjusting import adjusted
 from bayesmoe.cli.flags import ReportFlags
 from bayesmoe.cli.holdout import held_out
-from bayesmoe.cli.inputs import read_rows
-from bayesmoe.cli.output import require_output, tell
+from bayesmoe.cli.tables import read_rows, require_output, tell
 from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.estimates.checks.comparable import fitted_data, held_data

@@ -10,7 +10,7 @@ from bayesmoe.api.models import FAMILIES, ClusterWeighted, LRMoE, MixtureOfExper
 from bayesmoe.data.files.delimited import as_utf8
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.likelihood.description import text
-from bayesmoe.likelihood.description.checking import MOST_CLASSES
+from bayesmoe.likelihood.description.description import MOST_CLASSES
 from bayesmoe.likelihood.description.response import Experts, Key, Response
 
 _CLASS_RANGE = re.compile(r"\s*(?P<fewest>\d{1,9})\s*(?::\s*(?P<most>\d{1,9})\s*)?")

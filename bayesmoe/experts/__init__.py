@@ -9,11 +9,14 @@ An `Expert` is of one of three kinds, which `isinstance` tells apart:
 """
 
 from bayesmoe.experts.amounts import (
+    Burr,
     Erlang,
     Exponential,
     Gamma,
+    InverseBurr,
     InverseGaussian,
     LogNormal,
+    Lomax,
     Normal,
     Weibull,
 )
@@ -27,7 +30,6 @@ from bayesmoe.experts.counts import (
     NegativeBinomial,
     Poisson,
 )
-from bayesmoe.experts.heavy_tails import Burr, InverseBurr, Lomax
 from bayesmoe.experts.joint import JointExpert
 from bayesmoe.experts.joint_gamma import BivariateGamma, MultivariateGamma
 from bayesmoe.experts.joint_normal import MultivariateLogNormal, MultivariateNormal

@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmoe.data.columns.bad_rows import Gaps
 from bayesmoe.data.columns.checked import column, column_label, factorized, has_column
-from bayesmoe.data.columns.gaps import Gaps
 from bayesmoe.errors import ModelError, already_checked
 from bayesmoe.experts.distributions.mixture import Mixture
-from bayesmoe.forecasts.combining import counting, expected_claims, mixed
-from bayesmoe.forecasts.conditional import Conditional
-from bayesmoe.forecasts.cover import RowLayer, terms_of
+from bayesmoe.forecasts.conditional import Conditional, counting, expected_claims, mixed
+from bayesmoe.forecasts.cover import ForecastRequest, RowLayer, terms_of
 from bayesmoe.forecasts.draws import ModelDraws
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.forecasts.scenarios import Scenarios
 from bayesmoe.forecasts.targets import Target, names_of
 from bayesmoe.likelihood.description.model import Model

@@ -1,7 +1,7 @@
-"""A cover: which loss is insured, for how long, and how much of it is paid."""
+"""What a forecast is asked for: the cover, with its layers, and what is known of the rows."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,8 @@ from bayesmoe.data.columns.checked import describe_rows, numbers
 from bayesmoe.errors import BadAmount, DataError, ModelError, require_choice
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts.targets import Target
+from bayesmoe.likelihood.description.model import Model, key_of
+from bayesmoe.likelihood.description.response import Key
 from bayesmoe.numerics.arrays import Array
 
 #: Money as a user gives it: one number, one for each row, or the name of a column.
@@ -158,3 +160,30 @@ def amount_by_row(frame: pd.DataFrame, name: str, amount: Amount, signed: bool =
     raise BadAmount(
         f"{problem}. It is in {describe_rows(frame.index, bad)}.", [(problem, frame.index[bad])]
     )
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastRequest:
+    """What to forecast of some rows and what is known of them, which decides the columns read.
+
+    Attributes:
+        cover: What to forecast, if anything.
+        given: The response, or responses, to condition on. A model's covariates always are.
+        selected: Whether the rows lay in their truncation windows, as fitted ones did.
+        recorded: Whether the target is wanted as it was recorded: a size given its count.
+    """
+
+    cover: Cover = field(default_factory=Cover)
+    given: str | Sequence[Key] = ()
+    selected: bool = False
+    recorded: bool = False
+
+    @property
+    def given_names(self) -> list[Key]:
+        """The responses in `given`, as the caller named them."""
+        return [self.given] if isinstance(self.given, str) else list(self.given)
+
+    def given_keys(self, model: Model) -> list[Key]:
+        """The keys of the responses to condition on, with the model's covariates."""
+        named = [key_of(model, name) for name in self.given_names]
+        return list(dict.fromkeys([*named, *model.covariates]))

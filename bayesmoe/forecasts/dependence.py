@@ -20,11 +20,10 @@ from bayesmoe.experts.distribution import Distribution, times
 from bayesmoe.experts.distributions.lattice import leading
 from bayesmoe.forecasts.adjusted_draws import AveragedConditional
 from bayesmoe.forecasts.conditional import Conditional
-from bayesmoe.forecasts.cover import Cover
+from bayesmoe.forecasts.cover import Cover, ForecastRequest
 from bayesmoe.forecasts.distinct_rows import DistinctRows
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.one_mixture import MixtureConditional
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import count_behind, regressed_count, target_of
 from bayesmoe.likelihood.description.model import Model, key_of

@@ -10,9 +10,8 @@ from scipy import sparse
 from bayesmoe.data.columns.checked import refuse
 from bayesmoe.errors import DataError
 from bayesmoe.forecasts.conditional import Conditional, ImpossibleRows
-from bayesmoe.forecasts.cover import taken
+from bayesmoe.forecasts.cover import ForecastRequest, taken
 from bayesmoe.forecasts.draws import Draws
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.numerics.arrays import Array, batches, distinct
 from bayesmoe.numerics.parallel import each, serial_blas
 from bayesmoe.numerics.progress import progress

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.forecasts.conditional import Conditional
-from bayesmoe.forecasts.request import ForecastRequest
+from bayesmoe.forecasts.cover import ForecastRequest
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.seeds import Seed, stream

@@ -7,23 +7,25 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from bayesmoe.data.columns.bad_rows import Gaps
 from bayesmoe.data.columns.checked import has_column, numbers, with_columns
-from bayesmoe.data.columns.gaps import Gaps
 from bayesmoe.data.columns.rows import Rows
 from bayesmoe.errors import ModelError, Problems, already_checked, each_warning_once
 from bayesmoe.experts import Expert
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.distributions.mixture import Mixture
 from bayesmoe.experts.distributions.totals import Aggregate
-from bayesmoe.forecasts.cover import Cover, LayerTerms, RowLayer
+from bayesmoe.forecasts.cover import Cover, ForecastRequest, LayerTerms, RowLayer
 from bayesmoe.forecasts.draws import Draws, ModelDraws
 from bayesmoe.forecasts.measures import Forecast
-from bayesmoe.forecasts.mixture_draws import MixtureDraws
-from bayesmoe.forecasts.one_mixture import MixtureConditional, paid
-from bayesmoe.forecasts.reading import read_conditional, with_any_count
-from bayesmoe.forecasts.request import ForecastRequest
+from bayesmoe.forecasts.mixture_draws import MixtureDraws, blank_rows
+from bayesmoe.forecasts.one_mixture import (
+    MixtureConditional,
+    paid,
+    read_conditional,
+    with_any_count,
+)
 from bayesmoe.forecasts.row_losses import RowLosses
-from bayesmoe.forecasts.simulation import blank_rows
 from bayesmoe.forecasts.targets import Target, names_of, regressed_count
 from bayesmoe.likelihood.description.pair import Pair
 from bayesmoe.likelihood.description.response import Key

@@ -7,19 +7,17 @@ from typing import NoReturn, Self
 import numpy as np
 import pandas as pd
 
+from bayesmoe.data.columns.bad_rows import Gaps
 from bayesmoe.data.columns.checked import numbers, with_columns
-from bayesmoe.data.columns.gaps import Gaps
 from bayesmoe.errors import ModelError, Problems, each_warning_once
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.distributions.mixture import Mixture, PointMass
 from bayesmoe.experts.distributions.totals import Aggregate, Sum
-from bayesmoe.forecasts.combining import counting, expected_claims, mixed
-from bayesmoe.forecasts.conditional import Conditional
-from bayesmoe.forecasts.cover import Cover, LayerTerms, RowLayer, terms_of
+from bayesmoe.forecasts.conditional import Conditional, counting, expected_claims, mixed
+from bayesmoe.forecasts.cover import Cover, ForecastRequest, LayerTerms, RowLayer, terms_of
 from bayesmoe.forecasts.draws import ModelDraws
+from bayesmoe.forecasts.mixture_draws import blank_rows
 from bayesmoe.forecasts.one_mixture import paid
-from bayesmoe.forecasts.request import ForecastRequest
-from bayesmoe.forecasts.simulation import blank_rows
 from bayesmoe.forecasts.targets import Target, peril_target
 from bayesmoe.likelihood.description.pair import Pair
 from bayesmoe.likelihood.description.perils import PerilSum

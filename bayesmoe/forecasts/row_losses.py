@@ -7,14 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.columns.gaps import warn_of_gaps
+from bayesmoe.data.columns.bad_rows import warn_of_gaps
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.distributions.mixture import Mixture
 from bayesmoe.forecasts.conditional import Conditional
-from bayesmoe.forecasts.cover import Cover, taken
+from bayesmoe.forecasts.cover import Cover, ForecastRequest, taken
 from bayesmoe.forecasts.distinct_rows import DistinctRows
 from bayesmoe.forecasts.draws import Draws
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import names_of
 from bayesmoe.likelihood.description.response import Key

@@ -16,8 +16,7 @@ from bayesmoe.likelihood.evaluation.op import LogDensity
 from bayesmoe.numerics.arrays import Array, Tensor
 from bayesmoe.pymc_models.names import PartNames
 from bayesmoe.pymc_models.observed import add_observed_variables
-from bayesmoe.pymc_models.predictors import add_parameters
-from bayesmoe.pymc_models.variables import SymbolicTheta, add_free_variables
+from bayesmoe.pymc_models.variables import SymbolicTheta, add_free_variables, add_parameters
 
 
 @dataclass(frozen=True)

@@ -1,29 +1,106 @@
-"""The priors as PyMC's free variables, which both kinds of model share.
+"""The priors as PyMC's free variables, and the linear predictors that they make.
 
 Each starts at the mode, and its unconstrained scale is about one conditional standard deviation.
 So a sampler's jitter stays within the mode's reach, and no variable needs an `initval`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.transforms import Transform
+from scipy import linalg
 
 from bayesmoe.formulas.priors import Prior
+from bayesmoe.formulas.terms.linear import Linear
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.sampling.pooling import Pooling
 from bayesmoe.likelihood.parameters.layout import ScaledGroup
+from bayesmoe.likelihood.parameters.predictor import PlacedTerm, Predictor
 from bayesmoe.likelihood.parameters.prior import LogPrior
 from bayesmoe.likelihood.parameters.statements import Statement
 from bayesmoe.numerics.arrays import Array, Tensor
-from bayesmoe.pymc_models.names import GroupNames, PartNames
-from bayesmoe.pymc_models.transforms import LINKS, PooledTransform, StandardTransform
+from bayesmoe.pymc_models.inputs import Inputs
+from bayesmoe.pymc_models.names import GroupNames, ParameterNames, PartNames
 
 #: The largest width of an entry of θ, which has no units, however little is known of it.
 _WIDEST = 1.0
+
+
+@dataclass(frozen=True)
+class TensorLink:
+    """From a parameter to its linear predictor, and back."""
+
+    forward: Callable[[Tensor], Tensor]
+    inverse: Callable[[Tensor], Tensor]
+
+
+LINKS = {
+    "identity": TensorLink(pt.identity, pt.identity),
+    "integer": TensorLink(pt.identity, pt.identity),
+    "log": TensorLink(pt.log, pt.exp),
+    "logit": TensorLink(pm.math.logit, pt.sigmoid),
+    "tanh": TensorLink(pt.arctanh, pt.tanh),
+    "power": TensorLink(lambda power: pm.math.logit(power - 1), lambda eta: 1 + pt.sigmoid(eta)),
+}
+
+
+class StandardTransform(Transform):
+    """link(value) = centre + width · free, where `free` is what a sampler moves.
+
+    Each row of a value that `sums_to_zero` has one free entry fewer, on orthonormal contrasts.
+    In every method, `inputs` are those of the random variable.
+    """
+
+    name = "standard"
+
+    def __init__(self, link: str, centre: Array, width: Array, sums_to_zero: bool = False) -> None:
+        self.link = link
+        self.centre = centre
+        self.width = width
+        self.contrasts = linalg.helmert(centre.shape[-1]) if sums_to_zero else None
+
+    def _width(self, inputs: Sequence[Tensor]) -> Tensor:
+        return self.width
+
+    def _on_link_scale(self, free: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        if self.contrasts is not None:
+            free = free @ self.contrasts
+        return self.centre + self._width(inputs) * free
+
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """From the variable's value to the free one."""
+        free = (LINKS[self.link].forward(value) - self.centre) / self._width(inputs)
+        return free if self.contrasts is None else free @ self.contrasts.T
+
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """From the free value to the variable's."""
+        return LINKS[self.link].inverse(self._on_link_scale(value, inputs))
+
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
+        """The log Jacobian of `backward` up to a constant, so that logp is the density of θ."""
+        linear = self._on_link_scale(value, inputs)
+        slopes = pt.grad(LINKS[self.link].inverse(linear).sum(), linear)
+        return pt.sum(pt.log(slopes) + pt.log(self._width(inputs) / self.width))
+
+
+class PooledTransform(StandardTransform):
+    """For coefficients that widen with their scale, as far as their rows leave them free to.
+
+    width = (precisions + scale⁻²)^−½, where `precisions` are what the rows say of each. The scale
+    is the random variable's last input, and is `start_scale` at the mode.
+    """
+
+    def __init__(self, centre: Array, precisions: Array, start_scale: float) -> None:
+        super().__init__("identity", centre, np.power(precisions + start_scale**-2, -0.5))
+        self.precisions = precisions
+
+    def _width(self, inputs: Sequence[Tensor]) -> Tensor:
+        scale = inputs[-1]
+        return (self.precisions + scale**-2) ** -0.5
 
 
 @dataclass(frozen=True)
@@ -237,3 +314,85 @@ def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> S
     for scaled, group_names in names.live_groups(near.mode).items():
         pieces += _add_group(group_names, scaled, near)
     return SymbolicTheta(_assembled(near.mode, pieces), near.mode)
+
+
+def _coefficients(predictor: Predictor, theta: Tensor) -> Tensor:
+    """The coefficients of the ordinary terms in the data's own units, (classes, terms)."""
+    design = predictor.design
+    standardised = predictor.unit * theta[predictor.index] + predictor.origin
+    return standardised @ design.in_data_units(np.eye(design.size))
+
+
+def _add_deterministic(
+    names: ParameterNames, value: Tensor, classes: Array, terms: list[str]
+) -> None:
+    coords = {names.class_dimension: classes}
+    if names.term_dimension is not None:
+        coords[names.term_dimension] = terms
+    pm.modelcontext(None).add_coords(coords)
+    pm.Deterministic(names.variable, value, dims=tuple(coords))
+
+
+def add_parameters(names: PartNames, theta: Tensor) -> None:
+    """Adds a part's parameters in the data's own units to the current model, as deterministics.
+
+    The gate is shown against its last class, a regression by its ordinary coefficients, and a
+    constant parameter by its value.
+    """
+    layout = names.layout
+    gate = layout.gate
+    if gate in names.parameters:
+        coefficients = _coefficients(gate, theta)
+        against_last = coefficients - coefficients[-1]
+        classes = np.arange(layout.classes)
+        _add_deterministic(names.parameters[gate], against_last, classes, gate.design.terms)
+    for component in layout.components:
+        for predictor in component.free.values():
+            value = _coefficients(predictor, theta)
+            if predictor.constant:
+                value = LINKS[predictor.parameter.link].inverse(value[:, 0])
+            terms = predictor.design.terms
+            _add_deterministic(names.parameters[predictor], value, component.classes, terms)
+
+
+def _ordinary_effect(inputs: Inputs, design: Linear, coefficients: Tensor) -> Tensor:
+    """The sum of the ordinary terms, (classes, rows or 1), for coefficients in the data's units."""
+    names = inputs.names
+    if design.readers is None:
+        return coefficients @ inputs.tensors[names.matrices[design.label]].T
+    total = coefficients[:, design.intercept].sum(1, keepdims=True)
+    for column in design.columns:
+        values = inputs.tensors[names.covariates[column]]
+        term_of_level = {
+            reader.level: term
+            for term, reader in enumerate(design.readers)
+            if reader.column == column
+        }
+        if column in design.levels:
+            dummies = np.zeros((design.size, len(design.levels[column])))
+            for level, term in term_of_level.items():
+                dummies[term, level] = 1.0
+            total = total + (coefficients @ dummies)[:, values]
+        else:
+            (term,) = term_of_level.values()
+            total = total + coefficients[:, term, None] * values
+    return total
+
+
+def _term_effect(inputs: Inputs, placed: PlacedTerm, unit: float, theta: Tensor) -> Tensor:
+    """The effect of a term other than the ordinary ones, (classes or 1, rows)."""
+    cells = inputs.tensors[inputs.names.cells[placed.term.label]]
+    effect = placed.term.symbolic_on_rows(theta[placed.entries], cells, unit)
+    if placed.loading is None or placed.common:
+        return effect
+    return placed.loading @ effect
+
+
+def value_on_rows(inputs: Inputs, predictor: Predictor, theta: SymbolicTheta) -> Tensor:
+    """An expert's parameter, or the gate's logits, (classes, rows or 1)."""
+    total = _ordinary_effect(inputs, predictor.design, _coefficients(predictor, theta.tensor))
+    for placed in predictor.terms[1:]:
+        if not placed.dropped(theta.start):
+            total = total + _term_effect(inputs, placed, predictor.unit, theta.tensor)
+    total = pt.specify_shape(total, (len(predictor.index), None))
+    return LINKS[predictor.parameter.link].inverse(total)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.numerics.arrays import Array, weighted_quantile
-from bayesmoe.tariffs.labels import cell_text
+from bayesmoe.tariffs.factors import cell_text
 
 #: A rate is far off if it is over this many times the model's, or the model's over this many of it.
 FAR_OFF = 1.25

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.columns import dates
+from bayesmoe.data.columns.bad_rows import skipping_bad_rows
 from bayesmoe.data.columns.covariates import from_numbers
-from bayesmoe.data.columns.lenient import skipping_bad_rows
 from bayesmoe.errors import already_checked
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.tariffs.factors import Factor

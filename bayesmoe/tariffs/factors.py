@@ -1,18 +1,129 @@
-"""One side of a table: how a column's values find their row, by level or by band."""
+"""One side of a table: how a column's values find their row, and what each row is called."""
 
 from bisect import bisect_right
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from datetime import date
 from functools import cached_property
+from itertools import pairwise
 from numbers import Real
 
 import numpy as np
 import pandas as pd
 
+from bayesmoe.data.columns import dates
 from bayesmoe.data.columns.covariates import Quantity
-from bayesmoe.data.columns.levels import MISSING, UNSEEN, Level, LevelLookup
+from bayesmoe.data.columns.levels import MISSING, UNSEEN, Level, LevelLookup, spelling
 from bayesmoe.formulas.axes import band_of
 from bayesmoe.numerics.arrays import Array
-from bayesmoe.tariffs.labels import NO_VALUE, OTHER, titles_by_cuts
+
+#: The label of the row for a missing value.
+NO_VALUE = "(missing)"
+#: The label of the row for every level that is not listed.
+OTHER = "(other)"
+#: A band that holds what is over some number begins at this share above it. A spreadsheet takes
+#: closer numbers as equal.
+JUST_OVER = 1e-12
+_LEAST_STEP = 1e-100  # the same, above 0
+_FEWEST_DIGITS, _MOST_DIGITS = 3, 17
+_LARGEST_YEAR = 9999  # smaller numbers have no comma, so that years read as years
+_TYPED_DIGITS, _DIGITS_OF_AN_EDGE = 5, 9
+_LARGE_UNITS = {1e9: "bn", 1e6: "M"}
+_MOST_NAMED_VALUES = 200  # past which a band's least and greatest say no more than its cuts
+_DAY = pd.Timedelta(days=1)
+
+
+def just_over(value: float) -> float:
+    """The least number that counts as greater than `value`."""
+    return value + max(abs(value) * JUST_OVER, _LEAST_STEP)
+
+
+def _number_text(value: float) -> str:
+    """A number with all its digits, and round millions and billions by a letter."""
+    if not np.isfinite(value):
+        return str(value)
+    for size, letters in _LARGE_UNITS.items():
+        if abs(value) >= size and value == float(f"{value:.{_TYPED_DIGITS}g}"):
+            return f"{value / size:,.12g}{letters}"
+    if abs(value) > _LARGEST_YEAR:
+        return f"{value:,.12g}"
+    return np.format_float_positional(value, trim="-")
+
+
+def value_texts(values: Sequence[float], kind: str, typed: int = _TYPED_DIGITS) -> list[str]:
+    """Numbers, dates or durations as text, with as few digits as tell them apart.
+
+    A number of no more than `typed` digits keeps them all.
+    """
+    if kind == "date":
+        return list(dates.moments_at(values).ceil("D").strftime("%Y-%m-%d"))
+    if kind == "duration":
+        return [f"{days} days" for days in value_texts(dates.durations_of(values) / _DAY, "number")]
+    needed = len({_rounded(value, _MOST_DIGITS, typed) for value in values})
+    for digits in range(_FEWEST_DIGITS, _MOST_DIGITS):
+        texts = [_number_text(_rounded(value, digits, typed)) for value in values]
+        if len(set(texts)) >= needed:
+            break
+    return texts
+
+
+def cell_text(value: object) -> str:
+    """Any value of a policy."""
+    if pd.isna(value) is True:
+        return NO_VALUE
+    if isinstance(value, float | np.floating) and np.isfinite(value):
+        return value_texts([float(value)], "number")[0]
+    return spelling(value) if isinstance(value, date | np.datetime64) else str(value)
+
+
+def _rounded(value: float, digits: int, typed_digits: int) -> float:
+    """A number as it was typed, if that took few digits; and otherwise rounded to `digits`."""
+    typed = float(f"{value:.{typed_digits}g}")
+    if np.isinf(value) or abs(typed - value) <= 2 * JUST_OVER * abs(value) + 2 * _LEAST_STEP:
+        return typed if abs(typed) > 2 * _LEAST_STEP else 0.0
+    if abs(value) <= _LARGEST_YEAR:
+        digits = max(digits, len(str(int(abs(value)))))
+    return float(f"{value:.{digits}g}")
+
+
+def _is_just_over(cut: float) -> bool:
+    rounded = float(f"{cut:.10g}") if abs(cut) > 2 * _LEAST_STEP else 0.0
+    return cut == just_over(rounded)
+
+
+def titles_by_cuts(cuts: Sequence[float], kind: str, typed: int = _DIGITS_OF_AN_EDGE) -> list[str]:
+    """Each band by its ends, such as `25 to under 30`."""
+    if not len(cuts):
+        return ["all"]
+    under = "before" if kind == "date" else "under"
+    onwards = "and later" if kind == "date" else "and over"
+    texts = value_texts(cuts, kind, typed)
+    is_over = [_is_just_over(cut) for cut in cuts]
+    starts = [f"over {text}" if over else text for text, over in zip(texts, is_over)]
+    ends = [text if over else f"{under} {text}" for text, over in zip(texts, is_over)]
+    first = f"up to {ends[0]}" if is_over[0] else ends[0]
+    last = starts[-1] if is_over[-1] else f"{starts[-1]} {onwards}"
+    return [first, *(f"{start} to {end}" for start, end in zip(starts, ends[1:])), last]
+
+
+def titles_by_values(cuts: Sequence[float], kind: str, values: Array) -> list[str]:
+    """Each band by the sorted, distinct `values` that it holds, such as `25` or `25 to 29`."""
+    titles = titles_by_cuts(cuts, kind, _TYPED_DIGITS)
+    if not len(cuts):
+        return titles
+    if len(values) > _MOST_NAMED_VALUES:
+        are_whole = kind == "number" and not np.any(values % 1)
+        return titles_by_cuts(np.ceil(cuts).tolist(), kind, _TYPED_DIGITS) if are_whole else titles
+    limits = np.searchsorted(band_of(cuts, values), np.arange(len(cuts) + 2))
+    held = {}
+    for band, (first, stop) in enumerate(pairwise(limits)):
+        if stop > first:
+            held[band] = values[first], values[stop - 1]
+    ends = sorted({value for pair in held.values() for value in pair})
+    text_of = dict(zip(ends, value_texts(ends, kind)))
+    for band, (least, greatest) in held.items():
+        titles[band] = " to ".join(dict.fromkeys([text_of[least], text_of[greatest]]))
+    return titles
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,14 +6,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.claims.perils import covering
+from bayesmoe.data.columns.bad_rows import warn_of_gaps
 from bayesmoe.data.columns.covariates import Quantity, is_float32
-from bayesmoe.data.columns.gaps import warn_of_gaps
 from bayesmoe.errors import Problems, each_warning_once
 from bayesmoe.formulas.axes import Values
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.quotes import Quotes
-from bayesmoe.tariffs.tables import Table
+from bayesmoe.tariffs.tables import Quotes, Table
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,40 +1,147 @@
-"""A base rate and multiplicative tables, as a user holds and edits them."""
+"""A base rate and multiplicative tables, as a user holds, edits, saves and loads them."""
 
+import json
 from dataclasses import replace
 from functools import partial
+from numbers import Real
+from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 
+from bayesmoe.data.columns.bad_rows import skipping_bad_rows
 from bayesmoe.data.columns.checked import (
     UserTable,
     as_frame,
+    describe_rows,
     frequency_weights,
     has_column,
     numbers,
     refuse,
 )
 from bayesmoe.data.columns.covariates import quoting
-from bayesmoe.data.columns.lenient import skipping_bad_rows
-from bayesmoe.data.files.atomic import PathLike
+from bayesmoe.data.files.atomic import PathLike, atomically
 from bayesmoe.errors import (
+    DataError,
     ModelError,
     NoSuchPart,
+    already_checked,
     each_warning_once,
     require_choice,
+    warn,
 )
 from bayesmoe.numerics.arrays import Array
-from bayesmoe.tariffs import changes, storing
+from bayesmoe.tariffs import files
 from bayesmoe.tariffs.accuracy import CostOfLimits, TariffErrors
-from bayesmoe.tariffs.charts.canvas import Axes
-from bayesmoe.tariffs.charts.tables import one_way_relativities, two_way_relativities
+from bayesmoe.tariffs.charts import Axes, one_way_relativities, two_way_relativities
 from bayesmoe.tariffs.examples import example_quotes
 from bayesmoe.tariffs.files import AnyContents, Contents, Origin, SummedContents
 from bayesmoe.tariffs.schedule import AnySchedule, Schedule, SummedSchedule
 from bayesmoe.tariffs.tables import COLUMNS, Table
 
+#: A premium that changes by less than this share has moved only by rounding.
+_ROUNDING = 1e-12
+
 _OF_EACH_PERIL = ("base", "base_interval", "tables")
+
+
+def capped(rates: Array, frame: pd.DataFrame, current: str, cap: float) -> Array:
+    """Rates that lie within a share `cap` of those in the column `current`, where it has any.
+
+    A row that covers no peril goes on paying nothing.
+    """
+    if isinstance(cap, bool) or not (isinstance(cap, Real) and 0 <= float(cap) <= 1):
+        raise ModelError(f"`cap` is a share from 0 to 1, such as 0.15, not {cap!r}.")
+    in_force = np.where(rates > 0, numbers(frame, current), np.nan)
+    is_no_rate = (in_force <= 0) | np.isinf(in_force)
+    refuse(
+        frame.index,
+        is_no_rate,
+        f"{current} is no positive rate",
+        "Leave it empty for new business.",
+    )
+    within_cap = np.clip(rates, in_force * (1 - cap), in_force * (1 + cap))
+    return np.where(np.isnan(in_force), rates, within_cap)
+
+
+def impact(
+    fitted: AnySchedule, edited: AnySchedule, frame: pd.DataFrame, counts: Array, years: Array
+) -> pd.Series:
+    """See `Tariff.impact`. Each row stands for `counts` policies, each of so many `years`."""
+    exposure = counts * years
+    after = edited.rates(frame)
+    before = _rates_or_else(fitted, frame, after)
+    is_priced = (counts > 0) & (before > 0)
+    change = np.divide(after, before, out=np.ones(len(frame)), where=is_priced) - 1
+    return pd.Series(
+        {
+            "premium before": exposure @ before,
+            "premium after": exposure @ after,
+            "change": (exposure @ after) / (exposure @ before) - 1,
+            "policies that pay more": counts @ (change > _ROUNDING),
+            "policies that pay less": counts @ (change < -_ROUNDING),
+            "largest rise": change.max(initial=0),
+            "largest fall": change.min(initial=0),
+        }
+    )
+
+
+def _rates_or_else(fitted: AnySchedule, frame: pd.DataFrame, edited: Array) -> Array:
+    """The rates before any edit. A level that was added since has just its `edited` rate."""
+    with already_checked():
+        rates = skipping_bad_rows(
+            lambda rows: pd.DataFrame({"rate": fitted.rates(rows)}, rows.index), frame
+        )["rate"].to_numpy()
+    is_new = np.isnan(rates)
+    if is_new.any():
+        rows = describe_rows(frame.index, is_new)
+        warn(f"The tariff had no price for {rows} before it was edited, so those count as unmoved.")
+    return np.where(is_new, edited, rates)
+
+
+def require_tariff_format(path: PathLike) -> None:
+    """Refuse a file name whose ending is not one that a tariff can be saved under."""
+    if Path(path).suffix.lower() not in (".json", ".xlsx", ".sql"):
+        raise DataError(f"Cannot write {path}: end a tariff's name in .json, .xlsx or .sql.")
+
+
+def write(contents: AnyContents, path: PathLike, table: str, dialect: str) -> None:
+    """See `Tariff.save`. SQL and workbooks need libraries that are slow to import."""
+    require_tariff_format(path)
+    with atomically(path) as partial:
+        ending = partial.suffix.lower()
+        if ending == ".json":
+            partial.write_text(json.dumps(files.to_plain(contents), indent=1), "utf-8")
+        elif ending == ".sql":
+            from bayesmoe.tariffs.sql.dialects import dialect_named
+            from bayesmoe.tariffs.sql.query import select
+
+            query = select(contents.schedule, table, dialect)
+            partial.write_text(query + "\n", dialect_named(dialect).encoding, newline="")
+        else:
+            from bayesmoe.tariffs.workbook import writing
+
+            writing.write(contents, partial)
+
+
+def read(path: PathLike) -> AnyContents:
+    """See `Tariff.load`."""
+    if not Path(path).is_file():
+        raise DataError(f"Cannot read {path}: there is no such file.")
+    content = Path(path).read_bytes()
+    try:
+        if content.startswith(b"PK"):  # a workbook is a zip archive
+            from bayesmoe.tariffs.workbook import reading
+
+            return reading.read(content)
+        return files.from_plain(json.loads(content))
+    except ModelError as error:
+        raise ModelError(f"Cannot load {path}. {error}") from None
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise ModelError(
+            f"{path} is cut off, damaged, or not a bayesmoe tariff ({error})."
+        ) from None
 
 
 def _require_positive(what: str, values: Array) -> None:
@@ -155,7 +262,7 @@ class Tariff:
         with quoting(extrapolate):
             rates = self._schedule().rates(frame)
         if current is not None and cap is not None:
-            rates = changes.capped(rates, frame, current, cap)
+            rates = capped(rates, frame, current, cap)
         return pd.Series(rates, frame.index, name="premium")
 
     @each_warning_once()
@@ -169,9 +276,7 @@ class Tariff:
             weights = origin_of(self).weights
         contents = self._contents()
         counts = frequency_weights(frame, weights)
-        return changes.impact(
-            contents.fitted, contents.schedule, frame, counts, periods(self, frame)
-        )
+        return impact(contents.fitted, contents.schedule, frame, counts, periods(self, frame))
 
     def plot(self, name: str, ax: Axes | None = None) -> Axes:
         """One table's relativities, intervals and exposure. Returns the matplotlib axes."""
@@ -205,12 +310,12 @@ class Tariff:
 
         `load` reads the first two.
         """
-        storing.write(self._contents(), path, table, dialect)
+        write(self._contents(), path, table, dialect)
 
     @classmethod
     def load(cls, path: PathLike) -> "Tariff":
         """Read what `save` wrote, with any edits that were made in it since."""
-        contents = storing.read(path)
+        contents = read(path)
         if isinstance(contents, SummedContents):
             return SummedTariff(contents)
         try:

@@ -6,8 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping
 
 from bayesmoe.errors import ModelError
-from bayesmoe.formulas.axes.expressions import expression
-from bayesmoe.formulas.axes.syntax import function_of
+from bayesmoe.formulas.expressions import expression, function_of
 
 _COMPARISONS = {
     ast.Eq: "=",

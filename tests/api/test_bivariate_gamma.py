@@ -2,7 +2,7 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
-from bayesmoe.api.models.bivariate_gamma import TYPES
+from bayesmoe.api.models.families import TYPES
 from tests import studies
 from tests.books import family_book
 from tests.studies import PAIR, csv

@@ -17,7 +17,7 @@ from pyarrow import parquet
 import bayesmoe as bm
 from bayesmoe.data.files.atomic import require_writable
 from bayesmoe.data.files.reading import FileTable, read
-from bayesmoe.data.files.with_openpyxl import escaped_text, open_workbook, unescaped_text
+from bayesmoe.data.files.workbooks import escaped_text, open_workbook, unescaped_text
 from bayesmoe.data.files.writing import write_table
 from tests.books import motor_book
 

@@ -8,8 +8,7 @@ import bayesmoe as bm
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.inference.optimising.bfgs import Iterate
-from bayesmoe.inference.optimising.ecm import ecm
-from bayesmoe.inference.optimising.maximising import Optimum, until_two_agree
+from bayesmoe.inference.optimising.maximising import Optimum, ecm, until_two_agree
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.optimising.starts import random_start
 from tests.books import FAMILIES, MOTOR, family_book, motor_book, motor_model

@@ -8,7 +8,7 @@ from scipy import optimize
 import bayesmoe as bm
 from bayesmoe.api.results.result import estimate_of
 from bayesmoe.inference.optimising.objective import Objective
-from bayesmoe.inference.sampling.variational import rewhitened
+from bayesmoe.inference.sampling.laplace import rewhitened
 from bayesmoe.inference.sampling.whitening import whitened
 from tests.books import motor_book, motor_model
 

@@ -14,7 +14,7 @@ from openpyxl.worksheet.formula import ArrayFormula
 
 import bayesmoe as bm
 from bayesmoe.data.columns.checked import FROM_FILE
-from bayesmoe.data.files.with_openpyxl import escaped_text
+from bayesmoe.data.files.workbooks import escaped_text
 from tests.tariffs.books import ALLOW_MISSING_MODELS, FORMULAS, awkward_quotes, book, fitted, prices
 
 pytestmark = ALLOW_MISSING_MODELS

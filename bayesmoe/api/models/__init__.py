@@ -1,11 +1,9 @@
 """The constructors. Each family is a short way to describe the one model."""
 
 from bayesmoe.api.models.auto.model import AutoModel as AutoModel
-from bayesmoe.api.models.bivariate_gamma import BivariateGammaMoE
-from bayesmoe.api.models.families import ClusterWeighted, ErlangCountLRMoE, LRMoE
-from bayesmoe.api.models.frequency_severity import FrequencySeverity
+from bayesmoe.api.models.families import BivariateGammaMoE, ClusterWeighted, ErlangCountLRMoE, LRMoE
+from bayesmoe.api.models.frequency_severity import FrequencySeverity, Perils
 from bayesmoe.api.models.mixture import MixtureOfExperts
-from bayesmoe.api.models.perils import Perils
 from bayesmoe.api.results.kinds import Fit, Posterior, result_of
 from bayesmoe.data.files.atomic import PathLike
 

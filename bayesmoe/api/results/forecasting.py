@@ -9,20 +9,18 @@ import pandas as pd
 
 from bayesmoe.api.results.result import Result
 from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.columns.bad_rows import skipping_bad_rows
 from bayesmoe.data.columns.checked import UserTable, as_frame, is_partitioned, without_rows
 from bayesmoe.data.columns.covariates import quoting
-from bayesmoe.data.columns.lenient import skipping_bad_rows
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.estimates.checks.densities import log_density
 from bayesmoe.estimates.checks.goodness import GoodnessOfFit, one_count, one_response
 from bayesmoe.forecasts import dependence, effects
-from bayesmoe.forecasts.cover import Amount, Cover, LayerTerms
+from bayesmoe.forecasts.cover import Amount, Cover, ForecastRequest, LayerTerms
 from bayesmoe.forecasts.distinct_rows import DistinctRows, class_probabilities
 from bayesmoe.forecasts.draws import Draws
-from bayesmoe.forecasts.measures import Forecast, Measured
+from bayesmoe.forecasts.measures import Forecast, Measured, Principle
 from bayesmoe.forecasts.portfolio.portfolio import Portfolio, require_few_segments
-from bayesmoe.forecasts.premiums import Principle
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.forecasts.row_losses import RowLosses
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import ResponseName, target_of

@@ -29,8 +29,7 @@ from bayesmoe.estimates.nodes.criteria import criteria_of, has_converged, parame
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.nodes.stack import StackEstimate
 from bayesmoe.estimates.summaries import parameters
-from bayesmoe.estimates.summaries.arviz import inference_data
-from bayesmoe.estimates.summaries.replicates import with_replicates
+from bayesmoe.estimates.summaries.arviz import inference_data, with_replicates
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import Executor

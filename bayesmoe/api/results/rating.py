@@ -12,11 +12,11 @@ from bayesmoe.forecasts.cover import Amount
 from bayesmoe.forecasts.targets import ResponseName
 from bayesmoe.ratemaking.pricing import adjusting, layers
 from bayesmoe.ratemaking.pricing.challenging import Current, CurrentPremiums
+from bayesmoe.ratemaking.pricing.distilling import tariff_of
 from bayesmoe.ratemaking.pricing.explaining import explain
 from bayesmoe.ratemaking.pricing.limits import Bounds, Fixed, Limits
 from bayesmoe.ratemaking.pricing.policies import Policies
 from bayesmoe.ratemaking.pricing.structure import ChosenBands
-from bayesmoe.ratemaking.pricing.summing import tariff_of
 from bayesmoe.tariffs.tariff import Tariff
 
 

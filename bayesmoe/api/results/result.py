@@ -12,7 +12,7 @@ from bayesmoe.errors import ModelError, NoSuchPart
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.storage.saving import save
 from bayesmoe.estimates.summaries import parameters
-from bayesmoe.estimates.summaries.text import described
+from bayesmoe.estimates.summaries.parameters import described
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.description.pair import FREQUENCY, SEVERITY
 from bayesmoe.ratemaking.plots import Plots

@@ -13,7 +13,7 @@ from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import ModelError
 from bayesmoe.estimates.checks import loo
 from bayesmoe.estimates.checks.comparable import require_comparable, require_fitted_rows
-from bayesmoe.estimates.making.stacking import stacking_weights
+from bayesmoe.estimates.checks.loo import stacking_weights
 from bayesmoe.estimates.nodes.criteria import criteria_of
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.forecasts.targets import ResponseName

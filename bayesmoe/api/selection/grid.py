@@ -7,7 +7,7 @@ from itertools import product
 from typing import Unpack
 
 from bayesmoe.api.models import BivariateGammaMoE
-from bayesmoe.api.models.bivariate_gamma import TYPES, nested_in
+from bayesmoe.api.models.families import TYPES, nested_in
 from bayesmoe.api.models.verbs import observed
 from bayesmoe.api.selection.candidates import (
     Candidate,

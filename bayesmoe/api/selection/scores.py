@@ -17,7 +17,7 @@ from bayesmoe.estimates.checks.densities import SILENT, log_density
 from bayesmoe.estimates.checks.goodness import POOLED_DRAWS, GoodnessOfFit
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.experts.distribution import Distribution
-from bayesmoe.forecasts import recorded
+from bayesmoe.forecasts import targets as recorded
 from bayesmoe.forecasts.cover import Cover
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.row_losses import RowLosses
@@ -34,7 +34,7 @@ from bayesmoe.forecasts.targets import (
 from bayesmoe.likelihood.description.pair import Pair
 from bayesmoe.numerics.arrays import Array, batches
 from bayesmoe.numerics.seeds import Seed, stream
-from bayesmoe.ratemaking.pricing.lorenz import gini
+from bayesmoe.ratemaking.pricing.challenging import gini
 
 _RANKING_DRAWS = 200
 _SIMULATED_ROWS = 100_000  # for the distribution of the losses

@@ -14,7 +14,7 @@ from bayesmoe.errors import DataError, ModelError, require_count
 from bayesmoe.estimates.making.fitting import FitOptions, fit_mixture
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.experts import Expert, Univariate
-from bayesmoe.inference.optimising.partitions import k_means
+from bayesmoe.inference.optimising.starts import k_means
 from bayesmoe.likelihood.parameters.params import to_params
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.seeds import Seed

@@ -121,7 +121,7 @@ def read(
             table = _parquet_table(content.tobytes())
         else:
             if _starts_with(content, _EXCEL):
-                from bayesmoe.data.files.excel import excel_grid  # openpyxl is slow to import
+                from bayesmoe.data.files.workbooks import excel_grid  # openpyxl is slow to import
 
                 grid = excel_grid(content.tobytes(), sheet, header)
             else:

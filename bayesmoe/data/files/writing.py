@@ -51,7 +51,7 @@ def write_csv(frame: pd.DataFrame, target: Path | IO[str]) -> None:
 def _write_excel(frame: pd.DataFrame, path: Path) -> None:
     from openpyxl import Workbook
 
-    from bayesmoe.data.files.with_openpyxl import safe_cell, save_workbook
+    from bayesmoe.data.files.workbooks import safe_cell, save_workbook
 
     workbook = Workbook(write_only=True)
     sheet = workbook.create_sheet("premiums")

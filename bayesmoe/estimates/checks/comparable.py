@@ -6,7 +6,7 @@ from dataclasses import replace
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.perils import PerilEstimate
-from bayesmoe.likelihood.evaluation.summary import DataSummary
+from bayesmoe.likelihood.evaluation.likelihood import DataSummary
 
 
 def _of_all_parts(

@@ -13,13 +13,11 @@ from bayesmoe.errors import DataError, ModelError
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.experts import Expert
 from bayesmoe.experts.distribution import Distribution, times
-from bayesmoe.experts.distributions.mixture import Mixture
-from bayesmoe.experts.distributions.window import InWindow
-from bayesmoe.forecasts.cover import Cover
+from bayesmoe.experts.distributions.mixture import InWindow, Mixture
+from bayesmoe.forecasts.cover import Cover, ForecastRequest
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.mixture_draws import read_mixtures
 from bayesmoe.forecasts.one_mixture import MixtureConditional
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.forecasts.targets import ResponseName, count_behind, names_of, target_of
 from bayesmoe.likelihood.description.model import Model, key_of
 from bayesmoe.likelihood.description.pair import CountAndSize

@@ -1,4 +1,4 @@
-"""Leave-one-out cross-validation, which leaves out a policy with all its claims."""
+"""Leave-one-out cross-validation (LOO) by policy, and the stacking weights that it gives."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from bayesmoe.data.claims.experience import Experience, matching_order
 from bayesmoe.data.columns.checked import describe_rows
@@ -18,10 +18,13 @@ from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.stack import LEAST_WEIGHT, StackEstimate, shared_columns
 from bayesmoe.estimates.nodes.training import informative
 from bayesmoe.inference.sampling.psis import leave_one_out
+from bayesmoe.likelihood.description.pair import Pair
 from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.vectorised import normalise
 
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
+
 
 _MOST_VALUES = 100_000_000
 _LEAST_DRAWS = 25  # for a tail of five to fit a Pareto distribution to
@@ -205,3 +208,31 @@ def _smoothed(efficiency: float, given_covariates: bool, log_likelihoods: LogLik
     # p(y | x, the rest) = E[1 / p(x)] / E[1 / p(x, y)], so each part is smoothed on its own.
     of_covariates = leave_one_out(joint - of_responses, efficiency)[0]
     return np.array([elpd - of_covariates, log_mean(of_responses), pareto_k])
+
+
+def stacking_weights(posteriors: Sequence[Estimate]) -> Array:
+    """The weights with the best LOO score, of posteriors that hold the same rows."""
+    models = [posterior.model for posterior in posteriors]
+    if len({isinstance(model, Pair) and model.totals for model in models}) > 1:
+        raise ModelError(
+            "Some of these read a policy's amount as its total, and others as its mean claim. "
+            "Fit them all with the same `totals`."
+        )
+    scores = side_by_side(posteriors)
+    weights = _best_weights(np.array([score.elpd for score in scores]), scores[0].rows.weights)
+    LeftOut.mixed(scores, weights).warn_of_influence()
+    return weights
+
+
+def _best_weights(log_densities: Array, row_weights: Array) -> Array:
+    """The mixing weights that maximise the log score, from left-out (members, rows) densities."""
+    densities = normalise(log_densities, 0)[0]  # each row's scale changes no weight
+
+    def loss_and_gradient(logits: Array) -> tuple[float, Array]:
+        weights = special.softmax(logits)
+        mixed = weights @ densities
+        gradient = weights * (row_weights.sum() - densities @ (row_weights / mixed))
+        return -row_weights @ np.log(mixed), gradient
+
+    best = optimize.minimize(loss_and_gradient, np.zeros(len(densities)), jac=True, method="BFGS")
+    return special.softmax(best.x)

@@ -18,7 +18,7 @@ from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecasts.cover import Cover
 from bayesmoe.forecasts.row_losses import RowLosses
 from bayesmoe.likelihood.evaluation.shard import Shard
-from bayesmoe.likelihood.parameters.location import raising_step
+from bayesmoe.likelihood.parameters.layout import raising_step
 from bayesmoe.numerics.arrays import Array, means_by_group
 
 _STEP = 1e-3  # in θ, of the differences that give a row's score and information

@@ -12,7 +12,7 @@ from bayesmoe.forecasts.measures import Forecast
 from bayesmoe.forecasts.row_losses import RowLosses
 from bayesmoe.inference.sampling.diagnostics import Diagnostics, Mixing
 from bayesmoe.likelihood.description.model import response_of
-from bayesmoe.likelihood.parameters.flat import flattened
+from bayesmoe.likelihood.parameters.params import flattened
 from bayesmoe.numerics.arrays import Array
 
 _PROBED_ROWS = 20

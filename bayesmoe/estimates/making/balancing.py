@@ -16,12 +16,12 @@ from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.perils import PerilEstimate
 from bayesmoe.estimates.nodes.record import Balance
 from bayesmoe.experts import Spliced
-from bayesmoe.forecasts import recorded
+from bayesmoe.forecasts import targets as recorded
 from bayesmoe.forecasts.cover import Cover, LayerTerms
 from bayesmoe.forecasts.row_losses import RowLosses
 from bayesmoe.forecasts.targets import priced_target
 from bayesmoe.likelihood.description.pair import SEVERITY, Pair
-from bayesmoe.likelihood.parameters.location import locations, raising_step
+from bayesmoe.likelihood.parameters.layout import locations, raising_step
 from bayesmoe.numerics.arrays import Array
 
 # The policies over which ratios of totals are taken: at one θ, and for every draw.

@@ -28,7 +28,6 @@ from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.growing import grow
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.inference.optimising.bfgs import CONVERGED, Iterate, remaining_gain
-from bayesmoe.inference.optimising.initial import INITS, warm_starts
 from bayesmoe.inference.optimising.learning import learn_scales
 from bayesmoe.inference.optimising.maximising import (
     Optimum,
@@ -40,7 +39,7 @@ from bayesmoe.inference.optimising.maximising import (
     until_two_agree,
 )
 from bayesmoe.inference.optimising.objective import Objective
-from bayesmoe.inference.optimising.search import StartSearch
+from bayesmoe.inference.optimising.search import INITS, StartSearch, warm_starts
 from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.description.response import label_of

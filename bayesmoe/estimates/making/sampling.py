@@ -9,6 +9,7 @@ import numpy as np
 from bayesmoe.data.claims.experience import Path
 from bayesmoe.errors import ModelError, require_choice, require_count, require_level
 from bayesmoe.estimates.checks import loo, verdicts
+from bayesmoe.estimates.checks.loo import stacking_weights
 from bayesmoe.estimates.making.balancing import (
     balance_of,
     balanced,
@@ -19,7 +20,6 @@ from bayesmoe.estimates.making.discounting import PosteriorBasis, scatter_faults
 from bayesmoe.estimates.making.fitting import discounted_and_balanced, finite_theta
 from bayesmoe.estimates.making.new_levels import with_new_levels_priced
 from bayesmoe.estimates.making.scoring import at_optimum
-from bayesmoe.estimates.making.stacking import stacking_weights
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.estimates.nodes.perils import PerilEstimate
 from bayesmoe.estimates.nodes.stack import StackEstimate
@@ -30,10 +30,9 @@ from bayesmoe.inference.optimising.maximising import Optimum, polish
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.sampling import sample as sampling
 from bayesmoe.inference.sampling.diagnostics import Diagnostics, has_diverged, may_settle
-from bayesmoe.inference.sampling.laplace import laplace
+from bayesmoe.inference.sampling.laplace import laplace, rewhitened
 from bayesmoe.inference.sampling.nuts import NutsSettings, least_sufficient_depth, nuts
 from bayesmoe.inference.sampling.sample import MOST_DRAWS, require_room_for_draws
-from bayesmoe.inference.sampling.variational import rewhitened
 from bayesmoe.inference.sampling.whitening import WhitenedPosterior, whitened
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import serial_blas

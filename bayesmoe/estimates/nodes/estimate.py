@@ -13,10 +13,10 @@ from bayesmoe.data.columns.checked import UserTable, as_frame, has_column
 from bayesmoe.errors import DataError
 from bayesmoe.estimates.nodes.record import Record
 from bayesmoe.estimates.nodes.training import Training
+from bayesmoe.forecasts.cover import ForecastRequest
 from bayesmoe.forecasts.distinct_rows import DistinctRows, class_probabilities
 from bayesmoe.forecasts.draws import Draws, evenly_spaced
 from bayesmoe.forecasts.mixture_draws import MixtureDraws
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.formulas.terms.trend import Trend
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.inference.sampling.sample import Sample

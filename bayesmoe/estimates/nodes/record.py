@@ -6,7 +6,7 @@ from typing import Literal
 
 from bayesmoe.errors import DataError
 from bayesmoe.inference.optimising.bfgs import CONVERGED
-from bayesmoe.likelihood.evaluation.summary import DataSummary
+from bayesmoe.likelihood.evaluation.likelihood import DataSummary
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from bayesmoe.likelihood.description import text
 from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.description.pair import FREQUENCY, SEVERITY, Pair
 from bayesmoe.likelihood.description.perils import PerilSum
-from bayesmoe.likelihood.evaluation.summary import DataSummary
+from bayesmoe.likelihood.evaluation.likelihood import DataSummary
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.schema.schema import Schema
 from bayesmoe.numerics.arrays import Array

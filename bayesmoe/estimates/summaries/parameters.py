@@ -1,21 +1,134 @@
-"""Tables of an estimate's parameters, terms and classes, for each of its parts."""
+"""An estimate as tables of its parameters, terms and classes, and as printed text."""
 
 from collections.abc import Callable
 
+import numpy as np
 import pandas as pd
 
+from bayesmoe.data.columns.checked import column, is_text
+from bayesmoe.data.columns.levels import MOST_LEVELS
 from bayesmoe.errors import ModelError, require_count
 from bayesmoe.estimates.making.given import ModelParams
 from bayesmoe.estimates.making.sampling import curvature_draws
+from bayesmoe.estimates.nodes.criteria import criteria_of
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.perils import PerilEstimate
-from bayesmoe.estimates.summaries.classes import class_profiles
+from bayesmoe.estimates.nodes.stack import StackEstimate
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.inference.sampling.diagnostics import convergence
+from bayesmoe.likelihood.description.response import columns_of
+from bayesmoe.likelihood.evaluation.likelihood import DataSummary
 from bayesmoe.likelihood.parameters.effects import term_table
-from bayesmoe.likelihood.parameters.flat import flattened
-from bayesmoe.likelihood.parameters.params import to_params
+from bayesmoe.likelihood.parameters.params import flattened, to_params
 from bayesmoe.numerics.arrays import Array
+
+
+def class_profiles(leaf: MixtureEstimate) -> pd.DataFrame:
+    """Each class's size, and its columns' means and deviations or their levels' shares.
+
+    It is over the rows that the estimate holds, and has one column, `estimate`.
+    """
+    rows = leaf.require_rows()
+    probabilities = leaf.responsibilities(rows.frame)
+    class_weights = probabilities * rows.weights
+    profiles = {
+        ("size", "rows"): np.bincount(probabilities.argmax(0), rows.weights, len(probabilities)),
+        ("size", "share"): class_weights.sum(1) / rows.weights.sum(),
+    }
+    responses = [name for key in leaf.model.responses for name in columns_of(key)]
+    for name in dict.fromkeys([*responses, *leaf.model.columns]):
+        values = column(rows.frame, name)
+        describe = _level_shares if is_text(values) else _moments
+        for statistic, by_class in describe(values, class_weights).items():
+            profiles[name, statistic] = by_class
+    table = pd.DataFrame(profiles).rename_axis(index="class", columns=["parameter", "term"])
+    return table.stack(["parameter", "term"], future_stack=True).to_frame("estimate")
+
+
+def _level_shares(values: pd.Series, class_weights: Array) -> dict[str, Array]:
+    """Each class's share of the commonest levels, under weights (classes, rows)."""
+    codes, levels = pd.factorize(values, sort=True)
+    present = codes >= 0
+    commonest = np.argsort(-np.bincount(codes[present]), kind="stable")[:MOST_LEVELS]
+    totals = np.array([np.bincount(codes[present], weights[present]) for weights in class_weights])
+    shares = totals / class_weights.sum(1, keepdims=True)
+    return {f"share {levels[k]}": shares[:, k] for k in np.sort(commonest)}
+
+
+def _moments(values: pd.Series, class_weights: Array) -> dict[str, Array]:
+    """Each class's mean and standard deviation of a number, under weights (classes, rows)."""
+    numbers = values.to_numpy(float, na_value=np.nan)
+    known = np.isfinite(numbers)
+    shares = class_weights[:, known] / (class_weights[:, known].sum(1, keepdims=True) + 1e-300)
+    means = shares @ numbers[known]
+    variances = (shares * (numbers[known] - means[:, None]) ** 2).sum(1)
+    return {"mean": means, "sd": np.sqrt(variances)}
+
+
+def described(estimate: Estimate) -> str:
+    """A point's models and how well they fit; for draws, also their number and the verdict."""
+    if estimate.is_point:
+        return _of_point(estimate)
+    methods = dict.fromkeys(leaf.diagnostics.method for leaf in estimate.leaves().values())
+    method = "stack" if isinstance(estimate, StackEstimate) else ", ".join(methods)
+    title = f"{len(estimate.draws):,} draws ({method}) around:"
+    return f"{title}\n{_of_point(estimate.at_mode())}\n{estimate.diagnostics}"
+
+
+def _of_point(estimate: Estimate) -> str:
+    """The parts, and then the notes. A plain mixture has none to show."""
+    notes = () if isinstance(estimate, MixtureEstimate) else estimate.notes
+    return "\n".join([_of_parts(estimate.lead), *notes])
+
+
+def _of_parts(estimate: Estimate) -> str:
+    """Each part under its name."""
+    if isinstance(estimate, MixtureEstimate):
+        return _of_mixture(estimate)
+    lines = []
+    for name, part in estimate.parts.items():
+        heading = (
+            f"== {name}\n" if isinstance(estimate, PerilEstimate) else f"{name.capitalize()}: "
+        )
+        lines.append(heading + _of_parts(part))
+    return "\n".join(lines)
+
+
+def _of_mixture(leaf: MixtureEstimate) -> str:
+    """The model without its priors, and what its record says."""
+    model = repr(leaf.model).split("\nPriors")[0]
+    lines = [f"Fit ({leaf.record.method}) of {model}"]
+    if leaf.record.data:
+        lines.append(_line_of_criteria(leaf, leaf.record.data))
+        lines += _lines_of_gaps(leaf.record.data, leaf.record.idle)
+    return "\n".join(lines)
+
+
+def _line_of_criteria(leaf: MixtureEstimate, data: DataSummary) -> str:
+    criteria = criteria_of(leaf)
+    line = (
+        f"{data.rows:,.0f} rows, {round(criteria.n_params, 1):g} parameters, log-likelihood "
+        f"{criteria.loglik:,.2f}, AIC {criteria.aic:,.1f}, BIC {criteria.bic:,.1f}"
+    )
+    if leaf.record.method == "given":
+        return line
+    return f"{line}, converged" if criteria.converged else f"{line}, NOT converged"
+
+
+def _lines_of_gaps(data: DataSummary, idle: float) -> list[str]:
+    """What became of missing responses, missing covariates and rows with no exposure."""
+    lines = [
+        f"{name} is missing in {rows:,.0f} rows, and summed out there"
+        for name, rows in data.missing.items()
+        if rows
+    ]
+    lines += [
+        f"{name} is missing in {rows:,.0f} rows, which have a cell of their own"
+        for name, rows in data.gaps.items()
+    ]
+    if idle:
+        lines.append(f"{idle:,.0f} more rows have no exposure, so say nothing")
+    return lines
 
 
 def by_part[T: (pd.DataFrame, pd.Series)](

@@ -1,4 +1,4 @@
-"""What a term of a formula is: cells, coefficients under priors, and products with the rows."""
+"""What a term of a formula is: cells, coefficients, and their priors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -10,9 +10,9 @@ import pandas as pd
 
 from bayesmoe.data.columns.rows import CovariateKey, Rows
 from bayesmoe.formulas.axes import Axis, Learner
-from bayesmoe.formulas.axes.expressions import ELEMENTWISE, columns_read, expression
-from bayesmoe.formulas.priors import POOLED_SCALE, Prior
-from bayesmoe.formulas.terms.products import Cells, Encoded, product
+from bayesmoe.formulas.expressions import ELEMENTWISE, columns_read, expression
+from bayesmoe.formulas.priors import LEVEL_EFFECT, POOLED_SCALE, Prior
+from bayesmoe.formulas.terms.products import Cells, Dense, Encoded, product
 from bayesmoe.numerics.arrays import Array, Tensor
 
 #: Every kind of term, by the function that writes it in a formula.
@@ -262,3 +262,22 @@ def centred(functions: Array, shares: Array) -> Array:
     deviations = functions - shares @ functions
     total_variance = np.sum(shares @ deviations**2)
     return deviations / np.sqrt(max(total_variance, _LEAST_VARIANCE))
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch(Term):
+    """The first few functions of `term`, as dense columns under a fixed prior."""
+
+    term: Term
+
+    learnt = False
+
+    @cached_property
+    def groups(self) -> list[Group]:
+        first = self.term.groups[0]
+        return [Group(first.name, self.term.sketch, first.prior or LEVEL_EFFECT)]
+
+    def encode(self, rows: Rows) -> Dense:
+        basis = self.term.basis
+        functions = np.eye(self.size) if basis is None else basis[:, : self.size]
+        return Dense(functions.T.take(self.term.cells(rows), axis=1))

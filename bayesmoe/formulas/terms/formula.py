@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 
 from bayesmoe.errors import ModelError
-from bayesmoe.formulas.axes.syntax import QUOTED, source_of, syntax_tree
+from bayesmoe.formulas.expressions import QUOTED, source_of, syntax_tree
 from bayesmoe.formulas.terms.base import TERMS, Call
 from bayesmoe.formulas.terms.ordinary import Ordinary, first_line, ordinary
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmoe.data.columns.rows import Rows
 from bayesmoe.errors import DataError
-from bayesmoe.formulas.axes.expressions import Value
+from bayesmoe.formulas.expressions import Value
 from bayesmoe.formulas.terms.ordinary import MOST_TERMS, Ordinary, ordinary
 from bayesmoe.formulas.terms.with_formulaic import State, column_names, levels_in, unwrapped
 from bayesmoe.numerics.arrays import Array

@@ -9,7 +9,7 @@ import numpy as np
 from bayesmoe.data.columns.rows import Rows
 from bayesmoe.errors import warn
 from bayesmoe.formulas.axes import Learner, Timeline, Values
-from bayesmoe.formulas.axes.expressions import expression
+from bayesmoe.formulas.expressions import expression
 from bayesmoe.formulas.priors import Prior
 from bayesmoe.formulas.terms.base import Call, Group, Part, Term
 from bayesmoe.formulas.terms.products import Dense

@@ -15,7 +15,7 @@ from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 from formulaic.transforms import TRANSFORMS
 
-from bayesmoe.formulas.axes.expressions import Value
+from bayesmoe.formulas.expressions import Value
 
 __all__ = ["ASTNode", "Factor", "Term", "Token"]
 

@@ -1,7 +1,10 @@
-"""Learning scales from the Laplace evidence (MacKay 1992; Wood and Fasiolo 2017).
+"""Learning scales from the Laplace evidence (MacKay's evidence framework).
 
 The likelihood is taken as quadratic, so that many sweeps over the scales cost one pass over the
 rows. Given the others, a group's evidence is a closed form in its scale.
+
+Where each cell has a claim or two, an effect for each cell is only a heavier tail. The evidence
+would favour it wherever the expert's tail is too light, and a premium would then be its own claim.
 """
 
 from collections.abc import Callable
@@ -12,7 +15,6 @@ from scipy import linalg
 from bayesmoe.errors import ModelError
 from bayesmoe.experts import Tweedie
 from bayesmoe.inference.optimising.objective import Objective
-from bayesmoe.inference.optimising.replication import unreplicated
 from bayesmoe.inference.optimising.root import CovarianceRoot
 from bayesmoe.inference.optimising.scales import (
     COARSE_LOG_SCALES,
@@ -24,6 +26,8 @@ from bayesmoe.likelihood.evaluation.information import Information
 from bayesmoe.likelihood.parameters.layout import Layout, ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import DROPPED
 from bayesmoe.numerics.arrays import Array
+
+_LEAST_REPLICATES = 6  # distinct amounts in the cell of a typical one
 
 _LONGEST_STEP = 1.2  # in a log scale and one sweep, so that overlapping groups share an effect
 # A group fades in between these multiples of the least worth, or these probabilities of being
@@ -37,6 +41,23 @@ _LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independ
 _WORTHLESS = 1e-3
 _ROUGHLY_SETTLED, _MOST_ROUGH_SWEEPS = 1.0, 8
 _SETTLED, _MOST_SWEEPS = 0.05, 12
+
+
+def unreplicated(objective: Objective) -> list[ScaledGroup]:
+    """The `local` groups that may not be learnt. A model with a count has none."""
+    layout = objective.layout
+    rows = objective.likelihood.local.rows
+    has_amount = np.zeros(len(rows), bool)
+    for key in layout.model.outcomes:
+        if layout.model.responses[key].listed[0].discrete:
+            return []
+        has_amount |= np.nan_to_num(rows.responses[key].values[0]) != 0
+    local = [scaled for scaled in layout.scaled if scaled.group.local]
+    replicates = {}
+    for term in {scaled.placed.term for scaled in local}:
+        amounts = np.bincount(term.cells(rows), has_amount)
+        replicates[term] = amounts @ amounts / max(amounts.sum(), 1)
+    return [scaled for scaled in local if replicates[scaled.placed.term] < _LEAST_REPLICATES]
 
 
 class QuadraticModel:

@@ -1,4 +1,4 @@
-"""From starts to the optimum: ECM, a race, and the polish."""
+"""From starts to the optimum: ECM, a race of the starts, and the polish."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,17 +9,40 @@ import numpy as np
 
 from bayesmoe.data.columns.rows import Key
 from bayesmoe.errors import ModelError
-from bayesmoe.inference.optimising.bfgs import CONVERGED, Iterate, remaining_gain, restarted_bfgs
-from bayesmoe.inference.optimising.ecm import ecm, ecm_to_the_end
-from bayesmoe.inference.optimising.modes import best_distinct, off_ties, ordered
+from bayesmoe.inference.optimising.bfgs import (
+    CONVERGED,
+    Iterate,
+    bfgs,
+    inverse_information,
+    remaining_gain,
+    restarted_bfgs,
+)
+from bayesmoe.inference.optimising.modes import (
+    DISTINCT,
+    best_distinct,
+    neighbours,
+    off_ties,
+    ordered,
+)
 from bayesmoe.inference.optimising.objective import Objective
-from bayesmoe.inference.optimising.race import MOST_MODES, Race, TaskRunner
 from bayesmoe.inference.optimising.shapes import LARGEST_SHAPE, search_shapes
 from bayesmoe.likelihood.description.response import label_of
+from bayesmoe.likelihood.evaluation.likelihood import Likelihood, subsample
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.numerics.arrays import Array
-from bayesmoe.numerics.parallel import Executor
+from bayesmoe.numerics.parallel import Executor, each
 from bayesmoe.numerics.progress import progress
+
+_MOST_ITERATIONS = 5000
+_BETWEEN_CHECKS = 10  # iterations
+
+#: How many modes a fit keeps.
+MOST_MODES = 4
+_MOST_ROWS = 20_000  # to race on, where tables are as long as the data
+_RERUN_ON_ALL_ROWS = 2  # modes of such a sample
+_START_FINALISTS, _NEIGHBOUR_FINALISTS = 4, 2  # short runs that go on to a long one
+_DISTINCT_FINALISTS = 0.05  # the gap in the objective under which two short runs count as one
+_NEIGHBOUR_ROUNDS = 3
 
 _MOST_STEPS = 3000
 _POLISHED = 1e-7  # the gain that is left, well under what counts as converged
@@ -27,6 +50,160 @@ _ECM_HEAT, _ECM_FINALISTS = 20, 2  # the iterations that rank the starts, and ho
 _MOST_SEARCHES = 5
 _AGREEING = 2.0  # in the objective: one parameter's worth, by AIC
 _SPIKE = np.log(300)  # how far removing the priors may raise a density before it is a collapse
+
+
+def ecm(objective: Objective, start: Iterate, iterations: int, tolerance: float = 0.01) -> Iterate:
+    """At most `iterations` of an E-step and the conditional M-steps.
+
+    It stops when Aitken's estimate of what is left to gain falls below `tolerance`.
+    """
+    theta = start.theta
+    values = [objective(theta)[0]]
+    for _ in range(iterations):
+        if values[-1] == -np.inf or _aitken_converged(values, tolerance):
+            break
+        updated = _conditional_m_steps(objective.expected(theta), theta)
+        value = objective(updated)[0]
+        if not value >= values[-1]:  # only rounding can cause this
+            break
+        theta = updated
+        values.append(value)
+    return start.moved_to(theta, values[-1], "ecm", values[1:] if start.history else values)
+
+
+def ecm_to_the_end(objective: Objective, start: Iterate) -> Iterate:
+    """ECM until the gradient has vanished, no step gains, or `_MOST_ITERATIONS` have been made.
+
+    Aitken's estimate is too hopeful where ECM crawls, so the gradient decides.
+    """
+    iterate = start
+    for _ in range(_MOST_ITERATIONS // _BETWEEN_CHECKS):
+        before = iterate.value
+        iterate = ecm(objective, iterate, _BETWEEN_CHECKS, tolerance=0.0)
+        if not iterate.value > before or remaining_gain(objective, iterate.theta) < CONVERGED / 10:
+            break
+    return iterate
+
+
+def _conditional_m_steps(q_function: Objective, theta: Array) -> Array:
+    """θ after a Newton step for the gate, two steps for the experts, and ±1 on the shapes.
+
+    Each is shortened until it raises Q.
+    """
+    in_gate = q_function.layout.in_gate
+    # Q's information has no terms that link gate and experts, so one inverse serves both.
+    inverse = inverse_information(q_function, theta)
+    of_gate = inverse * np.outer(in_gate, in_gate)
+    of_experts = inverse * np.outer(~in_gate, ~in_gate)
+    iterate, _ = bfgs(q_function, Iterate(theta), of_gate, steps=1, tolerance=1e-9)
+    iterate, _ = bfgs(q_function, iterate, of_experts, steps=2, tolerance=1e-9)
+    return search_shapes(q_function, iterate, steps=0).theta
+
+
+def _aitken_converged(values: list[float], tolerance: float) -> bool:
+    """Whether the last two gains, continued as a geometric series, add up to under `tolerance`."""
+    if len(values) < 3:
+        return False
+    earlier, last = np.diff(values[-3:])
+    if last <= 0:
+        return True
+    return bool(last < earlier and last / (1 - last / earlier) < tolerance)
+
+
+@dataclass(frozen=True)
+class TaskRunner:
+    """Runs a fit's independent tasks, and calls `tick` as each ends. See `each` for the rest."""
+
+    executor: Executor
+    threaded: bool
+    tick: Callable[[], None]
+
+    def map[T, R](self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
+        """Each item's result, in order."""
+        results = []
+        for result in each(task, items, self.executor, self.threaded):
+            self.tick()
+            results.append(result)
+        return results
+
+
+class Race:
+    """Runs the starts `thetas`, and then the neighbours of each new winner.
+
+    Attributes:
+        modes: The best that were reached, best first, and not yet polished.
+    """
+
+    def __init__(self, objective: Objective, thetas: Sequence[Array], runner: TaskRunner) -> None:
+        self._objective = objective
+        self._thetas = thetas
+        self._runner = runner
+        self._raced = _on_affordable_rows(objective)
+        self._short_runs = self._run_short(self._raced, thetas)
+
+        self.modes: list[Iterate] = []
+        self._run_finalists(self._short_runs, _START_FINALISTS)
+        if self.modes[0].value > -np.inf:
+            self._try_neighbours()
+        if self._raced is not objective:
+            winners = [mode.theta for mode in self.modes[:_RERUN_ON_ALL_ROWS]]
+            self.modes = best_distinct(self._run_short(objective, winners), _RERUN_ON_ALL_ROWS)
+
+    def losers(self) -> list[Iterate]:
+        """The starts' distinct short runs on all the rows, less those that are among `modes`."""
+        short_runs = self._short_runs
+        if self._raced is not self._objective:
+            short_runs = self._run_short(self._objective, self._thetas)
+        known = np.array([mode.value for mode in self.modes])
+        return [
+            iterate
+            for iterate in best_distinct(short_runs, len(short_runs))
+            if np.abs(known - iterate.value).min() > DISTINCT
+        ]
+
+    def _try_neighbours(self) -> None:
+        """Races the winner's neighbours, for as long as that gives a new winner."""
+        layout = self._objective.layout
+        for _ in range(_NEIGHBOUR_ROUNDS):
+            winner = self.modes[0]
+            thetas = neighbours(layout, layout.centred(winner.theta))
+            # They are too close to a mode to need ECM.
+            short_runs = self._run_short(self._raced, thetas, ecm_iterations=0)
+            self._run_finalists(short_runs, _NEIGHBOUR_FINALISTS)
+            if not self.modes[0].value > winner.value + DISTINCT:
+                break
+
+    def _run_short(
+        self, objective: Objective, thetas: Sequence[Array], ecm_iterations: int = 2
+    ) -> list[Iterate]:
+        return self._runner.map(partial(_short_run, objective, ecm_iterations), thetas)
+
+    def _run_finalists(self, short_runs: list[Iterate], count: int) -> None:
+        """Takes the best `count` of these further, and ranks them among the `modes`."""
+        finalists = best_distinct(off_ties(self._raced, short_runs), count, _DISTINCT_FINALISTS)
+        long_runs = self._runner.map(partial(_long_run, self._raced), finalists)
+        self.modes = best_distinct(off_ties(self._raced, self.modes + long_runs), MOST_MODES)
+
+
+def _on_affordable_rows(objective: Objective) -> Objective:
+    """The objective itself, or the same on a sample if its rows are many and seldom repeat."""
+    likelihood = objective.likelihood.local
+    if len(likelihood.shards) == 1 or len(likelihood.rows) <= _MOST_ROWS:
+        return objective
+    rows = subsample(objective.layout, likelihood.rows, _MOST_ROWS, np.random.default_rng(0))
+    return replace(objective, likelihood=Likelihood(objective.layout, rows))
+
+
+def _short_run(objective: Objective, ecm_iterations: int, theta: Array) -> Iterate:
+    """Far enough from a start to rank it."""
+    iterate = ecm(objective, Iterate(objective.prior.feasible(theta)), ecm_iterations)
+    return restarted_bfgs(objective, iterate, steps=40, tolerance=0.05)
+
+
+def _long_run(objective: Objective, iterate: Iterate) -> Iterate:
+    """Far enough to tell one mode from another."""
+    iterate = restarted_bfgs(objective, iterate, steps=175)
+    return search_shapes(objective, iterate, steps=4)
 
 
 @dataclass(frozen=True)

@@ -1,26 +1,84 @@
 """The posterior in coordinates z where it is close to a standard normal.
 
 z is mapped to the `Coordinates` u, and those to θ.
+
+Where zeros say nothing of the class, the data fix how many there are, but hardly which class has
+them. So one class's odds of a zero may range from 0.03 to 20, while the other parameters make up
+for it. They do that in proportion to the odds, which is a curve in any unbounded coordinate.
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import numpy as np
 
-from bayesmoe.inference.optimising.coordinates import Coordinates
+from bayesmoe.inference.optimising.coordinates import Coordinates, loose_odds
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.optimising.shapes import with_shape
 from bayesmoe.inference.sampling.pooling import Pooling
-from bayesmoe.inference.sampling.ridge import Ridge, loose_zeros
 from bayesmoe.likelihood.evaluation.likelihood import Likelihood
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import each
 from bayesmoe.numerics.replay import Density, opaque, replayed
 
+_LOOSE = 0.3  # the standard deviation of a zero's log odds, past which the ridge's bend shows
+
 _LEAST_CURVATURE = 0.02  # relative to the approximate information
 _DIFFERENCE = 1e-4  # in z, between the gradients that give the Hessian
 _CENTRING_STEPS = (1.0, 1.0, 0.5, 0.5, 0.2)  # shares of a Newton step, each taken if it gains
+
+
+def loose_zeros(coordinates: Coordinates, mode: Array, factor: Array) -> Array:
+    """The entries of the zeros that the data barely determine, given a root of u's covariance.
+
+    The class that holds the most zeros is never among them, since it makes up for the others.
+    """
+    zeros = coordinates.paired_zeros
+    if len(set(zeros)) < 2:
+        return np.zeros(0, int)
+    log_masses = coordinates.log_claims(mode) + mode[zeros]
+    u_per_logit = coordinates.inverse_jacobian(mode).diagonal()[zeros]
+    is_loose = np.linalg.norm(factor[zeros], axis=1) > _LOOSE * u_per_logit
+    return np.setdiff1d(zeros[is_loose], zeros[log_masses.argmax()])
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
+    """A shear of u, by which the other entries follow the odds of some zeros. It keeps volumes.
+
+    Attributes:
+        zeros: Their entries.
+        centre, odds, slopes: Their u, their odds and the derivative of those, at the mode.
+        response: How the other entries move with their u there, (entries, zeros).
+    """
+
+    zeros: Array
+    centre: Array
+    odds: Array
+    slopes: Array
+    response: Array
+
+    @classmethod
+    def of(cls, zeros: Array, centre: Array, factor: Array) -> "Ridge":
+        """For u with this `centre` and the covariance factor · factorᵀ."""
+        covariance = factor @ factor[zeros].T
+        response = np.linalg.solve(covariance[zeros], covariance.T).T
+        response[zeros] = 0.0
+        return cls(zeros, centre[zeros], *loose_odds(centre[zeros]), response)
+
+    def bent(self, u: Array) -> Array:
+        """u (…, entries) near the ridge's tangent, moved to be as near the ridge."""
+        of_zeros = u[..., self.zeros]
+        along_ridge = (loose_odds(of_zeros)[0] - self.odds) / self.slopes
+        return u + (along_ridge - (of_zeros - self.centre)) @ self.response.T
+
+    def pull_back(self, u: Array, gradient: Array) -> Array:
+        """A gradient in `bent(u)`, as one in u. It reads the zeros of u, which `bent` leaves."""
+        pulled = gradient.copy()
+        steepening = loose_odds(u[self.zeros])[1] / self.slopes - 1
+        pulled[self.zeros] += (gradient @ self.response) * steepening
+        return pulled
 
 
 def whitened(objective: Objective, mode: Array) -> "WhitenedPosterior":

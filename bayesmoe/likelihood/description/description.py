@@ -1,26 +1,199 @@
-"""A model's description: what is mixed, by what gate, under which priors."""
+"""One mixture's description: its responses, gate, classes and priors, checked and printed."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from copy import copy
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
 from bayesmoe.data.claims.experience import Experience
-from bayesmoe.errors import ModelError, require_choice
-from bayesmoe.experts import Spliced
-from bayesmoe.formulas.priors import Prior
+from bayesmoe.errors import ModelError, require_choice, require_count
+from bayesmoe.experts import Expert, Parameter, Spliced
+from bayesmoe.experts.parameters import Parameter, Setting, Shared
+from bayesmoe.formulas.priors import GATE_INTERCEPT, LEVEL_EFFECT, NUMERIC_SLOPE, PROBABILITY, Prior
 from bayesmoe.formulas.terms import parse
-from bayesmoe.likelihood.description import prior_text
-from bayesmoe.likelihood.description.checking import checked_classes, checked_response
-from bayesmoe.likelihood.description.estimated import EstimatedParameter, formula_of
+from bayesmoe.formulas.terms.base import TERMS
+from bayesmoe.formulas.terms.formula import joined
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.description.response import Experts, Key, Response, columns_of, label_of
+
+MOST_CLASSES = 64
+
+#: Stands for every parameter while an expert's options are tried. Only the refusals matter.
+_TRIAL_VALUE = 0.5
+
+_SLOPES = f"{NUMERIC_SLOPE} per standard deviation, {LEVEL_EFFECT} per level"
+_LEARNT = "Normal(0, scale), with its scales learnt from the data"
+
+#: The scale of each link that is not named after its scale.
+_SCALE_OF_LINK = {"tanh": "arctanh", "power": "logit"}
 
 #: Each modelled column, or tuple of columns, with an expert, a list of them or a `Response`.
 #: A `Mapping` is invariant in its keys, so `Key` in place of `Any` would refuse a dict by `str`.
 type Responses = Mapping[Any, Response | Experts]
+
+
+def checked_response(key: Key, given: Response | Experts) -> Response:
+    """What a user gave for some columns, as a `Response` whose experts are resolved for them."""
+    columns = columns_of(key)
+    if not all(isinstance(name, str) for name in columns):
+        raise ModelError(f"A response is a column's name, or a tuple of them, not {key!r}.")
+    response = given if isinstance(given, Response) else Response(given)
+    experts = [expert.resolve(columns, None) for expert in response.listed]
+    _require_one_kind(key, experts)
+    _require_possible_options(key, response, experts)
+
+    if isinstance(response.experts, Spliced):
+        return response
+    if response.has_expert_list:
+        return replace(response, experts=tuple(experts))
+    return replace(response, experts=experts[0])
+
+
+def _require_one_kind(key: Key, experts: list[Expert]) -> None:
+    """Refuse experts whose likelihoods are not in the same units."""
+    kinds = {(expert.discrete, expert.joint, expert.categorical) for expert in experts}
+    if len(kinds) > 1:
+        raise ModelError(
+            f"{label_of(key)} mixes masses with densities, which cannot be compared. "
+            "Wrap an expert for amounts in Discretised to use it for counts."
+        )
+
+
+def _require_possible_options(key: Key, response: Response, experts: list[Expert]) -> None:
+    """Refuse options that the experts cannot take, or that contradict each other."""
+    if response.incomplete and (experts[0].joint or experts[0].categorical):
+        raise ModelError(
+            f"{experts[0].name} cannot be censored or truncated. Model {label_of(key)} as "
+            "recorded, or give each column its own expert."
+        )
+    for expert in experts:
+        # The expert itself refuses an option that it cannot take.
+        trial = expert.bind(dict.fromkeys(expert.settings, _TRIAL_VALUE))
+        if response.exposure:
+            trial.exposed(1.0)
+        if response.averaged:
+            trial.averaged(1.0)
+    if response.per_claim and (response.exposure or response.per_claim in columns_of(key)):
+        raise ModelError(
+            f"{label_of(key)} is per claim, so it takes no exposure and cannot be its own count. "
+            "Give the exposure to the count."
+        )
+
+
+def checked_classes(responses: Mapping[Key, Response], classes: int | None) -> int:
+    """The number of classes, which every list of experts must match.
+
+    By default it is the length of such a list. Without one it is 1, or 2 with a `Spliced`.
+    """
+    for key, response in responses.items():
+        if not response.has_expert_list:
+            continue
+        if classes is None:
+            classes = len(response.listed)
+        if len(response.listed) != classes:
+            raise ModelError(
+                f"{label_of(key)} has a list of {len(response.listed)} experts, but the model "
+                f"has {classes} classes. Give one expert per class, or one for all."
+            )
+    if classes is None:
+        spliced = any(isinstance(response.experts, Spliced) for response in responses.values())
+        classes = 2 if spliced else 1
+    require_count("`classes`", classes)
+    if classes > MOST_CLASSES:
+        raise ModelError(f"A model may have {MOST_CLASSES} classes, not {classes:,}.")
+    return int(classes)
+
+
+class EstimatedParameter(NamedTuple):
+    """A parameter of an expert that is neither fixed nor given.
+
+    Attributes:
+        key: The response that the expert models.
+        name: The parameter's name in the expert, such as `"sigma"`.
+        parameter: Its declaration, with its link.
+        formula: What it is regressed on, which is `"1"` for a constant.
+    """
+
+    key: Key
+    name: str
+    parameter: Parameter
+    formula: str
+
+    @property
+    def label(self) -> str:
+        """Its name in tables and priors, such as `"amount.sigma"`."""
+        return f"{label_of(self.key)}.{self.name}"
+
+
+def formula_of(parameter: Parameter, setting: Setting) -> str | None:
+    """The formula of an estimated parameter, and `None` for one that is fixed or given."""
+    if parameter.given or isinstance(setting, float):
+        return None
+    if not isinstance(setting, Shared):
+        return setting or "1"
+    if setting.own is None:
+        return setting.formula
+    return joined(setting.formula, setting.own)
+
+
+def level_prior(parameter: Parameter, pooled: float = 1.0) -> Prior:
+    """The default prior of a constant parameter or an intercept, in the units of θ.
+
+    `pooled` is the parameter's rough estimate from all the rows. Only an integer's prior reads it.
+    """
+    if parameter.link == "integer":
+        return Prior("Geometric", p=1 / (parameter.width * max(pooled, 1)))
+    if parameter.link == "logit":
+        return PROBABILITY
+    return Prior("Normal", mu=0, sigma=parameter.width)
+
+
+def gate_priors(formula: str) -> dict[str, str]:
+    """The priors of the gate's intercept and slopes, by name, for those that it has."""
+    ordinary = parse(formula).ordinary
+    priors = {}
+    if ordinary.intercept:
+        priors["gate.Intercept"] = str(GATE_INTERCEPT)
+    if ordinary.columns:
+        priors["gate"] = _SLOPES
+    return priors
+
+
+def expert_priors(parameters: Iterable[EstimatedParameter]) -> dict[str, str]:
+    """The priors of each parameter's level and of any slopes, by name."""
+    priors = {}
+    for estimated in parameters:
+        # Unpacked, since mypy takes a named tuple's `Parameter` for a descriptor of the tuple.
+        _, _, parameter, formula = estimated
+        level = estimated.label if formula == "1" else f"{estimated.label}.Intercept"
+        priors[level] = _level_prior_in_words(parameter)
+        if parse(formula).ordinary.columns:
+            priors[estimated.label] = _SLOPES
+    return priors
+
+
+def learnt_term_priors(formulas: Iterable[str]) -> dict[str, str]:
+    """The prior of each term that learns its scales, such as `s(age)`, by the term's text."""
+    calls = [call for formula in formulas for call in parse(formula).calls]
+    return {str(call): _LEARNT for call in calls if TERMS[call.function].learnt}
+
+
+def _level_prior_in_words(parameter: Parameter) -> str:
+    """`level_prior` in the parameter's own terms, where θ is measured from the pooled estimate."""
+    prior = level_prior(parameter)
+    if prior == PROBABILITY:
+        return "Uniform(0, 1)"
+    if parameter.link == "integer":
+        return f"Geometric(mean={1 / prior.parameters['p']:g} × pooled estimate)"
+
+    sigma = f"{prior.parameters['sigma']:g}"
+    if parameter.link == "identity":
+        return f"{prior.distribution}(mu=pooled estimate, sigma={sigma} × pooled {parameter.unit})"
+    scale = _SCALE_OF_LINK.get(parameter.link, parameter.link)
+    words = f"{prior.distribution}(mu=pooled estimate, sigma={sigma}) on the {scale} scale"
+    return f"{words}, softly bounded" if parameter.spread else words
 
 
 class Description(Model):
@@ -216,9 +389,9 @@ class Description(Model):
 
     def _priors_in_words(self) -> dict[str, str]:
         """Every prior by name: the defaults, and the user's own in place of them."""
-        priors = prior_text.gate_priors(self.gate) if self.classes > 1 else {}
-        priors |= prior_text.expert_priors(self.estimated())
-        priors |= prior_text.learnt_term_priors(self.formulas)
+        priors = gate_priors(self.gate) if self.classes > 1 else {}
+        priors |= expert_priors(self.estimated())
+        priors |= learnt_term_priors(self.formulas)
         return priors | {name: str(prior) for name, prior in self._priors.items()}
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from bayesmoe.data.columns.rows import Observations, Rows
 from bayesmoe.experts import Expert
 from bayesmoe.experts.program import Program, trace
-from bayesmoe.likelihood.parameters.component import Component
+from bayesmoe.likelihood.parameters.predictor import Component
 from bayesmoe.likelihood.schema.observations import adjusted, given_values
 from bayesmoe.numerics.arrays import Array, Tensor
 

@@ -16,19 +16,17 @@ from bayesmoe.data.columns.levels import MOST_LEVELS
 from bayesmoe.data.columns.rows import Rows
 from bayesmoe.errors import DataError
 from bayesmoe.formulas.axes import require_few_pooled
-from bayesmoe.formulas.axes.expressions import Value, expression
+from bayesmoe.formulas.expressions import Value, expression
 from bayesmoe.formulas.terms import parse
 from bayesmoe.formulas.terms.products import Moments
 from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.evaluation.information import Information
-from bayesmoe.likelihood.evaluation.likelihood import DataLikelihood, Likelihood
+from bayesmoe.likelihood.evaluation.likelihood import DataLikelihood, DataSummary, Likelihood
 from bayesmoe.likelihood.evaluation.shard import Shard
-from bayesmoe.likelihood.evaluation.summary import DataSummary
 from bayesmoe.likelihood.parameters.layout import Layout
-from bayesmoe.likelihood.schema.learning import learn_schema
+from bayesmoe.likelihood.schema.learning import learn_schema, refuse_shares
 from bayesmoe.likelihood.schema.observations import with_claims_inferred, without_exposure
 from bayesmoe.likelihood.schema.schema import Schema
-from bayesmoe.likelihood.schema.slips import refuse_shares
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import remotely
 

@@ -8,10 +8,8 @@ from typing import Any
 import numpy as np
 
 from bayesmoe.data.columns.rows import Key, Rows
-from bayesmoe.likelihood.evaluation.expert_tables import ExpertTable
-from bayesmoe.likelihood.evaluation.gate_tables import gate_tables
 from bayesmoe.likelihood.evaluation.kernel import Cuts, Kernel, OneClass
-from bayesmoe.likelihood.evaluation.tables import LogTable
+from bayesmoe.likelihood.evaluation.tables import ExpertTable, LogTable, gate_tables
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.vectorised import normalise

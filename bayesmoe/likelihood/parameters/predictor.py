@@ -1,4 +1,4 @@
-"""A linear predictor: its terms, and where their coefficients sit in θ."""
+"""A linear predictor and its terms' places in θ, and the expert whose parameters it gives."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmoe.data.columns.rows import CovariateKey, Rows
-from bayesmoe.experts import Parameter
+from bayesmoe.data.columns.rows import CovariateKey, Key, Rows
+from bayesmoe.experts import Expert, Parameter
 from bayesmoe.experts.parameters import LINKS, Link
 from bayesmoe.formulas.terms import Group, Term
 from bayesmoe.formulas.terms.linear import Linear
@@ -281,3 +281,52 @@ class Predictor:
         """The intercept, in θ, that gives the parameter this value."""
         with np.errstate(divide="ignore"):
             return (self.link.forward(value) - self.centre) / self.unit
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The classes that have one expert for one response.
+
+    Attributes:
+        key: The response.
+        classes: The positions of those classes, in order.
+        expert: The expert, with what the schema learnt for it.
+        free: Its estimated parameters, by name.
+    """
+
+    key: Key
+    classes: Array
+    expert: Expert
+    free: dict[str, Predictor]
+
+    @property
+    def keys(self) -> list[CovariateKey]:
+        """The covariates that its parameters read."""
+        read = (key for predictor in self.free.values() for key in predictor.keys)
+        return list(dict.fromkeys(read))
+
+    def encode(self, rows: Rows) -> dict[str, list[Encoded]]:
+        """Each estimated parameter's terms on these rows. One that several use is encoded once."""
+        encoded: dict[Term, Encoded] = {}
+        by_parameter = {}
+        for name, predictor in self.free.items():
+            for placed in predictor.terms:
+                if placed.term not in encoded:
+                    encoded[placed.term] = placed.term.encode(rows)
+            by_parameter[name] = [encoded[placed.term] for placed in predictor.terms]
+        return by_parameter
+
+    def values(self, theta: Array, encoded: dict[str, list[Encoded]]) -> dict[str, Array]:
+        """Each estimated parameter, (…, classes, rows or 1)."""
+        return {
+            name: predictor.value(theta, encoded[name]) for name, predictor in self.free.items()
+        }
+
+    def typical(self, theta: Array) -> Expert:
+        """The expert at the average of every term, with parameters (…, classes, 1).
+
+        A parameter that comes from a column is 1.
+        """
+        given = dict.fromkeys(self.expert.given_columns, 1.0)
+        estimated = {name: predictor.typical(theta) for name, predictor in self.free.items()}
+        return self.expert.bind(given | estimated)

@@ -13,7 +13,7 @@ from bayesmoe.errors import ModelError, require_choice, warn
 from bayesmoe.experts.program import Program
 from bayesmoe.formulas import priors as defaults
 from bayesmoe.formulas.priors import Prior
-from bayesmoe.likelihood.description.estimated import level_prior
+from bayesmoe.likelihood.description.description import level_prior
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.numerics.arrays import Array

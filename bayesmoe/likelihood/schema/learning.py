@@ -1,30 +1,126 @@
-"""Learns a `Schema` from the rows that a model is to be fitted to."""
+"""Learning a `Schema` from the rows that a model is to be fitted to."""
 
 from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayesmoe.data.columns import checked as checked
+from bayesmoe.data.columns.checked import refuse
 from bayesmoe.data.columns.covariates import Quantity, kind_of
 from bayesmoe.data.columns.levels import levels_of
-from bayesmoe.data.columns.rows import Key, Rows
+from bayesmoe.data.columns.rows import Key, Observations, Rows
 from bayesmoe.errors import DataError, Problems
-from bayesmoe.experts import Spliced
+from bayesmoe.experts import Expert, Spliced
 from bayesmoe.formulas.axes import Learner, NumericColumns
 from bayesmoe.formulas.terms import parse
 from bayesmoe.formulas.terms.base import TERMS
 from bayesmoe.formulas.terms.linear import Linear
 from bayesmoe.formulas.terms.products import Moments
 from bayesmoe.likelihood.description.description import Description
-from bayesmoe.likelihood.description.response import columns_of, label_of
-from bayesmoe.likelihood.schema.guesses import guess, largest_tie
+from bayesmoe.likelihood.description.response import Response, columns_of, label_of
+from bayesmoe.likelihood.schema.observations import given_values
 from bayesmoe.likelihood.schema.schema import Schema
-from bayesmoe.likelihood.schema.slips import refuse_mixed_periods
 from bayesmoe.numerics.arrays import Array, weighted_quantile
+
+#: Weights whose mean is below this are more likely shares than counts of rows.
+_LEAST_MEAN_WEIGHT = 0.2
+#: The longest usual period in years. A whole number above it could be days or months.
+_LONGEST_YEARS = 2
+#: If fewer of the rows than this could be years, the whole book is taken to be in days.
+_LEAST_SHARE_IN_YEARS = 0.05
+#: Months read as years have a twelfth of the claims expected. Twice that allows for chance.
+_MOST_RELATIVE_RATE = 2 / 12
+_LEAST_CHANCE = 1e-6
 
 #: The quantile of the exposures that counts as a full period: 1 in years, and 365 in days.
 _FULL_PERIOD = 0.9
+
+
+def representative(observations: Observations) -> Array:
+    """Values to guess parameters from, (columns, rows), with NaN where a row has none.
+
+    An interval is represented by its middle, or by its finite end if it has just one.
+    """
+    if observations.upper is None:
+        return np.array(observations.values)
+    low = observations.values[0]
+    high = observations.upper
+    with np.errstate(invalid="ignore"):
+        middle = (low + high) / 2
+    middle = np.where(np.isinf(low), high, middle)
+    middle = np.where(np.isinf(high), low, middle)
+    return np.where(np.isfinite(middle), middle, np.nan)[None]
+
+
+def guess(expert: Expert, observations: Observations, weights: Array) -> dict[str, Array] | None:
+    """The expert's rough parameters per unit of exposure, or `None` if it covers no row."""
+    values = representative(observations)
+    if expert.discrete:
+        values = np.floor(values)
+    given = given_values(expert, observations)
+    usable = expert.bind(given).covers(values).all(0) & (weights > 0)
+    if not usable.any():
+        return None
+
+    weights = weights[usable]
+    values = values[:, usable] if expert.joint else values[0, usable]
+    expert = expert.bind({name: column[usable] for name, column in given.items()})
+    guessed = expert.bind(expert.guess(values, weights))
+    if observations.exposure is not None:
+        guessed = guessed.unexposed(np.average(observations.exposure[usable], weights=weights))
+    estimated = [name for name, parameter in expert.parameters.items() if not parameter.given]
+    return {name: guessed.settings[name] for name in estimated}
+
+
+def largest_tie(observations: Observations, weights: Array) -> float:
+    """The largest share of a column's non-zero values, by weight, that are all one number."""
+    shares = [0.0]
+    for values in representative(observations):
+        kept = np.isfinite(values) & (values != 0)
+        if kept.any():
+            totals = np.bincount(pd.factorize(values[kept])[0], weights[kept])
+            shares.append(totals.max() / totals.sum())
+    return float(max(shares))
+
+
+def refuse_shares(name: str | None, total: float, row_count: int) -> None:
+    """Refuse weights that look like shares. They count rows, so the priors would set the prices."""
+    make_a_whole = np.isclose(total, [1, 100], rtol=0.01).any()  # as fractions or as percentages
+    if total < row_count * (1 if make_a_whole else _LEAST_MEAN_WEIGHT):
+        raise DataError(
+            f"The weights {name} add up to {total:.3g} over {row_count:,} rows, so they look "
+            "like shares. `weights` counts rows, so scale them to the number of policies. If they "
+            "are periods, pass them as `exposure`."
+        )
+
+
+def refuse_mixed_periods(
+    labels: pd.Index, response: Response, seen: Observations, weights: Array
+) -> None:
+    """Refuse long, whole periods among years, if they have far too few claims to be years."""
+    if seen.exposure is None:
+        return
+    values = seen.values[0]
+    weights = np.where(np.isnan(values), 0.0, weights)
+    in_years = weights * (seen.exposure <= _LONGEST_YEARS)
+    is_long = (seen.exposure > _LONGEST_YEARS) & (seen.exposure % 1 == 0)
+    claims = np.nan_to_num(values).clip(0)
+    if not (in_years @ claims and in_years.sum() > _LEAST_SHARE_IN_YEARS * weights.sum()):
+        return
+    if not response.listed[0].discrete:  # an amount counts for the typical claims that it is worth
+        claims /= np.average(claims, weights=in_years * (claims > 0))
+    rate = (in_years @ claims) / (in_years @ seen.exposure)
+    actual, expected = (weights * is_long) @ claims, rate * (weights * is_long) @ seen.exposure
+    if actual < _MOST_RELATIVE_RATE * expected and special.pdtr(actual, expected) < _LEAST_CHANCE:
+        name = response.exposure
+        advice = (
+            f"At the other rows' rate they would have {expected:,.0f} claims, and they have about "
+            f"{actual:,.0f}. Convert them to years. If they are right, write offset(log({name})) "
+            "in place of `exposure`."
+        )
+        refuse(labels, is_long, f"The exposure {name} seems to be in days or months", advice)
 
 
 def learn_schema(

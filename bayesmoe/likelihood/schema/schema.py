@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.columns import checked as checked
+from bayesmoe.data.columns.bad_rows import Gaps
 from bayesmoe.data.columns.covariates import Quantity
-from bayesmoe.data.columns.gaps import Gaps
 from bayesmoe.data.columns.levels import level_positions
 from bayesmoe.data.columns.rows import CovariateKey, Key, Observations, Rows
 from bayesmoe.errors import ModelError, Problems
 from bayesmoe.experts import Expert
 from bayesmoe.formulas.axes import Axis, NumericColumns, axis_from_plain
 from bayesmoe.formulas.terms import Term, parse
-from bayesmoe.formulas.terms.base import term_from_plain
+from bayesmoe.formulas.terms.base import Sketch, term_from_plain
 from bayesmoe.formulas.terms.linear import Linear
 from bayesmoe.formulas.terms.offset import Offset
 from bayesmoe.formulas.terms.products import Moments
-from bayesmoe.formulas.terms.sketch import Sketch
 from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.description.response import columns_of, label_of
 from bayesmoe.likelihood.schema.observations import observe

@@ -9,12 +9,12 @@ import pandas as pd
 from bayesmoe.data.columns.checked import UserTable, numbers
 from bayesmoe.errors import ModelError
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
+from bayesmoe.forecasts.cover import ForecastRequest
 from bayesmoe.forecasts.distinct_rows import DistinctRows, class_probabilities
-from bayesmoe.forecasts.request import ForecastRequest
 from bayesmoe.likelihood.description.response import Key
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.plots.base import EstimatePlots, axis_scale, midpoints
-from bayesmoe.tariffs.charts.canvas import (
+from bayesmoe.tariffs.charts import (
     FITTED,
     OBSERVED,
     Axes,

@@ -10,8 +10,8 @@ from bayesmoe.estimates.checks.goodness import GoodnessOfFit, one_count, one_res
 from bayesmoe.estimates.summaries import parameters
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.plots.base import BAND_LEVELS, EstimatePlots, axis_scale, midpoints
-from bayesmoe.tariffs.charts import tables
-from bayesmoe.tariffs.charts.canvas import (
+from bayesmoe.tariffs import charts as tables
+from bayesmoe.tariffs.charts import (
     FITTED,
     OBSERVED,
     Axes,

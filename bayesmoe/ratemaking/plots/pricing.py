@@ -17,12 +17,11 @@ from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import ResponseName, target_of, title_of
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.plots.base import INTERVAL, EstimatePlots, side_step
+from bayesmoe.ratemaking.pricing.challenging import equal_bands, is_factor, segments_of
 from bayesmoe.ratemaking.pricing.explaining import explain
-from bayesmoe.ratemaking.pricing.lorenz import equal_bands
 from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.ratemaking.pricing.segments import is_factor, segments_of
-from bayesmoe.tariffs.charts import tables
-from bayesmoe.tariffs.charts.canvas import (
+from bayesmoe.tariffs import charts as tables
+from bayesmoe.tariffs.charts import (
     FITTED,
     OBSERVED,
     Axes,
@@ -32,7 +31,7 @@ from bayesmoe.tariffs.charts.canvas import (
     labelled_axes,
     legend,
 )
-from bayesmoe.tariffs.labels import cell_text
+from bayesmoe.tariffs.factors import cell_text
 
 _MOST_MARKED_POINTS = 12  # on a curve; one of more is a plain line
 _LEVEL_WIDTH = 0.5  # that the points of one level share

@@ -20,7 +20,7 @@ from bayesmoe.ratemaking.plots.base import (
     midpoints,
     side_step,
 )
-from bayesmoe.tariffs.charts.canvas import (
+from bayesmoe.tariffs.charts import (
     FITTED,
     LONGEST_LABEL,
     Axes,

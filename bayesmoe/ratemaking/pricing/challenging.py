@@ -1,4 +1,4 @@
-"""A model's premiums against the current ones, on the losses that followed."""
+"""A model's premiums against the current ones: Gini, deviance, dislocation and segments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,20 +9,28 @@ import pandas as pd
 from scipy import special
 
 from bayesmoe.data.claims.experience import Experience
-from bayesmoe.data.columns.checked import numbers, refuse
+from bayesmoe.data.columns.checked import column, numbers, refuse
+from bayesmoe.data.columns.covariates import as_numbers, kind_of
+from bayesmoe.data.columns.levels import distinct_levels
 from bayesmoe.errors import DataError, Problems
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import names_of
+from bayesmoe.formulas.axes import band_ends
 from bayesmoe.likelihood.description.model import response_of
-from bayesmoe.numerics.arrays import Array, means_by_group
+from bayesmoe.numerics.arrays import Array, distinct, means_by_group
 from bayesmoe.numerics.seeds import Seed
-from bayesmoe.ratemaking.pricing.lorenz import equal_bands, gini_of_ranks, ranks
+from bayesmoe.ratemaking.pricing.model_terms import ModelTerms
 from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.ratemaking.pricing.segments import errors_of_totals, segments_of
-from bayesmoe.tariffs.charts.canvas import Axes
-from bayesmoe.tariffs.charts.tables import double_lift
+from bayesmoe.tariffs.charts import Axes, double_lift
+from bayesmoe.tariffs.factors import Factor, titles_by_values, value_texts
+from bayesmoe.tariffs.tables import Quotes
 from bayesmoe.tariffs.tariff import Tariff, periods
+
+#: Predictions that differ by less than this share differ only by rounding.
+_TIE_TOLERANCE = 1e-12
+
+_BANDS = 12
 
 #: The premiums in force: a tariff, a column's name, or a premium for each row.
 type CurrentPremiums = Tariff | str | Sequence[float] | np.ndarray | pd.Series
@@ -48,6 +56,88 @@ _MOVEMENTS = {
     0.25: "10 to 25% more",
     np.inf: "over 25% more",
 }
+
+
+def ranks(predicted: Array) -> Array:
+    """Each row's place among the distinct predictions. Those that differ by rounding are one."""
+    values, position = np.unique(np.asarray(predicted, float), return_inverse=True)
+    with np.errstate(invalid="ignore"):
+        ties_with_previous = np.diff(values) <= _TIE_TOLERANCE * np.abs(values[:-1])
+    rank_of_value = np.r_[0, np.cumsum(~ties_with_previous)]
+    return rank_of_value[position]
+
+
+def gini_of_ranks(rank: Array, losses: Array, weights: Array) -> float:
+    """The Gini index, from each row's `rank` among the predictions, total loss and weight."""
+    weight_up_to = np.r_[0, np.bincount(rank, weights).cumsum()]
+    loss_up_to = np.r_[0, np.bincount(rank, losses).cumsum()]
+    if not loss_up_to[-1]:
+        return 0.0
+    area_under_curve = np.trapezoid(loss_up_to / loss_up_to[-1], weight_up_to / weight_up_to[-1])
+    return float(1 - 2 * area_under_curve)
+
+
+def gini(
+    actual: Array, predicted: Array, weights: Array | None = None, *, exposure: Array | None = None
+) -> float:
+    """Twice the area between the diagonal and the losses' Lorenz curve, in order of prediction.
+
+    It is 0 for predictions that rank no better than chance. Equal predictions count together.
+    Given each row's `exposure`, rows are ranked by their rate, and the curve cumulates exposure.
+    """
+    actual = np.asarray(actual, float)
+    weights = np.ones(len(actual)) if weights is None else np.asarray(weights, float)
+    years = np.ones(len(actual)) if exposure is None else np.asarray(exposure, float)
+    rates = np.asarray(predicted, float) / np.where(years > 0, years, 1.0)
+    return gini_of_ranks(ranks(rates), weights * actual, weights * years)
+
+
+def equal_bands(values: Array, weights: Array, bands: int) -> Array:
+    """Each row's band, from 0 in order of value. Bands have about equal weight, and keep ties."""
+    rank = ranks(values)
+    totals = np.bincount(rank, weights)
+    share_below = (totals.cumsum() - totals / 2) / totals.sum()
+    band_of_rank = np.minimum(share_below * bands, bands - 1).astype(int)
+    return band_of_rank[rank]
+
+
+def is_factor(book: Policies, name: str) -> bool:
+    """Whether a column holds levels, or numbers that the model reads as levels."""
+    return kind_of(column(book.frame, name)) == "factor" or bool(
+        ModelTerms(book.estimate).levels(name)
+    )
+
+
+def segments_of(book: Policies, name: str) -> pd.Categorical:
+    """Each policy's level, or the range of its band as text, or `(missing)`."""
+    values = column(book.frame, name)
+    if is_factor(book, name) or values.dtype == bool or values.isna().all():
+        factor = Factor(name, distinct_levels(values, name), missing=True)
+        return pd.Categorical.from_codes(
+            Quotes(book.frame).rows(factor), pd.Index(factor.labels, object)
+        )
+    kind = kind_of(values)
+    by_row = as_numbers(book.frame, name, kind)
+    numbers, counts = np.unique(by_row[~np.isnan(by_row)], return_counts=True)
+    cuts = numbers[band_ends(numbers, counts, _BANDS) + 1].tolist()
+    titles = (
+        titles_by_values(cuts, kind, numbers) if len(numbers) > 1 else value_texts(numbers, kind)
+    )
+    factor = Factor(name, cuts=cuts, missing=True, band_titles=titles)
+    return pd.Categorical.from_codes(factor.rows_at(factor.bands_of(by_row)), factor.titles)
+
+
+def errors_of_totals(book: Policies, expected: Array, segments: Array) -> Array:
+    """The standard error of each segment's losses about what is `expected` of its policies.
+
+    `segments` numbers them from 0. A policyholder's rows err together. A segment that was spared
+    large claims would look steady, so none has less variance per premium than the whole book.
+    """
+    residuals = (book.losses - expected) * np.sqrt(book.counts)
+    group, first = distinct([segments, book.policyholders], len(segments))
+    variances = np.bincount(segments[first], np.bincount(group, residuals) ** 2)
+    premiums = np.bincount(segments, book.counts * np.abs(expected))
+    return np.sqrt(np.maximum(variances, premiums * variances.sum() / premiums.sum()))
 
 
 @dataclass(frozen=True, repr=False)

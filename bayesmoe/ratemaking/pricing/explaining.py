@@ -11,9 +11,9 @@ from bayesmoe.data.columns.covariates import quoting
 from bayesmoe.errors import DataError
 from bayesmoe.formulas.axes import BANDS
 from bayesmoe.numerics.arrays import Array, batches, weighted_quantile
-from bayesmoe.ratemaking.pricing.banding import TINY
+from bayesmoe.ratemaking.pricing.challenging import is_factor
 from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.ratemaking.pricing.segments import is_factor
+from bayesmoe.ratemaking.pricing.rating_columns import TINY
 
 _ALL_ORDERS = 6  # covariates, whose 64 subsets cost less than sampled orders do
 _SAMPLED_ORDERS = 8  # each also backwards, which makes every two-way interaction's split exact

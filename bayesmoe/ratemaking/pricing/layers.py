@@ -12,7 +12,7 @@ from bayesmoe.data.columns.checked import numbers
 from bayesmoe.errors import ModelError, warn
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.experts.distributions.totals import Aggregate
-from bayesmoe.forecasts.portfolio.total_loss import predictive_interval
+from bayesmoe.forecasts.portfolio.portfolio import predictive_interval
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import ResponseName, names_of
 from bayesmoe.likelihood.description.pair import SEVERITY, CountAndSize, Pair

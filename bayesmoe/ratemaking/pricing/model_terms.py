@@ -15,8 +15,7 @@ from bayesmoe.estimates.nodes.stack import StackEstimate
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts.targets import Target, names_of
 from bayesmoe.formulas.axes import Axis, Bands, Levels, band_of
-from bayesmoe.formulas.axes.expressions import Expression, expression
-from bayesmoe.formulas.axes.syntax import function_of
+from bayesmoe.formulas.expressions import Expression, expression, function_of
 from bayesmoe.formulas.terms import Term
 from bayesmoe.formulas.terms.curves import Monotone
 from bayesmoe.formulas.terms.linear import Linear
@@ -24,7 +23,7 @@ from bayesmoe.formulas.terms.offset import Offset
 from bayesmoe.formulas.terms.ordinary import ordinary
 from bayesmoe.formulas.terms.surfaces import Grid
 from bayesmoe.likelihood.description.response import Key, columns_of
-from bayesmoe.likelihood.parameters.location import locations
+from bayesmoe.likelihood.parameters.layout import locations
 from bayesmoe.numerics.arrays import Array
 
 #: Gives some numbers of one column a state each. Where that changes, a term jumps or turns.

@@ -14,11 +14,10 @@ import pandas as pd
 from bayesmoe.errors import already_checked
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.numerics.arrays import Array
-from bayesmoe.ratemaking.pricing.probing import Prober
+from bayesmoe.ratemaking.pricing.policies import Prober
 from bayesmoe.ratemaking.pricing.rating_columns import RatingColumn
-from bayesmoe.tariffs.quotes import Quotes
 from bayesmoe.tariffs.schedule import Schedule
-from bayesmoe.tariffs.tables import Curve, Table, TableLayout
+from bayesmoe.tariffs.tables import Curve, Quotes, Table, TableLayout
 
 #: Where a curve is matched to the model, as shares of the way across a band: Chebyshev's points.
 _NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2

@@ -9,13 +9,16 @@ import pandas as pd
 from bayesmoe.forecasts.cover import Cover
 from bayesmoe.forecasts.targets import names_of
 from bayesmoe.numerics.arrays import Array
-from bayesmoe.ratemaking.pricing.margins import Margin, fitted_to_totals, warn_if_unsettled
-from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.ratemaking.pricing.probing import copies_with, narrowed
-from bayesmoe.ratemaking.pricing.projection import Projection
+from bayesmoe.ratemaking.pricing.margins import (
+    Margin,
+    Projection,
+    fitted_to_totals,
+    warn_if_unsettled,
+)
+from bayesmoe.ratemaking.pricing.policies import Policies, copies_with, narrowed
 from bayesmoe.ratemaking.pricing.reading_off import TableLogs
 from bayesmoe.ratemaking.pricing.structure import Structure
-from bayesmoe.tariffs.quotes import Quotes
+from bayesmoe.tariffs.tables import Quotes
 
 #: A row without policies is fitted on copies of others: at most so many, and so many for a table.
 _COPIES_FOR_A_ROW, _COPIES_FOR_A_TABLE = 200, 20_000

@@ -9,18 +9,15 @@ import numpy as np
 
 from bayesmoe.data.columns.covariates import Quantity
 from bayesmoe.errors import require_choice
-from bayesmoe.formulas.axes.expressions import expression
+from bayesmoe.formulas.expressions import expression
 from bayesmoe.numerics.arrays import Array
-from bayesmoe.ratemaking.pricing.banding import TINY, UserCuts, merged
+from bayesmoe.ratemaking.pricing.margins import Projection, sum_of_squares
 from bayesmoe.ratemaking.pricing.model_terms import ModelTerms
-from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.ratemaking.pricing.probing import Prober
-from bayesmoe.ratemaking.pricing.projection import Projection, sum_of_squares
-from bayesmoe.ratemaking.pricing.rating_columns import RatingColumn
+from bayesmoe.ratemaking.pricing.policies import Policies, Prober
+from bayesmoe.ratemaking.pricing.rating_columns import TINY, RatingColumn, UserCuts, merged
 from bayesmoe.ratemaking.pricing.reading_off import EXACTLY, ROUGHLY, TableReader
-from bayesmoe.tariffs.quotes import Quotes
 from bayesmoe.tariffs.schedule import Multiplier, Schedule
-from bayesmoe.tariffs.tables import Table, TableLayout
+from bayesmoe.tariffs.tables import Quotes, Table, TableLayout
 
 #: For any column of numbers or dates, where the user wants its bands to begin.
 type ChosenBands = Mapping[str, UserCuts]

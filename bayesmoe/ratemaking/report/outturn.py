@@ -1,6 +1,7 @@
-"""What the page says of actual against expected losses: in all, by period and by peril."""
+"""What the page says of actual against expected losses: by period, by peril, and under a cap."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,14 +9,19 @@ from scipy import special
 
 from bayesmoe.data.claims.periods import periods_of
 from bayesmoe.data.columns.checked import column, has_column
+from bayesmoe.forecasts.summary import Summary
 from bayesmoe.likelihood.description.pair import CountAndSize
 from bayesmoe.numerics.arrays import Array
+from bayesmoe.ratemaking.pricing.challenging import errors_of_totals
 from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.ratemaking.pricing.segments import errors_of_totals
-from bayesmoe.ratemaking.report.pieces import INTERVAL, html, number
+from bayesmoe.ratemaking.pricing.trends import BookInTime
+from bayesmoe.ratemaking.report.pieces import INTERVAL, Picture, html, number
+from bayesmoe.tariffs.charts import trend
 
 _SAMPLED_POLICIES = 500  # for how far the draws move a total
 _MOST_PERIODS = 60
+
+_PERIODS_AHEAD = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,3 +125,135 @@ def ratios_as_html(by_peril: dict[str, pd.DataFrame]) -> str:
         cells = [f"{star}{ratio:.0%}" for star, ratio in zip(stars, table["ratio"])]
         columns[peril] = pd.Series(cells, _marked_labels(table))
     return html(pd.DataFrame(columns).fillna(""), _MOST_PERIODS)
+
+
+@dataclass(frozen=True)
+class ByPeriod:
+    """Actual against expected in each period; and in `by_peril`, of each peril too."""
+
+    column: str
+    table: str
+    by_peril: str | None
+
+    @classmethod
+    def of(cls, whole: Judged, perils: dict[str, Judged]) -> "ByPeriod | None":
+        """There is none unless the model knows a column of periods."""
+        name = whole.period_column
+        if name is None:
+            return None
+        by_peril = {peril: judged.by_period(name) for peril, judged in perils.items()}
+        return cls(
+            name,
+            outturn_as_html(whole.by_period(name)),
+            ratios_as_html(by_peril) if perils else None,
+        )
+
+
+@dataclass(frozen=True)
+class ByPeril:
+    """Each peril's `premiums`, and its `outturn` unless losses are censored or truncated."""
+
+    premiums: str
+    outturn: str | None
+
+    @classmethod
+    def of(cls, book: Policies, perils: dict[str, Judged]) -> "ByPeril":
+        """The premiums are those of the `book`, under any `at` and `averaged`."""
+        rows = {
+            name: _premium_of(book.of_peril(name), totals)
+            for name, totals in book.totals_by_peril.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        table["share"] = (table["total"] / table["total"].sum()).map("{:.1%}".format)
+        totals = [judged.totals((name, name)) for name, judged in perils.items()]
+        return cls(html(table), outturn_as_html(pd.concat(totals)) if totals else None)
+
+
+def _premium_of(peril: Policies, totals: Array) -> dict[str, float]:
+    """A peril's exposure, its rate with any interval, and the mean of its `totals` by draw."""
+    summary = Summary(peril.estimate.is_point, INTERVAL)
+    rates = summary(totals[:, None])[:, 0] / peril.exposure.sum()
+    by_name = dict(zip(("rate", "lower", "upper"), rates))
+    return {"exposure": peril.exposure.sum(), **by_name, "total": totals.mean()}
+
+
+@dataclass(frozen=True)
+class TrendInTime:
+    """The book's cost over the periods, and a `table` of each peril's growth."""
+
+    column: str
+    picture: Picture
+    table: str
+
+    @classmethod
+    def of(cls, book: Policies, judged: Judged | None) -> "TrendInTime | None":
+        """The `book` reads its own times. There is none unless its model has a trend."""
+        if not book.estimate.trends:
+            return None
+        name = book.estimate.trends[0]
+        in_time = BookInTime.of(book, name)
+        growth = {"All": _growth(in_time)}
+        if book.has_perils:
+            of_perils = {peril: book.of_peril(peril) for peril in book.model.parts}
+            growth = {
+                peril: _growth(BookInTime.of(rows, name)) for peril, rows in of_perils.items()
+            } | growth
+        levels = _levels(
+            in_time, judged.by_period(name) if judged and judged.period_column else None
+        )
+        caption = (
+            "The cost of the latest fitted period's policies, had they been written in each "
+            "period, with its 95% interval. Actual losses are put on the same footing."
+        )
+        picture = Picture.of(partial(trend, levels, f"Mean {book.title}"), caption)
+        return cls(name, picture, html(pd.DataFrame.from_dict(growth, orient="index")))
+
+
+def _growth(in_time: BookInTime) -> dict[str, str]:
+    """A row of the table: each growth with any interval, and the size of the shocks."""
+    changes = in_time.changes()
+    shock = changes.pop("shock")
+    is_point = in_time.latest.estimate.is_point
+    row = {name: _with_interval(draws, is_point) for name, draws in changes.items()}
+    return row if is_point else row | {"shocks": f"{shock.std():.1%}"}
+
+
+def _with_interval(draws: Array, is_point: bool) -> str:
+    estimate, *ends = (
+        f"{value:+.1%}" for value in Summary(is_point, INTERVAL)(draws[:, None])[:, 0]
+    )
+    return f"{estimate} ({' to '.join(ends)})" if ends else estimate
+
+
+def _levels(in_time: BookInTime, outturn: pd.DataFrame | None) -> pd.DataFrame:
+    """The rate in each period that has losses, and in a few beyond. It has their `actual` too."""
+    seen = [in_time.last_period] if outturn is None else outturn.index
+    periods = np.arange(min(seen), max(seen) + _PERIODS_AHEAD + 1).astype(int)
+    summary = Summary(in_time.latest.estimate.is_point, INTERVAL)
+    levels = summary.table(in_time.rates(periods), pd.Index(periods, name=in_time.name))
+    if outturn is None:
+        return levels
+    sums = outturn.groupby(level=0)[["actual", "premiums"]].sum()
+    return levels.assign(actual=levels["estimate"] * sums["actual"] / sums["premiums"])
+
+
+@dataclass(frozen=True)
+class UnderCap:
+    """What a cap on each renewal's change does to the premium. `rows` says which policies renew."""
+
+    cap: str
+    rows: str
+    forgone: str
+    share: str
+    table: str
+
+    @classmethod
+    def of(cls, renewals: Policies, rows: str, new: Array, capped: Array, cap: float) -> "UnderCap":
+        """From each renewal's `new` premium, and that once it is `capped`."""
+        kinds = {"Held down": capped < new, "Held up": capped > new, "Not capped": capped == new}
+        columns = {"policies": 1.0, "tariff": new, "charged": capped, "forgone": new - capped}
+        by_row = pd.DataFrame(columns).mul(renewals.counts, axis=0)
+        table = pd.DataFrame({name: by_row[mask].sum() for name, mask in kinds.items()}).T
+        table.loc["All"] = by_row.sum()
+        forgone, tariff = table.loc["All", ["forgone", "tariff"]]
+        return cls(f"{100 * cap:g}%", rows, number(forgone), f"{forgone / tariff:.1%}", html(table))

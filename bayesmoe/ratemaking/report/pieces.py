@@ -12,8 +12,8 @@ from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from bayesmoe.errors import ignoring
-from bayesmoe.tariffs.charts.canvas import Axes
-from bayesmoe.tariffs.labels import cell_text
+from bayesmoe.tariffs.charts import Axes
+from bayesmoe.tariffs.factors import cell_text
 
 #: The share of the draws in every interval on the page.
 INTERVAL = 0.95

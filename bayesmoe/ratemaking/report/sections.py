@@ -9,36 +9,39 @@ import pandas as pd
 
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.periods import periods_of
+from bayesmoe.data.columns.bad_rows import skipping_bad_rows
 from bayesmoe.data.columns.checked import column
-from bayesmoe.data.columns.lenient import skipping_bad_rows
 from bayesmoe.data.columns.privacy import rough, without_rows_named
 from bayesmoe.errors import ModelError, already_checked, warn
 from bayesmoe.estimates.checks.goodness import GoodnessOfFit
 from bayesmoe.estimates.nodes.estimate import Estimate
-from bayesmoe.forecasts.recorded import claims_in, is_ground_up
 from bayesmoe.forecasts.summary import Summary
-from bayesmoe.forecasts.targets import Target, names_of
+from bayesmoe.forecasts.targets import Target, claims_in, is_ground_up, names_of
 from bayesmoe.likelihood.description.model import response_of
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.plots.fit import mean_excess
 from bayesmoe.ratemaking.plots.pricing import lift
 from bayesmoe.ratemaking.pricing import layers
-from bayesmoe.ratemaking.pricing.challenging import Current, tariff_premiums
+from bayesmoe.ratemaking.pricing.challenging import Current, gini_of_ranks, ranks, tariff_premiums
+from bayesmoe.ratemaking.pricing.distilling import tariff_of
 from bayesmoe.ratemaking.pricing.explaining import usual_value
 from bayesmoe.ratemaking.pricing.limits import Limits
-from bayesmoe.ratemaking.pricing.lorenz import gini_of_ranks, ranks
 from bayesmoe.ratemaking.pricing.policies import Policies, typical_draws
-from bayesmoe.ratemaking.pricing.summing import tariff_of
-from bayesmoe.ratemaking.report.outturn import Judged, outturn_as_html
+from bayesmoe.ratemaking.report.outturn import (
+    ByPeril,
+    ByPeriod,
+    Judged,
+    TrendInTime,
+    UnderCap,
+    outturn_as_html,
+)
 from bayesmoe.ratemaking.report.pieces import INTERVAL, Picture, html, number
 from bayesmoe.ratemaking.report.rating import AgainstCurrent, RatingFactors
-from bayesmoe.ratemaking.report.review import ByPeril, ByPeriod, TrendInTime, UnderCap
-from bayesmoe.tariffs.changes import capped
-from bayesmoe.tariffs.charts import tables
-from bayesmoe.tariffs.charts.canvas import Axes
+from bayesmoe.tariffs import charts as tables
+from bayesmoe.tariffs.charts import Axes
+from bayesmoe.tariffs.factors import cell_text
 from bayesmoe.tariffs.files import NO_PERIL
-from bayesmoe.tariffs.labels import cell_text
-from bayesmoe.tariffs.tariff import Tariff, tariff_examples
+from bayesmoe.tariffs.tariff import Tariff, capped, tariff_examples
 
 _LIFT_BANDS = 10
 _POLICIES_OF_LIMITS = 500  # evenly from cheap to dear, which gives a ratio of totals closely

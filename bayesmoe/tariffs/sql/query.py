@@ -9,8 +9,7 @@ import numpy as np
 from bayesmoe.data.columns.covariates import Quantity
 from bayesmoe.data.columns.levels import AMBIGUOUS, UNSEEN, Level, loose_spelling, spelling
 from bayesmoe.numerics.arrays import Array
-from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.labels import just_over
+from bayesmoe.tariffs.factors import Factor, just_over
 from bayesmoe.tariffs.schedule import AnySchedule, Schedule, SummedSchedule
 from bayesmoe.tariffs.sql.dialects import Dialect, dialect_named
 from bayesmoe.tariffs.tables import Table

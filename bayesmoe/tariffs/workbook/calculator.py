@@ -16,9 +16,9 @@ from bayesmoe.tariffs.examples import example_quotes
 from bayesmoe.tariffs.factors import Factor
 from bayesmoe.tariffs.files import AnyContents, Contents, SummedContents, by_peril
 from bayesmoe.tariffs.schedule import Schedule
-from bayesmoe.tariffs.workbook.cells import BOLD, INPUT_FILL, RIGHT, append
 from bayesmoe.tariffs.workbook.formulas import Spreadsheet, TableFormulas, in_years, number_formula
 from bayesmoe.tariffs.workbook.plan import base_rate_label, in_sheet_units
+from bayesmoe.tariffs.workbook.sheets import BOLD, INPUT_FILL, RIGHT, append
 
 _LEAST_MONEY = 10  # a base rate from which premiums are shown with two decimals
 _LEAST_WIDTH = 14

@@ -15,10 +15,8 @@ from openpyxl.worksheet.formula import ArrayFormula
 from openpyxl.worksheet.worksheet import Worksheet
 
 from bayesmoe.data.columns.dates import DAYS_PER_YEAR
-from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.labels import NO_VALUE, OTHER
+from bayesmoe.tariffs.factors import NO_VALUE, OTHER, Factor
 from bayesmoe.tariffs.translation import Language
-from bayesmoe.tariffs.workbook.cells import append
 from bayesmoe.tariffs.workbook.plan import (
     EXCEL_1970,
     LOOKUP,
@@ -27,6 +25,7 @@ from bayesmoe.tariffs.workbook.plan import (
     SheetPlan,
     as_serial,
 )
+from bayesmoe.tariffs.workbook.sheets import append
 
 # The formulas look this far beyond a table, for whatever is typed there.
 _SPARE_ROWS, _SPARE_COLUMNS = 500, 40

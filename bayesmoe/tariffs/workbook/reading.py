@@ -7,15 +7,21 @@ from itertools import pairwise
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.files.with_openpyxl import filled_rows, open_workbook
+from bayesmoe.data.files.workbooks import filled_rows, open_workbook
 from bayesmoe.errors import ModelError
 from bayesmoe.tariffs import files
 from bayesmoe.tariffs.factors import Factor
 from bayesmoe.tariffs.files import NO_PERIL, AnyContents, Contents, Plain
 from bayesmoe.tariffs.schedule import Schedule
 from bayesmoe.tariffs.tables import Table, TableLayout
-from bayesmoe.tariffs.workbook.editing import edited_table
-from bayesmoe.tariffs.workbook.finding import as_shown, entries_of, fault, is_blank, number_in
+from bayesmoe.tariffs.workbook.editing import (
+    as_shown,
+    edited_table,
+    entries_of,
+    fault,
+    is_blank,
+    number_in,
+)
 from bayesmoe.tariffs.workbook.plan import CALCULATOR, STRUCTURE, SheetPlan, base_rate_label
 
 

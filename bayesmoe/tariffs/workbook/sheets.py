@@ -1,15 +1,17 @@
-"""Writing a table's sheet, as a list or as a grid, with its chart."""
+"""Writing cells, and a table's sheet as a list or as a grid."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 from openpyxl.chart import BarChart, LineChart, Reference, Series
 from openpyxl.formatting.rule import ColorScaleRule
+from openpyxl.styles import Alignment, Font, PatternFill
 from openpyxl.utils import get_column_letter as letter
 from openpyxl.worksheet.worksheet import Worksheet
 
+from bayesmoe.data.files.workbooks import safe_cell
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.workbook.cells import BOLD, INPUT_FILL, LEFT, RIGHT, append
 from bayesmoe.tariffs.workbook.plan import (
     RELATIVITY,
     SheetPlan,
@@ -19,6 +21,12 @@ from bayesmoe.tariffs.workbook.plan import (
     label_cells,
 )
 
+#: The shading of cells that a user may edit.
+INPUT_FILL = PatternFill("solid", fgColor="FFF7DB")
+BOLD = Font(name="Calibri", size=11, bold=True)
+RIGHT = Alignment(horizontal="right")
+LEFT = Alignment(horizontal="left")
+
 _RELATIVITY_FORMAT = "0.000"
 _NARROWEST, _WIDEST = 11, 36  # columns, in characters
 _MOST_CHARTED_ROWS, _MOST_CHARTED_LINES = 150, 8
@@ -26,6 +34,14 @@ _CHART_WIDTH_CM, _CHART_HEIGHT_CM = 20, 10
 _LINE_WIDTH = 15_000  # in Excel's units, 12,700 to the point
 _FITTED_COLOUR, _INTERVAL_COLOUR = "1F5FA8", "AAB4BE"
 _CHEAP_COLOUR, _DEAR_COLOUR = "9DC3E6", "F4B183"
+
+
+def append(sheet: Worksheet, values: Iterable[object], bold: bool = False) -> None:
+    """Add a row of values, none of which is taken for a formula."""
+    sheet.append([safe_cell(sheet, value) for value in values])
+    if bold:
+        for cell in sheet[sheet.max_row]:
+            cell.font = BOLD
 
 
 def _edge_format(factor: Factor) -> str:

@@ -6,12 +6,11 @@ from pathlib import Path
 import openpyxl
 from openpyxl.worksheet.worksheet import Worksheet
 
-from bayesmoe.data.files.with_openpyxl import save_workbook
+from bayesmoe.data.files.workbooks import save_workbook
 from bayesmoe.tariffs import files
 from bayesmoe.tariffs.files import AnyContents
 from bayesmoe.tariffs.tables import Table
 from bayesmoe.tariffs.workbook.calculator import write_calculator
-from bayesmoe.tariffs.workbook.cells import append
 from bayesmoe.tariffs.workbook.formulas import TableFormulas
 from bayesmoe.tariffs.workbook.plan import (
     CALCULATOR,
@@ -21,7 +20,13 @@ from bayesmoe.tariffs.workbook.plan import (
     SheetPlan,
     sheet_title,
 )
-from bayesmoe.tariffs.workbook.sheets import detail_format, fit_widths, write_grid, write_list
+from bayesmoe.tariffs.workbook.sheets import (
+    append,
+    detail_format,
+    fit_widths,
+    write_grid,
+    write_list,
+)
 
 #: The characters of JSON in each cell of `Structure`. Excel holds 32,767.
 _CELL_LENGTH = 30_000

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from math import comb
 
 from bayesmoe.errors import ModelError
-from bayesmoe.formulas.axes.syntax import function_of, syntax_tree, written
+from bayesmoe.formulas.expressions import function_of, syntax_tree, written
 from bayesmoe.formulas.terms import parse
 from bayesmoe.formulas.terms.auto import MOST_PAIRS
 from bayesmoe.formulas.terms.formula import split_outside_brackets

@@ -8,15 +8,17 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from bayesmoe.api.models.auto.amounts import choose_amounts
-from bayesmoe.api.models.auto.counts import choose_counts, fit_totals
+from bayesmoe.api.models.auto.choices import (
+    Fitter,
+    choose_amounts,
+    choose_counts,
+    fit_totals,
+    with_reasons,
+)
 from bayesmoe.api.models.auto.factors import Factors, factor_entries
-from bayesmoe.api.models.auto.fitter import Fitter, with_reasons
-from bayesmoe.api.models.choosing import Chooser, Choosing
-from bayesmoe.api.models.frequency_severity import FrequencySeverity
+from bayesmoe.api.models.frequency_severity import FrequencySeverity, Perils
 from bayesmoe.api.models.mixture import MixtureOfExperts
-from bayesmoe.api.models.perils import Perils
-from bayesmoe.api.models.verbs import observed
+from bayesmoe.api.models.verbs import Chooser, Choosing, observed
 from bayesmoe.api.results.kinds import Fit
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.perils import perils_in

@@ -1,24 +1,44 @@
-"""Where commands write. Results go to standard output, and all else to standard error."""
+"""The tables that commands read and write. Results go to standard output, all else to errors."""
 
 import io
 import sys
 import zipfile
+from dataclasses import asdict
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
 
+from bayesmoe.cli.flags import ReadingFlags
 from bayesmoe.cli.hints import as_flags
 from bayesmoe.data.files.atomic import require_writable
-from bayesmoe.data.files.reading import FileTable
-from bayesmoe.data.files.writing import write_csv, write_table
+from bayesmoe.data.files.reading import FileTable, read
+from bayesmoe.data.files.writing import require_table_format, write_csv, write_table
 from bayesmoe.errors import DataError
 
 _MONEY_DECIMALS = 2
 _SIGNIFICANT_DIGITS = 6
 #: Keeps the power of ten that a tiny number is rounded by from overflowing.
 _MOST_DECIMALS = 20
+
+
+def read_rows(path: str, reading: ReadingFlags) -> pd.DataFrame:
+    """A file's values, indexed by the rows' numbers in it."""
+    return read(path, **asdict(reading)).values
+
+
+def read_rows_if_named(path: str | None, reading: ReadingFlags) -> pd.DataFrame | None:
+    """As `read_rows`, for a file that may be left out."""
+    return read_rows(path, reading) if path else None
+
+
+def read_quotes(path: str, reading: ReadingFlags, out: str | None) -> FileTable:
+    """A table to be written again with more columns. An `out` that cannot hold it is refused."""
+    quotes = read(path, **asdict(reading), with_text=True)
+    if out:
+        require_table_format(out, len(quotes.values))
+    return quotes
 
 
 def tell(message: object) -> None:
@@ -36,7 +56,7 @@ def require_output(out: str | None, force: bool, *inputs: str | Path | None) -> 
     if any(path and Path(path).exists() and Path(path).samefile(out) for path in inputs):
         raise DataError(f"--out would overwrite the input {out}. Choose another name.")
     if not force and (Path(out).suffix.lower() == ".xlsx" or zipfile.is_zipfile(out)):
-        from bayesmoe.data.files.with_openpyxl import is_replaceable  # openpyxl is slow to import
+        from bayesmoe.data.files.workbooks import is_replaceable  # openpyxl is slow to import
 
         if Path(out).stat().st_size and not is_replaceable(Path(out)):
             raise DataError(

@@ -1,4 +1,4 @@
-"""Choosing the distribution of a claim's size: the simplest that gives back the claims.
+"""Choosing the distributions of a period's count or total, and of a claim's size.
 
 A likelihood is set by the many small claims, and a premium by the few large ones. So a candidate
 must also reproduce the claims' cost under several limits, and under none.
@@ -7,16 +7,33 @@ must also reproduce the claims' cost under several limits, and under none.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import optimize, stats
 
-from bayesmoe.api.models.auto.fitter import Fitter, with_reasons
+from bayesmoe.api.models.auto.factors import Factors
+from bayesmoe.api.models.mixture import MixtureOfExperts
+from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.columns.checked import numbers
 from bayesmoe.errors import DataError, already_checked
+from bayesmoe.estimates.making.fitting import FitOptions, fit_mixture
 from bayesmoe.estimates.nodes.criteria import criteria_of
 from bayesmoe.estimates.nodes.estimate import MixtureEstimate
-from bayesmoe.experts import AmountExpert, Gamma, LogNormal, Lomax, Shared, Spliced, Weibull
-from bayesmoe.forecasts import recorded
+from bayesmoe.estimates.nodes.training import Training
+from bayesmoe.experts import (
+    AmountExpert,
+    Gamma,
+    LogNormal,
+    Lomax,
+    NegativeBinomial,
+    Poisson,
+    Shared,
+    Spliced,
+    Tweedie,
+    Weibull,
+)
+from bayesmoe.forecasts import targets as recorded
 from bayesmoe.forecasts.cover import Cover, LayerTerms
 from bayesmoe.forecasts.row_losses import RowLosses
+from bayesmoe.likelihood.description.response import Experts, Response
 from bayesmoe.likelihood.parameters.params import to_params
 from bayesmoe.numerics.arrays import Array, weighted_quantile
 
@@ -26,6 +43,29 @@ _MOST_BODY_CLASSES = 4
 _LIMIT_LEVELS = (0.5, 0.75, 0.9, 0.98)  # the quantiles of the claims at which costs are limited
 # A Pareto's shape must be over this by so many standard errors, or some draws would have no mean.
 _LEAST_PARETO_SHAPE, _PARETO_ERRORS = 1.2, 4
+
+_LOG_SHAPES = (-8.0, 10.0)  # from a book that one policy dominates, to all but a Poisson
+
+
+@dataclass(frozen=True, eq=False)
+class Fitter:
+    """Fits mixtures of the column `name` to some `rows`. `response` says how it was observed."""
+
+    name: str
+    response: Response
+    rows: Experience
+    options: FitOptions
+
+    def fit(self, experts: Experts, gate: str = "1", classes: int = 1) -> MixtureEstimate:
+        """The fit with these experts in place of the response's."""
+        response = replace(self.response, experts=experts)
+        model = MixtureOfExperts({self.name: response}, gate, classes)
+        return fit_mixture(Training.learn(model, self.rows), self.options)
+
+
+def with_reasons(leaf: MixtureEstimate, *reasons: str) -> MixtureEstimate:
+    """The estimate with the reasons for choosing it in its notes."""
+    return replace(leaf, record=replace(leaf.record, choices=list(reasons)))
 
 
 @dataclass(frozen=True)
@@ -204,3 +244,42 @@ def _has_certain_mean(lomax: MixtureEstimate) -> bool:
     shape = to_params(lomax.layout, lomax.mode)[0][name]["shape"]
     relative_error = (1 + shape) / np.sqrt(lomax.require_rows().weights.sum())
     return bool(shape * np.exp(-_PARETO_ERRORS * relative_error) > _LEAST_PARETO_SHAPE)
+
+
+def choose_counts(fitter: Fitter, factors: Factors) -> MixtureEstimate:
+    """A Poisson, unless a negative binomial around the same means has the better BIC."""
+    additive = fitter.fit(Poisson(mean=factors.of_period(pairs=False)))
+    gain = _gain_of_negative_binomial(additive, fitter.name)
+    price = np.log(additive.require_rows().weights.sum()) / 2
+    comparison = f"{max(gain, 0):,.1f} in log-likelihood, against BIC's price of {price:.1f}"
+    if gain > price:
+        leaf = fitter.fit(NegativeBinomial(mean=factors.of_period()))
+        reason = f"{fitter.name} is negative binomial. Over a Poisson, that gains {comparison}."
+    else:
+        leaf = fitter.fit(Poisson(mean=factors.of_period()))
+        reason = f"{fitter.name} is Poisson. A negative binomial would gain only {comparison}."
+    return with_reasons(leaf, reason)
+
+
+@already_checked()
+def _gain_of_negative_binomial(poisson: MixtureEstimate, name: str) -> float:
+    """The log-likelihood that its best shape adds to a Poisson fit, with the means held."""
+    rows = poisson.require_rows()
+    rows = rows.where(~np.isnan(numbers(rows.frame, name)))
+    counts = numbers(rows.frame, name)
+    means = RowLosses(poisson.draws, rows.frame, Cover((name,))).estimates()
+
+    def loss(log_shape: float) -> float:
+        shape = np.exp(log_shape)
+        return -rows.weights @ stats.nbinom.logpmf(counts, shape, shape / (shape + means))
+
+    best = optimize.minimize_scalar(
+        loss, bounds=_LOG_SHAPES, method="bounded", options={"xatol": 0.05}
+    )
+    return float(-best.fun - rows.weights @ stats.poisson.logpmf(counts, means))
+
+
+def fit_totals(fitter: Fitter, factors: Factors) -> MixtureEstimate:
+    """A Tweedie, which needs no count."""
+    leaf = fitter.fit(Tweedie(mean=factors.of_period()))
+    return with_reasons(leaf, f"{fitter.name} is Tweedie, since its number of claims is not given.")

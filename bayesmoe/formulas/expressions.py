@@ -1,4 +1,4 @@
-"""Arithmetic on columns, as it stands inside a formula: checked, then worked out without `eval`.
+"""Arithmetic on columns, as it stands inside a formula: parsed, checked, and evaluated safely.
 
 Formulas also arrive in flags and files, so an expression may hold only columns, constants,
 arithmetic and the functions listed here. A name is a function where it is called, and a column
@@ -6,7 +6,10 @@ everywhere else, so any column's name works.
 """
 
 import ast
+import keyword
 import operator
+import re
+import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, reduce
@@ -14,8 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesmoe.formulas.axes.syntax import function_of, syntax_tree
 from bayesmoe.numerics.arrays import Array
+
+#: Quoted text, or a column's name in backticks.
+QUOTED = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`[^`]*`""")
+#: Quoted text, or an identifier that is not called.
+_QUOTED_OR_IDENTIFIER = re.compile(rf"{QUOTED.pattern}|[^\W\d]\w*(?![\w(])")
 
 #: NumPy's functions that a formula may call, with or without `np.`.
 ELEMENTWISE = (
@@ -64,6 +71,74 @@ _ALLOWED_NODES = (
 type Value = Any
 #: Applies a function that is not elementwise, given its call and its evaluated arguments.
 type Caller = Callable[[ast.Call, list[Value], dict[str, Value]], Value]
+
+
+def _is_identifier(word: str) -> bool:
+    return word.isidentifier() and not keyword.iskeyword(word)
+
+
+def written(name: str) -> str:
+    """A column's name as a formula spells it: in backticks, unless it is an identifier."""
+    return name if _is_identifier(name) else f"`{name}`"
+
+
+def function_of(node: ast.AST) -> str:
+    """The name of the function that a node calls. It is empty if the node is no call."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+def _alias_for(column: str, aliases: Mapping[str, str], bare_words: set[str]) -> str:
+    """An identifier like the column's name, which stands for nothing else in the text."""
+    alias = "".join(letter if f"_{letter}".isidentifier() else "_" for letter in column)
+    if not _is_identifier(alias):
+        alias = f"_{alias}"
+    while aliases.get(alias, column) != column or (alias in bare_words and alias != column):
+        alias += "_"
+    return alias
+
+
+def _unreadable(text: str, bare_words: set[str]) -> ValueError:
+    """The error for text that Python cannot parse."""
+    keywords = sorted(filter(keyword.iskeyword, bare_words))
+    hint = f"write a column such as {keywords[0]} in backticks" if keywords else "it is malformed"
+    return ValueError(f"{text!r} cannot be read: {hint}")
+
+
+def syntax_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
+    """Python's tree of `text`, and the column for each identifier that replaced backticks."""
+    aliases: dict[str, str] = {}
+    bare_words = set(re.findall(r"\w+", QUOTED.sub("", text)))
+
+    def without_backticks(match: re.Match[str]) -> str:
+        quoted = match[0]
+        if not quoted.startswith("`"):
+            return quoted
+        column = quoted[1:-1]
+        alias = _alias_for(column, aliases, bare_words)
+        aliases[alias] = column
+        return f" {alias} "
+
+    source = QUOTED.sub(without_backticks, text).strip()
+    try:
+        tree = ast.parse(source, mode="eval").body
+    except SyntaxError:
+        raise _unreadable(text, bare_words) from None
+    # Python folds some letters in identifiers, such as the º of nº, but columns keep theirs.
+    for word in filter(_is_identifier, [*bare_words, *aliases]):
+        folded = unicodedata.normalize("NFKC", word)
+        if folded != word:
+            aliases[folded] = aliases.get(word, word)
+    return tree, aliases
+
+
+def source_of(node: ast.AST, aliases: Mapping[str, str]) -> str:
+    """The text of any node of a `syntax_tree`, with the columns' names in place of `aliases`."""
+
+    def restored(match: re.Match[str]) -> str:
+        word = match[0]
+        return written(aliases[word]) if word in aliases else word
+
+    return _QUOTED_OR_IDENTIFIER.sub(restored, ast.unparse(node))
 
 
 def _is_contrast(node: ast.AST) -> bool:

@@ -1,1 +1,0 @@
-"""Drawing tables of numbers. Nothing here knows of a model."""
