@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.errors import ModelError, require_choice, require_count
-from bayesmoe.experts import Expert, Parameter, Spliced
+from bayesmoe.experts import Expert, Spliced
 from bayesmoe.experts.parameters import Parameter, Setting, Shared
 from bayesmoe.formulas.priors import GATE_INTERCEPT, LEVEL_EFFECT, NUMERIC_SLOPE, PROBABILITY, Prior
 from bayesmoe.formulas.terms import parse
