@@ -158,6 +158,17 @@ def did_you_mean(name: object, known: Iterable[object]) -> str:
     return f" Did you mean {names[close[0]]!r}?" if close else ""
 
 
+def as_names(names: object) -> tuple[str, ...]:
+    """An argument that takes one name or several, as a tuple. `None` gives an empty one."""
+    if names is None:
+        return ()
+    return (
+        tuple(names)
+        if isinstance(names, Iterable) and not isinstance(names, str)
+        else (str(names),)
+    )
+
+
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
     """Refuse a value that is not among `choices`, and list those."""
     valid = list(choices)

@@ -6,13 +6,13 @@ import sys
 import warnings
 
 from bayesmoe.cli.commands import cli
-from bayesmoe.cli.hints import as_flags
+from bayesmoe.cli.options import as_flags
 from bayesmoe.errors import DataError, ModelError
 
 
 def _print_problem(kind: str, message: str) -> None:
     """Write a warning or an error to standard error, with its hints in terms of flags."""
-    print(f"{kind}: {as_flags(message)}", file=sys.stderr)
+    print(f"{kind}: {as_flags(message, cli)}", file=sys.stderr)
 
 
 def _show_each_warning_once() -> None:

@@ -9,14 +9,7 @@ import click
 
 from bayesmoe import __version__
 from bayesmoe.cli import options
-from bayesmoe.cli.flags import (
-    CompareFlags,
-    ExplainFlags,
-    FitFlags,
-    PriceFlags,
-    ReportFlags,
-    TariffFlags,
-)
+from bayesmoe.cli.options import Flags
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -33,18 +26,7 @@ def cli() -> None:
 @cli.command()
 @click.argument("data")
 @options.claims
-@click.option(
-    "--key",
-    metavar="COLUMNS",
-    help="What ties a claim to its policy, with the policyholder first: 'PolicyID, Year'.",
-)
-@click.option("--date", metavar="COLUMN", help="A claim's date, which finds its policy's period.")
-@click.option(
-    "--period", metavar="COLUMNS", help="A policy's calendar year, or its dates: 'Start, End'."
-)
-@click.option(
-    "--claim", metavar="COLUMNS", help="What the payments and recoveries of one claim share."
-)
+@options.reads_policies
 @click.option("--peril", metavar="COLUMN", help="A claim's peril. Each gets a model of its own.")
 @click.option(
     "--covered",
@@ -69,27 +51,6 @@ def cli() -> None:
     "--threshold",
     type=click.FloatRange(0, min_open=True),
     help="Where its large losses begin.  [default: near the top 2%]",
-)
-@click.option(
-    "--blanks", type=click.Choice(["zero", "unknown"]), help="What an empty count or total means."
-)
-@click.option(
-    "--orphans",
-    type=click.Choice(["error", "drop"]),
-    default="error",
-    help="For claims with no policy, period or cover.",
-)
-@click.option(
-    "--counts",
-    type=click.Choice(["error", "claims", "policies"]),
-    default="error",
-    help="Which to believe where they differ.",
-)
-@click.option(
-    "--non-positive",
-    type=click.Choice(["error", "drop"]),
-    default="error",
-    help="For amounts of 0 or less.",
 )
 @click.option(
     "--holdout",
@@ -127,8 +88,8 @@ def cli() -> None:
 @click.option("--out", required=True, metavar="FILE", help="Where to save the model.")
 @options.force
 @options.reads_a_table
-@options.takes(FitFlags)
-def fit(flags: FitFlags) -> None:
+@options.takes_flags
+def fit(flags: Flags) -> None:
     """Fit a model to DATA (CSV, Excel or Parquet), sample its posterior, and save it.
 
     \b
@@ -173,8 +134,8 @@ def fit(flags: FitFlags) -> None:
 @options.table_out
 @options.force
 @options.reads_a_table
-@options.takes(PriceFlags)
-def price(flags: PriceFlags) -> None:
+@options.takes_flags
+def price(flags: Flags) -> None:
     """Write the columns of DATA with each row's premium: estimate, lower and upper.
 
     MODEL may be a tariff too, which gives each row's rate as `premium`.
@@ -206,7 +167,7 @@ def price(flags: PriceFlags) -> None:
     help="Such as 'Age=25,35,65'. Repeat for several.",
 )
 @click.option("--pairs", type=click.IntRange(0), help="The most two-way tables.")
-@click.option("--keep", metavar="FILE", help="An edited tariff, whose edits are kept.")
+@click.option("--keep", "fixed", metavar="FILE", help="An edited tariff, whose edits are kept.")
 @click.option(
     "--bounds",
     multiple=True,
@@ -221,8 +182,8 @@ def price(flags: PriceFlags) -> None:
 @click.option("--out", default="tariff.xlsx", metavar="FILE", help="A .xlsx, .json or .sql.")
 @options.force
 @options.reads_a_table
-@options.takes(TariffFlags)
-def tariff(flags: TariffFlags) -> None:
+@options.takes_flags
+def tariff(flags: Flags) -> None:
     """Write the base rate and relativities closest to MODEL over the policies in DATA.
 
     \b
@@ -245,8 +206,8 @@ def tariff(flags: TariffFlags) -> None:
 @options.table_out
 @options.force
 @options.reads_a_table
-@options.takes(ExplainFlags)
-def explain(flags: ExplainFlags) -> None:
+@options.takes_flags
+def explain(flags: Flags) -> None:
     """Write each quote in DATA as a base premium times a factor for each covariate.
 
     The base is the most usual policy among POLICIES, or else among the quotes.
@@ -282,8 +243,8 @@ def explain(flags: ExplainFlags) -> None:
 @click.option("--out", default="report.html", metavar="FILE")
 @options.force
 @options.reads_a_table
-@options.takes(ReportFlags)
-def report(flags: ReportFlags) -> None:
+@options.takes_flags
+def report(flags: Flags) -> None:
     """Write one HTML page on MODEL and its fit to DATA, for a pricing committee.
 
     \b
@@ -301,8 +262,8 @@ def report(flags: ReportFlags) -> None:
 @options.claims
 @options.weights
 @options.reads_a_table
-@options.takes(CompareFlags)
-def compare(flags: CompareFlags) -> None:
+@options.takes_flags
+def compare(flags: Flags) -> None:
     """Rank saved MODELS by LOO; or by BIC, if any was fitted with --map.
 
     \b

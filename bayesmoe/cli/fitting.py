@@ -1,9 +1,10 @@
-"""`bayesmoe fit`."""
+"""`bayesmoe fit`, and the policies that it holds out for `report` to find again."""
 
 from dataclasses import replace
 from pathlib import Path
 
 import click
+import numpy as np
 import pandas as pd
 
 import bayesmoe as bm
@@ -11,19 +12,18 @@ from bayesmoe.api.models.auto.factors import Factors, factor_entries
 from bayesmoe.api.models.verbs import observed
 from bayesmoe.api.results.result import estimate_of
 from bayesmoe.cli import specification
-from bayesmoe.cli.adjusting import adjusted
-from bayesmoe.cli.flags import FitFlags, SamplingFlags, assignments, listed_columns
-from bayesmoe.cli.holdout import held_out
+from bayesmoe.cli.options import Flags, assignments, number_or_column
+from bayesmoe.cli.premiums import adjusted
 from bayesmoe.cli.tables import read_rows, read_rows_if_named, require_output, tell
 from bayesmoe.data.claims.experience import Experience
-from bayesmoe.errors import ModelError, already_checked
+from bayesmoe.data.claims.periods import days_of, periods_of
+from bayesmoe.errors import DataError, ModelError, already_checked
 from bayesmoe.estimates.making.fitting import FitOptions
 from bayesmoe.estimates.nodes.record import Source
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.formulas.terms import parse
+from bayesmoe.likelihood.description.description import mixtures_of
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.reading import Reading, set_to_read
-from bayesmoe.likelihood.description.tree import mixtures_of
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.progress import logged_progress
 
@@ -32,32 +32,69 @@ _DRAWS = 1000
 _AUTO_DRAWS = 250
 
 
+def held_out(policies: pd.DataFrame, source: Source) -> Array:
+    """A mask of the rows of a file that are kept out of the fit. It depends on nothing else."""
+    if source.period is None or source.holdout_from is None:
+        return _by_chance(policies, source.holdout, source.policyholder)
+    held = _from_period(policies, source.period, source.holdout_from)
+    if held.all() or not held.any():
+        raise DataError(
+            f"--holdout-from {source.holdout_from} would hold out "
+            f"{'every' if held.any() else 'no'} row. Choose a value within {source.period}'s."
+        )
+    return held
+
+
+def _from_period(policies: pd.DataFrame, name: str, first: str) -> Array:
+    """The rows whose period is the `first` or a later one. That is a number, or a date."""
+    periods = periods_of(policies, name)
+    number = number_or_column(first)
+    if isinstance(number, float):
+        return periods >= number
+    return days_of(policies, name) >= days_of(
+        pd.DataFrame({"--holdout-from": [first]}), "--holdout-from"
+    )
+
+
+def _by_chance(policies: pd.DataFrame, share: float, policyholder: str | None) -> Array:
+    """A share of the policyholders.
+
+    The rows that share the column `policyholder` go together. They are held out if the 64-bit hash
+    of the first one's number is in the lowest `share` of all hashes.
+    """
+    holders = Experience.of(policies).grouped_by(policyholder).policyholders()
+    _, first_rows, holder_of_row = np.unique(holders, return_index=True, return_inverse=True)
+    row_numbers = (first_rows[holder_of_row] + 1).astype(np.uint64)
+    return pd.util.hash_array(row_numbers) < share * 2.0**64
+
+
 @logged_progress()
-def fit(flags: FitFlags) -> None:
+def fit(flags: Flags) -> None:
     """Fit the model that the flags describe, draw from its posterior, and save the result."""
-    require_output(flags.out, flags.force, flags.data, flags.spec, flags.default_model.claims)
+    require_output(flags.out, flags.force, flags.data, flags.spec, flags.claims)
     _require_one_model(flags)
-    _require_one_method(flags.sampling)
-    policies = read_rows(flags.data, flags.reading)
+    _require_one_method(flags)
+    policies = read_rows(flags.data, flags)
     source = _source_of(flags, policies)
     held = held_out(policies, source)
     _tell_rows(flags.data, held)
 
-    if flags.default_model.auto:
+    if flags.auto:
         fitted = _fit_default_model(policies, ~held, flags)
     else:
         fitted = _fit_described_model(policies, ~held, flags)
-    fitted = adjusted(_with_source(fitted, source), flags.adjusting, policies, flags.weights)
+    fitted = adjusted(_with_source(fitted, source), flags, policies, flags.weights)
     tell(fitted)
 
-    result = fitted if flags.sampling.point else _sample(fitted, flags)
+    result = fitted if flags.point else _sample(fitted, flags)
     result.save(flags.out)
     tell(f"Saved {flags.out}")
 
 
-def _require_one_model(flags: FitFlags) -> None:
+def _require_one_model(flags: Flags) -> None:
     """Refuse flags that describe no whole model, or that mix the three ways to describe one."""
-    if flags.default_model.any_given:
+    of_default_model = [flags.auto, flags.claims, flags.amount, flags.count, flags.threshold]
+    if any([*of_default_model, flags.peril, flags.covered, flags.reading.for_two_parts]):
         if flags.spec or flags.responses or flags.gate or flags.classes:
             raise ModelError(
                 "--auto chooses the model, so it takes no --response, --gate, --classes or --spec."
@@ -73,13 +110,12 @@ def _require_one_model(flags: FitFlags) -> None:
         )
 
 
-def _require_default_models_flags(flags: FitFlags) -> None:
-    auto = flags.default_model
-    needed = {"--auto": auto.auto}
-    if auto.claims:
-        needed |= {"--amount": auto.amount, "--key": flags.key}
+def _require_default_models_flags(flags: Flags) -> None:
+    needed = {"--auto": flags.auto}
+    if flags.claims:
+        needed |= {"--amount": flags.amount, "--key": flags.key}
     else:
-        needed["--count or --amount"] = auto.count or auto.amount
+        needed["--count or --amount"] = flags.count or flags.amount
     lacking = [name for name, value in needed.items() if not value]
     if lacking:
         raise ModelError(
@@ -88,7 +124,7 @@ def _require_default_models_flags(flags: FitFlags) -> None:
         )
 
 
-def _require_one_method(flags: SamplingFlags) -> None:
+def _require_one_method(flags: Flags) -> None:
     if [flags.point, flags.laplace, flags.nuts].count(True) > 1:
         raise ModelError("Choose one of --map, --laplace and --nuts.")
 
@@ -101,7 +137,7 @@ def _tell_rows(path: str, held: Array) -> None:
     tell(message)
 
 
-def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> bm.Fit:
+def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: Flags) -> bm.Fit:
     """The fit of `--response` or `--spec`. For a range of `--classes`, it is the best one."""
     class_counts = specification.class_counts(flags.classes)
     fewest = class_counts[0] if class_counts else None
@@ -109,12 +145,12 @@ def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -
         model = specification.from_file(flags.spec, fewest)
     else:
         model = specification.from_flags(flags.responses, flags.gate, flags.exposure, fewest)
-    model = set_to_read(model, False, None, Reading(blanks=flags.blanks))
+    model = model.to_read(flags.reading, has_claims=False)
     if not kept.all():
         _check_rows(model, observed(model, policies, None, flags.weights))
         policies = policies[kept]
     if class_counts is None or len(class_counts) == 1:
-        return model.fit(policies, weights=flags.weights, seed=flags.seed, key=flags.key_columns)
+        return model.fit(policies, weights=flags.weights, seed=flags.seed, key=flags.key)
 
     selection = bm.select(
         model,
@@ -123,7 +159,7 @@ def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -
         flags.criterion,
         weights=flags.weights,
         seed=flags.seed,
-        key=flags.key_columns,
+        key=flags.key,
     )
     if selection.interrupted:
         raise click.Abort
@@ -131,34 +167,24 @@ def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -
     return selection.best
 
 
-def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: FitFlags) -> bm.Fit:
+def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: Flags) -> bm.Fit:
     """The fit of `--auto` to the policies that the mask `kept` marks.
 
     Mismatches are settled on all the rows, before any are held out.
     """
-    auto = flags.default_model
-    assert auto.auto
+    assert flags.auto
     model = bm.AutoModel(
-        auto.auto,
-        count=auto.count,
-        amount=auto.amount,
+        flags.auto,
+        count=flags.count,
+        amount=flags.amount,
         exposure=flags.exposure,
-        threshold=auto.threshold,
-        peril=auto.peril,
-        covered=assignments(auto.covered, "--covered Theft=HasTheft"),
+        threshold=flags.threshold,
+        peril=flags.peril,
+        covered=assignments(flags.covered, "--covered Theft=HasTheft"),
     )
-    claims = read_rows_if_named(auto.claims, flags.reading)
-    reading = Reading(
-        blanks=flags.blanks,
-        orphans=auto.orphans,
-        counts=auto.counts,
-        non_positive=auto.non_positive,
-        date=auto.date,
-        period=listed_columns(auto.period),
-        claim=listed_columns(auto.claim),
-    )
-    chooser = model.for_tables(policies, claims, flags.key_columns, reading)
-    experience = observed(chooser.outline, policies, claims, flags.weights, flags.key_columns)
+    claims = read_rows_if_named(flags.claims, flags)
+    chooser = model.for_tables(policies, claims, flags.reading)
+    experience = observed(chooser.outline, policies, claims, flags.weights, flags.key)
     if not kept.all():
         _check_rows(chooser.outline, experience)
     return chooser.fit(experience.where(kept), FitOptions(seed=flags.seed))
@@ -171,11 +197,14 @@ def _check_rows(model: Model, experience: Experience) -> None:
         Training.learn(mixture, experience.part(path))
 
 
-def _source_of(flags: FitFlags, policies: pd.DataFrame) -> Source:
+def _source_of(flags: Flags, policies: pd.DataFrame) -> Source:
     """A record of how the files are used, which `report` reads."""
-    claims = flags.default_model.claims
+    claims = flags.claims
     source = Source(
-        len(policies), flags.holdout, Path(claims).name if claims else None, flags.policyholder
+        len(policies),
+        flags.holdout,
+        Path(claims).name if claims else None,
+        flags.reading.policyholder,
     )
     if flags.holdout_from is None:
         return source
@@ -184,16 +213,15 @@ def _source_of(flags: FitFlags, policies: pd.DataFrame) -> Source:
     return replace(source, period=_period_column(flags, policies), holdout_from=flags.holdout_from)
 
 
-def _period_column(flags: FitFlags, policies: pd.DataFrame) -> str:
+def _period_column(flags: Flags, policies: pd.DataFrame) -> str:
     """That of `--period`, or of a trend, or else the second of `--key`."""
-    auto = flags.default_model
     formula = (
-        Factors.read(factor_entries(auto.auto), list(policies)).of_claim()
-        if auto.auto
+        Factors.read(factor_entries(flags.auto), list(policies)).of_claim()
+        if flags.auto
         else flags.gate or "1"
     )
     trends = [call.columns[0] for call in parse(formula).calls if call.function == "trend"]
-    candidates = [*listed_columns(auto.period), *trends, *flags.key_columns[1:2]]
+    candidates = [*flags.period, *trends, *flags.key[1:2]]
     if not candidates:
         raise ModelError(
             "--holdout-from needs a column of periods: that of --period or of trend(), or the "
@@ -210,15 +238,14 @@ def _with_source(fitted: bm.Fit, source: Source) -> bm.Fit:
     return bm.Fit(estimate)
 
 
-def _sample(fitted: bm.Fit, flags: FitFlags) -> bm.Posterior:
+def _sample(fitted: bm.Fit, flags: Flags) -> bm.Posterior:
     """The posterior, by the method that a flag names, or else by whichever suits each part."""
-    sampling = flags.sampling
-    method = "nuts" if sampling.nuts else "laplace" if sampling.laplace else "auto"
-    is_quick = flags.default_model.auto and not sampling.nuts
-    draws = sampling.draws or (_AUTO_DRAWS if is_quick else _DRAWS)
+    method = "nuts" if flags.nuts else "laplace" if flags.laplace else "auto"
+    is_quick = flags.auto and not flags.nuts
+    draws = flags.draws or (_AUTO_DRAWS if is_quick else _DRAWS)
 
     tell("Sampling the posterior")
-    posterior = fitted.sample(draws, sampling.tune, sampling.chains, flags.seed, method)
+    posterior = fitted.sample(draws, flags.tune, flags.chains, flags.seed, method)
     diagnostics = posterior.diagnostics()
     if diagnostics.trust_parameters or diagnostics.unchecked:  # any other verdict was a warning
         tell(diagnostics)

@@ -4,8 +4,8 @@ import click
 import pandas as pd
 
 import bayesmoe as bm
-from bayesmoe.cli.adjusting import adjusted
-from bayesmoe.cli.flags import CompareFlags, ExplainFlags, PriceFlags, TariffFlags, number_or_column
+from bayesmoe.api.results.rating import Rating
+from bayesmoe.cli.options import Flags, assignments, number_or_column
 from bayesmoe.cli.tables import (
     read_quotes,
     read_rows,
@@ -22,13 +22,24 @@ from bayesmoe.likelihood.description.model import Model
 from bayesmoe.tariffs.tariff import require_tariff_format
 
 
-def compare(flags: CompareFlags) -> None:
+def adjusted[R: Rating](
+    result: R, flags: Flags, policies: pd.DataFrame, weights: str | None = None
+) -> R:
+    """The result as the flags ask for it. Columns are averaged over the `policies`."""
+    if flags.at:
+        result = result.at(assignments(flags.at, "--at Year=2027"))
+    if flags.averaged:
+        result = result.averaged(flags.averaged, policies, weights=weights)
+    return result
+
+
+def compare(flags: Flags) -> None:
     """Print the saved models, best first. If any has no draws, all are compared at their modes."""
     results = {path: bm.load(path) for path in flags.models}
     if any(isinstance(result, bm.Fit) for result in results.values()):
         results = {path: _at_mode(result) for path, result in results.items()}
-    policies = read_rows_if_named(flags.data, flags.reading)
-    claims = read_rows_if_named(flags.claims, flags.reading)
+    policies = read_rows_if_named(flags.data, flags)
+    claims = read_rows_if_named(flags.claims, flags)
     table = bm.compare(results, policies, flags.weights, claims=claims)
     click.echo(table.to_string(float_format="{:.2f}".format))
 
@@ -37,14 +48,14 @@ def _at_mode(result: bm.Fit | bm.Posterior) -> bm.Fit:
     return result.map if isinstance(result, bm.Posterior) else result
 
 
-def price(flags: PriceFlags) -> None:
+def price(flags: Flags) -> None:
     """Write the quotes with the model's premiums."""
     require_output(flags.out, flags.force, flags.model, flags.data, flags.policies)
     if flags.current or flags.cap is not None:
         raise ModelError("--current and --cap are for a tariff. Make one with `bayesmoe tariff`.")
-    quotes = read_quotes(flags.data, flags.reading, flags.out)
+    quotes = read_quotes(flags.data, flags, flags.out)
     policies = _book_for(quotes.values, flags.policies, flags)
-    result = adjusted(_load_and_judge(flags.model), flags.adjusting, policies)
+    result = adjusted(_load_and_judge(flags.model), flags, policies)
     response = _response_of(flags.response, result.model)
     premiums = result.premium(
         quotes.values,
@@ -57,30 +68,30 @@ def price(flags: PriceFlags) -> None:
         interval=flags.interval,
         on_error=flags.on_error,
         extrapolate=flags.extrapolate,
-        **flags.cover.terms(),
+        **flags.cover,
     )
     premiums = rounded(premiums, money=_is_money(response, result.model))
     write_beside(quotes, flags.data, premiums, flags.out)
 
 
-def tariff(flags: TariffFlags) -> None:
+def tariff(flags: Flags) -> None:
     """Save the tariff that is closest to the model over a book of policies."""
-    require_output(flags.out, flags.force, flags.model, flags.data, flags.keep)
+    require_output(flags.out, flags.force, flags.model, flags.data, flags.fixed)
     require_tariff_format(flags.out)
-    policies = read_rows(flags.data, flags.reading)
-    result = adjusted(_load_and_judge(flags.model), flags.adjusting, policies, flags.weights)
+    policies = read_rows(flags.data, flags)
+    result = adjusted(_load_and_judge(flags.model), flags, policies, flags.weights)
     bands = _bands_of(flags.bands)
     closest = result.tariff(
         policies,
         _response_of(flags.response, result.model),
         bands=bands,
         pairs=flags.pairs,
-        fixed=bm.Tariff.load(flags.keep) if flags.keep else None,
+        fixed=bm.Tariff.load(flags.fixed) if flags.fixed else None,
         bounds=_bounds_of(flags.bounds),
         total=flags.total,
         interval=flags.interval,
         weights=flags.weights,
-        **flags.cover.terms(),
+        **flags.cover,
     )
     closest.save(flags.out, table=flags.table, dialect=flags.dialect)
     tell(closest)
@@ -89,15 +100,15 @@ def tariff(flags: TariffFlags) -> None:
     tell(f"Saved {flags.out}")
 
 
-def explain(flags: ExplainFlags) -> None:
+def explain(flags: Flags) -> None:
     """Write the quotes with a base, a factor for each covariate, and their product, the premium."""
     require_output(flags.out, flags.force, flags.model, flags.data, flags.policies)
-    quotes = read_quotes(flags.data, flags.reading, flags.out)
+    quotes = read_quotes(flags.data, flags, flags.out)
     policies = _book_for(quotes.values, flags.policies, flags)
-    result = adjusted(bm.load(flags.model), flags.adjusting, policies)
+    result = adjusted(bm.load(flags.model), flags, policies)
     response = _response_of(flags.response, result.model)
     explained = result.explain(
-        quotes.values, policies, response, extrapolate=flags.extrapolate, **flags.cover.terms()
+        quotes.values, policies, response, extrapolate=flags.extrapolate, **flags.cover
     )
 
     amounts = rounded(explained[["base", "premium"]], money=_is_money(response, result.model))
@@ -106,13 +117,11 @@ def explain(flags: ExplainFlags) -> None:
     write_beside(quotes, flags.data, columns, flags.out)
 
 
-def _book_for(
-    quotes: pd.DataFrame, path: str | None, flags: PriceFlags | ExplainFlags
-) -> pd.DataFrame:
+def _book_for(quotes: pd.DataFrame, path: str | None, flags: Flags) -> pd.DataFrame:
     """The policies of a file; or without one the quotes, which the user is told if that matters."""
     if path:
-        return read_rows(path, flags.reading)
-    if flags.adjusting.averaged:
+        return read_rows(path, flags)
+    if flags.averaged:
         tell(f"No file of policies is named, so averages are over these {len(quotes):,} quotes.")
     return quotes
 

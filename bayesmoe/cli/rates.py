@@ -2,17 +2,17 @@
 
 import pandas as pd
 
-from bayesmoe.cli.flags import PriceFlags
+from bayesmoe.cli.options import Flags
 from bayesmoe.cli.tables import read_quotes, require_output, rounded, tell, write_beside
 from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import ModelError
 from bayesmoe.tariffs.tariff import Tariff, origin_of
 
 
-def price(flags: PriceFlags) -> None:
+def price(flags: Flags) -> None:
     """Write the quotes with the tariff's rates."""
     require_output(flags.out, flags.force, flags.model, flags.data)
-    quotes = read_quotes(flags.data, flags.reading, flags.out)
+    quotes = read_quotes(flags.data, flags, flags.out)
     _require_no_terms(flags)
     tariff = Tariff.load(flags.model)
     exposure = origin_of(tariff).exposure
@@ -28,10 +28,10 @@ def price(flags: PriceFlags) -> None:
     write_beside(quotes, flags.data, rounded(pd.DataFrame(rates), money=True), flags.out)
 
 
-def _require_no_terms(flags: PriceFlags) -> None:
+def _require_no_terms(flags: Flags) -> None:
     """Refuse the flags that ask for another premium than the tariff's own."""
-    terms = [flags.cover.terms(), flags.response, flags.given, flags.exposure, flags.loading]
-    if any(terms) or flags.adjusting.at or flags.adjusting.average_out or flags.principle != "pure":
+    terms = [flags.cover, flags.response, flags.given, flags.exposure, flags.loading]
+    if any(terms) or flags.at or flags.average_out or flags.principle != "pure":
         raise ModelError(
             "A tariff gives the rate that it was made for. For other terms, price with the model."
         )

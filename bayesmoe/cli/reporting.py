@@ -6,9 +6,9 @@ import pandas as pd
 
 import bayesmoe as bm
 from bayesmoe.api.results.result import estimate_of
-from bayesmoe.cli.adjusting import adjusted
-from bayesmoe.cli.flags import ReportFlags
-from bayesmoe.cli.holdout import held_out
+from bayesmoe.cli.fitting import held_out
+from bayesmoe.cli.options import Flags
+from bayesmoe.cli.premiums import adjusted
 from bayesmoe.cli.tables import read_rows, require_output, tell
 from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import DataError, ModelError
@@ -18,12 +18,12 @@ from bayesmoe.estimates.nodes.record import Source
 from bayesmoe.numerics.arrays import Array
 
 
-def report(flags: ReportFlags) -> None:
+def report(flags: Flags) -> None:
     """Write the page on a saved model, with its lift on any policies that the fit held out."""
     require_output(flags.out, flags.force, flags.model, flags.data, flags.claims, flags.tariff)
     result = bm.load(flags.model)
-    policies = read_rows(flags.data, flags.reading)
-    result = adjusted(result, flags.adjusting, policies, flags.weights)
+    policies = read_rows(flags.data, flags)
+    result = adjusted(result, flags, policies, flags.weights)
     estimate = estimate_of(result)
     source = estimate.first_leaf().record.source
     claims = _read_claims(flags, source)
@@ -64,10 +64,10 @@ def _tariff_of_all(
         return None
 
 
-def _read_claims(flags: ReportFlags, source: Source | None) -> pd.DataFrame | None:
+def _read_claims(flags: Flags, source: Source | None) -> pd.DataFrame | None:
     """The claims of `--claims`, or else of the file beside the policies that the fit recorded."""
     if flags.claims:
-        return read_rows(flags.claims, flags.reading)
+        return read_rows(flags.claims, flags)
     if source is None or not source.claims:
         return None
     path = Path(flags.data).with_name(source.claims)
@@ -77,7 +77,7 @@ def _read_claims(flags: ReportFlags, source: Source | None) -> pd.DataFrame | No
         )
     require_output(flags.out, flags.force, path)
     tell(f"Reading the claims from {path}")
-    return read_rows(str(path), flags.reading)
+    return read_rows(str(path), flags)
 
 
 def _held_out_of_fit(

@@ -3,15 +3,13 @@
 import io
 import sys
 import zipfile
-from dataclasses import asdict
 from pathlib import Path
 
 import click
 import numpy as np
 import pandas as pd
 
-from bayesmoe.cli.flags import ReadingFlags
-from bayesmoe.cli.hints import as_flags
+from bayesmoe.cli.options import Flags, as_flags
 from bayesmoe.data.files.atomic import require_writable
 from bayesmoe.data.files.reading import FileTable, read
 from bayesmoe.data.files.writing import require_table_format, write_csv, write_table
@@ -23,19 +21,19 @@ _SIGNIFICANT_DIGITS = 6
 _MOST_DECIMALS = 20
 
 
-def read_rows(path: str, reading: ReadingFlags) -> pd.DataFrame:
+def read_rows(path: str, flags: Flags) -> pd.DataFrame:
     """A file's values, indexed by the rows' numbers in it."""
-    return read(path, **asdict(reading)).values
+    return read(path, **flags.file_form).values
 
 
-def read_rows_if_named(path: str | None, reading: ReadingFlags) -> pd.DataFrame | None:
+def read_rows_if_named(path: str | None, flags: Flags) -> pd.DataFrame | None:
     """As `read_rows`, for a file that may be left out."""
-    return read_rows(path, reading) if path else None
+    return read_rows(path, flags) if path else None
 
 
-def read_quotes(path: str, reading: ReadingFlags, out: str | None) -> FileTable:
+def read_quotes(path: str, flags: Flags, out: str | None) -> FileTable:
     """A table to be written again with more columns. An `out` that cannot hold it is refused."""
-    quotes = read(path, **asdict(reading), with_text=True)
+    quotes = read(path, **flags.file_form, with_text=True)
     if out:
         require_table_format(out, len(quotes.values))
     return quotes
@@ -43,7 +41,9 @@ def read_quotes(path: str, reading: ReadingFlags, out: str | None) -> FileTable:
 
 def tell(message: object) -> None:
     """Write progress or a remark to standard error, with hints in terms of flags."""
-    click.echo(as_flags(str(message)), err=True)
+    commands = click.get_current_context().find_root().command
+    assert isinstance(commands, click.Group)
+    click.echo(as_flags(str(message), commands), err=True)
 
 
 def require_output(out: str | None, force: bool, *inputs: str | Path | None) -> None:

@@ -34,6 +34,11 @@ class Conditional(ABC):
         """About how many values a forecast holds for each row and draw, which sizes the chunks."""
         return self.classes
 
+    @property
+    def scenarios(self) -> list[tuple[float, "Conditional"]]:
+        """If it is an average over scenarios, each one's share and model."""
+        return []
+
     @abstractmethod
     def __len__(self) -> int:
         """The number of rows."""

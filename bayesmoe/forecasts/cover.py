@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.columns.checked import describe_rows, numbers
-from bayesmoe.errors import BadAmount, DataError, ModelError, require_choice
+from bayesmoe.errors import BadAmount, DataError, ModelError, as_names, require_choice
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts.targets import Target
 from bayesmoe.likelihood.description.model import Model, key_of
@@ -181,7 +181,7 @@ class ForecastRequest:
     @property
     def given_names(self) -> list[Key]:
         """The responses in `given`, as the caller named them."""
-        return [self.given] if isinstance(self.given, str) else list(self.given)
+        return list(as_names(self.given))
 
     def given_keys(self, model: Model) -> list[Key]:
         """The keys of the responses to condition on, with the model's covariates."""

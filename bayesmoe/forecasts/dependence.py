@@ -18,7 +18,6 @@ from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.experts import JointExpert
 from bayesmoe.experts.distribution import Distribution, times
 from bayesmoe.experts.distributions.lattice import leading
-from bayesmoe.forecasts.adjusted_draws import AveragedConditional
 from bayesmoe.forecasts.conditional import Conditional
 from bayesmoe.forecasts.cover import Cover, ForecastRequest
 from bayesmoe.forecasts.distinct_rows import DistinctRows
@@ -150,9 +149,8 @@ class _MomentMeasure:
 
     def _moments(self, conditional: Conditional, theta: Array) -> Array:
         """The moments with the classes mixed, (draws, 6, rows)."""
-        if isinstance(conditional, AveragedConditional):
-            cases = zip(conditional.draws.scenarios.shares, conditional.cases)
-            return sum(share * self._moments(case, theta) for share, case in cases)
+        if conditional.scenarios:
+            return sum(share * self._moments(case, theta) for share, case in conditional.scenarios)
         assert isinstance(conditional, MixtureConditional)
         probabilities = conditional.class_probabilities(theta)
         count = _tied_count(conditional.model, self.names)
@@ -216,7 +214,7 @@ class _RankMeasure:
     def _dependent_within_classes(self) -> bool:
         """If so, the ranks have no closed form."""
         model = self.rows.draws.model
-        if any(isinstance(each, AveragedConditional) for each in self.rows.conditionals):
+        if any(each.scenarios for each in self.rows.conditionals):
             return True
         return _share_an_expert(model, self.names) or bool(_tied_count(model, self.names))
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesmoe.data.columns.checked import UserTable, as_frame, column, column_label
 from bayesmoe.data.columns.covariates import kind_of
-from bayesmoe.errors import DataError, ModelError, require_choice
+from bayesmoe.errors import DataError, ModelError, as_names, require_choice
 from bayesmoe.forecasts.cover import Cover
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.measures import Forecast, GroupedForecast, Measured
@@ -78,7 +78,7 @@ def effect_draws(
     if not callable(measure):
         require_choice("measure (or pass a function of the forecast)", measure, tuple(_MOMENTS))
         measure = _MOMENTS[measure]
-    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    names = list(as_names(covariates))
     if len(names) not in (1, 2):
         raise ModelError(f"An effect is of one or two covariates, not {covariates!r}.")
     frame = as_frame(data)
@@ -146,7 +146,7 @@ def contrasts(effects: Array, labels: pd.Index, summary: Summary) -> pd.DataFram
 
 def require_few_contrasts(frame: pd.DataFrame, covariates: str | Sequence[str]) -> None:
     """Refuse covariates that have too many values to list every pair of."""
-    names = [covariates] if isinstance(covariates, str) else list(covariates)
+    names = list(as_names(covariates))
     count = prod(banded(column(frame, name), _CURVE_POINTS).nunique() for name in names)
     if count > _MOST_CONTRASTED:
         raise DataError(

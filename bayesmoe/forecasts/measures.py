@@ -49,7 +49,7 @@ class Principle:
         if not 0 <= loading < np.inf:
             raise ModelError(f"`loading` must be a number from 0, not {loading!r}.")
         if loading and spelt == "pure":
-            raise ModelError("The pure premium has no loading. Use principle='expected_value'.")
+            raise ModelError("The pure premium has no loading. Use `principle='expected_value'`.")
         return cls(spelt, loading, level)
 
     @property
@@ -181,12 +181,15 @@ class Forecast:
         """The premium for the payment min(max(Y − deductible, 0), limit). See `Fit.premium`."""
         chosen = Principle.named(principle, loading, level)
         layer = LayerTerms(deductible, limit)
+        losses = self._losses
         if layer.is_set:
-            cover = replace(self._losses.cover, per_period=layer)
-            layered = replace(self, _losses=replace(self._losses, cover=cover))
-            return layered.premium(principle, loading, level=level, interval=interval, draws=draws)
-        moments_only = not chosen.needs_quantiles
-        return self._measure(chosen.premium, interval, draws, moments_only=moments_only)
+            losses = replace(losses, cover=replace(losses.cover, per_period=layer))
+        return replace(self, _losses=losses).premium_by(chosen, interval, draws)
+
+    def premium_by(self, principle: Principle, interval: float, draws: bool) -> Measured:
+        """`premium`, given its principle as one object."""
+        moments_only = not principle.needs_quantiles
+        return self._measure(principle.premium, interval, draws, moments_only=moments_only)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

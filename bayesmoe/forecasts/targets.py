@@ -8,9 +8,7 @@ import pandas as pd
 from bayesmoe.data.columns.checked import describe_rows, has_column, numbers
 from bayesmoe.errors import DataError, ModelError, warn
 from bayesmoe.experts.distributions.totals import Aggregate
-from bayesmoe.likelihood.description.model import Model, key_of, response_of
-from bayesmoe.likelihood.description.pair import CountAndSize
-from bayesmoe.likelihood.description.perils import PerilSum
+from bayesmoe.likelihood.description.model import CountAndSize, Model, key_of, response_of
 from bayesmoe.numerics.arrays import Array
 
 #: Columns to add up, or a compound total.
@@ -46,7 +44,7 @@ def _default_target(model: Model) -> Target:
         return Aggregate(model.count, model.amount)
     if len(model.outcome_columns) > 1:
         raise ModelError(
-            f"Say which response: one of {', '.join(model.outcome_columns)}; a list, for their "
+            f"Say which `response`: one of {', '.join(model.outcome_columns)}; a list, for their "
             "sum; or Aggregate(count, severity)."
         )
     return (model.outcome_columns[0],)
@@ -82,14 +80,6 @@ def priced_targets(model: Model) -> list[Target]:
     in_totals = {name for total in totals for name in names_of(total)}
     alone = [(name,) for name in model.priced_columns if name not in in_totals]
     return [*totals, *alone]
-
-
-def peril_target(perils: PerilSum, name: str, target: Target) -> Target:
-    """A target of several perils together, in the columns of one."""
-    pair = perils.perils[name]
-    if isinstance(target, Aggregate):
-        return Aggregate(pair.count, pair.amount)
-    return (pair.count if target == (perils.count,) else pair.amount,)
 
 
 def names_of(target: Target) -> tuple[str, ...]:
@@ -147,7 +137,7 @@ def losses(model: Model, frame: pd.DataFrame, target: Target) -> Array:
         return np.where(counts > 0, counts * numbers(frame, target.severity), counts)
     values = sum(numbers(frame, name) for name in target)
     claims = claims_in(model, frame, target)
-    if isinstance(model, CountAndSize) and model.totals:
+    if model.totals:
         values = values / np.maximum(claims, 1)
     return np.where(claims > 0, values, np.nan)
 

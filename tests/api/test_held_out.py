@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 
 import bayesmoe as bm
-from bayesmoe.cli.holdout import held_out
+from bayesmoe.cli.fitting import held_out
 from bayesmoe.estimates.nodes.record import Source
 from tests.estimates.test_parts import pair, two_tables
 

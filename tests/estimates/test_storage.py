@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import bayesmoe as bm
-from bayesmoe.estimates.storage.saving import trailer_of
+from bayesmoe.estimates.storage import trailer_of
 from tests.books import family_book, motor_book, motor_model
 from tests.estimates.saved import scored
 

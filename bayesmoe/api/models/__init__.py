@@ -2,10 +2,12 @@
 
 from bayesmoe.api.models.auto.model import AutoModel as AutoModel
 from bayesmoe.api.models.families import BivariateGammaMoE, ClusterWeighted, ErlangCountLRMoE, LRMoE
-from bayesmoe.api.models.frequency_severity import FrequencySeverity, Perils
+from bayesmoe.api.models.frequency_severity import FrequencySeverity as FrequencySeverity
+from bayesmoe.api.models.frequency_severity import Perils as Perils
 from bayesmoe.api.models.mixture import MixtureOfExperts
 from bayesmoe.api.results.kinds import Fit, Posterior, result_of
 from bayesmoe.data.files.atomic import PathLike
+from bayesmoe.estimates import storage
 
 FAMILIES: dict[str, type[MixtureOfExperts]] = {
     family.__name__: family
@@ -18,6 +20,4 @@ def load(path: PathLike) -> Fit | Posterior:
 
     If the model uses an expert of your own, define that class first.
     """
-    from bayesmoe.estimates.storage import loading  # which imports xarray
-
-    return result_of(loading.load(path, loading.ModelClasses(FAMILIES, FrequencySeverity, Perils)))
+    return result_of(storage.load(path))

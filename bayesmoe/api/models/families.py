@@ -5,7 +5,7 @@ from itertools import product
 from typing import NamedTuple
 
 from bayesmoe.api.models.mixture import MixtureOfExperts
-from bayesmoe.errors import ModelError, require_choice
+from bayesmoe.errors import ModelError, as_names, require_choice
 from bayesmoe.experts import BivariateGamma, ErlangCount, Shared
 from bayesmoe.experts.parameters import Setting
 from bayesmoe.formulas.priors import Prior
@@ -60,7 +60,7 @@ def response_names(responses: Sequence[str]) -> list[str]:
             f"This family takes a list of columns, such as {list(responses)}, and no experts or "
             "options for them. For those, use MixtureOfExperts."
         )
-    return [responses] if isinstance(responses, str) else list(responses)
+    return list(as_names(responses))
 
 
 class ErlangCountLRMoE(LRMoE):

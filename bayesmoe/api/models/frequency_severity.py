@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Unpack
 
 import pandas as pd
 
@@ -18,16 +17,15 @@ from bayesmoe.api.models.verbs import (
 )
 from bayesmoe.api.results.kinds import Fit, Posterior
 from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
 from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import ModelError, each_warning_once
 from bayesmoe.estimates.making.fitting import FitOptions, fit_model
 from bayesmoe.estimates.making.given import ModelParams, at_params, from_priors
 from bayesmoe.estimates.nodes.estimate import Estimate
-from bayesmoe.estimates.nodes.perils import PerilEstimate
+from bayesmoe.estimates.nodes.pair import Pair
+from bayesmoe.estimates.nodes.perils import PerilEstimate, PerilSum
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.pair import Pair
-from bayesmoe.likelihood.description.perils import PerilSum
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.numerics.parallel import Executor
 from bayesmoe.numerics.seeds import Seed
 
@@ -40,13 +38,13 @@ class TwoTableVerbs(Model):
         policies: UserTable,
         claims: UserTable,
         key: PolicyKey = None,
-        **reading: Unpack[Reading],
+        **reading: Setting,
     ) -> pd.DataFrame:
         """The policies with their count and their mean claim; of several perils, their total.
 
         See `fit` for the arguments.
         """
-        model = set_to_read(self, claims is not None, key, reading)
+        model = self.to_read(Reading.of(key, **reading), claims is not None)
         return observed(model, policies, claims, None).frame
 
     def fit(
@@ -55,14 +53,6 @@ class TwoTableVerbs(Model):
         claims: UserTable | None = None,
         key: PolicyKey = None,
         *,
-        totals: bool | None = None,
-        blanks: str | None = None,
-        orphans: str | None = None,
-        counts: str | None = None,
-        non_positive: str | None = None,
-        date: str | None = None,
-        period: PolicyKey = None,
-        claim: PolicyKey = None,
         weights: str | None = None,
         method: str = "map",
         init: UserInit = None,
@@ -70,6 +60,7 @@ class TwoTableVerbs(Model):
         seed: Seed = None,
         executor: Executor = None,
         algorithm: str = "auto",
+        **reading: Setting,
     ) -> Fit:
         """Fit every part. One error lists every way in which the two tables disagree.
 
@@ -79,19 +70,7 @@ class TwoTableVerbs(Model):
             data: The policies. If they lack the count's column, it is counted from the claims.
             claims: A row per claim, which takes its policy's covariates. Without it, `data` holds
                 the amount too: a mean if the severity is `averaged`.
-            key: The column, or columns, that both tables share. Rows that share the first are one
-                policyholder's, which may be said of one table too.
-            totals: The amount in `data` is each policy's total.
-            blanks: What an empty count or total means: `"zero"` or `"unknown"`.
-            orphans: `"drop"` leaves out the claims that have no policy, no period in it, or a
-                peril that is not covered or not modelled.
-            counts: Where a count is not the number of claims listed, `"claims"` counts those and
-                `"policies"` keeps it.
-            non_positive: `"drop"` does not count claims whose amount is 0 or negative.
-            date: The claims' column of dates. Each goes to its policy's row that holds that date.
-            period: For that, the policies' column of calendar years, or their (start, end).
-            claim: The claims' rows that share this column, or these, are one claim's payments, and
-                are added up.
+            key: As in `Reading`.
             weights: The policies' column of frequency weights.
             method: As in `MixtureOfExperts.fit`.
             init: As there, for both parts; an earlier result of two parts; or a dict by part.
@@ -99,31 +78,22 @@ class TwoTableVerbs(Model):
             seed: As there.
             executor: As there.
             algorithm: As there.
+            reading: The other keywords of `Reading`, such as `totals`, `orphans` and `date`.
         """
         options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
-        reading = Reading(
-            totals=totals,
-            blanks=blanks,
-            orphans=orphans,
-            counts=counts,
-            non_positive=non_positive,
-            date=date,
-            period=period,
-            claim=claim,
-        )
-        return self._fitted(data, claims, key, weights, reading, options)
+        return self._fitted(data, claims, weights, Reading.of(key, **reading), options)
 
     def _fitted(
         self,
         data: UserTable,
         claims: UserTable | None,
-        key: PolicyKey,
         weights: str | None,
         reading: Reading,
         options: FitOptions,
     ) -> Fit:
-        model = set_to_read(self, claims is not None, key, reading)
-        return announced(fit_model(model, observed(model, data, claims, weights, key), options))
+        model = self.to_read(reading, claims is not None)
+        experience = observed(model, data, claims, weights, reading.key)
+        return announced(fit_model(model, experience, options))
 
     def with_params(
         self,
@@ -133,14 +103,14 @@ class TwoTableVerbs(Model):
         *,
         claims: UserTable | None = None,
         key: PolicyKey = None,
-        **reading: Unpack[Reading],
+        **reading: Setting,
     ) -> Fit:
         """A `Fit` at given values: a dict with the `params` of each part, by its name.
 
         `data` supplies levels and knots, and responses are optional. `reading` takes `fit`'s
         keywords for reading the tables, such as `totals` and `orphans`.
         """
-        model = set_to_read(self, claims is not None, key, reading)
+        model = self.to_read(Reading.of(key, **reading), claims is not None)
         return Fit(at_params(model, observed_if_possible(model, data, claims, weights), params))
 
     def sample_prior(
@@ -151,14 +121,14 @@ class TwoTableVerbs(Model):
         *,
         claims: UserTable | None = None,
         key: PolicyKey = None,
-        **reading: Unpack[Reading],
+        **reading: Setting,
     ) -> Posterior:
         """Draws from the parts' priors alone, with a posterior's `simulate`, `predict` and plots.
 
         `data` and any `claims` supply the levels, and the scale on which default priors are set.
         `reading` is as in `with_params`.
         """
-        model = set_to_read(self, claims is not None, key, reading)
+        model = self.to_read(Reading.of(key, **reading), claims is not None)
         rows = observed_if_possible(model, data, claims, None)
         return Posterior(from_priors(model, rows, draws, seed))
 
@@ -199,37 +169,34 @@ class Perils(PerilSum, TwoTableVerbs, Choosing):
         return super().parts
 
     def for_tables(
-        self, data: UserTable, claims: UserTable | None, key: PolicyKey, reading: Reading
+        self, data: UserTable, claims: UserTable | None, reading: Reading
     ) -> Chooser | Model:
         if not self._chooses:
-            return set_to_read(self, claims is not None, key, reading)
+            return self.to_read(reading, claims is not None)
         outlines: dict[str, Pair] = {}
         choosers = {}
         for name, model in self.perils.items():
             ready = (
-                model.for_tables(data, claims, key, reading)
-                if isinstance(model, Choosing)
-                else model
+                model.for_tables(data, claims, reading) if isinstance(model, Choosing) else model
             )
             outlines[name] = outline_of(ready)  # type: ignore[assignment]
             if isinstance(ready, Chooser):
                 choosers[name] = ready
-        outline = set_to_read(replace(self, perils=outlines), claims is not None, key, reading)
+        outline = replace(self, perils=outlines).to_read(reading, claims is not None)
         return _PerilChooser(outline, choosers)
 
     def _fitted(
         self,
         data: UserTable,
         claims: UserTable | None,
-        key: PolicyKey,
         weights: str | None,
         reading: Reading,
         options: FitOptions,
     ) -> Fit:
-        model = self.for_tables(data, claims, key, reading)
+        model = self.for_tables(data, claims, reading)
         if not isinstance(model, Chooser):
-            return super()._fitted(data, claims, key, weights, reading, options)
-        return model.fit(observed(model.outline, data, claims, weights, key), options)
+            return super()._fitted(data, claims, weights, reading, options)
+        return model.fit(observed(model.outline, data, claims, weights, reading.key), options)
 
 
 @dataclass(frozen=True)
@@ -246,4 +213,4 @@ class _PerilChooser(Chooser):
                 return fit_model(pair, rows, options)
             return replace(self.choosers[name], outline=pair).estimate_as_peril(rows, options)
 
-        return PerilEstimate.grow(self.outline, experience, of_peril)
+        return PerilEstimate.of(self.outline, experience, of_peril)

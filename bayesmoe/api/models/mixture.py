@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from bayesmoe.api.models.verbs import UserInit, announced, as_init, observed
 from bayesmoe.api.results.kinds import Fit, Posterior
 from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.claims.reading import PolicyKey, Reading
 from bayesmoe.data.columns.checked import UserTable, is_partitioned
 from bayesmoe.errors import ModelError
 from bayesmoe.estimates.making.fitting import FitOptions, fit_mixture, fit_model
@@ -12,7 +13,6 @@ from bayesmoe.estimates.making.given import MixtureParams, at_params, from_prior
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.formulas.priors import Prior
 from bayesmoe.likelihood.description.description import Description, Responses
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.numerics.parallel import Executor
 from bayesmoe.numerics.seeds import Seed
 
@@ -71,7 +71,7 @@ class MixtureOfExperts(Description):
                 `history` then has its objective after every iteration.
         """
         options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
-        model = set_to_read(self, False, key, Reading(blanks=blanks))
+        model = self.to_read(Reading.of(key, blanks=blanks), has_claims=False)
         if is_partitioned(data):
             if key:
                 raise ModelError("`key` needs the rows in memory, not in a Dask table.")

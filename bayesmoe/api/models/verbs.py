@@ -9,6 +9,7 @@ import numpy as np
 from bayesmoe.api.results.kinds import Fit
 from bayesmoe.api.results.result import Result, estimate_of
 from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.claims.reading import PolicyKey, Reading
 from bayesmoe.data.columns.checked import UserTable, as_frame, has_column
 from bayesmoe.errors import each_warning_once, warn
 from bayesmoe.estimates.checks.fit_warnings import (
@@ -20,9 +21,8 @@ from bayesmoe.estimates.checks.verdicts import warn_if_unconverged
 from bayesmoe.estimates.making.fitting import FitOptions, Init
 from bayesmoe.estimates.making.given import MixtureParams
 from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.estimates.nodes.pair import SEVERITY
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.pair import SEVERITY
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, policyholder_column
 from bayesmoe.likelihood.schema.learning import refuse_shares
 
 _FEW_POLICYHOLDERS = 30
@@ -66,12 +66,9 @@ class Choosing(ABC):
 
     @abstractmethod
     def for_tables(
-        self, data: UserTable, claims: UserTable | None, key: PolicyKey, reading: Reading
+        self, data: UserTable, claims: UserTable | None, reading: Reading
     ) -> Chooser | Model:
-        """What is to be fitted to these tables: a `Chooser`, or a model if nothing is open.
-
-        `key` and `reading` are as in `set_to_read`.
-        """
+        """What is to be fitted to these tables: a `Chooser`, or a model if nothing is open."""
 
 
 def outline_of(model: Chooser | Model) -> Model:
@@ -93,7 +90,7 @@ def observed(
     policies = Experience.of(data, weights)
     refuse_shares(weights, policies.weights.sum(), np.count_nonzero(policies.weights))
     if claims is None:
-        policies = policies.grouped_by(policyholder_column(key))
+        policies = policies.grouped_by(Reading.of(key).policyholder)
     if model.parts:  # a node keeps these rows, whereas a mixture copies its own columns
         policies = replace(policies, frame=policies.frame.copy())
     experience = model.split(policies, None if claims is None else as_frame(claims))

@@ -45,13 +45,7 @@ class _Pricer:
         losses = RowLosses(self.draws, frame, self.cover, self.given, self.predictive)
         with quoting(self.extrapolate):
             losses.check()
-        return Forecast(losses).premium(
-            self.principle.name,
-            self.principle.loading,
-            level=self.principle.level,
-            interval=self.interval,
-            draws=self.every_draw,
-        )
+        return Forecast(losses).premium_by(self.principle, self.interval, self.every_draw)
 
 
 class Forecasting(Result):

@@ -10,11 +10,11 @@ from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.data.files.atomic import PathLike
 from bayesmoe.errors import ModelError, NoSuchPart
 from bayesmoe.estimates.nodes.estimate import Estimate
-from bayesmoe.estimates.storage.saving import save
+from bayesmoe.estimates.nodes.pair import FREQUENCY, SEVERITY
+from bayesmoe.estimates.storage import save
 from bayesmoe.estimates.summaries import parameters
 from bayesmoe.estimates.summaries.parameters import described
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.pair import FREQUENCY, SEVERITY
 from bayesmoe.ratemaking.plots import Plots
 
 

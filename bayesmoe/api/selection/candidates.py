@@ -16,12 +16,10 @@ from bayesmoe.estimates.checks.verdicts import warn_if_untrusted
 from bayesmoe.estimates.making.fitting import FitOptions, Init, fit_mixture
 from bayesmoe.estimates.making.sampling import SampleOptions, sample
 from bayesmoe.estimates.nodes.criteria import criteria_of
-from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
-from bayesmoe.estimates.nodes.growing import grow
+from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, grow
 from bayesmoe.estimates.nodes.training import Training
-from bayesmoe.likelihood.description.description import Description
+from bayesmoe.likelihood.description.description import Description, mixtures_of
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.tree import mixtures_of
 from bayesmoe.numerics.parallel import Executor
 from bayesmoe.numerics.seeds import Seed, recorded_seed
 

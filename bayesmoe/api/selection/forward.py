@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import count
-from typing import Unpack
 
 from bayesmoe.api.models import LRMoE
 from bayesmoe.api.models.verbs import observed
@@ -18,21 +17,22 @@ from bayesmoe.api.selection.candidates import (
     common_seed,
 )
 from bayesmoe.data.claims.experience import Path
+from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
 from bayesmoe.data.columns.checked import UserTable, require_columns
 from bayesmoe.errors import ModelError, require_count
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.experts import MultivariateGamma, Shared
 from bayesmoe.formulas.terms import parse
-from bayesmoe.likelihood.description.description import Description, formula_of
-from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
-from bayesmoe.likelihood.description.response import Key, label_of
-from bayesmoe.likelihood.description.tree import (
+from bayesmoe.likelihood.description.description import (
+    Description,
     for_any_classes,
+    formula_of,
     mixtures_of,
     require_model,
     with_mixture,
 )
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.likelihood.description.response import Key, label_of
 from bayesmoe.numerics.parallel import Executor, each
 from bayesmoe.numerics.progress import progress
 from bayesmoe.numerics.seeds import Seed
@@ -269,7 +269,7 @@ def stepwise(
     executor: Executor = None,
     claims: UserTable | None = None,
     key: PolicyKey = None,
-    **reading: Unpack[Reading],
+    **reading: Setting,
 ) -> Selection:
     """Grow a model one step at a time, for as long as the criterion improves.
 
@@ -291,9 +291,9 @@ def stepwise(
         executor: Fits each step's candidates side by side.
         claims: As in `FrequencySeverity.fit`.
         key: As there.
-        reading: `totals`, `orphans`, `counts` and `non_positive`, as there.
+        reading: The other keywords of `Reading`.
     """
-    model = set_to_read(require_model(model), claims is not None, key, reading)
+    model = require_model(model).to_read(Reading.of(key, **reading), claims is not None)
     if max_classes is not None:
         require_count("`max_classes`", max_classes)
     start = model

@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
-from typing import Unpack
 
 from bayesmoe.api.models import BivariateGammaMoE
 from bayesmoe.api.models.families import TYPES, nested_in
@@ -19,20 +18,20 @@ from bayesmoe.api.selection.candidates import (
     common_seed,
 )
 from bayesmoe.data.claims.experience import Path
+from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
 from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import ModelError, require_choice
 from bayesmoe.estimates.nodes.estimate import MixtureEstimate
 from bayesmoe.experts import Expert
-from bayesmoe.likelihood.description.description import Description
-from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
-from bayesmoe.likelihood.description.response import Key
-from bayesmoe.likelihood.description.tree import (
+from bayesmoe.likelihood.description.description import (
+    Description,
     for_any_classes,
     mixtures_of,
     require_model,
     with_mixture,
 )
+from bayesmoe.likelihood.description.model import Model
+from bayesmoe.likelihood.description.response import Key
 from bayesmoe.numerics.parallel import Executor
 from bayesmoe.numerics.progress import progress
 from bayesmoe.numerics.seeds import Seed
@@ -204,7 +203,7 @@ def select(
     executor: Executor = None,
     claims: UserTable | None = None,
     key: PolicyKey = None,
-    **reading: Unpack[Reading],
+    **reading: Setting,
 ) -> Selection:
     """Fit a model with each number of classes, and rank the fits.
 
@@ -226,9 +225,9 @@ def select(
         executor: As in `fit`.
         claims: As in `FrequencySeverity.fit`.
         key: As there.
-        reading: `totals`, `orphans`, `counts` and `non_positive`, as there.
+        reading: The other keywords of `Reading`.
     """
-    model = set_to_read(require_model(model), claims is not None, key, reading)
+    model = require_model(model).to_read(Reading.of(key, **reading), claims is not None)
     experience = observed(model, data, claims, weights, key)
     judge = Judge(experience, criterion, method, folds, common_seed(seed))
     variants = _variants(model, classes, experts, types)

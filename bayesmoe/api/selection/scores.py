@@ -16,6 +16,7 @@ from bayesmoe.errors import DataError
 from bayesmoe.estimates.checks.densities import SILENT, log_density
 from bayesmoe.estimates.checks.goodness import POOLED_DRAWS, GoodnessOfFit
 from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.estimates.nodes.pair import Pair
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.forecasts import targets as recorded
 from bayesmoe.forecasts.cover import Cover
@@ -31,7 +32,6 @@ from bayesmoe.forecasts.targets import (
     target_of,
     title_of,
 )
-from bayesmoe.likelihood.description.pair import Pair
 from bayesmoe.numerics.arrays import Array, batches
 from bayesmoe.numerics.seeds import Seed, stream
 from bayesmoe.ratemaking.pricing.challenging import gini

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Unpack
 
 import numpy as np
 import pandas as pd
@@ -13,19 +12,17 @@ from bayesmoe.api.models.verbs import Chooser, Choosing, observed, outline_of
 from bayesmoe.api.selection.scores import scores_of
 from bayesmoe.data.claims.experience import Experience, Path
 from bayesmoe.data.claims.periods import periods_of
+from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
 from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import DataError, ModelError, each_warning_once, require_count
 from bayesmoe.estimates.checks.verdicts import warn_if_unconverged
 from bayesmoe.estimates.making.fitting import FitOptions, fit_mixture, fit_model
 from bayesmoe.estimates.nodes.criteria import has_converged
-from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
-from bayesmoe.estimates.nodes.growing import grow
+from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, grow
 from bayesmoe.estimates.nodes.training import Training, informative
 from bayesmoe.forecasts.targets import ResponseName
-from bayesmoe.likelihood.description.description import Description
+from bayesmoe.likelihood.description.description import Description, require_model
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
-from bayesmoe.likelihood.description.tree import require_model
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import Executor, each
 from bayesmoe.numerics.progress import progress
@@ -140,7 +137,7 @@ def cross_validate(
     claims: UserTable | None = None,
     key: PolicyKey = None,
     groups: str | None = None,
-    **reading: Unpack[Reading],
+    **reading: Setting,
 ) -> pd.DataFrame:
     """Fit without each fold in turn, from a cold start, and `score` it. Returns a row per fold.
 
@@ -158,7 +155,7 @@ def cross_validate(
     scorer = partial(scores_of, response=response)
     if groups is not None and not isinstance(groups, str):
         raise ModelError(f"`groups` names one column; a {type(groups).__name__} does not.")
-    fitted, experience = prepared(model, data, claims, weights, key, reading)
+    fitted, experience = prepared(model, data, claims, weights, Reading.of(key, **reading))
     return validated(fitted, experience, folds, options, scorer, groups)
 
 
@@ -167,16 +164,15 @@ def prepared(
     data: UserTable,
     claims: UserTable | None,
     weights: str | None,
-    key: PolicyKey,
     reading: Reading,
 ) -> tuple[Model | Chooser, Experience]:
     """A user's model as it is to be fitted, and all their rows, split among its parts."""
     ready: Model | Chooser
     if isinstance(model, Choosing):
-        ready = model.for_tables(data, claims, key, reading)
+        ready = model.for_tables(data, claims, reading)
     else:
-        ready = set_to_read(require_model(model), claims is not None, key, reading)
-    return ready, observed(outline_of(ready), data, claims, weights, key)
+        ready = require_model(model).to_read(reading, claims is not None)
+    return ready, observed(outline_of(ready), data, claims, weights, reading.key)
 
 
 @each_warning_once()
@@ -191,7 +187,7 @@ def backtest(
     seed: Seed = 0,
     claims: UserTable | None = None,
     key: PolicyKey = None,
-    **reading: Unpack[Reading],
+    **reading: Setting,
 ) -> pd.DataFrame:
     """`score` each of the last periods, from a fit to those before it. Returns a row per period.
 
@@ -212,7 +208,7 @@ def backtest(
         reading: Its other keywords for reading the tables, such as `date` and `period`.
     """
     require_count("`periods`", periods)
-    to_fit, policies = prepared(model, data, claims, weights, key, reading)
+    to_fit, policies = prepared(model, data, claims, weights, Reading.of(key, **reading))
     policies = policies.where(policies.weights > 0)
     times = periods_of(policies.frame, by)
     distinct = np.unique(times)

@@ -1,7 +1,6 @@
 """The likelihood-ratio test for zero inflation (Počuča et al. 2018, section 3.4)."""
 
 from dataclasses import dataclass
-from typing import Unpack
 
 import pandas as pd
 from scipy import stats
@@ -9,12 +8,12 @@ from scipy import stats
 from bayesmoe.api.models.verbs import announced, observed
 from bayesmoe.api.results.kinds import Fit, Posterior
 from bayesmoe.api.results.result import estimate_of
+from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
 from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import ModelError, require_level
 from bayesmoe.estimates.making.fitting import FitOptions, fit_model, refit
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.likelihood.description.model import Model, key_of
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.likelihood.description.response import Key
 from bayesmoe.likelihood.evaluation.likelihood import Likelihood
 from bayesmoe.likelihood.parameters.layout import Layout
@@ -90,7 +89,7 @@ def zero_inflation_test(
     seed: Seed = 0,
     claims: UserTable | None = None,
     key: PolicyKey = None,
-    **reading: Unpack[Reading],
+    **reading: Setting,
 ) -> pd.DataFrame:
     """Test whether each zero-inflated class of a count needs its inflation, and whether any does.
 
@@ -107,14 +106,14 @@ def zero_inflation_test(
         seed: See `result`.
         claims: The rows' claims, for a `FrequencySeverity`.
         key: For such a model that is yet to be fitted, as in its `fit`.
-        reading: Likewise `totals`, `orphans`, `counts` and `non_positive`.
+        reading: Likewise the other keywords of `Reading`.
 
     Returns:
         A row for each zero-inflated class and one `"overall"`.
     """
     require_level("`level`", level)
     if isinstance(result, Model):
-        model = set_to_read(result, claims is not None, key, reading)
+        model = result.to_read(Reading.of(key, **reading), claims is not None)
         experience = observed(model, data, claims, weights, key)
         estimate = estimate_of(announced(fit_model(model, experience, FitOptions(seed=seed))))
     elif key or reading:

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.claims.keys import key_codes, shared_keys
-from bayesmoe.data.claims.perils import UNMODELLED, covering, peril_codes
+from bayesmoe.data.claims.perils import UNMODELLED, Peril, covering, peril_codes
 from bayesmoe.data.claims.periods import Periods, days_of
+from bayesmoe.data.claims.reading import Reading
 from bayesmoe.data.columns import checked as checked
 from bayesmoe.data.columns.checked import numbers, refuse, with_columns
 from bayesmoe.data.columns.levels import spelling
-from bayesmoe.errors import DataError, ModelError, Problems, require_choice
+from bayesmoe.errors import DataError, Problems
 from bayesmoe.numerics.arrays import Array, distinct
 
 _ROUNDING = 1e-12  # the share of a claim's turnover that adding it up may leave of nothing
@@ -65,62 +66,22 @@ def _are_reused(claims: Array, policies: Array) -> bool:
     return len(pairs) > len(np.unique(claims[numbered]))
 
 
-def _as_names(names: str | Sequence[str] | None) -> tuple[str, ...]:
-    return (names,) if isinstance(names, str) else tuple(names or ())
-
-
 @dataclass(frozen=True)
-class Matching:
-    """How a claim finds its policy, and what settles each mismatch. See `FrequencySeverity.fit`.
+class ClaimColumns:
+    """What one model of a count and a size reads of the two tables.
 
     Attributes:
-        by, peril, covered: For one peril of several: the claims' column of perils, its name there,
-            and any column of the policies that says where it is insured.
-    """
-
-    key: Sequence[str] = ()
-    orphans: str = "error"
-    counts: str = "error"
-    non_positive: str = "error"
-    date: str | None = None
-    period: Sequence[str] = ()
-    claim: Sequence[str] = ()
-    by: str | None = None
-    peril: str | None = None
-    covered: str | None = None
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "key", _as_names(self.key))
-        object.__setattr__(self, "period", _as_names(self.period))
-        object.__setattr__(self, "claim", _as_names(self.claim))
-        if bool(self.date) != bool(self.period):
-            raise ModelError(
-                "Give both `date`, the claims' column, and `period`, the policies'. If the claims "
-                "already name their period, add that column to `key` instead."
-            )
-        if len(self.period) > 2:
-            raise ModelError("`period` is a column of years, or two of dates: start and end.")
-        require_choice("`orphans`", self.orphans, ("error", "drop"))
-        require_choice("`counts`", self.counts, ("error", "claims", "policies"))
-        require_choice("`non_positive`", self.non_positive, ("error", "drop"))
-
-
-@dataclass(frozen=True)
-class Sought:
-    """The claims that one model of a count and a size wants.
-
-    Attributes:
-        count: The policies' column of their numbers, which the policies need not have.
+        count: The policies' column of numbers of claims, which the policies need not have.
         amount: The claims' column of amounts.
         positive: Whether an amount of 0 or less is a mismatch.
-        blanks: What an empty count or amount means, if the user has said.
+        peril: Which claims it takes, if it is one of several.
     """
 
     count: str
     amount: str
     positive: bool
-    matching: Matching
-    blanks: str | None = None
+    reading: Reading
+    peril: Peril
 
 
 @dataclass(frozen=True)
@@ -160,12 +121,12 @@ class _Ownership:
     doubts: dict[tuple[str, str], Array]
 
     @classmethod
-    def of(cls, policies: pd.DataFrame, claims: pd.DataFrame, matching: Matching) -> "_Ownership":
+    def of(cls, policies: pd.DataFrame, claims: pd.DataFrame, reading: Reading) -> "_Ownership":
         """By the key, and by the date if there is one."""
-        groups, claim_groups = shared_keys(policies, claims, matching.key)
+        groups, claim_groups = shared_keys(policies, claims, reading.key)
         has_key = (claim_groups >= 0) & np.isin(claim_groups, groups)
-        key, period = ", ".join(matching.key), ", ".join(matching.period)
-        if not matching.date:
+        key, period = ", ".join(reading.key), ", ".join(reading.period)
+        if not reading.date:
             policy_of_group = np.full(len(policies) + len(claims) + 1, -1)
             policy_of_group[groups] = np.arange(len(policies))
             owners = policy_of_group[claim_groups]
@@ -176,8 +137,8 @@ class _Ownership:
             )
             doubts = {(f"Policies whose {key} is repeated or missing", advice): is_doubtful}
         else:
-            periods = Periods.of(policies, matching.period)
-            owners = periods.holding(groups, claim_groups, days_of(claims, matching.date))
+            periods = Periods.of(policies, reading.period)
+            owners = periods.holding(groups, claim_groups, days_of(claims, reading.date))
             advice = "Correct or remove those rows."
             doubts = {
                 (f"Policies whose {key} is missing", advice): groups < 0,
@@ -237,7 +198,7 @@ class _Mismatches:
             self.faults.append(f"{sentence} {advice}")
 
 
-#: What each setting of `Matching.counts` does about a policy whose count disagrees.
+#: What each setting of `Reading.counts` does about a policy whose count disagrees.
 _COUNTS_SETTLED = {
     "claims": "They are counted from the claims.",
     "policies": "Their counts are kept.",
@@ -245,37 +206,40 @@ _COUNTS_SETTLED = {
 
 
 def match_claims(
-    policies: pd.DataFrame, claims: pd.DataFrame, sought: Sequence[Sought], by: str | None = None
+    policies: pd.DataFrame,
+    claims: pd.DataFrame,
+    wanted: Sequence[ClaimColumns],
+    by: str | None = None,
 ) -> list[Matched]:
     """Tie each claim to its policy, and raise every mismatch that is not settled.
 
     Args:
         policies: A row for each policy.
-        claims: A row for each claim, or with `matching.claim` for each payment.
-        sought: What each peril wants. All read the tables in the first one's way.
+        claims: A row for each claim, or with `reading.claim` for each payment.
+        wanted: What each peril wants. All read the tables in the first one's way.
         by: The claims' column of perils, if there are several.
     """
-    matching, amount = sought[0].matching, sought[0].amount
-    if not matching.key:
+    reading, amount = wanted[0].reading, wanted[0].amount
+    if not reading.key:
         raise DataError("Name the `key`: the column, or columns, that tie a claim to its policy.")
-    cover_columns = [each.matching.covered for each in sought if by and each.matching.covered]
+    cover_columns = [each.peril.covered for each in wanted if by and each.peril.covered]
     with Problems() as problems:
         with problems.noted():
-            names = [*matching.key, *matching.period, *cover_columns]
+            names = [*reading.key, *reading.period, *cover_columns]
             _require_columns("policies", policies, names)
         with problems.noted():
-            optional = filter(None, [matching.date, *matching.claim, by])
-            _require_columns("claims", claims, [*matching.key, amount, *optional])
-    claims = _without_joined_blanks(policies, claims, sought[0])
-    if matching.claim:
-        claims = netted(claims, matching.key, by, matching.claim, amount, matching.date)
+            optional = filter(None, [reading.date, *reading.claim, by])
+            _require_columns("claims", claims, [*reading.key, amount, *optional])
+    claims = _without_joined_blanks(policies, claims, wanted[0])
+    if reading.claim:
+        claims = netted(claims, reading.key, by, reading.claim, amount, reading.date)
 
-    matcher = _Matcher(policies, claims, sought, by)
+    matcher = _Matcher(policies, claims, wanted, by)
     matcher.check_policies()
     if by:
         matcher.check_perils(by)
     matcher.check_amounts()
-    matches = [matcher.matched(position) for position in range(len(sought))]
+    matches = [matcher.matched(position) for position in range(len(wanted))]
     if matcher.mismatches.faults:
         faults = dict.fromkeys(matcher.mismatches.faults)
         raise DataError("\n".join(["The policies and the claims disagree.", *faults]))
@@ -283,24 +247,24 @@ def match_claims(
 
 
 def _without_joined_blanks(
-    policies: pd.DataFrame, claims: pd.DataFrame, sought: Sought
+    policies: pd.DataFrame, claims: pd.DataFrame, wanted: ClaimColumns
 ) -> pd.DataFrame:
     """The claims, less the empty rows that a left join gives the policies that had none.
 
     They are told from claims of an unknown amount only by `blanks`, which is needed if every policy
     has a row.
     """
-    blank = np.isnan(checked.numbers(claims, sought.amount))
-    if sought.blanks == "unknown" or not blank.any():
+    blank = np.isnan(checked.numbers(claims, wanted.amount))
+    if wanted.reading.blanks == "unknown" or not blank.any():
         return claims
-    if sought.blanks == "zero":
+    if wanted.reading.blanks == "zero":
         return claims[~blank]
-    groups, claim_groups = shared_keys(policies, claims, sought.matching.key)
+    groups, claim_groups = shared_keys(policies, claims, wanted.reading.key)
     if (
         np.isin(groups, claim_groups).all()
         and not np.isin(claim_groups[blank], claim_groups[~blank]).any()
     ):
-        problem = f"Every policy has a row among the claims, but {sought.amount} is empty"
+        problem = f"Every policy has a row among the claims, but {wanted.amount} is empty"
         advice = "`blanks='zero'` reads those as no claim, and `blanks='unknown'` as claims."
         checked.refuse(claims.index, blank, problem, advice)
     return claims
@@ -310,26 +274,30 @@ class _Matcher:
     """The steps of `match_claims`. Each check notes its mismatches, and narrows what is `kept`.
 
     Attributes:
-        perils: Each claim's position among those `sought`, or `UNMODELLED`.
+        perils: Each claim's position among those `wanted`, or `UNMODELLED`.
         paid: What was claimed on each policy.
     """
 
     def __init__(
-        self, policies: pd.DataFrame, claims: pd.DataFrame, sought: Sequence[Sought], by: str | None
+        self,
+        policies: pd.DataFrame,
+        claims: pd.DataFrame,
+        wanted: Sequence[ClaimColumns],
+        by: str | None,
     ) -> None:
         self.policies = policies
         self.claims = claims
-        self.sought = sought
-        self.matching = sought[0].matching
-        self.mismatches = _Mismatches(self.matching.key)
-        self.ownership = _Ownership.of(policies, claims, self.matching)
+        self.wanted = wanted
+        self.reading = wanted[0].reading
+        self.mismatches = _Mismatches(self.reading.key)
+        self.ownership = _Ownership.of(policies, claims, self.reading)
         self.owners = self.ownership.owners
-        self.amounts = checked.numbers(claims, sought[0].amount)
+        self.amounts = checked.numbers(claims, wanted[0].amount)
         self.kept = self.owners >= 0
         self.paid = self._by_policy(self.kept, np.nan_to_num(self.amounts))
         self.perils = np.zeros(len(claims), int)
         if by:
-            self.perils = peril_codes(claims, by, [str(each.matching.peril) for each in sought])
+            self.perils = peril_codes(claims, by, [str(each.peril.name) for each in wanted])
 
     def _by_policy(self, chosen: Array, values: Array | None = None) -> Array:
         """Each policy's number of the `chosen` claims, or the sum of their `values`."""
@@ -343,7 +311,7 @@ class _Matcher:
             are_orphans,
             self.amounts,
             advice=f"{remedy}`orphans='drop'` leaves them out.",
-            settled="They are left out." if self.matching.orphans == "drop" else None,
+            settled="They are left out." if self.reading.orphans == "drop" else None,
         )
         self.kept = self.kept & ~are_orphans
 
@@ -353,7 +321,7 @@ class _Matcher:
             self.mismatches.add(problem, self.policies, is_doubtful, self.paid, advice)
         has_key = self.ownership.has_key
         self._note_orphans("Claims with no policy", ~has_key)
-        undated = f"Claims whose {self.matching.date} is missing, or in no period of their policy"
+        undated = f"Claims whose {self.reading.date} is missing, or in no period of their policy"
         self._note_orphans(undated, has_key & (self.owners < 0))
 
     def check_perils(self, by: str) -> None:
@@ -365,8 +333,8 @@ class _Matcher:
         )
         problem = f"Claims whose {by} is not modelled ({listed})"
         self._note_orphans(problem, unmodelled, "Give it a model, or ")
-        for position, each in enumerate(self.sought):
-            peril, name = each.matching.peril, each.matching.covered
+        for position, each in enumerate(self.wanted):
+            peril, name = each.peril.name, each.peril.covered
             uncovered = self.kept & (self.perils == position)
             uncovered[uncovered] = ~covering(self.policies, name)[self.owners[uncovered]]
             problem = f"Claims of {peril}, which their policy does not cover"
@@ -374,12 +342,12 @@ class _Matcher:
 
     def check_amounts(self) -> None:
         """Finds claims that cost nothing, where the model of their size has no room for that."""
-        must_be_positive = np.array([each.positive for each in self.sought])[self.perils]
+        must_be_positive = np.array([each.positive for each in self.wanted])[self.perils]
         non_positive = self.kept & (self.amounts <= 0) & must_be_positive
-        is_nil = "nets to 0 or less" if self.matching.claim else "is 0 or negative"
-        is_settled = self.matching.non_positive == "drop"
+        is_nil = "nets to 0 or less" if self.reading.claim else "is 0 or negative"
+        is_settled = self.reading.non_positive == "drop"
         self.mismatches.add(
-            f"Claims whose {self.sought[0].amount} {is_nil}",
+            f"Claims whose {self.wanted[0].amount} {is_nil}",
             self.claims,
             non_positive,
             self.amounts,
@@ -392,10 +360,10 @@ class _Matcher:
         """One peril's claims. Any count that the policies state is checked."""
         kept = self.kept & (self.perils == position)
         counts = self._by_policy(kept)
-        name = self.sought[position].count
+        name = self.wanted[position].count
         if checked.has_column(self.policies, name):
             # Perils that share a count's name share the count, which is then of all their claims.
-            sharing = [at for at, each in enumerate(self.sought) if each.count == name]
+            sharing = [at for at, each in enumerate(self.wanted) if each.count == name]
             if position == sharing[0]:
                 counts = self._checked_counts(name, sharing, counts)
         return Matched(self.claims[kept], self.owners[kept], counts, self.mismatches.notes)
@@ -403,26 +371,24 @@ class _Matcher:
     def _checked_counts(self, name: str, perils: list[int], listed: Array) -> Array:
         """The first peril's counts: those `listed`, unless the stated ones are to be kept."""
         stated = checked.numbers(self.policies, name)
-        blanks = self.sought[perils[0]].blanks
+        blanks = self.reading.blanks
         if blanks == "zero" or not (blanks or np.any(stated == 0)):  # the claims will show if not
             stated = np.nan_to_num(stated, nan=0.0)
-        of_perils = np.isin(self.perils, perils) | (len(perils) == len(self.sought))
+        of_perils = np.isin(self.perils, perils) | (len(perils) == len(self.wanted))
         # A stated count may or may not include the claims that are left out.
         agrees = stated == self._by_policy(self.kept & of_perils)
         agrees |= stated == self._by_policy((self.owners >= 0) & of_perils)
         is_ambiguous = np.any(list(self.ownership.doubts.values()), axis=0)
         miscounted = ~agrees & ~is_ambiguous
-        if len(self.sought) > 1 and len(perils) == 1:  # where it is not covered, none may be stated
-            cover = self.sought[perils[0]].matching.covered
+        if len(self.wanted) > 1 and len(perils) == 1:  # where it is not covered, none may be stated
+            cover = self.wanted[perils[0]].peril.covered
             miscounted &= covering(self.policies, cover) | (stated > 0)
         advice = "`counts='claims'` counts the claims instead"
-        settled = _COUNTS_SETTLED.get(self.matching.counts)
+        settled = _COUNTS_SETTLED.get(self.reading.counts or "error")
         if len(perils) == 1:
             advice += ", and `counts='policies'` keeps the counts"
-        elif self.matching.counts == "policies":  # which could not say what peril they are of
+        elif self.reading.counts == "policies":  # which could not say what peril they are of
             settled = None
         problem = f"Policies whose {name} is not their number of claims"
         self.mismatches.add(problem, self.policies, miscounted, self.paid, f"{advice}.", settled)
-        return (
-            np.where(miscounted, stated, listed) if self.matching.counts == "policies" else listed
-        )
+        return np.where(miscounted, stated, listed) if self.reading.counts == "policies" else listed

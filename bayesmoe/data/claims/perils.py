@@ -1,6 +1,7 @@
 """Which peril each claim is of, and which policies cover a peril."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,21 @@ from bayesmoe.numerics.arrays import Array
 
 #: The code of a claim whose peril is missing, or is none of those that are modelled.
 UNMODELLED = -1
+
+
+@dataclass(frozen=True)
+class Peril:
+    """Which of several perils a model is of. All is `None` for a model that takes every claim.
+
+    Attributes:
+        by: The claims' column of perils.
+        name: Its name there.
+        covered: Any column of the policies that says where it is insured.
+    """
+
+    by: str | None = None
+    name: str | None = None
+    covered: str | None = None
 
 
 def covering(policies: pd.DataFrame, name: str | None) -> Array:

@@ -16,7 +16,7 @@ def _of_all_parts(
     lead = estimate.lead
     first, *others = map(summary_of, lead.leaves().values())
     whole = sum(others, first)
-    rows = lead.policy_count if isinstance(lead, PerilEstimate) else first.rows
+    rows = first.rows if lead.policy_count is None else lead.policy_count
     return replace(whole, rows=rows, silent=first.silent, gaps=first.gaps)
 
 

@@ -1,7 +1,6 @@
 """The log density of each policy, with all its rows of every part."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -9,9 +8,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmoe.data.claims.experience import Experience
-from bayesmoe.estimates.nodes.adjusted import AdjustedEstimate
 from bayesmoe.estimates.nodes.estimate import Branch, Estimate
-from bayesmoe.estimates.nodes.stack import StackEstimate
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.mixture_draws import log_likelihoods, read_observed
 from bayesmoe.numerics.arrays import Array, batches
@@ -79,23 +76,12 @@ def log_mean(logs: Array) -> Array:
 
 def log_density(estimate: Estimate, policies: Experience, given_covariates: bool) -> Array:
     """Each observed policy's log-likelihood; from draws, its log predictive density."""
-    if isinstance(estimate, StackEstimate):
-        members = estimate.drawn
-        logs = [
-            log_density(member, estimate.rows_of(name, policies), given_covariates)
-            for name, member in members.items()
-        ]
-        shares = np.array([len(member.draws) for member in members.values()]) / len(estimate.draws)
-        return special.logsumexp(logs, axis=0, b=shares[:, None])
-
-    if isinstance(estimate, AdjustedEstimate):
-        scenarios = estimate.scenarios
-        under_each = (
-            policies.changed_throughout(partial(scenarios.set_in, chosen=k))
-            for k in range(len(scenarios))
-        )
-        logs = [log_density(estimate.inner, rows, given_covariates) for rows in under_each]
-        return special.logsumexp(logs, axis=0, b=np.array(scenarios.shares)[:, None])
+    cases = [
+        np.log(share) + log_density(member, rows, given_covariates)
+        for share, member, rows in estimate.mixed_cases(policies)
+    ]
+    if cases:
+        return special.logsumexp(cases, axis=0)
 
     def predictive(log_likelihoods: LogLikelihoods) -> Array:
         return log_mean(log_likelihoods(given_covariates))[None]

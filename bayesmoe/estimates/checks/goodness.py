@@ -19,8 +19,7 @@ from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.mixture_draws import read_mixtures
 from bayesmoe.forecasts.one_mixture import MixtureConditional
 from bayesmoe.forecasts.targets import ResponseName, count_behind, names_of, target_of
-from bayesmoe.likelihood.description.model import Model, key_of
-from bayesmoe.likelihood.description.pair import CountAndSize
+from bayesmoe.likelihood.description.model import CountAndSize, Model, key_of
 from bayesmoe.likelihood.description.response import Key, columns_of
 from bayesmoe.likelihood.schema.observations import observe, window
 from bayesmoe.numerics.arrays import Array, batches, systematic_sample

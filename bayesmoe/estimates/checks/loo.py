@@ -18,7 +18,6 @@ from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.stack import LEAST_WEIGHT, StackEstimate, shared_columns
 from bayesmoe.estimates.nodes.training import informative
 from bayesmoe.inference.sampling.psis import leave_one_out
-from bayesmoe.likelihood.description.pair import Pair
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.vectorised import normalise
 
@@ -213,7 +212,7 @@ def _smoothed(efficiency: float, given_covariates: bool, log_likelihoods: LogLik
 def stacking_weights(posteriors: Sequence[Estimate]) -> Array:
     """The weights with the best LOO score, of posteriors that hold the same rows."""
     models = [posterior.model for posterior in posteriors]
-    if len({isinstance(model, Pair) and model.totals for model in models}) > 1:
+    if len({model.totals for model in models}) > 1:
         raise ModelError(
             "Some of these read a policy's amount as its total, and others as its mean claim. "
             "Fit them all with the same `totals`."

@@ -45,13 +45,13 @@ def warn_if_unconverged(estimate: Estimate) -> None:
             warn(
                 f"The likelihood has no maximum: it goes on rising as {', '.join(record.runaways)} "
                 "run to infinity. Some rows are fitted perfectly there, such as a level with no "
-                "claim, or with every claim censored. Merge those levels, or use method='map'.",
+                "claim, or with every claim censored. Merge those levels, or use `method='map'`.",
                 ConvergenceWarning,
             )
         elif not record.converged:
             warn(
                 f"The fit has not converged: another step promises {record.gain:.2g} in "
-                "log-likelihood. Try fewer classes, method='map', or priors that allow the "
+                "log-likelihood. Try fewer classes, `method='map'`, or priors that allow the "
                 "optimum.",
                 ConvergenceWarning,
             )
@@ -68,7 +68,7 @@ def with_tails_checked(leaf: MixtureEstimate) -> MixtureEstimate:
         return leaf
     fault = (
         f"A few draws dominate the premium of {names[int(dominated.argmax())]}, so the "
-        "approximation fails. Use method='nuts'."
+        "approximation fails. Use `method='nuts'`."
     )
     return with_faults(leaf, (fault,))
 

@@ -13,6 +13,7 @@ from bayesmoe.data.columns.checked import numbers
 from bayesmoe.errors import DataError, already_checked
 from bayesmoe.estimates.making.scoring import scored
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
+from bayesmoe.estimates.nodes.pair import SEVERITY, Pair
 from bayesmoe.estimates.nodes.perils import PerilEstimate
 from bayesmoe.estimates.nodes.record import Balance
 from bayesmoe.experts import Spliced
@@ -20,7 +21,6 @@ from bayesmoe.forecasts import targets as recorded
 from bayesmoe.forecasts.cover import Cover, LayerTerms
 from bayesmoe.forecasts.row_losses import RowLosses
 from bayesmoe.forecasts.targets import priced_target
-from bayesmoe.likelihood.description.pair import SEVERITY, Pair
 from bayesmoe.likelihood.parameters.layout import locations, raising_step
 from bayesmoe.numerics.arrays import Array
 

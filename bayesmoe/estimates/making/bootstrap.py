@@ -123,14 +123,14 @@ def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) ->
     leaves = estimate.leaves()
     trainings = [leaf.require_training() for leaf in leaves.values()]
     if any(training.cluster for training in trainings):
-        raise DataError("The bootstrap needs the rows in memory. Use sample(method='laplace').")
+        raise DataError("The bootstrap needs the rows in memory. Sample with `method='laplace'`.")
     if any(leaf.layout.rich for leaf in leaves.values()):
         raise ModelError(
             "Refits leave out how far a shrunken term may be from the truth, so their intervals "
-            "would be too narrow. Use sample(method='laplace')."
+            "would be too narrow. Sample with `method='laplace'`."
         )
     streams = np.random.default_rng(seed).spawn(count)
-    threaded = any(training.local.heavy for training in trainings)
+    threaded = any(training.local.threads_pay for training in trainings)
     resamples = []
     with serial_blas(), progress("Refitting", count) as tick:
         for refits in each(Resampler.of(estimate), streams, executor, threaded):

@@ -48,7 +48,7 @@ def first_discounts(training: Training, start: Array) -> Array | None:
     Curves that have chased the noise leave none to be measured afterwards. A large book has too
     many rows for them to do that.
     """
-    if training.likelihood.heavy:
+    if training.likelihood.is_large:
         return None
     scatter = _scatter_to_discount(
         MixtureEstimate(training.layout, start, Record("given"), training)

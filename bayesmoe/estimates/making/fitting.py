@@ -24,8 +24,7 @@ from bayesmoe.estimates.making.discounting import (
 )
 from bayesmoe.estimates.making.new_levels import with_new_levels_priced
 from bayesmoe.estimates.making.scoring import at_optimum
-from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
-from bayesmoe.estimates.nodes.growing import grow
+from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, grow
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.inference.optimising.bfgs import CONVERGED, Iterate, remaining_gain
 from bayesmoe.inference.optimising.learning import learn_scales
@@ -226,7 +225,7 @@ def _needs_second_opinion(training: Training, options: FitOptions) -> bool:
         for key in layout.model.outcomes
         if not layout.model.responses[key].listed[0].discrete
     )
-    return is_default and is_tied and layout.classes > 1 and not training.local.heavy
+    return is_default and is_tied and layout.classes > 1 and not training.local.is_large
 
 
 def _sketch(training: Training, rng: np.random.Generator) -> Training:

@@ -10,8 +10,7 @@ from bayesmoe.data.claims.experience import Experience, Path
 from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import ModelError, require_count
 from bayesmoe.estimates.making.scoring import scored
-from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, Sampling
-from bayesmoe.estimates.nodes.growing import grow
+from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, Sampling, grow
 from bayesmoe.estimates.nodes.record import Record
 from bayesmoe.estimates.nodes.training import Training, informative, private_copy
 from bayesmoe.inference.sampling.diagnostics import Diagnostics

@@ -89,7 +89,7 @@ class SampleOptions:
 def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
     """Draws of every part of a point estimate that holds its rows. See `Fit.sample`."""
     leaves = estimate.leaves()
-    large_book = any(leaf.require_training().local.heavy for leaf in leaves.values())
+    large_book = any(leaf.require_training().local.is_large for leaf in leaves.values())
     chains = options.chains or (_CHAINS_OF_LARGE_BOOK if large_book else _CHAINS)
     if not any(map(_has_continuous_parameters, leaves.values())):
         raise ModelError("The model has no continuous parameter to sample.")
@@ -268,7 +268,7 @@ class _Drawer:
 
     def _settings(self, draws: int, least_accept: float) -> NutsSettings:
         options = self.options
-        large_book = self.leaf.require_training().local.heavy
+        large_book = self.leaf.require_training().local.is_large
         depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
         accept = max(options.target_accept, least_accept)
         settings = NutsSettings(draws, options.tune, self.chains, accept, depth)

@@ -14,7 +14,7 @@ from bayesmoe.estimates.making.new_levels import with_new_levels_priced
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, Sampling
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.inference.sampling.sample import Sample, relabel
-from bayesmoe.likelihood.description.tree import prefix_of
+from bayesmoe.likelihood.description.description import prefix_of
 from bayesmoe.numerics.parallel import serial_blas
 
 if TYPE_CHECKING:  # PyMC takes seconds to import, so each function imports it when it is called

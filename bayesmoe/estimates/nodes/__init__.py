@@ -1,1 +1,3 @@
-"""A model's tree of parts with their parameters: one set of them, or many draws."""
+"""The tree that every result holds. Each kind of node is one file, which registers it."""
+
+from bayesmoe.estimates.nodes import adjusted, pair, perils, stack  # noqa: F401

@@ -1,17 +1,25 @@
 """The tree that every result holds, and its leaf: one mixture with its parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
 from bayesmoe.data.claims.experience import Experience, Path
 from bayesmoe.data.columns.checked import UserTable, as_frame, has_column
 from bayesmoe.errors import DataError
 from bayesmoe.estimates.nodes.record import Record
+from bayesmoe.estimates.nodes.saved import (
+    Groups,
+    Plain,
+    SavedFile,
+    layout_from_plain,
+    layout_to_plain,
+)
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.forecasts.cover import ForecastRequest
 from bayesmoe.forecasts.distinct_rows import DistinctRows, class_probabilities
@@ -27,14 +35,66 @@ from bayesmoe.numerics.arrays import Array
 
 #: Picks some of the draws out of an array (chains, draws, …), and gives one of that form.
 type DrawPicker = Callable[[Array], Array]
+#: Makes the estimate of one mixture from its path, its model and its rows.
+type LeafMaker = Callable[[Path, Description, Experience], "MixtureEstimate"]
+
+_NODES_BY_KIND: dict[str, type["Estimate"]] = {}
+_NODES_BY_MODEL: dict[type[Model], type["Estimate"]] = {}
+
+
+def grow(model: Model, experience: Experience, make: LeafMaker, path: Path = ()) -> "Estimate":
+    """The estimate of any model on some rows, each of whose mixtures comes from `make`."""
+    node = next(node for of, node in _NODES_BY_MODEL.items() if isinstance(model, of))
+    return node.grow(model, experience, make, path)
+
+
+def from_plain(plain: Plain, file: SavedFile) -> "Estimate":
+    """The estimate of any kind that a file describes."""
+    return _NODES_BY_KIND[plain["kind"]].from_plain(plain, file)
 
 
 class Estimate(ABC):
     """A model with its parameters: one set of them, or many draws.
 
     A leaf is a `MixtureEstimate`. Any other node says only how its parts' rows are found, and how
-    their draws are combined. All else is written once, over `leaves` or `branches`.
+    their draws are combined, and how it grows, is saved and is loaded. All else is written once,
+    over `leaves` or `branches`. A kind of node registers itself by its class's keywords: the
+    `kinds` that name it in a file, and any class of model that it is the estimate `of`.
+
+    Attributes:
+        part_noun: What a table calls its parts.
+        policy_count: The weight of the fitted policies, if no one part holds them all.
     """
+
+    part_noun: ClassVar[str] = "part"
+    policy_count: float | None = None
+
+    def __init_subclass__(cls, kinds: tuple[str, ...], of: type[Model] | None = None) -> None:
+        _NODES_BY_KIND.update(dict.fromkeys(kinds, cls))
+        if of:
+            _NODES_BY_MODEL[of] = cls
+
+    @classmethod
+    def grow(cls, model: Model, experience: Experience, make: LeafMaker, path: Path) -> "Estimate":
+        """The node for a model that it is `of`, at this `path`. `make` gives each leaf."""
+        raise NotImplementedError
+
+    @abstractmethod
+    def to_plain(self, group: str, arrays: Groups) -> Plain:
+        """Its JSON. It adds its `arrays` under names that begin with `group`."""
+
+    @classmethod
+    @abstractmethod
+    def from_plain(cls, plain: Plain, file: SavedFile) -> "Estimate":
+        """The inverse of `to_plain`."""
+
+    def heading(self, name: str) -> str:
+        """What is printed before one of its parts."""
+        return f"{name.capitalize()}: "
+
+    def mixed_cases(self, policies: Experience) -> Iterable[tuple[float, "Estimate", Experience]]:
+        """If its distribution is a mixture of other estimates', each with its share and rows."""
+        return []
 
     @property
     @abstractmethod
@@ -242,7 +302,7 @@ class Sampling:
 
 
 @dataclass(frozen=True, eq=False)
-class MixtureEstimate(Estimate):
+class MixtureEstimate(Estimate, kinds=("fit", "posterior"), of=Description):
     """One mixture of experts with its parameters.
 
     Attributes:
@@ -257,6 +317,42 @@ class MixtureEstimate(Estimate):
     training: Training | None = None
     other_modes: tuple[Array, ...] = ()
     sampling: Sampling | None = None
+
+    @classmethod
+    def grow(cls, model: Model, experience: Experience, make: LeafMaker, path: Path) -> Estimate:
+        assert isinstance(model, Description)
+        return make(path, model, experience)
+
+    def to_plain(self, group: str, arrays: Groups) -> Plain:
+        arrays[group] = {"mode": (("entry",), self.mode)}
+        own = arrays[group]
+        if self.other_modes:
+            own["other_modes"] = ("other_mode", "entry"), np.array(self.other_modes)
+        plain: Plain = {"kind": "fit", "group": group, "record": self.record.to_plain()}
+        plain |= layout_to_plain(self.layout)
+        if self.sampling is None:
+            return plain
+        own["theta"] = ("chain", "draw", "entry"), self.theta
+        for name, values in self.sampling.sample.statistics.items():
+            own[name] = ("chain", "draw"), values
+        diagnostics = asdict(self.diagnostics)
+        return plain | {"kind": "posterior", "seed": self.sampling.seed, "diagnostics": diagnostics}
+
+    @classmethod
+    def from_plain(cls, plain: Plain, file: SavedFile) -> "MixtureEstimate":
+        layout, places = layout_from_plain(plain, file)
+        arrays = {}
+        for name, (dimensions, values) in file.groups[plain["group"]].items():
+            if "entry" in dimensions and values.shape[-1] != layout.size:
+                raise ValueError("its parameters do not match its model")
+            arrays[name] = values[..., places] if "entry" in dimensions else values
+        mode = arrays.pop("mode")
+        other_modes = tuple(arrays.pop("other_modes", ()))
+        sampling = None
+        if plain["kind"] == "posterior":
+            sample = Sample(arrays.pop("theta"), statistics=arrays)
+            sampling = Sampling(sample, Diagnostics.from_plain(plain["diagnostics"]), plain["seed"])
+        return cls(layout, mode, Record.from_plain(plain["record"]), None, other_modes, sampling)
 
     @property
     def model(self) -> Description:

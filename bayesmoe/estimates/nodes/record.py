@@ -1,8 +1,8 @@
 """What a fit keeps of its making."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import asdict, dataclass, field
+from typing import Any, Literal
 
 from bayesmoe.errors import DataError
 from bayesmoe.inference.optimising.bfgs import CONVERGED
@@ -92,6 +92,24 @@ class Record:
     scatter: float | None = None
     balance: Balance | None = None
     choices: list[str] = field(default_factory=list)
+
+    def to_plain(self) -> dict[str, Any]:
+        """The record as JSON, where `data` is called `census`."""
+        plain = asdict(self)
+        plain["census"] = plain.pop("data")
+        return plain
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Record":
+        """The inverse of `to_plain`."""
+        fields = dict(plain)
+        data, source, balance = (fields.pop(name, None) for name in ("census", "source", "balance"))
+        return cls(
+            **fields,
+            data=data and DataSummary(**data),
+            source=source and Source(**source),
+            balance=balance and Balance(**balance),
+        )
 
     @property
     def converged(self) -> bool:

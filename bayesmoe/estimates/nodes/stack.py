@@ -1,6 +1,6 @@
 """The node that pools the draws of several posteriors."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -10,12 +10,12 @@ import numpy as np
 from bayesmoe.data.claims.experience import Experience, matching_order
 from bayesmoe.data.columns.checked import UserTable, column, has_column
 from bayesmoe.errors import ModelError
-from bayesmoe.estimates.nodes.estimate import DrawPicker, Estimate
+from bayesmoe.estimates.nodes.estimate import DrawPicker, Estimate, from_plain
+from bayesmoe.estimates.nodes.saved import Groups, Plain, SavedFile
 from bayesmoe.estimates.nodes.training import informative
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
-from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.pair import Pair
+from bayesmoe.likelihood.description.model import CountAndSize, Model
 from bayesmoe.numerics.arrays import Array
 
 #: A member with less weight than this has no say in a verdict.
@@ -31,12 +31,12 @@ def shared_columns(estimates: Sequence[Estimate], rows: Sequence[Experience]) ->
         if all(name in model.columns for model in models)
         and all(has_column(held.frame, name) for held in rows)
     ]
-    totals = {model.amount for model in models if isinstance(model, Pair) and model.totals}
+    totals = {model.amount for model in models if isinstance(model, CountAndSize) and model.totals}
     return [name for name in shared if name not in totals]  # others may hold means there
 
 
 @dataclass(frozen=True, eq=False)
-class StackEstimate(Estimate):
+class StackEstimate(Estimate, kinds=("stack",)):
     """Each of its `members` has a share of the draws in proportion to its weight.
 
     Attributes:
@@ -46,6 +46,26 @@ class StackEstimate(Estimate):
     names: tuple[Hashable, ...]
     members: tuple[Estimate, ...]
     weights: Array
+
+    def to_plain(self, group: str, arrays: Groups) -> Plain:
+        members = [
+            {"name": name if isinstance(name, int) else str(name)}
+            | member.to_plain(f"{group}_{position}", arrays)
+            for position, (name, member) in enumerate(zip(self.names, self.members))
+        ]
+        return {"kind": "stack", "weights": self.weights.tolist(), "members": members}
+
+    @classmethod
+    def from_plain(cls, plain: Plain, file: SavedFile) -> "StackEstimate":
+        names = tuple(member["name"] for member in plain["members"])
+        members = tuple(from_plain(member, file) for member in plain["members"])
+        return cls(names, members, np.array(plain["weights"]))
+
+    def mixed_cases(self, policies: Experience) -> Iterable[tuple[float, Estimate, Experience]]:
+        return [
+            (len(member.draws) / len(self.draws), member, self.rows_of(name, policies))
+            for name, member in self.drawn.items()
+        ]
 
     @property
     def parts(self) -> dict[str, Estimate]:

@@ -12,7 +12,7 @@ import pandas as pd
 from bayesmoe.estimates.checks import densities, loo
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.training import informative
-from bayesmoe.likelihood.description.tree import prefix_of
+from bayesmoe.likelihood.description.description import prefix_of
 from bayesmoe.likelihood.parameters.effects import cell_effects
 from bayesmoe.likelihood.parameters.params import Variable, variables
 from bayesmoe.numerics.arrays import Array

@@ -12,7 +12,6 @@ from bayesmoe.estimates.making.given import ModelParams
 from bayesmoe.estimates.making.sampling import curvature_draws
 from bayesmoe.estimates.nodes.criteria import criteria_of
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
-from bayesmoe.estimates.nodes.perils import PerilEstimate
 from bayesmoe.estimates.nodes.stack import StackEstimate
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.inference.sampling.diagnostics import convergence
@@ -85,13 +84,8 @@ def _of_parts(estimate: Estimate) -> str:
     """Each part under its name."""
     if isinstance(estimate, MixtureEstimate):
         return _of_mixture(estimate)
-    lines = []
-    for name, part in estimate.parts.items():
-        heading = (
-            f"== {name}\n" if isinstance(estimate, PerilEstimate) else f"{name.capitalize()}: "
-        )
-        lines.append(heading + _of_parts(part))
-    return "\n".join(lines)
+    parts = estimate.parts.items()
+    return "\n".join(estimate.heading(name) + _of_parts(part) for name, part in parts)
 
 
 def _of_mixture(leaf: MixtureEstimate) -> str:
@@ -139,7 +133,7 @@ def by_part[T: (pd.DataFrame, pd.Series)](
     if isinstance(lead, MixtureEstimate):
         return table_of(lead)
     tables = {name: by_part(part, table_of) for name, part in lead.parts.items()}
-    return pd.concat(tables, names=["peril" if isinstance(lead, PerilEstimate) else "part"])
+    return pd.concat(tables, names=[lead.part_noun])
 
 
 def params_of(estimate: Estimate) -> ModelParams:

@@ -254,13 +254,13 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor =
     For an unpenalised objective the priors are then removed at each mode. Where that lets a class
     collapse onto a few values, the likelihood has no maximum there, and the mode is set aside.
     """
-    if objective.layout.classes == 1 and objective.likelihood.heavy and len(thetas) == 1:
+    if objective.layout.classes == 1 and objective.likelihood.is_large and len(thetas) == 1:
         # A large sample's optimum is all but there, and nothing collapses.
         mode = polish(objective, Iterate(objective.prior.feasible(thetas[0])))
         if mode.value > -np.inf:
             return Optimum.of(objective, [mode])
     with progress("Racing the starts") as tick:
-        runner = TaskRunner(executor, objective.likelihood.heavy, tick)
+        runner = TaskRunner(executor, objective.likelihood.threads_pay, tick)
         race = Race(replace(objective, penalised=True), thetas, runner)
         best, *others = race.modes
         if best.value == -np.inf:
@@ -300,7 +300,7 @@ def by_ecm_alone(
     if objective.penalised:
         thetas = [objective.prior.feasible(theta) for theta in thetas]
     with progress("Running ECM") as tick:
-        runner = TaskRunner(executor, objective.likelihood.heavy, tick)
+        runner = TaskRunner(executor, objective.likelihood.threads_pay, tick)
         heats = runner.map(
             partial(ecm, objective, iterations=_ECM_HEAT), list(map(Iterate, thetas))
         )
@@ -409,7 +409,7 @@ def _best_not_degenerate(objective: Objective, maxima: Sequence[_LikelihoodMaxim
         names = ", ".join(maxima[0].collapsed)
         raise ModelError(
             f"The maximum likelihood is degenerate: a class collapses onto tied values of {names}, "
-            "where the likelihood grows without bound. Use method='map', or fewer classes."
+            "where the likelihood grows without bound. Use `method='map'`, or fewer classes."
         )
     optimum = Optimum.of(objective, best_distinct(proper, MOST_MODES))
     return replace(optimum, degenerate=len(maxima) - len(proper))

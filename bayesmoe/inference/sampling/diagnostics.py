@@ -1,6 +1,7 @@
 """Whether to trust a posterior, in plain words."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -89,6 +90,16 @@ class Diagnostics:
     unchecked: str | None = None
 
     @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Diagnostics":
+        """From its fields as JSON holds them."""
+        fields = dict(plain)
+        for name in ("parameters", "premiums"):
+            fields[name] = fields[name] and Mixing(**fields[name])
+        for name in ("faults", "notes"):
+            fields[name] = tuple(fields[name])
+        return cls(**fields)
+
+    @classmethod
     def of_parts(cls, parts: dict[str, "Diagnostics"]) -> "Diagnostics":
         """The verdict on results that a forecast multiplies, by name.
 
@@ -121,18 +132,19 @@ class Diagnostics:
         if mixing and (mixing.r_hat > _PREMIUM_R_HAT or mixing.ess < _PREMIUM_ESS):
             problems.append(
                 f"The premiums have not settled ({mixing}; wanted {_PREMIUM_R_HAT} and "
-                f"{_PREMIUM_ESS}). Sample with more draws."
+                f"{_PREMIUM_ESS}). Raise `draws`."
             )
         if has_diverged(self):
             problems.append(
                 f"{self.divergences:.1%} of transitions diverged, so the sampler may miss part of "
-                "the posterior. Raise target_accept, tighten the priors, or use fewer classes."
+                "the posterior. Raise `target_accept` or `tune`, "
+                "tighten the priors, or use fewer classes."
             )
         if self._far_from_normal:
             problems.append(
                 f"The posterior is far from normal (wanted a Pareto k under {_MOST_PARETO_K} and "
                 f"an overlap over {_LEAST_OVERLAP:.0%}), so the Laplace intervals are rough. Use "
-                "method='nuts'."
+                "`method='nuts'`."
             )
         return problems
 

@@ -21,7 +21,7 @@ from bayesmoe.numerics.arrays import Array, batches
 
 _LARGEST_FULL_RANK = 60  # parameters, past which only each coordinate's own width is refitted
 _PAIRS = 60  # of opposite draws, which cancel all of the gradient that is linear
-_CHEAP_PAIRS = 240  # where the likelihood is not heavy
+_CHEAP_PAIRS = 240  # unless the book is large
 _MOST_STEPS = 12
 _REWHITENING_STEPS = 3  # which is near enough for a sampler
 _SHORTEST_STEP = 0.02  # as a share of the natural gradient
@@ -99,7 +99,7 @@ def closest_normal(target: WhitenedPosterior, full_rank_affordable: bool) -> Nor
     """
     size = target.size
     if full_rank_affordable and size <= _LARGEST_FULL_RANK:
-        pairs = _PAIRS if target.objective.likelihood.heavy else _CHEAP_PAIRS
+        pairs = _PAIRS if target.objective.likelihood.is_large else _CHEAP_PAIRS
         noise = _paired_noise(max(2 * size, pairs), size, full_rank=True)
         normal = NormalApproximation(np.zeros(size), np.eye(size))
     else:
@@ -173,7 +173,7 @@ def laplace(target: WhitenedPosterior, draws: int, chains: int, rng: np.random.G
     floor = median - max(_RULED_OUT, _RULED_OUT_SPREADS * spread)
     # Weighing every draw is slow, so it waits for a sign that some are wild.
     some_wild = not np.all(np.isfinite(log_ratios) & (log_ratios >= floor))
-    cheap = not likelihood.heavy and likelihood.affordable(count) == count
+    cheap = not likelihood.is_large and likelihood.affordable(count) == count
     weigh_all = some_wild or (spread > _ROUGH and cheap)
 
     theta = _accepted_draws(target, normal, noise, floor if weigh_all else None, rng)
@@ -227,7 +227,7 @@ def _accepted_draws(
         if not len(pending):
             return theta
         noise = rng.normal(size=(len(pending), target.size))
-    raise ModelError("The posterior rules out nearly all normal draws. Use method='nuts'.")
+    raise ModelError("The posterior rules out nearly all normal draws. Use `method='nuts'`.")
 
 
 def _with_checks(theta: Array, log_ratios: Array) -> Sample:

@@ -120,7 +120,7 @@ def _cores(target: WhitenedPosterior, chains: int) -> int:
     likelihood = target.objective.likelihood
     density = target.density
     if not isinstance(density, Replay):
-        threads_pay = likelihood.heavy
+        threads_pay = likelihood.threads_pay
     elif density.calls_out:
         has_many_rows = len(likelihood.local.rows) >= _LEAST_THREADED_ROWS
         threads_pay = has_many_rows or target.size >= _LEAST_THREADED_SIZE

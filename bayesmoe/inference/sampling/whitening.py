@@ -136,7 +136,7 @@ class WhitenedPosterior(ABC):
 
     def at_each(self, points: Array, density: Density | None = None) -> tuple[Array, Array]:
         """The log densities (points,) and gradients (points, size) at many z."""
-        threaded = self.objective.likelihood.heavy
+        threaded = self.objective.likelihood.threads_pay
         values, gradients = zip(*each(density or self.density, points, threaded=threaded))
         return np.array(values), np.array(gradients)
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
-from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.claims.experience import Experience, Path
+from bayesmoe.data.claims.reading import Reading
 from bayesmoe.errors import ModelError, require_choice, require_count
 from bayesmoe.experts import Expert, Spliced
 from bayesmoe.experts.parameters import Parameter, Setting, Shared
@@ -262,6 +263,23 @@ class Description(Model):
     def with_part(self, name: str, part: Model) -> Self:
         raise ModelError(f"A single mixture has no part {name!r}.")
 
+    def to_read(self, reading: Reading, has_claims: bool) -> Self:
+        if reading.for_two_parts:
+            raise ModelError(
+                f"`{reading.for_two_parts[0]}` is for a model of a count and its claims' size, "
+                "such as a FrequencySeverity. This model has one part."
+            )
+        if reading.blanks is None:
+            return self
+        changed = {
+            key: replace(self.responses[key], blanks=reading.blanks)
+            for key in self.outcomes
+            if self.responses[key].may_be_claimless
+        }
+        if not changed:
+            raise ModelError("`blanks` is for a count, or a total that may be 0. This has neither.")
+        return self.replace(responses=self.responses | changed)
+
     def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
         if claims is not None:
             raise ModelError(
@@ -416,3 +434,45 @@ def _sized(response: Response, classes: int) -> Response:
     if isinstance(response.experts, Spliced):
         return replace(response, experts=response.experts.sized(classes))
     return response
+
+
+def mixtures_of(model: Model) -> dict[Path, Description]:
+    """Every single mixture in a model, by its path."""
+    if isinstance(model, Description):
+        return {(): model}
+    return {
+        (name, *path): mixture
+        for name, part in model.parts.items()
+        for path, mixture in mixtures_of(part).items()
+    }
+
+
+def with_mixture(model: Model, path: Path, mixture: Description) -> Model:
+    """The model with `mixture` in place of the one at `path`."""
+    if not path:
+        return mixture
+    name = path[0]
+    return model.with_part(name, with_mixture(model.parts[name], path[1:], mixture))
+
+
+def for_any_classes(mixture: Description) -> dict[Key, Response]:
+    """A mixture's responses with each list of equal experts as one, to suit any classes."""
+    return mixture.replace().responses  # `replace` does just that to them
+
+
+def prefix_of(path: Path) -> str:
+    """What goes before the names of a part's variables, such as `"frequency."`.
+
+    netCDF and PyMC would take a slash or a double colon in a peril's name for nesting.
+    """
+    return "".join(f"{name}." for name in path).replace("/", "∕").replace("::", ":")
+
+
+def require_model(model: object) -> Model:
+    """Refuse anything but a model, such as the result of one."""
+    if not isinstance(model, Model):
+        raise ModelError(
+            f"Expected a model, such as LRMoE(...), not a {type(model).__name__}. "
+            "A result's model, such as the one that an AutoModel chose, is its `model`."
+        )
+    return model

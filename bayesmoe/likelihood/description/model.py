@@ -3,12 +3,15 @@
 from abc import ABC, abstractmethod
 from typing import Self
 
+import numpy as np
 import pandas as pd
 
 from bayesmoe.data.claims.experience import Experience
-from bayesmoe.data.columns.checked import has_column, with_zeros_for_blanks
+from bayesmoe.data.claims.reading import Reading
+from bayesmoe.data.columns.checked import has_column, numbers, with_zeros_for_blanks
 from bayesmoe.errors import require_choice
 from bayesmoe.likelihood.description.response import Key, Response, columns_of, label_of
+from bayesmoe.numerics.arrays import Array
 
 #: A few rows that are scored may lack zeros by chance, so fewer blanks than this are just unknown.
 _FEWEST_BLANKS = 20
@@ -58,6 +61,15 @@ class Model(ABC):
     def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
         """Observed policies with their recorded responses, and with the rows of each part."""
 
+    @abstractmethod
+    def to_read(self, reading: Reading, has_claims: bool) -> Self:
+        """The model with these settings in place of its own, for one table or for two."""
+
+    @property
+    def totals(self) -> bool:
+        """Whether a policy's amount is its total, where the response is the size of one claim."""
+        return False
+
     def with_blanks_read(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Observed rows with 0 in the empty cells of each response that has `blanks="zero"`."""
         for key, response in self.responses.items():
@@ -97,6 +109,48 @@ class Model(ABC):
         """The columns of the responses that have a mean."""
         keys = [key for key in self.outcomes if not self.responses[key].listed[0].categorical]
         return [name for key in keys for name in columns_of(key)]
+
+
+class CountAndSize(Model):
+    """A model of a period's number of claims and of their size, which prices their total.
+
+    Attributes:
+        reading: How its tables are read.
+    """
+
+    reading: Reading
+
+    covariates = ()
+
+    @property
+    @abstractmethod
+    def count(self) -> str:
+        """The column of counts."""
+
+    @property
+    @abstractmethod
+    def amount(self) -> str:
+        """The column of amounts."""
+
+    @property
+    @abstractmethod
+    def size(self) -> Response:
+        """The response of one claim's amount."""
+
+    @property
+    def totals(self) -> bool:
+        return bool(self.reading.totals)
+
+    @property
+    def counts(self) -> list[str]:
+        """The count alone, even if amounts are whole numbers too."""
+        return [self.count]
+
+    def total_losses(self, policies: pd.DataFrame) -> Array:
+        """Each policy's, from its recorded count and amount."""
+        counts = numbers(policies, self.count)
+        amounts = numbers(policies, self.amount)
+        return np.where(counts > 0, amounts if self.totals else counts * amounts, counts)
 
 
 def key_of(model: Model, name: Key) -> Key:

@@ -31,7 +31,10 @@ _SHARD_TABLE_ROWS = 20_000
 #: A shard's rows under rich terms. Each shard works out every term's cells, so those want fewer.
 _RICH_SHARD_ROWS = 120_000
 #: Past this many rows, an evaluation is mostly outside the interpreter's lock.
-_HEAVY_ROWS = 30_000
+_LEAST_THREADED_ROWS = 30_000
+#: Distinct rows past which a book gets one search, fewer chains and fewer variational draws. It
+#: changes results, so unlike the bounds for threads it is not to be tuned for speed.
+_LARGE_BOOK = 30_000
 #: The least size of the sample that approximates the curvature: in all, and for each entry of θ.
 _PILOT_ROWS = 4000
 _PILOT_ROWS_PER_ENTRY = 20
@@ -178,7 +181,7 @@ def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -
 def _shards(layout: Layout, rows: Rows) -> list[Shard]:
     """The rows as one shard, or as several if their tables would be too long for the cache."""
     if layout.rich or layout.classes == 1:
-        if len(rows) <= _HEAVY_ROWS:
+        if len(rows) <= _LEAST_THREADED_ROWS:
             return [Shard(layout, rows)]
         return _split(layout, rows, np.arange(len(rows)), ceil(len(rows) / _RICH_SHARD_ROWS))
     whole = Shard(layout, rows)
@@ -214,8 +217,13 @@ class DataLikelihood(ABC):
 
     @property
     @abstractmethod
-    def heavy(self) -> bool:
+    def threads_pay(self) -> bool:
         """Whether an evaluation spends long enough outside the interpreter for threads to pay."""
+
+    @property
+    def is_large(self) -> bool:
+        """Whether the rows in memory are so many that the methods for large books apply."""
+        return len(self.local.rows) > _LARGE_BOOK
 
     @abstractmethod
     def affordable(self, evaluations: int) -> int:
@@ -269,8 +277,8 @@ class Likelihood(DataLikelihood):
         return Shard(self.layout, subsample(self.layout, self.rows, size, np.random.default_rng(0)))
 
     @property
-    def heavy(self) -> bool:
-        return len(self.rows) > _HEAVY_ROWS
+    def threads_pay(self) -> bool:
+        return len(self.rows) > _LEAST_THREADED_ROWS
 
     def affordable(self, evaluations: int) -> int:
         """All of them for one shard, and half for more."""

@@ -78,7 +78,12 @@ class Partitioned(DataLikelihood):
         return self._local.pilot
 
     @property
-    def heavy(self) -> bool:
+    def threads_pay(self) -> bool:
+        return False
+
+    @property
+    def is_large(self) -> bool:
+        """No, since `affordable` already cuts its work."""
         return False
 
     def affordable(self, evaluations: int) -> int:

@@ -285,7 +285,7 @@ class _SchemaLearner:
             side = "above" if response.listed[0].name in pooled else "at or below"
             raise DataError(
                 f"{label} has no value {side} its threshold of {response.experts.threshold:g}. "
-                "Choose another by `plot.mean_excess`."
+                "Choose another `threshold`, as by a plot of the mean excess."
             )
 
     def learn_claimless(self, key: Key) -> None:

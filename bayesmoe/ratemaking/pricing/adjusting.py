@@ -9,15 +9,14 @@ from scipy import optimize
 
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.columns.checked import column, factorized, refuse, require_columns
-from bayesmoe.errors import DataError, ModelError, each_warning_once, require_choice
-from bayesmoe.estimates.nodes.adjusted import adjusted
+from bayesmoe.errors import DataError, ModelError, as_names, each_warning_once, require_choice
+from bayesmoe.estimates.nodes.adjusted import Scenarios, adjusted
 from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.estimates.nodes.perils import PerilSum
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts import targets as recorded
-from bayesmoe.forecasts.scenarios import Scenarios
 from bayesmoe.forecasts.targets import exposure_column, priced_targets
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.perils import PerilSum
 from bayesmoe.numerics.arrays import Array, distinct, systematic_sample
 from bayesmoe.ratemaking.pricing.policies import Policies, copies_with, narrowed
 from bayesmoe.tariffs.factors import cell_text
@@ -103,7 +102,7 @@ def at(estimate: Estimate, values: Mapping[str, object]) -> Estimate:
 
 def averaged(estimate: Estimate, columns: str | Sequence[str], policies: Experience) -> Estimate:
     """See `Fit.averaged`."""
-    names = [columns] if isinstance(columns, str) else list(dict.fromkeys(columns))
+    names = list(dict.fromkeys(as_names(columns)))
     _require_rating_factors(estimate, names)
     require_columns(policies.frame, names)
     perils = {name: _perils_that_alone_have(name, estimate.model, policies.frame) for name in names}

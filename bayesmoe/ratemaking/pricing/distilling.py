@@ -16,10 +16,9 @@ from bayesmoe.errors import (
     require_count,
     warn,
 )
-from bayesmoe.estimates.nodes.perils import naming_peril
+from bayesmoe.estimates.nodes.perils import PerilSum, naming_peril
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts.summary import Summary
-from bayesmoe.likelihood.description.perils import PerilSum
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.pricing.limits import (
     Fixed,

@@ -11,11 +11,12 @@ from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.columns.checked import numbers
 from bayesmoe.errors import ModelError, warn
 from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.estimates.nodes.pair import SEVERITY, Pair
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts.portfolio.portfolio import predictive_interval
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import ResponseName, names_of
-from bayesmoe.likelihood.description.pair import SEVERITY, CountAndSize, Pair
+from bayesmoe.likelihood.description.model import CountAndSize
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.pricing.policies import Policies
 

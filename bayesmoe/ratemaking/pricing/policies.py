@@ -13,6 +13,7 @@ from bayesmoe.data.columns.bad_rows import skipping_bad_rows
 from bayesmoe.data.columns.checked import column, describe_rows, has_column, refuse, with_columns
 from bayesmoe.errors import DataError, ModelError, already_checked
 from bayesmoe.estimates.nodes.estimate import Estimate
+from bayesmoe.estimates.nodes.perils import PerilSum
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts import targets as recorded
 from bayesmoe.forecasts.cover import Amount, Cover
@@ -22,12 +23,10 @@ from bayesmoe.forecasts.targets import (
     ResponseName,
     Target,
     exposure_column,
-    peril_target,
     priced_target,
     title_of,
 )
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.perils import PerilSum
 from bayesmoe.numerics.arrays import Array, systematic_sample
 from bayesmoe.tariffs.schedule import Multiplier
 from bayesmoe.tariffs.tables import Quotes
@@ -114,7 +113,7 @@ class Policies:
         covered = np.flatnonzero(perils.covering(name, self.frame))
         if not len(covered):
             raise DataError("None of the policies covers it.")
-        cover = replace(self.cover, target=peril_target(perils, name, self.target))
+        cover = replace(self.cover, target=perils.target_of_peril(name, self.target))
         return replace(self.take(covered), estimate=self.estimate.part(name), cover=cover)
 
     def sample(self, most: int, rates: Array | None = None) -> "Policies":

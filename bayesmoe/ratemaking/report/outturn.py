@@ -10,7 +10,7 @@ from scipy import special
 from bayesmoe.data.claims.periods import periods_of
 from bayesmoe.data.columns.checked import column, has_column
 from bayesmoe.forecasts.summary import Summary
-from bayesmoe.likelihood.description.pair import CountAndSize
+from bayesmoe.likelihood.description.model import CountAndSize
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.pricing.challenging import errors_of_totals
 from bayesmoe.ratemaking.pricing.policies import Policies
@@ -40,7 +40,7 @@ class Judged:
     def period_column(self) -> str | None:
         """That by which claims found their policies, or else a trend's, if every row has it."""
         model = self.fitted.model
-        matched_by = model.matching.period if isinstance(model, CountAndSize) else ()
+        matched_by = model.reading.period if isinstance(model, CountAndSize) else ()
         candidates = [*matched_by[:1], *self.fitted.estimate.trends]
         return next(filter(self._is_complete, candidates), None)
 

@@ -23,12 +23,12 @@ from bayesmoe.errors import (
 from bayesmoe.estimates.checks.goodness import GoodnessOfFit
 from bayesmoe.estimates.nodes.criteria import Criteria, criteria_of, has_converged
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
+from bayesmoe.estimates.nodes.perils import PerilSum
 from bayesmoe.estimates.summaries import parameters
 from bayesmoe.estimates.summaries.parameters import class_profiles
 from bayesmoe.forecasts.targets import priced_targets
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.perils import PerilSum
 from bayesmoe.numerics.progress import progress
 from bayesmoe.ratemaking.plots.fit import density, qq
 from bayesmoe.ratemaking.pricing.policies import typical_draws

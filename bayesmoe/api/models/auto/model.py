@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from numbers import Real
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -22,6 +21,7 @@ from bayesmoe.api.models.verbs import Chooser, Choosing, observed
 from bayesmoe.api.results.kinds import Fit
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.perils import perils_in
+from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
 from bayesmoe.data.columns.checked import (
     UserTable,
     as_frame,
@@ -34,12 +34,10 @@ from bayesmoe.errors import DataError, ModelError, each_warning_once
 from bayesmoe.estimates.making.balancing import balanced
 from bayesmoe.estimates.making.fitting import FitOptions
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
-from bayesmoe.estimates.nodes.pair import PairEstimate, require_claims
+from bayesmoe.estimates.nodes.pair import FREQUENCY, SEVERITY, Pair, PairEstimate, require_claims
 from bayesmoe.experts import Gamma, Poisson, Tweedie
 from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.description.model import Model
-from bayesmoe.likelihood.description.pair import FREQUENCY, SEVERITY, Pair
-from bayesmoe.likelihood.description.reading import PolicyKey, Reading, set_to_read
 from bayesmoe.likelihood.description.response import Response
 from bayesmoe.numerics.seeds import Seed
 
@@ -110,37 +108,20 @@ class AutoModel(Choosing):
         claims: UserTable | None = None,
         key: PolicyKey = None,
         *,
-        blanks: str | None = None,
-        orphans: str | None = None,
-        counts: str | None = None,
-        non_positive: str | None = None,
-        date: str | None = None,
-        period: PolicyKey = None,
-        claim: PolicyKey = None,
         weights: str | None = None,
         seed: Seed = None,
+        **reading: Setting,
     ) -> Fit:
         """Choose and fit. The result's `model` is what was chosen.
 
         The arguments are those of `FrequencySeverity.fit`. Rows that share the first column of
         `key` are one policyholder's, which may be said of one table too.
         """
-        reading = Reading(
-            blanks=blanks,
-            orphans=orphans,
-            counts=counts,
-            non_positive=non_positive,
-            date=date,
-            period=period,
-            claim=claim,
-        )
-        chooser = self.for_tables(data, claims, key, reading)
+        chooser = self.for_tables(data, claims, Reading.of(key, **reading))
         experience = observed(chooser.outline, data, claims, weights, key)
         return chooser.fit(experience, FitOptions(seed=seed))
 
-    def for_tables(
-        self, data: UserTable, claims: UserTable | None, key: PolicyKey, reading: Reading
-    ) -> Chooser:
+    def for_tables(self, data: UserTable, claims: UserTable | None, reading: Reading) -> Chooser:
         has_claims = claims is not None
         if is_partitioned(data):
             raise ModelError("AutoModel needs the rows in memory, not in a Dask table.")
@@ -151,7 +132,7 @@ class AutoModel(Choosing):
                 raise ModelError(f"A `{option}` needs single claims. Pass them as `claims`.")
         if self.peril:
             chooser = self._as_perils(as_frame(claims), self.peril).for_tables(
-                data, claims, key, reading
+                data, claims, reading
             )
             assert isinstance(chooser, Chooser)
             return chooser
@@ -161,11 +142,9 @@ class AutoModel(Choosing):
         )
         count = self.count or (_unused_name("Claims", policies) if has_claims else None)
         outline = _outline(factors, count, self.amount, self.exposure)
-        if isinstance(outline, Pair):
-            reading = reading | Reading(totals=not has_claims)
-        else:
-            reading = _beyond_defaults(reading)
-        return _AutoChooser(set_to_read(outline, has_claims, key, reading), factors, self.threshold)
+        if outline.parts:
+            reading = replace(reading, totals=not has_claims)
+        return _AutoChooser(outline.to_read(reading, has_claims), factors, self.threshold)
 
     def _as_perils(self, claims: pd.DataFrame, by: str) -> Perils:
         """This model for each peril that the claims have."""
@@ -253,11 +232,6 @@ def _outline(
     if amount is None:
         return frequency
     return FrequencySeverity(frequency, MixtureOfExperts({amount: Gamma(mean=factors.of_claim())}))
-
-
-def _beyond_defaults(reading: Reading) -> Reading:
-    """The settings that settle anything."""
-    return cast(Reading, {name: value for name, value in reading.items() if value != "error"})
 
 
 def _unused_name(name: str, table: pd.DataFrame) -> str:

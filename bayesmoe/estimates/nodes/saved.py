@@ -1,20 +1,86 @@
-"""Reading what earlier formats hold. docs/file-format.md lists the differences."""
+"""What nodes write to a model file and read from it, in every version of docs/file-format.md."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from bayesmoe.errors import warn
-from bayesmoe.estimates.storage.saving import Plain
 from bayesmoe.experts import Expert
 from bayesmoe.formulas.terms import parse
 from bayesmoe.formulas.terms.linear import Linear
+from bayesmoe.likelihood.description import text
 from bayesmoe.likelihood.description.description import Description
+from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.description.response import Key, Response, label_of
+from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.schema.schema import Schema
+from bayesmoe.numerics.arrays import Array
+
+#: A JSON object.
+type Plain = dict[str, Any]
+#: For each netCDF group, its arrays by name, each with the names of its dimensions.
+type Groups = dict[str, dict[str, tuple[tuple[str, ...], Array]]]
 
 _UNCHANGED_FIELDS = ("levels", "transforms", "categories", "terms", "centre", "scale", "numeric")
 
 
-def from_version_1(model: Description, plain: Plain) -> tuple[Description, Schema]:
+@dataclass(frozen=True)
+class SavedFile:
+    """The arrays of a model file, and the version of its format."""
+
+    groups: Groups
+    version: int
+
+
+def model_class[M: Model](name: str, base: type[M]) -> type[M]:
+    """The subclass of `base` with this name, or else `base`. A file can name no other class."""
+    for subclass in base.__subclasses__():
+        found = subclass if subclass.__name__ == name else model_class(name, subclass)
+        if found.__name__ == name:
+            return found
+    return base
+
+
+def layout_to_plain(layout: Layout) -> Plain:
+    """A mixture's family, model and schema, and where each named slice of θ sits."""
+    return {
+        "family": type(layout.model).__name__,
+        "model": text.to_plain(layout.model),
+        "schema": layout.schema.to_plain(),
+        "entries": {
+            name: [int(entries.min()), *entries.shape]
+            for name, entries in layout.slices.items()
+            if entries.size
+        },
+    }
+
+
+def layout_from_plain(plain: Plain, file: SavedFile) -> tuple[Layout, Array]:
+    """The inverse of `layout_to_plain`, with the place in the file of each entry of θ."""
+    family = model_class(plain["family"], model_class("MixtureOfExperts", Description))
+    model = text.from_plain(plain["model"], family)
+    if file.version == 1:
+        layout = Layout(*_from_version_1(model, plain["schema"]))
+        return layout, np.arange(layout.size)
+    layout = Layout(model, Schema.from_plain(plain["schema"]))
+    return layout, _places(layout, plain["entries"])
+
+
+def _places(layout: Layout, stored: dict[str, list[int]]) -> Array:
+    """Where each entry of θ sits in a file, which has each named stretch's start and shape."""
+    places = np.zeros(layout.size, int)
+    for name, entries in layout.slices.items():
+        if not entries.size:
+            continue
+        start, *shape = stored[name]
+        if tuple(shape) != entries.shape:
+            raise ValueError(f"its {name} does not match its model")
+        places[entries.ravel()] = start + np.arange(entries.size)
+    return places
+
+
+def _from_version_1(model: Description, plain: Plain) -> tuple[Description, Schema]:
     """The model and schema that lay θ out, and price it, as version 1 did."""
     keys = _in_fitted_order(model, list(plain["pooled"]))
     responses = {key: _as_then_meant(key, model.responses[key]) for key in keys}
