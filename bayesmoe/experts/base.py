@@ -39,7 +39,7 @@ class Expert(Distribution):
     #: The parameter that is a mass at 0.
     atom: ClassVar[str | None] = None
     #: Whether it is an amount with a mass at 0 that no one parameter sets.
-    massed = False
+    has_zero_mass = False
     #: The relative width to which the prior spreads tied values, so that no class is spent on one.
     blur = 0.0
 

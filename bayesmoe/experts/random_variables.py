@@ -19,7 +19,7 @@ class _ExpertInterface(Protocol):
     discrete: bool
     signed: bool
     joint: bool
-    massed: bool
+    has_zero_mass: bool
     atom: ClassVar[str | None]
 
     @property
@@ -133,7 +133,7 @@ def as_pymc(
         keywords["logcdf"] = functions.logcdf
     if name is None:
         return pm.CustomDist.dist(*tensors, class_name=type(expert).__name__, **keywords, **options)
-    always_positive = not (expert.discrete or expert.signed or expert.atom or expert.massed)
+    always_positive = not (expert.discrete or expert.signed or expert.atom or expert.has_zero_mass)
     if always_positive:
         keywords["default_transform"] = pm.distributions.transforms.log
     return pm.CustomDist(name, *tensors, **(keywords | options))

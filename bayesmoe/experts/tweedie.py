@@ -174,7 +174,7 @@ class Tweedie(Univariate):
     power = Parameter("power", width=1.5)
     timed = "mean"
     support = "0 and positive numbers"
-    massed = True
+    has_zero_mass = True
 
     @property
     def _claims(self) -> _GammaClaims:

@@ -30,7 +30,7 @@ class Wrapper(Univariate, abstract=True):
                 f"{type(self).__name__} wraps one count or amount expert, such as LogNormal(), "
                 f"not {expert!r}."
             )
-        if expert.massed:
+        if expert.has_zero_mass:
             raise ModelError(f"{expert.name} has a mass at 0 already, so it takes no wrapper.")
         self.expert = expert
         super().__init__(*values, **(expert.settings | named))

@@ -5,9 +5,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
-# NumPy's and PyTensor's own types cannot follow broadcasting, so these name the intent.
-type Array = Any
+#: Docstrings give the shapes, which no type can.
+type Array = NDArray[Any]
+#: An array, or one number that broadcasts against others.
+type ArrayOrScalar = Array | float
+#: A PyTensor variable, or what may stand for one. PyTensor's own types do not follow its operators.
 type Tensor = Any
 
 #: Keys that combine several columns stay below this, so that they fit in 64 bits.

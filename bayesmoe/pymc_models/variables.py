@@ -135,7 +135,7 @@ class _FreeEntries:
 
 def _neighbourhood(objective: Objective, mode: Array) -> _Neighbourhood:
     precisions = None
-    if objective.layout.rich:
+    if objective.layout.has_learnt_terms:
         pooling = Pooling(objective, mode)
         mode = pooling.mode
         precisions = pooling.precisions

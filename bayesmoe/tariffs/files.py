@@ -22,7 +22,7 @@ type Plain = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Kept:
+class FixedRelativities:
     """What a committee had fixed when a tariff was made: its base, and rows by their titles."""
 
     base: bool = False
@@ -43,7 +43,7 @@ class Origin:
     exposure: str | None = None
     weights: str | None = None
     limits: CostOfLimits | None = None
-    kept: Kept = field(default_factory=Kept)
+    kept: FixedRelativities = field(default_factory=FixedRelativities)
 
 
 @dataclass(frozen=True, eq=False)
@@ -289,7 +289,7 @@ def _contents_from_plain(plain: Plain, version: int) -> Contents:
             plain["exposure"],
             plain["weights"],
             limits,
-            Kept(**plain["kept"]),
+            FixedRelativities(**plain["kept"]),
         )
     low, high = np.array(plain["base_interval"], float).tolist()
     return Contents(schedule, origin, plain["title"], plain["fidelity"], (low, high))

@@ -81,7 +81,7 @@ def expectation(expert, params, function, kinks=()):
     lowest = -30.0 if expert.signed else 0.0
     ends = np.unique([lowest, 0, *kinks, *np.geomspace(1e-3, 1e5, 33), np.inf])
     pieces = integrate.tanhsinh(lambda y: function(y) * density(y), ends[:-1], ends[1:], rtol=1e-12)
-    atom = density(0.0) if expert.atom or expert.massed else 0.0
+    atom = density(0.0) if expert.atom or expert.has_zero_mass else 0.0
     return pieces.integral.sum() + atom * function(np.float64(0))
 
 

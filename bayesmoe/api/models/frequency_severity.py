@@ -9,11 +9,11 @@ from bayesmoe.api.models.verbs import (
     Chooser,
     Choosing,
     UserInit,
-    announced,
     as_init,
     observed,
     observed_if_possible,
     outline_of,
+    warn_and_wrap,
 )
 from bayesmoe.api.results.kinds import Fit, Posterior
 from bayesmoe.data.claims.experience import Experience
@@ -93,7 +93,7 @@ class TwoTableVerbs(Model):
     ) -> Fit:
         model = self.to_read(reading, claims is not None)
         experience = observed(model, data, claims, weights, reading.key)
-        return announced(fit_model(model, experience, options))
+        return warn_and_wrap(fit_model(model, experience, options))
 
     def with_params(
         self,

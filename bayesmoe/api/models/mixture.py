@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from bayesmoe.api.models.verbs import UserInit, announced, as_init, observed
+from bayesmoe.api.models.verbs import UserInit, as_init, observed, warn_and_wrap
 from bayesmoe.api.results.kinds import Fit, Posterior
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.reading import PolicyKey, Reading
@@ -75,8 +75,8 @@ class MixtureOfExperts(Description):
         if is_partitioned(data):
             if key:
                 raise ModelError("`key` needs the rows in memory, not in a Dask table.")
-            return announced(fit_mixture(Training.partitioned(model, data, weights), options))
-        return announced(fit_model(model, observed(model, data, None, weights, key), options))
+            return warn_and_wrap(fit_mixture(Training.partitioned(model, data, weights), options))
+        return warn_and_wrap(fit_model(model, observed(model, data, None, weights, key), options))
 
     def with_params(
         self, params: MixtureParams, data: UserTable, weights: str | None = None

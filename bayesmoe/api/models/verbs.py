@@ -132,7 +132,7 @@ def as_init(init: UserInit) -> Init:
     return init
 
 
-def announced(estimate: Estimate) -> Fit:
+def warn_and_wrap(estimate: Estimate) -> Fit:
     """A fresh estimate as a `Fit`, with a warning of anything that stands against it."""
     warn_if_unconverged(estimate)
     warn_if_unbalanced(estimate)

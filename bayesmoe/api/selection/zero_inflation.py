@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 from scipy import stats
 
-from bayesmoe.api.models.verbs import announced, observed
+from bayesmoe.api.models.verbs import observed, warn_and_wrap
 from bayesmoe.api.results.kinds import Fit, Posterior
 from bayesmoe.api.results.result import estimate_of
 from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
@@ -115,7 +115,7 @@ def zero_inflation_test(
     if isinstance(result, Model):
         model = result.to_read(Reading.of(key, **reading), claims is not None)
         experience = observed(model, data, claims, weights, key)
-        estimate = estimate_of(announced(fit_model(model, experience, FitOptions(seed=seed))))
+        estimate = estimate_of(warn_and_wrap(fit_model(model, experience, FitOptions(seed=seed))))
     elif key or reading:
         raise ModelError("`key`, `totals` and the like are for a model. A result knows its own.")
     else:

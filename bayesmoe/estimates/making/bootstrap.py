@@ -124,7 +124,7 @@ def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) ->
     trainings = [leaf.require_training() for leaf in leaves.values()]
     if any(training.cluster for training in trainings):
         raise DataError("The bootstrap needs the rows in memory. Sample with `method='laplace'`.")
-    if any(leaf.layout.rich for leaf in leaves.values()):
+    if any(leaf.layout.has_learnt_terms for leaf in leaves.values()):
         raise ModelError(
             "Refits leave out how far a shrunken term may be from the truth, so their intervals "
             "would be too narrow. Sample with `method='laplace'`."

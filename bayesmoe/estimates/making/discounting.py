@@ -34,7 +34,7 @@ _SETTLED = 0.05  # the mean change in the discounts' logarithms
 
 
 def _can_discount(leaf: MixtureEstimate) -> bool:
-    return leaf.layout.rich and not leaf.require_training().cluster
+    return leaf.layout.has_learnt_terms and not leaf.require_training().cluster
 
 
 def _scatter_to_discount(leaf: MixtureEstimate) -> Scatter | None:

@@ -189,7 +189,7 @@ def _optimum(
     """
     layout = training.layout
     objective = discounted_objective(training, None, options.method)
-    is_ordinary = not layout.rich and all(term.symmetric for term in layout.gate.terms)
+    is_ordinary = not layout.has_learnt_terms and all(term.symmetric for term in layout.gate.terms)
     if options.algorithm == "ecm" and (training.cluster or not is_ordinary):
         raise ModelError(
             "algorithm='ecm' is for the papers' models: ordinary terms, and rows in memory. Leave "

@@ -186,7 +186,7 @@ def _nearest_map(leaf: MixtureEstimate, theta: Array) -> MixtureEstimate:
         raise ModelError(
             "The data has probability 0 at these parameters, so sampling cannot start."
         )
-    if leaf.layout.rich:
+    if leaf.layout.has_learnt_terms:
         optimum = learn_scales(objective, start, warm=True)
     else:
         optimum = Optimum.of(objective, [polish(objective, Iterate(start))])

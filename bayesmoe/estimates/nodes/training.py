@@ -153,7 +153,7 @@ class Training:
         if not len(kept):
             responses = ", ".join(self.layout.model.outcome_columns)
             raise DataError(f"{responses} has so few rows that a resample or a fold has none.")
-        if self.layout.rich and self.rows.policyholder is not None:
+        if self.layout.has_learnt_terms and self.rows.policyholder is not None:
             kept = np.flatnonzero(weights > 0)
             experience = self.experience.reweighted(weights).take(kept)
             return Training(self.layout, experience, self.rows.take(kept, weights[kept]))

@@ -90,7 +90,7 @@ def inverse_information(objective: Objective, theta: Array) -> Array:
     It is a matrix, unless terms learn their shape or the objective has a `root`.
     """
     coordinates = Coordinates(objective.layout)
-    if objective.root or objective.layout.rich:
+    if objective.root or objective.layout.has_learnt_terms:
         return _ImplicitInverse(objective.factorised(theta), coordinates.inverse_jacobian(theta))
     information = coordinates.pull_back_information(theta, objective.information(theta))
     continuous = ~objective.layout.integers

@@ -83,7 +83,7 @@ class Ridge:
 
 def whitened(objective: Objective, mode: Array) -> "WhitenedPosterior":
     """The posterior around a mode."""
-    if objective.layout.rich:
+    if objective.layout.has_learnt_terms:
         return _HierarchicalWhitening(objective, mode)
     return _LinearWhitening(objective, mode)
 

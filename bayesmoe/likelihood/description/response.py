@@ -119,7 +119,7 @@ class Response:
     def may_be_claimless(self) -> bool:
         """Whether it is a period's count or total, which is 0 where there was no claim."""
         return not self.claims and any(
-            (expert.discrete and not expert.categorical) or expert.atom or expert.massed
+            (expert.discrete and not expert.categorical) or expert.atom or expert.has_zero_mass
             for expert in self.listed
         )
 

@@ -180,7 +180,7 @@ def subsample(layout: Layout, rows: Rows, size: int, rng: np.random.Generator) -
 
 def _shards(layout: Layout, rows: Rows) -> list[Shard]:
     """The rows as one shard, or as several if their tables would be too long for the cache."""
-    if layout.rich or layout.classes == 1:
+    if layout.has_learnt_terms or layout.classes == 1:
         if len(rows) <= _LEAST_THREADED_ROWS:
             return [Shard(layout, rows)]
         return _split(layout, rows, np.arange(len(rows)), ceil(len(rows) / _RICH_SHARD_ROWS))
@@ -296,7 +296,7 @@ class Likelihood(DataLikelihood):
         """
         self.summary()
         self.rows = self.rows.take(np.arange(0))
-        if not self.layout.rich:
+        if not self.layout.has_learnt_terms:
             for shard in self.shards:
                 shard.rows = self.rows
         return self

@@ -29,10 +29,10 @@ _CACHED_ROWS = 4096
 type Source = tuple[CovariateKey, ...]
 
 
-class LogTable[Kept](ABC):
+class LogTable[FixedRelativities](ABC):
     """Log factors (classes, distinct rows) as a function of θ, with the chain rule back to θ.
 
-    `Kept` is what `fill` hands to the other methods, so that they need not work it out again. The
+    `FixedRelativities` is what `fill` hands to the other methods, so that they need not work it out again. The
     *shares* that they take are the derivatives of a log-likelihood in the log factors.
 
     Attributes:
@@ -44,18 +44,18 @@ class LogTable[Kept](ABC):
     size: int
 
     @abstractmethod
-    def fill(self, theta: Array, out: Array, slopes: bool = False) -> Kept:
+    def fill(self, theta: Array, out: Array, slopes: bool = False) -> FixedRelativities:
         """Writes the log factors for θ (…, entries) to `out` (…, classes, size).
 
         What it returns is of use only with `slopes`, which needs a single θ.
         """
 
     @abstractmethod
-    def pull(self, kept: Kept, shares: Array, gradient: Array) -> None:
+    def pull(self, kept: FixedRelativities, shares: Array, gradient: Array) -> None:
         """Adds to the `gradient` in θ, given the shares of the distinct rows (classes, size)."""
 
     @abstractmethod
-    def score(self, kept: Kept, shares: Array, scores: Array) -> None:
+    def score(self, kept: FixedRelativities, shares: Array, scores: Array) -> None:
         """Adds each row's gradient to `scores` (entries, rows), given its shares (classes, rows).
 
         Every term must be dense.

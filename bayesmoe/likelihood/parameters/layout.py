@@ -230,7 +230,7 @@ class Layout:
         ]
 
     @cached_property
-    def rich(self) -> bool:
+    def has_learnt_terms(self) -> bool:
         """Whether any term learns its shape."""
         return any(placed.term.learnt for _, placed in self.placed)
 

@@ -33,7 +33,7 @@ from bayesmoe.ratemaking.pricing.reading_off import TableLogs
 from bayesmoe.ratemaking.pricing.relativities import TableFitter
 from bayesmoe.ratemaking.pricing.structure import ChosenBands, Structure, choose_structure
 from bayesmoe.tariffs.accuracy import TariffErrors
-from bayesmoe.tariffs.files import Contents, Kept, Origin, SummedContents
+from bayesmoe.tariffs.files import Contents, FixedRelativities, Origin, SummedContents
 from bayesmoe.tariffs.schedule import Schedule
 from bayesmoe.tariffs.tables import Quotes, Table
 from bayesmoe.tariffs.tariff import SummedTariff, Tariff
@@ -129,7 +129,7 @@ class Distilled:
         """The tariff under a committee's limits, if there are any."""
         book, schedule = self.book, self.schedule
         cost = None
-        kept = Kept()
+        kept = FixedRelativities()
         if limits.are_set:
             kept = limits.kept(self.schedule)
             with already_checked():

@@ -15,7 +15,7 @@ from bayesmoe.ratemaking.pricing.policies import Policies
 from bayesmoe.ratemaking.pricing.reading_off import TableLogs
 from bayesmoe.tariffs.accuracy import CostOfLimits
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.files import Kept
+from bayesmoe.tariffs.files import FixedRelativities
 from bayesmoe.tariffs.schedule import Schedule
 from bayesmoe.tariffs.tables import Quotes, Table, TableLayout
 from bayesmoe.tariffs.tariff import Tariff, contents_of
@@ -125,13 +125,15 @@ class Limits:
         is_edited = not np.isclose(self.fixed.base, origin.fitted.base, _ROUNDING, 0)
         return self.fixed.base if is_edited or origin.kept.base else None
 
-    def kept(self, schedule: Schedule) -> Kept:
+    def kept(self, schedule: Schedule) -> FixedRelativities:
         """What is `fixed` in a tariff that is made under these limits, for the next round."""
         rows = {}
         for each in replace(self, bounds=None).ranges(schedule, {}):
             titles = each.table.layout.titles
             rows[each.table.name] = [titles[row] for row in np.flatnonzero(each.least == each.most)]
-        return Kept(self.base is not None, {name: kept for name, kept in rows.items() if kept})
+        return FixedRelativities(
+            self.base is not None, {name: kept for name, kept in rows.items() if kept}
+        )
 
     def ranges(self, schedule: Schedule, directions: Mapping[str, int]) -> list[RangedTable]:
         """A tariff's tables with their ranges. `directions` are those of the monotone ones."""
