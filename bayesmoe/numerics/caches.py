@@ -16,29 +16,29 @@ def redirect_unwritable_caches() -> None:
     """Point each cache that cannot be written at a temporary folder. A user's choice stands."""
     # With no temporary folder either, the library that needs a cache says so when it is used.
     with suppress(OSError):
-        home = _home()
+        if os.path.expanduser("~") == "~":
+            # The account has no home at all. PyTensor and ArviZ then raise on import, whatever
+            # their own settings say, so no other variable can stand in for this one.
+            os.environ["HOME"] = str(_temporary_folder())
+        home = Path(os.path.expanduser("~"))
         user_cache = Path(os.environ.get("XDG_CACHE_HOME") or home / ".cache")
-        _redirect_pytensor(home)
-        _redirect_numba(user_cache)
-        _redirect_datasets(user_cache)
 
+        if not _can_write(home / ".pytensor") and not _pytensor_folder_is_chosen():
+            flags = [f'base_compiledir="{_temporary_folder().as_posix()}/pytensor"']
+            if os.environ.get("PYTENSOR_FLAGS"):
+                flags.append(os.environ["PYTENSOR_FLAGS"])
+            os.environ["PYTENSOR_FLAGS"] = ",".join(flags)
 
-def _home() -> Path:
-    """The home folder. An account that has none is given one, since libraries ask for it."""
-    try:
-        return Path.home()
-    except RuntimeError:
-        os.environ["HOME"] = str(_temporary_folder())
-        return _temporary_folder()
+        # numba caches beside the source if it can, and else in the user's cache.
+        numba_folders = (Path(__file__).parent / "__pycache__", user_cache / "numba")
+        if not os.environ.get("NUMBA_CACHE_DIR") and not any(map(_can_write, numba_folders)):
+            os.environ["NUMBA_CACHE_DIR"] = str(_temporary_folder() / "numba")
 
-
-def _redirect_pytensor(home: Path) -> None:
-    if _can_write(home / ".pytensor") or _pytensor_folder_is_chosen():
-        return
-    flags = [f'base_compiledir="{_temporary_folder().as_posix()}/pytensor"']
-    if os.environ.get("PYTENSOR_FLAGS"):
-        flags.append(os.environ["PYTENSOR_FLAGS"])
-    os.environ["PYTENSOR_FLAGS"] = ",".join(flags)
+        # A cache of data sets that was filled beforehand serves even if it is read-only.
+        datasets = user_cache / "bayesmoe"
+        is_usable = os.path.isdir(datasets) or _can_write(datasets)
+        if not os.environ.get("BAYESMOE_CACHE") and not is_usable:
+            os.environ["BAYESMOE_CACHE"] = str(_temporary_folder() / "datasets")
 
 
 def _pytensor_folder_is_chosen() -> bool:
@@ -48,24 +48,6 @@ def _pytensor_folder_is_chosen() -> bool:
         with suppress(OSError):
             settings += Path(name).expanduser().read_text(errors="replace")
     return "base_compiledir" in settings
-
-
-def _redirect_numba(user_cache: Path) -> None:
-    """numba caches beside the source if it can, and else in the user's cache."""
-    beside_source = Path(__file__).parent / "__pycache__"
-    if os.environ.get("NUMBA_CACHE_DIR"):
-        return
-    if not _can_write(beside_source) and not _can_write(user_cache / "numba"):
-        os.environ["NUMBA_CACHE_DIR"] = str(_temporary_folder() / "numba")
-
-
-def _redirect_datasets(user_cache: Path) -> None:
-    """A cache of data sets that was filled beforehand serves even if it is read-only."""
-    folder = user_cache / "bayesmoe"
-    if os.environ.get("BAYESMOE_CACHE"):
-        return
-    if not os.path.isdir(folder) and not _can_write(folder):
-        os.environ["BAYESMOE_CACHE"] = str(_temporary_folder() / "datasets")
 
 
 def _can_write(folder: Path) -> bool:

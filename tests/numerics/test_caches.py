@@ -98,6 +98,11 @@ print(json.dumps(str(pytensor.config.compiledir)))
     assert Path(run(code)).is_relative_to(tmp_path / "temporary")
 
 
+def test_a_home_that_cannot_be_written_is_not_moved(run, tmp_path):
+    code = "import json, os, bayesmoe; print(json.dumps(os.environ['HOME']))"
+    assert run(code) == str(tmp_path / "file" / "home")
+
+
 def test_a_writable_home_is_left_to_serve(run, tmp_path):
     assert run(PRINT_SETTINGS, HOME=str(tmp_path)) == {}
 
