@@ -162,15 +162,13 @@ def as_names(names: object) -> tuple[str, ...]:
     """An argument that takes one name or several, as a tuple. `None` gives an empty one."""
     if names is None:
         return ()
-    return (
-        tuple(names)
-        if isinstance(names, Iterable) and not isinstance(names, str)
-        else (str(names),)
-    )
+    if isinstance(names, Iterable) and not isinstance(names, str):
+        return tuple(names)
+    return (str(names),)
 
 
 def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
-    """Refuse a value that is not among `choices`, and list those."""
+    """Refuse a value that is not among `choices`, and list the choices."""
     valid = list(choices)
     if value not in valid:
         listed = ", ".join(map(str, valid))
@@ -180,7 +178,7 @@ def require_choice(what: str, value: object, choices: Iterable[object]) -> None:
 
 
 def require_count(what: str, value: object, least: int = 1, most: int | None = None) -> None:
-    """Refuse anything but a whole number from `least` up to any `most`."""
+    """Refuse anything but an integer from `least` up to any `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ModelError(f"{what} must be a whole number of at least {least}, not {value!r}.")
     if most is not None and value.__index__() > most:

@@ -4,11 +4,11 @@ from typing import Self
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.graph import Variable
 from scipy import special
 
 from bayesmoe.experts.distribution import moments_from_cumulants
 from bayesmoe.experts.parameters import Parameter, Value
-from bayesmoe.experts.program import is_symbolic
 from bayesmoe.experts.special import (
     LOG_ROOT_TWO_PI,
     LOG_TINY,
@@ -21,7 +21,7 @@ from bayesmoe.experts.special import (
     log_subtract,
 )
 from bayesmoe.experts.univariate import SMALLEST_AMOUNT, AmountExpert
-from bayesmoe.numerics.arrays import Array, Tensor, mean_and_variance
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor, mean_and_variance
 
 #: A sample whose variance of logs is below the first, or whose log of the mean is within the second
 #: of its other means' logs, is constant but for rounding.
@@ -32,9 +32,8 @@ _DEFAULT_VARIATION = 0.1
 _DEFAULT_SHAPE = 100
 #: A cut at 0 is moved up to this, so that a mean's square over it is finite.
 _LEAST_CUT = 1e-100
-
-#: The recurrence in b divides by 0 at a whole b. Within half this of one, it is averaged over this
-#: distance on both sides.
+#: The recurrence in b divides by 0 at an integer b. Within half this of one, it is averaged over
+#: this distance on both sides. Near ∛ε, that balances rounding against truncation.
 _POLE_GAP = 1e-5
 
 
@@ -60,7 +59,7 @@ class Normal(AmountExpert):
         mean, variance = mean_and_variance(y, weights)
         return {"mu": mean, "sigma": np.sqrt(variance)}
 
-    def averaged(self, claims: Array) -> Self:
+    def averaged(self, claims: ArrayOrScalar) -> Self:
         return self.bind({"sigma": self.sigma / claims**0.5})
 
     def cumulants(self, order: int) -> list[Array]:
@@ -70,13 +69,13 @@ class Normal(AmountExpert):
     def moment(self, k: int) -> Array:
         return moments_from_cumulants(self.cumulants(k))[-1]
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         return self._partial_moment(k, cut, sign=1), self._partial_moment(k, cut, sign=-1)
 
-    def _partial_moment(self, k: int, cut: Array, sign: int) -> Array:
+    def _partial_moment(self, k: int, cut: ArrayOrScalar, sign: int) -> Array:
         """Mₖ = E[Yᵏ; Y ≤ cut] for a `sign` of 1, and E[Yᵏ; Y > cut] for −1.
 
-        By parts, Mₙ₊₁ = μ Mₙ + n σ² Mₙ₋₁ − sign · cutⁿ σ φ(z), where z is the cut's score.
+        By parts, Mₙ₊₁ = μ Mₙ + n σ² Mₙ₋₁ − sign · cutⁿ σ φ(z), where z is the cut's z-score.
         """
         z = (cut - self.mu) / self.sigma
         at_cut = self.sigma * np.exp(-z * z / 2 - LOG_ROOT_TWO_PI)
@@ -126,18 +125,18 @@ class LogNormal(AmountExpert):
         changed.geometric = True
         return changed
 
-    def averaged(self, claims: Array) -> Self:
+    def averaged(self, claims: ArrayOrScalar) -> Self:
         """The lognormal with the mean and variance of the claims' mean (Fenton and Wilkinson)."""
         if self.geometric:
             return self.bind(self._logarithm.averaged(claims).settings)
-        maths = pt if is_symbolic(self.sigma) else np
+        maths = pt if isinstance(self.sigma, Variable) else np
         variance = maths.log1p(maths.expm1(self.sigma**2) / claims)
         return self.bind({"mu": self.mu + (self.sigma**2 - variance) / 2, "sigma": variance**0.5})
 
     def moment(self, k: int) -> Array:
         return np.exp(k * self.mu + (k * self.sigma) ** 2 / 2)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         z = (np.log(np.maximum(cut, 0)) - self.mu) / self.sigma - k * self.sigma
         moment = self.moment(k)
         return moment * special.ndtr(z), moment * special.ndtr(-z)
@@ -169,20 +168,20 @@ class Gamma(AmountExpert):
         return log_gamma_sf(self.shape, y * self.shape / self.mean)
 
     def guess(self, y: Array, weights: Array) -> dict[str, float]:
-        """A closed-form approximation to the likeliest shape, from log mean − mean log."""
+        """Minka's (2002) approximation to the maximum-likelihood shape."""
         mean = np.average(y, weights=weights)
         gap = np.log(mean) - np.average(np.log(y), weights=weights)
         if not gap > _NO_GAP_OF_MEANS:
             return {"mean": mean, "shape": _DEFAULT_SHAPE}
         return {"mean": mean, "shape": (3 - gap + np.sqrt((gap - 3) ** 2 + 24 * gap)) / (12 * gap)}
 
-    def averaged(self, claims: Array) -> "Gamma":
+    def averaged(self, claims: ArrayOrScalar) -> "Gamma":
         return Gamma().bind({"mean": self.mean, "shape": self.shape * claims})
 
     def moment(self, k: int) -> Array:
         return (self.mean / self.shape) ** k * special.poch(self.shape, k)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         scaled_cut = np.maximum(cut, 0) * self.shape / self.mean
         return _gamma_split(self.moment(k), self.shape + k, scaled_cut)
 
@@ -191,7 +190,7 @@ class Gamma(AmountExpert):
 
 
 class Erlang(Gamma):
-    """A gamma whose `shape` is a whole number."""
+    """A gamma whose `shape` is an integer."""
 
     shape = Parameter("integer", width=50)
 
@@ -227,14 +226,14 @@ class InverseGaussian(AmountExpert):
         return log_subtract(log_normal_cdf(-z), log_reflected)
 
     def guess(self, y: Array, weights: Array) -> dict[str, float]:
-        """The maximum of the likelihood, from the excess of the mean over the harmonic mean."""
+        """The maximum-likelihood estimate, from the ratio of the mean to the harmonic mean."""
         mean = np.average(y, weights=weights)
         excess = np.average(mean / y, weights=weights) - 1
         if not excess > _NO_GAP_OF_MEANS:
             excess = 1 / _DEFAULT_SHAPE
         return {"mean": mean, "shape": mean / excess}
 
-    def averaged(self, claims: Array) -> Self:
+    def averaged(self, claims: ArrayOrScalar) -> Self:
         return self.bind({"shape": self.shape * claims})
 
     def moment(self, k: int) -> Array:
@@ -243,10 +242,10 @@ class InverseGaussian(AmountExpert):
         terms = (special.poch(k - i, 2 * i) / special.factorial(i) * ratio**i for i in range(k))
         return self.mean**k * sum(terms)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         if k > 1:
             return super().moment_split(k, cut)
-        # Weighted by its size, Y is distributed as mean² / Y.
+        # Size-biased, Y is distributed as mean² / Y.
         mirror = self.mean**2 / np.maximum(cut, _LEAST_CUT)
         share_below = np.exp(self.evaluate("log_at_least", mirror))
         share_above = np.exp(self.evaluate("log_at_most", mirror))
@@ -276,7 +275,7 @@ class Weibull(AmountExpert):
         return -pt.exp(self._log_hazard(y))
 
     def guess(self, y: Array, weights: Array) -> dict[str, float]:
-        """Matches the mean and the deviation of log Y, which is Gumbel."""
+        """Matches the mean and standard deviation of log Y, which is Gumbel."""
         lognormal = LogNormal().guess(y, weights)
         shape = np.pi / np.sqrt(6) / lognormal["sigma"]
         return {"shape": shape, "scale": np.exp(lognormal["mu"] + np.euler_gamma / shape)}
@@ -284,7 +283,7 @@ class Weibull(AmountExpert):
     def moment(self, k: int) -> Array:
         return self.scale**k * special.gamma(1 + k / self.shape)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         hazard = (np.maximum(cut, 0) / self.scale) ** self.shape
         return _gamma_split(self.moment(k), 1 + k / self.shape, hazard)
 
@@ -293,7 +292,7 @@ class Weibull(AmountExpert):
 
 
 def _incomplete_beta_by_recurrence(a: Array, b: Array, x: Array, complement: Array) -> Array:
-    """`_incomplete_beta` for a b that is not whole, stepping down from the first b + n above 0."""
+    """`_incomplete_beta` for a non-integer b, stepping down from the first b + n above 0."""
     steps = np.floor(-b) + 1
     value = special.beta(a, b + steps) * special.betaincc(b + steps, a, complement)
     for n in reversed(range(int(np.max(steps)))):
@@ -350,7 +349,7 @@ class _PowerTail(AmountExpert, abstract=True):
         return self._log_tail(y) if self.sign > 0 else self._log_other_tail(y)
 
     def guess(self, y: Array, weights: Array) -> dict[str, float]:
-        """With k = 1, log Y is logistic. Matches its mean and deviation."""
+        """With k = 1, log Y is logistic. Matches its mean and standard deviation."""
         lognormal = LogNormal().guess(y, weights)
         c = np.pi / np.sqrt(3) / lognormal["sigma"]
         return {"k": 1.0, "c": c, "scale": np.exp(lognormal["mu"])}
@@ -365,7 +364,7 @@ class _PowerTail(AmountExpert, abstract=True):
         a, b = self._beta_shapes(k)
         return np.where(b > 0, self.scale**k * self.k * special.beta(a, b), np.inf)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         a, b = self._beta_shapes(k)
         moment = self.moment(k)
         # The cut as a point x of the beta distribution, and 1 − x to its own precision.

@@ -14,7 +14,7 @@ from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.parameters import Parameter, Setting, Shared, Value
 from bayesmoe.experts.program import Program, trace
 from bayesmoe.experts.random_variables import as_pymc
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor
 
 #: Every expert class by name, including those that users define.
 EXPERTS: dict[str, type["Expert"]] = {}
@@ -101,13 +101,18 @@ class Expert(Distribution):
         }
 
     @property
+    def fixed_values(self) -> dict[str, float]:
+        """The parameters that the user fixed at a number."""
+        return {name: value for name, value in self.settings.items() if isinstance(value, float)}
+
+    @property
     def rate_parameter(self) -> str | None:
-        """The parameter that exposure multiplies, in it or in an expert that it wraps."""
+        """The parameter that exposure multiplies, in this expert or in one that it wraps."""
         return self.timed
 
     @property
     def per_period(self) -> str | None:
-        """The parameter that is a chance over a period, and so depends on its length."""
+        """The parameter that is a probability over a period, and so depends on its length."""
         return None
 
     def measured(self, period: float, papers: bool) -> Self:
@@ -161,10 +166,10 @@ class Expert(Distribution):
         return np.isfinite(y)
 
     def guess(self, y: Array, weights: Array) -> dict[str, float]:
-        """Rough values of the parameters for a weighted sample, usually by matching moments."""
+        """Starting values for a weighted sample, usually by the method of moments."""
         raise NotImplementedError
 
-    def exposed(self, years: Array) -> Self:
+    def exposed(self, years: ArrayOrScalar) -> Self:
         """The distribution over a period `years` long."""
         if self.timed is None:
             raise ModelError(
@@ -173,18 +178,18 @@ class Expert(Distribution):
             )
         return self.bind({self.timed: self.settings[self.timed] * years})
 
-    def unexposed(self, years: Array) -> Self:
+    def unexposed(self, years: ArrayOrScalar) -> Self:
         """The inverse of `exposed`."""
         return self.exposed(1 / years)
 
-    def thinned(self, share: Array) -> Self:
-        """The count of the claims that are kept, each with that chance; above 1, the inverse."""
+    def thinned(self, share: ArrayOrScalar) -> Self:
+        """Binomial thinning: each claim is kept with probability `share`. Above 1, the inverse."""
         raise ModelError(
             f"The claims that {self.name} counts above a deductible do not say how many lie below "
             "it. Use Poisson or NegativeBinomial, with or without ZeroInflated."
         )
 
-    def averaged(self, claims: Array) -> "Expert":
+    def averaged(self, claims: ArrayOrScalar) -> "Expert":
         """The distribution of the mean of `claims` amounts."""
         raise ModelError(
             f"{self.name} has no dispersion to divide, so it cannot be `averaged`. "
@@ -200,7 +205,7 @@ class Expert(Distribution):
         return values
 
     def latent_information(self) -> Array | None:
-        """Information on the link scale, (parameters, parameters, …), if EM has a latent part."""
+        """Fisher information of any latent parts, in the links: (parameters, parameters, …)."""
         return None
 
     def log_exactly(self, *y: Tensor) -> Tensor:
@@ -211,7 +216,7 @@ class Expert(Distribution):
         """log P(Y ≤ y), for an expert of one column."""
         raise NotImplementedError
 
-    def evaluate(self, formula: str, *data: Array) -> Array:
+    def evaluate(self, formula: str, *data: ArrayOrScalar) -> Array:
         """The `log_*` formula of that name, on arrays that broadcast against the parameters."""
         program = _value_program(self.blank(), formula, len(data))
         values = [np.asarray(value, float) for value in self.settings.values()]
@@ -219,7 +224,7 @@ class Expert(Distribution):
         (logs,) = program.run(state, values)
         return np.broadcast_to(logs, np.broadcast_shapes(*map(np.shape, [*values, *data])))
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: ArrayOrScalar) -> Array:
         return np.exp(self.evaluate("log_at_most", y))
 
     def dist(self, params: Mapping[str, Any] | None = None, **options: Any) -> Tensor:
@@ -259,11 +264,6 @@ class Expert(Distribution):
             raise ModelError(f"{expert.name} needs a value for {', '.join(lacking)}.")
         return as_pymc(expert.blank(), name, [values[key] for key in expert.parameters], options)
 
-    @property
-    def fixed_values(self) -> dict[str, float]:
-        """The parameters that the user fixed at a number."""
-        return {name: value for name, value in self.settings.items() if isinstance(value, float)}
-
 
 def _checked_setting(label: str, parameter: Parameter, setting: Any) -> Setting:
     """What a user gave for a parameter, in its one form. Errors call the parameter `label`."""
@@ -275,15 +275,11 @@ def _checked_setting(label: str, parameter: Parameter, setting: Any) -> Setting:
         raise ModelError(f"{label} must be given, as a number or a column's name.")
     if not isinstance(setting, str | Shared | None):
         raise ModelError(f"{label} must be a number, a formula or Shared(), not {setting!r}.")
-    if parameter.link == "integer" and not parameter.given and _is_regressed(setting):
+    formulas = [setting.formula, setting.own] if isinstance(setting, Shared) else [setting]
+    is_regressed = any(formula not in (None, "1") for formula in formulas)
+    if parameter.link == "integer" and not parameter.given and is_regressed:
         raise ModelError(f"{label} is a whole number, so it cannot be regressed.")
     return None if setting == "1" else setting
-
-
-def _is_regressed(setting: str | Shared | None) -> bool:
-    """Whether the setting has a formula with more than an intercept."""
-    formulas = [setting.formula, setting.own] if isinstance(setting, Shared) else [setting]
-    return any(formula not in (None, "1") for formula in formulas)
 
 
 @cache

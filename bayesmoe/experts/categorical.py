@@ -9,11 +9,11 @@ import pytensor.tensor as pt
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.base import Expert
 from bayesmoe.experts.parameters import Parameter, Value
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, Tensor, add_up
 
-#: Added to each level's count in a guess, so that a level with no rows has finite log odds.
+#: Added to each level's count in a guess, as by Jeffreys' prior, so that log odds are finite.
 _PSEUDO_COUNT = 0.5
-#: How far from 1 the sum of a user's probabilities may be.
+#: How far from 1 the sum of a user's probabilities may be: room for rounded decimals.
 _SUM_TOLERANCE = 1e-6
 
 
@@ -66,7 +66,7 @@ class Categorical(Expert):
         return dict(zip(self.parameters, counts[1:] / counts[0]))
 
     def published(self, values: dict[str, Array]) -> dict[str, Array]:
-        total = 1 + sum(values.values())
+        total = 1 + add_up(values.values())
         later = {name: odds / total for name, odds in values.items()}
         return {self._first_name: 1 / total} | later
 
@@ -92,5 +92,5 @@ class Categorical(Expert):
         return resolved, odds
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        """The level whose log odds are largest once Gumbel noise is added."""
+        """The Gumbel-max trick: the level whose log odds plus Gumbel noise are largest."""
         return np.argmax([np.log(odds) + rng.gumbel(size=size) for odds in self._odds], axis=0)

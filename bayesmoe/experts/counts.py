@@ -12,10 +12,11 @@ from bayesmoe.experts.parameters import Parameter
 from bayesmoe.experts.program import Primitive, is_native
 from bayesmoe.experts.special import log_beta_cdf, log_gamma_cdf, log_gamma_sf, log_rising
 from bayesmoe.experts.univariate import CountExpert
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor, add_up
 from bayesmoe.numerics.compiling import compiled
 
-#: A sum that needs more terms than the first, or peaks at a k beyond the second, is NaN.
+#: A sum that needs more terms than the first, or peaks at a k beyond the second, is NaN. They bound
+#: the time spent on the absurd parameters that an optimiser may try.
 _MOST_TERMS = 200_000
 _FURTHEST_PEAK = 1e12
 #: A term of this share of the largest changes no float.
@@ -27,7 +28,7 @@ _LEAST_CLAIMS = 0.1
 _GUESSED_DISPERSIONS = (0.05, 50)
 _LEAST_GUESSED_SHAPE = 0.1
 _LARGEST_GUESSED_SHAPE = 20
-_GUESSED_CHANCES = (1e-3, 0.999)
+_GUESSED_PROBABILITIES = (1e-3, 0.999)
 _GUESSED_POWERS = (0.1, 5)
 #: Stands for no trials at all, as a divisor.
 _LEAST_TRIALS = 1e-300
@@ -72,7 +73,7 @@ def _sum_ranges(log_rate: Array, dispersion: Array, low: Array, high: Array) -> 
     return out
 
 
-def _log_sum(*inputs: Array) -> list[Array]:
+def _log_sum(*inputs: Array) -> list[ArrayOrScalar]:
     """`_sum_ranges` on arrays that broadcast, and then the derivatives in the ends, which are 0."""
     arrays = np.broadcast_arrays(*inputs)
     sums = _sum_ranges(*(np.array(array, float).ravel() for array in arrays))
@@ -84,15 +85,16 @@ log_poisson_terms = Primitive(_log_sum)
 
 
 def mean_and_dispersion(y: Array, weights: Array) -> tuple[float, float]:
-    """A count's mean, kept above 0, and its variance over that mean, kept moderate."""
+    """A count's mean, kept above 0, and its dispersion index, variance / mean, clipped."""
     mean = max(np.average(y, weights=weights), _LEAST_CLAIMS / max(weights.sum(), 1))
     variance = np.average((y - mean) ** 2, weights=weights)
     return mean, np.clip(variance / mean, *_GUESSED_DISPERSIONS)
 
 
 def _raw_moment(k: int, factorial_moment: Callable[[int], Array]) -> Array:
-    """E[Yᵏ], from the function that gives E[Y (Y − 1) … (Y − n + 1)] for each n."""
-    return sum(special.stirling2(k, n, exact=True) * factorial_moment(n) for n in range(1, k + 1))
+    """E[Yᵏ], from the factorial moments E[Y (Y − 1) … (Y − n + 1)]."""
+    orders = range(1, k + 1)
+    return add_up(special.stirling2(k, n, exact=True) * factorial_moment(n) for n in orders)
 
 
 class Poisson(CountExpert):
@@ -114,7 +116,7 @@ class Poisson(CountExpert):
         mean, _ = mean_and_dispersion(y, weights)
         return {"mean": mean}
 
-    def thinned(self, share: Array) -> Self:
+    def thinned(self, share: ArrayOrScalar) -> Self:
         return self.exposed(share)
 
     def moment(self, k: int) -> Array:
@@ -150,7 +152,7 @@ class NegativeBinomial(CountExpert):
         overdispersion = max(dispersion - 1, mean / _LARGEST_GUESSED_SHAPE)
         return {"mean": mean, "shape": max(mean / overdispersion, _LEAST_GUESSED_SHAPE)}
 
-    def thinned(self, share: Array) -> Self:
+    def thinned(self, share: ArrayOrScalar) -> Self:
         return self.exposed(share)
 
     def moment(self, k: int) -> Array:
@@ -191,7 +193,7 @@ class Binomial(CountExpert):
 
     def guess(self, y: Array, weights: Array) -> dict[str, float]:
         trials = max(np.sum(weights * self.trials), _LEAST_TRIALS)
-        return {"p": np.clip(weights @ y / trials, *_GUESSED_CHANCES)}
+        return {"p": np.clip(weights @ y / trials, *_GUESSED_PROBABILITIES)}
 
     def moment(self, k: int) -> Array:
         return _raw_moment(k, lambda n: special.perm(self.trials, n) * self.p**n)
@@ -201,7 +203,7 @@ class Binomial(CountExpert):
 
 
 class GammaCount(CountExpert):
-    """Renewals with gamma waits: P(N ≥ k) = gammainc(k · `shape`, `rate`)."""
+    """A renewal count with gamma waiting times: P(N ≥ k) = gammainc(k · `shape`, `rate`)."""
 
     shape = Parameter(width=1.5)
     rate = Parameter()
@@ -224,12 +226,12 @@ class GammaCount(CountExpert):
         return {"shape": shape, "rate": max(rate, mean * shape / 2)}
 
     def _shape_for(self, dispersion: float) -> float:
-        """The shape at which a long count has this variance over its mean."""
+        """The shape at which a long count has this dispersion index."""
         return 1 / dispersion
 
 
 class ErlangCount(GammaCount):
-    """A gamma count whose `shape` is a whole number. Its mass is a sum of `shape` Poisson terms."""
+    """A gamma count whose `shape` is an integer. Its mass is a sum of `shape` Poisson terms."""
 
     shape = Parameter("integer", width=4)
 

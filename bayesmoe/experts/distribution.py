@@ -5,9 +5,9 @@ from math import comb
 
 import numpy as np
 
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, add_up
 
-#: A search that passes this reports `inf`.
+#: A search that passes this, near the largest float, reports `inf`.
 _FURTHEST = 1e300
 #: How fast a search widens. Counts are mostly small, and amounts may be of any order.
 _COUNT_GROWTH = 2
@@ -16,7 +16,7 @@ _AMOUNT_GROWTH = 16
 
 def _lower_order_part(cumulants: Sequence[Array], moments: Sequence[Array], n: int) -> Array:
     """mₙ₊₁ − κₙ₊₁ = Σₖ C(n, k) κₖ₊₁ mₙ₋ₖ over k < n, from the first n cumulants and moments."""
-    return sum(comb(n, k) * cumulants[k] * moments[n - k - 1] for k in range(n))
+    return add_up(comb(n, k) * cumulants[k] * moments[n - k - 1] for k in range(n))
 
 
 @np.errstate(all="ignore")
@@ -50,7 +50,7 @@ def times(weight: Array, value: Array) -> Array:
 class Distribution:
     """An array of distributions on the real line. Arguments broadcast against its parameters."""
 
-    #: Whether it takes only whole values.
+    #: Whether it takes only integer values.
     discrete = False
     #: Whether it can be negative.
     signed = False
@@ -59,7 +59,7 @@ class Distribution:
         """The first `order` cumulants: the mean, the variance, and so on."""
         raise NotImplementedError
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: ArrayOrScalar) -> Array:
         """P(Y ≤ y)."""
         raise NotImplementedError
 
@@ -68,22 +68,22 @@ class Distribution:
         raise NotImplementedError
 
     def generating(self, z: Array) -> Array | None:
-        """A count's E[zʸ] at complex z with |z| ≤ 1, or `None` if that has no closed form."""
+        """A count's probability generating function E[zʸ], |z| ≤ 1, if it has a closed form."""
         return None
 
     def stop_loss(self, retention: Array) -> Array:
-        """E[max(Y − retention, 0)], for a finite retention."""
+        """The stop-loss premium E[max(Y − retention, 0)], for a finite retention."""
         return np.maximum(self.cumulants(1)[0] - self.limited_moment(1, retention), 0.0)
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         """Draws of shape `size`."""
         return self.quantile(rng.random(size))
 
-    def quantile(self, level: Array) -> Array:
+    def quantile(self, level: ArrayOrScalar) -> Array:
         """The least y with P(Y ≤ y) ≥ level."""
         return self.least(lambda y: self.cdf(y) >= level)
 
-    def least(self, reached: Callable[[Array], Array]) -> Array:
+    def least(self, reached: Callable[[ArrayOrScalar], Array]) -> Array:
         """The least y at which the monotone condition `reached` holds.
 
         Bisects the bit patterns of floats, so it lands exactly on atoms and needs no tolerance.
@@ -97,34 +97,26 @@ class Distribution:
             return is_zero | (reached(sign * distance) == (sign > 0))
 
         growth = _COUNT_GROWTH if self.discrete else _AMOUNT_GROWTH
-        high = _widen(is_past, at_zero.shape, growth)
+        high = np.ones(at_zero.shape)
+        while not (bracketed := is_past(high) | (high > _FURTHEST)).all():
+            high = np.where(bracketed, high, high * growth)
         low = np.where(high > 1, high / growth, 0.0)
         distance = _bisect(is_past, np.where(is_zero, high, low), high, self.discrete)
         found = np.where(high > _FURTHEST, np.inf, sign * distance)
         return np.where(is_zero, 0.0, found)
 
 
-def _widen(holds: Callable[[Array], Array], shape: tuple[int, ...], growth: int) -> Array:
-    """The first power of `growth` at which a condition holds, or that is past `_FURTHEST`."""
-    high = np.ones(shape)
-    while True:
-        found = holds(high) | (high > _FURTHEST)
-        if found.all():
-            return high
-        high = np.where(found, high, high * growth)
-
-
-def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, whole: bool) -> Array:
-    """The least float in (low, high] at which a condition holds, or the least `whole` number.
+def _bisect(holds: Callable[[Array], Array], low: Array, high: Array, discrete: bool) -> Array:
+    """The least float, or integer if `discrete`, in (low, high] at which a condition holds.
 
     Floats from 0 up are in the order of their bits read as integers, so both bisect integers.
     """
 
     def to_integers(floats: Array) -> Array:
-        return floats.astype(np.int64) if whole else floats.view(np.int64)
+        return floats.astype(np.int64) if discrete else floats.view(np.int64)
 
     def to_floats(integers: Array) -> Array:
-        return integers.astype(float) if whole else integers.view(float)
+        return integers.astype(float) if discrete else integers.view(float)
 
     below = to_integers(low)
     above = to_integers(high)

@@ -9,7 +9,7 @@ from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.univariate import Univariate
 from bayesmoe.numerics.arrays import Array
 
-#: The most columns that are inferred from the names of parameters alone.
+#: The most columns that are inferred from the names of parameters alone. It ends the search.
 _MOST_NAMED_COLUMNS = 10
 
 
@@ -70,5 +70,5 @@ class JointExpert(Expert, abstract=True):
 
 
 def present_columns(y: Sequence[object]) -> list[int]:
-    """The places of the arguments of a joint `log_exactly` that are not missing."""
+    """The positions of the arguments of a joint `log_exactly` that are not missing."""
     return [column for column, value in enumerate(y) if value is not None]

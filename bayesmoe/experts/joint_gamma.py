@@ -32,7 +32,7 @@ _SHOCK, _TILT, _GAPS = range(3)
 _LOG_V, _V, _LOG_COMPLEMENT, _COMPLEMENT, _LOG_WEIGHT, _ONE, _LOG_GAPS = range(7)
 
 #: An element is out of range if its peak is sharper than the first, or if it falls off at an end
-#: by a power below the second.
+#: by a power below the second. Both bound the number of nodes.
 _SHARPEST = 1e6
 _LEAST_POWER = 1e-290
 _OUT_OF_RANGE = -1
@@ -44,16 +44,15 @@ _FAR_REACH = 1e4
 _MEASURES = 5
 #: Every fourth node comes near enough to the peak to keep exp in range.
 _PEAK_STRIDE = 4
-#: The log of a node's mass, over the peak's, below which it counts as 0.
+#: The log of a node's mass, over the peak's, below which it counts as 0: far under rounding.
 _LOG_NEGLIGIBLE = -100.0
-
-_kernel = cached(allocates=False, nogil=True, error_model="numpy", fastmath={"contract"})
-
 #: The most by which tied values are read as lying above the shock's reach, as a share of it.
 _TIE_GAP = 1e-4
 #: A guess of the shock's shape is kept between these shares of the least of the columns' shapes,
 #: so that every part starts with a positive one.
 _GUESSED_SHOCK_SHARES = (0.1, 0.8)
+
+_kernel = cached(allocates=False, nogil=True, error_model="numpy", fastmath={"contract"})
 
 
 @cached(allocates=False, fastmath={"reassoc", "contract"})

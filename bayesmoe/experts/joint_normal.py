@@ -40,7 +40,7 @@ def _determining(i: int, j: int) -> set[str]:
     return {_rho(*pair) for pair in combinations([*range(i + 1), j], 2)}
 
 
-def _dot(first: Sequence[Value], second: Sequence[Value]) -> Value:
+def _dot(first: Sequence[Value], second: Sequence[Value] | Array) -> Value:
     """The sum of the products of two rows, as far as the shorter goes."""
     return sum(left * right for left, right in zip(first, second))
 
@@ -115,7 +115,7 @@ class MultivariateNormal(JointExpert):
         factor: LowerTriangle = []
         for i in range(self.size):
             row: list[Value] = []
-            unexplained = 1.0  # the deviation of column i, given the columns before j
+            unexplained = 1.0  # the standard deviation of column i, given the columns before j
             for j in range(i):
                 partial = self.settings[_rho(i, j)]
                 if _rho(i, j) in self.direct:
@@ -181,19 +181,17 @@ class MultivariateNormal(JointExpert):
         for i, j in self._pairs:
             if not _determining(i, j) <= constants.keys():
                 continue
-            matrix = self._correlation_matrix(constants, [*range(i + 1), j])
+            columns = [*range(i + 1), j]
+            matrix = np.array([[constants.get(_rho(a, b), 1.0) for b in columns] for a in columns])
+            if np.linalg.eigvalsh(matrix)[0] <= 0:
+                raise ModelError(
+                    f"The correlations of {self.name} are not those of any distribution."
+                )
             name = _rho(i, j)
             if i > 0 and name in values and name not in self.direct:
                 last_row = np.linalg.cholesky(matrix)[-1]
                 held[name] = last_row[i] / np.linalg.norm(last_row[i:])
         return held
-
-    def _correlation_matrix(self, correlations: Mapping[str, float], columns: list[int]) -> Array:
-        """The matrix of these columns, which must be positive definite."""
-        matrix = np.array([[correlations.get(_rho(i, j), 1.0) for j in columns] for i in columns])
-        if np.linalg.eigvalsh(matrix)[0] <= 0:
-            raise ModelError(f"The correlations of {self.name} are not those of any distribution.")
-        return matrix
 
     def total(self, columns: Sequence[int]) -> list[Univariate]:
         variance = sum(self._normal_covariance(i, j) for i in columns for j in columns)

@@ -7,6 +7,7 @@ constant that PyTensor keeps in 8 bits neither overflows nor lowers a result's p
 from collections.abc import Callable
 from functools import cache, partial, reduce
 from threading import Lock
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -20,9 +21,13 @@ from scipy import special
 from bayesmoe.numerics.arrays import Array
 
 type ArrayFunction = Callable[..., Array]
+#: Returns an array if its node has one output, and else a sequence of arrays.
+type NodeFunction = Callable[..., Any]
 
-#: About log ½, where each form of log(1 − eˣ) is as accurate as the other.
+#: About log ½, where each form of log(1 − eˣ) is as accurate as the other (Mächler 2012).
 _LOG1MEXP_SWITCH = -0.69
+#: PyTensor compiles in global settings, and a compiled function holds its arguments as it runs.
+_LOOP_LOCK = Lock()
 
 
 def _sum(*terms: Array) -> Array:
@@ -43,14 +48,6 @@ def _clip(x: Array, low: Array, high: Array) -> Array:
 
 def _round_half_away_from_zero(x: Array) -> Array:
     return np.copysign(np.floor(np.abs(x) + 0.5), x)
-
-
-def _as_float(x: Array) -> Array:
-    return np.multiply(x, 1.0)
-
-
-def _as_boolean(x: Array) -> Array:
-    return np.not_equal(x, 0.0)
 
 
 #: The operations that name no ufunc, or one that takes fewer arguments than they do.
@@ -89,7 +86,12 @@ def ufunc_form(node: Apply) -> ArrayFunction | None:
     """The operation of an elementwise `node` as a ufunc, or a few of them, if it has that form."""
     operation = node.op.scalar_op
     if isinstance(operation, scalar.Cast):
-        return _cast(node.inputs[0].dtype, node.outputs[0].dtype)
+        source, target = node.inputs[0].dtype, node.outputs[0].dtype
+        if target == "bool":
+            return partial(np.not_equal, 0.0)
+        if source.startswith("float") and not target.startswith("float"):
+            return np.trunc
+        return partial(np.multiply, 1.0)
     if isinstance(operation, scalar.BinaryBitOp | scalar.UnaryBitOp):
         if node.outputs[0].dtype != "bool":
             return None
@@ -101,14 +103,11 @@ def ufunc_form(node: Apply) -> ArrayFunction | None:
     return function if isinstance(function, np.ufunc) else None
 
 
-def general_form(node: Apply) -> ArrayFunction:
-    """The operation of any scalar `node`. It gets its inputs in the types that PyTensor gave them.
-
-    The function returns a list if the node has several outputs.
-    """
+def general_form(node: Apply) -> NodeFunction:
+    """The operation of any scalar `node`, run on inputs of the types that PyTensor gave them."""
     function = _typed_function(node)
 
-    def call(*inputs: Array) -> Array:
+    def call(*inputs: Array) -> Array | list[Array]:
         typed = [np.asarray(x, variable.dtype) for x, variable in zip(inputs, node.inputs)]
         results = function(*typed)
         if len(node.outputs) == 1 and not isinstance(results, list):
@@ -124,15 +123,6 @@ def held_type(dtype: str) -> type:
     return bool if dtype == "bool" else float
 
 
-def _cast(source: str, target: str) -> ArrayFunction:
-    """The function that gives a value what it would have in the type `target`."""
-    if target == "bool":
-        return _as_boolean
-    if source.startswith("float") and not target.startswith("float"):
-        return np.trunc
-    return _as_float
-
-
 def _named_function(operation: scalar.ScalarOp) -> ArrayFunction | None:
     """The function of NumPy or `scipy.special` that the operation names as its equal, if any."""
     specification = getattr(operation, "nfunc_spec", None)
@@ -142,7 +132,7 @@ def _named_function(operation: scalar.ScalarOp) -> ArrayFunction | None:
     return getattr(special if library else np, name, None)
 
 
-def _typed_function(node: Apply) -> ArrayFunction:
+def _typed_function(node: Apply) -> NodeFunction:
     """The fastest way at hand to run `node` on arrays of its inputs' own types."""
     if isinstance(node.op, Elemwise):
         operation = node.op.scalar_op
@@ -159,21 +149,17 @@ def _typed_function(node: Apply) -> ArrayFunction:
     return np.vectorize(one_by_one, otypes=[output.dtype for output in node.outputs])
 
 
-def _perform(node: Apply, *inputs: Array) -> Array:
+def _perform(node: Apply, *inputs: Array) -> object:
     """PyTensor's own Python code for `node`, on one value of each input."""
     typed = [np.asarray(x, variable.dtype) for x, variable in zip(inputs, node.inputs)]
-    storage: list[list[Array]] = [[None] for _ in node.outputs]
+    storage: list[list[Array | None]] = [[None] for _ in node.outputs]
     node.op.perform(node, typed, storage)
     results = tuple(cell[0] for cell in storage)
     return results[0] if len(results) == 1 else results
 
 
-#: PyTensor compiles in global settings, and a compiled function holds its arguments as it runs.
-_LOOP_LOCK = Lock()
-
-
 @cache
-def _compiled_loop(loop: ScalarLoop, dtypes: tuple[str, ...]) -> ArrayFunction:
+def _compiled_loop(loop: ScalarLoop, dtypes: tuple[str, ...]) -> NodeFunction:
     """A loop as a function of (most steps, *first state, *constants) that returns its last state.
 
     The derivatives of `gammainc`, `betainc` and `hyp2f1` in their shapes are such loops. Each takes

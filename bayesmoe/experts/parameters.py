@@ -11,18 +11,16 @@ from bayesmoe.errors import ModelError
 from bayesmoe.numerics.arrays import Array, Tensor
 
 #: A parameter of a bound expert: a tensor in the `log_*` formulas, and elsewhere an array.
-type Value = Array
+type Value = Tensor
 
-_LARGEST_BELOW_ONE = 1 - 2.0**-53
+_LARGEST_BELOW_ONE = 1 - 2.0**-53  # among 64-bit floats
 
 
 @dataclass(frozen=True)
 class Link:
-    """A map between a parameter's values, in (`low`, `high`), and a linear predictor η.
+    """A link function: `forward` maps a value in (`low`, `high`) to a linear predictor η.
 
     Attributes:
-        forward: From a value to η.
-        inverse: From η to the value.
         slope: From a value to its derivative in η.
         bend: From a value to the derivative in η of the slope's logarithm.
     """
@@ -55,8 +53,8 @@ LINKS = {
     "logit": Link(
         forward=special.logit,
         inverse=_probability,
-        slope=lambda chance: chance * (1 - chance),
-        bend=lambda chance: 1 - 2 * chance,
+        slope=lambda p: p * (1 - p),
+        bend=lambda p: 1 - 2 * p,
         low=0,
         high=1,
     ),
@@ -147,7 +145,7 @@ class Parameter:
 
     @property
     def straight_power(self) -> int:
-        """The power of it whose posterior is nearest to normal, or 0 for its link's scale."""
+        """The power of the parameter whose posterior is nearest normal; 0 for the link scale."""
         return -1 if self.reciprocal else int(self.additive)
 
     def __set_name__(self, owner: type, name: str) -> None:
@@ -174,7 +172,7 @@ class Parameter:
 
     @property
     def domain(self) -> str:
-        """The values it admits, in words."""
+        """The admissible values, in words."""
         link = LINKS[self.link]
         kind = "whole number" if self.link == "integer" else "number"
         return f"a {kind} between {link.low} and {link.high}"

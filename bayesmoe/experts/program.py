@@ -16,7 +16,7 @@ import pytensor.tensor as pt
 from pytensor import scalar
 from pytensor.compile.builders import OpFromGraph
 from pytensor.gradient import NullTypeGradError
-from pytensor.graph import Apply, Constant, Op, Variable, clone_replace
+from pytensor.graph import Apply, Constant, Op, clone_replace
 from pytensor.graph.fg import FrozenFunctionGraph
 from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
@@ -25,15 +25,13 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.math import All
 
 from bayesmoe.errors import ModelError
-from bayesmoe.experts.operations import (
-    ZERO_WINS,
-    ArrayFunction,
-    general_form,
-    held_type,
-    ufunc_form,
-)
+from bayesmoe.experts.operations import ZERO_WINS, NodeFunction, general_form, held_type, ufunc_form
+from bayesmoe.experts.parameters import Value
 from bayesmoe.numerics.arrays import Array, Tensor
 from bayesmoe.numerics.replay import opaque
+
+#: Each slot's array, or `None` while it is empty. Only the order of the steps says which.
+type Memory = list[Any]
 
 #: How PyTensor refuses a derivative in one argument, and in all of an operation's arguments.
 _NO_DERIVATIVE = (NullTypeGradError, NotImplementedError)
@@ -71,52 +69,6 @@ def _opened(node: Apply, inputs: list[Tensor]) -> list[Tensor]:
     return node.clone_with_new_inputs(inputs, strict=False).outputs
 
 
-def gradient(value: Tensor, parameters: Sequence[Tensor]) -> list[Tensor]:
-    """The derivative of a scalar in each parameter, or a `ModelError` if PyTensor has none."""
-    if not parameters:
-        return []
-    try:
-        return pt.grad(value, list(parameters), disconnected_inputs="ignore")
-    except _NO_DERIVATIVE:
-        _refuse_missing_derivatives(value, parameters)
-        raise
-
-
-def _refuse_missing_derivatives(value: Tensor, parameters: Sequence[Tensor]) -> None:
-    """Name the first function in the graph of `value` at which a parameter's derivative stops."""
-    estimated = set(parameters)
-    for node in toposort([value]):
-        positions = [n for n, variable in enumerate(node.inputs) if variable in estimated]
-        if positions:
-            estimated.update(node.outputs)
-        for position in positions:
-            if not _has_derivative(node, position):
-                raise ModelError(
-                    f"An expert's formula has an estimated parameter in argument {position + 1} "
-                    f"of {_function_name(node)}, and PyTensor has no derivative in that argument. "
-                    "Fix the parameter at a number, or write the formula with other functions."
-                ) from None
-
-
-def _has_derivative(node: Apply, position: int) -> bool:
-    """Whether PyTensor differentiates the operation of `node` in that input."""
-    inputs = [variable.type() for variable in node.inputs]
-    output = node.clone_with_new_inputs(inputs).outputs[0]
-    try:
-        pt.grad(pt.cast(output, "float64").sum(), inputs[position], disconnected_inputs="ignore")
-    except _NO_DERIVATIVE:
-        return False
-    return True
-
-
-def _function_name(node: Apply) -> str:
-    """The function that a user called to make `node`."""
-    if not isinstance(node.op, Elemwise):
-        return str(node.op)
-    name = str(node.op.scalar_op)
-    return _BUILT_ON.get(name, name)
-
-
 @contextmanager
 def natively() -> Iterator[None]:
     """Inside, formulas are built of PyTensor's own operations, which every backend compiles."""
@@ -130,11 +82,6 @@ def natively() -> Iterator[None]:
 def is_native() -> bool:
     """Whether formulas are being built `natively`."""
     return _NATIVELY.get()
-
-
-def is_symbolic(value: object) -> bool:
-    """Whether this is a tensor, and not an array."""
-    return isinstance(value, Variable)
 
 
 class Primitive(Op):
@@ -153,7 +100,7 @@ class Primitive(Op):
 
     def __init__(
         self,
-        function: ArrayFunction,
+        function: NodeFunction,
         partials: Callable[..., Sequence[Tensor]] | None = None,
         native: Callable[..., Tensor] | None = None,
     ) -> None:
@@ -203,7 +150,7 @@ def _broadcast_floats(inputs: Sequence[Tensor]) -> list[Tensor]:
     return list(pt.broadcast_arrays(*(pt.cast(x, "float64") for x in inputs)))
 
 
-def _numpy_function(node: Apply) -> ArrayFunction:
+def _numpy_function(node: Apply) -> NodeFunction:
     """The function on arrays that does what `node` does."""
     if isinstance(node.op, Primitive):
         return opaque(node.op.function)
@@ -224,7 +171,7 @@ def _nan_unless(value: Array, *conditions: Array) -> Array:
 class _Step:
     """One call. Its `arguments` and `results` are slots: positions in a list of arrays."""
 
-    function: ArrayFunction
+    function: NodeFunction
     arguments: list[int]
     #: Consecutive slots.
     results: list[int]
@@ -237,7 +184,7 @@ class _Translation:
 
     def __init__(self, inputs: Sequence[Tensor]) -> None:
         #: Each slot's constant, or `None`. The inputs come first.
-        self.memory: list[Array] = [None] * len(inputs)
+        self.memory: Memory = [None] * len(inputs)
         self.steps: list[_Step] = []
         self._slots = {variable: slot for slot, variable in enumerate(inputs)}
         self._shared: dict[Hashable, list[int]] = {}
@@ -255,7 +202,9 @@ class _Translation:
     def add(self, node: Apply) -> None:
         """Add the step for a node whose inputs all have slots."""
         arguments = [self.slot_of(variable) for variable in node.inputs]
-        if _passes_last_input_on(node):
+        operation = node.op.scalar_op if isinstance(node.op, Elemwise) else None
+        if isinstance(operation, scalar.Second | scalar.Identity):
+            # The node only copies or broadcasts its last input, which NumPy does of itself.
             self._slots[node.outputs[0]] = arguments[-1]
             return
         key = (node.op, *arguments)
@@ -264,45 +213,14 @@ class _Translation:
             self.steps.append(_Step(_numpy_function(node), arguments, self._shared[key]))
         self._slots.update(zip(node.outputs, self._shared[key]))
 
-    def _reserve(self, values: list[Array]) -> list[int]:
+    def _reserve(self, values: Memory) -> list[int]:
         start = len(self.memory)
         self.memory += values
         return list(range(start, len(self.memory)))
 
 
-def _passes_last_input_on(node: Apply) -> bool:
-    """Whether the node only copies or broadcasts, which NumPy does of itself."""
-    if not isinstance(node.op, Elemwise):
-        return False
-    return isinstance(node.op.scalar_op, scalar.Second | scalar.Identity)
-
-
-def _split_by_dependence(
-    steps: list[_Step], parameter_slots: range
-) -> tuple[list[_Step], list[_Step]]:
-    """The steps that need only the data, and those that depend on a parameter."""
-    varying = set(parameter_slots)
-    data_steps = []
-    parameter_steps = []
-    for step in steps:
-        if varying.isdisjoint(step.arguments):
-            data_steps.append(step)
-        else:
-            parameter_steps.append(step)
-            varying.update(step.results)
-    return data_steps, parameter_steps
-
-
-def _mark_spent(steps: list[_Step], outputs: list[int]) -> None:
-    """Have each slot but the outputs emptied by the last step that reads it."""
-    last_reader = {slot: step for step in steps for slot in step.arguments}
-    for slot, step in last_reader.items():
-        if slot not in outputs:
-            step.spent.append(slot)
-
-
 @np.errstate(all="ignore")
-def _execute(steps: list[_Step], memory: list[Array]) -> None:
+def _execute(steps: list[_Step], memory: Memory) -> None:
     for step in steps:
         value = step.function(*[memory[slot] for slot in step.arguments])
         results = step.results
@@ -329,26 +247,36 @@ class Program:
             translation.add(node)
         self._outputs = [translation.slot_of(variable) for variable in outputs]
         self._memory = translation.memory
-        slots = range(len(data), len(data) + len(parameters))
-        self._parameters = slice(slots.start, slots.stop)
-        self._data_steps, self._steps = _split_by_dependence(translation.steps, slots)
-        _mark_spent(self._steps, self._outputs)
+        self._parameters = slice(len(data), len(data) + len(parameters))
+
+        # Steps that depend on no parameter run once, in `bind`.
+        varying = set(range(self._parameters.start, self._parameters.stop))
+        self._data_steps: list[_Step] = []
+        self._steps: list[_Step] = []
+        for step in translation.steps:
+            if varying.isdisjoint(step.arguments):
+                self._data_steps.append(step)
+            else:
+                self._steps.append(step)
+                varying.update(step.results)
+
+        last_reader = {slot: step for step in self._steps for slot in step.arguments}
+        for slot, step in last_reader.items():
+            if slot not in self._outputs:
+                step.spent.append(slot)
+        self._needed = {*last_reader, *self._outputs}
         self._careful_steps = [
             replace(step, function=ZERO_WINS.get(step.function, step.function))
             for step in self._steps
         ]
-        self._needed = {slot for step in self._steps for slot in step.arguments}
-        self._needed.update(self._outputs)
 
-    def bind(self, data: Sequence[Array]) -> list[Array]:
+    def bind(self, data: Sequence[Array | None]) -> Memory:
         """The state to pass to `run` for these data."""
         memory = [*data, *self._memory[len(data) :]]
         _execute(self._data_steps, memory)
         return [value if slot in self._needed else None for slot, value in enumerate(memory)]
 
-    def run(
-        self, state: list[Array], parameters: Sequence[Array], careful: bool = False
-    ) -> list[Array]:
+    def run(self, state: Memory, parameters: Sequence[Value], careful: bool = False) -> list[Array]:
         """The outputs. `careful` is slower, and keeps dead branches out of the derivatives."""
         memory = state.copy()
         memory[self._parameters] = parameters
@@ -373,5 +301,39 @@ def trace(
     data_inputs = [pt.dscalar() for _ in range(data)]
     parameter_inputs = [pt.dscalar() for _ in range(parameters)]
     (value,) = inlined([pt.cast(formula(data_inputs, parameter_inputs), "float64")])
-    derivatives = gradient(value, [parameter_inputs[position] for position in slopes])
+    estimated = [parameter_inputs[position] for position in slopes]
+    try:
+        derivatives = pt.grad(value, estimated, disconnected_inputs="ignore") if estimated else []
+    except _NO_DERIVATIVE:
+        _refuse_missing_derivatives(value, estimated)
+        raise
     return Program(data_inputs, parameter_inputs, [value, *derivatives])
+
+
+def _refuse_missing_derivatives(value: Tensor, parameters: Sequence[Tensor]) -> None:
+    """Name the first function in the graph of `value` at which a parameter's derivative stops."""
+    estimated = set(parameters)
+    for node in toposort([value]):
+        positions = [n for n, variable in enumerate(node.inputs) if variable in estimated]
+        if positions:
+            estimated.update(node.outputs)
+        for position in positions:
+            if not _has_derivative(node, position):
+                name = str(node.op.scalar_op if isinstance(node.op, Elemwise) else node.op)
+                function = _BUILT_ON.get(name, name)
+                raise ModelError(
+                    f"An expert's formula has an estimated parameter in argument {position + 1} "
+                    f"of {function}, and PyTensor has no derivative in that argument. "
+                    "Fix the parameter at a number, or write the formula with other functions."
+                ) from None
+
+
+def _has_derivative(node: Apply, position: int) -> bool:
+    """Whether PyTensor differentiates the operation of `node` in that input."""
+    inputs = [variable.type() for variable in node.inputs]
+    output = node.clone_with_new_inputs(inputs).outputs[0]
+    try:
+        pt.grad(pt.cast(output, "float64").sum(), inputs[position], disconnected_inputs="ignore")
+    except _NO_DERIVATIVE:
+        return False
+    return True

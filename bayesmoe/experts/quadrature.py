@@ -12,7 +12,7 @@ _LANES = 16
 #: 1 / √sharpness.
 _LEAST_SQUARED_DENSITY = 7
 _SQUARED_DENSITY_PER_SHARPNESS = 1.3
-#: How far in t the even spacing goes on past the integrand's features.
+#: How far in t the even spacing goes on past the integrand's features: more costs nodes.
 _MARGIN = 2
 #: The nodes end where the integrand has fallen by e to this power, about 1e-12.
 _LOG_DECAY = 27
@@ -32,7 +32,7 @@ def unit_nodes(
 ) -> UnitNodes:
     """The nodes for ∫ g(v) dv / (v (1 − v)), to about 1e-10.
 
-    The trapezoid rule in t = logit v. Nodes are evenly spaced from −reach[0] to reach[1], where g
+    The trapezoidal rule in t = logit v. Nodes are evenly spaced from −reach[0] to reach[1], where g
     has its features, closely enough for a peak of log-curvature `sharpness`. Beyond, they spread
     exponentially until g, which falls like v^powers[0] and (1 − v)^powers[1], has died away.
     That is, u is evenly spaced and t = u − exp(low − u) + exp(u − high).

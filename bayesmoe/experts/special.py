@@ -1,17 +1,20 @@
 """Special functions in log space, as differentiable tensors that keep their digits in the tails.
 
+Each has a form on arrays, and a native form in PyTensor's own operations, for PyMC's backends.
+Where a native tail area underflows, the leading terms of its expansion take over.
 Throughout, G ~ Gamma(a, 1) and B ~ Beta(a, b).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import partial
+from types import ModuleType
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import special
 
-from bayesmoe.experts import native
 from bayesmoe.experts.operations import ArrayFunction
+from bayesmoe.experts.parameters import Value
 from bayesmoe.experts.program import Primitive, no_partials
 from bayesmoe.numerics.arrays import Array, Tensor
 
@@ -20,9 +23,11 @@ LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 LOG_TINY = -30
 #: Where log x is above this, e⁻ˣ is under 1e-175, and nothing beside 1.
 _LOG_LARGE = 6
-#: Below this log, SciPy's tail areas give way to continued fractions.
+#: Floats underflow near e⁻⁷⁰⁸. With a margin, SciPy's tail areas give way to continued fractions
+#: below this log, and the native ones to their leading terms below this area.
 _UNDERFLOW = -600.0
-#: The terms of such a fraction. It is ample so far out, where they converge in a few.
+_TINY_AREA = 1e-280
+#: The terms of a continued fraction: ample so far out in a tail, where it converges in a few.
 _DEPTH = 60
 #: A central difference's relative step. Near ∛ε, it balances rounding against truncation.
 _STEP = 2e-5
@@ -31,10 +36,12 @@ _LONG_ODDS = 1e3
 #: SciPy's `gammaincc` is slow up to this x. From this shape up, 1 − `gammainc` keeps its digits.
 _SLOW_GAMMAINCC_UP_TO = 1.1
 _LEAST_SUBTRACTED_SHAPE = 0.05
+#: Above this x, log Γ(x + n) − log Γ(x) loses digits to cancellation, and Stirling's series serves.
+_STIRLING_FROM = 1e4
 
 
 def _central_difference(function: ArrayFunction, position: int, *inputs: Array) -> Array:
-    """The slope of `function` in its positive input at `position`."""
+    """The derivative of `function` in its positive input at `position`."""
     x = inputs[position]
     before = inputs[:position]
     after = inputs[position + 1 :]
@@ -43,18 +50,34 @@ def _central_difference(function: ArrayFunction, position: int, *inputs: Array) 
     return (function(*before, x + step, *after) - function(*before, x - step, *after)) / (2 * step)
 
 
-def numerical_slope(function: ArrayFunction, position: int, *inputs: Tensor) -> Tensor:
+def _numerical_slope(function: ArrayFunction, position: int, *inputs: Tensor) -> Tensor:
     """The derivative in a positive argument that has no closed form, good to about 1e-9."""
     return Primitive(partial(_central_difference, function, position), no_partials)(*inputs)
 
 
+def with_numerical_partials(function: ArrayFunction, data: Container[int] = ()) -> Primitive:
+    """`function` on tensors, differentiated numerically in all inputs but those at `data`."""
+
+    def partials(value: Tensor, *inputs: Tensor) -> list[Tensor]:
+        return [
+            None if position in data else _numerical_slope(function, position, *inputs)
+            for position in range(len(inputs))
+        ]
+
+    return Primitive(function, partials)
+
+
 def _patched(logs: Array, where: Array, function: ArrayFunction, *inputs: Array) -> Array:
-    """`logs`, with `function(*inputs)` in the places `where`. Only those are worked out."""
+    """`logs`, with `function(*inputs)` in the places `where`. Only those places are computed."""
     if not np.any(where):
         return logs
     logs = np.array(logs)
     logs[where] = function(*(np.broadcast_to(x, logs.shape)[where] for x in inputs))
     return logs
+
+
+def _log_of_area(area: Tensor, log_if_tiny: Tensor) -> Tensor:
+    return pt.switch(area > _TINY_AREA, pt.log(pt.maximum(area, _TINY_AREA)), log_if_tiny)
 
 
 def _far_gamma_cdf(a: Array, x: Array) -> Array:
@@ -91,14 +114,24 @@ def _log_gamma_sf(a: Array, x: Array) -> Array:
     return _patched(logs, far, _far_gamma_sf, a, x)
 
 
-def _gamma_tail(log_area: ArrayFunction, sign: int, natively: Callable[..., Tensor]) -> Primitive:
-    """A log tail area of G as a function of (a, x). `sign` is that of its slope in x."""
+def _native_gamma_cdf(a: Tensor, x: Tensor) -> Tensor:
+    far = a * pt.log(x) - x - pt.gammaln(a + 1) - pt.log1p(-pt.minimum(x, a) / (a + 1))
+    return _log_of_area(pt.gammainc(a, x), far)
+
+
+def _native_gamma_sf(a: Tensor, x: Tensor) -> Tensor:
+    far = a * pt.log(x) - x - pt.gammaln(a) - pt.log1p(pt.maximum(x - a, 0))
+    return _log_of_area(pt.gammaincc(a, x), far)
+
+
+def _gamma_tail(log_area: ArrayFunction, sign: int, native: Callable[..., Tensor]) -> Primitive:
+    """A log tail area of G as a function of (a, x). `sign` is that of its derivative in x."""
 
     def partials(value: Tensor, a: Tensor, x: Tensor) -> list[Tensor]:
         log_density = (a - 1) * pt.log(x) - x - pt.gammaln(a)
-        return [numerical_slope(log_area, 0, a, x), sign * pt.exp(log_density - value)]
+        return [_numerical_slope(log_area, 0, a, x), sign * pt.exp(log_density - value)]
 
-    return Primitive(log_area, partials, natively)
+    return Primitive(log_area, partials, native)
 
 
 def _far_beta_cdf(a: Array, b: Array, odds: Array) -> Array:
@@ -130,29 +163,49 @@ def _log_beta_cdf(a: Array, b: Array, odds: Array) -> Array:
     return _patched(logs, logs < _UNDERFLOW, _far_beta_cdf, a, b, odds)
 
 
+def _native_beta_cdf(a: Tensor, b: Tensor, odds: Tensor) -> Tensor:
+    log_powers = -a * pt.log1p(1 / odds) - b * pt.log1p(odds)
+    far = log_powers - pt.log(a) + _native_rising(a, b) - pt.gammaln(b)
+    return _log_of_area(pt.betainc(a, b, odds / (1 + odds)), far)
+
+
 def _beta_partials(value: Tensor, a: Tensor, b: Tensor, odds: Tensor) -> list[Tensor]:
     log_density = (a - 1) * pt.log(odds) - (a + b) * pt.log1p(odds)
     log_density += log_rising(b, a) - pt.gammaln(a)
     return [
-        numerical_slope(_log_beta_cdf, 0, a, b, odds),
-        numerical_slope(_log_beta_cdf, 1, a, b, odds),
+        _numerical_slope(_log_beta_cdf, 0, a, b, odds),
+        _numerical_slope(_log_beta_cdf, 1, a, b, odds),
         pt.exp(log_density - value),
     ]
 
 
-def _stirling_rising(x: Array, n: Array) -> Array:
+def _stirling_rising(x: Value, n: Value, maths: ModuleType = np) -> Value:
     """log Γ(x + n) − log Γ(x), by Stirling's series."""
-    return (x - 0.5) * np.log1p(n / x) + n * np.log(x + n) - n - n / (12 * x * (x + n))
+    return (x - 0.5) * maths.log1p(n / x) + n * maths.log(x + n) - n - n / (12 * x * (x + n))
 
 
 def _log_rising(x: Array, n: Array) -> Array:
     logs = special.gammaln(x + n) - special.gammaln(x)
-    large = np.broadcast_to(x > native.STIRLING_FROM, logs.shape)
+    large = np.broadcast_to(x > _STIRLING_FROM, logs.shape)
     return _patched(logs, large, _stirling_rising, x, n)
+
+
+def _native_rising(x: Tensor, n: Tensor) -> Tensor:
+    stirling = _stirling_rising(x, n, pt)
+    return pt.switch(x > _STIRLING_FROM, stirling, pt.gammaln(x + n) - pt.gammaln(x))
 
 
 def _rising_partials(value: Tensor, x: Tensor, n: Tensor) -> list[Tensor]:
     return [pt.psi(x + n) - pt.psi(x), pt.psi(x + n)]
+
+
+def _native_normal_cdf(z: Tensor) -> Tensor:
+    """log Φ(z). Each branch is given only values on its own side of −1, where it is finite."""
+    left = pt.minimum(z, -1.0)
+    right = pt.maximum(z, -1.0)
+    on_left = pt.log(pt.erfcx(-left / np.sqrt(2)) / 2) - left**2 / 2
+    on_right = pt.log1p(-pt.erfc(right / np.sqrt(2)) / 2)
+    return pt.switch(z < -1, on_left, on_right)
 
 
 def _normal_partials(value: Tensor, z: Tensor) -> list[Tensor]:
@@ -164,21 +217,27 @@ def _log_add(first: Array, second: Array) -> Array:
     return np.maximum(first, second) + np.log1p(np.exp(np.fmin(-np.abs(first - second), 0.0)))
 
 
+def _native_add(a: Tensor, b: Tensor) -> Tensor:
+    """log(eᵃ + eᵇ), with no NaN in its gradient where both are −inf."""
+    both_zero = pt.isinf(a) & pt.isinf(b)
+    return pt.switch(both_zero, -np.inf, pt.logaddexp(pt.switch(both_zero, 0.0, a), b))
+
+
 def _log_add_partials(value: Tensor, first: Tensor, second: Tensor) -> list[Tensor]:
     return [pt.exp(first - value), pt.exp(second - value)]
 
 
 #: log P(G ≤ x) and log P(G > x), as functions of (a, x).
-log_gamma_cdf = _gamma_tail(_log_gamma_cdf, 1, native.log_gamma_cdf)
-log_gamma_sf = _gamma_tail(_log_gamma_sf, -1, native.log_gamma_sf)
+log_gamma_cdf = _gamma_tail(_log_gamma_cdf, 1, _native_gamma_cdf)
+log_gamma_sf = _gamma_tail(_log_gamma_sf, -1, _native_gamma_sf)
 #: log P(B ≤ odds / (1 + odds)), of (a, b, odds). Its complement is at (b, a, 1 / odds).
-log_beta_cdf = Primitive(_log_beta_cdf, _beta_partials, native.log_beta_cdf)
+log_beta_cdf = Primitive(_log_beta_cdf, _beta_partials, _native_beta_cdf)
 #: log Γ(x + n) − log Γ(x), of (x, n). It is accurate for huge x.
-log_rising = Primitive(_log_rising, _rising_partials, native.log_rising)
+log_rising = Primitive(_log_rising, _rising_partials, _native_rising)
 #: log Φ(z).
-log_normal_cdf = Primitive(special.log_ndtr, _normal_partials, native.log_normal_cdf)
+log_normal_cdf = Primitive(special.log_ndtr, _normal_partials, _native_normal_cdf)
 #: The log of the sum of two numbers, from their logs.
-log_add = Primitive(_log_add, _log_add_partials, native.log_add)
+log_add = Primitive(_log_add, _log_add_partials, _native_add)
 
 
 def log_subtract(larger: Tensor, smaller: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """A body of ordinary losses below a threshold, and a tail of large ones above it."""
 
+from collections.abc import Sequence
 from math import comb
 from numbers import Real
 from typing import Any, NoReturn
@@ -10,7 +11,7 @@ import pytensor.tensor as pt
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.univariate import AmountExpert, Univariate
 from bayesmoe.experts.wrappers import Wrapper
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor, add_up
 
 #: How often draws above the threshold are drawn again, before the rest come from the quantiles.
 #: Redrawing is far cheaper than inverting, while most draws fit.
@@ -33,7 +34,7 @@ class SplicedPart(Wrapper, abstract=True):
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"threshold": self.threshold}
 
-    def averaged(self, claims: Array) -> NoReturn:
+    def averaged(self, claims: ArrayOrScalar) -> NoReturn:
         raise ModelError(
             "A mean of several claims does not say which were large, so Spliced cannot be "
             "`averaged`. Fit it to a table with a row for each claim."
@@ -41,7 +42,7 @@ class SplicedPart(Wrapper, abstract=True):
 
 
 class Below(SplicedPart, abstract=True):
-    """`expert`, given that it is at most `threshold`."""
+    """`expert`, truncated above at `threshold`."""
 
     # At 0, three flat rates took a class each of freMTPL2's five, and which ones varied by seed.
     blur = 0.05
@@ -79,12 +80,12 @@ class Below(SplicedPart, abstract=True):
     def moment(self, k: int) -> Array:
         return self._moment_up_to(k, np.float64(self.threshold))
 
-    def _moment_up_to(self, k: int, cut: Array) -> Array:
+    def _moment_up_to(self, k: int, cut: ArrayOrScalar) -> Array:
         """E[Yᵏ; Y ≤ cut], for a cut that is at most the threshold."""
         below, _ = self.expert.moment_split(k, cut)
         return below / self.expert.cdf(self.threshold)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         below = self._moment_up_to(k, np.minimum(cut, self.threshold))
         return below, np.maximum(self.moment(k) - below, 0.0)
 
@@ -125,17 +126,17 @@ class Above(SplicedPart, abstract=True):
     def guess(self, y: Array, weights: Array) -> dict[str, float]:
         return self.expert.guess(y - self.threshold, weights)
 
-    def _shifted(self, moments: list[Array]) -> Array:
+    def _shifted(self, moments: Sequence[ArrayOrScalar]) -> Array:
         """E[(threshold + X)ᵏ], from E[Xⁿ] for n from 0 to k. Partial moments serve too."""
         k = len(moments) - 1
-        return sum(
+        return add_up(
             comb(k, n) * self.threshold ** (k - n) * moment for n, moment in enumerate(moments)
         )
 
     def moment(self, k: int) -> Array:
         return self._shifted([1.0, *(self.expert.moment(n) for n in range(1, k + 1))])
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         excess = np.maximum(cut - self.threshold, 0.0)
         below = [self.expert.cdf(excess)]
         above = [np.exp(self.expert.evaluate("log_at_least", excess))]
@@ -172,7 +173,7 @@ class Spliced(tuple[SplicedPart, ...]):
 
     @property
     def body(self) -> Univariate:
-        """The expert of the ordinary losses, before it is cut off at the threshold."""
+        """The expert of the ordinary losses, before truncation at the threshold."""
         return self[0].expert
 
     @property

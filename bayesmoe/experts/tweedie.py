@@ -18,17 +18,18 @@ from scipy import special
 from bayesmoe.experts.distribution import moments_from_cumulants
 from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.program import Primitive
-from bayesmoe.experts.special import log_add, log_gamma_cdf, log_gamma_sf, numerical_slope
+from bayesmoe.experts.special import log_add, log_gamma_cdf, log_gamma_sf, with_numerical_partials
 from bayesmoe.experts.univariate import SMALLEST_AMOUNT, Univariate
-from bayesmoe.numerics.arrays import Array, Tensor, mean_and_variance
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor, mean_and_variance
 
-#: The log of a term, over the largest, that does not change a float.
+#: The log of a term, over the largest, that does not change a float: e⁻³⁷ is under 2⁻⁵³.
 _NEGLIGIBLE = -37.0
 #: The terms on each side of the peak: enough for a power of 1.0001.
 _MOST_TERMS = 2000
 #: Stands for a peak at infinity. Floats still count in ones there.
 _FURTHEST_PEAK = 1e15
 #: The native series has a fixed number of terms: how many in all, below the peak, and to a width.
+#: Every row pays for them all, so they trade time against reach.
 _NATIVE_TERMS = 56
 _NATIVE_TERMS_BELOW = 24
 _NATIVE_TERMS_PER_WIDTH = 1.25
@@ -72,14 +73,15 @@ def _peak(z: Value, shape: Value, maths: ModuleType = np) -> Value:
     return maths.exp((z - shape * maths.log(shape)) / (1 + shape))
 
 
-def _log_series(z: Array, shape: Array) -> tuple[Array, Array, Array]:
+def _log_series(z: Array, shape: Array) -> tuple[ArrayOrScalar, ...]:
     """The log of the density's series, and its derivatives in z and in the shape."""
 
     def log_term(j: Array) -> Array:
         return j * z - special.gammaln(j + 1) - special.gammaln(j * shape)
 
     log_peak = None
-    total = z_slope = shape_slope = 0.0
+    total: ArrayOrScalar = 0.0
+    z_slope = shape_slope = total
     for j, logs in _terms(log_term, _peak(z, shape), shape):
         if log_peak is None:
             log_peak = logs
@@ -139,19 +141,10 @@ def _log_partial_moment(upper: bool, k: int, claims: Array, shape: Array, x: Arr
     return (total + np.log(stride)).reshape(broadcast[0].shape)
 
 
-def _tail(upper: bool) -> Primitive:
-    """log P(X > x) or log P(0 < X ≤ x), as a function of the tensors (claims, shape, x)."""
-    function = partial(_log_partial_moment, upper, 0)
-
-    def partials(value: Tensor, *inputs: Tensor) -> list[Tensor]:
-        return [numerical_slope(function, position, *inputs) for position in range(len(inputs))]
-
-    return Primitive(function, partials)
-
-
 _series = Primitive(_log_series, native=_native_series)
-_log_lower = _tail(upper=False)
-_log_upper = _tail(upper=True)
+#: log P(0 < X ≤ x) and log P(X > x), as functions of (claims, shape, x).
+_log_lower = with_numerical_partials(partial(_log_partial_moment, False, 0))
+_log_upper = with_numerical_partials(partial(_log_partial_moment, True, 0))
 
 
 @dataclass(frozen=True, slots=True)
@@ -189,7 +182,7 @@ class Tweedie(Univariate):
     def covers(self, y: Array) -> Array:
         return np.isfinite(y) & (y >= 0)
 
-    def exposed(self, years: Array) -> Self:
+    def exposed(self, years: ArrayOrScalar) -> Self:
         dispersion = self.dispersion * years ** (1 - self.power)
         return self.bind({"mean": self.mean * years, "dispersion": dispersion})
 
@@ -241,7 +234,7 @@ class Tweedie(Univariate):
         return moments_from_cumulants(self.cumulants(k))[-1]
 
     @np.errstate(all="ignore")
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         claims = self._claims
         scaled_cut = np.maximum(cut / claims.scale, SMALLEST_AMOUNT)
 

@@ -1,6 +1,6 @@
 """One-column experts: from a density and its tails to any interval, and to every moment."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,7 +10,7 @@ from bayesmoe.errors import ModelError
 from bayesmoe.experts.base import Expert
 from bayesmoe.experts.distribution import cumulants_from_moments
 from bayesmoe.experts.special import log_add, log_subtract
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor, add_up
 
 #: Stands for an amount that is 0 or has underflowed, where its logarithm must be finite.
 SMALLEST_AMOUNT = 1e-300
@@ -19,15 +19,16 @@ _LOG_HALF = np.log(0.5)
 #: is under the second as a share of its distance from 0, where a density may have a pole.
 _NARROW_LOG_GAP = 1e-3
 _NARROW_SHARE = 1e-2
-#: Gauss and Legendre's two nodes are this far from the middle of (−1, 1).
+#: The nodes of two-point Gauss-Legendre quadrature on (−1, 1) are ± this.
 _GAUSS_NODE = 3**-0.5
 #: Integrals over log y stop at these values of y, inside the range of floats.
 _INTEGRATED_RANGE = (SMALLEST_AMOUNT, 1e300)
-#: A sum over counts gives up at this count, and holds at most this many values at once.
+#: These bound the time and the memory (8 MB an array) of a sum over counts. Its first batch is
+#: short, since most claim counts are small.
 _MOST_TERMS = 2**24
 _MOST_VALUES = 2**20
 _FIRST_BATCH = 8
-#: It is done once no more than this mass is left, and its last term is this share of it or less.
+#: The sum has converged once this mass is left, and its last term is this share of it (rounding).
 _MASS_LEFT = 1e-6
 _NEGLIGIBLE_SHARE = 1e-15
 
@@ -64,9 +65,9 @@ class Univariate(Expert, abstract=True):
 
     def moment(self, k: int) -> Array:
         """E[Yᵏ], or `inf` where it does not exist."""
-        return sum(self.moment_split(k, np.float64(1.0)))
+        return add_up(self.moment_split(k, np.float64(1.0)))
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         """E[Yᵏ; Y ≤ cut] and E[Yᵏ; Y > cut]."""
         raise NotImplementedError
 
@@ -144,7 +145,7 @@ class AmountExpert(Elementary, abstract=True):
         by_tails = log_subtract(larger, pt.switch(narrow, larger - 1, smaller))
         return pt.switch(narrow, by_density, by_tails)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         below = self._integral(k, 0.0, cut)
         has_closed_form = type(self).moment is not Univariate.moment
         if has_closed_form:
@@ -152,7 +153,7 @@ class AmountExpert(Elementary, abstract=True):
         return below, self._integral(k, cut, np.inf)
 
     @np.errstate(all="ignore")
-    def _integral(self, k: int, low: Array, high: Array) -> Array:
+    def _integral(self, k: int, low: ArrayOrScalar, high: ArrayOrScalar) -> Array:
         """∫ yᵏ f(y) dy in log y, split at the median so that nodes crowd where the mass is."""
         parameters = tuple(np.asarray(value, float) for value in self.settings.values())
 
@@ -161,6 +162,7 @@ class AmountExpert(Elementary, abstract=True):
             return np.nan_to_num(np.exp((k + 1) * log_y + logs), nan=0.0)
 
         def piece(start: Array, stop: Array) -> Array:
+            # A least level keeps a coarse grid that misses the peak from passing for converged.
             return integrate.tanhsinh(
                 integrand, start, stop, args=parameters, minlevel=4, rtol=1e-11
             ).integral
@@ -184,22 +186,28 @@ class CountExpert(Elementary, abstract=True):
     def covers(self, y: Array) -> Array:
         return is_count(y)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         return summed_moment(self, k, cut)
 
 
 def is_count(y: Array) -> Array:
-    """Which values are whole and not negative."""
+    """Which values are non-negative integers."""
     return np.isfinite(y) & (y >= 0) & (y == np.floor(y))
 
 
 def summed_moment(
-    expert: Expert, k: int, cut: Array, stop: int | None = None
+    expert: Expert, k: int, cut: ArrayOrScalar, stop: int | None = None
 ) -> tuple[Array, Array]:
     """`moment_split` of a count, summed until its mass is spent or the counts reach `stop`."""
     shape = np.broadcast_shapes(np.shape(cut), *map(np.shape, expert.settings.values()))
     below = above = total_mass = np.zeros(shape)
-    for start, end in _growing_batches(stop or _MOST_TERMS, int(np.prod(shape))):
+    longest_batch = max(1, _MOST_VALUES // max(1, total_mass.size))
+    most_terms = stop or _MOST_TERMS
+    start = 0
+    while start < most_terms and not np.isnan(total_mass).any():
+        # Each batch is half as long as all those before it.
+        length = min(max(_FIRST_BATCH, start // 2), longest_batch)
+        end = min(start + length, most_terms)
         counts = np.arange(start, end, dtype=float).reshape(-1, *[1] * len(shape))
         mass = np.exp(expert.evaluate("log_exactly", counts))
         terms = mass * counts**k
@@ -209,17 +217,5 @@ def summed_moment(
         negligible = terms[-1] <= _NEGLIGIBLE_SHARE * (below + above)
         if end == stop or np.all(negligible & (total_mass > 1 - _MASS_LEFT)):
             return below, above
-        if np.isnan(total_mass).any():
-            break
-    raise ModelError(f"The moments of {expert.name} cannot be summed at these parameters.")
-
-
-def _growing_batches(stop: int, values_per_count: int) -> Iterator[tuple[int, int]]:
-    """Ranges (start, end) that cover the counts below `stop`, each half as long as all before."""
-    longest = max(1, _MOST_VALUES // max(1, values_per_count))
-    start = 0
-    while start < stop:
-        length = min(max(_FIRST_BATCH, start // 2), longest)
-        end = min(start + length, stop)
-        yield start, end
         start = end
+    raise ModelError(f"The moments of {expert.name} cannot be summed at these parameters.")

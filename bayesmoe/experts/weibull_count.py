@@ -3,7 +3,7 @@
 The usual power series alternates, and loses every digit at rates that are common in claims.
 Each convolution here has positive terms only. A function of time t is held as tᵉ · exp(h(tᶜ)),
 with c the shape: h is smooth, so a short Chebyshev series in log(1 + tᶜ) carries it.
-Time is in units of the waits' scale, so tᶜ is the cumulative hazard.
+Time is in units of the waiting times' scale, so tᶜ is the cumulative hazard.
 """
 
 from collections.abc import Callable
@@ -16,14 +16,13 @@ from numpy.polynomial import chebyshev
 
 from bayesmoe.experts.counts import mean_and_dispersion
 from bayesmoe.experts.parameters import Parameter
-from bayesmoe.experts.program import Primitive
 from bayesmoe.experts.quadrature import UnitNodes, unit_nodes
-from bayesmoe.experts.special import numerical_slope
+from bayesmoe.experts.special import with_numerical_partials
 from bayesmoe.experts.univariate import CountExpert
 from bayesmoe.numerics.arrays import Array, Tensor
 from bayesmoe.numerics.vectorised import normalise
 
-#: Outside these limits the formulas are NaN.
+#: Outside these limits the formulas are NaN. They bound the numbers of terms and of nodes.
 _LARGEST_HAZARD = 1e7
 _LEAST_SHAPE = 0.02
 _LARGEST_SHAPE = 50
@@ -44,15 +43,6 @@ class _TimeFunction:
     coefficients: Array
 
 
-@dataclass(frozen=True, slots=True)
-class _ConvolutionGrid:
-    """Nodes v, and the Chebyshev basis at v · t and at (1 − v) · t: (times t, nodes, terms)."""
-
-    nodes: UnitNodes
-    left_basis: Array
-    right_basis: Array
-
-
 class _Renewals:
     """Weibull renewals of one shape, for times up to `horizon`."""
 
@@ -67,7 +57,7 @@ class _Renewals:
         self._survival = _TimeFunction(0.0, self._to_series @ -self._hazards)
         density = _TimeFunction(shape - 1, self._to_series @ (np.log(shape) - self._hazards))
         self._arrivals = {1: density}
-        self._grids: dict[int, _ConvolutionGrid] = {}
+        self._grids: dict[int, tuple[UnitNodes, Array, Array]] = {}
 
     def log_mass(self, count: int, time: Array) -> Array:
         """log P(N = count), for the number N of renewals up to each time."""
@@ -110,15 +100,18 @@ class _Renewals:
         # The curvature in logit v of tᶜ (vᶜ + (1 − v)ᶜ), at v = ½ and the latest time.
         curvature = self._hazards[-1] * max(shape - 1, 0) * shape * 2.0 ** (-shape - 1)
         sharpness = max(min(f.exponent, g.exponent) + 1 + curvature, shape**2, _SHARPNESS_STEP)
-        grid = self._grid(int(np.ceil(np.log2(sharpness) / np.log2(_SHARPNESS_STEP))))
-        nodes = grid.nodes
+        level = int(np.ceil(np.log2(sharpness) / np.log2(_SHARPNESS_STEP)))
+        nodes, left_basis, right_basis = self._grid(level)
         log_powers = (f.exponent + 1) * nodes.log_v + (g.exponent + 1) * nodes.log_complement
-        series = grid.left_basis @ f.coefficients + grid.right_basis @ g.coefficients
+        series = left_basis @ f.coefficients + right_basis @ g.coefficients
         _, log_integrals = normalise(series + (log_powers + nodes.log_weights), 1)
         return _TimeFunction(f.exponent + g.exponent + 1, self._to_series @ log_integrals)
 
-    def _grid(self, level: int) -> _ConvolutionGrid:
-        """The grid for peaks as sharp as `_SHARPNESS_STEP` to the power `level`."""
+    def _grid(self, level: int) -> tuple[UnitNodes, Array, Array]:
+        """Nodes v, and the Chebyshev basis at v · t and at (1 − v) · t: (times t, nodes, terms).
+
+        They serve peaks as sharp as `_SHARPNESS_STEP` to the power `level`.
+        """
         if level not in self._grids:
             sharpness = _SHARPNESS_STEP**level
             power = min(self._shape, 1)
@@ -126,14 +119,13 @@ class _Renewals:
             nodes = unit_nodes(sharpness, (reach, reach), (power, power))
             left = np.outer(self._hazards, np.exp(self._shape * nodes.log_v))
             right = np.outer(self._hazards, np.exp(self._shape * nodes.log_complement))
-            self._grids[level] = _ConvolutionGrid(nodes, self._basis(left), self._basis(right))
+            self._grids[level] = (nodes, self._basis(left), self._basis(right))
         return self._grids[level]
 
 
-type _RenewalFormula = Callable[[_Renewals, int, Array], Array]
-
-
-def _evaluate(formula: _RenewalFormula, y: Array, shape: Array, rate: Array) -> Array:
+def _evaluate(
+    formula: Callable[[_Renewals, int, Array], Array], y: Array, shape: Array, rate: Array
+) -> Array:
     """A formula on arrays that broadcast. It is worked out once for each shape and count."""
     y, shape, rate = np.broadcast_arrays(y, shape, rate)
     out = np.full(y.shape, np.nan)
@@ -151,23 +143,14 @@ def _evaluate(formula: _RenewalFormula, y: Array, shape: Array, rate: Array) -> 
     return out
 
 
-def _primitive(formula: _RenewalFormula) -> Primitive:
-    """The formula as a function of the tensors (y, shape, rate)."""
-    function = partial(_evaluate, formula)
-
-    def partials(value: Tensor, *inputs: Tensor) -> list[Tensor]:
-        return [None, numerical_slope(function, 1, *inputs), numerical_slope(function, 2, *inputs)]
-
-    return Primitive(function, partials)
-
-
-_log_mass = _primitive(_Renewals.log_mass)
-_log_cdf = _primitive(_Renewals.log_cdf)
-_log_sf = _primitive(_Renewals.log_sf)
+#: Functions of the tensors (y, shape, rate).
+_log_mass = with_numerical_partials(partial(_evaluate, _Renewals.log_mass), data=[0])
+_log_cdf = with_numerical_partials(partial(_evaluate, _Renewals.log_cdf), data=[0])
+_log_sf = with_numerical_partials(partial(_evaluate, _Renewals.log_sf), data=[0])
 
 
 class WeibullCount(CountExpert):
-    """Renewals whose waits survive as exp(−(`rate` · t)^`shape`)."""
+    """A renewal count whose waiting times have survival function exp(−(`rate` · t)^`shape`)."""
 
     shape = Parameter(width=1)
     rate = Parameter()

@@ -10,12 +10,13 @@ import pytensor.tensor as pt
 
 from bayesmoe.errors import ModelError
 from bayesmoe.experts.distribution import times
-from bayesmoe.experts.parameters import Parameter
+from bayesmoe.experts.parameters import Parameter, Value
 from bayesmoe.experts.special import log_add
 from bayesmoe.experts.univariate import Univariate, is_count, summed_moment
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor
 
 #: A discretised amount's moments are summed over the counts below this, and integrated beyond.
+#: It trades the sum's time against the error of the Euler-Maclaurin formula.
 _SUMMED_COUNTS = 2048
 
 
@@ -72,10 +73,10 @@ class Wrapper(Univariate, abstract=True):
     def measured(self, period: float, papers: bool) -> Self:
         return self.around(self.expert.measured(period, papers))
 
-    def exposed(self, years: Array) -> Self:
+    def exposed(self, years: ArrayOrScalar) -> Self:
         return self.around(self.expert.exposed(years))
 
-    def averaged(self, claims: Array) -> Self:
+    def averaged(self, claims: ArrayOrScalar) -> Self:
         return self.around(cast(Univariate, self.expert.averaged(claims)))
 
 
@@ -84,7 +85,7 @@ class ZeroInflated(Wrapper):
 
     zero = Parameter("logit")
     atom = "zero"
-    #: The exposure over which `zero` is the chance of no claim, where exposure reaches it.
+    #: The exposure over which `zero` is the probability of no claim, where exposure reaches it.
     period = 1.0
 
     @property
@@ -105,7 +106,7 @@ class ZeroInflated(Wrapper):
             changed.period = period
         return changed
 
-    def published(self, values: dict[str, Array]) -> dict[str, Array]:
+    def published(self, values: dict[str, Value]) -> dict[str, Value]:
         """A constant `zero` is per unit of exposure. A regression's stays per `period`."""
         if self.period == 1:
             return values
@@ -124,7 +125,6 @@ class ZeroInflated(Wrapper):
         return (y == 0) | self.expert.covers(y)
 
     def _log_inner_weight(self) -> Tensor:
-        """The log of `_inner_weight`, as a tensor."""
         return pt.log1p(-self.zero)
 
     def _inner_weight(self) -> Array:
@@ -169,21 +169,21 @@ class ZeroInflated(Wrapper):
         kept = inner_weights > 0
         return {"zero": zero} | self.expert.guess(y[kept], inner_weights[kept])
 
-    def _scaled(self, years: Array, periods: Array) -> Self:
-        """With a rate multiplied by `years`, and a chance per period raised to `periods`."""
+    def _scaled(self, years: ArrayOrScalar, periods: ArrayOrScalar) -> Self:
+        """With a rate multiplied by `years`, and a probability per period raised to `periods`."""
         changed = super().exposed(years) if self.rate_parameter else self
         if self.per_period:
             return changed.bind({"zero": self.zero**periods})
         return changed
 
-    def exposed(self, years: Array) -> Self:
+    def exposed(self, years: ArrayOrScalar) -> Self:
         periods = years if self.period == 1 else years / self.period
         return self._scaled(years, periods)
 
-    def unexposed(self, years: Array) -> Self:
+    def unexposed(self, years: ArrayOrScalar) -> Self:
         return self._scaled(1 / years, self.period / years)
 
-    def thinned(self, share: Array) -> Self:
+    def thinned(self, share: ArrayOrScalar) -> Self:
         if self.hurdle:
             return super().thinned(share)
         return self.around(self.expert.thinned(share))
@@ -195,7 +195,7 @@ class ZeroInflated(Wrapper):
         inner = self.expert.generating(z)
         return None if inner is None else 1 - self._inner_weight() * (1 - inner)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         below, above = self.expert.moment_split(k, cut)
         weight = self._inner_weight()
         return times(weight, below), times(weight, above)
@@ -206,7 +206,7 @@ class ZeroInflated(Wrapper):
 
 
 class ZeroModified(ZeroInflated):
-    """The value is 0 with probability exactly `zero`; otherwise it is `expert`'s, given not 0."""
+    """A hurdle model: 0 with probability exactly `zero`, and otherwise `expert`, given not 0."""
 
     hurdle = True
     #: Whether exposure leaves a count's `zero` as it is, as in the papers.
@@ -291,15 +291,15 @@ class Discretised(Wrapper):
         amounts = np.concatenate([y + 0.25, y + 0.75])
         return self.expert.guess(amounts, np.concatenate([weights, weights]) / 2)
 
-    def moment_split(self, k: int, cut: Array) -> tuple[Array, Array]:
+    def moment_split(self, k: int, cut: ArrayOrScalar) -> tuple[Array, Array]:
         summed_below, summed_above = summed_moment(self, k, cut, stop=_SUMMED_COUNTS)
         first_above_cut = np.maximum(np.floor(cut) + 1, _SUMMED_COUNTS)
         up_to_summed, _ = self._smooth_split(k, np.float64(_SUMMED_COUNTS))
         up_to_cut, beyond_cut = self._smooth_split(k, first_above_cut)
         return summed_below + up_to_cut - up_to_summed, summed_above + beyond_cut
 
-    def _smooth_split(self, k: int, edge: Array) -> tuple[Array, Array]:
-        """E[Nᵏ; N < edge], but for a constant, and E[Nᵏ; N ≥ edge], for a large whole `edge`.
+    def _smooth_split(self, k: int, edge: ArrayOrScalar) -> tuple[Array, Array]:
+        """E[Nᵏ; N < edge], but for a constant, and E[Nᵏ; N ≥ edge], for a large integer `edge`.
 
         Far out the floor N is Y less a uniform, so a heavy tail needs no endless sum: Nᵏ is on
         average (Yᵏ⁺¹ − (Y − 1)ᵏ⁺¹) / (k + 1), a polynomial in Y whose powers n are split in turn.
@@ -313,7 +313,7 @@ class Discretised(Wrapper):
             coefficient = comb(k + 1, n) * (-1) ** (k - n) / (k + 1)
             below = below + coefficient * power_below
             above = above + coefficient * power_above
-        # Euler and Maclaurin's first correction, for the slope of the density within a unit.
+        # The first Euler-Maclaurin correction, for the slope of the density within a unit.
         correction = k * edge ** (k - 1) * np.exp(self.expert.evaluate("log_exactly", edge)) / 12
         _, highest_power_above = splits[-1]
         exists = np.isfinite(highest_power_above)

@@ -1,7 +1,7 @@
 """Array types, and the few array operations that every layer needs."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -17,14 +17,17 @@ type Tensor = Any
 #: Keys that combine several columns stay below this, so that they fit in 64 bits.
 _KEY_LIMIT = 2**62
 #: Keys are ranked by a table of all possible keys, not by sorting, if it is at most this many times
-#: as long as they are.
+#: as long as the keys. That trades the table's memory against a sort's time.
 _TABLE_LENGTH = 4
-#: A variance below this share of the squared mean is only rounding.
+#: A variance below this share of the squared mean is only rounding: a spread of 1e-10.
 _ROUNDING_VARIANCE = 1e-20
 #: The share of the squared mean that stands in for a constant's variance: a spread of 10%.
 _CONSTANT_VARIANCE = 0.01
 #: Keeps rounding in a sum of weights from moving a quantile up to the next value.
 _JUST_UNDER_ONE = 1 - 1e-12
+
+#: `sum`, for one or more arrays. The built-in's type allows for the integer 0 of an empty sum.
+add_up = cast(Callable[[Iterable[ArrayOrScalar]], Array], sum)
 
 
 def distinct(columns: Sequence[Array], rows: int) -> tuple[Array, Array]:
@@ -51,7 +54,7 @@ def distinct(columns: Sequence[Array], rows: int) -> tuple[Array, Array]:
 
 
 def _codes(column: Array) -> tuple[Array, int]:
-    """Whole numbers from 0 that sort like the column, and a number that they are all below."""
+    """Integers from 0 that sort like the column, and a strict upper bound on them."""
     if column.dtype.kind == "i":
         low = int(column.min())
         high = int(column.max())
@@ -93,7 +96,9 @@ def means_by_group(labels: Array, values: Array) -> tuple[Array, Array]:
     return groups, np.bincount(groups, values) / sizes
 
 
-def weighted_quantile(values: Array, weights: Array, level: Array) -> Array:
+def weighted_quantile(
+    values: Array, weights: Array, level: ArrayOrScalar | Sequence[float]
+) -> Array:
     """For each `level`, the least value with at least that share of the weight at or below it."""
     codes, ordered = pd.factorize(values, sort=True)
     cumulative = np.cumsum(np.bincount(codes, weights))

@@ -12,18 +12,13 @@ from rich.progress import Progress, TimeElapsedColumn
 #: Counts one step of a task.
 type Tick = Callable[[], None]
 
-_SECONDS_BETWEEN_LINES = 10.0
+_SECONDS_BETWEEN_LINES = 10.0  # often enough to show life, without flooding a log
 _SECONDS_BEFORE_FIRST_LINE = 1.0  # so that a task which is over at once leaves none
 
 #: Held while a task is shown.
 _showing = threading.Lock()
 #: Set while progress goes to a log too.
 _logging = threading.Event()
-
-
-def in_terminal() -> bool:
-    """Whether standard error can show a bar."""
-    return bool(sys.stderr and sys.stderr.isatty())
 
 
 @contextmanager
@@ -39,11 +34,12 @@ def logged_progress() -> Iterator[None]:
 @contextmanager
 def progress(task: str, total: int | None = None) -> Iterator[Tick]:
     """Yields the function that counts one of `total` steps. Only the outermost task is shown."""
-    if not (in_terminal() or _logging.is_set()) or not _showing.acquire(blocking=False):
+    in_terminal = sys.stderr and sys.stderr.isatty()
+    if not (in_terminal or _logging.is_set()) or not _showing.acquire(blocking=False):
         yield lambda: None
         return
     try:
-        with _bar(task, total) if in_terminal() else _lines(task, total) as tick:
+        with _bar(task, total) if in_terminal else _lines(task, total) as tick:
             yield tick
     finally:
         _showing.release()

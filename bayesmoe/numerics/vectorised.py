@@ -15,12 +15,13 @@ from bayesmoe.numerics.compiling import compiled
 #: A float is 2^(its exponent's bits − the bias) times a fraction of this many bits.
 _FRACTION_BITS = 52
 _EXPONENT_BIAS = 1023
-#: Adding it leaves the nearest whole number in a float's lowest bits.
+#: Adding it leaves the nearest integer in a float's lowest bits.
 _ROUNDER = 1.5 * 2.0**_FRACTION_BITS
-#: log 2 in two parts. The first ends in zeros, so its product with an exponent is exact.
+#: log 2, split as in fdlibm. The first ends in zeros, so its product with an exponent is exact.
 _LOG_2_HIGH = 0.6931471803691238
 _LOG_2_LOW = 1.9082149292705877e-10
 #: The coefficients of eˣ in x, and of 2 artanh(x) / x in x², from the highest power down.
+#: After range reduction, the first term left out is under 2e-16.
 _EXP_SERIES = tuple(1 / factorial(power) for power in range(12, -1, -1))
 _ARCTANH_SERIES = tuple(2 / power for power in range(19, 0, -2))
 _ROOT_HALF_BITS = int(np.float64(0.5**0.5).view(np.int64))
@@ -47,7 +48,7 @@ def _polynomial(x: float, coefficients: tuple[float, ...]) -> float:
 def exp(x: float, floor: float) -> float:
     """eˣ for x ≤ 700, and 0 below `floor`, which is −700 or more. NaN stays NaN.
 
-    It is 2ⁿ · eʳ, with n the whole number nearest x / log 2, and r what remains.
+    It is 2ⁿ · eʳ, with n the integer nearest x / log 2, and r what remains.
     """
     rounded = x * (1 / np.log(2.0)) + _ROUNDER
     whole = rounded - _ROUNDER

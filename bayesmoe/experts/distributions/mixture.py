@@ -16,7 +16,7 @@ from bayesmoe.experts.distribution import (
     times,
 )
 from bayesmoe.experts.distributions.lattice import OnLattice, lattice_masses, transformed
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, add_up
 
 
 class Mixture(OnLattice):
@@ -41,7 +41,7 @@ class Mixture(OnLattice):
     def _weighted_mean(self, by_component: Iterable[Array]) -> Array:
         """The weighted mean of some values, of which there is an array for each component."""
         pairs = zip(self.components, by_component)
-        return sum(self._weigh(weights, values) for (weights, _), values in pairs)
+        return add_up(self._weigh(weights, values) for (weights, _), values in pairs)
 
     def _weigh(self, weights: Array, values: Array) -> Array:
         """One component's weights × values, summed over `axes`."""
@@ -72,23 +72,22 @@ class Mixture(OnLattice):
             ]
             return [mean, *cumulants_from_moments([mean - centre, *higher_moments])[1:]]
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: ArrayOrScalar) -> Array:
         return self.average(lambda component: component.cdf(y))
 
     def limited_moment(self, k: int, limit: Array) -> Array:
         return self.average(lambda component: component.limited_moment(k, limit))
 
-    def masses(self, step: Array, points: int) -> Array:
+    def masses(self, step: ArrayOrScalar, points: int) -> Array:
         return self.average(lambda component: lattice_masses(component, step, points))
 
-    def transform(self, step: Array, points: int, lowest: int | None) -> Array:
+    def transform(self, step: ArrayOrScalar, points: int, lowest: int | None) -> Array:
         return self.average(lambda component: transformed(component, step, points, lowest))
 
     def generating(self, z: Array) -> Array | None:
         by_component = [component.generating(z) for _, component in self.components]
-        if any(values is None for values in by_component):
-            return None
-        return self._weighted_mean(by_component)
+        closed_forms = [values for values in by_component if values is not None]
+        return self._weighted_mean(closed_forms) if len(closed_forms) == len(by_component) else None
 
     def stop_loss(self, retention: Array) -> Array:
         return self.average(lambda component: component.stop_loss(retention))
@@ -119,16 +118,17 @@ class Mixture(OnLattice):
 
 @dataclass
 class PointMass(Distribution):
-    """Always one whole number."""
+    """Always one integer."""
 
     value: float = 0.0
     discrete = True
 
     def cumulants(self, order: int) -> list[Array]:
-        zeros = [np.float64(0.0) for _ in range(order - 1)]
-        return [np.float64(self.value), *zeros]
+        cumulants = np.zeros(order)
+        cumulants[0] = self.value
+        return list(cumulants)
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: ArrayOrScalar) -> Array:
         return np.asarray(y >= self.value, float)
 
     def limited_moment(self, k: int, limit: Array) -> Array:
@@ -183,7 +183,7 @@ class Layer(Distribution):
         return difference
 
     @np.errstate(invalid="ignore")
-    def _moments(self, order: int, limit: Array) -> list[Array]:
+    def _moments(self, order: int, limit: ArrayOrScalar) -> list[Array]:
         """E[min(payment, limit)ᵏ] for k from 1 up to `order`.
 
         Each is the sum of C(k, n) (−deductible)ᵏ⁻ⁿ `_between`(n) over n from 1 to k.
@@ -207,13 +207,13 @@ class Layer(Distribution):
             cumulants[1] = np.maximum(cumulants[1], 0.0)
         return cumulants
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: ArrayOrScalar) -> Array:
         return np.where(y >= self.limit, 1.0, (y >= 0) * self.loss.cdf(y + self.deductible))
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
         return np.clip(self.loss.random(rng, size) - self.deductible, 0, self.limit)
 
-    def quantile(self, level: Array) -> Array:
+    def quantile(self, level: ArrayOrScalar) -> Array:
         return np.clip(self.loss.quantile(level) - self.deductible, 0, self.limit)
 
     def stop_loss(self, retention: Array) -> Array:
@@ -224,14 +224,14 @@ class Layer(Distribution):
 class InWindow(Distribution):
     """Y given low ≤ Y ≤ high. It works in log space, so the window may lie far in a tail."""
 
-    def __init__(self, expert: Expert, low: Array, high: Array) -> None:
+    def __init__(self, expert: Expert, low: ArrayOrScalar, high: ArrayOrScalar) -> None:
         self.expert = expert
         self.low = low
         self.high = high
         self.discrete = expert.discrete
         self.signed = expert.signed
 
-    def _log_up_to(self, y: Array) -> Array:
+    def _log_up_to(self, y: ArrayOrScalar) -> Array:
         """log P(low ≤ Y ≤ y), where either end may be infinite."""
         has_low = np.isfinite(self.low)
         has_high = np.isfinite(y)
@@ -251,7 +251,7 @@ class InWindow(Distribution):
         return self._log_up_to(self.high)
 
     @np.errstate(invalid="ignore")
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: ArrayOrScalar) -> Array:
         log_share = self._log_up_to(np.minimum(y, self.high)) - self.log_mass
         return np.nan_to_num(np.exp(log_share), nan=1.0)  # NaN where the window holds no mass
 

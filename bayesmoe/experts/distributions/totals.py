@@ -19,9 +19,9 @@ from bayesmoe.experts.distributions.lattice import (
     transformed,
 )
 from bayesmoe.experts.distributions.mixture import Mixture
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, add_up
 
-_POINTS = 4096
+_POINTS = 4096  # a power of two for the FFT, which keeps a step under 0.05% of the value looked up
 # Rounding adds variance with every claim, so a compound total has `_POINTS` for every 16 claims
 # that it expects, up to 32 times as many.
 _CLAIMS_PER_LATTICE = 16
@@ -104,7 +104,7 @@ class Total(OnLattice):
         """Whether all that is added up is continuous."""
         raise NotImplementedError
 
-    def points_needed(self) -> Array:
+    def points_needed(self) -> Array | np.int64:
         """How many points each distribution's lattice needs."""
         return np.int64(_POINTS)
 
@@ -113,10 +113,10 @@ class Total(OnLattice):
         """P(Y = 0), which is the generating function at 0."""
         return self._generating(lambda part: part.cdf(np.float64(0.0)))
 
-    def masses(self, step: Array, points: int) -> Array:
+    def masses(self, step: ArrayOrScalar, points: int) -> Array:
         return masses_of(self.transform(step, points, None))
 
-    def transform(self, step: Array, points: int, lowest: int | None) -> Array:
+    def transform(self, step: ArrayOrScalar, points: int, lowest: int | None) -> Array:
         if self.signed:
             raise ModelError(
                 "A total of responses that can be negative has moments only. For its "
@@ -141,7 +141,7 @@ class Total(OnLattice):
         least_end = _LEAST_COUNT_END if self.discrete else _LEAST_AMOUNT_END
         ends = 2.0 ** np.ceil(np.log2(np.maximum(y * _HEADROOM, least_end)))
         needed_points = self.points_needed()
-        result = np.float64(0.0)
+        result = np.zeros(())
         for end, points in product(np.unique(ends), np.unique(needed_points)):
             lattice = self._lattice(end, int(points))
             suited = (ends == end) & (needed_points == points) & (y >= 0)
@@ -152,7 +152,7 @@ class Total(OnLattice):
         """E[Yᵖ; Y ≤ y] on the lattice, where p is the `power`."""
         return self._look_up(y, lambda lattice, position: lattice.at(position, power))
 
-    def cdf(self, y: Array) -> Array:
+    def cdf(self, y: ArrayOrScalar) -> Array:
         def read(lattice: _PartialMoments, position: Array) -> Array:
             if self.discrete and lattice.step == 1:
                 return lattice.at(position, 0)
@@ -178,7 +178,7 @@ class Total(OnLattice):
         return limit * (1 - np.tensordot(shortfalls, masses, 1))
 
     def _extrapolated_limited_mean(self, limit: Array) -> Array:
-        """The limited mean, by Richardson's extrapolation from the first lattices that agree.
+        """The limited mean, by Richardson extrapolation from the first lattices that agree.
 
         The error falls with the square of the step, so two coarse lattices beat one fine one.
         """
@@ -186,20 +186,20 @@ class Total(OnLattice):
         most_points = 2 * self.points_needed()
         points = _FEWEST_POINTS
         coarse = self._lattice_limited_mean(limit, points)
-        result = np.nan  # until it has settled
+        result = np.array(np.nan)  # until it has converged
         while np.isnan(result).any() and points < np.max(most_points):
             points *= 2
             fine = self._lattice_limited_mean(limit, points)
             smaller_side = np.minimum(fine, np.abs(mean - fine))  # below or above the limit
             rounding = _ROUNDING_OF_MEAN * fine + _ROUNDING_OF_LIMIT * limit
             agree = np.abs(fine - coarse) <= _AGREEMENT * smaller_side + rounding
-            settles = np.isnan(result) & (agree | (points == most_points))
-            result = np.where(settles, (4 * fine - coarse) / 3, result)
+            converged = np.isnan(result) & (agree | (points == most_points))
+            result = np.where(converged, (4 * fine - coarse) / 3, result)
             coarse = fine
         return np.minimum(result, mean)
 
 
-def _points_for(loss: Distribution) -> Array:
+def _points_for(loss: Distribution) -> Array | np.int64:
     """How many points a lattice needs for any total that is within a loss."""
     if isinstance(loss, Total):
         return loss.points_needed()
@@ -216,33 +216,33 @@ class Sum(Total):
 
     def cumulants(self, order: int) -> list[Array]:
         by_part = [part.cumulants(order) for part in self.parts]
-        return [sum(of_one_order) for of_one_order in zip(*by_part)]
+        return [add_up(of_one_order) for of_one_order in zip(*by_part)]
 
     @property
     def _is_smooth(self) -> bool:
         return not any(part.discrete for part in self.parts)
 
-    def points_needed(self) -> Array:
+    def points_needed(self) -> Array | np.int64:
         return reduce(np.maximum, map(_points_for, self.parts))
 
     def _generating(self, of_part: Generating) -> Array:
-        total = 1.0
+        total = np.ones(())
         for part in self.parts:
             total = total * of_part(part)
         return total
 
     def random(self, rng: np.random.Generator, size: tuple[int, ...]) -> Array:
-        return sum(part.random(rng, size) for part in self.parts)
+        return add_up(part.random(rng, size) for part in self.parts)
 
 
-def _bell_polynomials(x: list[Array]) -> list[list[Array]]:
+def _bell_polynomials(x: list[Array]) -> list[list[ArrayOrScalar]]:
     """The partial Bell polynomials B(n, k) of x₁, x₂, …, as `[n][k]` for 0 ≤ k ≤ n ≤ len(x).
 
     B(n, k) = Σᵢ C(n − 1, i) xᵢ₊₁ B(n − 1 − i, k − 1), over i from 0 to n − k.
     """
-    bell: list[list[Array]] = [[1.0]]
+    bell: list[list[ArrayOrScalar]] = [[1.0]]
     for n in range(1, len(x) + 1):
-        row = [0.0]
+        row: list[ArrayOrScalar] = [0.0]
         for k in range(1, n + 1):
             terms = (comb(n - 1, i) * x[i] * bell[n - 1 - i][k - 1] for i in range(n - k + 1))
             row.append(sum(terms))
@@ -283,7 +283,7 @@ class Compound(Total):
     def _is_smooth(self) -> bool:
         return not self.amount.discrete
 
-    def points_needed(self) -> Array:
+    def points_needed(self) -> Array | np.int64:
         expected_claims = self.count.cumulants(1)[0]
         refinement = np.clip(expected_claims / _CLAIMS_PER_LATTICE, 1, _MOST_REFINEMENT)
         return _POINTS * 2 ** np.ceil(np.log2(refinement))
@@ -294,7 +294,7 @@ class Compound(Total):
             closed_form = self.count.generating(of_amount)
             if closed_form is not None:
                 return closed_form
-        total = 0.0
+        total = np.zeros(())
         for mass in self._count_masses[::-1]:  # Horner's rule
             total = total * of_amount + mass
         return total

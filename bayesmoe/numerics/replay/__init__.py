@@ -5,8 +5,8 @@ function is called once on arrays that record what is done to them, and a compil
 record. The engine is still written once, in NumPy, and the loop is compiled once for all models.
 The environment variable `BAYESMOE_REPLAY=0` turns this off.
 
-`recording` writes instructions on a `tape`, `packing` prunes them and lays out their memory,
-`machine` is the loop, and `replaying` makes a function of it all.
+`recording` writes instructions on a `tape`, `replaying` prunes them and lays out their memory, and
+`machine` is the loop.
 """
 
 from bayesmoe.numerics.replay.recording import Recorded, opaque

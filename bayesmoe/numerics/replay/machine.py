@@ -52,7 +52,8 @@ class Instruction(NamedTuple):
 (_LEFT_ROWS, _RIGHT_ROWS, FIRST_INDEX, _SUMS, _TRUTH) = range(8, 13)
 ADDRESS_COLUMNS = slice(_OUT, _CONDITION + 1)
 
-# The vector forms of exp and log hold within these. Beyond them, the C library's take over.
+# The vector forms of exp and log hold within these, a little inside the range of normal floats
+# (e^±708). Beyond them, the C library's take over.
 _LARGEST_EXPONENT = 700.0
 _TINY, _HUGE = 1e-300, 1e300
 

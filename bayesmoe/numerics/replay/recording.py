@@ -5,7 +5,7 @@ What they cannot record raises `TypeError`, or `AttributeError` for a method tha
 
 from collections.abc import Callable, Sequence
 from functools import wraps
-from typing import Any, cast
+from typing import Any, Literal, cast
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -15,7 +15,10 @@ from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.replay import machine
 from bayesmoe.numerics.replay.tape import OpaqueCall, Tape
 
-#: Those that are one instruction.
+#: An argument of a NumPy call that is being recorded. A plain array is a constant.
+type Operand = Recorded | Array
+
+#: The ufuncs that are one instruction.
 OPERATIONS = {
     np.add: machine.ADD,
     np.subtract: machine.SUBTRACT,
@@ -36,8 +39,8 @@ OPERATIONS = {
     special.gammaln: machine.LOG_GAMMA,
 }
 
-#: Those that are formulas in the others. Truth values are 0.0 and 1.0.
-COMPOSED: dict[np.ufunc, Callable[..., Array]] = {
+#: The ufuncs that are formulas in the others. Truth values are 0.0 and 1.0.
+COMPOSED: dict[np.ufunc, Callable[..., Any]] = {
     np.positive: lambda x: x,
     np.negative: lambda x: x * -1.0,
     np.square: lambda x: x * x,
@@ -101,7 +104,7 @@ class Recorded(NDArrayOperatorsMixin):
     def reshape(self, *shape: Any, **options: Any) -> "Recorded":
         return self.rearranged(lambda array: array.reshape(*shape, **options))
 
-    def ravel(self, order: str = "C") -> "Recorded":
+    def ravel(self, order: Literal["K", "A", "C", "F"] = "C") -> "Recorded":
         return self.rearranged(lambda array: array.ravel(order))
 
     def swapaxes(self, first: int, second: int) -> "Recorded":
@@ -110,7 +113,7 @@ class Recorded(NDArrayOperatorsMixin):
     def take(self, *arguments: Any, **options: Any) -> "Recorded":
         return self.rearranged(lambda array: array.take(*arguments, **options))
 
-    def copy(self, order: str = "C") -> "Recorded":
+    def copy(self, order: Literal["K", "A", "C", "F"] = "C") -> "Recorded":
         return self.rearranged(lambda array: array.copy(order))
 
     def all(self) -> "Recorded":
@@ -118,14 +121,15 @@ class Recorded(NDArrayOperatorsMixin):
         return np.equal(zeros, 0)
 
     def sum(self, axis: int | None = None, keepdims: bool = False) -> "Recorded":
-        value = self.value.sum(axis, float, keepdims=keepdims)
+        with_axes = self.value.sum(axis, float, keepdims=True)
+        value = with_axes if keepdims else with_axes.squeeze(axis)
         count = np.size(value)
         if self.size and (axis is None or axis % self.ndim == self.ndim - 1):
             rows = self.addresses.reshape(count, -1)
             ones = self.tape.constant(np.ones((1, rows.shape[1])))
             sums = self.tape.product(machine.DOTS, rows, ones)
             return _recorded(self.tape, value, sums.reshape(np.shape(value)))
-        bins = np.arange(count).reshape(self.value.sum(axis, keepdims=True).shape)
+        bins = np.arange(count).reshape(with_axes.shape)
         return self.binned(np.broadcast_to(bins, self.shape), count).reshape(np.shape(value))
 
     def binned(self, bins: Array, count: int) -> "Recorded":
@@ -141,7 +145,7 @@ class Recorded(NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> "Recorded":
         return self.rearranged(lambda array: array[index])
 
-    def __setitem__(self, index: Any, values: Array) -> None:
+    def __setitem__(self, index: Any, values: Operand) -> None:
         addresses = _addresses(self.tape, values)
         self.value[index] = _value(values)
         self.addresses[index] = addresses
@@ -155,8 +159,13 @@ class Recorded(NDArrayOperatorsMixin):
         raise TypeError("A recorded array cannot become a plain one.")
 
     def __array_ufunc__(
-        self, ufunc: np.ufunc, method: str, *inputs: Array, out: Array = None, **options: Any
-    ) -> Array:
+        self,
+        ufunc: np.ufunc,
+        method: str,
+        *inputs: Any,
+        out: tuple[Operand, ...] = (),
+        **options: Any,
+    ) -> Any:
         if ufunc is np.add and isinstance(inputs[0], Recorded):
             if method == "reduce":
                 return inputs[0].sum(options.get("axis", 0), options.get("keepdims", False))
@@ -173,7 +182,7 @@ class Recorded(NDArrayOperatorsMixin):
 
     def __array_function__(
         self, function: Callable[..., Array], types: object, arguments: Any, options: Any
-    ) -> Array:
+    ) -> Any:
         if not arguments:
             return NotImplemented
         first, *rest = arguments
@@ -194,12 +203,12 @@ class Recorded(NDArrayOperatorsMixin):
         return NotImplemented
 
 
-def _value(operand: Array) -> Array:
+def _value(operand: Operand) -> Array:
     """What an operand is in the recorded call, whether or not it is `Recorded`."""
     return operand.value if isinstance(operand, Recorded) else operand
 
 
-def _addresses(tape: Tape, operand: Array) -> Array:
+def _addresses(tape: Tape, operand: Operand) -> Array:
     """Where an operand is in a replay. One that is not `Recorded` is stored as a constant."""
     return operand.addresses if isinstance(operand, Recorded) else tape.constant(operand)
 
@@ -210,7 +219,7 @@ def _recorded(tape: Tape, value: Array, addresses: Array) -> Recorded:
     return Recorded(tape, np.array(value, order="C"), np.array(addresses, order="C"))
 
 
-def _opaque_call(tape: Tape, function: Callable[..., Any], arguments: Sequence[Array]) -> Array:
+def _opaque_call(tape: Tape, function: Callable[..., Any], arguments: Sequence[Operand]) -> Any:
     """The result, or list of results, of a function that a replay calls too."""
     values = tuple(_value(argument) for argument in arguments)
     returned = function(*values)
@@ -227,7 +236,7 @@ def _opaque_call(tape: Tape, function: Callable[..., Any], arguments: Sequence[A
     return recorded if several else recorded[0]
 
 
-def _ufunc(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Array]) -> Array:
+def _ufunc(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Any]) -> Operand:
     """The result of a plain call of a ufunc, by the cheapest instructions that give it."""
     first = inputs[0]
     if ufunc is np.matmul:
@@ -251,13 +260,13 @@ def _ufunc(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Array]) -> Array:
     return _opaque_call(tape, ufunc, inputs)
 
 
-def _elementwise(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Array]) -> Recorded:
+def _elementwise(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Operand]) -> Recorded:
     """The result of a ufunc that is one instruction. Adding 0 or multiplying by 1 takes none."""
     value = ufunc(*map(_value, inputs))
     if ufunc in IDENTITIES:
         for operand, other in (inputs, inputs[::-1]):
             if not isinstance(other, Recorded) and np.all(other == IDENTITIES[ufunc]):
-                return _recorded(tape, 1.0 * value, operand.addresses)
+                return _recorded(tape, 1.0 * value, _addresses(tape, operand))
     operands = [_addresses(tape, operand) for operand in inputs]
     addresses = tape.elementwise(OPERATIONS[ufunc], *operands)
     if ufunc is np.exp:
@@ -265,7 +274,7 @@ def _elementwise(tape: Tape, ufunc: np.ufunc, inputs: Sequence[Array]) -> Record
     return _recorded(tape, value, addresses)
 
 
-def _matmul(tape: Tape, left: Array, right: Array) -> Recorded:
+def _matmul(tape: Tape, left: Operand, right: Operand) -> Recorded:
     """left @ right, where `right` is a vector or one matrix."""
     value = _value(left) @ _value(right)
     if not (np.size(_value(left)) and np.size(value)):
@@ -289,7 +298,7 @@ def _best_read_by_rows(matrix: Array) -> bool:
     return columns > rows or (matrix.flags.c_contiguous and columns >= _SHORTEST_COMBINED)
 
 
-def _where(tape: Tape, condition: Array, if_true: Array, if_false: Array) -> Recorded:
+def _where(tape: Tape, condition: Operand, if_true: Operand, if_false: Operand) -> Recorded:
     """`np.where`. A condition that never changes only picks addresses."""
     value = np.where(_value(condition), _value(if_true), _value(if_false))
     choices = [_addresses(tape, if_true), _addresses(tape, if_false)]
@@ -303,5 +312,5 @@ def _where(tape: Tape, condition: Array, if_true: Array, if_false: Array) -> Rec
 def _add_at(target: Recorded, index: Any, values: Recorded) -> None:
     """`np.add.at`."""
     bins = np.arange(target.size).reshape(target.shape)[index]
-    sums = np.broadcast_to(values, bins.shape).binned(bins, target.size)
+    sums = cast(Recorded, np.broadcast_to(values, bins.shape)).binned(bins, target.size)
     target[...] = target + sums.reshape(target.shape)

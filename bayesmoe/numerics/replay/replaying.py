@@ -3,9 +3,8 @@
 import os
 from collections import defaultdict
 from collections.abc import Callable, Generator
-from dataclasses import dataclass
 from threading import get_ident
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -21,83 +20,57 @@ _ALLOCATE, _RELEASE = 0, 1
 type Density = Callable[[Array], tuple[float, Array]]
 
 
-@dataclass(frozen=True)
-class Packing:
-    """The positions of the `needed` instructions, in order, and each old address's new one."""
+def _pack(tape: Tape, kept: list[Array]) -> tuple[list[int], Array]:
+    """The positions of the needed instructions, in order, and each old address's new one.
 
-    needed: list[int]
-    new_address: Array
-
-
-@dataclass(frozen=True)
-class _Liveness:
-    """The needed instructions, and by block, the first to write it and the last to use it."""
-
-    needed: list[int]
-    first_write: dict[int, int]
-    last_use: dict[int, int]
-
-
-def pack(tape: Tape, kept: list[Array]) -> Packing:
-    """Keeps what a guard depends on, or the values at the addresses `kept`."""
+    Liveness analysis, backwards: an instruction is needed if it is a guard, or if a needed one or
+    the caller reads its result. The caller reads the addresses `kept`.
+    """
     sizes = np.diff([*tape.block_starts, tape.size])
     block_of = np.repeat(np.arange(len(sizes)), sizes)
-    liveness = _liveness(tape, block_of, kept)
-
-    constants = {int(block_of[constant.start]) for constant in tape.constants.values()}
-    never_written = liveness.last_use.keys() - liveness.first_write.keys()
-    starts = _allocate(sizes, liveness, permanent={0} | constants | never_written)
-    shifts = starts - tape.block_starts
-    return Packing(liveness.needed, np.arange(tape.size) + shifts[block_of])
-
-
-def _liveness(tape: Tape, block_of: Array, kept: list[Array]) -> _Liveness:
-    """Goes backwards: an instruction is needed if a later one, or the caller, reads its result."""
     needed = []
     first_write = {}
     last_use = {
         int(block): len(tape.code) for addresses in kept for block in np.unique(block_of[addresses])
     }
     for position in reversed(range(len(tape.code))):
-        written = block_of[_addresses_written(tape, position)].tolist()
+        addresses_read, addresses_written = _read_and_written(tape, position)
+        written = block_of[addresses_written].tolist()
         is_guard = tape.code[position].operation == machine.GUARD
         if is_guard or any(block in last_use for block in written):
             needed.append(position)
-            read = np.unique(block_of[_addresses_read(tape, position)]).tolist()
-            for block in read + written:
+            for block in np.unique(block_of[addresses_read]).tolist() + written:
                 last_use.setdefault(block, position)
             for block in written:
                 first_write[block] = position
-    return _Liveness(needed[::-1], first_write, last_use)
+
+    constants = {int(block_of[start]) for start, _ in tape.constants.values()}
+    never_written = last_use.keys() - first_write.keys()
+    starts = _allocate(sizes, first_write, last_use, permanent={0} | constants | never_written)
+    shifts = starts - tape.block_starts
+    return needed[::-1], np.arange(tape.size) + shifts[block_of]
 
 
-def _addresses_written(tape: Tape, position: int) -> list[int]:
-    """An address in each block that an instruction writes."""
-    if position in tape.calls:
-        return _first_addresses(tape.calls[position].outputs)
-    return [tape.code[position].out]
-
-
-def _addresses_read(tape: Tape, position: int) -> Array:
-    """At least one address in each block that an instruction reads."""
+def _read_and_written(tape: Tape, position: int) -> tuple[Array | list[int], list[int]]:
+    """At least one address in each block that an instruction reads, and in each that it writes."""
     instruction = tape.code[position]
-    if instruction.operation == machine.GATHER:
-        return tape.index_lists[position]
     if instruction.operation == machine.CALL:
-        return _first_addresses(list(tape.calls[position].inputs.values()))
-    return [instruction.left, instruction.right, instruction.condition]
+        call = tape.calls[position]
+        read = [addresses.flat[0] for addresses in call.inputs.values() if addresses.size]
+        return read, [addresses.flat[0] for addresses in call.outputs if addresses.size]
+    if instruction.operation == machine.GATHER:
+        return tape.index_lists[position], [instruction.out]
+    return [instruction.left, instruction.right, instruction.condition], [instruction.out]
 
 
-def _first_addresses(arrays: list[Array]) -> list[int]:
-    return [addresses.flat[0] for addresses in arrays if addresses.size]
-
-
-def _allocate(sizes: Array, liveness: _Liveness, permanent: set[int]) -> Array:
-    """Each block's new start. A block takes over the place of a spent one of its size."""
+def _allocate(
+    sizes: Array, first_write: dict[int, int], last_use: dict[int, int], permanent: set[int]
+) -> Array:
+    """Each block's new start. A block takes over the place of a dead one of its size."""
     events = [(-1, _ALLOCATE, block) for block in permanent]
-    for block in liveness.first_write.keys() - permanent:
-        events.append((liveness.first_write[block], _ALLOCATE, block))
-        events.append((liveness.last_use[block], _RELEASE, block))
+    for block in first_write.keys() - permanent:
+        events.append((first_write[block], _ALLOCATE, block))
+        events.append((last_use[block], _RELEASE, block))
 
     starts = np.zeros(len(sizes), int)
     vacant_by_size: dict[int, list[int]] = defaultdict(list)
@@ -126,26 +99,11 @@ def replayed(function: Density, example: Array) -> Density:
         replay = Replay(function, example)
     except (TypeError, AttributeError):
         return function
+    # Every coordinate moves, each by a different amount. The tolerances allow for reordered sums.
     elsewhere = example + 0.1 * np.cos(np.arange(len(example)))
     found = np.append(*replay(elsewhere))
     expected = np.append(*function(elsewhere))
     return replay if np.allclose(found, expected, rtol=1e-8, atol=1e-6) else function
-
-
-@dataclass(frozen=True)
-class _BoundCall:
-    """An `OpaqueCall` whose varying arguments and outputs are views of one memory."""
-
-    function: Callable[..., Any]
-    arguments: list[object]
-    outputs: list[Array]
-
-    def run(self) -> None:
-        with np.errstate(all="ignore"):
-            returned = self.function(*self.arguments)
-        results = returned if isinstance(returned, tuple | list) else [returned]
-        for output, result in zip(self.outputs, results):
-            output[...] = result
 
 
 class Replay:
@@ -155,20 +113,23 @@ class Replay:
         self._function = function
         tape = Tape()
         self._point = tape.reserve(example.shape)
-        value, gradient = function(Recorded(tape, example.copy(), self._point.copy()))
-        results = np.concatenate([gradient, np.reshape(value, 1)])
+        # To the function, and to NumPy, a `Recorded` passes for an array.
+        value, gradient = function(cast(Array, Recorded(tape, example.copy(), self._point.copy())))
+        results = cast(Recorded, np.concatenate([gradient, np.reshape(value, 1)]))
         # This test is recorded as a guard too, so that the function itself deals with any NaN.
         if not np.isfinite(results.sum()):
             raise TypeError("The example is no point to record at.")
         self._results = tape.contiguous(results.addresses)
 
-        packing = pack(tape, kept=[self._point, self._results])
-        self._new_address = packing.new_address
-        self._code, self._indices = _assemble(tape, packing)
-        self._initial_memory = _memory_with_constants(tape, packing)
+        needed, self._new_address = _pack(tape, kept=[self._point, self._results])
+        self._code, self._indices = _assemble(tape, needed, self._new_address)
+        self._initial_memory = np.zeros(self._new_address.max() + 1)
+        for address, values in tape.constants.values():
+            start = self._new_address[address]
+            self._initial_memory[start : start + values.size] = values.ravel()
         self._calls = {
             position: tape.calls[recorded_at]
-            for position, recorded_at in enumerate(packing.needed)
+            for position, recorded_at in enumerate(needed)
             if recorded_at in tape.calls
         }
         self._evaluators: dict[int, Density] = {}
@@ -207,7 +168,7 @@ class Replay:
             given[:] = point
             stop = machine.run(self._code, self._indices, memory, 0)
             while stop in calls:
-                calls[stop].run()
+                calls[stop]()
                 stop = machine.run(self._code, self._indices, memory, stop + 1)
             if stop == machine.DONE:
                 point = yield results[-1], results[:-1].copy()
@@ -219,32 +180,33 @@ class Replay:
         start = self._new_address[addresses.flat[0]] if addresses.size else 0
         return memory[start : start + addresses.size].reshape(addresses.shape)
 
-    def _bind(self, call: OpaqueCall, memory: Array) -> _BoundCall:
+    def _bind(self, call: OpaqueCall, memory: Array) -> Callable[[], None]:
+        """The call, with its varying arguments and its outputs as views of `memory`."""
         arguments = list(call.arguments)
         for position, addresses in call.inputs.items():
             arguments[position] = self._view(memory, addresses)
         outputs = [self._view(memory, addresses) for addresses in call.outputs]
-        return _BoundCall(call.function, arguments, outputs)
+
+        def run() -> None:
+            with np.errstate(all="ignore"):
+                returned = call.function(*arguments)
+            results = returned if isinstance(returned, tuple | list) else [returned]
+            for output, result in zip(outputs, results):
+                output[...] = result
+
+        return run
 
 
-def _assemble(tape: Tape, packing: Packing) -> tuple[Array, Array]:
+def _assemble(tape: Tape, needed: list[int], new_address: Array) -> tuple[Array, Array]:
     """The `code` and `indices` of `machine.run`: the needed instructions, at the new addresses."""
     code = np.array(tape.code)
-    code[:, machine.ADDRESS_COLUMNS] = packing.new_address[code[:, machine.ADDRESS_COLUMNS]]
+    code[:, machine.ADDRESS_COLUMNS] = new_address[code[:, machine.ADDRESS_COLUMNS]]
     lists = [np.zeros(0, int)]
     listed = 0
     for position, indices in tape.index_lists.items():
         if tape.code[position].operation == machine.GATHER:
-            indices = packing.new_address[indices]
+            indices = new_address[indices]
         code[position, machine.FIRST_INDEX] = listed
         lists.append(indices)
         listed += len(indices)
-    return code[packing.needed], np.concatenate(lists).astype(np.int32)
-
-
-def _memory_with_constants(tape: Tape, packing: Packing) -> Array:
-    memory = np.zeros(packing.new_address.max() + 1)
-    for constant in tape.constants.values():
-        start = packing.new_address[constant.start]
-        memory[start : start + constant.values.size] = constant.values.ravel()
-    return memory
+    return code[needed], np.concatenate(lists).astype(np.int32)

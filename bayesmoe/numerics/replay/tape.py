@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 from bayesmoe.numerics.replay import machine
 from bayesmoe.numerics.replay.machine import Instruction
 
@@ -18,7 +18,7 @@ class OpaqueCall:
     """A function that a replay leaves to the interpreter.
 
     Attributes:
-        arguments: Those that it was recorded with.
+        arguments: The arguments of the recorded call.
         inputs: The consecutive addresses of the arguments that vary, by their position.
         outputs: The consecutive addresses of each result.
     """
@@ -29,21 +29,13 @@ class OpaqueCall:
     outputs: list[Array]
 
 
-@dataclass(frozen=True)
-class StoredConstant:
-    """Values that never change, and the address of the first."""
-
-    start: int
-    values: Array
-
-
 class Tape:
     """What has been recorded so far. Every result gets a new block of addresses.
 
     Attributes:
         index_lists: What each GATHER or SCATTER reads, by its position in `code`.
         calls: What each CALL calls, likewise.
-        constants: By their shape and bytes, so that equal ones are stored once.
+        constants: The first address and the values of each, by shape and bytes, to store it once.
         exponents: The addresses of x, by the bytes of the addresses of exp(x).
         block_starts: The first address of each block. Address 0 stands for an unused operand.
         size: The number of addresses.
@@ -53,7 +45,7 @@ class Tape:
         self.code: list[Instruction] = []
         self.index_lists: dict[int, Array] = {}
         self.calls: dict[int, OpaqueCall] = {}
-        self.constants: dict[tuple[tuple[int, ...], bytes], StoredConstant] = {}
+        self.constants: dict[tuple[tuple[int, ...], bytes], tuple[int, Array]] = {}
         self.exponents: dict[bytes, Array] = {}
         self.block_starts = [0]
         self.size = 1
@@ -66,15 +58,16 @@ class Tape:
         self.size += max(count, 1)
         return np.arange(start, start + count).reshape(shape)
 
-    def constant(self, values: Array) -> Array:
+    def constant(self, values: ArrayOrScalar) -> Array:
         """The addresses of values that never change, in their shape."""
         values = np.asarray(values, float)
         stored = _without_repeats(values)
         key = (stored.shape, stored.tobytes())
         if key not in self.constants:
             self.reserve(stored.shape)
-            self.constants[key] = StoredConstant(self.block_starts[-1], stored.copy())
-        addresses = self.constants[key].start + np.arange(stored.size).reshape(stored.shape)
+            self.constants[key] = (self.block_starts[-1], stored.copy())
+        start, _ = self.constants[key]
+        addresses = start + np.arange(stored.size).reshape(stored.shape)
         return np.broadcast_to(addresses, values.shape)
 
     def guard(self, address: int, truth: bool) -> None:
