@@ -88,8 +88,7 @@ def cli() -> None:
 @click.option("--out", required=True, metavar="FILE", help="Where to save the model.")
 @options.force
 @options.reads_a_table
-@options.takes_flags
-def fit(flags: Flags) -> None:
+def fit(**given: object) -> None:
     """Fit a model to DATA (CSV, Excel or Parquet), sample its posterior, and save it.
 
     \b
@@ -101,7 +100,7 @@ def fit(flags: Flags) -> None:
     """
     from bayesmoe.cli import fitting
 
-    fitting.fit(flags)
+    fitting.fit(Flags(**given))
 
 
 @cli.command()
@@ -134,8 +133,7 @@ def fit(flags: Flags) -> None:
 @options.table_out
 @options.force
 @options.reads_a_table
-@options.takes_flags
-def price(flags: Flags) -> None:
+def price(**given: object) -> None:
     """Write the columns of DATA with each row's premium: estimate, lower and upper.
 
     MODEL may be a tariff too, which gives each row's rate as `premium`.
@@ -144,6 +142,7 @@ def price(flags: Flags) -> None:
     Example:
       bayesmoe price model.nc quotes.csv --deductible 500 --limit 10000
     """
+    flags = Flags(**given)
     if Path(flags.model).suffix.lower() in (".json", ".xlsx"):
         from bayesmoe.cli import rates
 
@@ -182,8 +181,7 @@ def price(flags: Flags) -> None:
 @click.option("--out", default="tariff.xlsx", metavar="FILE", help="A .xlsx, .json or .sql.")
 @options.force
 @options.reads_a_table
-@options.takes_flags
-def tariff(flags: Flags) -> None:
+def tariff(**given: object) -> None:
     """Write the base rate and relativities closest to MODEL over the policies in DATA.
 
     \b
@@ -192,7 +190,7 @@ def tariff(flags: Flags) -> None:
     """
     from bayesmoe.cli import premiums
 
-    premiums.tariff(flags)
+    premiums.tariff(Flags(**given))
 
 
 @cli.command()
@@ -206,8 +204,7 @@ def tariff(flags: Flags) -> None:
 @options.table_out
 @options.force
 @options.reads_a_table
-@options.takes_flags
-def explain(flags: Flags) -> None:
+def explain(**given: object) -> None:
     """Write each quote in DATA as a base premium times a factor for each covariate.
 
     The base is the most usual policy among POLICIES, or else among the quotes.
@@ -218,7 +215,7 @@ def explain(flags: Flags) -> None:
     """
     from bayesmoe.cli import premiums
 
-    premiums.explain(flags)
+    premiums.explain(Flags(**given))
 
 
 @cli.command()
@@ -243,17 +240,16 @@ def explain(flags: Flags) -> None:
 @click.option("--out", default="report.html", metavar="FILE")
 @options.force
 @options.reads_a_table
-@options.takes_flags
-def report(flags: Flags) -> None:
+def report(**given: object) -> None:
     """Write one HTML page on MODEL and its fit to DATA, for a pricing committee.
 
     \b
     Example:
       bayesmoe report model.nc policies.csv --claims claims.csv --current Premium --out report.html
     """
-    from bayesmoe.cli import reporting
+    from bayesmoe.cli import fitting
 
-    reporting.report(flags)
+    fitting.report(Flags(**given))
 
 
 @cli.command()
@@ -262,17 +258,16 @@ def report(flags: Flags) -> None:
 @options.claims
 @options.weights
 @options.reads_a_table
-@options.takes_flags
-def compare(flags: Flags) -> None:
+def compare(**given: object) -> None:
     """Rank saved MODELS by LOO; or by BIC, if any was fitted with --map.
 
     \b
     Example:
       bayesmoe compare a.nc b.nc --data policies.csv
     """
-    from bayesmoe.cli import premiums as comparing
+    from bayesmoe.cli import premiums
 
-    comparing.compare(flags)
+    premiums.compare(Flags(**given))
 
 
 @cli.command()

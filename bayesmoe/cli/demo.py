@@ -13,7 +13,7 @@ from bayesmoe.data.files.atomic import atomically
 
 _LAST_YEAR, _TARIFF_YEAR = 2025, 2027
 _FILES = ("policies.csv", "claims.csv", "model.nc", "tariff.xlsx", "report.html")
-_LOSS_RATIO = 0.8  # the share of the premium that the tariff leaves for claims
+_LOSS_RATIO = 0.8  # an example of a target loss ratio
 
 
 class _Folder:
@@ -81,7 +81,7 @@ def simulated(out: str, force: bool) -> None:
 
 
 def _fit_simulated(policies: pd.DataFrame, claims: pd.DataFrame) -> bm.Posterior:
-    """The posterior of the default model, for each peril. It prints its verdict."""
+    """The posterior of the default model, for each peril. It prints the diagnostics."""
     model = bm.AutoModel(
         "Age, Zone, Channel, trend(Year)",
         amount="Paid",

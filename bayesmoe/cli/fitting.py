@@ -1,5 +1,6 @@
-"""`bayesmoe fit`, and the policies that it holds out for `report` to find again."""
+"""`bayesmoe fit` and `bayesmoe report`, which finds again the policies that the fit held out."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,8 +18,11 @@ from bayesmoe.cli.premiums import adjusted
 from bayesmoe.cli.tables import read_rows, read_rows_if_named, require_output, tell
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.periods import days_of, periods_of
+from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import DataError, ModelError, already_checked
+from bayesmoe.estimates.checks.comparable import fitted_data, held_data
 from bayesmoe.estimates.making.fitting import FitOptions
+from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.nodes.record import Source
 from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.formulas.terms import parse
@@ -27,9 +31,8 @@ from bayesmoe.likelihood.description.model import Model
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.progress import logged_progress
 
-#: The draws per chain without `--draws`: as a rule, and for the default model.
-_DRAWS = 1000
-_AUTO_DRAWS = 250
+#: The draws per chain without `--draws`: PyMC's default, and fewer for speed with `--auto`.
+_DRAWS, _AUTO_DRAWS = 1000, 250
 
 
 def held_out(policies: pd.DataFrame, source: Source) -> Array:
@@ -51,9 +54,8 @@ def _from_period(policies: pd.DataFrame, name: str, first: str) -> Array:
     number = number_or_column(first)
     if isinstance(number, float):
         return periods >= number
-    return days_of(policies, name) >= days_of(
-        pd.DataFrame({"--holdout-from": [first]}), "--holdout-from"
-    )
+    first_day = days_of(pd.DataFrame({"--holdout-from": [first]}), "--holdout-from")
+    return days_of(policies, name) >= first_day
 
 
 def _by_chance(policies: pd.DataFrame, share: float, policyholder: str | None) -> Array:
@@ -71,19 +73,25 @@ def _by_chance(policies: pd.DataFrame, share: float, policyholder: str | None) -
 @logged_progress()
 def fit(flags: Flags) -> None:
     """Fit the model that the flags describe, draw from its posterior, and save the result."""
-    require_output(flags.out, flags.force, flags.data, flags.spec, flags.claims)
+    require_output(flags, flags.data, flags.spec, flags.claims)
     _require_one_model(flags)
-    _require_one_method(flags)
+    if [flags.point, flags.laplace, flags.nuts].count(True) > 1:
+        raise ModelError("Choose one of --map, --laplace and --nuts.")
+
     policies = read_rows(flags.data, flags)
     source = _source_of(flags, policies)
     held = held_out(policies, source)
-    _tell_rows(flags.data, held)
+    held_note = f", with {held.sum():,} held out" if held.any() else ""
+    tell(f"Fitting to {(~held).sum():,} rows of {flags.data}{held_note}")
 
     if flags.auto:
         fitted = _fit_default_model(policies, ~held, flags)
     else:
         fitted = _fit_described_model(policies, ~held, flags)
-    fitted = adjusted(_with_source(fitted, source), flags, policies, flags.weights)
+    with_source = estimate_of(fitted).map_leaves(
+        lambda leaf: replace(leaf, record=replace(leaf.record, source=source))
+    )
+    fitted = adjusted(bm.Fit(with_source), flags, policies, flags.weights)
     tell(fitted)
 
     result = fitted if flags.point else _sample(fitted, flags)
@@ -124,19 +132,6 @@ def _require_default_models_flags(flags: Flags) -> None:
         )
 
 
-def _require_one_method(flags: Flags) -> None:
-    if [flags.point, flags.laplace, flags.nuts].count(True) > 1:
-        raise ModelError("Choose one of --map, --laplace and --nuts.")
-
-
-def _tell_rows(path: str, held: Array) -> None:
-    """Say how many of a file's rows are fitted, given the mask of those held out."""
-    message = f"Fitting to {(~held).sum():,} rows of {path}"
-    if held.any():
-        message += f", with {held.sum():,} held out"
-    tell(message)
-
-
 def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: Flags) -> bm.Fit:
     """The fit of `--response` or `--spec`. For a range of `--classes`, it is the best one."""
     class_counts = specification.class_counts(flags.classes)
@@ -149,18 +144,11 @@ def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: Flags) -> b
     if not kept.all():
         _check_rows(model, observed(model, policies, None, flags.weights))
         policies = policies[kept]
-    if class_counts is None or len(class_counts) == 1:
-        return model.fit(policies, weights=flags.weights, seed=flags.seed, key=flags.key)
 
-    selection = bm.select(
-        model,
-        policies,
-        class_counts,
-        flags.criterion,
-        weights=flags.weights,
-        seed=flags.seed,
-        key=flags.key,
-    )
+    keywords = {"weights": flags.weights, "seed": flags.seed, "key": flags.key}
+    if class_counts is None or len(class_counts) == 1:
+        return model.fit(policies, **keywords)
+    selection = bm.select(model, policies, class_counts, flags.criterion, **keywords)
     if selection.interrupted:
         raise click.Abort
     tell(selection)
@@ -170,7 +158,7 @@ def _fit_described_model(policies: pd.DataFrame, kept: Array, flags: Flags) -> b
 def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: Flags) -> bm.Fit:
     """The fit of `--auto` to the policies that the mask `kept` marks.
 
-    Mismatches are settled on all the rows, before any are held out.
+    Mismatches are resolved on all the rows, before any are held out.
     """
     assert flags.auto
     model = bm.AutoModel(
@@ -199,13 +187,8 @@ def _check_rows(model: Model, experience: Experience) -> None:
 
 def _source_of(flags: Flags, policies: pd.DataFrame) -> Source:
     """A record of how the files are used, which `report` reads."""
-    claims = flags.claims
-    source = Source(
-        len(policies),
-        flags.holdout,
-        Path(claims).name if claims else None,
-        flags.reading.policyholder,
-    )
+    claims_name = Path(flags.claims).name if flags.claims else None
+    source = Source(len(policies), flags.holdout, claims_name, flags.reading.policyholder)
     if flags.holdout_from is None:
         return source
     if flags.holdout:
@@ -214,12 +197,10 @@ def _source_of(flags: Flags, policies: pd.DataFrame) -> Source:
 
 
 def _period_column(flags: Flags, policies: pd.DataFrame) -> str:
-    """That of `--period`, or of a trend, or else the second of `--key`."""
-    formula = (
-        Factors.read(factor_entries(flags.auto), list(policies)).of_claim()
-        if flags.auto
-        else flags.gate or "1"
-    )
+    """The column of `--period`, or of a trend, or else the second of `--key`."""
+    formula = flags.gate or "1"
+    if flags.auto:
+        formula = Factors.read(factor_entries(flags.auto), list(policies)).of_claim()
     trends = [call.columns[0] for call in parse(formula).calls if call.function == "trend"]
     candidates = [*flags.period, *trends, *flags.key[1:2]]
     if not candidates:
@@ -228,14 +209,6 @@ def _period_column(flags: Flags, policies: pd.DataFrame) -> str:
             "second of --key."
         )
     return candidates[0]
-
-
-def _with_source(fitted: bm.Fit, source: Source) -> bm.Fit:
-    """The fit with that record in each part."""
-    estimate = estimate_of(fitted).map_leaves(
-        lambda leaf: replace(leaf, record=replace(leaf.record, source=source))
-    )
-    return bm.Fit(estimate)
 
 
 def _sample(fitted: bm.Fit, flags: Flags) -> bm.Posterior:
@@ -250,3 +223,75 @@ def _sample(fitted: bm.Fit, flags: Flags) -> bm.Posterior:
     if diagnostics.trust_parameters or diagnostics.unchecked:  # any other verdict was a warning
         tell(diagnostics)
     return posterior
+
+
+def report(flags: Flags) -> None:
+    """Write the page on a saved model, with its lift on any policies that the fit held out."""
+    require_output(flags, flags.model, flags.data, flags.claims, flags.tariff)
+    result = bm.load(flags.model)
+    policies = read_rows(flags.data, flags)
+    result = adjusted(result, flags, policies, flags.weights)
+    estimate = estimate_of(result)
+    source = estimate.first_leaf().record.source
+    claims = _read_claims(flags, source)
+
+    tariff = bm.Tariff.load(flags.tariff) if flags.tariff else None
+    holdout = None
+    if source and source.holds_out:
+        held = _held_out_of_fit(estimate, source, policies, claims, flags.weights)
+        if held is None:
+            tell(
+                f"{flags.data} is not the file that was fitted, so none of its rows count as "
+                "held out."
+            )
+        else:
+            # The default is the tariff of the whole file. If there is none, the report says why.
+            with suppress(ModelError):
+                tariff = tariff or result.tariff(policies, weights=flags.weights)
+            holdout = policies[held]
+            policies = policies[~held]
+    result.report(
+        flags.out,
+        policies,
+        flags.weights,
+        claims=claims,
+        holdout=holdout,
+        current=flags.current,
+        tariff=tariff,
+        cap=flags.cap,
+    )
+    tell(f"Saved {flags.out}")
+
+
+def _read_claims(flags: Flags, source: Source | None) -> pd.DataFrame | None:
+    """The claims of `--claims`, or else of the file beside the policies that the fit recorded."""
+    if flags.claims:
+        return read_rows(flags.claims, flags)
+    if source is None or not source.claims:
+        return None
+    path = Path(flags.data).with_name(source.claims)
+    if not path.is_file():
+        raise DataError(
+            f"The report needs the claims of {flags.data}. Name their file with --claims."
+        )
+    require_output(flags, path)
+    tell(f"Reading the claims from {path}")
+    return read_rows(str(path), flags)
+
+
+def _held_out_of_fit(
+    estimate: Estimate,
+    source: Source,
+    policies: pd.DataFrame,
+    claims: pd.DataFrame | None,
+    weights: str | None,
+) -> Array | None:
+    """A mask of the policies that were held out, or `None` if the rest are not the fitted ones."""
+    by = source.period or source.policyholder
+    lacks_key = by and not has_column(policies, by)
+    if len(policies) != source.rows or lacks_key:
+        return None
+    held = held_out(policies, source)
+    kept = estimate.lead.split_rows(policies, claims, weights).where(~held)
+    on_kept = estimate.lead.with_rows(kept)
+    return held if held_data(on_kept).matches(fitted_data(on_kept)) else None

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import fields
-from functools import wraps
 from types import SimpleNamespace
 from typing import Any
 
@@ -33,7 +32,7 @@ _COVER = {
 }
 
 
-def listed_columns(flag: str | None) -> list[str]:
+def _listed_columns(flag: str | None) -> list[str]:
     """The names in a flag such as `PolicyID, Year`."""
     names = [name.strip() for name in (flag or "").split(",")]
     return [name for name in names if name]
@@ -68,7 +67,6 @@ class Flags(SimpleNamespace):
 
     @property
     def reading(self) -> Reading:
-        """How the policies and the claims are read."""
         return Reading.of(**{name: getattr(self, name) for name in _READING})
 
     @property
@@ -80,22 +78,12 @@ class Flags(SimpleNamespace):
     @property
     def averaged(self) -> list[str]:
         """The columns of every `--average-out`."""
-        return [name for flag in self.average_out for name in listed_columns(flag)]
+        return [name for flag in self.average_out for name in _listed_columns(flag)]
 
     @property
     def on_error(self) -> str:
         """`--skip-bad` as the keyword that pricing takes."""
         return "skip" if self.skip_bad else "raise"
-
-
-def takes_flags(command: Callable[[Flags], None]) -> Callback:
-    """Give a command its flags as one object."""
-
-    @wraps(command)
-    def callback(**values: object) -> None:
-        command(Flags(**values))
-
-    return callback
 
 
 def _flag(name: str) -> str:
@@ -119,21 +107,20 @@ def as_flags(message: str, commands: click.Group) -> str:
 def reads_policies(command: Callback) -> Callback:
     """Add a flag for each keyword of `Reading`."""
     for name, about in reversed(_READING.items()):
+        names_several = about.get("metavar") == "COLUMNS"
         option = click.option(
             _flag(name),
             type=click.Choice(about["choices"]) if "choices" in about else None,
             metavar=about.get("metavar"),
             help=about["help"],
-            callback=(lambda _, __, text: listed_columns(text))
-            if about.get("metavar") == "COLUMNS"
-            else None,
+            callback=(lambda _, __, text: _listed_columns(text)) if names_several else None,
         )
         command = option(command)
     return command
 
 
 def reads_a_table(command: Callback) -> Callback:
-    """Add the flags for a file whose form cannot be worked out."""
+    """Add the flags for a file whose format cannot be detected."""
     command = click.option("--header", type=int, help="The number of its row of names.")(command)
     for name, meaning in reversed(_FILE_FORM.items()):  # the help lists the last one added first
         command = click.option(_flag(name), help=meaning)(command)
@@ -141,7 +128,7 @@ def reads_a_table(command: Callback) -> Callback:
 
 
 def cover(command: Callback) -> Callback:
-    """Add the flags for what is paid."""
+    """Add the flags for deductibles and limits."""
     for name, meaning in reversed(_COVER.items()):
         command = click.option(_flag(name), metavar="AMOUNT|COLUMN", help=meaning)(command)
     return command

@@ -25,7 +25,7 @@ from bayesmoe.tariffs.tariff import require_tariff_format
 def adjusted[R: Rating](
     result: R, flags: Flags, policies: pd.DataFrame, weights: str | None = None
 ) -> R:
-    """The result as the flags ask for it. Columns are averaged over the `policies`."""
+    """The result with the columns of `--at` fixed, and those of `--average-out` averaged out."""
     if flags.at:
         result = result.at(assignments(flags.at, "--at Year=2027"))
     if flags.averaged:
@@ -37,25 +37,21 @@ def compare(flags: Flags) -> None:
     """Print the saved models, best first. If any has no draws, all are compared at their modes."""
     results = {path: bm.load(path) for path in flags.models}
     if any(isinstance(result, bm.Fit) for result in results.values()):
-        results = {path: _at_mode(result) for path, result in results.items()}
+        results |= {path: own.map for path, own in results.items() if isinstance(own, bm.Posterior)}
     policies = read_rows_if_named(flags.data, flags)
     claims = read_rows_if_named(flags.claims, flags)
     table = bm.compare(results, policies, flags.weights, claims=claims)
     click.echo(table.to_string(float_format="{:.2f}".format))
 
 
-def _at_mode(result: bm.Fit | bm.Posterior) -> bm.Fit:
-    return result.map if isinstance(result, bm.Posterior) else result
-
-
 def price(flags: Flags) -> None:
     """Write the quotes with the model's premiums."""
-    require_output(flags.out, flags.force, flags.model, flags.data, flags.policies)
+    require_output(flags, flags.model, flags.data, flags.policies)
     if flags.current or flags.cap is not None:
         raise ModelError("--current and --cap are for a tariff. Make one with `bayesmoe tariff`.")
-    quotes = read_quotes(flags.data, flags, flags.out)
-    policies = _book_for(quotes.values, flags.policies, flags)
-    result = adjusted(_load_and_judge(flags.model), flags, policies)
+    quotes = read_quotes(flags)
+    policies = _book_for(quotes.values, flags)
+    result = adjusted(_load_and_diagnose(flags.model), flags, policies)
     response = _response_of(flags.response, result.model)
     premiums = result.premium(
         quotes.values,
@@ -71,15 +67,15 @@ def price(flags: Flags) -> None:
         **flags.cover,
     )
     premiums = rounded(premiums, money=_is_money(response, result.model))
-    write_beside(quotes, flags.data, premiums, flags.out)
+    write_beside(quotes, premiums, flags)
 
 
 def tariff(flags: Flags) -> None:
     """Save the tariff that is closest to the model over a book of policies."""
-    require_output(flags.out, flags.force, flags.model, flags.data, flags.fixed)
+    require_output(flags, flags.model, flags.data, flags.fixed)
     require_tariff_format(flags.out)
     policies = read_rows(flags.data, flags)
-    result = adjusted(_load_and_judge(flags.model), flags, policies, flags.weights)
+    result = adjusted(_load_and_diagnose(flags.model), flags, policies, flags.weights)
     bands = _bands_of(flags.bands)
     closest = result.tariff(
         policies,
@@ -102,9 +98,9 @@ def tariff(flags: Flags) -> None:
 
 def explain(flags: Flags) -> None:
     """Write the quotes with a base, a factor for each covariate, and their product, the premium."""
-    require_output(flags.out, flags.force, flags.model, flags.data, flags.policies)
-    quotes = read_quotes(flags.data, flags, flags.out)
-    policies = _book_for(quotes.values, flags.policies, flags)
+    require_output(flags, flags.model, flags.data, flags.policies)
+    quotes = read_quotes(flags)
+    policies = _book_for(quotes.values, flags)
     result = adjusted(bm.load(flags.model), flags, policies)
     response = _response_of(flags.response, result.model)
     explained = result.explain(
@@ -114,19 +110,19 @@ def explain(flags: Flags) -> None:
     amounts = rounded(explained[["base", "premium"]], money=_is_money(response, result.model))
     factors = rounded(explained.iloc[:, 1:-1], money=False).add_suffix(" factor")
     columns = pd.concat([amounts["base"], factors, amounts["premium"]], axis=1)
-    write_beside(quotes, flags.data, columns, flags.out)
+    write_beside(quotes, columns, flags)
 
 
-def _book_for(quotes: pd.DataFrame, path: str | None, flags: Flags) -> pd.DataFrame:
-    """The policies of a file; or without one the quotes, which the user is told if that matters."""
-    if path:
-        return read_rows(path, flags)
+def _book_for(quotes: pd.DataFrame, flags: Flags) -> pd.DataFrame:
+    """The file of policies if one is named, or else the quotes."""
+    if flags.policies:
+        return read_rows(flags.policies, flags)
     if flags.averaged:
         tell(f"No file of policies is named, so averages are over these {len(quotes):,} quotes.")
     return quotes
 
 
-def _load_and_judge(path: str) -> bm.Fit | bm.Posterior:
+def _load_and_diagnose(path: str) -> bm.Fit | bm.Posterior:
     """A saved result. The user is told if its premiums have no intervals, or doubtful ones."""
     result = bm.load(path)
     if isinstance(result, bm.Fit):

@@ -11,9 +11,14 @@ from bayesmoe.tariffs.tariff import Tariff, origin_of
 
 def price(flags: Flags) -> None:
     """Write the quotes with the tariff's rates."""
-    require_output(flags.out, flags.force, flags.model, flags.data)
-    quotes = read_quotes(flags.data, flags, flags.out)
-    _require_no_terms(flags)
+    require_output(flags, flags.model, flags.data)
+    quotes = read_quotes(flags)
+    terms = [flags.cover, flags.response, flags.given, flags.exposure, flags.loading]
+    if any(terms) or flags.at or flags.average_out or flags.principle != "pure":
+        raise ModelError(
+            "A tariff gives the rate that it was made for. For other terms, price with the model."
+        )
+
     tariff = Tariff.load(flags.model)
     exposure = origin_of(tariff).exposure
     if has_column(quotes.values, exposure):
@@ -25,13 +30,4 @@ def price(flags: Flags) -> None:
         cap=flags.cap,
         extrapolate=flags.extrapolate,
     )
-    write_beside(quotes, flags.data, rounded(pd.DataFrame(rates), money=True), flags.out)
-
-
-def _require_no_terms(flags: Flags) -> None:
-    """Refuse the flags that ask for another premium than the tariff's own."""
-    terms = [flags.cover, flags.response, flags.given, flags.exposure, flags.loading]
-    if any(terms) or flags.at or flags.average_out or flags.principle != "pure":
-        raise ModelError(
-            "A tariff gives the rate that it was made for. For other terms, price with the model."
-        )
+    write_beside(quotes, rounded(pd.DataFrame(rates), money=True), flags)

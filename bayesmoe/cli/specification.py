@@ -2,7 +2,6 @@
 
 import re
 import tomllib
-from typing import Any
 
 import numpy as np
 
@@ -11,10 +10,10 @@ from bayesmoe.data.files.delimited import as_utf8
 from bayesmoe.errors import DataError, ModelError, require_choice
 from bayesmoe.likelihood.description import text
 from bayesmoe.likelihood.description.description import MOST_CLASSES
-from bayesmoe.likelihood.description.response import Experts, Key, Response
+from bayesmoe.likelihood.description.response import Key, Response
 
 _CLASS_RANGE = re.compile(r"\s*(?P<fewest>\d{1,9})\s*(?::\s*(?P<most>\d{1,9})\s*)?")
-_DEFAULT_CLASSES = 2
+_DEFAULT_CLASSES = 2  # the fewest that make a mixture
 
 
 def class_counts(flag: str | None) -> range | None:
@@ -39,9 +38,7 @@ def from_flags(
     responses = _responses_of(response_flags, exposure)
     if exposure and not any(response.exposure for response in responses.values()):
         raise ModelError("--exposure needs a count or a zero-inflated amount among the responses.")
-    experts_set_classes = any(
-        isinstance(response.experts, tuple) for response in responses.values()
-    )
+    experts_set_classes = any(isinstance(own.experts, tuple) for own in responses.values())
     if classes is None and not experts_set_classes:
         classes = _DEFAULT_CLASSES
     model = MixtureOfExperts(responses, gate or "1", classes)
@@ -54,7 +51,7 @@ def _responses_of(flags: tuple[str, ...], exposure: str | None) -> dict[Key, Res
     """The responses of flags such as `amount=Gamma` or `y1,y2=BivariateGamma`."""
     responses = {}
     for flag in flags:
-        columns, equals_sign, experts = flag.partition("=")
+        columns, equals_sign, spelt_experts = flag.partition("=")
         names = [name.strip() for name in columns.split(",")]
         if not equals_sign or not all(names):
             raise ModelError(
@@ -63,21 +60,21 @@ def _responses_of(flags: tuple[str, ...], exposure: str | None) -> dict[Key, Res
         key = text.key_from(names)
         if key in responses:
             raise ModelError(f"{columns} is given twice.")
-        responses[key] = _exposed_if_possible(text.parse_experts(experts), exposure)
+        experts = text.parse_experts(spelt_experts)
+        takes_exposure = all(own.rate_parameter or own.atom for own in Response(experts).listed)
+        responses[key] = Response(experts, exposure if takes_exposure else None)
     return responses
-
-
-def _exposed_if_possible(experts: Experts, exposure: str | None) -> Response:
-    """The response of these experts, with the exposure if all of them can take one."""
-    unexposed = Response(experts)
-    if all(expert.rate_parameter or expert.atom for expert in unexposed.listed):
-        return Response(experts, exposure)
-    return unexposed
 
 
 def from_file(path: str, classes: int | None) -> MixtureOfExperts:
     """The model of `--spec`, with any `classes` in place of the file's own."""
-    entries = _read_toml(path)
+    try:
+        entries = tomllib.loads(as_utf8(np.fromfile(path, np.uint8), None).tobytes().decode())
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror or error}.") from None
+    except (DataError, tomllib.TOMLDecodeError) as error:
+        raise ModelError(f"Cannot read {path}: {error}.") from None
+
     if classes:
         entries["classes"] = classes
     default_family = ClusterWeighted if "covariates" in entries else MixtureOfExperts
@@ -96,12 +93,3 @@ def from_file(path: str, classes: int | None) -> MixtureOfExperts:
         return family(**entries, priors=priors)
     except (TypeError, AttributeError) as error:
         raise ModelError(f"{path} does not describe a {name}: {error}.") from None
-
-
-def _read_toml(path: str) -> dict[str, Any]:
-    try:
-        return tomllib.loads(as_utf8(np.fromfile(path, np.uint8), None).tobytes().decode())
-    except OSError as error:
-        raise ModelError(f"Cannot read {path}: {error.strerror or error}.") from None
-    except (DataError, tomllib.TOMLDecodeError) as error:
-        raise ModelError(f"Cannot read {path}: {error}.") from None

@@ -1,4 +1,4 @@
-"""The tables that commands read and write. Results go to standard output, all else to errors."""
+"""The tables that commands read and write. Results go to stdout, and all else to stderr."""
 
 import io
 import sys
@@ -16,7 +16,7 @@ from bayesmoe.data.files.writing import require_table_format, write_csv, write_t
 from bayesmoe.errors import DataError
 
 _MONEY_DECIMALS = 2
-_SIGNIFICANT_DIGITS = 6
+_SIGNIFICANT_DIGITS = 6  # as in the format `%g`
 #: Keeps the power of ten that a tiny number is rounded by from overflowing.
 _MOST_DECIMALS = 20
 
@@ -27,15 +27,14 @@ def read_rows(path: str, flags: Flags) -> pd.DataFrame:
 
 
 def read_rows_if_named(path: str | None, flags: Flags) -> pd.DataFrame | None:
-    """As `read_rows`, for a file that may be left out."""
     return read_rows(path, flags) if path else None
 
 
-def read_quotes(path: str, flags: Flags, out: str | None) -> FileTable:
-    """A table to be written again with more columns. An `out` that cannot hold it is refused."""
-    quotes = read(path, **flags.file_form, with_text=True)
-    if out:
-        require_table_format(out, len(quotes.values))
+def read_quotes(flags: Flags) -> FileTable:
+    """DATA, to be written again with more columns. An `--out` that cannot hold it is refused."""
+    quotes = read(flags.data, **flags.file_form, with_text=True)
+    if flags.out:
+        require_table_format(flags.out, len(quotes.values))
     return quotes
 
 
@@ -46,8 +45,9 @@ def tell(message: object) -> None:
     click.echo(as_flags(str(message), commands), err=True)
 
 
-def require_output(out: str | None, force: bool, *inputs: str | Path | None) -> None:
-    """Refuse a file that cannot be written, that is an input, or that is someone's workbook."""
+def require_output(flags: Flags, *inputs: str | Path | None) -> None:
+    """Refuse an `--out` that cannot be written, is an input, or is someone's edited workbook."""
+    out = flags.out
     if not out:
         return
     require_writable(out)
@@ -55,7 +55,7 @@ def require_output(out: str | None, force: bool, *inputs: str | Path | None) -> 
         return
     if any(path and Path(path).exists() and Path(path).samefile(out) for path in inputs):
         raise DataError(f"--out would overwrite the input {out}. Choose another name.")
-    if not force and (Path(out).suffix.lower() == ".xlsx" or zipfile.is_zipfile(out)):
+    if not flags.force and (Path(out).suffix.lower() == ".xlsx" or zipfile.is_zipfile(out)):
         from bayesmoe.data.files.workbooks import is_replaceable  # openpyxl is slow to import
 
         if Path(out).stat().st_size and not is_replaceable(Path(out)):
@@ -78,16 +78,16 @@ def rounded(table: pd.DataFrame, money: bool) -> pd.DataFrame:
     return table.assign(**((values * scale).round() / scale))
 
 
-def write_beside(quotes: FileTable, path: str, columns: pd.DataFrame, out: str | None) -> None:
-    """Write the `quotes` from `path` with more `columns`: to `out`, or to standard output."""
+def write_beside(quotes: FileTable, columns: pd.DataFrame, flags: Flags) -> None:
+    """Write the `quotes` with more `columns`: to `--out`, or to standard output."""
     for name in columns:
         if name in quotes.values.columns:
             raise DataError(
-                f"{path} already has a column {name!r}. Rename it, so that it is not lost."
+                f"{flags.data} already has a column {name!r}. Rename it, so that it is not lost."
             )
     table = quotes.beside(columns)
-    if out:
-        write_table(table, out)
+    if flags.out:
+        write_table(table, flags.out)
         return
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")

@@ -22,7 +22,7 @@ from bayesmoe.numerics.arrays import Array
 #: The names that lead from a model down to one of its parts. The model itself has the empty path.
 type Path = tuple[str, ...]
 
-_MOST_EXPANDED_ROWS = 2_000_000
+_MOST_EXPANDED_ROWS = 2_000_000  # bounds the memory that large weights can ask for
 _COPIES_OF_FRACTIONAL_ROWS = 10  # on average, so that rounding them to whole copies loses little
 
 
@@ -31,16 +31,15 @@ class Experience:
     """A table of policies, or of claims, as a model and its parts read it.
 
     Attributes:
-        frame: The rows.
         weights: How many identical rows each stands for.
         weight_column: The column that the weights first came from, if any.
         parts: The rows of each part of the model. It is empty for a model of one part, and for
             rows that have not been split.
         owner: For the rows of a part: each one's position among the rows of the whole.
-        policyholder: A whole number that the rows of one policyholder share, if that is known.
-        policyholder_column: The column that those came from.
+        policyholder: An integer that the rows of one policyholder share, if that is known.
+        policyholder_column: The column that those integers came from.
         book: For claims, the policies that they came from, with or without any.
-        notes: The mismatches between policies and claims, and how each was settled.
+        notes: The mismatches between policies and claims, and how each was resolved.
     """
 
     frame: pd.DataFrame
@@ -63,7 +62,6 @@ class Experience:
         return len(self.frame)
 
     def with_columns(self, values: dict[str, Array]) -> "Experience":
-        """The same rows with these columns set."""
         return replace(self, frame=with_columns(self.frame, values))
 
     def changed_throughout(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "Experience":
@@ -106,7 +104,6 @@ class Experience:
         )
 
     def part(self, path: Path) -> "Experience":
-        """The rows of the part at `path`."""
         return self.parts[path[0]].part(path[1:]) if path else self
 
     def owners(self, path: Path) -> Array:

@@ -12,6 +12,7 @@ from bayesmoe.errors import DataError
 from bayesmoe.numerics.arrays import Array, distinct
 
 #: One table's keys are taken to be rounded if they would all look so by less than this chance.
+#: It bounds how often sound keys are refused.
 _LEAST_CHANCE = 1e-3
 
 
@@ -95,9 +96,6 @@ def _shared_codes(policies: pd.DataFrame, claims: pd.DataFrame, name: str) -> Ar
         keys = [key.lstrip("0") for key in keys]
     shared, _ = pd.factorize(np.array(keys, object))
     of_policies, of_claims = np.split(shared, [len(policy_keys)])
-    return np.concatenate(
-        [
-            per_row(of_policies, policy_codes, missing=-1),
-            per_row(of_claims, claim_codes, missing=-1),
-        ]
-    )
+    by_policy = per_row(of_policies, policy_codes, missing=-1)
+    by_claim = per_row(of_claims, claim_codes, missing=-1)
+    return np.concatenate([by_policy, by_claim])

@@ -20,8 +20,8 @@ class Peril:
 
     Attributes:
         by: The claims' column of perils.
-        name: Its name there.
-        covered: Any column of the policies that says where it is insured.
+        name: The peril's name in that column.
+        covered: Any column of the policies that says where the peril is insured.
     """
 
     by: str | None = None

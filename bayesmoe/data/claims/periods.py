@@ -20,7 +20,7 @@ _NEVER = r"\b9999\b"  # the year in which a period without an end is written to 
 def days_of(frame: pd.DataFrame, name: str) -> Array:
     """A column of dates as days since 1970, with NaN where it is missing.
 
-    A moment with a time zone is on the day that its own clock shows.
+    A timestamp with a time zone is on the day that its own clock shows.
     """
     values = column(frame, name)
     if isinstance(values.dtype, pd.DatetimeTZDtype):
@@ -66,11 +66,11 @@ class Periods:
 
     @property
     def is_valid(self) -> Array:
-        """Which have both their ends, in order."""
+        """Which periods have both their ends, in order."""
         return self.starts <= self.ends
 
     def _in_order(self, groups: Array) -> pd.DataFrame:
-        """The valid ones by their starts, with each one's `group` and its `position`."""
+        """The valid periods by their starts, with each one's `group` and its `position`."""
         positions = np.arange(len(groups))
         table = pd.DataFrame(
             {"group": groups, "start": self.starts, "end": self.ends, "position": positions}
@@ -78,7 +78,7 @@ class Periods:
         return table[self.is_valid].sort_values(["start", "end"], kind="stable")
 
     def overlapping(self, groups: Array) -> Array:
-        """Which begin before an earlier one of their group has ended, or on the same day as it."""
+        """Which periods begin before an earlier one of their group ends, or on its first day."""
         table = self._in_order(groups)
         table["latest_end"] = table.groupby("group")["end"].cummax()
         earlier = table.groupby("group")[["start", "latest_end"]].shift()
@@ -107,7 +107,7 @@ def periods_of(frame: pd.DataFrame, name: str) -> Array:
 
 
 def shifted(frame: pd.DataFrame, name: str, periods: int) -> Array:
-    """Such a column, that many periods later."""
+    """A column of periods or of dates, that many periods later."""
     if kind_of(column(frame, name)) == "date":
         return pd.to_datetime(days_of(frame, name), unit="D") + pd.DateOffset(years=periods)
     return numbers(frame, name) + periods

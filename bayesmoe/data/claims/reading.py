@@ -79,7 +79,7 @@ class Reading:
 
     @property
     def for_two_parts(self) -> list[str]:
-        """The keywords that are set, and that mean something only to a count with a size."""
+        """The keywords that are set, and that mean something only to a frequency–severity model."""
         given = [name for name, value in vars(self).items() if value and value != "error"]
         return [name for name in given if name not in ("key", "blanks")]
 

@@ -30,13 +30,6 @@ def warn_of_gaps(gaps: Gaps, labels: pd.Index) -> None:
         warn(" ".join(sentences))
 
 
-def _add_reasons(reasons: Array, error: DataError) -> None:
-    """Append the error's reasons to those of the rows that it blames, by their positions."""
-    for reason, positions in dict(error.rows).items():
-        earlier = reasons[positions]
-        reasons[positions] = np.where(earlier == "", reason, earlier + f"; {reason}")
-
-
 def skipping_bad_rows(
     price: Callable[[pd.DataFrame], pd.DataFrame], frame: pd.DataFrame
 ) -> pd.DataFrame:
@@ -54,7 +47,9 @@ def skipping_bad_rows(
         except DataError as error:
             if not any(len(positions) for _, positions in error.rows):
                 raise
-            _add_reasons(reasons, error)
+            for reason, positions in dict(error.rows).items():
+                earlier = reasons[positions]
+                reasons[positions] = np.where(earlier == "", reason, earlier + f"; {reason}")
     if not good.all():
         warn(
             f"{np.sum(~good):,} of {len(frame):,} rows have no price. The column `reason` says why."

@@ -17,7 +17,7 @@ type UserTable = Any
 
 #: Set in the `attrs` of a table read from a file: its headers match in any letter case.
 FROM_FILE = "bayesmoe_from_file"
-#: A message lists at most this many columns or levels.
+#: A message lists at most this many columns or levels, to keep to a few lines.
 MOST_LISTED = 30
 #: A float, and so Excel, keeps this many digits. A longer run of them is a code, to be kept whole.
 MOST_DIGITS = 15
@@ -120,7 +120,6 @@ def column_label(frame: pd.DataFrame, name: str) -> Hashable | None:
 
 
 def has_column(frame: pd.DataFrame, name: str | None) -> bool:
-    """Whether the frame has this column."""
     return name is not None and column_label(frame, name) is not None
 
 
@@ -152,13 +151,6 @@ def is_text(values: pd.Series) -> bool:
     if values.dtype == object:
         return pd.api.types.infer_dtype(values) not in _NUMERIC_OBJECTS
     return not pd.api.types.is_numeric_dtype(values)
-
-
-def _holds_times(values: pd.Series) -> bool:
-    """Whether a column holds dates, times or durations, as such and not as text."""
-    if values.dtype == object:
-        return pd.api.types.infer_dtype(values).startswith(("date", "time"))
-    return values.dtype.kind in "mM"
 
 
 def could_be_grouped(cells: Sequence[str]) -> str | None:
@@ -195,7 +187,8 @@ def _parse_numbers(values: pd.Series, name: str) -> Array:
 def numbers(frame: pd.DataFrame, name: str) -> Array:
     """A column as floats, with NaN where it is missing."""
     values = column(frame, name)
-    if _holds_times(values):
+    objects = pd.api.types.infer_dtype(values) if values.dtype == object else ""
+    if values.dtype.kind in "mM" or objects.startswith(("date", "time")):
         raise DataError(f"{name} holds dates or durations. Convert it to a number, such as years.")
     if not pd.api.types.is_numeric_dtype(values):
         return _parse_numbers(values, name)
@@ -228,7 +221,7 @@ def refuse_text(values: pd.Series, name: str, bad: Array, advice: str = "") -> N
         refuse(values.index, bad, problem, advice, f"{name} is not a number")
 
 
-def finite(frame: pd.DataFrame, name: str, rows: Array = True) -> Array:
+def finite(frame: pd.DataFrame, name: str, rows: Array | bool = True) -> Array:
     """A column as floats, which must be neither missing nor infinite where the mask `rows` is."""
     values = numbers(frame, name)
     bad = rows & ~np.isfinite(values)

@@ -22,13 +22,17 @@ from bayesmoe.data.columns.checked import (
 from bayesmoe.errors import rows_are_checked, warn
 from bayesmoe.numerics.arrays import Array
 
-#: About this many rows, evenly spread, decide a column's kind.
+#: About this many rows, evenly spread, decide a column's kind, at a cost that does not grow.
 _SAMPLE_ROWS = 1000
-#: A column holds dates if more than this share of its distinct values do. The rest are refused.
+#: A column holds dates if more than this share of its distinct values do, which leaves room for
+#: slips. Those are refused.
 _DATE_SHARE = 0.75
 #: Up to this many texts such as "30 days" are the options of a cover, which is a factor.
 _MOST_OPTIONS = 12
-_FLOAT32_DIGITS = 7
+_FLOAT32_DIGITS = 7  # 24 bits × log₁₀ 2
+
+#: Whether far numbers are priced in the quotes that are being read; `None` if no quotes are.
+_extrapolating: ContextVar[bool | None] = ContextVar("extrapolating", default=None)
 
 
 def _is_date_object(value: object) -> bool:
@@ -57,21 +61,8 @@ def kind_of(values: pd.Series) -> str:
     return "duration" if all(map(_is_duration, cells)) else "factor"
 
 
-def _dates_in_years(cells: list[object], name: str) -> Array:
-    """Each date as its year with a fraction, and NaN for anything else."""
-    texts = [
-        pd.Timestamp(cell).isoformat() if _is_date_object(cell) else str(cell) for cell in cells
-    ]
-    return dates.calendar_years(dates.parse_dates(texts, name))
-
-
-def _durations_in_years(cells: list[object]) -> Array:
-    """Each duration in years, and NaN for anything else."""
-    return [pd.Timedelta(cell) / dates.YEAR if _is_duration(cell) else np.nan for cell in cells]
-
-
 def is_float32(dtype: np.dtype) -> bool:
-    """Whether a column's type is that, in NumPy, pandas or Arrow."""
+    """Whether a column's type is float32, in NumPy, pandas or Arrow."""
     return dtype.kind == "f" and dtype.itemsize == np.dtype(np.float32).itemsize
 
 
@@ -91,11 +82,17 @@ def as_numbers(frame: pd.DataFrame, name: str, kind: str) -> Array:
     if kind == "number":
         values = numbers(frame, name)
         return _as_typed(values) if is_float32(column(frame, name).dtype) else values
-    codes, cells = factorized(column(frame, name), name)
+    codes, distinct = factorized(column(frame, name), name)
+    cells = distinct.tolist()
     if kind == "date":
-        years = _dates_in_years(cells.tolist(), name)
+        texts = [
+            pd.Timestamp(cell).isoformat() if _is_date_object(cell) else str(cell) for cell in cells
+        ]
+        years = dates.calendar_years(dates.parse_dates(texts, name))
     else:
-        years = _durations_in_years(cells.tolist())
+        years = np.array(
+            [pd.Timedelta(cell) / dates.YEAR if _is_duration(cell) else np.nan for cell in cells]
+        )
     values = per_row(years, codes, missing=np.nan)
     advice = f"It held {kind}s when the model was fitted."
     refuse(frame.index, np.isnan(values) & (codes >= 0), f"{name} is not a {kind}", advice)
@@ -139,7 +136,7 @@ class Quantity:
         return cls(kind, float(known.min()), float(known.max()))
 
     def including(self, values: Iterable[float | None]) -> "Quantity":
-        """The same with a range that also holds these values."""
+        """The quantity with a range that also holds these values."""
         if self.low is None or self.high is None:
             return self
         known = [self.low, self.high, *(value for value in values if value is not None)]
@@ -172,11 +169,9 @@ class Quantity:
 
 def _shown(value: float | None, kind: str) -> str:
     """A number as a message gives it, with a date as one."""
-    return f"{dates.moments_at([value])[0]:%Y-%m-%d}" if kind == "date" else f"{value:.10g}"
-
-
-#: Whether far numbers are priced in the quotes that are being read; `None` if no quotes are.
-_extrapolating: ContextVar[bool | None] = ContextVar("extrapolating", default=None)
+    if kind == "date":
+        return f"{dates.moments_at(np.array([value]))[0]:%Y-%m-%d}"
+    return f"{value:.10g}"
 
 
 @contextmanager

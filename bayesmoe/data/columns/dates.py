@@ -9,7 +9,7 @@ import pandas as pd
 from bayesmoe.errors import DataError
 from bayesmoe.numerics.arrays import Array
 
-DAYS_PER_YEAR = 365.25
+DAYS_PER_YEAR = 365.25  # the Julian year
 YEAR = pd.Timedelta(days=DAYS_PER_YEAR)
 _MONTHS = 12
 EPOCH = pd.Timestamp("1970-01-01", tz="UTC")
@@ -59,7 +59,7 @@ def _starts_with_day(cells: Sequence[str], name: str) -> bool:
 
 
 def parse_dates(cells: Sequence[str], name: str, day_first: bool | None = None) -> pd.DatetimeIndex:
-    """The texts of the column `name` as moments in UTC, with NaT for any that is no date.
+    """The texts of the column `name` as timestamps in UTC, with NaT for any that is no date.
 
     `day_first` says how to read 03/04/2024. If it is `None`, the other dates must settle that.
     """
@@ -78,7 +78,7 @@ def parse_dates(cells: Sequence[str], name: str, day_first: bool | None = None) 
 
 
 def calendar_years(moments: pd.DatetimeIndex) -> Array:
-    """Moments in UTC as years with a fraction, such as 2024.5 for the middle of 2024."""
+    """Timestamps in UTC as years with a fraction, such as 2024.5 for the middle of 2024."""
     elapsed = moments.as_unit("us") - EPOCH.as_unit("us")
     return EPOCH.year + np.asarray(elapsed / YEAR, float)
 
@@ -89,6 +89,6 @@ def durations_of(years: Array) -> pd.TimedeltaIndex:
     return pd.TimedeltaIndex(milliseconds.astype("timedelta64[ms]"))
 
 
-def moments_at(years: Array) -> pd.DatetimeIndex:
+def moments_at(years: Array | Sequence[float]) -> pd.DatetimeIndex:
     """The inverse of `calendar_years`, to the millisecond."""
     return EPOCH.as_unit("ms") + durations_of(np.asarray(years, float) - EPOCH.year)

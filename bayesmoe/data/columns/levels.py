@@ -23,7 +23,7 @@ from bayesmoe.numerics.arrays import Array
 #: A level, in one of the types that JSON can hold.
 type Level = str | int | float
 
-#: The most levels that a factor may have unless they are pooled.
+#: The most levels that a factor may have unless they are pooled. It bounds the design matrix.
 MOST_LEVELS = 500
 #: In place of a position among the levels, for a row that has no value.
 MISSING = -1
@@ -81,16 +81,6 @@ def require_few_levels(name: str, count: int) -> None:
         )
 
 
-def _categories(values: pd.Series, unused: bool) -> pd.Index:
-    """The categories that some row has, or all of them if the `unused` are wanted too."""
-    categories = values.cat.categories
-    if unused:
-        return categories
-    # The first count is of the missing rows, whose code is −1.
-    counts = np.bincount(values.cat.codes.to_numpy() + 1, minlength=len(categories) + 1)
-    return categories[counts[1:] > 0]
-
-
 def distinct_levels(values: pd.Series, name: str, unused: bool = False) -> list[Level]:
     """A column's levels: its categories in their order, or else its numbers and words, sorted.
 
@@ -98,7 +88,12 @@ def distinct_levels(values: pd.Series, name: str, unused: bool = False) -> list[
     listed only if `unused` is set.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
-        return [as_level(category) for category in _categories(values, unused)]
+        categories = values.cat.categories
+        if not unused:
+            # The first count is of the missing rows, whose code is −1.
+            counts = np.bincount(values.cat.codes.to_numpy() + 1, minlength=len(categories) + 1)
+            categories = categories[counts[1:] > 0]
+        return [as_level(category) for category in categories]
     _, distinct = factorized(values, name)
     levels = [as_level(value) for value in distinct.tolist()]
     words = [level for level in levels if isinstance(level, str)]
@@ -149,7 +144,7 @@ class LevelLookup:
 
     @cached_property
     def by_loose_spelling(self) -> dict[str, int]:
-        """The position of the level with each, or `AMBIGUOUS` if several have it."""
+        """The position of the level with each loose spelling, or `AMBIGUOUS` if several have it."""
         positions: dict[str, int] = {}
         for position, text in enumerate(map(loose_spelling, self.levels)):
             positions[text] = AMBIGUOUS if text in positions else position

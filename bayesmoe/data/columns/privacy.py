@@ -8,12 +8,11 @@ import numpy as np
 _FIRST_ROW = re.compile(
     r" \(first: row (?:.*?\), with (?P<claims>[-\d,.]+) of claims|.*?\)(?=[.;,]|$))", re.DOTALL
 )
-_DIGITS = 2
 
 
 def rough(amount: float) -> float:
     """An amount to two significant digits, which no longer identify a claim."""
-    return float(f"{amount:.{_DIGITS}g}") if np.isfinite(amount) else amount
+    return float(f"{amount:.2g}") if np.isfinite(amount) else amount
 
 
 def without_rows_named(message: str) -> str:

@@ -62,11 +62,10 @@ class Observations:
         return {name: array for name, array in optional.items() if array is not None}
 
     def arrays(self) -> list[Array]:
-        """Every array that it holds. Rows that are equal in all of them are alike."""
+        """Every array. Rows that are equal in all of them are alike."""
         return [*self.values, *self.given.values(), *self._options().values()]
 
     def map(self, function: Callable[[Array], Array]) -> "Observations":
-        """The observations with `function` applied to every array."""
         return Observations(
             values=tuple(function(column) for column in self.values),
             given={name: function(column) for name, column in self.given.items()},
@@ -74,7 +73,6 @@ class Observations:
         )
 
     def take(self, index: Array | slice) -> "Observations":
-        """Those of some of the rows."""
         return self.map(lambda array: array[index])
 
 
@@ -86,7 +84,7 @@ class Rows:
         weights: How many identical rows each stands for.
         covariates: Numbers as they are, and factors and axes as the position of each row's cell.
         responses: What the rows say of each response that was read.
-        policyholder: A whole number that the rows of one policyholder share. It is `None` where
+        policyholder: An integer that the rows of one policyholder share. It is `None` where
             that is not known, and each row then counts as a policyholder of its own.
     """
 
@@ -126,7 +124,6 @@ class Rows:
         return replace(self, policyholder=None).take(first, weights), group
 
     def without(self, keys: Iterable[CovariateKey]) -> "Rows":
-        """The rows without these covariates."""
         dropped = set(keys)
         kept = {key: column for key, column in self.covariates.items() if key not in dropped}
         return replace(self, covariates=kept)

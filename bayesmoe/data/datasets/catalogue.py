@@ -15,18 +15,13 @@ import numpy as np
 import pandas as pd
 import pooch
 
-from bayesmoe.data.datasets.simulated import (
-    review_claims,
-    review_policies,
-    simulated_claims,
-    simulated_motor,
-    simulated_policies,
-)
+from bayesmoe.data.datasets.simulated import review_tables, simulated_motor, simulated_tables
 from bayesmoe.data.files.atomic import atomically
 from bayesmoe.errors import DataError, ignoring, require_choice
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.progress import progress
 
+# The cleaning and the split of Wüthrich and Merz (2023).
 _MOST_CLAIMS = 5  # a policy with more is taken for an error
 _LEARNING_SHARE = 0.9
 _SEED = 500
@@ -63,7 +58,7 @@ _REGION_NAMES = {
 }
 
 
-def french_motor2_split(policies: pd.DataFrame, claims: pd.DataFrame) -> pd.DataFrame:
+def _french_motor2_split(policies: pd.DataFrame, claims: pd.DataFrame) -> pd.DataFrame:
     """The policies with their counts taken from the claims, and `Test` for those held out."""
     book = policies.sort_values("IDpol", kind="stable")
     book["Exposure"] = book["Exposure"].clip(upper=1)
@@ -81,8 +76,8 @@ def _uniforms_of_r(count: int) -> Array:
         word = (_MULTIPLIER * word + 1) % 2**32
         words.append(word)
     generator = np.random.MT19937()
-    state = {"key": np.array(words[_SCRAMBLES:], np.uint32), "pos": _STATE_WORDS}
-    generator.state = {"bit_generator": "MT19937", "state": state}
+    key = np.array(words[_SCRAMBLES:], np.uint32)
+    generator.state = {"bit_generator": "MT19937", "state": {"key": key, "pos": _STATE_WORDS}}
     return generator.random_raw(count) / 2**32
 
 
@@ -96,7 +91,7 @@ def _left_by_sample(size: int, count: int) -> Array:
 
 
 def _named_regions(policies: pd.DataFrame) -> pd.DataFrame:
-    """The French policies with their regions' names in place of codes, and whole-number keys."""
+    """The French policies with their regions' names in place of codes, and integer keys."""
     regions = policies["Region"].astype(str).replace(_REGION_NAMES).astype("category")
     return policies.assign(Region=regions, PolicyID=policies["PolicyID"].astype("int32"))
 
@@ -138,17 +133,17 @@ class _Recipe:
 
 _DATASETS = {
     "simulated_motor": _Recipe((), simulated_motor),
-    "simulated_policies": _Recipe((), simulated_policies),
-    "simulated_claims": _Recipe((), simulated_claims),
-    "review_policies": _Recipe((), review_policies),
-    "review_claims": _Recipe((), review_claims),
+    "simulated_policies": _Recipe((), lambda: simulated_tables()[0]),
+    "simulated_claims": _Recipe((), lambda: simulated_tables()[1]),
+    "review_policies": _Recipe((), lambda: review_tables()[0]),
+    "review_claims": _Recipe((), lambda: review_tables()[1]),
     "french_motor": _Recipe(("freMTPLfreq", "freMTPLsev"), _french_motor),
     "french_motor_policies": _Recipe(("freMTPLfreq",), _named_regions),
     "french_motor_claims": _Recipe(("freMTPLsev",)),
     "french_motor2": _Recipe(("freMTPL2freq", "freMTPL2sev"), _french_motor2),
     "french_motor2_policies": _Recipe(("freMTPL2freq",)),
     "french_motor2_claims": _Recipe(("freMTPL2sev",)),
-    "french_motor2_split": _Recipe(("freMTPL2freq", "freMTPL2sev"), french_motor2_split),
+    "french_motor2_split": _Recipe(("freMTPL2freq", "freMTPL2sev"), _french_motor2_split),
     "french_coverages": _Recipe(("fremotor1freq0304a", "fremotor1prem0304a"), _french_coverages),
     "pricing_game_policies": _Recipe(("pg17trainpol",), _with_departments),
     "pricing_game_claims": _Recipe(("pg17trainclaim",)),
@@ -167,7 +162,6 @@ def _cache_folder() -> Path:
 
 
 def _url(stem: str) -> str:
-    """Where a file is downloaded from."""
     source = _OLDER if "MTPL" in stem else _NEWER
     return f"{os.environ.get('BAYESMOE_MIRROR') or source}/{stem}.rda"
 

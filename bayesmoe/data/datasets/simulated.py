@@ -1,4 +1,4 @@
-"""Made-up motor books, for examples that need no download."""
+"""Simulated motor books, for examples that need no download. Every parameter is made up."""
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,10 @@ from bayesmoe.numerics.arrays import Array
 _LARGE_CLAIM = 10_000
 _REGIONS = np.array(list("ABCDEFGHIJKL"))
 _FIRST_POLICY_ID = 100_001
+#: For each peril of the review: its frequency, its mean severity, and its yearly inflation.
+_PERILS = {"Damage": (0.11, 2200, 0.06), "Glass": (0.08, 380, 0.03), "Theft": (0.03, 4500, 0.04)}
+_YEARS = np.arange(2020, 2026)
+_SHOCK = 0.03  # the standard deviation of a year's effect on a peril's frequency
 
 
 def simulated_motor() -> pd.DataFrame:
@@ -46,8 +50,11 @@ def _claim_amounts(rng: np.random.Generator, large_chance: Array) -> Array:
     return np.where(is_large, tail, body)
 
 
-def _policies_and_claims() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A table of policies and a table of their claims, which `PolicyID` ties together."""
+def simulated_tables() -> tuple[pd.DataFrame, pd.DataFrame]:
+    """30,000 motor policies with the `Premium` of a crude tariff in force, and their claims.
+
+    Young drivers have more claims, above all in powerful cars, and more large ones.
+    """
     rng = np.random.default_rng(2024)
     rows = 30_000
     age = (18 + 67 * rng.beta(1.7, 2.4, rows)).astype(int)
@@ -84,29 +91,11 @@ def _policies_and_claims() -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.DataFrame(policies), pd.DataFrame(claims)
 
 
-def simulated_policies() -> pd.DataFrame:
-    """30,000 motor policies, with the `Premium` of a crude tariff in force."""
-    policies, _ = _policies_and_claims()
-    return policies
-
-
-def simulated_claims() -> pd.DataFrame:
-    """The claims of `simulated_policies`.
-
-    Young drivers have more, above all in powerful cars, and more large ones.
-    """
-    _, claims = _policies_and_claims()
-    return claims
-
-
-#: For each peril of the review: its claims a year, their mean, and that mean's yearly inflation.
-_PERILS = {"Damage": (0.11, 2200, 0.06), "Glass": (0.08, 380, 0.03), "Theft": (0.03, 4500, 0.04)}
-_YEARS = np.arange(2020, 2026)
-_SHOCK = 0.03  # the standard deviation of a year's effect on a peril's frequency
-
-
 def review_tables(holders: int = 4000) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Six years of policies, and the ledger of their claims of three perils."""
+    """Six years of motor policies with the `Rate` and `Premium` in force, and their claims.
+
+    The claims are a ledger of dated payments and recoveries, for damage, glass and theft.
+    """
     rng = np.random.default_rng(2026)
     zone = rng.choice(4, holders, p=[0.35, 0.3, 0.2, 0.15])
     holder = {
@@ -153,15 +142,3 @@ def _as_ledger(claims: pd.DataFrame, rng: np.random.Generator) -> pd.DataFrame:
     recoveries = claims.assign(Paid=-recovered)[recovered > 0]
     ledger = pd.concat([payments, recoveries]).sort_values("ClaimID", kind="stable")
     return ledger.round({"Paid": 2}).reset_index(drop=True)
-
-
-def review_policies() -> pd.DataFrame:
-    """4,000 motor policies in each of six years, with the `Rate` and the `Premium` in force."""
-    policies, _ = review_tables()
-    return policies
-
-
-def review_claims() -> pd.DataFrame:
-    """The dated payments and recoveries of `review_policies`, for damage, glass and theft."""
-    _, ledger = review_tables()
-    return ledger

@@ -19,27 +19,6 @@ def _temporary_beside(path: Path) -> Path:
     return path.with_name(f".{secrets.token_hex(6)}.partial{path.suffix}")
 
 
-def _require_closed(path: Path) -> None:
-    """Refuse a file that another program has locked, as Excel does on Windows."""
-    try:
-        path.open("ab").close()
-    except PermissionError:
-        raise DataError(f"Cannot write {path}: {_LOCKED}. Close it, and try again.") from None
-
-
-def _free_name_beside(path: Path) -> Path:
-    """The first of `name (2).xlsx`, `name (3).xlsx` and so on that no file has."""
-    names = (path.with_stem(f"{path.stem} ({number})") for number in count(2))
-    return next(name for name in names if not name.exists())
-
-
-def require_writable(path: PathLike) -> None:
-    """Refuse a path that could not be written, before any long work."""
-    _require_place(path)
-    if Path(path).exists():
-        _require_closed(Path(path))
-
-
 def _require_place(path: PathLike) -> None:
     """Refuse a path at which there can be no new file, whether or not the old one is open."""
     target = Path(path)
@@ -53,6 +32,30 @@ def _require_place(path: PathLike) -> None:
         probe.unlink()
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror}.") from None
+
+
+def require_writable(path: PathLike) -> None:
+    """Refuse a path that could not be written, before any long work."""
+    _require_place(path)
+    file = Path(path)
+    try:
+        if file.exists():
+            file.open("ab").close()
+    except PermissionError:  # another program has locked it, as Excel does on Windows
+        raise DataError(f"Cannot write {file}: {_LOCKED}. Close it, and try again.") from None
+
+
+def _replace(target: Path, finished: Path) -> None:
+    """Put a finished file in the target's place; or if that is locked, in `name (2).xlsx`."""
+    try:
+        os.replace(finished, target)
+    except PermissionError:
+        names = (target.with_stem(f"{target.stem} ({number})") for number in count(2))
+        beside = finished.rename(next(name for name in names if not name.exists()))
+        raise DataError(
+            f"Cannot write {target}: {_LOCKED}. The new file is beside it, as {beside.name!r}. "
+            "Close the old one, and rename that."
+        ) from None
 
 
 @contextmanager
@@ -72,15 +75,3 @@ def atomically(path: PathLike) -> Iterator[Path]:
         raise DataError(f"Cannot write {path}: {error.strerror or error}.") from None
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _replace(target: Path, finished: Path) -> None:
-    """Put a finished file in the target's place, or beside it if that is locked."""
-    try:
-        os.replace(finished, target)
-    except PermissionError:
-        beside = finished.rename(_free_name_beside(target))
-        raise DataError(
-            f"Cannot write {target}: {_LOCKED}. The new file is beside it, as {beside.name!r}. "
-            "Close the old one, and rename that."
-        ) from None

@@ -13,7 +13,8 @@ from bayesmoe.numerics.arrays import Array
 
 #: What is stripped from both ends of a cell: spaces of several kinds, and invisible marks.
 BLANKS = " \t\r\n\u00a0\u202f\u200b\ufeff\x1a\x00"
-#: The rows at the top of a file from which its separator and its header are worked out.
+#: The rows at the top of a file from which its separator and its header are detected: enough
+#: for the table to outnumber any titles above it.
 HEAD_ROWS = 200
 
 
@@ -27,17 +28,6 @@ class FileRows:
 
     numbers: list[int]
     cells: list[list[str]]
-
-    @classmethod
-    def without_empty(cls, rows: Iterable[list[str]]) -> "FileRows":
-        """Number all of a file's rows, and keep those that have any text."""
-        numbers = []
-        cells = []
-        for number, row in enumerate(rows, 1):
-            if any(row):
-                numbers.append(number)
-                cells.append(row)
-        return cls(numbers, cells)
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -63,7 +53,6 @@ class TextGrid:
 
 
 def filled_cells(row: list[str]) -> int:
-    """How many of a row's cells have text."""
     return sum(map(bool, row))
 
 
@@ -124,10 +113,7 @@ def below_header(rows: FileRows, header: int | None, separator: str | None = Non
             )
     columns = [[row[column] for row in body] for column in range(width)]
     texts = [pa.chunked_array([cells], pa.string()) for cells in columns]
-    is_worksheet = separator is None
-    stored = [_stored_floats(cells) for cells in columns] if is_worksheet else None
+    stored = None
+    if separator is None:  # a worksheet
+        stored = [np.array([isinstance(one, StoredFloat) for one in own], bool) for own in columns]
     return TextGrid(np.array(numbers, int), names, texts, separator, stored)
-
-
-def _stored_floats(cells: list[str]) -> Array:
-    return np.array([isinstance(cell, StoredFloat) for cell in cells], bool)

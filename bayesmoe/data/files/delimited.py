@@ -25,13 +25,13 @@ from bayesmoe.data.files.notation import has_long_numbers, shows_decimal_point
 from bayesmoe.errors import DataError, warn
 from bayesmoe.numerics.arrays import Array, batches
 
-#: The bytes from which the form of a file is worked out.
+#: The bytes from which a file's format is detected: room for `HEAD_ROWS` rows of 1,000 bytes.
 _HEAD_BYTES = 200_000
-#: The rows at its top from which each column's type is foreseen.
+#: The rows from which each column's type is guessed. A wrong guess costs only a second parse.
 _SAMPLE_ROWS = 500
-#: The bytes that Arrow parses at a time.
+#: The bytes that Arrow parses at a time, which is its default.
 _BLOCK_BYTES = 2**20
-#: With fewer rows in its head than this, a file's form is too uncertain to hand to Arrow.
+#: Without a header and two rows in its head, a file's format is too uncertain to hand to Arrow.
 _LEAST_HEAD_ROWS = 3
 _SEPARATORS = "\t;,|"
 #: A first line such as `sep=;`, by which a file tells Excel its separator.
@@ -75,17 +75,17 @@ def as_utf8(codes: Array, encoding: str | None) -> Array:
 
 
 def _parse(text: str, separator: str, most_rows: int | None = None) -> FileRows:
-    """The text's rows, or its first `most_rows`, with blanks stripped from each cell."""
+    """The rows with any text among the first `most_rows`, with blanks stripped from each cell."""
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
     stripped = ([cell.strip(BLANKS) for cell in row] for row in islice(reader, most_rows))
     try:
-        return FileRows.without_empty(stripped)
+        filled = {number: row for number, row in enumerate(stripped, 1) if any(row)}
     except csv.Error as error:
         raise DataError(f"line {reader.line_num} is malformed ({error}).") from None
+    return FileRows(list(filled), list(filled.values()))
 
 
 def _usual_width(rows: FileRows) -> int:
-    """The commonest number of cells in a row."""
     return usual(map(len, rows.cells)) if rows else 0
 
 
@@ -142,13 +142,13 @@ def _split(text: str, separator: str | None, most_rows: int | None = None) -> tu
 
 
 def csv_grid(text: str, separator: str | None, header: int | None) -> TextGrid:
-    """The cells below the header. A `separator` or `header` of `None` is worked out."""
+    """The cells below the header. A `separator` or `header` of `None` is detected."""
     rows, separator = _split(text, separator)
     return below_header(rows, header, separator)
 
 
 def _quotation_marks(codes: Array) -> tuple[int, bool]:
-    """How many some bytes have, and whether any follows a space."""
+    """How many quotation marks the bytes hold, and whether any follows a space."""
     count, is_spaced = 0, False
     for span in batches(len(codes), _SEARCHED_BYTES):
         places = span.start + np.flatnonzero(codes[span] == ord('"'))

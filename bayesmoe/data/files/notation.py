@@ -23,7 +23,7 @@ DECIMAL_MARKS = (".", ",")
 _GAPS = " '’\u00a0\u202f\u2009"
 _THOUSANDS = {".": f"[{_GAPS},]", ",": f"[{_GAPS}.]"}
 _MISSING_WORD = r"(?i)^(|na|n/a|nan|null|#n/a|none)$"
-_LONGEST_MISSING_WORD = 4
+_LONGEST_MISSING_WORD = len("null")
 #: A spreadsheet's error, in any language: #DIV/0!, #WERT!, #NOM?, #¡VALOR!, #N/A, #NV, Err:502.
 _ERROR = r"^(#[¡¿]?\p{Lu}[\p{Lu}/0_.]*[!?]|#(N/[AD]|NV|N/B|Н/Д|SAKNAS|I/T)|Err:\d{3}|#{3,})$"
 #: A currency's sign before a number, where it may follow the number's sign, or after it.
@@ -33,13 +33,17 @@ _CURRENCY = r"^([-+]?)[€$£][\s\x{a0}\x{202f}]*|[\s\x{a0}\x{202f}]*[€$£]$"
 #: three digits, unlike a band such as `17-` or a code such as `(2)`.
 _AMOUNT = r"[^()]*(?:[.,€$£]\d|\d{3})[^()]*"
 _LEDGERS_MINUS = rf"^\(({_AMOUNT})\)$|^({_AMOUNT})-$"
+
+# The next three trade the cost of judging a sample against that of judging every row.
 #: The cells that decide whether a column repeats itself, and is worth trying as numbers.
 _SAMPLE = 2000
 #: A column is held as its distinct cells if less than this share of a sample is distinct.
 _DISTINCT_SHARE = 0.9
 #: All cells are tried as numbers if at least this share of a sample are numbers.
 _WORTH_TRYING_SHARE = 0.25
-#: A column with at least this share of numbers is one of numbers, with some slips.
+
+#: A column with this share of numbers is numeric, with some slips. It balances those against a
+#: factor whose levels are partly numbers.
 _NUMERIC_SHARE = 0.75
 #: So is a column with any number and at most this many words, such as its unit and "Total".
 _STRAY_WORDS = 2
@@ -70,7 +74,7 @@ def _matches(cells: pa.Array, pattern: str) -> Array:
 
 
 def _matches_among(cells: pa.Array, among: Array, pattern: str) -> Array:
-    """The same, where only the cells that the mask `among` marks can match."""
+    """`_matches`, where only the cells that the mask `among` marks can match."""
     matches = among.copy()
     if among.any():
         matches[among] = _matches(cells.filter(among), pattern)
@@ -96,9 +100,8 @@ def shows_decimal_point(cells: pa.Array) -> bool:
 class NumberColumn:
     """A column whose cells are all plain numbers or empty, so that none needs judging.
 
-    Attributes:
-        text: The cells as they were written, unless the parser has made numbers of them.
-        marks: As in `TextColumn`.
+    It answers as `TextColumn` does. `text` has the cells as they were written, unless the parser
+    has made numbers of them.
     """
 
     name: str
@@ -146,7 +149,7 @@ class NumberColumn:
 
 
 def has_long_numbers(numbers: pa.ChunkedArray) -> bool:
-    """Whether any has more digits than a float keeps, and so is a code."""
+    """Whether any number has more digits than a float keeps, and so is a code."""
     chunks = (np.abs(_to_numpy(chunk)) for chunk in numbers.chunks)
     return any(np.fmax.reduce(sizes, initial=0) >= 10**MOST_DIGITS for sizes in chunks)
 
@@ -188,9 +191,7 @@ class TextColumn:
     masks have an entry for each cell, and `mask[codes]` has one for each row.
 
     Attributes:
-        name: The column's name.
         cells: The texts, without blanks at their ends.
-        is_blank: Which cells are empty.
         is_error: Which cells hold a spreadsheet's error.
         is_missing: Which cells are empty, an error, or a word such as `NA`.
         is_number: For each decimal mark, which cells are numbers when read with it.
@@ -198,7 +199,7 @@ class TextColumn:
     """
 
     def __init__(self, name: str, text: pa.ChunkedArray, stored: Array | None = None) -> None:
-        """`stored` marks the rows that hold a `StoredFloat`, which is one under either mark."""
+        """`stored` marks the rows that hold a `StoredFloat`, a number under either mark."""
         self.name = name
         self._text = text
         self._repeats = pc.count_distinct(text[:_SAMPLE]).as_py() < _DISTINCT_SHARE * _SAMPLE
@@ -225,7 +226,7 @@ class TextColumn:
         ]
 
     @cached_property
-    def codes(self) -> Array:
+    def codes(self) -> Array | slice:
         """Each row's position in `cells`, or the whole slice if each row has a cell."""
         return pc.index_in(self._text, self._written).to_numpy() if self._repeats else slice(None)
 
@@ -245,14 +246,12 @@ class TextColumn:
 
     @cached_property
     def _bare_cells(self) -> pa.Array:
-        """The cells without signs of currency."""
         if _any_match(self.cells, r"[−€$£(]|-$"):
             return _without_currency(self.cells)
         return self.cells
 
     @property
     def blank_rows(self) -> Array:
-        """A mask of the rows that are empty."""
         if not self.is_blank.any():
             return np.zeros(len(self._text), bool)
         return self.is_blank[self.codes]
@@ -267,14 +266,13 @@ class TextColumn:
         return set(pc.unique(self.cells.filter(self.is_missing)).to_pylist())
 
     def for_totals(self, numbers: Array | None) -> Column:
-        """The column as the search for totals reads it. One of keys is not searched for words."""
+        """The column as the search for totals reads it. Keys are not searched for words."""
         is_named = np.zeros(1, bool)
         if self._repeats or numbers is not None:
             is_named = _matches_among(self.cells, ~self.is_number["."], TOTAL_WORD)
         blank = self.blank_rows if self.is_blank.any() else None
-        return Column(
-            self.text_at, numbers, blank, is_named[self.codes] if is_named.any() else None
-        )
+        named_total = is_named[self.codes] if is_named.any() else None
+        return Column(self.text_at, numbers, blank, named_total)
 
     def take(self, kept: Array) -> "TextColumn":
         """The column of the rows that the mask `kept` marks, judged afresh."""
@@ -283,9 +281,7 @@ class TextColumn:
     def first_cell_with(self, signs: str) -> str | None:
         """The first cell in which one of these punctuation marks was written, if any."""
         positions = np.flatnonzero(_matches(self._bare_cells, f"[{signs}]") & ~self._is_stored)
-        if len(positions) == 0:
-            return None
-        return self._bare_cells[positions[0]].as_py()
+        return self._bare_cells[positions[0]].as_py() if len(positions) else None
 
     def decimal_mark(self, file_marks: set[str]) -> str:
         """The mark that the column shows; or where both fit, as in 1,234, the one the file does."""
@@ -313,7 +309,7 @@ class TextColumn:
         return pc.if_else(self.is_number[decimal] & ~self._is_stored, with_point, self.cells)
 
     def numbers_if_numeric(self, file_marks: set[str]) -> Array | None:
-        """`numbers` under the likeliest mark, if most of the cells that are not missing are any."""
+        """`numbers` under the likeliest mark, if most cells that are not missing are numbers."""
         mark = max(DECIMAL_MARKS, key=lambda mark: (self.is_number[mark].sum(), mark in file_marks))
         count = self.is_number[mark].sum()
         present = (~self.is_missing).sum()
@@ -348,11 +344,6 @@ class TextColumn:
         """Each row's text, with only the notation of numbers changed."""
         return self._by_row(self._readable_cells(decimal)).astype(object)
 
-    def _are_dates(self, cells: pa.Array) -> bool:
-        """Whether some cell is a date, and all others are missing."""
-        present = cells.filter(~self.is_missing).to_pylist()
-        return len(present) > 0 and all(map(dates.is_date, present))
-
     def _as_levels(self, cells: pa.Array) -> pd.Series:
         """Each row's truth value, or its word in the commonest of that word's letter cases."""
         words = cells.to_pylist()
@@ -362,6 +353,7 @@ class TextColumn:
             is_true = np.array(folded) == "true"
             return pd.Series(is_true[self.codes])
         if len(levels) < len(set(words)) and len(levels) <= min(MOST_LEVELS, len(self._text) / 2):
+            assert not isinstance(self.codes, slice), "only a column that repeats has levels"
             rarest_first = np.argsort(np.bincount(self.codes), kind="stable")
             commonest = {folded[cell]: words[cell] for cell in rarest_first}  # the last one stays
             cells = pa.array([commonest[word] for word in folded], pa.string())
@@ -375,7 +367,8 @@ class TextColumn:
         is_empty = self.is_blank | self.is_error
         if is_empty.any():
             cells = pc.if_else(is_empty, None, cells)
-        if day_first is not None and self._are_dates(cells):
+        present = [] if day_first is None else cells.filter(~self.is_missing).to_pylist()
+        if present and all(map(dates.is_date, present)):
             moments = dates.parse_dates(cells.to_pylist(), self.name, day_first)
             return pd.Series(moments.tz_localize(None)[self.codes])
         if self._repeats and len(cells) <= _MOST_SPELLINGS:

@@ -26,14 +26,15 @@ _KEY = re.compile(r"(?![-+]?\d*[.,]\d*$).*\d")
 #: The digits that a row needs if it looks like any other, and how many fewer for each way in which
 #: it does not. A row that differs in all three ways of `_Appearance` needs only to add up.
 _DIGITS, _DIGITS_PER_ODDITY = 6, 2
-#: A row is compared with up to this many on either side.
+#: A row is compared with up to this many on either side: enough to meet the usual levels.
 _NEIGHBOURS = 100
-#: Subtotals are sought to this depth, with the grand total as one level.
+#: Subtotals are sought to this depth, counting the grand total. Each level adds a chance match.
 _MOST_LEVELS = 4
 #: About this many values show the step in which a column is written, such as 0.01 or 500.
 _SAMPLE = 1000
+#: Their digits on either side of the point. Both sides together fit a 64-bit integer.
 _MOST_PLACES = 9
-#: The relative error that is allowed for a sum in floating point.
+#: The relative error allowed for a sum in floating point: ε for each of several million terms.
 _TOLERANCE = 1e-9
 #: The sizes of a total's terms add up to at most this many times it, even with recoveries. So the
 #: search of a column ends where they pass that many times its largest number.
@@ -57,7 +58,7 @@ class Column:
 
 
 class _Sums(NamedTuple):
-    """Of some rows, in each column of numbers: the sum, that of the sizes, and the terms not 0."""
+    """Of some rows, in each column of numbers: the sum, the absolute sum, and the nonzero terms."""
 
     total: Array
     size: Array
@@ -104,15 +105,6 @@ class _Appearance:
                 found.levels += (text in earlier,)
         return found
 
-    @property
-    def has_levels(self) -> bool:
-        return bool(self.levels) and all(self.levels)
-
-    @property
-    def digits_needed(self) -> int:
-        oddities = (bool(self.labels), self.has_gap, self.has_key is False)
-        return _DIGITS - _DIGITS_PER_ODDITY * sum(oddities)
-
 
 def _step(values: Array) -> tuple[float, float]:
     """What a column's numbers are all multiples of, and what they may have been rounded to."""
@@ -132,18 +124,14 @@ def _slack(rounding: Array, terms: Array, total: Array) -> Array:
 
 
 class _TotalSearch:
-    """The search of one table. Rows are named by their positions.
-
-    Attributes:
-        is_total: A mask of the totals that have been found so far.
-    """
+    """The search of one table. Rows are named by position, and `is_total` marks those found."""
 
     def __init__(self, columns: Sequence[Column], row_numbers: Array) -> None:
         self.columns = columns
         self.row_numbers = row_numbers
         self.is_total = np.zeros(len(row_numbers), bool)
         self.numeric = [at for at, column in enumerate(columns) if column.numbers is not None]
-        self.numbers: list[Array] = [columns[at].numbers for at in self.numeric]
+        self.numbers = [column.numbers for column in columns if column.numbers is not None]
         self.steps, self.roundings = np.transpose([_step(values) for values in self.numbers])
         largest = [max(np.fmax.reduce(values), -np.fmin.reduce(values)) for values in self.numbers]
         self.reaches = _MOST_TURNOVER * np.array(largest, float)
@@ -154,7 +142,7 @@ class _TotalSearch:
         return _Sums(*np.array(sums, float).T)
 
     def _numbers_in(self, row: int) -> Array:
-        """A row's, with 0 for any that is missing."""
+        """A row's numbers, with 0 for any that is missing."""
         return np.nan_to_num([values[row] for values in self.numbers], posinf=0, neginf=0)
 
     @np.errstate(divide="ignore", invalid="ignore")
@@ -173,7 +161,7 @@ class _TotalSearch:
         return agrees, digits[agrees].sum() - np.sum(stated[~agrees] != 0) if agrees.any() else -1
 
     def _appearance(self, row: int, summed: Array) -> _Appearance:
-        """That of a row, where the mask `summed` marks the columns of numbers that hold sums."""
+        """How a row looks, where the mask `summed` marks the columns of numbers that hold sums."""
         near = np.arange(max(row - _NEIGHBOURS, 0), min(row + _NEIGHBOURS, len(self.is_total)))
         near = near[~self.is_total[near]]
         above, below = near[near < row], near[near > row]
@@ -209,14 +197,16 @@ class _TotalSearch:
             return False
         looks = self._appearance(row, agrees)
         is_duplicate = sums.terms[agrees].max() == 1 and not (looks.labels and looks.has_gap)
-        if looks.has_key or is_duplicate or digits < looks.digits_needed:
+        oddities = sum([bool(looks.labels), looks.has_gap, looks.has_key is False])
+        if looks.has_key or is_duplicate or digits < _DIGITS - _DIGITS_PER_ODDITY * oddities:
             return False
-        if looks.has_levels and looks.has_gap and digits >= _DIGITS:
+        has_levels = bool(looks.levels) and all(looks.levels)
+        if has_levels and looks.has_gap and digits >= _DIGITS:
             raise DataError(
                 f"row {self.row_numbers[row]} adds up the rows above it, but has a level as they "
                 "do. If it is a total, delete it. If it is not, fill in its empty cells."
             )
-        return not looks.has_levels
+        return not has_levels
 
     @np.errstate(invalid="ignore")
     def _candidates(self, start: int) -> list[int]:
@@ -261,7 +251,7 @@ class _TotalSearch:
                 break
         return False
 
-    def settle_last_row(self) -> None:
+    def check_last_row(self) -> None:
         """A last row with a label, and no key or level, is the grand total or else an error.
 
         That is unless it could be a policy: no word calls it a total, and it is not the largest.
@@ -292,7 +282,7 @@ def without_totals(row_numbers: Array, columns: Sequence[Column]) -> Array:
     search = _TotalSearch(columns, row_numbers)
     if not search.find_marked():
         search.find_below_their_rows()
-    search.settle_last_row()
+    search.check_last_row()
     if search.is_total.any():
         rows = describe_rows(pd.Index(row_numbers), search.is_total)
         warn(f"Left out as totals, since they add up other rows: {rows}.")

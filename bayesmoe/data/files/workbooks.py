@@ -36,7 +36,7 @@ from bayesmoe.data.files.cells import (
 )
 from bayesmoe.errors import DataError, did_you_mean
 
-#: The characters that Excel keeps of a text.
+#: Excel's limit on the characters in a cell.
 _LONGEST_TEXT = 32_767
 
 _ESCAPE = re.compile(r"_x([0-9A-Fa-f]{4})_")
@@ -71,13 +71,8 @@ def _as_openpyxl_expects(content: bytes) -> bytes:
     return respelt.getvalue()
 
 
-def open_workbook(
-    content: bytes, *, read_only: bool = False, formulas: bool = False
-) -> openpyxl.Workbook:
-    """The workbook, with its text still escaped.
-
-    A formula's cell holds its stored value, unless `formulas` is set.
-    """
+def open_workbook(content: bytes, *, read_only: bool = False, formulas: bool = False) -> Workbook:
+    """The workbook, with its text still escaped. Without `formulas`, cells hold stored values."""
     readable = io.BytesIO(_as_openpyxl_expects(content))
     return openpyxl.load_workbook(readable, read_only=read_only, data_only=not formulas)
 
@@ -103,7 +98,7 @@ def _digest(archive: zipfile.ZipFile) -> bytes:
     return sha256(b"".join(parts)).hexdigest().encode()
 
 
-def save_workbook(workbook: openpyxl.Workbook, path: Path, replaceable: bool = True) -> None:
+def save_workbook(workbook: Workbook, path: Path, replaceable: bool = True) -> None:
     """Write a workbook. A `replaceable` one has a digest, which shows that nobody has edited it."""
     workbook.properties.identifier = _DIGEST_PLACE if replaceable else None
     saved = io.BytesIO()
@@ -115,10 +110,9 @@ def save_workbook(workbook: openpyxl.Workbook, path: Path, replaceable: bool = T
         with zipfile.ZipFile(marked, "w", zipfile.ZIP_DEFLATED) as target:
             for name in source.namelist():
                 part = source.read(name)
-                is_properties = name == _PROPERTIES
-                target.writestr(
-                    name, part.replace(_DIGEST_PLACE.encode(), digest) if is_properties else part
-                )
+                if name == _PROPERTIES:
+                    part = part.replace(_DIGEST_PLACE.encode(), digest)
+                target.writestr(name, part)
     path.write_bytes(marked.getvalue())
 
 
@@ -200,20 +194,13 @@ def _cell_text(cell: ReadOnlyCell) -> str:
     return unescaped_text(str(value)).strip(BLANKS)
 
 
-def _has_formulas(content: bytes) -> bool:
-    """Whether any sheet has a formula, by a search of the XML that needs no parsing."""
+def _require_stored_values(content: bytes, title: str) -> None:
+    """Refuse a sheet with formulas that were never calculated, as when a program wrote them."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         sheets = (archive.read(name) for name in archive.namelist() if "worksheets/" in name)
-        return any(re.search(rb"<(\w+:)?f[ >/]", xml) for xml in sheets)
+        if not any(re.search(rb"<(\w+:)?f[ >/]", xml) for xml in sheets):
+            return  # there is no formula, so the XML need not be parsed again
 
-
-def _require_stored_values(content: bytes, title: str) -> None:
-    """Refuse a sheet with formulas that were never worked out.
-
-    A program that writes formulas leaves their values for a spreadsheet to work out.
-    """
-    if not _has_formulas(content):
-        return
     written_rows = _rows(open_workbook(content, read_only=True, formulas=True), title)
     stored_rows = _rows(open_workbook(content, read_only=True), title)
     lacking = []
@@ -221,7 +208,7 @@ def _require_stored_values(content: bytes, title: str) -> None:
         for written, stored in zip(written_row, stored_row):
             if written.data_type != "f" or stored.value is not None:
                 continue
-            # Empty text is no value either, but its type says that it was worked out.
+            # Empty text is no value either, but its type says that it was calculated.
             if stored.data_type not in ("s", "str"):
                 lacking.append(written.coordinate)
     if lacking:
@@ -231,7 +218,7 @@ def _require_stored_values(content: bytes, title: str) -> None:
         )
 
 
-def _filled_cells(rows: Iterator[tuple[ReadOnlyCell, ...]]) -> FileRows:
+def _sheet_text(rows: Iterator[tuple[ReadOnlyCell, ...]]) -> FileRows:
     """The text of a sheet, without the rows and the columns that have none."""
     by_row = {}
     for number, row in enumerate(rows, 1):
@@ -249,7 +236,7 @@ def _read_sheets(content: bytes, wanted: str | None) -> dict[str, FileRows]:
         workbook = open_workbook(content, read_only=True)
         for sheet in workbook.worksheets:
             if wanted in (None, sheet.title):
-                sheets[sheet.title] = _filled_cells(_rows(workbook, sheet.title))
+                sheets[sheet.title] = _sheet_text(_rows(workbook, sheet.title))
     except Exception as error:  # openpyxl passes on whatever zipfile and the XML parser raise
         raise DataError(f"it is damaged, or no Excel workbook ({error}).") from None
     if not sheets:
@@ -257,17 +244,13 @@ def _read_sheets(content: bytes, wanted: str | None) -> dict[str, FileRows]:
     return sheets
 
 
-def _is_table(rows: FileRows) -> bool:
-    """Whether at least two rows have at least two cells of text."""
-    return sum(filled_cells(row) > 1 for row in rows.cells) > 1
-
-
 def _choose_sheet(sheets: dict[str, FileRows]) -> str:
-    """The title of the only sheet with a table, or failing that, of the only one with any text."""
+    """The only sheet with a table (two rows of two cells), or else the only one with any text."""
     filled = [title for title, rows in sheets.items() if rows]
     if not filled:
         raise DataError("it is empty.")
-    tables = [title for title in filled if _is_table(sheets[title])]
+    wide_rows = {own: sum(filled_cells(row) > 1 for row in sheets[own].cells) for own in filled}
+    tables = [title for title in filled if wide_rows[title] > 1]
     candidates = tables or filled
     if len(candidates) > 1:
         raise DataError(f"it has the sheets {', '.join(candidates)}. Choose one with `sheet`.")

@@ -17,7 +17,7 @@ from bayesmoe.errors import DataError
 #: How text begins if a spreadsheet would run it. A signed number begins so too, but is harmless.
 _FORMULA_START = re.compile(r"\s*[=+\-@\t\r]")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]inf", re.IGNORECASE)
-#: The rows of a worksheet below its header.
+#: The 2²⁰ rows of a worksheet, less its header.
 _EXCEL_ROWS = 1_048_575
 
 
