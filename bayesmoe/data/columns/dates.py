@@ -83,7 +83,7 @@ def calendar_years(moments: pd.DatetimeIndex) -> Array:
     return EPOCH.year + np.asarray(elapsed / YEAR, float)
 
 
-def durations_of(years: Array) -> pd.TimedeltaIndex:
+def durations_of(years: Array | Sequence[float]) -> pd.TimedeltaIndex:
     """Numbers of years as durations, to the millisecond."""
     milliseconds = np.round(np.asarray(years, float) * (YEAR / pd.Timedelta(milliseconds=1)))
     return pd.TimedeltaIndex(milliseconds.astype("timedelta64[ms]"))
