@@ -19,9 +19,11 @@ from bayesmoe.formulas.terms.formula import joined
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.description.response import Experts, Key, Response, columns_of, label_of
 
+#: A guard against mistyped input, far above the classes that claims data can identify.
 MOST_CLASSES = 64
 
-#: Stands for every parameter while an expert's options are tried. Only the refusals matter.
+#: Stands for every parameter while an expert's options are tried. It is a valid scale and a valid
+#: probability, and only the refusals matter.
 _TRIAL_VALUE = 0.5
 
 _SLOPES = f"{NUMERIC_SLOPE} per standard deviation, {LEVEL_EFFECT} per level"
@@ -35,14 +37,18 @@ _SCALE_OF_LINK = {"tanh": "arctanh", "power": "logit"}
 type Responses = Mapping[Any, Response | Experts]
 
 
-def checked_response(key: Key, given: Response | Experts) -> Response:
+def _checked_response(key: Key, given: Response | Experts) -> Response:
     """What a user gave for some columns, as a `Response` whose experts are resolved for them."""
     columns = columns_of(key)
     if not all(isinstance(name, str) for name in columns):
         raise ModelError(f"A response is a column's name, or a tuple of them, not {key!r}.")
     response = given if isinstance(given, Response) else Response(given)
     experts = [expert.resolve(columns, None) for expert in response.listed]
-    _require_one_kind(key, experts)
+    if len({(expert.discrete, expert.joint, expert.categorical) for expert in experts}) > 1:
+        raise ModelError(
+            f"{label_of(key)} mixes masses with densities, which cannot be compared. "
+            "Wrap an expert for amounts in Discretised to use it for counts."
+        )
     _require_possible_options(key, response, experts)
 
     if isinstance(response.experts, Spliced):
@@ -50,16 +56,6 @@ def checked_response(key: Key, given: Response | Experts) -> Response:
     if response.has_expert_list:
         return replace(response, experts=tuple(experts))
     return replace(response, experts=experts[0])
-
-
-def _require_one_kind(key: Key, experts: list[Expert]) -> None:
-    """Refuse experts whose likelihoods are not in the same units."""
-    kinds = {(expert.discrete, expert.joint, expert.categorical) for expert in experts}
-    if len(kinds) > 1:
-        raise ModelError(
-            f"{label_of(key)} mixes masses with densities, which cannot be compared. "
-            "Wrap an expert for amounts in Discretised to use it for counts."
-        )
 
 
 def _require_possible_options(key: Key, response: Response, experts: list[Expert]) -> None:
@@ -83,7 +79,7 @@ def _require_possible_options(key: Key, response: Response, experts: list[Expert
         )
 
 
-def checked_classes(responses: Mapping[Key, Response], classes: int | None) -> int:
+def _checked_classes(responses: Mapping[Key, Response], classes: int | None) -> int:
     """The number of classes, which every list of experts must match.
 
     By default it is the length of such a list. Without one it is 1, or 2 with a `Spliced`.
@@ -108,19 +104,12 @@ def checked_classes(responses: Mapping[Key, Response], classes: int | None) -> i
 
 
 class EstimatedParameter(NamedTuple):
-    """A parameter of an expert that is neither fixed nor given.
+    """A parameter of an expert that is neither fixed nor given."""
 
-    Attributes:
-        key: The response that the expert models.
-        name: The parameter's name in the expert, such as `"sigma"`.
-        parameter: Its declaration, with its link.
-        formula: What it is regressed on, which is `"1"` for a constant.
-    """
-
-    key: Key
-    name: str
+    key: Key  # the response that the expert models
+    name: str  # in the expert, such as "sigma"
     parameter: Parameter
-    formula: str
+    formula: str  # "1" for a constant
 
     @property
     def label(self) -> str:
@@ -149,36 +138,6 @@ def level_prior(parameter: Parameter, pooled: float = 1.0) -> Prior:
     if parameter.link == "logit":
         return PROBABILITY
     return Prior("Normal", mu=0, sigma=parameter.width)
-
-
-def gate_priors(formula: str) -> dict[str, str]:
-    """The priors of the gate's intercept and slopes, by name, for those that it has."""
-    ordinary = parse(formula).ordinary
-    priors = {}
-    if ordinary.intercept:
-        priors["gate.Intercept"] = str(GATE_INTERCEPT)
-    if ordinary.columns:
-        priors["gate"] = _SLOPES
-    return priors
-
-
-def expert_priors(parameters: Iterable[EstimatedParameter]) -> dict[str, str]:
-    """The priors of each parameter's level and of any slopes, by name."""
-    priors = {}
-    for estimated in parameters:
-        # Unpacked, since mypy takes a named tuple's `Parameter` for a descriptor of the tuple.
-        _, _, parameter, formula = estimated
-        level = estimated.label if formula == "1" else f"{estimated.label}.Intercept"
-        priors[level] = _level_prior_in_words(parameter)
-        if parse(formula).ordinary.columns:
-            priors[estimated.label] = _SLOPES
-    return priors
-
-
-def learnt_term_priors(formulas: Iterable[str]) -> dict[str, str]:
-    """The prior of each term that learns its scales, such as `s(age)`, by the term's text."""
-    calls = [call for formula in formulas for call in parse(formula).calls]
-    return {str(call): _LEARNT for call in calls if TERMS[call.function].learnt}
 
 
 def _level_prior_in_words(parameter: Parameter) -> str:
@@ -224,10 +183,13 @@ class Description(Model):
     ) -> None:
         if not isinstance(responses, Mapping) or len(responses) <= len(covariates):
             raise ModelError("`responses` maps columns to experts, as {'amount': LogNormal()}.")
-        checked = {key: checked_response(key, given) for key, given in responses.items()}
-        classes = checked_classes(checked, classes)
+        checked = {key: _checked_response(key, given) for key, given in responses.items()}
+        classes = _checked_classes(checked, classes)
+        for key, response in checked.items():
+            if isinstance(response.experts, Spliced):
+                checked[key] = replace(response, experts=response.experts.sized(classes))
         vars(self).update(
-            _responses={key: _sized(response, classes) for key, response in checked.items()},
+            _responses=checked,
             _priors=dict(priors or {}),
             gate=gate,
             classes=classes,
@@ -303,13 +265,16 @@ class Description(Model):
     @property
     def exchangeable(self) -> bool:
         """Whether all classes have the same experts."""
-        return all(_is_same_in_all_classes(response) for response in self._responses.values())
+        return all(len(set(response.listed)) == 1 for response in self._responses.values())
 
     def replace(self, **changes: Any) -> Self:
         """A model like this one, with other `responses`, `gate`, `classes` or `priors`."""
-        responses = self._responses
+        responses = self.responses
         if "classes" in changes or self.exchangeable:
-            responses = {key: _for_any_classes(response) for key, response in responses.items()}
+            # One expert suits any number of classes, where a list that only repeats it would not.
+            for key, response in self._responses.items():
+                if len(set(response.listed)) == 1:
+                    responses[key] = replace(response, experts=response.listed[0])
         arguments: dict[str, Any] = {
             "responses": responses,
             "priors": self._priors,
@@ -357,7 +322,7 @@ class Description(Model):
             raise ModelError("A response cannot be called 'gate'. Rename the column.")
 
     def _check_formulas(self) -> None:
-        """Refuse a formula that reads what it is to explain, and an expert's that is empty."""
+        """Refuse a formula that reads its own response, and an expert's formula with no terms."""
         outcomes = self.outcome_columns
         for name in parse(self.gate).columns:
             if name in outcomes:
@@ -407,33 +372,29 @@ class Description(Model):
 
     def _priors_in_words(self) -> dict[str, str]:
         """Every prior by name: the defaults, and the user's own in place of them."""
-        priors = gate_priors(self.gate) if self.classes > 1 else {}
-        priors |= expert_priors(self.estimated())
-        priors |= learnt_term_priors(self.formulas)
+        priors = {}
+        gate = parse(self.gate).ordinary
+        if self.classes > 1 and gate.intercept:
+            priors["gate.Intercept"] = str(GATE_INTERCEPT)
+        if self.classes > 1 and gate.columns:
+            priors["gate"] = _SLOPES
+
+        for estimated in self.estimated():
+            # Unpacked, since mypy takes a named tuple's `Parameter` for a descriptor of the tuple.
+            _, _, parameter, formula = estimated
+            level = estimated.label if formula == "1" else f"{estimated.label}.Intercept"
+            priors[level] = _level_prior_in_words(parameter)
+            if parse(formula).ordinary.columns:
+                priors[estimated.label] = _SLOPES
+
+        calls = [call for formula in self.formulas for call in parse(formula).calls]
+        priors |= {str(call): _LEARNT for call in calls if TERMS[call.function].learnt}
         return priors | {name: str(prior) for name, prior in self._priors.items()}
 
 
 def _columns_in(formulas: Iterable[str]) -> list[str]:
     """The distinct columns that some formulas read, in order of appearance."""
     return list(dict.fromkeys(name for formula in formulas for name in parse(formula).columns))
-
-
-def _is_same_in_all_classes(response: Response) -> bool:
-    return len(set(response.listed)) == 1
-
-
-def _for_any_classes(response: Response) -> Response:
-    """The response with one expert in place of a list that only repeats it."""
-    if _is_same_in_all_classes(response):
-        return replace(response, experts=response.listed[0])
-    return response
-
-
-def _sized(response: Response, classes: int) -> Response:
-    """The response, where a `Spliced` has an expert for each of that many classes."""
-    if isinstance(response.experts, Spliced):
-        return replace(response, experts=response.experts.sized(classes))
-    return response
 
 
 def mixtures_of(model: Model) -> dict[Path, Description]:
@@ -457,7 +418,7 @@ def with_mixture(model: Model, path: Path, mixture: Description) -> Model:
 
 def for_any_classes(mixture: Description) -> dict[Key, Response]:
     """A mixture's responses with each list of equal experts as one, to suit any classes."""
-    return mixture.replace().responses  # `replace` does just that to them
+    return mixture.replace().responses  # `replace` collapses such lists
 
 
 def prefix_of(path: Path) -> str:

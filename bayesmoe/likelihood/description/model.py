@@ -14,6 +14,7 @@ from bayesmoe.likelihood.description.response import Key, Response, columns_of, 
 from bayesmoe.numerics.arrays import Array
 
 #: A few rows that are scored may lack zeros by chance, so fewer blanks than this are just unknown.
+#: The number trades a false alarm on a short table against a missed left join.
 _FEWEST_BLANKS = 20
 
 
@@ -32,7 +33,7 @@ class Model(ABC):
     @property
     @abstractmethod
     def parts(self) -> dict[str, "Model"]:
-        """The models that it joins, by name. A single mixture has none."""
+        """The models that this one joins, by name. A single mixture has none."""
 
     @property
     @abstractmethod
@@ -112,11 +113,7 @@ class Model(ABC):
 
 
 class CountAndSize(Model):
-    """A model of a period's number of claims and of their size, which prices their total.
-
-    Attributes:
-        reading: How its tables are read.
-    """
+    """A model of a period's number of claims and of their size, which prices their total."""
 
     reading: Reading
 
@@ -147,7 +144,7 @@ class CountAndSize(Model):
         return [self.count]
 
     def total_losses(self, policies: pd.DataFrame) -> Array:
-        """Each policy's, from its recorded count and amount."""
+        """Each policy's total loss, from its recorded count and amount."""
         counts = numbers(policies, self.count)
         amounts = numbers(policies, self.amount)
         return np.where(counts > 0, amounts if self.totals else counts * amounts, counts)

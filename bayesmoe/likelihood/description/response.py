@@ -21,6 +21,7 @@ type Bound = str | float | None
 
 _NO_WINDOW = (None, None)
 #: Beside this many times as many blanks, zeros may be just the claims that were settled at nil.
+#: An order of magnitude, since nil claims are a small share of all policies.
 _BLANKS_PER_NIL_CLAIM = 10
 
 
@@ -63,10 +64,7 @@ class Response:
             raise ModelError(
                 f"Expected an expert such as LogNormal(), or a list of them, not {self.experts!r}."
             )
-        self._check_options()
-        object.__setattr__(self, "truncated", _checked_window(self.truncated))
 
-    def _check_options(self) -> None:
         for option, name in self._column_options.items():
             if not isinstance(name, str | None):
                 raise ModelError(f"`{option}` names a column; {name!r} does not.")
@@ -79,16 +77,21 @@ class Response:
                 "`averaged` and `per_claim` name different counts. Give just the first."
             )
 
+        window = self.truncated
+        if (
+            not isinstance(window, tuple | list)
+            or len(window) != 2
+            or not all(isinstance(end, str | Real | None) for end in window)
+        ):
+            raise ModelError(f"`truncated` is a pair of columns, numbers or None, not {window!r}.")
+        ends = tuple(float(end) if isinstance(end, Real) else end for end in window)
+        object.__setattr__(self, "truncated", ends)
+
     @property
     def _column_options(self) -> dict[str, str | None]:
         """The options that name one column each, whether they are set or not."""
-        return {
-            "exposure": self.exposure,
-            "censored": self.censored,
-            "upper": self.upper,
-            "averaged": self.averaged,
-            "per_claim": self.per_claim,
-        }
+        options = ("exposure", "censored", "upper", "averaged", "per_claim")
+        return {option: getattr(self, option) for option in options}
 
     @property
     def listed(self) -> tuple[Expert, ...]:
@@ -117,7 +120,7 @@ class Response:
 
     @property
     def may_be_claimless(self) -> bool:
-        """Whether it is a period's count or total, which is 0 where there was no claim."""
+        """Whether the response is a period's count or total, which is 0 without a claim."""
         return not self.claims and any(
             (expert.discrete and not expert.categorical) or expert.atom or expert.has_zero_mass
             for expert in self.listed
@@ -164,12 +167,10 @@ class Response:
 
     def expert(self, j: int) -> Expert:
         """The expert of class `j`."""
-        if isinstance(self.experts, tuple):
-            return self.experts[j]
-        return cast(Expert, self.experts)
+        return self.listed[j if isinstance(self.experts, tuple) else 0]
 
     def inflated(self, classes: int) -> list[int]:
-        """Those of a model's classes whose expert is a zero-inflated count."""
+        """The classes whose expert is a zero-inflated count."""
         experts = [self.expert(number) for number in range(classes)]
         return [
             number for number, expert in enumerate(experts) if expert.atom and not expert.hurdle
@@ -187,17 +188,6 @@ class Response:
 
 #: The names of a response's options, in the order in which they are printed and saved.
 OPTIONS = tuple(field.name for field in fields(Response) if field.name != "experts")
-
-
-def _checked_window(window: object) -> tuple[Bound, ...]:
-    """The two ends that a user gave as `truncated`, with any number as a float."""
-    if (
-        not isinstance(window, tuple | list)
-        or len(window) != 2
-        or not all(isinstance(end, str | Real | None) for end in window)
-    ):
-        raise ModelError(f"`truncated` is a pair of columns, numbers or None, not {window!r}.")
-    return tuple(float(end) if isinstance(end, Real) else end for end in window)
 
 
 def columns_of(key: Key) -> tuple[str, ...]:

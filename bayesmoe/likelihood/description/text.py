@@ -16,7 +16,7 @@ type Entry = Mapping[str, Any]
 _MODEL_ENTRIES = ("classes", "gate", "responses", "covariates", "priors")
 _RESPONSE_ENTRIES = ("expert", "columns", *OPTIONS)
 
-#: The most characters of a user's text that an error repeats.
+#: The most characters of a user's text that an error repeats: about two lines of a terminal.
 _LONGEST_QUOTE = 200
 
 
@@ -59,20 +59,14 @@ def parse_experts(text: str | list[str]) -> Expert | list[Expert]:
         ) from None
 
 
-def _response_to_plain(key: Key, response: Response) -> Entry:
-    """A response's `columns`, its `expert` as text, and the options that are set."""
-    columns = list(key) if isinstance(key, tuple) else key
-    experts: str | list[str]
-    if response.has_expert_list:
-        experts = [repr(expert) for expert in response.listed]
-    else:
-        experts = repr(response.experts)
-    return {"columns": columns, "expert": experts, **response.options}
-
-
 def to_plain(model: Description) -> dict[str, Any]:
     """The description as dicts, lists, text and numbers."""
-    entries = {key: _response_to_plain(key, response) for key, response in model.responses.items()}
+    entries = {}
+    for key, response in model.responses.items():
+        columns = list(key) if isinstance(key, tuple) else key
+        listed = [repr(expert) for expert in response.listed]
+        experts = listed if response.has_expert_list else repr(response.experts)
+        entries[key] = {"columns": columns, "expert": experts, **response.options}
     return {
         "classes": model.classes,
         "gate": model.gate,
@@ -91,21 +85,15 @@ def key_from(columns: str | list[str]) -> Key:
     return names if len(names) > 1 else names[0]
 
 
-def _entries_with_columns(by_column: Entry) -> list[Entry]:
-    """A table of responses by column, as a list. There an expert's text may stand for an entry."""
-    entries: list[Entry] = []
-    for column, entry in by_column.items():
-        if isinstance(entry, Mapping):
-            entries.append({"columns": column, **entry})
-        else:
-            entries.append({"columns": column, "expert": entry})
-    return entries
-
-
 def _responses_from_plain(entries: Iterable[Entry] | Entry) -> dict[Key, Response]:
     """The responses of a list of entries with their `columns`, or of a table of them by column."""
     if isinstance(entries, Mapping):
-        entries = _entries_with_columns(entries)
+        by_column = entries
+        entries = []
+        for column, entry in by_column.items():
+            # In a table, an expert's text may stand for the whole entry.
+            in_full = entry if isinstance(entry, Mapping) else {"expert": entry}
+            entries.append({"columns": column, **in_full})
     responses = {}
     for entry in entries:
         options = dict(entry)

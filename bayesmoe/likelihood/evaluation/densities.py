@@ -1,4 +1,4 @@
-"""An expert's log density, or log chance of an interval, on rows that were observed in one way."""
+"""An expert's log density, or log probability of an interval, on rows observed in one way."""
 
 from dataclasses import dataclass
 from functools import cache
@@ -13,8 +13,13 @@ from bayesmoe.likelihood.parameters.predictor import Component
 from bayesmoe.likelihood.schema.observations import adjusted, given_values
 from bayesmoe.numerics.arrays import Array, Tensor
 
-#: A log density at or below this is that of a class which cannot have produced the row.
+#: A log density at or below this is that of a class which cannot have produced the row. Any
+#: value would do that is finite and far below every log density that matters.
 _IMPOSSIBLE = -1e100
+
+#: The code of a row that says nothing, whose factor is 1.
+NOTHING = 0
+_EXACTLY = 4
 
 # Positions in a row's values followed by its upper end.
 _LOWER = 0
@@ -26,7 +31,7 @@ class ObservationKind:
     """One way in which a row can be observed, such as exactly or censored on the right.
 
     Attributes:
-        method: The method of `Expert` that gives its log density or log chance.
+        method: The method of `Expert` that gives its log density or log probability.
         arguments: For each argument of that method, its position in the row's values followed by
             its upper end. It is `None` for a missing column of a joint response.
     """
@@ -35,9 +40,6 @@ class ObservationKind:
     arguments: tuple[int | None, ...]
 
 
-#: The code of a row that says nothing, whose factor is 1.
-NOTHING = 0
-_EXACTLY = 4
 #: The other codes of an interval are 1 for a finite lower end, plus 2 for a finite upper end.
 _INTERVAL_KINDS = {
     1: ObservationKind("log_at_least", (_LOWER,)),
@@ -55,7 +57,8 @@ def observation_kinds(seen: Observations) -> tuple[Array, dict[int, ObservationK
         return np.where(low == seen.upper, _EXACTLY, finite_ends), _INTERVAL_KINDS
 
     # Each column has a bit of the code, which is set where its value is known.
-    codes = sum(~np.isnan(values) * 2**column for column, values in enumerate(seen.values))
+    first, *rest = (~np.isnan(values) * 2**column for column, values in enumerate(seen.values))
+    codes = sum(rest, first)
     columns = range(len(seen.values))
     kinds = {}
     for code in np.flatnonzero(np.bincount(codes)).tolist():
@@ -70,20 +73,13 @@ class _DensityRecipe:
 
     The program's data are the kind's arguments, the exposure, the number of claims, and then the
     given parameters, as far as there are any.
-
-    Attributes:
-        expert: The expert, without the values of its parameters.
-        kind: How the rows were observed.
-        exposed: Whether they have an exposure.
-        averaged: Whether they are means of several claims.
-        given: The parameters that come from columns.
     """
 
-    expert: Expert
+    expert: Expert  # without the values of its parameters
     kind: ObservationKind
     exposed: bool
     averaged: bool
-    given: tuple[str, ...]
+    given: tuple[str, ...]  # the parameters that come from columns
 
     def graph(self, data: list[Tensor], parameters: list[Tensor]) -> Tensor:
         """The log density, from the program's data and a tensor for each parameter."""
@@ -109,11 +105,10 @@ class ComponentDensity:
     """One component's log factors on a stretch of a table, where all rows are of one kind.
 
     Attributes:
-        component: The expert and its classes.
         span: The stretch of the table's distinct rows.
         classes: Indexes the component's classes among all. It is a slice if it can be.
         encoded: Each estimated parameter's terms on these rows.
-        smooth: The estimated parameters that have a derivative: all but the whole numbers.
+        smooth: The estimated parameters that have a derivative: all but the integers.
     """
 
     def __init__(
@@ -136,7 +131,7 @@ class ComponentDensity:
         self._shape = (len(classes), span.stop - span.start)
 
         given = given_values(component.expert, seen)
-        ends = [*seen.values, seen.upper]
+        ends = seen.values if seen.upper is None else (*seen.values, seen.upper)
         self._data = [ends[at] for at in kind.arguments if at is not None]
         self._data += [array for array in (seen.exposure, seen.averaged) if array is not None]
         self._data += given.values()

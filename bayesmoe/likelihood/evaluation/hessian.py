@@ -16,10 +16,10 @@ from bayesmoe.formulas.terms import Term
 from bayesmoe.formulas.terms.products import Cells, Dense, Encoded, cross_tabulate
 from bayesmoe.likelihood.evaluation.information import Information
 from bayesmoe.likelihood.evaluation.shard import Shard
-from bayesmoe.likelihood.evaluation.tables import DensitySlopes, ExpertTable, RowDerivatives
+from bayesmoe.likelihood.evaluation.tables import DensitySlopes, ExpertTable
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import PlacedTerm, Predictor
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 #: The place of an entry of θ that the information does not cover.
 _NOWHERE = -1
@@ -30,12 +30,11 @@ class CoefficientBlock:
     """Some sets of a term's coefficients, which move its cells by the same functions.
 
     Attributes:
-        encoded: The term on the rows.
         functions: Each coefficient's effect on each cell, (cells, coefficients). It is `None` for a
             dense term, and where each cell's effect is its coefficient.
         loading: Each class's mix of the sets, (classes, sets).
         places: (sets, coefficients), in `Information.entries` or in its flattened `levels`.
-        eliminated: Whether they are in `levels`.
+        eliminated: Whether the coefficients are in `levels`.
     """
 
     encoded: Encoded
@@ -121,19 +120,16 @@ class Tally:
             key = (left.loading.tobytes(), right.loading.tobytes(), left.loading.shape, flipped)
             if key not in known:
                 known[key] = _between_sets(curvature, left.loading, right.loading, flipped)
+            weights = known[key]  # (rows, pairs of sets)
             if flipped:
-                self._add_pair(right, left, known[key])
-            else:
-                self._add_pair(left, right, known[key])
+                left, right = right, left
 
-    def _add_pair(self, left: CoefficientBlock, right: CoefficientBlock, weights: Array) -> None:
-        """Adds two blocks to their part of the information. `weights` are (rows, pairs of sets)."""
-        if left.eliminated and right.eliminated:
-            self._add_within_levels(left, right, weights)
-        elif left.eliminated and right.places[0, 0] >= self._information.first_pooled:
-            self._add_scattered(left, right, weights)
-        else:
-            self._add_tabulated(left, right, weights)
+            if left.eliminated and right.eliminated:
+                self._add_within_levels(left, right, weights)
+            elif left.eliminated and right.places[0, 0] >= self._information.first_pooled:
+                self._add_scattered(left, right, weights)
+            else:
+                self._add_tabulated(left, right, weights)
 
     def _add_within_levels(
         self, left: CoefficientBlock, right: CoefficientBlock, weights: Array
@@ -197,8 +193,8 @@ def _as_slice(places: Array) -> slice | None:
 
 def _grid(rows: Array, columns: Array) -> tuple[Array | slice, ...]:
     """An index for these rows and columns of a matrix: slices if it can be, which are faster."""
-    slices = (_as_slice(rows), _as_slice(columns))
-    return np.ix_(rows, columns) if None in slices else slices
+    down, across = _as_slice(rows), _as_slice(columns)
+    return np.ix_(rows, columns) if down is None or across is None else (down, across)
 
 
 def _tabulate(left: CoefficientBlock, right: CoefficientBlock, weights: Array) -> Array:
@@ -265,10 +261,8 @@ def add_information(shard: Shard, theta: Array, information: Information, blend:
 class _LogSum:
     """The log of each row's numerator or denominator, log Σⱼ exp(logitⱼ + experts' factorsⱼ).
 
-    Args:
-        layout: The model.
-        shares: Each class's share of the sum, (classes, rows).
-        tables: The experts' tables that are in the sum, each with what its `fill` kept.
+    `shares` are each class's share of the sum, (classes, rows), which in the numerator are the
+    responsibilities. `tables` are the experts' tables in the sum, each with what its `fill` kept.
     """
 
     def __init__(
@@ -281,26 +275,33 @@ class _LogSum:
         self.classes = {layout.gate: np.arange(layout.classes)}
         for component in layout.components:
             self.classes |= dict.fromkeys(component.free.values(), component.classes)
-        self.derivatives = RowDerivatives(first={layout.gate: 1.0})
+
+        # The log terms' derivatives in one linear predictor and in two, each (classes, rows).
+        self.first: dict[Predictor, ArrayOrScalar] = {layout.gate: 1.0}
+        self.second: dict[tuple[Predictor, Predictor], ArrayOrScalar] = {}
         for table, kept in tables:
-            self.derivatives.add(table.row_derivatives(kept))
+            first, second = table.row_derivatives(kept)
+            for predictor, slopes in first.items():
+                self.first[predictor] = self.first.get(predictor, 0.0) + slopes
+            for pair, curvatures in second.items():
+                self.second[pair] = self.second.get(pair, 0.0) + curvatures
 
     def slope(self, predictor: Predictor) -> Array:
-        """Its derivative in a linear predictor, (the predictor's classes, rows)."""
-        return self.shares[self.classes[predictor]] * self.derivatives.first.get(predictor, 0.0)
+        """The derivative in a linear predictor, (the predictor's classes, rows)."""
+        return self.shares[self.classes[predictor]] * self.first.get(predictor, 0.0)
 
     def curvature(self, left: Predictor, right: Predictor) -> Array:
-        """Its second derivative in two predictors, (left's classes, right's classes, rows).
+        """The second derivative in two predictors, (left's classes, right's classes, rows).
 
         With shares p and log terms f, in a of class j and b of class k it is
 
             [j = k] · pⱼ · (∂²fⱼ/∂a∂b + ∂fⱼ/∂a · ∂fⱼ/∂b)  −  pⱼ ∂fⱼ/∂a · pₖ ∂fₖ/∂b
         """
         shape = (len(self.classes[left]), self.shares.shape[1])
-        second = np.broadcast_to(self.derivatives.second.get((left, right), 0.0), shape)
+        second = np.broadcast_to(self.second.get((left, right), 0.0), shape)
         if len(self.shares) == 1:
             return second[None]
-        first = np.broadcast_to(self.derivatives.first.get(left, 0.0), shape)
+        first = np.broadcast_to(self.first.get(left, 0.0), shape)
         right_slope = self.slope(right)
         result = -self.slope(left)[:, None] * right_slope
         common = np.intersect1d(self.classes[left], self.classes[right], return_indices=True)

@@ -16,6 +16,7 @@ from bayesmoe.likelihood.parameters.predictor import PlacedTerm
 from bayesmoe.numerics.arrays import Array
 
 #: The coefficients of a pooled term past which a dense matrix costs more than eliminating them.
+#: It balances a dense factorisation's cubic cost against the overhead of the blocks.
 _ELIMINATED = 400
 #: The most coefficients in the dense part, where a copy of it takes 1.2 GB.
 MOST_DENSE = 12_000
@@ -61,12 +62,12 @@ class Information:
     """Minus the Hessian over some entries of θ.
 
     Attributes:
-        entries: Those outside the eliminated term: the gate's ordinary terms first, and the levels
-            of pooled terms last.
+        entries: The entries outside the eliminated term: the gate's ordinary terms first, and the
+            levels of pooled terms last.
         dense: Their part, (entries, entries).
         levels: The eliminated term's entries, (levels, sets).
         blocks: Its own part, (levels, sets, sets).
-        cross: Its part with the `entries` that are not pooled, (levels · sets, those entries).
+        cross: Its part with the unpooled `entries`, (levels · sets, unpooled entries).
         scattered: Its part with the pooled `entries`, which is sparse. It has the same rows.
     """
 
@@ -107,7 +108,7 @@ class Information:
         return self.cross.shape[1]
 
     def times(self, step: Array) -> Array:
-        """Its product with a step in θ, which is 0 in the entries that it does not cover."""
+        """The product with a step in θ. It is 0 in the entries that the matrix does not cover."""
         in_entries = step[self.entries]
         in_levels = step[self.levels]
         flat = in_levels.ravel()
@@ -122,7 +123,7 @@ class Information:
         return result
 
     def diagonal(self, length: int) -> Array:
-        """Its diagonal, laid out as a θ of that length."""
+        """The diagonal, laid out as a θ of that length."""
         result = np.zeros(length)
         result[self.entries] = np.diag(self.dense)
         result[self.levels] = np.diagonal(self.blocks, axis1=1, axis2=2)

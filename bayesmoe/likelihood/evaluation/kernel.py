@@ -26,9 +26,11 @@ from bayesmoe.numerics.vectorised import exponentiate, normalise
 #: The tables `cuts[0]:cuts[1]` are on top, `cuts[1]:cuts[2]` in both, `cuts[2]:cuts[3]` at bottom.
 type Cuts = tuple[int, int, int, int]
 
-#: A policy whose numerator or denominator falls below this is redone in log space.
+#: A policy whose numerator or denominator falls below this is redone in log space. The product of
+#: two sums above it is at least 1e-280, and so is still a normal float.
 _TINY = 1e-140
-#: Smaller log factors become 0, because subnormal numbers are slow.
+#: Smaller log factors become 0, because subnormal numbers are slow. exp(−370) is 2e-161, which is
+#: lost in the rounding of any sum above `_TINY`.
 _NEGLIGIBLE = -370.0
 _CACHE_LINE_BYTES = 64
 _FLOAT_BYTES = 8
@@ -173,8 +175,6 @@ class Kernel:
 
     Attributes:
         index: Each policy's row in each table, (policies, tables).
-        weights: Each policy's weight.
-        cuts: Which tables are in the numerator, and which in the denominator.
         size: The number of table rows.
         net_weights: Each table row's weight in the numerators, less that in the denominators. It
             is how far S moves if the row's logs all rise by 1.

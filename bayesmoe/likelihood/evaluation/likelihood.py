@@ -5,11 +5,12 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import ceil
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.columns.rows import Observations, Rows
+from bayesmoe.data.columns.rows import Rows
 from bayesmoe.likelihood.description.response import columns_of
 from bayesmoe.likelihood.evaluation.hessian import add_information
 from bayesmoe.likelihood.evaluation.information import Information
@@ -28,14 +29,15 @@ _SUM_TOLERANCE = 1e-11
 
 #: A shard's table rows. With six classes that is a megabyte an array: what a core's cache holds.
 _SHARD_TABLE_ROWS = 20_000
-#: A shard's rows under rich terms. Each shard works out every term's cells, so those want fewer.
-_RICH_SHARD_ROWS = 120_000
+#: A shard's rows under learnt terms. Each shard works out every term's cells, so shards are long.
+_LEARNT_SHARD_ROWS = 120_000
 #: Past this many rows, an evaluation is mostly outside the interpreter's lock.
 _LEAST_THREADED_ROWS = 30_000
 #: Distinct rows past which a book gets one search, fewer chains and fewer variational draws. It
 #: changes results, so unlike the bounds for threads it is not to be tuned for speed.
 _LARGE_BOOK = 30_000
 #: The least size of the sample that approximates the curvature: in all, and for each entry of θ.
+#: They trade that approximation's noise against its cost.
 _PILOT_ROWS = 4000
 _PILOT_ROWS_PER_ENTRY = 20
 
@@ -50,7 +52,7 @@ class DataSummary:
         checksums: For each, a sum of hashes of its values, which is all that version 1 files hold.
         sums: For each, a sum of a smooth function of them, which rounding hardly moves.
         silent: The weight of the rows that say nothing of any response.
-        gaps: For each covariate of a rich term, the weight of the rows where it is missing.
+        gaps: For each covariate of a learnt term, the weight of the rows where it is missing.
     """
 
     rows: float
@@ -62,7 +64,6 @@ class DataSummary:
 
     @classmethod
     def of(cls, layout: Layout, rows: Rows) -> "DataSummary":
-        """The summary of these rows."""
         weights = rows.weights
         missing = {}
         checksums = {}
@@ -71,12 +72,15 @@ class DataSummary:
         for key in layout.model.responses:
             seen = rows.responses[key]
             for name, values in zip(columns_of(key), seen.values):
-                ends = _ends(values, seen)
-                says_nothing = _says_nothing(*ends)
+                high = values if seen.upper is None else seen.upper
+                window = [end for end in (seen.window_start, seen.window_stop) if end is not None]
+                start, stop = window or (-np.inf, np.inf)
+                # An interval that fills its whole window says as little as a missing value.
+                says_nothing = np.isnan(values) | ((values <= start) & (high >= stop))
                 silent &= says_nothing
                 lacking = says_nothing if seen.void is None else says_nothing & ~seen.void
                 missing[name] = float(weights @ lacking)
-                checksums[name], sums[name] = _fingerprints(ends, weights)
+                checksums[name], sums[name] = _fingerprints([values, high, *window], weights)
         gaps = {
             name: float(weights @ mask)
             for (name, _), mask in layout.schema.gaps(rows).items()
@@ -85,7 +89,6 @@ class DataSummary:
         return cls(float(weights.sum()), missing, checksums, sums, float(weights @ silent), gaps)
 
     def __add__(self, other: "DataSummary") -> "DataSummary":
-        """The summary of both sets of rows together."""
         return DataSummary(
             rows=self.rows + other.rows,
             missing=_added(self.missing, other.missing),
@@ -108,21 +111,8 @@ class DataSummary:
         )
 
 
-def _ends(values: Array, seen: Observations) -> list[Array]:
-    """The lower and upper ends of a column's intervals, and then those of any window."""
-    ends = [values, values if seen.upper is None else seen.upper]
-    if seen.window_start is not None:
-        ends += [seen.window_start, seen.window_stop]
-    return ends
-
-
-def _says_nothing(low: Array, high: Array, start: Array = -np.inf, stop: Array = np.inf) -> Array:
-    """A mask of the rows whose value is missing, or whose interval fills their whole window."""
-    return np.isnan(low) | ((low <= start) & (high >= stop))
-
-
 def _fingerprints(ends: list[Array], weights: Array) -> tuple[float, float]:
-    """A column's entry in `checksums`, and its entry in `sums`."""
+    """A column's entries in `checksums` and `sums`, from the ends of its intervals and windows."""
     checksum = 0.0
     smooth_sum = 0.0
     for frequency, end in enumerate(ends, _FIRST_FREQUENCY):
@@ -137,7 +127,6 @@ def _fingerprints(ends: list[Array], weights: Array) -> tuple[float, float]:
 
 
 def _added(first: dict[str, float], second: dict[str, float]) -> dict[str, float]:
-    """The sum for each name in either."""
     return {name: first.get(name, 0) + second.get(name, 0) for name in first | second}
 
 
@@ -152,7 +141,8 @@ def sample_positions(
         return np.arange(len(rows)), rows.weights
     outcomes = [rows.responses[key].values[0] for key in layout.model.outcomes]
     has_claim = np.any([values != 0 for values in outcomes], axis=0)
-    with_claims = min(has_claim.sum(), max(size // 2, size - (~has_claim).sum()))
+    claim_rows = int(has_claim.sum())
+    with_claims = min(claim_rows, max(size // 2, size - (len(rows) - claim_rows)))
     chance = np.zeros(len(rows))
     chance[has_claim] = _chances(rows.weights[has_claim], with_claims)
     chance[~has_claim] = _chances(rows.weights[~has_claim], size - with_claims)
@@ -164,7 +154,7 @@ def sample_positions(
 
 
 def _chances(weights: Array, count: int) -> Array:
-    """Each row's chance of being among `count` picks: in proportion to its weight, but up to 1."""
+    """Inclusion probabilities for `count` picks: in proportion to the weights, but up to 1."""
     if count >= len(weights):
         return np.ones(len(weights))
     return np.minimum(count * weights / weights.sum(), 1.0)
@@ -183,12 +173,12 @@ def _shards(layout: Layout, rows: Rows) -> list[Shard]:
     if layout.has_learnt_terms or layout.classes == 1:
         if len(rows) <= _LEAST_THREADED_ROWS:
             return [Shard(layout, rows)]
-        return _split(layout, rows, np.arange(len(rows)), ceil(len(rows) / _RICH_SHARD_ROWS))
+        return _split(layout, rows, np.arange(len(rows)), ceil(len(rows) / _LEARNT_SHARD_ROWS))
     whole = Shard(layout, rows)
     count = whole.size // _SHARD_TABLE_ROWS
     if count <= 1:
         return [whole]
-    # In the order of the longest table, each shard holds only its own stretch of that.
+    # In the order of the longest table, each shard holds only its own stretch of that table.
     longest = max(whole.tables, key=lambda table: table.size)
     return _split(layout, rows, np.argsort(longest.index, kind="stable"), count)
 
@@ -211,9 +201,9 @@ class DataLikelihood(ABC):
         """The likelihood of the rows in memory: all of them, or a sample weighted like all."""
 
     @property
-    @abstractmethod
     def pilot(self) -> Shard:
         """A sample of the rows, enough to approximate the curvature."""
+        return self.local.pilot
 
     @property
     @abstractmethod
@@ -244,8 +234,8 @@ class DataLikelihood(ABC):
     def totals(self, theta: Array) -> Array:
         """Two sums over the rows that information criteria need.
 
-        The first is −Σ weight · log(the likeliest class's probability), and the second is the
-        log-likelihood of the modelled covariates alone.
+        The first is −Σ weight · log(the largest responsibility), and the second is the marginal
+        log-likelihood of the modelled covariates.
         """
 
     @abstractmethod
@@ -281,7 +271,7 @@ class Likelihood(DataLikelihood):
         return len(self.rows) > _LEAST_THREADED_ROWS
 
     def affordable(self, evaluations: int) -> int:
-        """All of them for one shard, and half for more."""
+        """All the `evaluations` for one shard, and half for more."""
         return evaluations if len(self.shards) == 1 else evaluations // 2
 
     def summary(self) -> DataSummary:
@@ -292,7 +282,7 @@ class Likelihood(DataLikelihood):
     def compact(self) -> "Likelihood":
         """Lets go of the rows, once they are summarised, since evaluation needs only the tables.
 
-        Under rich terms the shards keep theirs, for the information.
+        Under learnt terms the shards keep theirs, for the information.
         """
         self.summary()
         self.rows = self.rows.take(np.arange(0))
@@ -309,7 +299,7 @@ class Likelihood(DataLikelihood):
             return self.shards[at].evaluate(theta, None if seen is None else seen[at])
 
         values, gradients = zip(*each(of_shard, range(len(self.shards))))
-        return sum(values), sum(gradients)
+        return sum(values), cast(Array, sum(gradients))  # never the 0 of an empty sum
 
     def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
         def of_shards(shards: list[Shard]) -> Information:

@@ -13,6 +13,11 @@ from pytensor.link.numba.dispatch import numba_funcify
 
 from bayesmoe.numerics.arrays import Array, Tensor
 
+#: The Ops that compiled functions call, by their `id`.
+_COMPILED: WeakValueDictionary[int, "LogDensity"] = WeakValueDictionary()
+#: numba's type of a value and a gradient.
+_OUTPUTS = numba.types.Tuple([numba.types.Array(numba.float64, rank, "A") for rank in (0, 1)])
+
 
 class LogDensity(Op):
     """Calls `function(vector) -> (value, gradient)`, so one pass over the data gives both."""
@@ -48,12 +53,6 @@ class LogDensity(Op):
                 "This likelihood has no second derivative. Use to_pymc(symbolic=True)."
             )
         return [in_value * outputs[1]]
-
-
-#: The Ops that compiled functions call, by their `id`.
-_COMPILED: WeakValueDictionary[int, LogDensity] = WeakValueDictionary()
-#: numba's type of a value and a gradient.
-_OUTPUTS = numba.types.Tuple([numba.types.Array(numba.float64, rank, "A") for rank in (0, 1)])
 
 
 def _evaluate(key: int, vector: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.columns import checked as checked
+from bayesmoe.data.columns import checked
 from bayesmoe.data.columns.covariates import as_numbers, kind_of
 from bayesmoe.data.columns.levels import MOST_LEVELS
 from bayesmoe.data.columns.rows import Rows
@@ -22,7 +22,6 @@ from bayesmoe.formulas.terms.products import Moments
 from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.evaluation.information import Information
 from bayesmoe.likelihood.evaluation.likelihood import DataLikelihood, DataSummary, Likelihood
-from bayesmoe.likelihood.evaluation.shard import Shard
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.schema.learning import learn_schema, refuse_shares
 from bayesmoe.likelihood.schema.observations import with_claims_inferred, without_exposure
@@ -34,7 +33,8 @@ if TYPE_CHECKING:
     from dask.dataframe import DataFrame as DaskFrame
     from dask.delayed import Delayed
 
-#: About how many rows are brought into memory, to learn the schema and find the starts.
+#: About how many rows are brought into memory, to learn the schema and find the starts. More
+#: rows give better starts, and take more of the client's memory and time.
 SAMPLE_ROWS = 200_000
 _NUMERAL = r"-?(0|[1-9]\d*)(\.\d+)?"
 
@@ -47,11 +47,16 @@ class Partitioned(DataLikelihood):
     Attributes:
         frame: The sample, as a table.
         sample: Its rows, weighted to stand for all.
-        parts: Each partition's likelihood, on its worker. That of one with no rows is `None`.
+        parts: Each partition's likelihood, on its worker. An empty partition's is `None`.
     """
 
     def __init__(self, model: Description, data: "DaskFrame", weights: str | None) -> None:
-        partitions = _partitions(data, model, weights)
+        names = list(dict.fromkeys([*model.columns, weights] if weights else model.columns))
+        no_rows = checked.without_rows(data)
+        for name in names:
+            checked.column(no_rows, name)  # refuses an absent column before any task runs
+        partitions = data[names].to_delayed()
+
         self.frame, sample_weights = _sample(partitions, model, weights)
         _refuse_numerals(model, self.frame)
         model = with_claims_inferred(model, self.frame)
@@ -74,10 +79,6 @@ class Partitioned(DataLikelihood):
         return self._local
 
     @property
-    def pilot(self) -> Shard:
-        return self._local.pilot
-
-    @property
     def threads_pay(self) -> bool:
         return False
 
@@ -87,13 +88,13 @@ class Partitioned(DataLikelihood):
         return False
 
     def affordable(self, evaluations: int) -> int:
-        """A quarter of them, since each evaluation is a pass over the cluster."""
+        """A quarter of the `evaluations`, since each evaluation is a pass over the cluster."""
         return evaluations // 4
 
     def evaluate(self, theta: Array, seen: Sequence[Array] | None = None) -> tuple[float, Array]:
-        """The log-likelihood and its gradient. EM runs on `local`, so there is never a `seen`."""
+        """The log-likelihood and its gradient. ECM runs on `local`, so there is never a `seen`."""
         values, gradients = zip(*self._from_each(Likelihood.evaluate, theta))
-        return sum(values), sum(gradients)
+        return sum(values), sum(gradients, np.zeros(len(theta)))
 
     def information(self, theta: Array, free: Array, blend: float = 0.0) -> Information:
         total = Information.zero(self.layout, free)
@@ -102,7 +103,7 @@ class Partitioned(DataLikelihood):
         return total
 
     def totals(self, theta: Array) -> Array:
-        return sum(self._from_each(Likelihood.totals, theta))
+        return sum(self._from_each(Likelihood.totals, theta), np.zeros(2))
 
     def summary(self) -> DataSummary:
         first, *rest = self._from_each(Likelihood.summary)
@@ -110,7 +111,7 @@ class Partitioned(DataLikelihood):
 
     def _from_each[R](self, method: Callable[..., R], *arguments: object) -> list[R]:
         """What a method of `Likelihood` gives on each partition that has rows."""
-        if self._cluster != _cluster_in_use():  # the one that held them may be closed
+        if self._cluster != _cluster_in_use():  # the cluster that held the parts may be closed
             self._persist()
         answers = _compute(_unless_empty, self.parts, method, *arguments)
         return [answer for answer in answers if answer is not None]
@@ -159,17 +160,6 @@ def _unless_empty(part: Likelihood | None, method: Callable[..., Any], *argument
     return None if part is None else method(part, *arguments)
 
 
-def _partitions(data: "DaskFrame", model: Description, weights: str | None) -> list["Delayed"]:
-    """Each partition, with just the columns that the fit reads. All of them must be there."""
-    names = list(dict.fromkeys(model.columns))
-    if weights and weights not in names:
-        names.append(weights)
-    no_rows = checked.without_rows(data)
-    for name in names:
-        checked.column(no_rows, name)
-    return data[names].to_delayed()
-
-
 def _informative(
     part: pd.DataFrame, model: Description, weights: str | None
 ) -> tuple[pd.DataFrame, Array]:
@@ -199,7 +189,7 @@ def _sample(
 def _size_of(part: pd.DataFrame, weights: str | None) -> tuple[int, float]:
     """The number of a partition's rows that have any weight, and their total weight."""
     row_weights = checked.frequency_weights(part, weights)
-    return np.count_nonzero(row_weights), row_weights.sum()
+    return int(np.count_nonzero(row_weights)), row_weights.sum()
 
 
 def _sample_of(
@@ -210,8 +200,8 @@ def _sample_of(
     certain = _indispensable(part, model)
     drawn = np.random.default_rng(len(part)).random(len(part)) < share
     kept = certain | drawn
-    chance = np.where(certain, 1.0, share)
-    return part[kept], (row_weights / chance)[kept]
+    inclusion_probability = np.where(certain, 1.0, share)
+    return part[kept], (row_weights / inclusion_probability)[kept]
 
 
 def _indispensable(part: pd.DataFrame, model: Description) -> Array:
@@ -236,7 +226,7 @@ def _indispensable(part: pd.DataFrame, model: Description) -> Array:
     return needed
 
 
-def _ends_of_arguments(part: pd.DataFrame, model: Description) -> list[int]:
+def _ends_of_arguments(part: pd.DataFrame, model: Description) -> list[np.intp]:
     """The rows where arithmetic that a spline reads, as in `bs(a / b)`, is least and greatest."""
     ends = []
 
@@ -274,7 +264,6 @@ def _refuse_numerals(model: Description, frame: pd.DataFrame) -> None:
 
 
 def _rows_of(part: pd.DataFrame, model: Description, schema: Schema, weights: str | None) -> Rows:
-    """A partition's informative rows, checked."""
     part, row_weights = _informative(part, model, weights)
     return schema.read(model, part, model.responses, weights=row_weights)
 
@@ -291,13 +280,11 @@ def _total_moments(
 def _moments_of(
     part: pd.DataFrame, model: Description, schema: Schema, weights: str | None
 ) -> list[Moments] | None:
-    """`Schema.moments` of a partition, or `None` if it has no informative row."""
     rows = _rows_of(part, model, schema, weights)
     return schema.moments(rows) if len(rows) else None
 
 
 def _likelihood_of(part: pd.DataFrame, layout: Layout, weights: str | None) -> Likelihood | None:
-    """A partition's likelihood, or `None` if it has no informative row."""
     rows = _rows_of(part, layout.model, layout.schema, weights)
     if not len(rows):
         return None

@@ -16,7 +16,7 @@ from bayesmoe.numerics.vectorised import normalise
 
 
 class Shard:
-    """Some rows as tables, and their likelihood. That of one row is a ratio of sums over classes:
+    """Some rows as tables. A row's likelihood is a ratio of sums over classes:
 
         Σⱼ densitiesⱼ · gateⱼ  /  Σⱼ gateⱼ · windowsⱼ
 
@@ -25,12 +25,11 @@ class Shard:
     Attributes:
         densities: A table for each of the `observed` responses, which by default are all. Then one
             that divides by the window of each truncated claim size.
-        gates: The tables of the gate's logits.
         windows: A table for each other truncated response.
-        tables: All of those, in that order. The gate's are `tables[gate_start:gate_stop]`.
+        tables: `densities`, `gates` and `windows`. The gate's are `tables[gate_start:gate_stop]`.
         size: The sum of the tables' sizes.
-        spans: The stretch of that which each table takes.
-        index: Each row's place in it for each table, (tables, rows).
+        spans: The stretch of `size` that each table takes.
+        index: Each row's place along `size` for each table, (tables, rows).
     """
 
     def __init__(self, layout: Layout, rows: Rows, observed: Sequence[Key] | None = None) -> None:
@@ -137,7 +136,7 @@ class Shard:
         return total
 
     def joint(self, logs: Array) -> tuple[Array, Array]:
-        """Class probabilities given the observations, and the log of each row's numerator."""
+        """The responsibilities, and the log of each row's numerator."""
         return normalise(self._gather(logs, range(self.gate_stop)), -2)
 
     def reference(self, logs: Array, given: Sequence[Key] = ()) -> tuple[Array, Array]:

@@ -6,33 +6,35 @@ all that it reads cost one evaluation. See "The kernel" in docs/architecture.md.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from bayesmoe.data.columns.rows import CovariateKey, Key, Observations, Rows
+from bayesmoe.data.columns.rows import CovariateKey, Key, Rows
 from bayesmoe.formulas.terms.products import Dense, Encoded
 from bayesmoe.likelihood.evaluation.densities import NOTHING, ComponentDensity, observation_kinds
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import PlacedTerm, Predictor
 from bayesmoe.numerics.arrays import Array, distinct
 
-#: The step in a linear predictor, in units of θ, that takes second derivatives from the first.
+#: The forward-difference step in a linear predictor, in units of θ, that takes second derivatives
+#: from the first. Its truncation error is of order 1e-6, and its rounding error of order 1e-10.
 _STEP = 1e-6
 
-#: The largest table that a group of terms should make, so that it stays in cache.
+#: The largest table that a group of terms should make, so that it stays in cache. With up to eight
+#: classes, the kernel's factors and shares of such a table take 256 kB each.
 _CACHED_ROWS = 4096
 
 #: The covariates that one term reads.
 type Source = tuple[CovariateKey, ...]
 
 
-class LogTable[FixedRelativities](ABC):
+class LogTable[Kept](ABC):
     """Log factors (classes, distinct rows) as a function of θ, with the chain rule back to θ.
 
-    `FixedRelativities` is what `fill` hands to the other methods, so that they need not work it out again. The
+    `Kept` is what `fill` hands to the other methods, so that they need not work it out again. The
     *shares* that they take are the derivatives of a log-likelihood in the log factors.
 
     Attributes:
@@ -44,43 +46,39 @@ class LogTable[FixedRelativities](ABC):
     size: int
 
     @abstractmethod
-    def fill(self, theta: Array, out: Array, slopes: bool = False) -> FixedRelativities:
+    def fill(self, theta: Array, out: Array, slopes: bool = False) -> Kept:
         """Writes the log factors for θ (…, entries) to `out` (…, classes, size).
 
-        What it returns is of use only with `slopes`, which needs a single θ.
+        The result is of use only with `slopes`, which needs a single θ.
         """
 
     @abstractmethod
-    def pull(self, kept: FixedRelativities, shares: Array, gradient: Array) -> None:
+    def pull(self, kept: Kept, shares: Array, gradient: Array) -> None:
         """Adds to the `gradient` in θ, given the shares of the distinct rows (classes, size)."""
 
     @abstractmethod
-    def score(self, kept: FixedRelativities, shares: Array, scores: Array) -> None:
+    def score(self, kept: Kept, shares: Array, scores: Array) -> None:
         """Adds each row's gradient to `scores` (entries, rows), given its shares (classes, rows).
 
         Every term must be dense.
         """
 
 
-def dense_matrix(encoded: Encoded) -> Array:
+def _dense_matrix(encoded: Encoded) -> Array:
     """The matrix (coefficients, rows or 1) of a term that is not held by its cells."""
     assert isinstance(encoded, Dense)
     return encoded.matrix
 
 
-def add_scores(
+def _add_scores(
     placed: PlacedTerm, encoded: Encoded, slopes: Array, places: Array, scores: Array
 ) -> None:
     """Adds each row's gradient in a dense term's coefficients to `scores` (entries, rows).
 
-    Args:
-        placed: The term.
-        encoded: The term on a table's distinct rows.
-        slopes: Each row's gradient in the term's effect, (classes, rows).
-        places: Each row's place among the distinct ones.
-        scores: Is added to.
+    `encoded` is the term on a table's distinct rows, and `places` are each row's among those.
+    `slopes` are each row's gradient in the term's effect, (classes, rows).
     """
-    matrix = dense_matrix(encoded)
+    matrix = _dense_matrix(encoded)
     if matrix.shape[1] > 1:
         matrix = matrix.take(places, axis=1)
     if placed.loading is not None:
@@ -91,39 +89,17 @@ def add_scores(
 
 @dataclass
 class DensitySlopes:
-    """A density at one θ, as `ExpertTable.fill` keeps it for the chain rule.
-
-    Attributes:
-        density: The component, on a stretch of the table.
-        theta: Where it was evaluated.
-        values: Each estimated parameter there, (classes, rows or 1).
-        slopes: See `ComponentDensity.derivatives`.
-    """
+    """A density at one θ, as `ExpertTable.fill` keeps it for the chain rule."""
 
     density: ComponentDensity
     theta: Array
-    values: dict[str, Array]
-    slopes: list[Array]
+    values: dict[str, Array]  # of each estimated parameter, (classes, rows or 1)
+    slopes: list[Array]  # see `ComponentDensity.derivatives`
 
     def by_parameter(self) -> Iterator[tuple[Predictor, list[Encoded], Array]]:
         """Each smooth parameter's predictor, its terms on the rows, and the slope in it."""
         for (name, predictor), slope in zip(self.density.smooth.items(), self.slopes):
             yield predictor, self.density.encoded[name], slope
-
-
-@dataclass
-class RowDerivatives:
-    """Derivatives of log factors in one linear predictor, and in two, each (classes, rows)."""
-
-    first: dict[Predictor, Array] = field(default_factory=dict)
-    second: dict[tuple[Predictor, Predictor], Array] = field(default_factory=dict)
-
-    def add(self, other: "RowDerivatives") -> None:
-        """Adds those of another factor of the same rows."""
-        for predictor, slopes in other.first.items():
-            self.first[predictor] = self.first.get(predictor, 0.0) + slopes
-        for pair, curvatures in other.second.items():
-            self.second[pair] = self.second.get(pair, 0.0) + curvatures
 
 
 class _DenseTerm(NamedTuple):
@@ -136,7 +112,7 @@ class _DenseTerm(NamedTuple):
 
 
 class ExpertTable(LogTable[list[DensitySlopes]]):
-    """One response's log densities, or with `window` the log chances of its truncation windows.
+    """One response's log densities, or with `window` the log probabilities of its windows.
 
     With a `sign` of −1 its factors divide, which is how a claim's window conditions each class on
     its own. The distinct rows are sorted by their kind, and those that say nothing come first.
@@ -148,10 +124,20 @@ class ExpertTable(LogTable[list[DensitySlopes]]):
         self.key = key
         self.sign = sign
         components = layout.components_of(key)
-        seen = _tabulated(rows.responses[key], window)
+        seen = rows.responses[key]
+        if window:
+            assert seen.window_start is not None
+            seen = replace(seen, values=(seen.window_start,), upper=seen.window_stop)
+        seen = replace(seen, window_start=None, window_stop=None, void=None)
         covariates = {name: rows.covariates[name] for part in components for name in part.keys}
+
         codes, kinds = observation_kinds(seen)
-        self.index, first = _distinct_rows(codes, [*seen.arrays(), *covariates.values()])
+        columns = [*seen.arrays(), *covariates.values()]
+        informative = codes != NOTHING
+        if not informative.all():
+            # Rows that say nothing are all alike.
+            columns = [np.where(informative, column, 0) for column in columns]
+        self.index, first = distinct([codes, *columns], len(codes))
         self.size = len(first)
 
         self.densities: list[ComponentDensity] = []
@@ -203,10 +189,10 @@ class ExpertTable(LogTable[list[DensitySlopes]]):
             for predictor, encoded_terms, slope in point.by_parameter():
                 weighted = density_shares * slope.take(places, axis=1)
                 for placed, encoded in zip(predictor.terms, encoded_terms):
-                    add_scores(placed, encoded, weighted, places, scores)
+                    _add_scores(placed, encoded, weighted, places, scores)
 
     def inform(self, kept: list[DensitySlopes], shares: Array, information: Array) -> None:
-        """Adds the information that the experts would have if the classes were known.
+        """Adds the experts' complete-data information, as if the classes were known.
 
         That is the outer product of the gradients, unless an expert knows its own. `shares` are
         (classes, size), and `information` is (entries, entries). Every term must be dense.
@@ -227,21 +213,24 @@ class ExpertTable(LogTable[list[DensitySlopes]]):
                 block = (weights[:, None] * left.matrix) @ right_matrix.T
                 np.add.at(information, (left.entries[:, :, None], right.entries[:, None, :]), block)
 
-    def row_derivatives(self, kept: list[DensitySlopes]) -> RowDerivatives:
+    def row_derivatives(
+        self, kept: list[DensitySlopes]
+    ) -> tuple[dict[Predictor, Array], dict[tuple[Predictor, Predictor], Array]]:
         """Every row's first and second derivatives in the linear predictors, per unit of θ."""
-        found = RowDerivatives()
+        first: dict[Predictor, Array] = {}
+        second: dict[tuple[Predictor, Predictor], Array] = {}
         for point in kept:
             density = point.density
             predictors = list(density.smooth.values())
             for (name, predictor), slope in zip(density.smooth.items(), point.slopes):
-                self._write(found.first, predictor, density.span, slope)
+                self._write(first, predictor, density.span, slope)
                 linear = predictor.linear(point.theta, density.encoded[name])
                 stepped = predictor.link.inverse(linear + _STEP * predictor.unit)
                 _, moved = density.derivatives(point.values | {name: stepped}, self.sign)
                 for other, after, before in zip(predictors, moved, point.slopes):
                     curvature = (after - before) / _STEP
-                    self._write(found.second, (predictor, other), density.span, curvature)
-        return RowDerivatives(self._by_row(found.first), self._by_row(found.second))
+                    self._write(second, (predictor, other), density.span, curvature)
+        return self._by_row(first), self._by_row(second)
 
     def _write[K](self, arrays: dict[K, Array], key: K, span: slice, values: Array) -> None:
         """Sets a stretch of the array (classes, size) under `key`, which begins as zeros."""
@@ -254,22 +243,6 @@ class ExpertTable(LogTable[list[DensitySlopes]]):
         return {key: np.nan_to_num(array).take(self.index, axis=1) for key, array in arrays.items()}
 
 
-def _tabulated(seen: Observations, window: bool) -> Observations:
-    """The observations that a table reads. With `window`, the window is the interval."""
-    if window:
-        seen = replace(seen, values=(seen.window_start,), upper=seen.window_stop)
-    return replace(seen, window_start=None, window_stop=None, void=None)
-
-
-def _distinct_rows(codes: Array, columns: list[Array]) -> tuple[Array, Array]:
-    """Each row's place among the distinct ones, sorted by their kind, and the first of each."""
-    informative = codes != NOTHING
-    if not informative.all():
-        # Rows that say nothing are all alike.
-        columns = [np.where(informative, column, 0) for column in columns]
-    return distinct([codes, *columns], len(codes))
-
-
 def _dense_terms(point: DensitySlopes) -> list[_DenseTerm]:
     """Every term of every smooth parameter of a density."""
     component = point.density.component
@@ -279,7 +252,7 @@ def _dense_terms(point: DensitySlopes) -> list[_DenseTerm]:
         for placed, encoded in zip(predictor.terms, point.density.encoded[name]):
             shape = (len(component.classes), placed.entries.shape[1])
             entries = np.broadcast_to(placed.entries, shape)
-            terms.append(_DenseTerm(names.index(name), slope, entries, dense_matrix(encoded)))
+            terms.append(_DenseTerm(names.index(name), slope, entries, _dense_matrix(encoded)))
     return terms
 
 
@@ -306,7 +279,7 @@ class GateTable(LogTable[Array]):
 
     def score(self, theta: Array, shares: Array, scores: Array) -> None:
         for placed, encoded in self.terms:
-            add_scores(placed, encoded, shares, self.index, scores)
+            _add_scores(placed, encoded, shares, self.index, scores)
 
 
 def gate_tables(layout: Layout, rows: Rows) -> list[GateTable]:
@@ -315,9 +288,7 @@ def gate_tables(layout: Layout, rows: Rows) -> list[GateTable]:
         return [GateTable(np.zeros(len(rows), np.intp), 1, [])]
     gate = layout.gate
     sources = [*gate.design.sources, *(placed.term.keys for placed in gate.other_terms)]
-    groups = _grouped(sources, rows)
-    if not groups:
-        return [_table_of(gate, rows, [])]
+    groups = _grouped(sources, rows) or [[]]
     return [_table_of(gate, rows, group) for group in groups]
 
 

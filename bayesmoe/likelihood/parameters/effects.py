@@ -1,7 +1,6 @@
 """What each term does: its size over the rows, and its effect on each of its cells."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,9 @@ from bayesmoe.data.columns.rows import Rows
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import PlacedTerm, Predictor
 from bayesmoe.numerics.arrays import Array
+
+#: A row of `term_table`: the parameter, the term, its effective parameters, and its effect's sd.
+type _TermSize = tuple[str, str, float, float]
 
 
 def cell_effects(predictor: Predictor, placed: PlacedTerm, theta: Array) -> Array:
@@ -20,25 +22,13 @@ def cell_effects(predictor: Predictor, placed: PlacedTerm, theta: Array) -> Arra
     return placed.loading @ effects
 
 
-class _TermSize(NamedTuple):
-    """A row of `term_table`."""
-
-    parameter: str
-    term: str
-    effective: float
-    sd: float
-
-
 def term_table(
     layout: Layout, theta: Array, effective: dict[str, float], rows: Rows
 ) -> pd.DataFrame:
     """Each term's effective number of parameters, and the standard deviation of its effect.
 
-    Args:
-        layout: The model.
-        theta: Its fitted values.
-        effective: For each placed term by name, the effective parameters under its learnt scales.
-        rows: The rows over which an effect's standard deviation is taken.
+    `effective` holds, for each placed term by name, the effective parameters under its learnt
+    scales. The standard deviation is taken over the `rows`.
     """
     sizes: list[_TermSize] = []
     for predictor in layout.active_predictors:
@@ -48,7 +38,7 @@ def term_table(
             learnt = effective.get(placed.name, np.nan if len(placed.scales) else 0.0)
             effects = placed.forward(theta, placed.term.encode(rows), predictor.unit)
             spread = _spread(effects, rows.weights)
-            sizes.append(_TermSize(predictor.label, placed.term.label, fixed + learnt, spread))
+            sizes.append((predictor.label, placed.term.label, fixed + learnt, spread))
     table = pd.DataFrame(sizes, columns=["parameter", "term", "effective", "sd"])
     return table.set_index(["parameter", "term"])
 
@@ -68,7 +58,7 @@ def _ordinary_sizes(predictor: Predictor, theta: Array, rows: Rows) -> Iterator[
         if predictor.is_gate:
             count -= entries.shape[1]  # only the differences between the classes are identified
         effects = predictor.unit * theta[entries] @ matrix[columns]
-        yield _TermSize(predictor.label, term, count, _spread(effects, weights))
+        yield predictor.label, term, count, _spread(effects, weights)
 
 
 def _spread(effects: Array, weights: Array) -> float:

@@ -22,43 +22,29 @@ from bayesmoe.likelihood.parameters.predictor import Component, PlacedTerm, Pred
 from bayesmoe.likelihood.schema.schema import Schema
 from bayesmoe.numerics.arrays import Array
 
-#: What experts call that parameter. If an expert has several of these, the first counts.
-_NAMES = ("mean", "mu", "rate", "scale", "p")
+#: What experts call their location parameter. If an expert has several of these, the first counts.
+_LOCATIONS = ("mean", "mu", "rate", "scale", "p")
 
 
-@dataclass(frozen=True)
-class _Units:
-    """What frees a parameter's entries of the data's units. See `Predictor` for each."""
-
-    centre: float
-    unit: float
-    pooled: float
-
-    @classmethod
-    def of(cls, name: str, parameter: Parameter, pooled: dict[str, float]) -> "_Units":
-        """Those of one parameter, given the pooled estimates of all its expert's."""
-        centre = 0.0
-        # Probabilities and whole numbers have no unit to be freed of.
-        if name in pooled and parameter.link not in ("logit", "integer"):
-            centre = float(LINKS[parameter.link].forward(pooled[name]))
-        unit = pooled.get(parameter.unit, 1.0) if parameter.unit else 1.0
-        return cls(centre, unit, pooled.get(name, 1.0))
+def _units_of(name: str, parameter: Parameter, pooled: dict[str, float]) -> tuple[float, ...]:
+    """A `Predictor`'s `centre`, `unit` and `pooled`, from the pooled estimates of its expert."""
+    centre = 0.0
+    # Probabilities and integers have no unit to be freed of.
+    if name in pooled and parameter.link not in ("logit", "integer"):
+        centre = float(LINKS[parameter.link].forward(pooled[name]))
+    unit = pooled.get(parameter.unit, 1.0) if parameter.unit else 1.0
+    return centre, unit, pooled.get(name, 1.0)
 
 
-class Placement:
-    """Places the gate and then each component, and counts the entries that they take.
-
-    Attributes:
-        size: The entries that are taken so far.
-        slices: Every stretch of them, by the name that saved files know it by.
-    """
+class _Placement:
+    """Places the gate and then each component, which builds a `Layout`'s `size` and `slices`."""
 
     def __init__(self, model: Description, schema: Schema) -> None:
         self._model = model
         self._schema = schema
         self.size = 0
         self.slices: dict[str, Array] = {}
-        self._units: dict[str, _Units] = {}
+        self._units: dict[str, tuple[float, ...]] = {}
 
     def gate(self) -> Predictor:
         """Places the gate. With one class it has only its ordinary terms."""
@@ -67,7 +53,8 @@ class Placement:
         terms = [PlacedTerm.ordinary("gate", design, self._reserve("gate", classes, design.size))]
         if classes > 1:
             for term in self._schema.terms_of(self._model.gate):
-                loading: Array = term.gate_loading(classes)
+                loading = term.gate_loading(classes)
+                assert loading is not None  # only ordinary terms have a set for each class
                 terms.append(self._place("gate", term, loading.shape[1], loading))
         return Predictor("gate", Parameter("identity"), tuple(terms))
 
@@ -100,8 +87,8 @@ class Placement:
             shared = setting if isinstance(setting, Shared) else Shared("0", own=formula)
             terms = self._terms(formula, shared, per_class_name, shared_name, len(classes))
             # Experts that share entries must read them alike, so the first one's units hold.
-            units = self._units.setdefault(terms[0].name, _Units.of(name, parameter, pooled))
-            free[name] = Predictor(label, parameter, terms, units.centre, units.unit, units.pooled)
+            units = self._units.setdefault(terms[0].name, _units_of(name, parameter, pooled))
+            free[name] = Predictor(label, parameter, terms, *units)
         return Component(key, np.array(classes), expert, free)
 
     def _terms(
@@ -109,22 +96,17 @@ class Placement:
     ) -> tuple[PlacedTerm, ...]:
         """Places the terms of one parameter.
 
-        Args:
-            formula: Its whole formula.
-            parts: The part of that which the classes share, and the part that each has for itself.
-                An ordinary term that is in both is per class.
-            per_class_name: Names the entries that each class has for itself.
-            shared_name: Names those that they share.
-            classes: The number of classes that have this expert.
+        `parts` splits the `formula` into what the classes share and what each has for itself, whose
+        entries go by the two names. An ordinary term that is in both parts is per class.
         """
         per_class_formula = parts.own or "0"
         design = self._schema.linear_of(formula)
         per_class = np.isin(design.origins, list(parse(per_class_formula).ordinary.terms))
         entries = np.empty((classes, design.size), int)
         if not per_class.all():
-            entries[:, ~per_class] = self._reserve(shared_name, 1, (~per_class).sum())
+            entries[:, ~per_class] = self._reserve(shared_name, 1, int((~per_class).sum()))
         if per_class.any():
-            entries[:, per_class] = self._reserve(per_class_name, classes, per_class.sum())
+            entries[:, per_class] = self._reserve(per_class_name, classes, int(per_class.sum()))
 
         name = per_class_name if per_class.all() else shared_name
         terms = [PlacedTerm.ordinary(name, design, entries)]
@@ -152,21 +134,13 @@ class Placement:
 
 @dataclass(frozen=True, eq=False)
 class ScaledGroup:
-    """A group of coefficients that are Normal(0, scale²), where the scale is learnt.
-
-    Attributes:
-        predictor: The predictor that it is in.
-        placed: Its term.
-        group: The group.
-        entries: Its coefficients in θ, one set after another.
-        at: The entry of its log scale.
-    """
+    """A group of coefficients that are Normal(0, scale²), where the scale is learnt."""
 
     predictor: Predictor
     placed: PlacedTerm
     group: Group
-    entries: Array
-    at: int
+    entries: Array  # its coefficients in θ, one set after another
+    at: int  # the entry of its log scale
 
     def dropped(self, theta: Array) -> bool:
         """Whether its coefficients are held at 0 in this θ."""
@@ -177,25 +151,23 @@ class Layout:
     """A model and its schema, laid out as θ.
 
     Attributes:
-        classes: The number of classes.
-        gate: The predictor of their logits.
+        gate: The predictor of the classes' logits.
         components: Each distinct expert of each response.
         size: The length of θ.
-        slices: Every stretch of θ, by name.
+        slices: Every stretch of θ, by the name that saved files know it by.
     """
 
     def __init__(self, model: Description, schema: Schema) -> None:
         self.model = model
         self.schema = schema
         self.classes = model.classes
-        placement = Placement(model, schema)
+        placement = _Placement(model, schema)
         self.gate = placement.gate()
         self.components = placement.components()
         self.size = placement.size
         self.slices = placement.slices
 
     def components_of(self, key: Key) -> list[Component]:
-        """The components of one response."""
         return [component for component in self.components if component.key == key]
 
     @cached_property
@@ -205,7 +177,7 @@ class Layout:
 
     @property
     def active_predictors(self) -> list[Predictor]:
-        """Those that the likelihood depends on: the experts', and the gate if it has a choice."""
+        """The experts' predictors, and the gate's if there is more than one class."""
         if self.classes == 1:
             return list(self.predictors)
         return [self.gate, *self.predictors]
@@ -231,11 +203,9 @@ class Layout:
 
     @cached_property
     def has_learnt_terms(self) -> bool:
-        """Whether any term learns its shape."""
         return any(placed.term.learnt for _, placed in self.placed)
 
     def _mask(self, stretches: Iterable[Array]) -> Array:
-        """A mask over θ that is true in these entries."""
         mask = np.zeros(self.size, bool)
         for entries in stretches:
             mask[entries] = True
@@ -243,7 +213,7 @@ class Layout:
 
     @cached_property
     def integers(self) -> Array:
-        """A mask of the entries that are whole numbers."""
+        """A mask of the entries that are integer shapes."""
         return self._mask(predictor.index for predictor in self.predictors if predictor.integer)
 
     @cached_property
@@ -253,10 +223,10 @@ class Layout:
         return coefficients | self._mask(placed.scales for placed in self.gate.terms)
 
     def free(self, theta: Array) -> Array:
-        """A mask of the entries that a climb from θ moves.
+        """A mask of the entries that an optimiser moves from θ.
 
-        The others are held: whole numbers, log scales, and the coefficients of dropped groups.
-        Where no term learns a scale, that leaves just the whole numbers.
+        The others are held: integer shapes, log scales, and the coefficients of dropped groups.
+        Where no term learns a scale, that leaves just the integer shapes.
         """
         free = ~self.integers
         for scaled in self.scaled:
@@ -351,15 +321,15 @@ class Layout:
 
 
 def locations(layout: Layout, key: Key) -> list[Predictor]:
-    """That parameter of each of a response's experts, where it is estimated."""
+    """The location parameter of each of a response's experts, where it is estimated."""
     found = []
     for component in layout.components_of(key):
-        found += [component.free[name] for name in _NAMES if name in component.free][:1]
+        found += [component.free[name] for name in _LOCATIONS if name in component.free][:1]
     return found
 
 
 def raising_step(layout: Layout, key: Key) -> Array:
-    """The step in θ that adds one unit to those parameters' linear predictors, in every row."""
+    """The step in θ that adds one unit to the `locations`' linear predictors, in every row."""
     direction = np.zeros(layout.size)
     for predictor in locations(layout, key):
         direction[predictor.index] = predictor.design.ones

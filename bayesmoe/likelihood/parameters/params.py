@@ -26,7 +26,8 @@ from bayesmoe.numerics.arrays import Array
 #: A parameter is a number, or if it is regressed its coefficients by term.
 type Params = list[dict[Key, dict[str, Any]]]
 
-#: Stands in for the infinite logit of a probability of 0 or 1, so that θ stays finite.
+#: Stands in for the infinite logit of a probability of 0 or 1, so that θ stays finite. The
+#: largest float is 1.8e308.
 _LARGEST_ENTRY = 1e300
 #: The most names that an error offers in place of an unknown one. A pooled term has thousands.
 _MOST_CHOICES = 200
@@ -43,7 +44,7 @@ class Variable:
         classes: The classes that have it.
         terms: The names of its coefficients, if it is regressed.
         values: (…, classes), or (…, classes, terms) if it is regressed.
-        estimated: False if the model fixes it.
+        estimated: False if the model fixes the parameter.
     """
 
     key: Key
@@ -186,17 +187,14 @@ def from_params(layout: Layout, params: Sequence[Mapping[Any, Any]]) -> Array:
     _set_other_terms(theta, layout.gate, gates)
 
     for component in layout.components:
-        experts = [_of_response(params[position], component.key) for position in component.classes]
+        # A response's parameters may be under its key or under its label.
+        key, label = component.key, label_of(component.key)
+        experts = [params[j].get(key, params[j].get(label, {})) for j in component.classes]
         for row, given in enumerate(experts):
             _set_expert(theta, component, row, component.expert.unpublished(dict(given)))
         for name, predictor in component.free.items():
             _set_other_terms(theta, predictor, [given.get(name) for given in experts])
     return theta
-
-
-def _of_response(of_class: Mapping[Any, Any], key: Key) -> Mapping[str, Any]:
-    """A class's parameters of one response, which may be under its key or under its label."""
-    return of_class.get(key, of_class.get(label_of(key), {}))
 
 
 def _set_expert(theta: Array, component: Component, row: int, given: dict[str, Any]) -> None:
@@ -219,7 +217,10 @@ def _set_expert(theta: Array, component: Component, row: int, given: dict[str, A
         if isinstance(value, Mapping):
             entries = _ordinary_entries(predictor, value)
         elif isinstance(value, Real) and predictor.parameter.admits(float(value)):
-            entries = _constant_entries(predictor, float(value))
+            # Every row gets this value, before any offset.
+            level = predictor.entry(float(value)) + predictor.mean_offset / predictor.unit
+            level = np.clip(level, -_LARGEST_ENTRY, _LARGEST_ENTRY)
+            entries = level * np.array(predictor.design.ones)
         else:
             domain = predictor.parameter.domain
             raise ModelError(f"{name} in {where} must be {domain}, not {value!r}.")
@@ -230,14 +231,8 @@ def _set_expert(theta: Array, component: Component, row: int, given: dict[str, A
         theta[index] = entries
 
 
-def _constant_entries(predictor: Predictor, value: float) -> Array:
-    """One class's ordinary entries of θ that give every row this value, before any offset."""
-    level = predictor.entry(value) + predictor.mean_offset / predictor.unit
-    return np.clip(level, -_LARGEST_ENTRY, _LARGEST_ENTRY) * np.array(predictor.design.ones)
-
-
 def _ordinary_entries(predictor: Predictor, given: Mapping[str, float]) -> Array:
-    """One class's ordinary entries of θ, from its coefficients by name. It checks all of those."""
+    """One class's ordinary entries of θ, from its coefficients by name, which are checked."""
     design = predictor.design
     known = dict.fromkeys(design.terms)
     for placed in predictor.other_terms:

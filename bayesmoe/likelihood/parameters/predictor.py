@@ -13,29 +13,23 @@ from bayesmoe.experts.parameters import LINKS, Link
 from bayesmoe.formulas.terms import Group, Term
 from bayesmoe.formulas.terms.linear import Linear
 from bayesmoe.formulas.terms.products import Encoded
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 #: The log scale of a group that the evidence does not support. Its coefficients are held at 0.
+#: The scale is then 1e-13, far below any that is learnt, and its precision is still finite.
 DROPPED = -30.0
 
 
 def is_dropped(log_scales: Array) -> Array:
-    """Which of these log scales mark their groups as dropped."""
     return log_scales <= DROPPED
 
 
 class PlacedGroup(NamedTuple):
-    """A group of a term's coefficients in θ.
-
-    Attributes:
-        group: The group.
-        entries: Its coefficients, (sets, the group's size).
-        scale_at: The entry of its log scale, or `None` if it has a fixed prior.
-    """
+    """A group of a term's coefficients in θ."""
 
     group: Group
-    entries: Array
-    scale_at: int | None
+    entries: Array  # (sets, the group's size)
+    scale_at: int | None  # the entry of its log scale, or `None` under a fixed prior
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +38,6 @@ class PlacedTerm:
 
     Attributes:
         name: Its name in a file and in results, which no other has.
-        term: The term.
         entries: Its sets of coefficients, (sets, size).
         loading: Each class's mix of the sets, (classes, sets). Without, each class has its own.
         scales: The entries that hold the log scale of each group that learns one.
@@ -77,12 +70,12 @@ class PlacedTerm:
 
     @property
     def pooled(self) -> bool:
-        """Whether it has a coefficient for each cell, under a scale that is learnt."""
+        """Whether the term has a coefficient for each cell, under a learnt scale."""
         return self.term.learnt and self.term.basis is None
 
     @cached_property
     def common(self) -> bool:
-        """Whether it has one set, which all classes take as it is."""
+        """Whether the term has one set, which all classes take as it is."""
         if self.loading is None:
             return False
         return self.loading.shape[1] == 1 and bool(np.all(self.loading == 1))
@@ -94,7 +87,7 @@ class PlacedTerm:
 
     @cached_property
     def symmetric(self) -> bool:
-        """Whether it treats all classes alike, so that they can swap labels."""
+        """Whether the term treats the classes as exchangeable, so that they can swap labels."""
         return self.loading is None or self.common or np.allclose(self.loading.sum(0), 0)
 
     @cached_property
@@ -106,7 +99,9 @@ class PlacedTerm:
         """Whether all its groups are dropped, in every θ of (…, size)."""
         return self._can_be_dropped and bool(is_dropped(theta[..., self.scales]).all())
 
-    def forward(self, theta: Array, encoded: Encoded, unit: float, onto: Array = None) -> Array:
+    def forward(
+        self, theta: Array, encoded: Encoded, unit: float, onto: Array | None = None
+    ) -> Array:
         """Its effect on some rows in `unit`s, (…, classes or 1, rows), added to `onto`."""
         coefficients = theta[..., self.entries]
         if self.loading is None or self.common:
@@ -158,7 +153,6 @@ class Predictor:
 
     Attributes:
         label: `gate`, or such as `amount.mu`.
-        parameter: The expert's declaration of it.
         terms: The first holds all the ordinary ones. It has a set for each class, in which shared
             entries repeat.
         centre: The linear predictor where θ is 0.
@@ -175,17 +169,14 @@ class Predictor:
 
     @property
     def is_gate(self) -> bool:
-        """Whether it gives the gate's logits."""
         return self.label == "gate"
 
     @property
     def integer(self) -> bool:
-        """Whether the parameter is a whole number."""
         return self.parameter.link == "integer"
 
     @property
     def link(self) -> Link:
-        """The parameter's link."""
         return LINKS[self.parameter.link]
 
     @cached_property
@@ -212,12 +203,12 @@ class Predictor:
 
     @cached_property
     def constant(self) -> bool:
-        """Whether it is just an intercept."""
+        """Whether the predictor is just an intercept."""
         return self.design.constant and not self.other_terms
 
     @cached_property
     def keys(self) -> list[CovariateKey]:
-        """The covariates that it reads."""
+        """The covariates that its terms read."""
         return list(dict.fromkeys(key for placed in self.terms for key in placed.term.keys))
 
     @property
@@ -232,7 +223,6 @@ class Predictor:
         return np.array(self.design.ones) * level
 
     def encode(self, rows: Rows) -> list[Encoded]:
-        """Each term on these rows."""
         return [placed.term.encode(rows) for placed in self.terms]
 
     def linear(self, theta: Array, encoded: list[Encoded]) -> Array:
@@ -277,7 +267,7 @@ class Predictor:
             else:
                 placed.backward(theta, on_rows, slopes, gradient)
 
-    def entry(self, value: Array) -> Array:
+    def entry(self, value: ArrayOrScalar) -> Array:
         """The intercept, in θ, that gives the parameter this value."""
         with np.errstate(divide="ignore"):
             return (self.link.forward(value) - self.centre) / self.unit
@@ -288,8 +278,7 @@ class Component:
     """The classes that have one expert for one response.
 
     Attributes:
-        key: The response.
-        classes: The positions of those classes, in order.
+        classes: The positions of the classes, in order.
         expert: The expert, with what the schema learnt for it.
         free: Its estimated parameters, by name.
     """

@@ -1,10 +1,10 @@
 """The prior on θ: the defaults, the penalties on narrow classes, and whatever the model replaces.
 
-`LogPrior.statements` says it once. The density, the draws and the PyMC variables follow from them.
+`LogPrior.statements` state it once. The density, the draws and the PyMC variables follow from them.
 
-A mixture's likelihood is unbounded where a class closes on tied values. So the default prior of
-such a parameter loses height · exp(rate · θ[at]) of its log density for each of its walls. Another
-wall keeps a standard deviation from running far past the data's.
+A mixture's likelihood is unbounded where a class collapses on tied values. So the default prior of
+a dispersion parameter has *walls*: penalties of height · exp(rate · θ[at]) on its log density.
+Another wall keeps a standard deviation from running far past the data's.
 """
 
 from typing import NamedTuple
@@ -18,11 +18,11 @@ from bayesmoe.formulas.priors import Prior
 from bayesmoe.formulas.terms import Group
 from bayesmoe.likelihood.description.response import label_of
 from bayesmoe.likelihood.parameters.layout import Layout
-from bayesmoe.likelihood.parameters.predictor import DROPPED, Component, Predictor, is_dropped
+from bayesmoe.likelihood.parameters.predictor import DROPPED, Predictor, is_dropped
 from bayesmoe.likelihood.parameters.statements import Statement, draws_of, statements_of
-from bayesmoe.likelihood.schema.schema import Schema
 from bayesmoe.numerics.arrays import Array
 
+# Both bounds are soft: they mark where a wall costs 1. See "Walls" in docs/priors.md.
 #: Times the root of the largest tied share, this is a class's least width, relative to the data's.
 _NARROWEST = 0.2
 #: A class's greatest standard deviation, as a multiple of the pooled one.
@@ -33,9 +33,11 @@ _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _LOGISTIC_CURVATURE = 0.3
 #: Caps a wall's exponent, so that its curvature stays finite however far past it θ is.
 _LARGEST_EXPONENT = 50
-#: The step in θ of the central difference that gives the curvature of a user's prior.
+#: The step in θ of the central difference that gives the curvature of a user's prior. Its
+#: truncation error is of order 1e-8, and its rounding error of order 1e-12.
 _STEP = 1e-4
-#: The least curvature that a user's prior is given, since it may be flat or convex.
+#: The least curvature that a user's prior is given, since it may be flat or convex. It is about
+#: that of the gate's default intercept, Normal(0, 3).
 _LEAST_CURVATURE = 0.1
 #: The draws whose median is taken as a prior's middle. An odd number gives one of the draws.
 _MEDIAN_DRAWS = 101
@@ -51,7 +53,7 @@ class Wall(NamedTuple):
     rate: float
 
 
-def walls_of(layout: Layout, statements: list[Statement]) -> list[Wall]:
+def _walls_of(layout: Layout, statements: list[Statement]) -> list[Wall]:
     """The walls of a model, on the entries whose `statements` are defaults."""
     unwalled = set()
     for statement in statements:
@@ -60,7 +62,9 @@ def walls_of(layout: Layout, statements: list[Statement]) -> list[Wall]:
 
     walls = []
     for component in layout.components:
-        height = _height(component, layout.schema)
+        # The penalty on a class that is as wide as the data grows with the share that is tied.
+        tied = layout.schema.ties.get(label_of(component.key), 0.0)
+        height = tied * max(_NARROWEST**2, layout.schema.size * component.expert.blur**2 / 2)
         for predictor in component.free.values():
             if not predictor.parameter.spread:
                 continue
@@ -71,12 +75,6 @@ def walls_of(layout: Layout, statements: list[Statement]) -> list[Wall]:
                     unwalled.remove(entry)
                     walls += _walls_on(entry, is_intercept, predictor, height)
     return walls
-
-
-def _height(component: Component, schema: Schema) -> float:
-    """The penalty on a class that is as wide as the data. It grows with the share that is tied."""
-    tied = schema.ties.get(label_of(component.key), 0.0)
-    return tied * max(_NARROWEST**2, schema.size * component.expert.blur**2 / 2)
 
 
 def _walls_on(entry: int, is_intercept: bool, predictor: Predictor, height: float) -> list[Wall]:
@@ -97,16 +95,15 @@ def _walls_on(entry: int, is_intercept: bool, predictor: Predictor, height: floa
 class LogPrior:
     """The log density of θ, constants included, with the gate centred over its classes.
 
-    Its fixed part is the `statements` and the walls of `likelihood.walls`. Coefficients with a
-    learnt scale are Normal(0, scale²), which `of_shrunk` gives. A scale is held at its value,
-    unless it is `uncertain`: that has a prior, which `of_scale` gives.
+    Its fixed part is the `statements` and the walls. Coefficients with a learnt scale are
+    Normal(0, scale²), which `of_shrunk` gives. A scale is held at its value, unless it is
+    `uncertain` and so has a prior, which `of_scale` gives.
 
     Attributes:
-        statements: Every fixed prior.
-        chosen: Those of them that the user chose.
+        chosen: The statements that the user chose.
         at, height, rate: The walls, each of which costs height · exp(rate · θ[at]).
         shrunk: The entries of the coefficients that have a learnt scale.
-        scale_at: For each of those, the entry of its log scale.
+        scale_at: For each of `shrunk`, the entry of its log scale.
     """
 
     def __init__(self, layout: Layout) -> None:
@@ -125,16 +122,14 @@ class LogPrior:
             if statement.default:
                 self._add_default(statement.index, statement.prior)
 
-        walls = walls_of(layout, self.statements)
+        walls = _walls_of(layout, self.statements)
         self.at = np.array([wall.at for wall in walls], int)
         self.height = np.array([wall.height for wall in walls])
         self.rate = np.array([wall.rate for wall in walls])
 
         groups = layout.scaled
         sizes = [len(scaled.entries) for scaled in groups]
-        self.shrunk = np.zeros(0, int)
-        if groups:
-            self.shrunk = np.concatenate([scaled.entries for scaled in groups])
+        self.shrunk = np.concatenate([np.zeros(0, int), *(scaled.entries for scaled in groups)])
         self.scale_at = np.repeat(np.array([scaled.at for scaled in groups], int), sizes)
 
     def _add_default(self, index: Array, prior: Prior) -> None:
@@ -164,7 +159,7 @@ class LogPrior:
             logistic                            −|x| − 2 log(1 + exp(−|x|))
             geometric                           x · log(1 − p)
 
-        The last is for whole numbers, which have no gradient.
+        The last is for integer shapes, which have no gradient.
         """
         x = self.layout.centred(theta)
         square = x * x
@@ -230,7 +225,7 @@ class LogPrior:
         return result
 
     def on_a_tie(self, theta: Array) -> bool:
-        """Whether only a wall keeps some class from closing on a modelled covariate's value.
+        """Whether only a wall keeps some class from collapsing on a modelled covariate's value.
 
         That is so where a wall with a falling rate costs more than 1.
         """
@@ -274,7 +269,7 @@ class LogPrior:
     def draw_of(self, statement: Statement, count: int, rng: np.random.Generator) -> Array:
         """Draws of one statement's entries, (count, sets, terms).
 
-        The walls are met by rejection: a draw is kept with the chance exp(−its penalties).
+        The walls are met by rejection: a draw is accepted with probability exp(−its penalties).
         """
         shape = (count, *statement.index.shape)
         entries = np.zeros(shape)

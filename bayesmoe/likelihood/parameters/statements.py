@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from pytensor.compile import Function, Mode
 
 from bayesmoe.errors import ModelError, require_choice, warn
 from bayesmoe.experts.program import Program
@@ -16,9 +17,9 @@ from bayesmoe.formulas.priors import Prior
 from bayesmoe.likelihood.description.description import level_prior
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import Predictor
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
-# Rejection sampling of values that add up to 0 over the classes.
+# Rejection sampling of values that add up to 0 over the classes. Each bounds the work done.
 #: The draws among which a prior's highest density is looked for.
 _PEAK_DRAWS = 2001
 #: The proposals in a round, for each draw that is wanted.
@@ -36,10 +37,8 @@ class Statement:
 
     Attributes:
         name: Such as `amount.mu.slopes`.
-        predictor: The predictor that the entries are in.
         index: The entries, (sets, terms).
-        prior: The distribution of each.
-        default: False if the user chose it.
+        default: False if the user chose the prior.
         origin: The standardised coefficients where those entries are 0.
         centred: Whether it holds for values that add up to 0 over the classes, as the gate's do.
     """
@@ -49,12 +48,12 @@ class Statement:
     index: Array
     prior: Prior
     default: bool
-    origin: Array = 0.0
+    origin: ArrayOrScalar = 0.0
     centred: bool = False
 
     @property
     def natural(self) -> bool:
-        """Whether it is on a parameter's own value, and not on its link scale."""
+        """Whether the prior is on a parameter's own value, and not on its link scale."""
         return not (self.default or self.centred) and self.predictor.constant
 
     def variable(self, entries: Array) -> tuple[Array, Array]:
@@ -171,7 +170,7 @@ def _names_for(predictor: Predictor, column: int) -> list[str]:
 
 
 def _names_of_parameter(predictor: Predictor) -> list[str]:
-    """Its name, and that without the part in brackets, for all the parameters that have it."""
+    """A parameter's label, and the label without its brackets, which covers all such levels."""
     return [predictor.label, predictor.label.split("[")[0]]
 
 
@@ -236,28 +235,19 @@ def _log_density_program(prior: Prior) -> tuple[Program, list[Array]]:
     return program, program.bind([])
 
 
-class _PriorSampler:
-    """PyMC's sampler of a prior. It holds its generator, so threads take turns."""
+@cache
+def _sampler_of(prior: Prior) -> tuple[Function, Lock]:
+    """PyMC's sampler of a prior. It holds its generator, so threads take turns by the lock."""
+    import pymc as pm
 
-    def __init__(self, prior: Prior) -> None:
-        import pymc as pm
-        from pytensor.compile import Mode
-
-        count = pt.lscalar()
-        self._function = pm.pytensorf.compile([count], prior.dist((count,)), mode=Mode("py", None))
-        self._lock = Lock()
-
-    def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """`count` draws, from a child of `rng`."""
-        with self._lock:
-            for generator in self._function.get_shared():
-                generator.set_value(rng.spawn(1)[0], borrow=True)
-            return self._function(count).astype(float)
-
-
-_sampler_of = cache(_PriorSampler)
+    count = pt.lscalar()
+    return pm.pytensorf.compile([count], prior.dist((count,)), mode=Mode("py", None)), Lock()
 
 
 def draws_of(prior: Prior, shape: int | tuple[int, ...], rng: np.random.Generator) -> Array:
-    """Independent draws from a prior, as floats."""
-    return _sampler_of(prior).draw(np.prod(shape), rng).reshape(shape)
+    """Independent draws from a prior, as floats, by a child of `rng`."""
+    sampler, lock = _sampler_of(prior)
+    with lock:
+        for generator in sampler.get_shared():
+            generator.set_value(rng.spawn(1)[0], borrow=True)
+        return sampler(np.prod(shape)).astype(float).reshape(shape)

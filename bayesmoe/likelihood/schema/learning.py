@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from bayesmoe.data.columns import checked as checked
-from bayesmoe.data.columns.checked import refuse
+from bayesmoe.data.columns.checked import column, has_column, refuse
 from bayesmoe.data.columns.covariates import Quantity, kind_of
 from bayesmoe.data.columns.levels import levels_of
 from bayesmoe.data.columns.rows import Key, Observations, Rows
@@ -24,17 +23,20 @@ from bayesmoe.likelihood.schema.observations import given_values
 from bayesmoe.likelihood.schema.schema import Schema
 from bayesmoe.numerics.arrays import Array, weighted_quantile
 
-#: Weights whose mean is below this are more likely shares than counts of rows.
+# Thresholds of the checks for wrong units. Each is a choice that trades misses for false alarms.
+#: Weights whose mean is below this are more likely shares than frequency weights.
 _LEAST_MEAN_WEIGHT = 0.2
-#: The longest usual period in years. A whole number above it could be days or months.
+#: The longest usual period in years. A larger integer could be days or months.
 _LONGEST_YEARS = 2
 #: If fewer of the rows than this could be years, the whole book is taken to be in days.
 _LEAST_SHARE_IN_YEARS = 0.05
 #: Months read as years have a twelfth of the claims expected. Twice that allows for chance.
 _MOST_RELATIVE_RATE = 2 / 12
+#: The Poisson p-value below which so few claims are not put down to chance.
 _LEAST_CHANCE = 1e-6
 
 #: The quantile of the exposures that counts as a full period: 1 in years, and 365 in days.
+#: It is high enough to pass the part years, and short of the maximum, which may be an outlier.
 _FULL_PERIOD = 0.9
 
 
@@ -66,7 +68,7 @@ def guess(expert: Expert, observations: Observations, weights: Array) -> dict[st
 
     weights = weights[usable]
     values = values[:, usable] if expert.joint else values[0, usable]
-    expert = expert.bind({name: column[usable] for name, column in given.items()})
+    expert = expert.bind({name: by_row[usable] for name, by_row in given.items()})
     guessed = expert.bind(expert.guess(values, weights))
     if observations.exposure is not None:
         guessed = guessed.unexposed(np.average(observations.exposure[usable], weights=weights))
@@ -99,7 +101,7 @@ def refuse_shares(name: str | None, total: float, row_count: int) -> None:
 def refuse_mixed_periods(
     labels: pd.Index, response: Response, seen: Observations, weights: Array
 ) -> None:
-    """Refuse long, whole periods among years, if they have far too few claims to be years."""
+    """Refuse long integer exposures among years, if they have far too few claims to be years."""
     if seen.exposure is None:
         return
     values = seen.values[0]
@@ -130,11 +132,9 @@ def learn_schema(
     fitting: bool = True,
     moments: Callable[[Schema], list[Moments]] | None = None,
 ) -> tuple[Schema, Rows]:
-    """The schema of a model on a table, and the table's rows as it reads them.
+    """The schema of a model on a table, and the table's rows as that schema reads them.
 
     Args:
-        model: The model.
-        frame: The table.
         weights: Each row's frequency weight.
         fitting: If false, responses are optional, unused categories count as levels, and terms may
             be constant.
@@ -148,7 +148,11 @@ def learn_schema(
         learning.read_responses(problems)
         learning.learn_ordinary_terms(problems)
         learning.learn_other_terms(problems)
-    learning.standardise(moments(schema) if moments else schema.moments(rows))
+
+    by_formula = moments(schema) if moments else schema.moments(rows)
+    for (text, linear), sums in zip(schema.linear.items(), by_formula):
+        if linear.size:
+            schema.linear[text] = linear.standardised(sums, rows if fitting else None)
     for key in rows.responses:
         learning.learn_exposure(key)
         learning.pool(key)
@@ -172,7 +176,7 @@ class _SchemaLearner:
     def read_responses(self, problems: Problems) -> None:
         """Learns the levels of categorical responses, and reads the responses that are there."""
         for key, response in self.model.responses.items():
-            present = all(checked.has_column(self.frame, name) for name in columns_of(key))
+            present = all(has_column(self.frame, name) for name in columns_of(key))
             with problems.noted():
                 if response.listed[0].categorical:
                     label = label_of(key)
@@ -204,7 +208,7 @@ class _SchemaLearner:
             with problems.noted():
                 declared = any(name in part.declared for part in parts)
                 only_as_factor = all(part.only_as_factor(name) for part in parts)
-                if only_as_factor or kind_of(checked.column(self.frame, name)) == "factor":
+                if only_as_factor or kind_of(column(self.frame, name)) == "factor":
                     levels = levels_of(self.frame, name, not self.fitting, declared)
                     self.schema.levels[name] = levels
                 self.rows.covariates[name] = self.schema.read_covariate(name, self.numbers)
@@ -225,13 +229,6 @@ class _SchemaLearner:
         for axis in self.schema.axes.values():
             with problems.noted():
                 self.rows.covariates[axis.key] = axis.read(self.frame, self.numbers)
-
-    def standardise(self, moments: list[Moments]) -> None:
-        """Centres and scales each formula's ordinary terms, given their sums over the rows."""
-        fitted_rows = self.rows if self.fitting else None
-        for (text, linear), sums in zip(self.schema.linear.items(), moments):
-            if linear.size:
-                self.schema.linear[text] = linear.standardised(sums, fitted_rows)
 
     def learn_exposure(self, key: Key) -> None:
         """Learns a response's mean exposure, and the period to which its `zero` refers."""
@@ -261,23 +258,19 @@ class _SchemaLearner:
         return has_parameter
 
     def pool(self, key: Key) -> None:
-        """Guesses the parameters of each of a response's experts from all rows as one class."""
+        """Guesses each expert's pooled estimates. A fit refuses a response that has no data."""
         label = label_of(key)
+        response = self.model.responses[key]
         seen = self.rows.responses[key]
         self.schema.ties[label] = largest_tie(seen, self.rows.weights)
         pooled = self.schema.pooled[label] = {}
-        for expert in dict.fromkeys(self.model.responses[key].listed):
+        for expert in dict.fromkeys(response.listed):
             values = guess(self.schema.resolve(self.model, key, expert), seen, self.rows.weights)
             if values is not None:
                 pooled[expert.name] = {name: float(value) for name, value in values.items()}
-        if self.fitting:
-            self._require_values(key)
+        if not self.fitting:
+            return
 
-    def _require_values(self, key: Key) -> None:
-        """Refuses a response with no value to fit, or a spliced one with none on one side."""
-        label = label_of(key)
-        response = self.model.responses[key]
-        pooled = self.schema.pooled[label]
         if not pooled:
             count = len(self.rows)
             raise DataError(f"{label} has no observed value to fit in any of {count:,} rows.")

@@ -25,19 +25,30 @@ from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.description.response import Bound, Response, columns_of, label_of
 from bayesmoe.numerics.arrays import Array
 
-__all__ = [
-    "adjusted",
-    "conditions",
-    "given_values",
-    "observe",
-    "upper_ends",
-    "window",
-    "with_claims_inferred",
-    "without_exposure",
-]
+
+def given_values(expert: Expert, observations: Observations) -> dict[str, Array]:
+    """Each row's value of the expert's parameters that are given as columns, by parameter."""
+    return {name: observations.given[source] for name, source in expert.given_columns.items()}
 
 
-def window(frame: pd.DataFrame, response: Response, rows: Array = True) -> tuple[Array, Array]:
+def adjusted(expert: Expert, observations: Observations) -> Expert:
+    """A bound expert with each row's given parameters, exposure and number of claims."""
+    expert = expert.bind(given_values(expert, observations))
+    if observations.exposure is not None:
+        expert = expert.exposed(observations.exposure)
+    if observations.averaged is not None:
+        expert = expert.averaged(observations.averaged)
+    return expert
+
+
+def upper_ends(observations: Observations) -> Array:
+    """The upper end of the first column's intervals, which for exact values is the value."""
+    return observations.values[0] if observations.upper is None else observations.upper
+
+
+def window(
+    frame: pd.DataFrame, response: Response, rows: Array | bool = True
+) -> tuple[Array, Array]:
     """The start and the stop of each row's truncation window, infinite where it is open.
 
     Only the `rows` of this mask must have both ends filled in.
@@ -49,7 +60,7 @@ def window(frame: pd.DataFrame, response: Response, rows: Array = True) -> tuple
     return start, stop
 
 
-def _window_end(frame: pd.DataFrame, end: Bound, unbounded: float, required: Array) -> Array:
+def _window_end(frame: pd.DataFrame, end: Bound, unbounded: float, required: Array | bool) -> Array:
     """One end of each row's window, from a column, from a number, or else `unbounded`."""
     if end is None:
         return np.full(len(frame), unbounded)
@@ -61,7 +72,7 @@ def _window_end(frame: pd.DataFrame, end: Bound, unbounded: float, required: Arr
     return np.where(missing, unbounded, values)
 
 
-def read_intervals(
+def _read_intervals(
     frame: pd.DataFrame, name: str, response: Response, values: Array
 ) -> Observations:
     """The interval of each of the `values` of the column `name`, cut to its truncation window.
@@ -71,7 +82,7 @@ def read_intervals(
     labels = frame.index
     known = ~np.isnan(values)
     low = values
-    high = _upper_ends(frame, name, response, values)
+    high = _read_upper_ends(frame, name, response, values)
     refuse(labels, (low == np.inf) | (high == -np.inf), f"{name} is infinite")
 
     start, stop = window(frame, response, known)
@@ -98,7 +109,7 @@ def read_intervals(
     return Observations((low,), high)
 
 
-def _upper_ends(frame: pd.DataFrame, name: str, response: Response, values: Array) -> Array:
+def _read_upper_ends(frame: pd.DataFrame, name: str, response: Response, values: Array) -> Array:
     """The upper end of each value's interval: from `upper`, infinite if `censored`, or itself."""
     labels = frame.index
     known = ~np.isnan(values)
@@ -117,21 +128,6 @@ def _upper_ends(frame: pd.DataFrame, name: str, response: Response, values: Arra
     return high
 
 
-def given_values(expert: Expert, observations: Observations) -> dict[str, Array]:
-    """Each row's value of the expert's parameters that are given as columns, by parameter."""
-    return {name: observations.given[source] for name, source in expert.given_columns.items()}
-
-
-def adjusted(expert: Expert, observations: Observations) -> Expert:
-    """A bound expert with each row's given parameters, exposure and number of claims."""
-    expert = expert.bind(given_values(expert, observations))
-    if observations.exposure is not None:
-        expert = expert.exposed(observations.exposure)
-    if observations.averaged is not None:
-        expert = expert.averaged(observations.averaged)
-    return expert
-
-
 def conditions(
     frame: pd.DataFrame,
     response: Response,
@@ -141,13 +137,8 @@ def conditions(
     """What a forecast of a response needs from each row: observations with no values.
 
     An exposure or a number of claims that the table lacks is left unset, and so counts as 1.
-
-    Args:
-        frame: The rows to forecast.
-        response: How the response was observed in the fit.
-        exposure: A column or a number, in place of the response's column of exposures.
-        reported: Whether a count is of the claims reported inside this response's window. The
-            conditions then hold the window too.
+    `exposure` is a column or a number, in place of the response's column of exposures. With
+    `reported`, a count is of the claims inside this response's window, so that window is read too.
     """
     found = Observations(
         given=_read_given(frame, response),
@@ -166,7 +157,7 @@ def conditions(
 def _forecast_exposure(
     frame: pd.DataFrame, response: Response, exposure: str | float | None
 ) -> Array | None:
-    """Each row's exposure: the one asked for, or else the response's, if the table has it."""
+    """Each row's exposure: the one asked for, or else the response's column if it is there."""
     if not response.exposure:
         return None
     if isinstance(exposure, str):
@@ -187,19 +178,18 @@ def observe(
 ) -> Observations:
     """The checked observations of a response. Raises a `DataError` that lists what is wrong.
 
-    Args:
-        frame: The rows.
-        key: The response's column, or columns.
-        response: Its experts, and how it was observed.
-        levels: Its levels, if it is categorical. Its values are then their positions.
-        selected: Whether a row lies in its truncation window even where its value is missing.
+    A categorical response has `levels`, and its values are their positions. `selected` says that a
+    row lies in its truncation window even where its value is missing.
     """
     names = columns_of(key)
     if levels is not None:
         positions = level_positions(frame, names[0], levels)
         return Observations((np.where(positions < 0, np.nan, positions),))
 
-    _require_numbers(frame, [*names, *response.columns])
+    with Problems() as problems:  # one error for all columns that are absent or not numeric
+        for name in [*names, *response.columns]:
+            with problems.noted():
+                numbers(frame, name)
     seen = Observations(
         tuple(numbers(frame, name) for name in names), given=_read_given(frame, response)
     )
@@ -207,7 +197,7 @@ def observe(
         seen = _void_without_claims(seen, frame, names, response.claims)
     recorded = np.any([~np.isnan(values) for values in seen.values], axis=0)
     if response.incomplete:
-        intervals = read_intervals(frame, names[0], response, seen.values[0])
+        intervals = _read_intervals(frame, names[0], response, seen.values[0])
         seen = replace(intervals, given=seen.given, void=seen.void)
         if response.claims or not selected:
             seen = _blanked(seen, ~recorded)
@@ -222,19 +212,6 @@ def observe(
     return seen
 
 
-def upper_ends(observations: Observations) -> Array:
-    """The upper end of the first column's intervals, which for exact values is the value."""
-    return observations.values[0] if observations.upper is None else observations.upper
-
-
-def _require_numbers(frame: pd.DataFrame, names: Sequence[str]) -> None:
-    """Raises one error for all the columns that are absent or do not hold numbers."""
-    with Problems() as problems:
-        for name in names:
-            with problems.noted():
-                numbers(frame, name)
-
-
 def _read_given(frame: pd.DataFrame, response: Response) -> dict[str, Array]:
     """The columns that give parameters of the response's experts. All are counts."""
     given = {}
@@ -245,7 +222,7 @@ def _read_given(frame: pd.DataFrame, response: Response) -> dict[str, Array]:
     return given
 
 
-def _read_exposure(frame: pd.DataFrame, name: str, required: Array = True) -> Array:
+def _read_exposure(frame: pd.DataFrame, name: str, required: Array | bool = True) -> Array:
     """A column of exposures, with 1 where one is missing and not `required`."""
     exposure = finite(frame, name, required)
     refuse(frame.index, exposure < 0, f"The exposure {name} is negative")
@@ -262,7 +239,7 @@ def _blanked(seen: Observations, rows: Array) -> Observations:
 
     return replace(
         seen,
-        values=(blank(seen.values[0]), *seen.values[1:]),
+        values=(np.where(rows, np.nan, seen.values[0]), *seen.values[1:]),
         upper=blank(seen.upper),
         window_start=blank(seen.window_start),
         window_stop=blank(seen.window_stop),
@@ -272,7 +249,7 @@ def _blanked(seen: Observations, rows: Array) -> Observations:
 def _void_without_claims(
     seen: Observations, frame: pd.DataFrame, names: Sequence[str], count: str
 ) -> Observations:
-    """Marks a claim's size as void where the `count` is 0. It must be empty or 0 there."""
+    """Marks a claim's size as void where the `count` is 0. The size must be empty or 0 there."""
     claims = numbers(frame, count)
     refuse(frame.index, claims < 0, f"The count {count} is negative")
     void = claims == 0
@@ -346,7 +323,6 @@ def _outside_support(
 
 
 def _is_numeric(frame: pd.DataFrame, name: str) -> bool:
-    """Whether the table has this column, and it is not text."""
     return has_column(frame, name) and not is_text(column(frame, name))
 
 

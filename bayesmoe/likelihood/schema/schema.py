@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.columns import checked as checked
+from bayesmoe.data.columns import checked
 from bayesmoe.data.columns.bad_rows import Gaps
 from bayesmoe.data.columns.covariates import Quantity
 from bayesmoe.data.columns.levels import level_positions
@@ -28,7 +28,7 @@ from bayesmoe.numerics.arrays import Array
 
 @dataclass(frozen=True)
 class Schema:
-    """What `learn_schema` learnt. It checks and encodes tables, but holds no rows itself.
+    """What `learn_schema` learnt. A schema checks and encodes tables, but holds no rows.
 
     Attributes:
         linear: The ordinary terms of each formula, by their text.
@@ -76,25 +76,18 @@ class Schema:
         return self.weights if checked.has_column(frame, self.weights) else None
 
     def linear_of(self, formula: str) -> Linear:
-        """A formula's ordinary terms."""
         return self.linear[parse(formula).plain]
 
     def terms_of(self, formula: str) -> list[Term]:
-        """A formula's other terms, in order, without any that says the same as another.
+        """A formula's other terms, in order, without any that duplicates another.
 
         A term that `auto` or nesting implies yields to any other with its role on its cells. One
         that is written out yields only to an earlier one of its own type.
         """
-        terms = []
-        written = []
-        implied = []
-        for call in parse(formula).calls:
-            for term in self.terms[str(call)]:
-                terms.append(term)
-                if term.label == str(call):
-                    written.append(term)
-                else:
-                    implied.append(term)
+        calls = [str(call) for call in parse(formula).calls]
+        terms = [term for call in calls for term in self.terms[call]]
+        written = [term for call in calls for term in self.terms[call] if term.label == call]
+        implied = [term for call in calls for term in self.terms[call] if term.label != call]
 
         kept: list[Term] = []
         for term in written:
@@ -107,20 +100,12 @@ class Schema:
 
     @property
     def axes(self) -> dict[str, Axis]:
-        """The axes of all terms, by name."""
         return self._axes_of(self.terms)
 
     def _axes_of(self, calls: Iterable[str]) -> dict[str, Axis]:
         """The axes of the terms that these calls stand for, by name."""
         terms = [term for call in calls for term in self.terms[call]]
         return {axis.name: axis for term in terms for axis in term.axes}
-
-    @property
-    def _only_in_offsets(self) -> set[str]:
-        """The columns that offsets read, and no other term does."""
-        terms = [*self.linear.values(), *(term for own in self.terms.values() for term in own)]
-        rated = {name for term in terms if not isinstance(term, Offset) for name in term.columns}
-        return {name for term in terms for name in term.columns} - rated
 
     def sketched(self, gate: str) -> "Schema":
         """The schema with each learnt term replaced by its `Sketch`, or left out if it has none.
@@ -181,8 +166,6 @@ class Schema:
         """The checked rows of a table. Raises a `DataError` that lists all that is wrong.
 
         Args:
-            model: The model that the schema was learnt for.
-            frame: The table.
             observed: The responses to read, with the covariates that they and the gate need.
             forecast: Other responses, of which only the covariates are read.
             weights: Each row's frequency weight, by default 1.
@@ -206,11 +189,14 @@ class Schema:
         """Adds to `rows` the columns and the axes that these formulas read."""
         designs = dict.fromkeys(self.linear_of(formula) for formula in formulas)
         names = dict.fromkeys(name for design in designs for name in design.columns)
-        # A version 1 file knows no ranges, and no new rows may teach it any.
-        unknown = {name: Quantity() for name in names}
-        quantities = unknown | self.quantities
-        for name in self._only_in_offsets & quantities.keys():
+        # A version 1 file knows no ranges, and must not learn any from new rows.
+        quantities = {name: Quantity() for name in names} | self.quantities
+        terms = [*self.linear.values(), *(term for own in self.terms.values() for term in own)]
+        rated = {name for term in terms if not isinstance(term, Offset) for name in term.columns}
+        only_in_offsets = {name for term in terms for name in term.columns} - rated
+        for name in only_in_offsets & quantities.keys():
             quantities[name] = replace(quantities[name], exempt=True)
+
         numbers = NumericColumns(frame, quantities)
         for name in names:
             with problems.noted():
@@ -235,8 +221,14 @@ class Schema:
                 axis.read(frame, numbers)
 
     def with_count(self, rows: Rows, name: str, value: int) -> Rows:
-        """The rows as if the count `name`, which formulas read, had this value in all of them."""
-        one_row = pd.DataFrame({name: [self._fitted_count(name, value)]})
+        """The rows as if the count `name`, which formulas read, had this value in all of them.
+
+        A count that is a factor takes its largest level up to the value, or else its first level.
+        """
+        if name in self.levels:
+            up_to_value = [level for level in self.levels[name] if float(level) <= value]
+            value = max(up_to_value, key=float, default=self.levels[name][0])
+        one_row = pd.DataFrame({name: [value]})
         numbers = NumericColumns(one_row, {name: Quantity()})
         changed: dict[CovariateKey, Array] = {}
         if name in rows.covariates:
@@ -252,14 +244,6 @@ class Schema:
             changed[axis.key] = axis.read(one_row, numbers)
         repeated = {key: values.repeat(len(rows)) for key, values in changed.items()}
         return replace(rows, covariates=rows.covariates | repeated)
-
-    def _fitted_count(self, name: str, value: int) -> object:
-        """The value itself; or as a factor, the largest level up to it, or else the first level."""
-        if name not in self.levels:
-            return value
-        levels = self.levels[name]
-        up_to_value = [level for level in levels if float(level) <= value]
-        return max(up_to_value, key=float, default=levels[0])
 
     def gaps(self, rows: Rows) -> Gaps:
         """The gaps that each axis can have in these rows, whether or not any row has them."""
