@@ -22,20 +22,21 @@ from bayesmoe.inference.optimising.root import CovarianceRoot
 from bayesmoe.numerics.arrays import Array
 
 #: A fit has converged when a Newton step promises less than this.
+#: Such a step is √(2 · 10⁻⁴) = 0.014 standard errors long.
 CONVERGED = 1e-4
-_FIRST_ROUND = 25  # steps before the first restart
+_FIRST_ROUND = 25  # steps before the first restart, which costs an information matrix
 
 # The line search, with the usual constants of Wolfe's conditions (Nocedal and Wright 2006).
 _SUFFICIENT_GAIN = 1e-4  # the share of what the slope promises that a step must gain
 _FLATTENED = 0.9  # the share of the slope under which a step is long enough
-_MOST_TRIALS = 25
-_EXPANSION = 4
+_MOST_TRIALS = 25  # enough to shorten a step at least 2²⁴-fold
+_EXPANSION = 4  # of a step that is too short
 _BACKTRACKING = (0.1, 0.5)  # the least and the most that is kept of a step that fails
 _LONGEST_MOVE = 2.0  # of any entry in one step, unless half its size is more
 _ROUNDING = 1e-14  # of the objective, relative to its size
 
 # The check on the curvature.
-_MOST_PROBES = 20
+_MOST_PROBES = 20  # which cost a gradient each
 _PROBE_LENGTH = 1e-6  # in the entry that moves most
 _UNDERSTATED = 100  # times, past which the curvature is corrected
 
@@ -74,24 +75,26 @@ class _ImplicitInverse:
         initial = self._jacobian @ self._root.solve(self._jacobian.T @ gradient)
         return initial + (self._right @ gradient) @ self._left
 
-    def copy(self) -> "_ImplicitInverse":
-        """One whose updates leave this as it is."""
-        return copy(self)
-
     def add(self, left: Array, right: Array) -> None:
-        """Adds leftᵀ · right."""
+        """Adds leftᵀ · right. A shallow copy is left as it was."""
         self._left = np.vstack([self._left, left])
         self._right = np.vstack([self._right, right])
 
 
-def inverse_information(objective: Objective, theta: Array) -> Array:
-    """An `inverse` to start from, which is 0 outside the free entries.
+type _Inverse = Array | _ImplicitInverse
 
-    It is a matrix, unless terms learn their shape or the objective has a `root`.
-    """
-    coordinates = Coordinates(objective.layout)
+
+def inverse_information(objective: Objective, theta: Array) -> _Inverse:
+    """An `inverse` to start from, which is 0 outside the free entries."""
     if objective.root or objective.layout.has_learnt_terms:
-        return _ImplicitInverse(objective.factorised(theta), coordinates.inverse_jacobian(theta))
+        root = objective.factorised(theta)
+        return _ImplicitInverse(root, Coordinates(objective.layout).inverse_jacobian(theta))
+    return dense_inverse_information(objective, theta)
+
+
+def dense_inverse_information(objective: Objective, theta: Array) -> Array:
+    """The same as a matrix, for a model without learnt terms."""
+    coordinates = Coordinates(objective.layout)
     information = coordinates.pull_back_information(theta, objective.information(theta))
     continuous = ~objective.layout.integers
     block = np.ix_(continuous, continuous)
@@ -114,7 +117,7 @@ def _positive_inverse(matrix: Array) -> Array:
     return inverse / scales
 
 
-def _update(inverse: Array, step: Array, gradient_fall: Array) -> None:
+def _update(inverse: _Inverse, step: Array, gradient_fall: Array) -> None:
     """BFGS's update of `inverse` in place, for a step over which the gradient fell by so much."""
     curvature = step @ gradient_fall
     if not curvature > 0:
@@ -140,8 +143,6 @@ class _Evaluation(NamedTuple):
 
 
 class _ObjectiveInCoordinates:
-    """An objective as a function of u."""
-
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._coordinates = Coordinates(objective.layout)
@@ -154,7 +155,7 @@ class _ObjectiveInCoordinates:
     def at_theta(self, theta: Array) -> _Evaluation:
         return self.at(self._coordinates.of(theta))
 
-    def correct_curvature(self, here: _Evaluation, inverse: Array, tolerance: float) -> None:
+    def correct_curvature(self, here: _Evaluation, inverse: _Inverse, tolerance: float) -> None:
         """Updates `inverse` along the Newton step, for as long as it understates the curvature.
 
         The information is made of the rows' residuals. A class on tied values has none, so it looks
@@ -202,7 +203,7 @@ class _ObjectiveInCoordinates:
 def bfgs(
     objective: Objective,
     start: Iterate,
-    inverse: Array,
+    inverse: _Inverse,
     steps: int,
     tolerance: float,
     check_curvature: bool = False,
@@ -210,7 +211,7 @@ def bfgs(
     """At most `steps` uphill steps. Also says whether it stopped for want of further gain."""
     function = _ObjectiveInCoordinates(objective)
     here = function.at_theta(start.theta)
-    inverse = inverse.copy()
+    inverse = copy(inverse)
     if check_curvature:
         function.correct_curvature(here, inverse, tolerance)
     values: list[float] = []
@@ -246,7 +247,7 @@ def restarted_bfgs(
             objective, iterate, inverse, min(round_steps, steps), tolerance, to_convergence
         )
         if not stopped:
-            objective = replace(objective, root=None)  # it has been left behind
+            objective = replace(objective, root=None)  # θ has moved too far for it
         elif not (to_convergence and iterate.value > before + tolerance):
             break
         steps -= round_steps

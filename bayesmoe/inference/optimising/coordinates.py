@@ -14,13 +14,13 @@ _LARGEST_EXPONENT = 700  # whose exponential a float still holds, as it does the
 
 
 def loose_odds(u: Array) -> tuple[Array, Array]:
-    """softplus(u)², which takes in the long upper tail of such odds; and its derivative."""
+    """softplus(u)², which absorbs the long upper tail of such odds; and its derivative."""
     root = np.logaddexp(0, u)
     return root**_LOOSE_POWER, _LOOSE_POWER * root ** (_LOOSE_POWER - 1) * special.expit(u)
 
 
 class Coordinates:
-    """A change of variables, θ = f(u), that straightens the posterior's known bends.
+    """θ = f(u), which reparameterises the posterior's known nonlinearities.
 
     The odds of a zero are softplus(u). On the logit scale their posterior is flat on one side and a
     wall on the other. And where zeros say nothing of the class, only P(class) · P(claim | class) is
@@ -104,7 +104,7 @@ class Coordinates:
         return in_u
 
     def pull_back_information(self, theta: Array, information: Array) -> Array:
-        """The information in θ, (size, size), as that in u: Jᵀ · information · J for J = ∂θ/∂u."""
+        """The information in u, from that in θ, (size, size): Jᵀ · information · J, J = ∂θ/∂u."""
         u = self.of(theta)
         return self.pull_back(u, theta, self.pull_back(u, theta, information).T)
 
@@ -128,7 +128,7 @@ class Coordinates:
 
 
 def _straightened_entries(layout: Layout) -> dict[int, float]:
-    """The entries of constants that have a `straight_power`, with the reciprocal of that."""
+    """The entries of constants that have a `straight_power`, with its reciprocal."""
     return {
         entry: 1 / predictor.parameter.straight_power
         for predictor in layout.predictors

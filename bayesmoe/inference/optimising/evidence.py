@@ -27,20 +27,20 @@ from bayesmoe.likelihood.parameters.layout import Layout, ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import DROPPED
 from bayesmoe.numerics.arrays import Array
 
-_LEAST_REPLICATES = 6  # distinct amounts in the cell of a typical one
+_LEAST_REPLICATES = 6  # distinct amounts in a typical amount's cell, for a scale to be learnt
 
 _LONGEST_STEP = 1.2  # in a log scale and one sweep, so that overlapping groups share an effect
 # A group fades in between these multiples of the least worth, or these probabilities of being
 # present. If it were kept whole or not at all, one claim could move a small book's prices by half.
 _FADING_WORTH = (0.6, 2.5)
 _FADING_CHANCE = (0.6, 0.9)
-_LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independent
+_LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independent, to save time
 
-# Until the scales have roughly settled, only a group that is worth next to nothing is dropped.
-# Worth and gains are in log evidence.
+# Until the scales have roughly converged, only a group that is worth next to nothing is dropped.
+# Worth and gains are in log evidence. The caps on the sweeps bound a round's time.
 _WORTHLESS = 1e-3
-_ROUGHLY_SETTLED, _MOST_ROUGH_SWEEPS = 1.0, 8
-_SETTLED, _MOST_SWEEPS = 0.05, 12
+_ROUGH_TOLERANCE, _MOST_ROUGH_SWEEPS = 1.0, 8
+_TOLERANCE, _MOST_SWEEPS = 0.05, 12
 
 
 def unreplicated(objective: Objective) -> list[ScaledGroup]:
@@ -107,7 +107,7 @@ class QuadraticModel:
         self._factorise()
 
     def evidence(self, scaled: ScaledGroup) -> GroupEvidence:
-        """That of one group, given the others' scales."""
+        """One group's evidence, given the others' scales."""
         means = self.theta[scaled.entries]
         log_scale = self.theta[scaled.at]
         if not self._is_exact(scaled):
@@ -128,7 +128,7 @@ class QuadraticModel:
         return self._covariance.take(positions, 0).take(positions, 1)
 
     def learn(self, least_worth: float, is_fresh: bool) -> float:
-        """Sweeps until the scales settle. Returns the largest sweep's gain in log evidence.
+        """Sweeps until the scales converge. Returns the largest sweep's gain in log evidence.
 
         A group is dropped unless it raises the log evidence by about `least_worth`, or is likely to
         be present all the same. If any scale `is_fresh`, none is dropped before all have moved.
@@ -136,11 +136,11 @@ class QuadraticModel:
         gains = []
         for _ in range(_MOST_ROUGH_SWEEPS if is_fresh else 0):
             gains.append(self._sweep(min(least_worth, _WORTHLESS)))
-            if not gains[-1] > _ROUGHLY_SETTLED:
+            if not gains[-1] > _ROUGH_TOLERANCE:
                 break
         while len(gains) < _MOST_SWEEPS:
             gain = self._sweep(least_worth)
-            if not gain > _SETTLED:
+            if not gain > _TOLERANCE:
                 break
             gains.append(gain)
         return max(gains, default=0.0)
@@ -191,40 +191,34 @@ class QuadraticModel:
         lowest = old - _LONGEST_STEP
         highest = max(old, min(old + _LONGEST_STEP, widest))
         likeliest = evidence.best(lowest, highest)
-        worth = max(evidence(likeliest), evidence(COARSE_LOG_SCALES).max())
+        worth = max(float(evidence(likeliest)), evidence(COARSE_LOG_SCALES).max())
         if scaled.at in self.barred:
             new = DROPPED
         elif scaled.placed.term.role == "shock":  # a few periods cannot do without the prior
-            under_prior = evidence.best(
-                lowest, highest, scaled.group.scale_prior.parameters["sigma"]
-            )
+            prior_width = scaled.group.scale_prior.parameters["sigma"]
+            under_prior = evidence.best(lowest, highest, prior_width)
             new = under_prior if worth >= least_worth else DROPPED
         elif scaled.group.uncertain:
             new = likeliest if worth >= least_worth else DROPPED
         else:
             posterior = ScalePosterior.of(evidence, scaled.group)
-            share = _share_kept(worth / least_worth, posterior.chances.sum())
+            by_worth = np.interp(worth / least_worth, _FADING_WORTH, (0, 1))
+            by_chance = np.interp(posterior.chances.sum(), _FADING_CHANCE, (0, 1))
+            share = float(max(by_worth, by_chance))  # how far the group has faded in
             new = np.clip(posterior.typical(share), lowest, highest) if share else DROPPED
         if new < LOG_SCALES[1]:
             new = DROPPED
         self.theta[scaled.at] = new
-        return abs(evidence(new) - evidence(old))
+        return float(abs(evidence(new) - evidence(old)))
 
     def effective(self) -> Array:
-        """How much of each entry with a learnt scale the data decide, from 0 to 1."""
+        """The effective degrees of freedom of each entry with a learnt scale, from 0 to 1."""
         shrunk = self._prior.shrunk
         left_to_prior = self._variances[shrunk] * self._prior_precisions()
         live = self.theta[self._prior.scale_at] > DROPPED
         effective = np.zeros(len(self.theta))
         effective[shrunk] = (1 - left_to_prior).clip(0) * live
         return effective
-
-
-def _share_kept(worth: float, chance: float) -> float:
-    """How far a group has faded in, by its `worth` over the least, and its chance to be there."""
-    by_worth = np.interp(worth, _FADING_WORTH, (0, 1))
-    by_chance = np.interp(chance, _FADING_CHANCE, (0, 1))
-    return float(max(by_worth, by_chance))
 
 
 def _widest_log_scale(variances: Array, log_scale: float) -> float:
@@ -254,10 +248,10 @@ def _widths(layout: Layout) -> Array:
 def expand[R](
     objective: Objective, theta: Array, work: Callable[[QuadraticModel], R], blends: list[float]
 ) -> tuple[QuadraticModel, R]:
-    """The quadratic model at θ after some `work` on it, and what that returns.
+    """The quadratic model at θ after some `work` on it, and the work's result.
 
     It uses the first of `blends` (see `BLENDS`) that keeps the curvature positive definite
-    throughout. Those that fail are taken off the list.
+    throughout. Blends that fail are taken off the list.
     """
     gradient = objective(theta)[1] - objective.prior.of_shrunk(theta)[1]
     free = objective.layout.free(theta)

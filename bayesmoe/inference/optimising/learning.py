@@ -18,10 +18,10 @@ from bayesmoe.numerics.progress import progress
 
 # A group is dropped unless it raises the log evidence by this: AIC's price for its one scale.
 _WORTHWHILE = 1.0
-_WORTHWHILE_AT_FIRST = 0.3  # while the other scales are still far from settled
-_MOST_ROUNDS = 10
+_WORTHWHILE_AT_FIRST = 0.3  # while the other scales are still far from converged
+_MOST_ROUNDS = 10  # which bounds the time: each takes the information of all the rows
 _SHAPE_STEP = 0.1  # in a log shape, of the difference that gives its effect on the information
-_SETTLED = 0.5  # the gain in log evidence under which another round changes no premium by 0.1%
+_TOLERANCE = 0.5  # the gain in log evidence under which another round changes no premium by 0.1%
 
 
 def learn_scales(objective: Objective, theta: Array, warm: bool = False) -> Optimum:
@@ -48,7 +48,7 @@ def learn_scales(objective: Objective, theta: Array, warm: bool = False) -> Opti
         for _ in range(_MOST_ROUNDS - 1):
             gain = fit.run_round(_WORTHWHILE)
             tick()
-            if gain < _SETTLED:
+            if gain < _TOLERANCE:
                 break
         mode = polish(fit.objective, fit.iterate, tolerance=1e-6)
         optimum = Optimum.of(fit.objective, [mode])
@@ -62,7 +62,7 @@ class _AlternatingFit:
     Attributes:
         objective: With the latest round's `root` and `tilt`.
         iterate: The scales, and the mode under them.
-        blends: Those of `BLENDS` that have not failed.
+        blends: The `BLENDS` that have not failed.
         effective: Each entry's part of the effective number of parameters.
     """
 
@@ -109,7 +109,7 @@ class _AlternatingFit:
 
 
 def _reml_tilt(layout: Layout, effective: Array) -> Array:
-    """What summing out the learnt coefficients adds to the gradient in each width, as in REML.
+    """What integrating out the learnt coefficients adds to each width's gradient, as in REML.
 
     A class's widths share the effective parameters that its means use up.
     """
@@ -137,10 +137,10 @@ def _reml_tilt(layout: Layout, effective: Array) -> Array:
 
 
 def _tilt_of_count_shapes(objective: Objective, theta: Array, effective: Array) -> Array:
-    """The same for a negative binomial's shape, without which terms would take up its scatter.
+    """The same for a negative binomial's shape, without which terms would fit the overdispersion.
 
-    Each effective parameter costs half the logarithm of the information in the mean. How that grows
-    with the shape depends on the rows, so it is measured.
+    Each effective parameter costs half the logarithm of the information in the mean. How the
+    information grows with the shape depends on the rows, so it is measured.
     """
     layout = objective.layout
     tilt = np.zeros(layout.size)

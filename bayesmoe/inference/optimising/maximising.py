@@ -1,19 +1,21 @@
-"""From starts to the optimum: ECM, a race of the starts, and the polish."""
+"""From starts to the optimum: ECM, a race of the starts, and the polish by BFGS.
+
+ECM is expectation / conditional maximisation (Meng and Rubin 1993). A race takes a few steps from
+every start, and more from the best few.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NoReturn
 
 import numpy as np
 
-from bayesmoe.data.columns.rows import Key
 from bayesmoe.errors import ModelError
 from bayesmoe.inference.optimising.bfgs import (
     CONVERGED,
     Iterate,
     bfgs,
-    inverse_information,
+    dense_inverse_information,
     remaining_gain,
     restarted_bfgs,
 )
@@ -28,28 +30,32 @@ from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.optimising.shapes import LARGEST_SHAPE, search_shapes
 from bayesmoe.likelihood.description.response import label_of
 from bayesmoe.likelihood.evaluation.likelihood import Likelihood, subsample
-from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import Executor, each
 from bayesmoe.numerics.progress import progress
 
-_MOST_ITERATIONS = 5000
-_BETWEEN_CHECKS = 10  # iterations
+# Caps that only bound the time of a fit that does not converge.
+_MOST_ECM_ITERATIONS, _MOST_BFGS_STEPS = 5000, 3000
+_BETWEEN_CHECKS = 10  # ECM iterations, since a check of the gradient costs an information matrix
+_POLISHED = 1e-7  # the gain that is left, well under what counts as converged
 
-#: How many modes a fit keeps.
-MOST_MODES = 4
+# These trade time against the chance of missing the best mode.
+MOST_MODES = 4  # how many a fit keeps
 _MOST_ROWS = 20_000  # to race on, where tables are as long as the data
 _RERUN_ON_ALL_ROWS = 2  # modes of such a sample
 _START_FINALISTS, _NEIGHBOUR_FINALISTS = 4, 2  # short runs that go on to a long one
-_DISTINCT_FINALISTS = 0.05  # the gap in the objective under which two short runs count as one
-_NEIGHBOUR_ROUNDS = 3
-
-_MOST_STEPS = 3000
-_POLISHED = 1e-7  # the gain that is left, well under what counts as converged
 _ECM_HEAT, _ECM_FINALISTS = 20, 2  # the iterations that rank the starts, and how many go on
+_NEIGHBOUR_ROUNDS = 3
 _MOST_SEARCHES = 5
+
+_DISTINCT_FINALISTS = 0.05  # the gap in the objective under which two short runs count as one
 _AGREEING = 2.0  # in the objective: one parameter's worth, by AIC
 _SPIKE = np.log(300)  # how far removing the priors may raise a density before it is a collapse
+
+_NO_POSSIBLE_START = (
+    "The data has probability 0 at every start. Check that the fixed parameters and the priors "
+    "allow the values that were observed."
+)
 
 
 def ecm(objective: Objective, start: Iterate, iterations: int, tolerance: float = 0.01) -> Iterate:
@@ -71,13 +77,13 @@ def ecm(objective: Objective, start: Iterate, iterations: int, tolerance: float 
     return start.moved_to(theta, values[-1], "ecm", values[1:] if start.history else values)
 
 
-def ecm_to_the_end(objective: Objective, start: Iterate) -> Iterate:
-    """ECM until the gradient has vanished, no step gains, or `_MOST_ITERATIONS` have been made.
+def _converged_ecm(objective: Objective, start: Iterate) -> Iterate:
+    """ECM until the gradient has vanished, no step gains, or the iterations run out.
 
     Aitken's estimate is too hopeful where ECM crawls, so the gradient decides.
     """
     iterate = start
-    for _ in range(_MOST_ITERATIONS // _BETWEEN_CHECKS):
+    for _ in range(_MOST_ECM_ITERATIONS // _BETWEEN_CHECKS):
         before = iterate.value
         iterate = ecm(objective, iterate, _BETWEEN_CHECKS, tolerance=0.0)
         if not iterate.value > before or remaining_gain(objective, iterate.theta) < CONVERGED / 10:
@@ -92,7 +98,7 @@ def _conditional_m_steps(q_function: Objective, theta: Array) -> Array:
     """
     in_gate = q_function.layout.in_gate
     # Q's information has no terms that link gate and experts, so one inverse serves both.
-    inverse = inverse_information(q_function, theta)
+    inverse = dense_inverse_information(q_function, theta)
     of_gate = inverse * np.outer(in_gate, in_gate)
     of_experts = inverse * np.outer(~in_gate, ~in_gate)
     iterate, _ = bfgs(q_function, Iterate(theta), of_gate, steps=1, tolerance=1e-9)
@@ -111,15 +117,14 @@ def _aitken_converged(values: list[float], tolerance: float) -> bool:
 
 
 @dataclass(frozen=True)
-class TaskRunner:
-    """Runs a fit's independent tasks, and calls `tick` as each ends. See `each` for the rest."""
+class _TaskRunner:
+    """Runs a fit's independent tasks, and calls `tick` as each ends."""
 
     executor: Executor
     threaded: bool
     tick: Callable[[], None]
 
     def map[T, R](self, task: Callable[[T], R], items: Sequence[T]) -> list[R]:
-        """Each item's result, in order."""
         results = []
         for result in each(task, items, self.executor, self.threaded):
             self.tick()
@@ -127,14 +132,13 @@ class TaskRunner:
         return results
 
 
-class Race:
+class _Race:
     """Runs the starts `thetas`, and then the neighbours of each new winner.
 
-    Attributes:
-        modes: The best that were reached, best first, and not yet polished.
+    Its `modes` are the best that were reached, best first, and not yet polished.
     """
 
-    def __init__(self, objective: Objective, thetas: Sequence[Array], runner: TaskRunner) -> None:
+    def __init__(self, objective: Objective, thetas: Sequence[Array], runner: _TaskRunner) -> None:
         self._objective = objective
         self._thetas = thetas
         self._runner = runner
@@ -150,7 +154,7 @@ class Race:
             self.modes = best_distinct(self._run_short(objective, winners), _RERUN_ON_ALL_ROWS)
 
     def losers(self) -> list[Iterate]:
-        """The starts' distinct short runs on all the rows, less those that are among `modes`."""
+        """The starts' distinct short runs on all the rows, less any that are among `modes`."""
         short_runs = self._short_runs
         if self._raced is not self._objective:
             short_runs = self._run_short(self._objective, self._thetas)
@@ -162,7 +166,7 @@ class Race:
         ]
 
     def _try_neighbours(self) -> None:
-        """Races the winner's neighbours, for as long as that gives a new winner."""
+        """Races the winner's neighbours, for as long as one of them wins."""
         layout = self._objective.layout
         for _ in range(_NEIGHBOUR_ROUNDS):
             winner = self.modes[0]
@@ -179,7 +183,7 @@ class Race:
         return self._runner.map(partial(_short_run, objective, ecm_iterations), thetas)
 
     def _run_finalists(self, short_runs: list[Iterate], count: int) -> None:
-        """Takes the best `count` of these further, and ranks them among the `modes`."""
+        """Takes the best `count` short runs further, and ranks them among the `modes`."""
         finalists = best_distinct(off_ties(self._raced, short_runs), count, _DISTINCT_FINALISTS)
         long_runs = self._runner.map(partial(_long_run, self._raced), finalists)
         self.modes = best_distinct(off_ties(self._raced, self.modes + long_runs), MOST_MODES)
@@ -242,7 +246,7 @@ class Optimum:
 def polish(objective: Objective, start: Iterate, tolerance: float = _POLISHED) -> Iterate:
     """BFGS to the top, by turns with the ±1 search on shapes until that finds nothing."""
     while True:
-        top = restarted_bfgs(objective, start, _MOST_STEPS, tolerance)
+        top = restarted_bfgs(objective, start, _MOST_BFGS_STEPS, tolerance)
         start = search_shapes(objective, top, steps=10)
         if start is top:
             return top
@@ -260,11 +264,11 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor =
         if mode.value > -np.inf:
             return Optimum.of(objective, [mode])
     with progress("Racing the starts") as tick:
-        runner = TaskRunner(executor, objective.likelihood.threads_pay, tick)
-        race = Race(replace(objective, penalised=True), thetas, runner)
+        runner = _TaskRunner(executor, objective.likelihood.threads_pay, tick)
+        race = _Race(replace(objective, penalised=True), thetas, runner)
         best, *others = race.modes
         if best.value == -np.inf:
-            _refuse_every_start()
+            raise ModelError(_NO_POSSIBLE_START)
         if objective.penalised:
             return Optimum.of(objective, [polish(objective, best), *others])
         without_priors = partial(_maximise_likelihood, objective)
@@ -275,7 +279,7 @@ def maximise(objective: Objective, thetas: Sequence[Array], executor: Executor =
 
 
 def until_two_agree(search: Callable[[], Optimum]) -> Optimum:
-    """The best of some searches, which go on until a second one has ended at that height."""
+    """The best of some searches, which go on until a second one reaches the best objective."""
     found = [search()]
     shortfalls: tuple[float, ...] = ()
     for _ in range(_MOST_SEARCHES - 1):
@@ -296,32 +300,24 @@ def until_two_agree(search: Callable[[], Optimum]) -> Optimum:
 def by_ecm_alone(
     objective: Objective, thetas: Sequence[Array], executor: Executor = None
 ) -> Optimum:
-    """The papers' fit: some ECM iterations from each start, and ECM to its end from the best."""
+    """The papers' fit: some ECM iterations from each start, and to convergence from the best."""
     if objective.penalised:
         thetas = [objective.prior.feasible(theta) for theta in thetas]
     with progress("Running ECM") as tick:
-        runner = TaskRunner(executor, objective.likelihood.threads_pay, tick)
-        heats = runner.map(
-            partial(ecm, objective, iterations=_ECM_HEAT), list(map(Iterate, thetas))
-        )
+        runner = _TaskRunner(executor, objective.likelihood.threads_pay, tick)
+        starts = [Iterate(theta) for theta in thetas]
+        heats = runner.map(partial(ecm, objective, iterations=_ECM_HEAT), starts)
         ranked = best_distinct(off_ties(objective, heats), len(heats))
         if ranked[0].value == -np.inf:
-            _refuse_every_start()
+            raise ModelError(_NO_POSSIBLE_START)
         if objective.penalised:
-            ends = runner.map(partial(ecm_to_the_end, objective), ranked[:_ECM_FINALISTS])
+            ends = runner.map(partial(_converged_ecm, objective), ranked[:_ECM_FINALISTS])
             return Optimum.of(objective, best_distinct(ends, MOST_MODES))
         without_priors = partial(_ecm_of_likelihood, objective)
         maxima = runner.map(without_priors, ranked[:_ECM_FINALISTS])
         if all(maximum.collapsed for maximum in maxima):
             maxima += runner.map(without_priors, ranked[_ECM_FINALISTS:])
     return _best_not_degenerate(objective, maxima)
-
-
-def _refuse_every_start() -> NoReturn:
-    raise ModelError(
-        "The data has probability 0 at every start. Check that the fixed parameters and the priors "
-        "allow the values that were observed."
-    )
 
 
 def from_one_start(objective: Objective, theta: Array) -> Optimum:
@@ -340,8 +336,8 @@ def from_one_start(objective: Objective, theta: Array) -> Optimum:
 
 
 def on_cluster(objective: Objective, sampled: Optimum) -> Optimum:
-    """Polishes a sample's optimum on all the rows. The sample has already settled the shapes."""
-    mode = restarted_bfgs(objective, Iterate(sampled.point.theta), _MOST_STEPS, tolerance=1e-6)
+    """Polishes a sample's optimum on all the rows. The sample has already fixed the shapes."""
+    mode = restarted_bfgs(objective, Iterate(sampled.point.theta), _MOST_BFGS_STEPS, tolerance=1e-6)
     optimum = Optimum.of(objective, [mode])
     return replace(optimum, degenerate=sampled.degenerate, shortfalls=sampled.shortfalls)
 
@@ -370,36 +366,33 @@ def _maximise_likelihood(
 
 
 def _ecm_of_likelihood(objective: Objective, start: Iterate) -> _LikelihoodMaximum:
-    """ECM to its end. A collapse is judged against the nearest mode under the priors."""
+    """ECM to convergence. A collapse is judged against the nearest mode under the priors."""
     feasible = Iterate(objective.prior.feasible(start.theta))
     posterior_mode = restarted_bfgs(replace(objective, penalised=True), feasible, steps=100)
     peaks = objective.likelihood.local.peak(posterior_mode.theta)
     if collapsed := _collapsed(objective, start.theta, peaks):
         return _LikelihoodMaximum(start, collapsed)
-    end = ecm_to_the_end(objective, start)
+    end = _converged_ecm(objective, start)
     return _LikelihoodMaximum(end, _collapsed(objective, end.theta, peaks))
 
 
 def _collapsed(objective: Objective, theta: Array, peaks_with_priors: Array) -> list[str]:
-    """The amounts whose highest log density at θ is far above that under the priors.
+    """The amounts whose highest log density at θ is far above its value under the priors.
 
-    A whole shape cannot grow enough for that, so it counts as collapsed where its search stops.
+    An integer shape cannot grow so far, so it counts as collapsed where its search stops.
     """
+    layout = objective.layout
     bounded = objective.likelihood.local.peak(theta) < peaks_with_priors + _SPIKE
-    return [
-        label_of(key)
-        for (key, response), is_bounded in zip(objective.layout.model.responses.items(), bounded)
-        if (not is_bounded or _has_largest_shape(objective.layout, key, theta))
-        and not response.listed[0].discrete
-    ]
-
-
-def _has_largest_shape(layout: Layout, key: Key, theta: Array) -> bool:
-    return any(
-        predictor.integer and theta[predictor.index].max() >= LARGEST_SHAPE
-        for component in layout.components_of(key)
-        for predictor in component.free.values()
-    )
+    collapsed = []
+    for (key, response), is_bounded in zip(layout.model.responses.items(), bounded):
+        has_largest_shape = any(
+            predictor.integer and theta[predictor.index].max() >= LARGEST_SHAPE
+            for component in layout.components_of(key)
+            for predictor in component.free.values()
+        )
+        if (has_largest_shape or not is_bounded) and not response.listed[0].discrete:
+            collapsed.append(label_of(key))
+    return collapsed
 
 
 def _best_not_degenerate(objective: Objective, maxima: Sequence[_LikelihoodMaximum]) -> Optimum:

@@ -13,7 +13,7 @@ from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.numerics.arrays import Array
 
-#: The gap in the objective past which two iterates count as different modes.
+#: The gap in the objective past which two iterates are different modes, not one's unconverged runs.
 DISTINCT = 0.5
 _DISTINCT_BEFORE_COMPARING = 0.1  # likewise, where the experts are compared too
 _ALIKE = 0.3  # in θ: copies of a French mode lie within 0.15, and other modes beyond 0.6
@@ -33,7 +33,7 @@ def best_distinct(iterates: Iterable[Iterate], keep: int, apart: float = DISTINC
 
 
 def best_unlike(layout: Layout, iterates: list[Iterate], keep: int) -> list[Iterate]:
-    """At most `keep`, best first, preferring those whose experts differ from all better ones'.
+    """At most `keep`, best first, preferring iterates whose experts differ from better ones'.
 
     Copies of one mode that have not converged differ in their objective alone.
     """
@@ -59,7 +59,7 @@ def _expert_entries(layout: Layout, coordinates: Coordinates) -> Array:
 
 
 def off_ties(objective: Objective, iterates: list[Iterate]) -> list[Iterate]:
-    """Those in which no class has closed on one value of a covariate, or all if there are none.
+    """The iterates in which no class has collapsed on a tied covariate, or all if there are none.
 
     Such a class gains as much as the prior lets it, and says nothing of the claims.
     """
@@ -101,7 +101,7 @@ def neighbours(layout: Layout, theta: Array) -> list[Array]:
 def _with_closest_experts_equal(
     layout: Layout, coordinates: Coordinates, theta: Array
 ) -> Iterator[Array]:
-    """θ with the same expert in the two likest classes, for the gate to tell apart afresh."""
+    """θ with the same expert in the two closest classes, for the gate to tell apart afresh."""
     compared = _expert_entries(layout, coordinates) & ~layout.integers
     by_class = [entries[compared[entries]] for entries in layout.of_class]
     pairs = [
@@ -121,7 +121,7 @@ def _with_zeros_reassigned(
 ) -> Iterator[Array]:
     """θ with one class turned from few zeros to nearly all, or back; or with two trading places.
 
-    The gate's slopes of those classes start again from 0.
+    The gate's slopes of the changed classes start again from 0.
     """
     if len(set(coordinates.paired_zeros)) < 2:
         return

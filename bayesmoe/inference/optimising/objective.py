@@ -27,7 +27,7 @@ class Objective:
 
     Attributes:
         seen: An E-step's summed responsibilities, for each shard. With them it is EM's Q, a lower
-            bound that touches the objective at that step's θ.
+            bound that touches the objective at the E-step's θ.
         root: A square root of the covariance near where it will be maximised, if that is known.
         tilt: Added to the gradient, as tilt · θ is to the value.
     """
@@ -46,7 +46,6 @@ class Objective:
 
     @property
     def layout(self) -> Layout:
-        """The layout of θ."""
         return self.likelihood.layout
 
     def __call__(self, theta: Array) -> tuple[float, Array]:

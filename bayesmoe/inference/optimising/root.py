@@ -12,18 +12,18 @@ from bayesmoe.likelihood.evaluation.information import Information
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.replay import opaque
 
-_PROBES = 48  # random directions that estimate what the other terms add to a level's variance
+# Random signs that estimate what the other terms add to a level's variance, to about √(2/48) = 20%.
+_PROBES = 48
 
 
 class CovarianceRoot:
     """F with F Fᵀ = (information + diag(ridge))⁻¹, over the entries of θ that are `kept`.
 
-    It raises `LinAlgError` if there is none.
+    It raises `LinAlgError` unless that matrix is positive definite.
 
     Attributes:
-        entries: Those of θ that the entries of z stand for: the dense part, and then the levels.
-        size: The length of z.
-        theta_size: The length of θ.
+        entries: The entry of θ that each of z stands for: the dense part, and then the levels.
+        size, theta_size: The lengths of z and of θ.
     """
 
     def __init__(self, information: Information, ridge: Array, kept: Array) -> None:
@@ -39,7 +39,7 @@ class CovarianceRoot:
         dense = information.dense.take(positions, 0).take(positions, 1)
         dense[np.diag_indices(self._dense_size)] += ridge[self._dense_entries]
         # W; and K, whose first columns are dense and whose last, for pooled terms, are sparse.
-        self._level_root: Array = sparse.csr_array((0, 0))
+        self._level_root = sparse.csr_array((0, 0))
         self._cross = np.zeros((0, 0))
         self._sparse_cross = sparse.csr_array((0, self._dense_size))
         if levels.size:
@@ -118,7 +118,7 @@ class CovarianceRoot:
         return lower + np.tril(lower, -1).T
 
     def variances(self, dense_covariance: Array) -> Array:
-        """Of every entry of θ, given `dense_covariance()`. Those of the levels are estimates."""
+        """Of every entry of θ, given `dense_covariance()`. The levels' variances are estimates."""
         variances = np.zeros(self.theta_size)
         if len(self._level_entries):
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, self._dense_size))

@@ -4,7 +4,6 @@ import numpy as np
 
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.likelihood.parameters.params import in_data_units
-from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.numerics.arrays import Array
 
 _FLAT = 1e-2  # information in a standardised coefficient: a standard error of 10
@@ -21,7 +20,8 @@ def runaways(objective: Objective, theta: Array) -> list[str]:
     regressions = [
         predictor for predictor in [layout.gate, *layout.predictors] if predictor.design.columns
     ]
-    if not any(_has_a_far_slope(predictor, theta) for predictor in regressions):
+    slopes = [theta[predictor.index[:, ~predictor.design.intercept]] for predictor in regressions]
+    if not any(np.abs(of_predictor).max() > _FAR for of_predictor in slopes):
         return []
     drift = _along_flat_directions(objective, theta)
     names = []
@@ -34,11 +34,6 @@ def runaways(objective: Objective, theta: Array) -> list[str]:
         far = (np.abs(moves) > _FAR).any(0) & ~design.intercept
         names += [f"{design.terms[term]} in {predictor.label}" for term in np.flatnonzero(far)]
     return list(dict.fromkeys(names))
-
-
-def _has_a_far_slope(predictor: Predictor, theta: Array) -> bool:
-    slopes = theta[predictor.index[:, ~predictor.design.intercept]]
-    return np.abs(slopes).max() > _FAR
 
 
 def _along_flat_directions(objective: Objective, theta: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the rows say of one group's scale, and what that makes of its prior."""
+"""One group's evidence as a function of its scale, and the posterior of that scale."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import optimize, special
 
 from bayesmoe.formulas.terms import Group
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 #: The log scales that are tried: from an effect of 0.01% to one that no prior restrains.
 LOG_SCALES = np.linspace(-9.0, 3.0, 121)
@@ -15,7 +15,7 @@ COARSE_LOG_SCALES = LOG_SCALES[::5]
 _NEGLIGIBLE = 14  # how far under its top a log density leaves no mass to speak of: e⁻¹⁴ < 10⁻⁶
 #: Where a group is present, the standard deviation of its log scale around that of `Group.start`.
 _PRIOR_WIDTH = 1.2
-_GRID_POINTS = 40
+_GRID_POINTS = 40  # of the quadrature over a scale, which is done for each group in every sweep
 _UPPER_QUANTILE = 0.99  # of a present group's scale, past which none is taken to stand for all
 
 
@@ -44,20 +44,20 @@ class GroupEvidence:
         precisions = np.maximum(1 / variances - np.exp(-2 * log_scale), 0.0)
         return cls(precisions, means / variances)
 
-    def __call__(self, log_scales: Array) -> Array:
-        """The log evidence at each log scale, over that with no group at all."""
+    def __call__(self, log_scales: ArrayOrScalar) -> Array:
+        """The log Bayes factor of each log scale, against no group at all."""
         variance = np.exp(2 * np.asarray(log_scales))[..., None]
         ratio = variance * self.precisions
         return 0.5 * np.sum(variance * self.scores**2 / (1 + ratio) - np.log1p(ratio), -1)
 
-    def trust(self, log_scales: Array) -> Array:
-        """Along each direction, the share of its estimate that the rows decide, from 0 to 1."""
+    def credibility(self, log_scales: ArrayOrScalar) -> Array:
+        """Along each direction, the weight of the rows against the prior, from 0 to 1."""
         ratio = np.exp(2 * np.asarray(log_scales))[..., None] * self.precisions
         return ratio / (1 + ratio)
 
-    def effective(self, log_scales: Array) -> Array:
+    def effective(self, log_scales: ArrayOrScalar) -> Array:
         """The group's effective number of parameters at each log scale."""
-        return self.trust(log_scales).sum(-1)
+        return self.credibility(log_scales).sum(-1)
 
     def best(self, low: float, high: float, prior_width: float = np.inf) -> float:
         """The log of the likeliest scale in a range, under a half-normal prior of that width."""
@@ -75,8 +75,7 @@ class GroupEvidence:
 class ScalePosterior:
     """A group is either absent, or present with one of some `log_scales`.
 
-    Attributes:
-        chances: The probability of each of those. What they leave of 1 is that of its absence.
+    `chances` are the probabilities of the log scales. What they leave of 1 is that of its absence.
     """
 
     evidence: GroupEvidence
@@ -89,9 +88,8 @@ class ScalePosterior:
 
         def log_joint(log_scales: Array) -> Array:
             distances = (log_scales - np.log(group.start)) / _PRIOR_WIDTH
-            return (
-                evidence(log_scales) - distances**2 / 2 - np.log(_PRIOR_WIDTH * np.sqrt(2 * np.pi))
-            )
+            log_normaliser = np.log(_PRIOR_WIDTH * np.sqrt(2 * np.pi))
+            return evidence(log_scales) - distances**2 / 2 - log_normaliser
 
         grid = where_mass_is(log_joint, COARSE_LOG_SCALES, _GRID_POINTS)
         logs = log_joint(grid)
@@ -107,18 +105,19 @@ class ScalePosterior:
     def with_spread_about(self, fitted: float) -> float:
         """The log scale whose variance is the mean squared distance from the mode under `fitted`.
 
-        In units of the rows' own error, a direction's variance under one scale is its `trust`, and
-        its mean is that times what the rows alone say.
+        In units of the rows' own error, a direction's variance under one scale is its credibility,
+        and its mean is the credibility times the rows' own estimate.
         """
         evidence = self.evidence
-        trust = evidence.trust(self.log_scales)
-        fitted_trust = evidence.trust(fitted)
+        credibility = evidence.credibility(self.log_scales)
+        fitted_credibility = evidence.credibility(fitted)
         absent = 1 - self.chances.sum()
-        squared_gaps = self.chances @ (trust - fitted_trust) ** 2 + absent * fitted_trust**2
+        gaps = credibility - fitted_credibility
+        squared_gaps = self.chances @ gaps**2 + absent * fitted_credibility**2
         told = evidence.precisions > 0
         squared_estimates = evidence.scores[told] ** 2 / evidence.precisions[told]
         return self._with_effective(
-            self.chances @ trust.sum(-1) + squared_gaps[told] @ squared_estimates
+            self.chances @ credibility.sum(-1) + squared_gaps[told] @ squared_estimates
         )
 
     def _with_effective(self, wanted: float) -> float:

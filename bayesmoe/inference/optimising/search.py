@@ -12,13 +12,12 @@ from scipy import special
 
 from bayesmoe.data.columns.rows import Rows
 from bayesmoe.errors import ModelError
-from bayesmoe.inference.optimising import starts as partitions
+from bayesmoe.inference.optimising import starts
 from bayesmoe.inference.optimising.bfgs import Iterate, restarted_bfgs
 from bayesmoe.inference.optimising.coordinates import Coordinates
 from bayesmoe.inference.optimising.modes import DISTINCT, best_distinct, best_unlike, off_ties
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.optimising.shapes import search_shapes
-from bayesmoe.inference.optimising.starts import from_shares, matched_moments, random_start
 from bayesmoe.likelihood.evaluation.likelihood import Likelihood, sample_positions
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.numerics.arrays import Array
@@ -27,20 +26,20 @@ _SAMPLE = 4000  # rows: the French modes rank on these as on the whole book
 _BEAM = 3  # mixtures kept at each size, since the best seldom grows from the best
 _SHORTLIST = 5  # proposals that are taken further, to choose the beam from
 _FEWEST_AMOUNTS = 200  # distinct values, under which a bump is just a value
-_CLUSTERED_COVARIATES = 3
+_CLUSTERED_COVARIATES = 3  # few, so that they do not outweigh the responses in k-means
 _SPREAD_BY_SIZE = 0.1  # of each row of a cluster, so that every class has some of every row
 _TINY_SHARE = 1e-12  # so that every row keeps a class when others are taken away
 
-# How many proposals of each kind are made. Those in all are divided among the classes.
+# Proposals of each kind, which cost a short fit each. Those in all are divided among the classes.
 _CLUSTERINGS = 6
 _NEWCOMERS = 6
 _SPLITS_IN_ALL = 6
 _REMAKES_IN_ALL = 12
 _LEAST_PER_CLASS = 2
 
-# How many starts come from k-means, beside those that are grown.
+# How many starts come from k-means, and how many are grown. Each costs a run on all the rows.
 _CLUSTERED_WITHOUT_GATE, _CLUSTERED_WITH_GATE = 4, 2
-_GROWN_WITH_GATE = 3  # starts
+_GROWN_WITH_GATE = 3
 _MOST_CLAIMS = 30_000  # distinct rows of amounts, up to which a sample is grown with the gate too
 # Standard deviations on the logit scale, of a class's whole gate and of its chance of a zero.
 _GATE_NOISE, _ZERO_NOISE = 1.5, 2.0
@@ -51,9 +50,9 @@ class StartSearch:
     """A sample of the rows, on which many starts can be tried.
 
     Attributes:
-        rows: The sample.
-        positions: Where its rows are among all.
-        whole: Whether it is all of them.
+        positions: Where the sample's `rows` are among all.
+        whole: Whether the sample has all the rows.
+        amounts: The features of the continuous outcomes.
     """
 
     def __init__(self, layout: Layout, rows: Rows, rng: np.random.Generator) -> None:
@@ -62,17 +61,12 @@ class StartSearch:
         self.whole = len(rows) <= _SAMPLE
         self.positions, weights = sample_positions(layout, rows, _SAMPLE, rng)
         self.rows = rows.take(self.positions, weights)
-        self._responses = partitions.response_features(layout, self.rows)
-        self._covariates = partitions.gate_features(layout, self.rows)
-        # Counts pile up on every whole number, and a class has no business on a covariate's ties.
+        self._responses = starts.response_features(layout, self.rows)
+        self._covariates = starts.gate_features(layout, self.rows)
+        # Counts pile up on every integer, and a class has no business on a covariate's ties.
         outcomes = self._responses[: len(layout.model.outcome_columns)]
-        self._amounts = outcomes[[len(np.unique(values)) > _FEWEST_AMOUNTS for values in outcomes]]
+        self.amounts = outcomes[[len(np.unique(values)) > _FEWEST_AMOUNTS for values in outcomes]]
         self._objectives: dict[int, Objective] = {}
-
-    @property
-    def has_amounts(self) -> bool:
-        """Whether any outcome is continuous."""
-        return len(self._amounts) > 0
 
     def objective(self, classes: int) -> Objective:
         """The log posterior on the sample, for a model like this with that many classes."""
@@ -91,8 +85,8 @@ class StartSearch:
     def explore(self) -> list[Iterate]:
         """The best mixtures found on the sample, best first.
 
-        Where classes have different experts, no smaller model leads to this one. So that starts
-        from clusters, and rearranges the classes for as long as it pays.
+        Where classes have different experts, no smaller model leads to this one. So the search
+        starts from clusters, and rearranges the classes for as long as it pays.
         """
         if self.layout.model.exchangeable:
             return self._with_flat_rates_moved(self._grow_from(np.ones((1, len(self.rows)))))
@@ -121,7 +115,7 @@ class StartSearch:
         """The best mixtures from proposed shares: a few steps from each, and more from the best."""
         objective = self.objective(classes)
         mixtures = [
-            restarted_bfgs(objective, from_shares(objective, shares), steps=12, tolerance=0.05)
+            restarted_bfgs(objective, starts.m_step(objective, shares), steps=12, tolerance=0.05)
             for shares in proposals
         ]
         shortlist = best_unlike(objective.layout, off_ties(objective, mixtures), _SHORTLIST)
@@ -138,7 +132,7 @@ class StartSearch:
             shuffled = self.rng.permutation(len(self._covariates))
             chosen = shuffled[: _CLUSTERED_COVARIATES if attempt % 2 else 0]
             features = np.vstack([self._responses, self._covariates[chosen]])
-            members = partitions.k_means(features, weights, self.layout.classes, self.rng)
+            members = starts.k_means(features, weights, self.layout.classes, self.rng)
             sizes = members @ weights / weights.sum()
             yield (1 - _SPREAD_BY_SIZE) * members + _SPREAD_BY_SIZE * sizes[:, None]
 
@@ -180,7 +174,7 @@ class StartSearch:
             if label == largest:
                 continue
             both = shares[largest] + shares[label]
-            for part in partitions.flat_rates(self._amounts, weights, both):
+            for part in starts.flat_rates(self.amounts, weights, both):
                 moved = shares.copy()
                 moved[label], moved[largest] = both * part, both * (1 - part)
                 yield moved
@@ -191,14 +185,14 @@ class StartSearch:
         splits_per_class = max(_LEAST_PER_CLASS, _SPLITS_IN_ALL // len(shares))
         for label, class_shares in enumerate(shares):
             signals = np.vstack([scores[label], self._covariates])
-            splits = partitions.splits(class_shares, signals, weights, self.rng)
-            bumps = partitions.bumps(self._amounts, class_shares * weights)
-            flat_rates = partitions.flat_rates(self._amounts, weights, class_shares)
+            splits = starts.splits(class_shares, signals, weights, self.rng)
+            bumps = starts.bumps(self.amounts, class_shares * weights)
+            flat_rates = starts.flat_rates(self.amounts, weights, class_shares)
             for part in chain(islice(splits, splits_per_class), bumps, flat_rates):
                 grown = np.vstack([shares, class_shares * part])
                 grown[label] *= 1 - part
                 yield grown
-        newcomers = partitions.newcomers(self._responses, weights, self.rng)
+        newcomers = starts.newcomers(self._responses, weights, self.rng)
         for newcomer in islice(newcomers, _NEWCOMERS):
             yield np.vstack([shares * (1 - newcomer), newcomer])
 
@@ -223,9 +217,10 @@ class StartSearch:
                 yield np.insert(proposal[:-1], label, proposal[-1], axis=0)
 
     def _scores(self, classes: int, mixture: Iterate) -> list[Array]:
-        """For each class, the rows' gradients in its experts' intercepts, (parameters, rows).
+        """For each class, the rows' scores in its experts' intercepts, (parameters, rows).
 
         For a mean this is the residual, and for a width it tells the middle from the tails.
+        The probability of a zero is left out.
         """
         likelihood = self.objective(classes).likelihood.local
         layout = likelihood.layout
@@ -235,19 +230,14 @@ class StartSearch:
             _, tapes = shard.fill(mixture.theta, slopes=True)
             for table, tape in zip(shard.densities, tapes):
                 table.score(tape, np.ones((classes, 1)), scores)
-        wanted = _intercepts_but_of_zeros(layout)
+
+        wanted = np.zeros(layout.size, bool)
+        for predictor in layout.predictors:
+            wanted[predictor.intercepts] = True
+        for component in layout.components:
+            if zero := component.free.get(component.expert.atom or ""):
+                wanted[zero.intercepts] = False
         return [np.nan_to_num(scores[entries[wanted[entries]]]) for entries in layout.of_class]
-
-
-def _intercepts_but_of_zeros(layout: Layout) -> Array:
-    """Which entries are the intercept of an expert's parameter other than its chance of a zero."""
-    chosen = np.zeros(layout.size, bool)
-    for predictor in layout.predictors:
-        chosen[predictor.intercepts] = True
-    for component in layout.components:
-        if zero := component.free.get(component.expert.atom or ""):
-            chosen[zero.intercepts] = False
-    return chosen
 
 
 def _automatic(search: StartSearch, rows: Rows, count: int) -> list[Array]:
@@ -265,11 +255,11 @@ def _automatic(search: StartSearch, rows: Rows, count: int) -> list[Array]:
 
     ungated = _grown_without_gate(layout, rows, search.rng)
     thetas = ungated[:1]
-    is_of_claims = search.has_amounts and len(rows) <= _MOST_CLAIMS
+    is_of_claims = len(search.amounts) > 0 and len(rows) <= _MOST_CLAIMS
     if count > 1 and (search.whole or is_of_claims):
         thetas += [mixture.theta for mixture in search.explore()[:_GROWN_WITH_GATE]]
     for shares in search.clusters(_CLUSTERED_WITH_GATE):
-        thetas.append(from_shares(search.objective(layout.classes), shares).theta)
+        thetas.append(starts.m_step(search.objective(layout.classes), shares).theta)
     for theta in ungated[1:]:
         thetas.append(next(_with_one_holder_of_zeros(layout, theta), theta))
     thetas += _with_one_holder_of_zeros(layout, ungated[0])
@@ -329,38 +319,33 @@ def _varied(layout: Layout, theta: Array, rng: np.random.Generator) -> Array:
 
 
 def _random(search: StartSearch, rows: Rows, count: int) -> list[Array]:
-    return [random_start(search.layout, search.rows, search.rng) for _ in range(count)]
+    return [starts.random_start(search.layout, search.rows, search.rng) for _ in range(count)]
 
 
 def _clustered_moments(search: StartSearch, rows: Rows, count: int) -> list[Array]:
     """Tseung et al.'s clusterised method of moments."""
-    return [
-        matched_moments(search.layout, search.rows, shares) for shares in search.clusters(count)
-    ]
+    clusterings = search.clusters(count)
+    return [starts.matched_moments(search.layout, search.rows, shares) for shares in clusterings]
 
 
 def _bernoulli_poisson(search: StartSearch, rows: Rows, count: int) -> list[Array]:
     """Počuča et al.'s start: a mixture without inflation, then a Bernoulli model of its zeros."""
-    classes = search.layout.classes
-    uninflated = StartSearch(_without_inflation(search.layout), search.rows, search.rng)
-    return [
-        from_shares(search.objective(classes), uninflated.shares(classes, mixture)).theta
-        for mixture in uninflated.explore()[:count]
-    ]
-
-
-def _without_inflation(layout: Layout) -> Layout:
-    """The layout of the same model with plain counts for its zero-inflated ones."""
-    model = layout.model
-    inflated = {key: response.inflated(model.classes) for key, response in model.responses.items()}
+    model = search.layout.model
+    classes = model.classes
+    inflated = {key: response.inflated(classes) for key, response in model.responses.items()}
     if not any(inflated.values()):
         raise ModelError("init='bernoulli_poisson' is for models with a zero-inflated count.")
     responses = {
-        key: response.deflated(model.classes, inflated[key])
-        for key, response in model.responses.items()
+        key: response.deflated(classes, inflated[key]) for key, response in model.responses.items()
     }
     priors = {name: prior for name, prior in model.priors.items() if ".zero" not in name}
-    return Layout(model.replace(responses=responses, priors=priors), layout.schema)
+    layout = Layout(model.replace(responses=responses, priors=priors), search.layout.schema)
+
+    uninflated = StartSearch(layout, search.rows, search.rng)
+    return [
+        starts.m_step(search.objective(classes), uninflated.shares(classes, mixture)).theta
+        for mixture in uninflated.explore()[:count]
+    ]
 
 
 #: Each takes a search on a sample of the rows, all the rows, and the most starts that are wanted.
@@ -373,6 +358,6 @@ INITS: dict[str, Callable[[StartSearch, Rows, int], list[Array]]] = {
 
 
 def warm_starts(layout: Layout, rows: Rows, shares: Array, rng: np.random.Generator) -> list[Array]:
-    """Starts from another fit's class probabilities, (its classes, rows)."""
+    """Starts from another fit's responsibilities, (its classes, rows)."""
     search = StartSearch(layout, rows, rng)
     return [mixture.theta for mixture in search.extend(shares.take(search.positions, axis=1))]

@@ -1,4 +1,4 @@
-"""Moves on whole-number shapes that hold a class's mean where it was."""
+"""Moves on integer shapes that hold a class's mean where it was."""
 
 import numpy as np
 
@@ -13,10 +13,9 @@ from bayesmoe.numerics.arrays import Array
 LARGEST_SHAPE = 100_000
 _LEAST_GAIN = 1e-6  # in the objective, so that rounding cannot pass for a gain
 
-# Newton's method on a class's log mean, in its log rate.
-_MOST_NEWTON_STEPS = 30
-_MEAN_TOLERANCE = 1e-3
-_DIFFERENCE = 1e-5
+# Newton's method on a class's log mean, in its log rate. The mean need only be roughly kept.
+_MOST_NEWTON_STEPS, _MEAN_TOLERANCE = 30, 1e-3
+_DIFFERENCE = 1e-5  # of the finite difference that gives the slope
 _LEAST_SLOPE = 0.1  # so that a mean that barely responds does not throw the rate far
 
 
@@ -67,12 +66,12 @@ def _log_means(
 
 
 def search_shapes(objective: Objective, start: Iterate, steps: int) -> Iterate:
-    """The ±1 search: moves each shape while that pays, after `steps` steps on the other entries.
+    """The ±1 search: moves each shape while a move pays, after `steps` steps on the other entries.
 
     It returns `start` itself if no move pays.
     """
     iterate = start
-    for entry in np.flatnonzero(objective.layout.integers):
+    for entry in np.flatnonzero(objective.layout.integers).tolist():
         before = iterate
         iterate = _walk(objective, before, entry, +1, steps)
         if iterate is before:
@@ -100,7 +99,7 @@ def _walk(objective: Objective, iterate: Iterate, entry: int, side: int, steps: 
 def _try_shape(
     objective: Objective, iterate: Iterate, entry: int, shape: float, steps: int
 ) -> Iterate:
-    """Where `steps` of BFGS lead with this shape. One that is out of range changes nothing."""
+    """Where `steps` of BFGS lead with this shape. A shape out of range changes nothing."""
     if not 1 <= shape <= LARGEST_SHAPE:
         return iterate
     theta, _ = with_shape(objective.layout, iterate.theta, entry, shape)

@@ -1,11 +1,11 @@
 """Partitions of the rows among the classes, and the θ that each gives as a start.
 
 `features` are (features, rows), with mean 0 and variance 1, and NaN where a value is unknown.
-`weights` are the rows'. A class's `shares` are the part of each row that it takes, from 0 to 1.
+`weights` are the rows'. A class's `shares` are its responsibilities for the rows, from 0 to 1.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import ndimage, special
@@ -18,31 +18,32 @@ from bayesmoe.inference.optimising.shapes import with_shape
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.likelihood.schema.learning import guess, representative
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 _TINY = 1e-300  # keeps a sum of weights from being 0
-_LLOYD_ITERATIONS = 15
+_LLOYD_ITERATIONS = 15  # of k-means, which need not converge, since it only gives a start
 _SHARPNESS = 3  # of a split: the logit of one half's share, per standard deviation
 _PEAK_SHARE = 0.8  # that a new class takes of the rows at its centre
 _WIDTHS = (0.03, 0.2, 0.7)  # of a new class, in standard deviations of what it is placed on
 
 _BUMP_WIDTHS = (0.03, 0.12)  # likewise: those of the French settlements, and of small claims
 _SURROUNDINGS = 4  # times as wide as a bump
+# How many features, bumps and tied values are tried. Each proposal costs a short fit.
 _BUMPY_FEATURES = 3
 _MOST_BUMPS = 2
 _MOST_TIES = 3
 _TIED_SHARE = 0.99  # that a new class takes of the rows on its value
 _TIED_WIDTH = 0.003  # that it gets from a trace of the other rows, in standard deviations
-_LEAST_REPEATS = 10  # times the usual value's weight
+_LEAST_REPEATS = 10  # times the median value's weight, for a value to count as tied
 _LEAST_TIED = 0.005  # of a class's weight, for one value to be tried as a class
 _BINS, _BINNED_RANGE = 400, (-5, 5)  # of the histogram in which bumps are sought
 _BIN_WIDTH = (_BINNED_RANGE[1] - _BINNED_RANGE[0]) / _BINS
 
 _FARTHEST_START = 12  # in the units of θ, since a class of one value has infinite estimates
-_LARGEST_STARTING_SHAPE = 10_000
+_LARGEST_STARTING_SHAPE = 10_000  # likewise, and it leaves room under `LARGEST_SHAPE`
 _SPREAD_EVENLY = 1e-3  # of each row, so that no class is ruled out and Q has a maximum
 _RANDOM_NOISE = 0.5  # the standard deviation of a random start's intercepts
-_LARGEST_RANDOM_SHAPE = 10
+_LARGEST_RANDOM_SHAPE = 10  # as in Fung, Badescu and Lin
 
 
 def response_features(layout: Layout, rows: Rows) -> Array:
@@ -69,7 +70,7 @@ def gate_features(layout: Layout, rows: Rows) -> Array:
 
 
 def _standardised(values: Array, weights: Array) -> Array:
-    """Values (features, rows) as features. Those that are constant are dropped."""
+    """Values (features, rows) as features. Constant features are dropped."""
     known = np.isfinite(values)
     known_weights = known * weights + _TINY
     filled = np.where(known, values, 0.0)
@@ -88,7 +89,7 @@ def k_means(features: Array, weights: Array, classes: int, rng: np.random.Genera
     filled = np.nan_to_num(features)
     weights = weights * known.any(0) + _TINY
 
-    def squared_distances(centres: Array) -> Array:
+    def squared_distances(centres: Array | list[Array]) -> Array:
         return np.array([(known * (filled - centre[:, None]) ** 2).sum(0) for centre in centres])
 
     seeds = []
@@ -154,27 +155,29 @@ def newcomers(features: Array, weights: Array, rng: np.random.Generator) -> Iter
             yield _average_where_unknown(shares, known, weights)
 
 
-@dataclass(frozen=True)
-class _Bump:
-    """Where rows pile up in a `feature` (rows,), and roughly what a class there would `gain`."""
-
-    feature: Array
-    centre: float
-    width: float
-    gain: float
-
-
 def bumps(features: Array, weights: Array) -> Iterator[Array]:
     """The shares of narrow new classes, where rows pile up most above their surroundings.
 
     Flat-rate settlements make such bumps, and a class placed at random seldom lands on one.
+    A bump's gain is the Poisson deviance of its counts from the counts around it.
     """
-    found = [bump for feature in features[:_BUMPY_FEATURES] for bump in _bumps_in(feature, weights)]
-    found.sort(key=lambda bump: -bump.gain)
-    for bump in found[:_MOST_BUMPS]:
-        if bump.gain > 0:
-            shares = _PEAK_SHARE * np.exp(-(((bump.feature - bump.centre) / bump.width) ** 2) / 2)
-            yield _average_where_unknown(shares, np.isfinite(bump.feature), weights + _TINY)
+    found = []
+    for feature in features[:_BUMPY_FEATURES]:
+        known = np.nan_to_num(feature, nan=2.0 * _BINNED_RANGE[1])  # the unknown fall outside
+        counts, edges = np.histogram(known, _BINS, _BINNED_RANGE, weights=weights)
+        for width in _BUMP_WIDTHS:
+            near = ndimage.gaussian_filter1d(counts, width / _BIN_WIDTH)
+            around = ndimage.gaussian_filter1d(counts, _SURROUNDINGS * width / _BIN_WIDTH)
+            deviances = special.rel_entr(near, around + _TINY) - near + around
+            gains = np.where(near > around, width * deviances, 0.0)
+            centre = edges[gains.argmax()] + _BIN_WIDTH / 2
+            found.append((gains.max(), feature, centre, width))
+
+    found.sort(key=lambda bump: -bump[0])
+    for gain, feature, centre, width in found[:_MOST_BUMPS]:
+        if gain > 0:
+            shares = _PEAK_SHARE * np.exp(-(((feature - centre) / width) ** 2) / 2)
+            yield _average_where_unknown(shares, np.isfinite(feature), weights + _TINY)
 
 
 def flat_rates(features: Array, weights: Array, class_shares: Array) -> Iterator[Array]:
@@ -190,18 +193,6 @@ def flat_rates(features: Array, weights: Array, class_shares: Array) -> Iterator
                 spill = _TIED_WIDTH**2 * totals[position] / totals.sum()
                 shares = np.where(feature == values[position], _TIED_SHARE, spill)
                 yield _average_where_unknown(shares, known, class_shares * weights + _TINY)
-
-
-def _bumps_in(feature: Array, weights: Array) -> Iterator[_Bump]:
-    """The best bump of each width, by the Poisson deviance of its counts from those around it."""
-    known = np.nan_to_num(feature, nan=2.0 * _BINNED_RANGE[1])  # the unknown fall outside
-    counts, edges = np.histogram(known, _BINS, _BINNED_RANGE, weights=weights)
-    for width in _BUMP_WIDTHS:
-        near = ndimage.gaussian_filter1d(counts, width / _BIN_WIDTH)
-        around = ndimage.gaussian_filter1d(counts, _SURROUNDINGS * width / _BIN_WIDTH)
-        deviances = special.rel_entr(near, around + _TINY) - near + around
-        gains = np.where(near > around, width * deviances, 0.0)
-        yield _Bump(feature, edges[gains.argmax()] + _BIN_WIDTH / 2, width, gains.max())
 
 
 def _average_where_unknown(shares: Array, known: Array, weights: Array) -> Array:
@@ -228,13 +219,13 @@ def matched_moments(layout: Layout, rows: Rows, shares: Array) -> Array:
                 weighted_guesses[entries] += sizes[label] * intercept * ones
                 total_sizes[entries] += sizes[label]
 
-    theta = weighted_guesses / np.maximum(total_sizes, 1e-300)
+    theta = weighted_guesses / np.maximum(total_sizes, _TINY)
     theta[layout.gate.index[:, layout.gate.design.intercept]] = np.log(sizes)[:, None]
     theta[layout.integers] = np.clip(np.rint(theta[layout.integers]), 1, _LARGEST_STARTING_SHAPE)
     return layout.centred(theta)
 
 
-def _starting_intercept(predictor: Predictor, value: float | None) -> float:
+def _starting_intercept(predictor: Predictor, value: ArrayOrScalar | None) -> ArrayOrScalar:
     """The finite intercept that gives a parameter this value, or else a neutral one."""
     link = predictor.parameter.link
     if value is None:
@@ -245,7 +236,7 @@ def _starting_intercept(predictor: Predictor, value: float | None) -> float:
     return np.nan_to_num(intercept)
 
 
-def from_shares(objective: Objective, shares: Array) -> Iterate:
+def m_step(objective: Objective, shares: Array) -> Iterate:
     """An M-step with `shares` as the responsibilities, for a likelihood of one shard."""
     layout = objective.layout
     likelihood = objective.likelihood.local
@@ -272,7 +263,7 @@ def random_start(layout: Layout, rows: Rows, rng: np.random.Generator) -> Array:
             noise = rng.normal(0, _RANDOM_NOISE, len(intercepts))
             if layout.classes > 1:
                 theta[intercepts] += noise
-    for entry in np.flatnonzero(layout.integers):
-        shape = rng.integers(1, _LARGEST_RANDOM_SHAPE + 1)
+    for entry in np.flatnonzero(layout.integers).tolist():
+        shape = int(rng.integers(1, _LARGEST_RANDOM_SHAPE + 1))
         theta, _ = with_shape(layout, theta, entry, shape)
     return theta

@@ -11,9 +11,9 @@ from bayesmoe.numerics.arrays import Array
 # parameters to a looser one.
 _PREMIUM_R_HAT, _PREMIUM_ESS = 1.01, 400
 _PARAMETER_R_HAT, _PARAMETER_ESS = 1.05, 100
-_MOST_DIVERGENCES = 0.01  # as a share of the transitions
+_MOST_DIVERGENCES = 0.01  # as a share of the transitions, so that a stray one is no fault
 _MOST_PARETO_K = 0.7  # past which importance sampling is unreliable (Vehtari et al. 2024)
-_LEAST_OVERLAP = 0.2
+_LEAST_OVERLAP = 0.2  # under which five Laplace draws are worth less than one exact draw
 _AMPLE_OVERLAP = 0.8  # ratios that barely vary leave nothing for their tail to spoil
 _SHORTEST_CHAIN = 8  # draws: ArviZ needs four, and a lone chain is cut in two
 
@@ -28,8 +28,11 @@ class Mixing:
 
     @classmethod
     def of(cls, draws: Array, names: list[str]) -> "Mixing | None":
-        """For draws (chains, draws, quantities). Those that never vary are left out."""
-        varies = _varies(draws)
+        """For draws (chains, draws, quantities), of the quantities that are finite and vary."""
+        finite = np.isfinite(draws).all((0, 1))
+        varies = np.zeros_like(finite)
+        rounding = 1e-12 * np.abs(draws[0, 0, finite])
+        varies[finite] = np.ptp(draws[..., finite], (0, 1)) > rounding
         if not varies.any():
             return None
         r_hat, ess = convergence(draws[..., varies])
@@ -39,14 +42,6 @@ class Mixing:
 
     def __str__(self) -> str:
         return f"R-hat at most {self.r_hat:.3f}, effective sample size at least {self.ess:,.0f}"
-
-
-def _varies(draws: Array) -> Array:
-    """Which quantities are finite in every draw, and vary by more than rounding."""
-    finite = np.isfinite(draws).all((0, 1))
-    varies = np.zeros_like(finite)
-    varies[finite] = np.ptp(draws[..., finite], (0, 1)) > 1e-12 * np.abs(draws[0, 0, finite])
-    return varies
 
 
 @np.errstate(all="ignore")
@@ -103,7 +98,7 @@ class Diagnostics:
     def of_parts(cls, parts: dict[str, "Diagnostics"]) -> "Diagnostics":
         """The verdict on results that a forecast multiplies, by name.
 
-        Its `parameters` are those of the first part whose parameters have not settled, if any.
+        Its `parameters` are those of the first part whose parameters have not converged, if any.
         """
         faults = []
         notes = []
@@ -112,11 +107,11 @@ class Diagnostics:
             faults += [f"{name}: {problem}" for problem in problems]
             notes += [f"{name}: {line}" for line in _sampler_lines(part)]
         mixings = [part.parameters for part in parts.values() if part.parameters]
-        unsettled = [mixing for mixing in mixings if not _parameters_settled(mixing)]
+        unconverged = [mixing for mixing in mixings if not _parameters_converged(mixing)]
         unchecked = [part.unchecked for part in parts.values() if part.unchecked]
         return cls(
             "pair",
-            parameters=next(iter(unsettled or mixings), None),
+            parameters=next(iter(unconverged or mixings), None),
             faults=tuple(faults),
             notes=tuple(notes),
             unchecked=next(iter(unchecked), None),
@@ -140,7 +135,8 @@ class Diagnostics:
                 "the posterior. Raise `target_accept` or `tune`, "
                 "tighten the priors, or use fewer classes."
             )
-        if self._far_from_normal:
+        little_overlap = self.overlap is not None and self.overlap < _LEAST_OVERLAP
+        if little_overlap or fails_by_tail_alone(self.pareto_k, self.overlap):
             problems.append(
                 f"The posterior is far from normal (wanted a Pareto k under {_MOST_PARETO_K} and "
                 f"an overlap over {_LEAST_OVERLAP:.0%}), so the Laplace intervals are rough. Use "
@@ -149,17 +145,11 @@ class Diagnostics:
         return problems
 
     @property
-    def _far_from_normal(self) -> bool:
-        if self.overlap is None:
-            return False
-        return self.overlap < _LEAST_OVERLAP or fails_by_tail_alone(self.pareto_k, self.overlap)
-
-    @property
     def problems(self) -> list[str]:
         """Reasons not to trust the premiums or the parameters."""
         problems = self.premium_problems
         mixing = self.parameters
-        if mixing and not _parameters_settled(mixing):
+        if mixing and not _parameters_converged(mixing):
             problems.append(
                 f"The parameters have not settled ({mixing}; wanted {_PARAMETER_R_HAT} and "
                 f"{_PARAMETER_ESS}; worst: {mixing.worst}). The data may not tell the classes "
@@ -206,7 +196,7 @@ def fails_by_tail_alone(pareto_k: float | None, overlap: float | None) -> bool:
 
 
 def has_diverged(verdict: Diagnostics) -> bool:
-    """Whether too many transitions did."""
+    """Whether too many transitions diverged."""
     return verdict.divergences >= _MOST_DIVERGENCES
 
 
@@ -215,7 +205,7 @@ def may_settle(verdict: Diagnostics, lengthening: float) -> bool:
     return verdict.premiums is not None and verdict.premiums.ess * lengthening >= _PREMIUM_ESS
 
 
-def _parameters_settled(mixing: Mixing) -> bool:
+def _parameters_converged(mixing: Mixing) -> bool:
     return mixing.r_hat <= _PARAMETER_R_HAT and mixing.ess >= _PARAMETER_ESS
 
 

@@ -1,10 +1,10 @@
 """Draws from a normal approximation: Laplace's at the mode, refined by variational steps.
 
-That evidence is each draw's importance ratio: the posterior's density over the normal's.
-
 A normal at the mode overprices, since premiums are convex in θ. This one is moved and reshaped
 until the expected gradient and curvature match its own: the variational fit (Opper and Archambeau
-2009). That also narrows it where the posterior is flat on one side and a wall on the other.
+2009). The fit is also narrower where the posterior is flat on one side and a wall on the other.
+
+The draws are checked by their importance ratios: the posterior's density over the normal's.
 """
 
 import math
@@ -22,10 +22,10 @@ from bayesmoe.numerics.arrays import Array, batches
 _LARGEST_FULL_RANK = 60  # parameters, past which only each coordinate's own width is refitted
 _PAIRS = 60  # of opposite draws, which cancel all of the gradient that is linear
 _CHEAP_PAIRS = 240  # unless the book is large
-_MOST_STEPS = 12
+_MOST_STEPS = 12  # which bounds the time: each takes a gradient at every draw
 _REWHITENING_STEPS = 3  # which is near enough for a sampler
 _SHORTEST_STEP = 0.02  # as a share of the natural gradient
-_SETTLED, _SETTLED_PER_PARAMETER = 0.005, 5e-4  # a step's gain in the evidence lower bound
+_TOLERANCE, _TOLERANCE_PER_PARAMETER = 0.005, 5e-4  # on a step's gain in the evidence lower bound
 _SHRINKAGE = 0.7  # of the widths, while some draws are impossible
 
 # One step multiplies a precision by no less and no more than these, since it rests on few draws.
@@ -39,12 +39,12 @@ _LEAST_CHECKED = 50  # for a Pareto k, which is fitted to the largest fifth of t
 _ROUGH = 0.3  # the spread of the log ratios past which a rarer draw may be wild
 # A draw is ruled out if its log ratio lies under the median by this much, and this many spreads.
 _RULED_OUT, _RULED_OUT_SPREADS = 8.0, 6
-_MOST_REDRAWS = 200
+_MOST_REDRAWS = 200  # which ends the loop where nearly all draws are ruled out
 _BATCH = 200  # draws at a time, which bounds the working memory
 
 
 @dataclass(frozen=True)
-class NormalApproximation:
+class _Normal:
     """z = mean + factor · noise, where `factor` is a matrix or its diagonal."""
 
     mean: Array
@@ -68,11 +68,11 @@ class NormalApproximation:
             return np.log(self.factor).sum()
         return np.linalg.slogdet(self.factor)[1]
 
-    def stepped(self, noise: Array, gradients: Array, length: float) -> "NormalApproximation":
+    def stepped(self, noise: Array, gradients: Array, length: float) -> "_Normal":
         """After a natural-gradient step, given the posterior's `gradients` at `self.at(noise)`.
 
-        In units of the noise, this normal's own gradient is −noise. What the posterior's has beyond
-        that moves the mean, and its covariance with the noise changes the precision.
+        In units of the noise, this normal's own gradient is −noise. The posterior's gradient less
+        this one moves the mean, and its covariance with the noise changes the precision.
         """
         if self.diagonal:
             residuals = gradients * self.factor + noise
@@ -88,11 +88,11 @@ class NormalApproximation:
             move = stretch @ residuals.mean(0)
             factor = self.factor @ stretch
         move *= length / max(1.0, np.abs(move).max())  # at most one standard deviation
-        mean = NormalApproximation(self.mean, factor).at(move)
-        return NormalApproximation(mean, factor)
+        mean = _Normal(self.mean, factor).at(move)
+        return _Normal(mean, factor)
 
 
-def closest_normal(target: WhitenedPosterior, full_rank_affordable: bool) -> NormalApproximation:
+def _closest_normal(target: WhitenedPosterior, full_rank_affordable: bool) -> _Normal:
     """Maximises the evidence lower bound, E[log posterior] + entropy, on one fixed set of draws.
 
     Where a prior has hard edges, it is the normal at the mode.
@@ -101,10 +101,10 @@ def closest_normal(target: WhitenedPosterior, full_rank_affordable: bool) -> Nor
     if full_rank_affordable and size <= _LARGEST_FULL_RANK:
         pairs = _PAIRS if target.objective.likelihood.is_large else _CHEAP_PAIRS
         noise = _paired_noise(max(2 * size, pairs), size, full_rank=True)
-        normal = NormalApproximation(np.zeros(size), np.eye(size))
+        normal = _Normal(np.zeros(size), np.eye(size))
     else:
         noise = _paired_noise(target.objective.likelihood.affordable(_PAIRS), size, full_rank=False)
-        normal = NormalApproximation(np.zeros(size), np.ones(size))
+        normal = _Normal(np.zeros(size), np.ones(size))
     return _ascended(target, normal, noise, _MOST_STEPS)
 
 
@@ -114,25 +114,24 @@ def rewhitened(target: WhitenedPosterior) -> WhitenedPosterior:
     Weak classes stretch it along a few directions that the curvature at the mode does not show.
     """
     noise = _paired_noise(2 * target.size, target.size, full_rank=True)
-    at_mode = NormalApproximation(np.zeros(target.size), np.eye(target.size))
+    at_mode = _Normal(np.zeros(target.size), np.eye(target.size))
     normal = _ascended(target, at_mode, noise, _REWHITENING_STEPS)
     return Rewhitened(target, normal.mean, normal.factor)
 
 
-def _ascended(
-    target: WhitenedPosterior, normal: NormalApproximation, noise: Array, most_steps: int
-) -> NormalApproximation:
+def _ascended(target: WhitenedPosterior, normal: _Normal, noise: Array, most_steps: int) -> _Normal:
     """A normal after some natural-gradient steps, or as it is if a prior rules out any draw."""
     if not target.objective.prior.allows(target.theta(noise)).all():
         return normal
 
     values, gradients = target.at_each(noise)
+    tolerance = _TOLERANCE + _TOLERANCE_PER_PARAMETER * target.size
     length = 1.0
     for _ in range(most_steps):
         if np.isfinite(values).all():
             trial = normal.stepped(noise, gradients, length)
         else:
-            trial = NormalApproximation(normal.mean, _SHRINKAGE * normal.factor)
+            trial = _Normal(normal.mean, _SHRINKAGE * normal.factor)
         trial_values, trial_gradients = target.at_each(trial.at(noise))
         with np.errstate(invalid="ignore"):
             gain = trial_values.mean() + trial.entropy - values.mean() - normal.entropy
@@ -141,7 +140,7 @@ def _ascended(
         else:
             normal, values, gradients = trial, trial_values, trial_gradients
             length = min(1.0, 2 * length)
-        if abs(gain) < _SETTLED + _SETTLED_PER_PARAMETER * target.size or length < _SHORTEST_STEP:
+        if abs(gain) < tolerance or length < _SHORTEST_STEP:
             break
     return normal
 
@@ -163,7 +162,7 @@ def laplace(target: WhitenedPosterior, draws: int, chains: int, rng: np.random.G
     """Normal draws, less any that the posterior rules out, with two checks on their ratios."""
     likelihood = target.objective.likelihood
     checked = likelihood.affordable(_CHECKED)
-    normal = closest_normal(target, full_rank_affordable=checked == _CHECKED)
+    normal = _closest_normal(target, full_rank_affordable=checked == _CHECKED)
     count = draws * chains
     half = rng.normal(size=(math.ceil(count / 2), target.size))
     noise = np.vstack([half, -half])[:count]
@@ -186,7 +185,7 @@ def laplace(target: WhitenedPosterior, draws: int, chains: int, rng: np.random.G
     return _with_checks(theta, log_ratios[log_ratios >= floor])
 
 
-def _log_ratios(target: WhitenedPosterior, normal: NormalApproximation, noise: Array) -> Array:
+def _log_ratios(target: WhitenedPosterior, normal: _Normal, noise: Array) -> Array:
     """The log importance ratios, up to a constant, of the draws that this noise gives."""
     log_densities = [
         target.at_each(normal.at(noise[batch]))[0] for batch in batches(len(noise), _BATCH)
@@ -195,7 +194,7 @@ def _log_ratios(target: WhitenedPosterior, normal: NormalApproximation, noise: A
 
 
 def _median_and_spread(log_ratios: Array) -> tuple[float, float]:
-    """Of the finite ones. The spread is a standard deviation that the lower tail cannot touch."""
+    """Of the finite ratios. The spread is a standard deviation that ignores the lower tail."""
     finite = log_ratios[np.isfinite(log_ratios)]
     if not len(finite):
         return 0.0, 0.0
@@ -205,7 +204,7 @@ def _median_and_spread(log_ratios: Array) -> tuple[float, float]:
 
 def _accepted_draws(
     target: WhitenedPosterior,
-    normal: NormalApproximation,
+    normal: _Normal,
     noise: Array,
     floor: float | None,
     rng: np.random.Generator,

@@ -1,12 +1,8 @@
 """The No-U-Turn sampler (NUTS): by nutpie, or within Gibbs where there are integer shapes.
 
-`continuous` hands whole chains to nutpie, which is compiled and runs them side by side. But NUTS
-cannot move a whole-number shape, and nutpie cannot be stopped after each draw for another move. So
-a model that has such shapes goes to `with_shapes`, which alternates PyMC's NUTS with Metropolis.
-Both take their settings, their starting points and their statistics from `chains`.
-
-Each transition is one of PyMC's NUTS on z, and then a Metropolis move on each shape. PyMC's is the
-slower NUTS, but unlike nutpie's it can be taken one draw at a time.
+nutpie is compiled, and runs whole chains side by side. But NUTS cannot move an integer shape, and
+nutpie cannot be stopped after each draw for another move. So a model with such shapes alternates
+PyMC's slower NUTS, one draw at a time, with a Metropolis move on each shape.
 
 nutpie calls back from threads that Python did not start, so each call gets a new interpreter state.
 The first plain function that such a state runs makes it allocate a stack for frames, which costs
@@ -21,15 +17,12 @@ from typing import Any
 
 import numpy as np
 
-from bayesmoe.inference.sampling.sample import Sample
+from bayesmoe.inference.sampling.sample import STATISTICS, Sample
 from bayesmoe.inference.sampling.whitening import WhitenedPosterior
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import claim_thread, threads
 from bayesmoe.numerics.progress import Tick, progress
 from bayesmoe.numerics.replay import Replay
-
-#: What is kept of each transition, under ArviZ's names.
-STATISTICS = ("diverging", "energy", "n_steps", "step_size")
 
 # A standard normal draw lies about size / 2 under the top. A start may lie twice that, and this.
 _SLACK = 5
@@ -49,8 +42,7 @@ _LEAST_THREADED_SIZE = 500  # past which whitening z is itself long enough
 _MEAN_JUMP = 1.3
 _SHAPE_PER_JUMP = 20
 
-__all__ = ["NutsSettings", "least_sufficient_depth", "nuts"]
-
+# The pilot run that finds the step size is short and shallow, since its draws are thrown away.
 _PILOT_TRANSITIONS = 50
 _LEAST_DEPTH, _PILOT_DEPTH = 3, 4
 #: In z. At π / 2, a standard normal has forgotten where it began.
@@ -68,7 +60,30 @@ class NutsSettings:
     max_depth: int
 
 
-def initial_point(target: WhitenedPosterior, rng: np.random.Generator) -> Array:
+def nuts(target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator) -> Sample:
+    """Draws of θ, with the classes labelled as the chains left them."""
+    if len(target.shapes):
+        return _sample_within_gibbs(target, settings, rng)
+    return _sample_by_nutpie(target, settings, rng)
+
+
+def least_sufficient_depth(
+    target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
+) -> int:
+    """The least tree depth, up to `max_depth`, that suits the step size of a short pilot run.
+
+    Left to turn by itself, a trajectory doubles until it has crossed to the far side. That costs
+    twice the gradients, and successive draws then lie equally far out, which is poor for intervals.
+    """
+    tune = min(settings.tune, _PILOT_TRANSITIONS)
+    # ArviZ warns of fewer draws than chains.
+    short = replace(settings, draws=settings.chains, tune=tune, max_depth=_PILOT_DEPTH)
+    pilot = nuts(target, short, rng)
+    steps = _LEAST_TRAJECTORY / pilot.statistics["step_size"].mean()
+    return int(np.clip(math.ceil(math.log2(steps + 1)), _LEAST_DEPTH, settings.max_depth))
+
+
+def _initial_point(target: WhitenedPosterior, rng: np.random.Generator) -> Array:
     """A chain's first z. Chains start apart, so that R̂ means something, but near the mode."""
     z = rng.normal(size=target.size)
     lowest = target(np.zeros(target.size))[0] - target.size - _SLACK
@@ -77,7 +92,7 @@ def initial_point(target: WhitenedPosterior, rng: np.random.Generator) -> Array:
     return z
 
 
-def sample_continuous(
+def _sample_by_nutpie(
     target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
 ) -> Sample:
     """Draws of θ, from chains that run side by side where that pays."""
@@ -93,7 +108,7 @@ def sample_continuous(
             expanded_dtypes=[np.dtype(float)],
             expanded_shapes=[(target.size,)],
             expanded_names=["z"],
-            make_initial_point_fn=lambda seed: initial_point(target, np.random.default_rng(seed)),
+            make_initial_point_fn=lambda seed: _initial_point(target, np.random.default_rng(seed)),
         )
         trace = nutpie.sample(
             model,
@@ -161,7 +176,7 @@ def _stored_draws(tick: Tick) -> Generator[Any, Array]:
         z = yield {"z": z.copy()}
 
 
-def sample_with_shapes(
+def _sample_within_gibbs(
     target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
 ) -> Sample:
     """Draws of θ, from chains that run in turn."""
@@ -173,7 +188,7 @@ def sample_with_shapes(
             for _ in range(settings.tune):
                 chain.advance()
                 tick()
-            chain.stop_tuning()
+            chain.nuts.stop_tuning()
             for _ in range(settings.draws):
                 transitions.append(chain.advance())
                 thetas.append(target.theta(chain.z, chain.shapes))
@@ -202,7 +217,7 @@ class _ShapeChain:
         with pm.Model(model=None):
             variable = pm.Flat("z", shape=target.size)
             pm.Potential("posterior", LogDensity(lambda z: target(z, shapes))(variable))
-            self._nuts = pm.NUTS(
+            self.nuts = pm.NUTS(
                 target_accept=settings.target_accept,
                 max_treedepth=settings.max_depth,
                 early_max_treedepth=settings.max_depth,
@@ -210,14 +225,11 @@ class _ShapeChain:
                 initial_point={"z": np.zeros(target.size)},
                 compile_kwargs={"mode": "FAST_COMPILE"},
             )
-        self.z = initial_point(target, rng)
-
-    def stop_tuning(self) -> None:
-        self._nuts.stop_tuning()
+        self.z = _initial_point(target, rng)
 
     def advance(self) -> dict[str, Array]:
         """Makes one transition, and returns NUTS's statistics."""
-        point, (statistics,) = self._nuts.step({"z": self.z})
+        point, (statistics,) = self.nuts.step({"z": self.z})
         self.z = point["z"]
         self._move_shapes()
         return statistics | {"n_steps": statistics["tree_size"]}
@@ -237,27 +249,3 @@ class _ShapeChain:
 
     def _log_density(self, shapes: Array) -> float:
         return self._target(self.z, shapes)[0] if shapes.min() >= 1 else -np.inf
-
-
-def nuts(target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator) -> Sample:
-    """Draws of θ, with the classes labelled as the chains left them."""
-    if len(target.shapes):
-        return sample_with_shapes(target, settings, rng)
-    return sample_continuous(target, settings, rng)
-
-
-def least_sufficient_depth(
-    target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
-) -> int:
-    """Up to that of the `settings`, for the step that the chains settle on in a short run.
-
-    Left to turn by itself, a trajectory doubles until it has crossed to the far side. That costs
-    twice the gradients, and successive draws then lie equally far out, which is poor for intervals.
-    """
-    tune = min(settings.tune, _PILOT_TRANSITIONS)
-    # ArviZ warns of fewer draws than chains.
-    pilot = nuts(
-        target, replace(settings, draws=settings.chains, tune=tune, max_depth=_PILOT_DEPTH), rng
-    )
-    steps = _LEAST_TRAJECTORY / pilot.statistics["step_size"].mean()
-    return int(np.clip(math.ceil(math.log2(steps + 1)), _LEAST_DEPTH, settings.max_depth))

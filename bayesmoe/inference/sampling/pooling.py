@@ -25,7 +25,7 @@ from bayesmoe.numerics.replay import opaque
 _SCORES = np.linspace(-4, 4, 17)  # at which a scale's quantiles are taken
 _FARTHEST_SCORE = 54  # out to which the outermost quantiles are continued in a straight line
 _LEAST_SLOPE = 1e-4  # of a log scale in its score, so that the Jacobian is never 0
-_FINE_GRID = 200  # log scales
+_FINE_GRID = 200  # log scales on which the CDF is summed: many for each of the `_SCORES`
 _MOST_FOLLOWED = 3_000_000  # levels × entries of θ: a few milliseconds a gradient
 _REVIVED = -4.0  # the log scale at which a dropped term's evidence is measured
 
@@ -62,7 +62,7 @@ class _SampledScale:
     m + gap becomes r · m + √r · gap.
 
     Attributes:
-        precisions, means: What the rows say of each direction, and its mode.
+        precisions, means: The likelihood's precision along each direction, and the mode.
         directions: (levels, directions). Without, they are the levels themselves.
         response: How all of θ follows each direction, (entries, directions).
     """
@@ -151,7 +151,7 @@ class Pooling:
     Attributes:
         mode: The mode with each uncertain scale at its median.
         root: A square root of the covariance there.
-        precisions: What the rows say of each entry, with all others held.
+        precisions: The likelihood's precision for each entry, with all others held.
         groups: One for each uncertain scale.
     """
 
@@ -164,7 +164,7 @@ class Pooling:
         def move_to_medians(model: QuadraticModel) -> list[_QuantileCurve]:
             curves = [_quantile_curve(scaled.group, model.evidence(scaled)) for scaled in uncertain]
             if curves:
-                model.rescale(scales, [curve(0.0) for curve in curves])
+                model.rescale(scales, np.array([curve(0.0) for curve in curves]))
             return curves
 
         model, curves = expand(objective, theta, move_to_medians, list(BLENDS))

@@ -12,6 +12,8 @@ from bayesmoe.numerics.arrays import Array
 
 _SPREAD_DRAWS = 200  # enough for a standard deviation to about 5%
 
+#: What is kept of each transition of a sampler, under ArviZ's names.
+STATISTICS = ("diverging", "energy", "n_steps", "step_size")
 #: In one chain. Their Monte Carlo error is then far below anything that a premium shows.
 MOST_DRAWS = 100_000
 #: About how many numbers a sampler keeps beside each draw, and how many copies it holds at once.
@@ -57,7 +59,7 @@ def relabel(layout: Layout, theta: Array, mode: Array, spread: Array) -> Array:
 
 
 def spread_of(target: WhitenedPosterior) -> Array:
-    """Each entry's rough posterior standard deviation, for `relabel`. A whole number's is 1."""
+    """Each entry's rough posterior standard deviation, for `relabel`. An integer's is 1."""
     layout = target.objective.layout
     z = np.random.default_rng(0).normal(size=(_SPREAD_DRAWS, target.size))
     deviations = layout.centred(target.theta(z)).std(0)
@@ -65,7 +67,7 @@ def spread_of(target: WhitenedPosterior) -> Array:
 
 
 def require_room_for_draws(draws: int, size: int) -> None:
-    """Refuse that many draws of `size` parameters, if memory cannot hold them.
+    """Refuses that many draws of `size` parameters, if memory cannot hold them.
 
     nutpie ends the whole process when it runs out. So the memory is asked for first, which costs
     nothing while it is not written to.

@@ -4,7 +4,7 @@ z is mapped to the `Coordinates` u, and those to θ.
 
 Where zeros say nothing of the class, the data fix how many there are, but hardly which class has
 them. So one class's odds of a zero may range from 0.03 to 20, while the other parameters make up
-for it. They do that in proportion to the odds, which is a curve in any unbounded coordinate.
+for it. They move in proportion to the odds, which is a curve in any unbounded coordinate.
 """
 
 from abc import ABC, abstractmethod
@@ -24,12 +24,12 @@ from bayesmoe.numerics.replay import Density, opaque, replayed
 
 _LOOSE = 0.3  # the standard deviation of a zero's log odds, past which the ridge's bend shows
 
-_LEAST_CURVATURE = 0.02  # relative to the approximate information
+_LEAST_CURVATURE = 0.02  # relative to the approximate information, so a width grows at most 7-fold
 _DIFFERENCE = 1e-4  # in z, between the gradients that give the Hessian
 _CENTRING_STEPS = (1.0, 1.0, 0.5, 0.5, 0.2)  # shares of a Newton step, each taken if it gains
 
 
-def loose_zeros(coordinates: Coordinates, mode: Array, factor: Array) -> Array:
+def _loose_zeros(coordinates: Coordinates, mode: Array, factor: Array) -> Array:
     """The entries of the zeros that the data barely determine, given a root of u's covariance.
 
     The class that holds the most zeros is never among them, since it makes up for the others.
@@ -49,7 +49,7 @@ class Ridge:
 
     Attributes:
         zeros: Their entries.
-        centre, odds, slopes: Their u, their odds and the derivative of those, at the mode.
+        centre, odds, slopes: Their u, their odds and the odds' derivative, at the mode.
         response: How the other entries move with their u there, (entries, zeros).
     """
 
@@ -91,12 +91,12 @@ def whitened(objective: Objective, mode: Array) -> "WhitenedPosterior":
 class WhitenedPosterior(ABC):
     """The log posterior of z.
 
-    Whole-number shapes are not part of z. Where they differ from the mode's, the rates shift and
+    Integer shapes are not part of z. Where they differ from the mode's, the rates shift and
     stretch so that the same z gives the same class means, which lets a shape move on its own.
 
     Attributes:
         size: The length of z.
-        shapes: The whole-number entries of the mode.
+        shapes: The integer entries of the mode.
         centre: u at z = 0.
     """
 
@@ -172,14 +172,14 @@ class WhitenedPosterior(ABC):
 class _LinearWhitening(WhitenedPosterior):
     """u = centre + factor · z, where factor · factorᵀ is the inverse of the curvature.
 
-    That is then bent along the `Ridge` of any loose zeros.
+    u is then bent along the `Ridge` of any loose zeros.
     """
 
     def __init__(self, objective: Objective, mode: Array) -> None:
         super().__init__(objective, mode)
         self._ridge: Ridge | None = None
         self._factor = self._factor_from_outer_products()
-        loose = loose_zeros(self.coordinates, mode, self._factor)
+        loose = _loose_zeros(self.coordinates, mode, self._factor)
         if len(loose):
             self.coordinates = Coordinates(objective.layout, sampling=True, loose=loose)
             self.centre = self.coordinates.of(mode)

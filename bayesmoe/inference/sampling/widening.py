@@ -84,5 +84,5 @@ def _wide_scale(
     log_scale = max(log_scale, mode[scaled.at])
     if scaled.placed.term.role == "interaction":
         effective = evidence.effective(mode[scaled.at])
-        return log_scale + np.interp(effective, _FAINT_TO_RESOLVED, (_LOG_PAIR_WIDENING, 0))
+        return log_scale + float(np.interp(effective, _FAINT_TO_RESOLVED, (_LOG_PAIR_WIDENING, 0)))
     return log_scale
