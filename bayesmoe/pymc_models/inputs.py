@@ -8,7 +8,6 @@ import pymc as pm
 
 from bayesmoe.data.columns.checked import has_column, with_columns
 from bayesmoe.data.columns.rows import Observations, Rows
-from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.numerics.arrays import Array, Tensor
 from bayesmoe.pymc_models.names import PartNames, ResponseNames, predictors_on_rows
@@ -33,7 +32,13 @@ def interval_kinds(has_low: Array, has_high: Array) -> Array:
 
 
 def _value_data(names: ResponseNames, observations: Observations) -> dict[str, Array]:
-    """The values of a response of one column. Of an interval, a finite end is recorded."""
+    """A response's values: (rows, columns) if joint. Of an interval, a finite end is recorded."""
+    if len(observations.values) > 1:
+        values = np.column_stack(observations.values)
+        bits = 2 ** np.arange(values.shape[1])
+        patterns = ~np.isnan(values) @ bits
+        return {names.recorded: np.nan_to_num(values, nan=FILLER), names.kind: patterns}
+
     (low,) = observations.values
     high = low if observations.upper is None else observations.upper
     has_low = np.isfinite(low)
@@ -44,13 +49,6 @@ def _value_data(names: ResponseNames, observations: Observations) -> dict[str, A
     if names.upper is not None:
         data[names.upper] = np.where(has_high, high, recorded)
     return data
-
-
-def _joint_value_data(names: ResponseNames, observations: Observations) -> dict[str, Array]:
-    """The values of a joint response, (rows, columns)."""
-    values = np.column_stack(observations.values)
-    bits = 2 ** np.arange(values.shape[1])
-    return {names.recorded: np.nan_to_num(values, nan=FILLER), names.kind: ~np.isnan(values) @ bits}
 
 
 def _condition_data(names: ResponseNames, observations: Observations) -> dict[str, Array]:
@@ -68,7 +66,7 @@ def _condition_data(names: ResponseNames, observations: Observations) -> dict[st
     return {
         name: np.where(np.isnan(values), neutral, values)
         for name, values, neutral in conditions
-        if name is not None
+        if name is not None and values is not None
     }
 
 
@@ -84,24 +82,9 @@ def data_of(names: PartNames, rows: Rows) -> dict[str, Array]:
         for placed in predictor.terms[1:]:
             data[names.cells[placed.term.label]] = placed.term.cells(rows)
     for key, response_names in names.responses.items():
-        observations = rows.responses[key]
-        if len(observations.values) > 1:
-            data |= _joint_value_data(response_names, observations)
-        else:
-            data |= _value_data(response_names, observations)
-        data |= _condition_data(response_names, observations)
+        data |= _value_data(response_names, rows.responses[key])
+        data |= _condition_data(response_names, rows.responses[key])
     return data
-
-
-def _with_defaults(model: Description, frame: pd.DataFrame) -> pd.DataFrame:
-    """The table with the columns that it may lack: responses missing, and exposures of 1."""
-    defaults: dict[str | None, float] = dict.fromkeys(model.outcome_columns, np.nan)
-    for response in model.responses.values():
-        defaults |= {response.exposure: 1.0, response.censored: False, response.upper: np.nan}
-    lacking = {
-        name: value for name, value in defaults.items() if name and not has_column(frame, name)
-    }
-    return with_columns(frame, lacking)
 
 
 def new_data(layout: Layout, frame: pd.DataFrame, prefix: str = "") -> NewData:
@@ -110,18 +93,19 @@ def new_data(layout: Layout, frame: pd.DataFrame, prefix: str = "") -> NewData:
     Responses are optional, and an exposure defaults to 1.
     """
     model = layout.model
+    defaults: dict[str | None, float] = dict.fromkeys(model.outcome_columns, np.nan)
+    for response in model.responses.values():
+        defaults |= {response.exposure: 1.0, response.censored: False, response.upper: np.nan}
+    lacking = {
+        name: value for name, value in defaults.items() if name and not has_column(frame, name)
+    }
+    rows = layout.schema.read(model, with_columns(frame, lacking), model.responses)
     names = PartNames(layout, prefix)
-    rows = layout.schema.read(model, _with_defaults(model, frame), model.responses)
     return {"new_data": data_of(names, rows), "coords": {names.row_dimension: range(len(rows))}}
 
 
 class Inputs:
-    """Adds a part's rows to the current model, as its `pm.Data`.
-
-    Attributes:
-        arrays: The values that each begins with, by name.
-        tensors: The `pm.Data`, by name.
-    """
+    """Adds a part's rows to the current model: its `arrays`, as the `pm.Data` in `tensors`."""
 
     def __init__(self, names: PartNames, rows: Rows) -> None:
         self.names = names

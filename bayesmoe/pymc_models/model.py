@@ -24,7 +24,6 @@ class ModelPart:
     """One part of a model, such as a frequency or a severity.
 
     Attributes:
-        objective: Its likelihood and prior.
         mode: The θ at which its variables start.
         rows: The rows of its likelihood, if it is to be symbolic. Without them, its likelihood is
             one `Potential` on the compiled kernel.
@@ -35,38 +34,21 @@ class ModelPart:
     rows: Rows | None
 
 
-def _symbolic_log_likelihood(observed: list[Tensor], theta: SymbolicTheta) -> float:
-    """The log density of some observed variables of the current model, where θ starts."""
+def _require_log_likelihood(expected: float, observed: list[Tensor], theta: SymbolicTheta) -> None:
+    """Refuses observed variables whose log density, where θ starts, is not the `expected` one.
+
+    PyTensor's special functions have less range than ours.
+    """
     model = pm.modelcontext(None)
     values = {variable: model.rvs_to_values[variable] for variable in observed}
     total = sum(pm.logp(variable, value).sum() for variable, value in values.items())
     replacements = values | {theta.tensor: pt.as_tensor(theta.start)}
-    return graph_replace(total, replacements, strict=False).eval(mode=Mode("py", None))
-
-
-def _require_equal(symbolic: float, expected: float) -> None:
-    """Refuses a log-likelihood that is not ours. PyTensor's special functions have less range."""
+    symbolic = graph_replace(total, replacements, strict=False).eval(mode=Mode("py", None))
     if not np.isclose(symbolic, expected, rtol=1e-7, atol=1e-6):
         raise ModelError(
             f"In PyTensor's own functions the log-likelihood comes to {symbolic:,.4f}, not "
             f"{expected:,.4f}: an expert's parameters are past their range. Use symbolic=False."
         )
-
-
-def _add_part(prefix: str, part: ModelPart) -> None:
-    """Adds a part's variables to the current model."""
-    layout = part.objective.layout
-    likelihood = part.objective.likelihood
-    names = PartNames(layout, prefix)
-    pm.modelcontext(None).add_coord(names.class_dimension, range(layout.classes))
-    theta = add_free_variables(names, part.objective, part.mode)
-    add_parameters(names, theta.tensor)
-    if part.rows is None:
-        pm.Potential(names.likelihood, LogDensity(likelihood.evaluate)(theta.tensor))
-    else:
-        observed = add_observed_variables(names, part.rows, theta)
-        expected, _ = likelihood.evaluate(theta.start)
-        _require_equal(_symbolic_log_likelihood(observed, theta), expected)
 
 
 def build(parts: Mapping[str, ModelPart]) -> pm.Model:
@@ -78,5 +60,15 @@ def build(parts: Mapping[str, ModelPart]) -> pm.Model:
     """
     with pm.Model(model=None) as model:
         for prefix, part in parts.items():
-            _add_part(prefix, part)
+            likelihood = part.objective.likelihood
+            names = PartNames(likelihood.layout, prefix)
+            model.add_coord(names.class_dimension, range(likelihood.layout.classes))
+            theta = add_free_variables(names, part.objective, part.mode)
+            add_parameters(names, theta.tensor)
+            if part.rows is None:
+                pm.Potential(names.likelihood, LogDensity(likelihood.evaluate)(theta.tensor))
+            else:
+                observed = add_observed_variables(names, part.rows, theta)
+                expected, _ = likelihood.evaluate(theta.start)
+                _require_log_likelihood(expected, observed, theta)
     return model

@@ -71,14 +71,10 @@ class PartNames:
     """The names in one part of a model. Each begins with the part's `prefix`.
 
     Attributes:
-        class_dimension, row_dimension: The dimensions of all the classes, and of the rows.
         likelihood: The `Potential` of a part that is not symbolic.
         free_prefix: What the name of every free variable begins with.
         statements: Each statement of the prior, by the name of its free variable.
-        groups: The free variables of each group with a learnt scale.
-        parameters: The deterministic of each predictor.
         weight: The `pm.Data` of the rows' weights.
-        responses: The observed variable and `pm.Data` of each response.
         cells: By a term's label, the `pm.Data` of each row's cell, or of an offset's values.
         matrices: By the label of ordinary terms that transform columns, their matrix's `pm.Data`.
         covariates: By a column that ordinary terms read as it is, its `pm.Data`.
@@ -100,7 +96,8 @@ class PartNames:
             for statement in LogPrior(layout).statements
         }
         self.groups = {scaled: self._claim_group(scaled) for scaled in layout.scaled}
-        self.parameters = self._claim_parameters()
+        shown = [layout.gate, *layout.predictors] if layout.gate.index.size else layout.predictors
+        self.parameters = {predictor: self._claim_parameter(predictor) for predictor in shown}
 
         self.weight = self._claim("row.weight")
         self.responses = {key: self._claim_response(key) for key in layout.model.responses}
@@ -111,7 +108,7 @@ class PartNames:
             self._claim_inputs(predictor)
 
     def live_groups(self, theta: Array) -> dict[ScaledGroup, GroupNames]:
-        """The groups that have free variables: all but those that were dropped at θ."""
+        """The groups that have free variables: all but the ones dropped at θ."""
         return {
             scaled: names
             for scaled, names in self.groups.items()
@@ -147,15 +144,6 @@ class PartNames:
         coefficients = self._claim(f"raw.{scaled.placed.name}.{scaled.group.name}")
         scale = self._claim_beside(coefficients, ".scale") if scaled.group.uncertain else None
         return GroupNames(coefficients, scale)
-
-    def _claim_parameters(self) -> dict[Predictor, ParameterNames]:
-        parameters = {}
-        gate = self.layout.gate
-        if gate.index.size:
-            parameters[gate] = self._claim_parameter(gate)
-        for predictor in self.layout.predictors:
-            parameters[predictor] = self._claim_parameter(predictor)
-        return parameters
 
     def _claim_parameter(self, predictor: Predictor) -> ParameterNames:
         variable = self._claim(predictor.label)

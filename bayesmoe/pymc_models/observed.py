@@ -18,7 +18,6 @@ from bayesmoe.experts.distributions.mixture import InWindow
 from bayesmoe.experts.program import Primitive, natively
 from bayesmoe.experts.random_variables import call_back_quietly
 from bayesmoe.experts.univariate import Univariate
-from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.description.response import Key, columns_of
 from bayesmoe.likelihood.parameters.layout import Component
 from bayesmoe.likelihood.schema.observations import adjusted
@@ -70,27 +69,24 @@ def safe_ends(kinds: Array, low: Array, high: Array) -> SafeEnds:
     return ends
 
 
-def _log_chance_of_kind(expert: Expert, kind: int, low: Tensor, high: Tensor) -> Tensor:
-    univariate = cast(Univariate, expert)  # no other expert is censored or truncated
-    if kind == AT_LEAST:
-        return univariate.log_at_least(low)
-    if kind == AT_MOST:
-        return univariate.log_at_most(high)
-    return univariate.log_between(low, high)
-
-
 def _log_chance(expert: Expert, kinds: Tensor, low: Tensor, high: Tensor, safe: SafeEnds) -> Tensor:
-    """The log chance of each row's interval, (rows, the expert's classes). It is 0 without one.
+    """The log probability of each row's interval, (rows, the expert's classes), or 0 without one.
 
     A switch passes on the NaN gradient of a dead branch, so no branch may see an impossible value.
     Rows of another kind than the branch's are therefore given the `safe` ends.
     """
+    univariate = cast(Univariate, expert)  # no other expert is censored or truncated
     log_chance = pt.zeros(())
     for kind, (safe_low, safe_high) in safe.items():
         of_kind = pt.eq(kinds, kind)[..., None]
         branch_low = pt.switch(of_kind, low[..., None], safe_low)
         branch_high = pt.switch(of_kind, high[..., None], safe_high)
-        branch = _log_chance_of_kind(expert, kind, branch_low, branch_high)
+        if kind == AT_LEAST:
+            branch = univariate.log_at_least(branch_low)
+        elif kind == AT_MOST:
+            branch = univariate.log_at_most(branch_high)
+        else:
+            branch = univariate.log_between(branch_low, branch_high)
         log_chance = pt.switch(of_kind, branch, log_chance)
     return log_chance
 
@@ -141,7 +137,7 @@ class ResponseMixture:
         return pt.concatenate(broadcast, -1)[..., self.order]
 
     def log_window_chances(self, arguments: MixtureArguments) -> Tensor:
-        """Each class's log chance of the truncation window, (rows, classes)."""
+        """Each class's log probability of the truncation window, (rows, classes)."""
         start = arguments.window_start
         stop = arguments.window_stop
         kinds = interval_kinds(~pt.isinf(start), ~pt.isinf(stop))
@@ -225,8 +221,7 @@ class UnivariateMixture(ResponseMixture):
 class JointMixture(ResponseMixture):
     """A response of several columns, any of which may be missing.
 
-    Attributes:
-        patterns: The kinds of the rows: a bit for each column that has a value.
+    Its `patterns` are the kinds of the rows: a bit for each column that has a value.
     """
 
     column_count: int
@@ -269,22 +264,17 @@ def _expert_on_rows(inputs: Inputs, component: Component, theta: SymbolicTheta) 
     return adjusted(component.expert.bind(estimated), conditions)
 
 
-def _windows(inputs: Inputs, key: Key) -> SafeEnds:
-    """The kinds of truncation window that a response's rows have."""
-    names = inputs.names.responses[key]
-    if names.window_start is None or names.window_stop is None:
-        return {}
-    start = inputs.arrays[names.window_start]
-    stop = inputs.arrays[names.window_stop]
-    return safe_ends(interval_kinds(np.isfinite(start), np.isfinite(stop)), start, stop)
-
-
 def _mixture(inputs: Inputs, key: Key, experts: list[Expert]) -> ResponseMixture:
     """A response's distribution, with a branch for each kind of row that it begins with."""
     names = inputs.names.responses[key]
     components = inputs.names.layout.components_of(key)
     order = np.argsort(np.concatenate([component.classes for component in components]))
-    windows = _windows(inputs, key)
+    windows = {}
+    if names.window_start is not None and names.window_stop is not None:
+        start = inputs.arrays[names.window_start]
+        stop = inputs.arrays[names.window_stop]
+        windows = safe_ends(interval_kinds(np.isfinite(start), np.isfinite(stop)), start, stop)
+
     kinds = inputs.arrays[names.kind]
     if experts[0].joint:
         patterns = frozenset(kinds.tolist())
@@ -316,18 +306,6 @@ def _symbolic_response(inputs: Inputs, key: Key, theta: SymbolicTheta) -> _Symbo
         parameters=parameters,
     )
     return _SymbolicResponse(key, _mixture(inputs, key, experts), arguments)
-
-
-def _in_chain_order(model: Description) -> list[Key]:
-    """The responses in the order of the chain rule.
-
-    Covariates come first, so that each response's log-likelihood is given them. Censored and
-    truncated responses come last.
-    """
-    responses = model.responses
-    return sorted(
-        responses, key=lambda key: (key not in model.covariates, responses[key].incomplete)
-    )
 
 
 def _class_logits(
@@ -366,11 +344,17 @@ def _add_variable(inputs: Inputs, response: _SymbolicResponse, log_shares: Tenso
 
 
 def add_observed_variables(names: PartNames, rows: Rows, theta: SymbolicTheta) -> list[Tensor]:
-    """Adds a part's data to the current model, and a variable for each response. Returns those."""
+    """Adds a part's data to the current model. Returns the variable it adds for each response."""
     call_back_quietly(Primitive)
     model = names.layout.model
     inputs = Inputs(names, rows)
-    responses = [_symbolic_response(inputs, key, theta) for key in _in_chain_order(model)]
+    # In the chain rule, covariates come first, so that each response's log-likelihood is given
+    # them. Censored and truncated responses come last.
+    keys = sorted(
+        model.responses,
+        key=lambda key: (key not in model.covariates, model.responses[key].incomplete),
+    )
+    responses = [_symbolic_response(inputs, key, theta) for key in keys]
     logits = _class_logits(inputs, responses, theta)
     if names.layout.classes == 1:
         return [_add_variable(inputs, response, logits) for response in responses]

@@ -4,41 +4,29 @@ import numpy as np
 import xarray as xr
 
 from bayesmoe.errors import ModelError
-from bayesmoe.inference.sampling.sample import Sample
+from bayesmoe.inference.sampling.sample import STATISTICS, Sample
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.params import in_data_units
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.pymc_models.names import TRANSFORMED_ENDING, PartNames
 
-#: The sampler's statistics that a `Sample` keeps, where the trace has them.
-_STATISTICS = ("diverging", "energy", "n_steps", "step_size")
 
-
-def _expected_shapes(names: PartNames, mode: Array) -> dict[str, tuple[int, ...]]:
-    """The shape of one draw of each of a part's free variables."""
-    shapes = {name: statement.index.T.shape for name, statement in names.statements.items()}
+def _require_same_variables(names: PartNames, mode: Array, draws: xr.Dataset) -> None:
+    """Refuses a trace whose free variables differ from the part's, in name or in shape."""
+    expected = {name: statement.index.T.shape for name, statement in names.statements.items()}
     for scaled, group_names in names.live_groups(mode).items():
-        shapes[group_names.coefficients] = scaled.entries.shape
+        expected[group_names.coefficients] = scaled.entries.shape
         if group_names.scale is not None:
-            shapes[group_names.scale] = ()
-    return shapes
+            expected[group_names.scale] = ()
 
-
-def _found_shapes(names: PartNames, draws: xr.Dataset) -> dict[str, tuple[int, ...]]:
-    """The shape of one draw of each variable in a trace that is named as a free one of the part."""
     # The parameters of a response that is called `raw` begin as the free variables do.
     parameters = {parameter.variable for parameter in names.parameters.values()}
-    shapes = {}
+    found = {}
     for name in map(str, draws):
         is_free = name.startswith(names.free_prefix) and name not in parameters
         if is_free and not name.endswith(TRANSFORMED_ENDING):
-            shapes[name] = draws[name].shape[2:]
-    return shapes
+            found[name] = draws[name].shape[2:]
 
-
-def _require_same_variables(names: PartNames, mode: Array, draws: xr.Dataset) -> None:
-    expected = _expected_shapes(names, mode)
-    found = _found_shapes(names, draws)
     differences = []
     for name, shape in expected.items():
         if name not in found:
@@ -98,5 +86,5 @@ def sample_of(layout: Layout, mode: Array, trace: xr.DataTree, prefix: str = "")
     theta = _theta_of(names, mode, draws)
     _require_same_units(names, draws, theta)
     recorded = trace.children.get("sample_stats", {})
-    statistics = {name: recorded[name].to_numpy() for name in _STATISTICS if name in recorded}
+    statistics = {name: recorded[name].to_numpy() for name in STATISTICS if name in recorded}
     return Sample(theta, statistics)

@@ -19,10 +19,10 @@ from bayesmoe.formulas.terms.linear import Linear
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.sampling.pooling import Pooling
 from bayesmoe.likelihood.parameters.layout import ScaledGroup
-from bayesmoe.likelihood.parameters.predictor import PlacedTerm, Predictor
+from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.likelihood.parameters.prior import LogPrior
 from bayesmoe.likelihood.parameters.statements import Statement
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor
 from bayesmoe.pymc_models.inputs import Inputs
 from bayesmoe.pymc_models.names import GroupNames, ParameterNames, PartNames
 
@@ -57,7 +57,9 @@ class StandardTransform(Transform):
 
     name = "standard"
 
-    def __init__(self, link: str, centre: Array, width: Array, sums_to_zero: bool = False) -> None:
+    def __init__(
+        self, link: str, centre: Array, width: ArrayOrScalar, sums_to_zero: bool = False
+    ) -> None:
         self.link = link
         self.centre = centre
         self.width = width
@@ -90,7 +92,7 @@ class StandardTransform(Transform):
 class PooledTransform(StandardTransform):
     """For coefficients that widen with their scale, as far as their rows leave them free to.
 
-    width = (precisions + scale⁻²)^−½, where `precisions` are what the rows say of each. The scale
+    width = (precisions + scale⁻²)^−½, where `precisions` are the likelihood's. The scale
     is the random variable's last input, and is `start_scale` at the mode.
     """
 
@@ -117,7 +119,7 @@ class _Neighbourhood:
 
     Attributes:
         widths: Standard deviations, each given the other entries.
-        precisions: What the rows alone say of each entry. Only a model with learnt terms has them.
+        precisions: The likelihood's alone. Only a model with learnt terms has them.
     """
 
     mode: Array
@@ -202,14 +204,6 @@ def _statement_logp(prior: LogPrior, statement: Statement, value: Tensor) -> Ten
     return log_density - pt.sum(prior.height[walls] * pt.exp(prior.rate[walls] * walled))
 
 
-def _statement_draws(
-    prior: LogPrior, statement: Statement, count: int, rng: np.random.Generator
-) -> Array:
-    """Draws of a statement's variable from its prior, (count, terms, sets)."""
-    values, _ = statement.variable(prior.draw_of(statement, count, rng))
-    return values.swapaxes(1, 2)
-
-
 def _statement_transform(statement: Statement, start: Array, widths: Array) -> StandardTransform:
     """The transform of a statement's variable. `start` and `widths` are (terms, sets)."""
     predictor = statement.predictor
@@ -241,7 +235,11 @@ def _add_statement(
     start = at_mode.T
     positions = statement.index.T
     logp = partial(_statement_logp, prior, statement)
-    draw = partial(_statement_draws, prior, statement)
+
+    def draw(count: int, rng: np.random.Generator) -> Array:
+        values, _ = statement.variable(prior.draw_of(statement, count, rng))
+        return values.swapaxes(1, 2)
+
     if statement.predictor.parameter.link == "integer":
         variable = _free_variable(name, start, logp, draw, dtype="int64")
     else:
@@ -250,28 +248,15 @@ def _add_statement(
     return _FreeEntries(positions.ravel(), _as_entries(statement, variable).ravel())
 
 
-def _scale_draws(prior: Prior, count: int, rng: np.random.Generator) -> Array:
-    """Draws from the half-normal prior of an uncertain scale."""
-    return np.abs(rng.normal(0, prior.parameters["sigma"], count))
-
-
 def _add_scale(name: str, prior: Prior, start: Array, coefficient_count: int) -> Tensor:
-    """Adds an uncertain scale. n coefficients tell its log to within about n^−½."""
-    width = np.float64(coefficient_count**-0.5)
-    transform = StandardTransform("log", np.log(start), width)
+    """Adds an uncertain, half-normal scale. n coefficients tell its log to within about n^−½."""
+
+    def draw(count: int, rng: np.random.Generator) -> Array:
+        return np.abs(rng.normal(0, prior.parameters["sigma"], count))
+
+    transform = StandardTransform("log", np.log(start), np.float64(coefficient_count**-0.5))
     logp = partial(pm.logp, prior.dist())
-    return _free_variable(
-        name, start, logp, partial(_scale_draws, prior), default_transform=transform
-    )
-
-
-def _group_logp(coefficients: Tensor, scale: Tensor) -> Tensor:
-    return pm.logp(pm.Normal.dist(0, scale), coefficients)
-
-
-def _group_draws(size: int, count: int, rng: np.random.Generator, scale: Array) -> Array:
-    """Draws (count, size) of a group's coefficients, for one scale or one for each draw."""
-    return rng.normal(0, np.reshape(scale, (-1, 1)), (count, size))
+    return _free_variable(name, start, logp, draw, default_transform=transform)
 
 
 def _add_group(names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood) -> list[_FreeEntries]:
@@ -285,24 +270,20 @@ def _add_group(names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood) -> 
     else:
         scale = _add_scale(names.scale, scaled.group.scale_prior, start_scale, len(start))
         added.append(_FreeEntries(np.array([scaled.at]), pt.log(scale)[None]))
+
+    def logp(coefficients: Tensor, scale: Tensor) -> Tensor:
+        return pm.logp(pm.Normal.dist(0, scale), coefficients)
+
+    def draw(count: int, rng: np.random.Generator, scale: Array) -> Array:
+        """For one scale, or one for each draw."""
+        return rng.normal(0, np.reshape(scale, (-1, 1)), (count, len(start)))
+
     transform = PooledTransform(start, near.precisions[scaled.entries], start_scale)
-    draw = partial(_group_draws, len(start))
     coefficients = _free_variable(
-        names.coefficients, start, _group_logp, draw, scale, default_transform=transform
+        names.coefficients, start, logp, draw, scale, default_transform=transform
     )
     added.append(_FreeEntries(scaled.entries, coefficients))
     return added
-
-
-def _assembled(mode: Array, pieces: list[_FreeEntries]) -> Tensor:
-    """θ, with the pieces in their places, and the mode's value wherever there is none."""
-    stacked = pt.concatenate([mode, *(piece.values for piece in pieces)])
-    sources = np.arange(len(mode))
-    offset = len(mode)
-    for piece in pieces:
-        sources[piece.positions] = offset + np.arange(len(piece.positions))
-        offset += len(piece.positions)
-    return stacked[sources]
 
 
 def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> SymbolicTheta:
@@ -313,7 +294,15 @@ def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> S
         pieces.append(_add_statement(name, statement, objective.prior, near))
     for scaled, group_names in names.live_groups(near.mode).items():
         pieces += _add_group(group_names, scaled, near)
-    return SymbolicTheta(_assembled(near.mode, pieces), near.mode)
+
+    # θ has the pieces in their places, and the mode's value wherever there is none.
+    stacked = pt.concatenate([near.mode, *(piece.values for piece in pieces)])
+    sources = np.arange(len(mode))
+    offset = len(mode)
+    for piece in pieces:
+        sources[piece.positions] = offset + np.arange(len(piece.positions))
+        offset += len(piece.positions)
+    return SymbolicTheta(stacked[sources], near.mode)
 
 
 def _coefficients(predictor: Predictor, theta: Tensor) -> Tensor:
@@ -326,7 +315,7 @@ def _coefficients(predictor: Predictor, theta: Tensor) -> Tensor:
 def _add_deterministic(
     names: ParameterNames, value: Tensor, classes: Array, terms: list[str]
 ) -> None:
-    coords = {names.class_dimension: classes}
+    coords: dict[str, Array | list[str]] = {names.class_dimension: classes}
     if names.term_dimension is not None:
         coords[names.term_dimension] = terms
     pm.modelcontext(None).add_coords(coords)
@@ -379,20 +368,16 @@ def _ordinary_effect(inputs: Inputs, design: Linear, coefficients: Tensor) -> Te
     return total
 
 
-def _term_effect(inputs: Inputs, placed: PlacedTerm, unit: float, theta: Tensor) -> Tensor:
-    """The effect of a term other than the ordinary ones, (classes or 1, rows)."""
-    cells = inputs.tensors[inputs.names.cells[placed.term.label]]
-    effect = placed.term.symbolic_on_rows(theta[placed.entries], cells, unit)
-    if placed.loading is None or placed.common:
-        return effect
-    return placed.loading @ effect
-
-
 def value_on_rows(inputs: Inputs, predictor: Predictor, theta: SymbolicTheta) -> Tensor:
     """An expert's parameter, or the gate's logits, (classes, rows or 1)."""
     total = _ordinary_effect(inputs, predictor.design, _coefficients(predictor, theta.tensor))
     for placed in predictor.terms[1:]:
-        if not placed.dropped(theta.start):
-            total = total + _term_effect(inputs, placed, predictor.unit, theta.tensor)
+        if placed.dropped(theta.start):
+            continue
+        cells = inputs.tensors[inputs.names.cells[placed.term.label]]
+        effect = placed.term.symbolic_on_rows(theta.tensor[placed.entries], cells, predictor.unit)
+        if placed.loading is not None and not placed.common:
+            effect = placed.loading @ effect
+        total = total + effect
     total = pt.specify_shape(total, (len(predictor.index), None))
     return LINKS[predictor.parameter.link].inverse(total)
