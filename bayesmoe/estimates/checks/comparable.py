@@ -26,11 +26,11 @@ def fitted_data(estimate: Estimate) -> DataSummary:
 
 
 def held_data(estimate: Estimate) -> DataSummary:
-    """The summary of the observations that it holds, which may have been given since the fit."""
+    """The summary of the observations held now, which may have been given since the fit."""
     return _of_all_parts(estimate, lambda leaf: leaf.require_training().likelihood.summary())
 
 
-def require_same_rows(
+def _require_same_rows(
     summaries: Mapping[Hashable, DataSummary], columns: Iterable[str] | None = None
 ) -> None:
     """Refuse data sets, by name, that differ in these responses, or by default in any."""
@@ -45,7 +45,7 @@ def require_same_rows(
 
 def require_fitted_rows(estimate: Estimate, name: Hashable = "the fit") -> None:
     """Refuse an estimate that holds other rows than it was fitted to."""
-    require_same_rows({name: fitted_data(estimate), "`data`": held_data(estimate)})
+    _require_same_rows({name: fitted_data(estimate), "`data`": held_data(estimate)})
 
 
 def require_comparable(estimates: Mapping[Hashable, Estimate]) -> None:
@@ -59,4 +59,4 @@ def require_comparable(estimates: Mapping[Hashable, Estimate]) -> None:
     summaries = {name: fitted_data(estimate) for name, estimate in estimates.items()}
     columns = next(iter(outcomes.values()))
     are_sums = any(isinstance(found.lead, PerilEstimate) for found in estimates.values())
-    require_same_rows(summaries, None if are_sums else columns)
+    _require_same_rows(summaries, None if are_sums else columns)

@@ -27,7 +27,7 @@ type Reduction = Callable[[LogLikelihoods], Array]
 
 #: A log-likelihood within this of 0 is of a row that says nothing: it has no exposure or value.
 SILENT = 1e-10
-_POLICIES_AT_ONCE = 2000  # of those that have several rows
+_POLICIES_AT_ONCE = 2000  # bounds the memory, for policies that have several rows
 
 
 def by_policy(
@@ -88,7 +88,8 @@ def log_density(estimate: Estimate, policies: Experience, given_covariates: bool
 
     # The parts' posteriors are independent, so their predictive densities multiply.
     branches = estimate.branches(policies)
-    return sum(by_policy(branch, len(policies), predictive, values=1)[0] for branch in branches)
+    by_part = (by_policy(branch, len(policies), predictive, values=1)[0] for branch in branches)
+    return np.asarray(sum(by_part))
 
 
 def pointwise(estimate: Estimate, policies: Experience) -> Array:
@@ -97,7 +98,7 @@ def pointwise(estimate: Estimate, policies: Experience) -> Array:
     def every_draw(log_likelihoods: LogLikelihoods) -> Array:
         return log_likelihoods(given_covariates=False)
 
-    return sum(
-        by_policy(branch, len(policies), every_draw, values=len(estimate.draws))
-        for branch in estimate.branches(policies)
-    )
+    branches = estimate.branches(policies)
+    draws = len(estimate.draws)
+    by_part = (by_policy(branch, len(policies), every_draw, values=draws) for branch in branches)
+    return np.asarray(sum(by_part))

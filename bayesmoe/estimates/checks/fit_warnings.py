@@ -12,19 +12,16 @@ from bayesmoe.forecasts.row_losses import RowLosses
 from bayesmoe.formulas.terms.curves import Monotone, Smooth, band_shares
 from bayesmoe.likelihood.parameters.effects import cell_effects
 from bayesmoe.likelihood.parameters.predictor import Predictor
-from bayesmoe.numerics.arrays import Array
 
 _TOLERATED = 0.02  # a body with classes to spare was within 1% on each of four public books
-_BALANCE_ERRORS = 3  # standard errors, so that chance raises no alarm
+_STANDARD_ERRORS = 3  # so that chance raises no alarm
 
-_LEAST_VALUES = 5
+_LEAST_VALUES = 5  # fewer cannot show whether neighbours are alike
 _LEAST_SPREAD = 0.05  # the standard deviation of the effect, under which nothing is at stake
 # Half the mean squared step between neighbours, over the variance (von Neumann 1941). It is near 0
 # for a curve, and 1 for values in no order.
 _UNORDERED = 0.6
-_TREND_LEVEL = 0.001
-
-_DIRECTION_ERRORS = 3  # standard errors, so that chance raises no alarm
+_TREND_LEVEL = 0.001  # of Spearman's test: codes seldom rise or fall so steadily by chance
 
 
 def warn_if_unbalanced(estimate: Estimate) -> None:
@@ -49,17 +46,12 @@ def _compare_capped_totals(leaf: MixtureEstimate, name: str, cap: float) -> None
     errors = RowLosses(leaf.draws, training.frame[recorded], cover).estimates() - capped
     gap = weights @ errors
     total = weights @ capped
-    if abs(gap) > max(_TOLERATED * total, _BALANCE_ERRORS * np.sqrt(weights @ errors**2)):
+    if abs(gap) > max(_TOLERATED * total, _STANDARD_ERRORS * np.sqrt(weights @ errors**2)):
         warn(
             f"With {name} capped at {cap:,g}, the fit expects {1 + gap / total:.3f} times the "
             "losses that it was fitted to, so its premiums are off by about as much. Give it "
             "more classes, another body or a lower threshold."
         )
-
-
-def _has_trend(effects: Array) -> bool:
-    """Whether they rise or fall with the values, by more than those of codes would by chance."""
-    return stats.spearmanr(np.arange(len(effects)), effects).pvalue < _TREND_LEVEL
 
 
 def warn_of_codes(leaf: MixtureEstimate) -> None:
@@ -77,7 +69,10 @@ def warn_of_codes(leaf: MixtureEstimate) -> None:
         variance = np.average((effects - shares @ effects) ** 2, weights=shares)
         steps = np.average(np.diff(effects) ** 2, weights=np.minimum(shares[1:], shares[:-1]))
         is_ragged = variance > _LEAST_SPREAD**2 and steps / 2 > _UNORDERED * variance
-        if is_ragged and not _has_trend(effects):
+        if not is_ragged:
+            continue
+        has_trend = stats.spearmanr(np.arange(len(effects)), effects).pvalue < _TREND_LEVEL
+        if not has_trend:
             warn(
                 f"{axis.title} holds whole numbers, and neighbouring ones have unrelated effects. "
                 f"If they are codes, write C({axis.arguments[0]}), so that each is a level of its "
@@ -92,7 +87,7 @@ def warn_of_wrong_directions(estimate: Estimate) -> None:
             term = placed.term
             if predictor.is_gate or not isinstance(term, Monotone):
                 continue
-            if term.sign * _residual_trend(leaf, predictor, term) < -_DIRECTION_ERRORS:
+            if term.sign * _residual_trend(leaf, predictor, term) < -_STANDARD_ERRORS:
                 asked, found = ("rise", "fall") if term.sign > 0 else ("fall", "rise")
                 word = "down" if term.sign > 0 else "up"
                 (argument,) = term.axes[0].arguments
@@ -110,7 +105,9 @@ def _residual_trend(leaf: MixtureEstimate, predictor: Predictor, term: Monotone)
     direction[predictor.index] = predictor.design.ones
     scores, curvatures = scores_and_curvatures(leaf, direction)
     weights = training.rows.weights
-    ranks = _ranks(term)[term.cells(training.rows)]
+    # A band's rank is the share of the rows below its middle. Missing is in the middle of all.
+    shares = np.array(term.axes[0].shares[:-1])
+    ranks = np.append(shares.cumsum() - shares / 2, shares.sum() / 2)[term.cells(training.rows)]
     # Centred so, the line is not moved by a balance, which raises every row alike.
     pulls = scores * (ranks - np.average(ranks, weights=weights * np.abs(curvatures)))
     # A weight stands for copies of a row; but for a sample of a cluster's rows, for unseen others.
@@ -118,9 +115,3 @@ def _residual_trend(leaf: MixtureEstimate, predictor: Predictor, term: Monotone)
     by_holder = np.bincount(training.experience.policyholders(), pulls * spreads)
     error = np.sqrt(by_holder @ by_holder)
     return float(weights @ pulls / error) if error else 0.0
-
-
-def _ranks(term: Monotone) -> Array:
-    """For each cell, the share of the rows below its middle. Missing is in the middle of all."""
-    shares = np.array(term.axes[0].shares[:-1])
-    return np.append(shares.cumsum() - shares / 2, shares.sum() / 2)

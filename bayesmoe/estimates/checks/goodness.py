@@ -12,7 +12,7 @@ from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.experts import Expert
-from bayesmoe.experts.distribution import Distribution, times
+from bayesmoe.experts.distribution import times
 from bayesmoe.experts.distributions.mixture import InWindow, Mixture
 from bayesmoe.forecasts.cover import Cover, ForecastRequest
 from bayesmoe.forecasts.draws import Draws
@@ -22,18 +22,20 @@ from bayesmoe.forecasts.targets import ResponseName, count_behind, names_of, tar
 from bayesmoe.likelihood.description.model import CountAndSize, Model, key_of
 from bayesmoe.likelihood.description.response import Key, columns_of
 from bayesmoe.likelihood.schema.observations import observe, window
-from bayesmoe.numerics.arrays import Array, batches, systematic_sample
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, batches, systematic_sample
 from bayesmoe.numerics.parallel import each, serial_blas
 from bayesmoe.numerics.seeds import Seed, stream
 from bayesmoe.numerics.vectorised import normalise
 
 POOLED_DRAWS = 20  # which is plenty for an average
+# The sizes of batches, which bound the memory.
 _VALUES_AT_ONCE = 50_000  # rows × draws
 _EDGE_VALUES_AT_ONCE = 300_000  # edges × rows × draws
-_PLOTTED_ROWS = 2000  # distinct ones, from which a fitted histogram of amounts is drawn
 _TAIL_ROWS_AT_ONCE = 2000
+# These bound the time of a fitted histogram of amounts, and of a table of counts.
+_PLOTTED_ROWS = 2000  # distinct ones
 _LARGEST_TABULATED_COUNT = 200
-_LEAST_EXPECTED_ROWS = 5  # in a cell, for χ² to hold
+_LEAST_EXPECTED_ROWS = 5  # in a cell: the usual rule for Pearson's χ²
 
 
 def one_response(model: Model, response: ResponseName) -> str:
@@ -58,7 +60,6 @@ class GoodnessOfFit:
     """One response's recorded values, beside their distribution given the covariates.
 
     Attributes:
-        name: The response's column.
         low, high: The ends of each value that is not missing. They are equal unless it is censored.
         weights: The weights of those rows.
     """
@@ -160,7 +161,7 @@ class GoodnessOfFit:
 
     @cached_property
     def levels(self) -> Array:
-        """Each value's randomised probability level, uniform if the model is right."""
+        """Each value's randomised probability integral transform, uniform under a right model."""
         below = self._cdf(np.nextafter(self.low, -np.inf))
         up_to = self._cdf(self.high)
         levels = below + self._rng.random(len(self.low)) * (up_to - below)
@@ -172,20 +173,20 @@ class GoodnessOfFit:
         values = self.low.copy()
         censored = np.flatnonzero(self.low < self.high)
         if len(censored):
-            levels = np.minimum(self.levels[censored], 1 - 1e-12)
+            levels = np.minimum(self.levels[censored], 1 - 1e-12)  # for a finite quantile
             drawn = self._at_own_values(Mixture.quantile, levels, censored)
             values[censored] = np.clip(drawn, self.low[censored], self.high[censored])
         return values
 
     @np.errstate(divide="ignore")
     def log_density_above(self, threshold: float) -> Array:
-        """Each value's log density, or its interval's log chance, given it passes a threshold."""
+        """Each value's log density, or its interval's log probability, given Y > `threshold`."""
         least = np.floor(threshold) + 1.0 if self.discrete else threshold
         logs = []
         for span in batches(len(self.low), _TAIL_ROWS_AT_ONCE):
             loss = self._distribution(self._rows.group[span])
-            of_value = _chance(loss, self.low[span], self.high[span])
-            of_passing = _chance(loss, np.full(span.stop - span.start, least), np.inf)
+            of_value = _probability(loss, self.low[span], self.high[span])
+            of_passing = _probability(loss, np.full(span.stop - span.start, least), np.inf)
             logs.append(np.log(of_value / of_passing).ravel())
         return np.concatenate(logs)
 
@@ -219,7 +220,7 @@ class GoodnessOfFit:
         return chosen, weights * counts.sum() / weights.sum()
 
     def residuals(self) -> pd.Series:
-        """Randomised quantile residuals, NaN where the response is missing."""
+        """Randomised quantile residuals (Dunn and Smyth 1996), NaN for a missing response."""
         residuals = np.full(len(self._labels), np.nan)
         residuals[self._known] = special.ndtri(self.levels)
         return pd.Series(residuals, self._labels, name=self.name)
@@ -249,17 +250,12 @@ class GoodnessOfFit:
         return table
 
 
-def _chance(loss: Mixture, low: Array, high: Array) -> Array:
+def _probability(loss: Mixture, low: Array, high: ArrayOrScalar) -> Array:
     """P(low ≤ Y ≤ high) for each row, or the density where those ends are one value."""
-    return sum(
-        times(shares, _as_windowed(component).probability(low, high)).sum((0, 1))
-        for shares, component in loss.components
-    )
-
-
-def _as_windowed(loss: Distribution) -> InWindow:
-    """An expert as one in a window, which is endless if it had none."""
-    if isinstance(loss, InWindow):
-        return loss
-    assert isinstance(loss, Expert)
-    return InWindow(loss, -np.inf, np.inf)
+    total = np.zeros(1)
+    for shares, component in loss.components:
+        if not isinstance(component, InWindow):
+            assert isinstance(component, Expert)
+            component = InWindow(component, -np.inf, np.inf)
+        total = total + times(shares, component.probability(low, high)).sum((0, 1))
+    return total

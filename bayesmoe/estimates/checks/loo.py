@@ -24,10 +24,12 @@ from bayesmoe.numerics.vectorised import normalise
 if TYPE_CHECKING:
     from arviz_stats.utils import ELPDData
 
-
-_MOST_VALUES = 100_000_000
+_MOST_VALUES = 100_000_000  # 800 MB of floats
 _LEAST_DRAWS = 25  # for a tail of five to fit a Pareto distribution to
-_LARGEST_GOOD_K = 0.7
+_LARGEST_GOOD_K = 0.7  # Vehtari et al. 2024, as is the bound for few draws in `good_k`
+
+# LOO takes seconds to minutes, and `loo`, `compare` and `stack` all ask for it.
+_KNOWN: WeakKeyDictionary[Estimate, dict[bool, "LeftOut"]] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
@@ -37,8 +39,7 @@ class LeftOut:
     Attributes:
         elpd: The log predictive density with the policy left out.
         within: The same with it left in.
-        pareto_k: The tail of its importance ratios.
-        draws: How many draws they rest on.
+        pareto_k: The Pareto shape of the tail of its importance ratios.
     """
 
     elpd: Array
@@ -61,7 +62,7 @@ class LeftOut:
 
     @property
     def good_k(self) -> float:
-        """The largest Pareto k that this many draws can bear."""
+        """The largest Pareto k at which PSIS is reliable with this many draws."""
         return min(1 - 1 / np.log10(self.draws), _LARGEST_GOOD_K)
 
     def warn_of_influence(self) -> bool:
@@ -83,7 +84,7 @@ class LeftOut:
 
         copies = copies_of(self.rows)
         elpd = np.repeat(self.elpd, copies)
-        labels = np.repeat(self.rows.frame.index.to_flat_index(), copies)
+        labels = self.rows.frame.index.to_flat_index().repeat(copies)
         coords = {"row": np.arange(len(elpd)), "label": ("row", labels.to_numpy())}
         return ELPDDataLOO(
             elpd=float(elpd.sum()),
@@ -100,7 +101,7 @@ class LeftOut:
 
 
 def copies_of(rows: Experience) -> Array:
-    """The rows' weights as whole numbers of observations."""
+    """The rows' weights as integer numbers of observations."""
     if np.any(rows.weights % 1) or rows.weights.sum() > _MOST_VALUES:
         raise DataError(f"LOO needs whole-number weights that add up to at most {_MOST_VALUES:,}.")
     return rows.weights.astype(int)
@@ -118,10 +119,6 @@ def require_in_memory(estimate: Estimate) -> None:
     """Refuse an estimate that holds only a sample of its rows."""
     if any(leaf.require_training().cluster for leaf in estimate.leaves().values()):
         raise ModelError("LOO needs the rows in memory. Compare Dask fits by BIC.")
-
-
-# LOO takes seconds to minutes, and `loo`, `compare` and `stack` all ask for it.
-_KNOWN: WeakKeyDictionary[Estimate, dict[bool, LeftOut]] = WeakKeyDictionary()
 
 
 def leave_out(estimate: Estimate, given_covariates: bool = True) -> LeftOut:
@@ -145,19 +142,22 @@ def side_by_side(estimates: Sequence[Estimate], given_covariates: bool = True) -
     ordered = []
     for score in scores:
         order = matching_order(rows, score.rows, columns)
-        ordered.append(
-            LeftOut(
-                score.elpd[order], score.within[order], score.pareto_k[order], rows, score.draws
-            )
-        )
+        elpd, within, pareto_k = score.elpd[order], score.within[order], score.pareto_k[order]
+        ordered.append(LeftOut(elpd, within, pareto_k, rows, score.draws))
     return ordered
 
 
 def _leave_out_of_parts(estimate: Estimate, given_covariates: bool) -> LeftOut:
     """Each policy's scores, summed over the parts, whose posteriors are independent."""
-    _require_posterior_draws(estimate)
+    for leaf in estimate.leaves().values():
+        method = leaf.diagnostics.method
+        if method in ("bootstrap", "prior"):  # their importance ratios would mean nothing
+            raise ModelError(f"LOO needs posterior draws, and these are {method} draws.")
+    if len(estimate.draws) < _LEAST_DRAWS:
+        raise ModelError(f"LOO needs at least {_LEAST_DRAWS} draws, not {len(estimate.draws)}.")
     require_in_memory(estimate)
     require_fitted_rows(estimate)
+
     policies = informative(estimate.model, estimate.require_rows())
     elpd = np.zeros(len(policies))
     within = np.zeros(len(policies))
@@ -172,16 +172,6 @@ def _leave_out_of_parts(estimate: Estimate, given_covariates: bool) -> LeftOut:
         within += part_within
         pareto_k[branch.owner] = np.maximum(pareto_k, part_k)[branch.owner]
     return LeftOut(elpd, within, pareto_k, policies, len(estimate.draws))
-
-
-def _require_posterior_draws(estimate: Estimate) -> None:
-    """Refuse draws that are too few, or whose importance ratios would mean nothing."""
-    for leaf in estimate.leaves().values():
-        method = leaf.diagnostics.method
-        if method in ("bootstrap", "prior"):
-            raise ModelError(f"LOO needs posterior draws, and these are {method} draws.")
-    if len(estimate.draws) < _LEAST_DRAWS:
-        raise ModelError(f"LOO needs at least {_LEAST_DRAWS} draws, not {len(estimate.draws)}.")
 
 
 def _relative_efficiency(leaf: MixtureEstimate) -> float:
@@ -210,21 +200,15 @@ def _smoothed(efficiency: float, given_covariates: bool, log_likelihoods: LogLik
 
 
 def stacking_weights(posteriors: Sequence[Estimate]) -> Array:
-    """The weights with the best LOO score, of posteriors that hold the same rows."""
-    models = [posterior.model for posterior in posteriors]
-    if len({model.totals for model in models}) > 1:
+    """The weights with the best LOO score (Yao et al. 2018), of posteriors of the same rows."""
+    if len({posterior.model.totals for posterior in posteriors}) > 1:
         raise ModelError(
             "Some of these read a policy's amount as its total, and others as its mean claim. "
             "Fit them all with the same `totals`."
         )
     scores = side_by_side(posteriors)
-    weights = _best_weights(np.array([score.elpd for score in scores]), scores[0].rows.weights)
-    LeftOut.mixed(scores, weights).warn_of_influence()
-    return weights
-
-
-def _best_weights(log_densities: Array, row_weights: Array) -> Array:
-    """The mixing weights that maximise the log score, from left-out (members, rows) densities."""
+    row_weights = scores[0].rows.weights
+    log_densities = np.array([score.elpd for score in scores])  # (members, rows)
     densities = normalise(log_densities, 0)[0]  # each row's scale changes no weight
 
     def loss_and_gradient(logits: Array) -> tuple[float, Array]:
@@ -234,4 +218,6 @@ def _best_weights(log_densities: Array, row_weights: Array) -> Array:
         return -row_weights @ np.log(mixed), gradient
 
     best = optimize.minimize(loss_and_gradient, np.zeros(len(densities)), jac=True, method="BFGS")
-    return special.softmax(best.x)
+    weights = special.softmax(best.x)
+    LeftOut.mixed(scores, weights).warn_of_influence()
+    return weights

@@ -1,4 +1,4 @@
-"""Whether policyholders scatter about their forecasts as much as the model says, or more.
+"""Overdispersion: whether policyholders vary about their forecasts by more than the model says.
 
 A row's *score* is the slope of its log-likelihood as every forecast is raised alike. Under a right
 model, the variance of a policyholder's summed scores is their information h. Overdispersed counts,
@@ -21,24 +21,25 @@ from bayesmoe.likelihood.evaluation.shard import Shard
 from bayesmoe.likelihood.parameters.layout import raising_step
 from bayesmoe.numerics.arrays import Array, means_by_group
 
-_STEP = 1e-3  # in θ, of the differences that give a row's score and information
-_MOST_LEVERAGE = 0.5  # the share of the scatter that fitted terms are taken to have used up
-_REWEIGHTINGS = 8
-# Discounts begin at the first of each pair, and are in full from the second.
+_STEP = 1e-3  # in θ, of central differences: it balances truncation error against rounding
+_MOST_LEVERAGE = 0.5  # so that the correction for fitted terms at most doubles the variance
+_REWEIGHTINGS = 8  # bounds the iterations of the reweighted least squares
+# The weights begin at the first of each pair, and are in full from the second. They trade missing
+# a mild overdispersion against reacting to chance.
 _RATIOS_THAT_MATTER = (1.1, 1.15)
 _ERRORS_THAT_CONVINCE = (1.25, 2.5)
 
 
 @dataclass(frozen=True, eq=False)
 class Scatter:
-    """How one response of a mixture scatters. Each array has a value per policyholder.
+    """The overdispersion of one response. Each array has a value per policyholder.
 
     Attributes:
         squares: The squared sum of its rows' scores.
-        information: What the model expects that to be, as its rows show it.
+        information: Its observed information, which is what the model expects of `squares`.
         copies: Its frequency weight.
         holder_of_row: For each fitted row, its policyholder's position.
-        likeness: How many times more the policyholders scatter than their rows would apart.
+        likeness: The design effect: the policyholders' variance over that of independent rows.
     """
 
     leaf: MixtureEstimate
@@ -51,7 +52,7 @@ class Scatter:
 
     @property
     def ratio(self) -> float:
-        """How many times the model's variance the policyholders have."""
+        """The dispersion ratio: the policyholders' variance over the model's."""
         return float(self.copies @ self.squares / (self.copies @ self.information))
 
     @property
@@ -72,7 +73,7 @@ class Scatter:
         return float(min(size, certainty))
 
     def discounts(self) -> Array:
-        """For each fitted row, the weight under which it counts for what it tells."""
+        """Each fitted row's quasi-likelihood weight."""
         expected = np.bincount(self.holder_of_row, self._expected_by_row())
         expected *= (self.copies @ self.information) / (self.copies @ expected)
         return self._inflation(expected)[self.holder_of_row] ** -self.clarity
@@ -116,14 +117,14 @@ def _squared_mean_over_variance(loss: Distribution) -> Array:
 
 
 def widest_scatter(leaf: MixtureEstimate) -> Scatter | None:
-    """That of the response which scatters most at a point estimate, if any can be measured."""
+    """The most overdispersed response at a point estimate, if any can be measured."""
     names = [key for key in leaf.model.outcomes if isinstance(key, str)]
     measured = [scatter for name in names if (scatter := _scatter_of(leaf, name))]
     return max(measured, key=lambda scatter: scatter.ratio, default=None)
 
 
 def scores_and_curvatures(leaf: MixtureEstimate, direction: Array) -> tuple[Array, Array]:
-    """Each fitted row's slope of its log-likelihood along a direction in θ, and how that falls."""
+    """Each fitted row's score and observed information along a direction in θ."""
     training = leaf.require_training()
     shard = Shard(leaf.layout, training.distinct)
     below, at_mode, above = (
@@ -133,24 +134,24 @@ def scores_and_curvatures(leaf: MixtureEstimate, direction: Array) -> tuple[Arra
 
 
 def _scatter_of(leaf: MixtureEstimate, response: str) -> Scatter | None:
-    """One response's, or `None` if nothing raises its forecasts, or there is nothing to learn."""
+    """`None` if nothing raises the response's forecasts, or there is nothing to learn."""
     training = leaf.require_training()
     rows = training.rows
     holders = training.experience.policyholders()
     holder_of_row, copies = means_by_group(holders, rows.weights)
     direction = raising_step(leaf.layout, response)
-    # Classes take up the scatter of single rows themselves. That leaves what rows have in common.
-    takes_up_scatter = leaf.layout.classes > 1
-    if not direction.any() or (takes_up_scatter and len(copies) == len(rows)):
+    # Classes absorb the overdispersion of single rows. That leaves what rows have in common.
+    has_classes = leaf.layout.classes > 1
+    if not direction.any() or (has_classes and len(copies) == len(rows)):
         return None
 
     scores, curvatures = scores_and_curvatures(leaf, direction)
-    by_row = scores**2 if takes_up_scatter else curvatures
+    by_row = scores**2 if has_classes else curvatures
     information = np.bincount(holder_of_row, by_row)
     if not 0 < copies @ information < np.inf:
         return None
     leverage = min(parameter_count(leaf) / copies.sum(), _MOST_LEVERAGE)
     squares = np.bincount(holder_of_row, scores) ** 2
-    likeness = copies @ squares / max(rows.weights @ scores**2, np.finfo(float).tiny)
+    likeness = float(copies @ squares / max(rows.weights @ scores**2, np.finfo(float).tiny))
     squares /= 1 - leverage
     return Scatter(leaf, response, squares, information, copies, holder_of_row, likeness)

@@ -1,4 +1,4 @@
-"""The verdict on a mixture's draws, from its parameters and the premiums of a few rows."""
+"""Whether a fit or its draws have converged, by the parameters and a few rows' premiums."""
 
 from dataclasses import replace
 
@@ -15,10 +15,11 @@ from bayesmoe.likelihood.description.model import response_of
 from bayesmoe.likelihood.parameters.params import flattened
 from bayesmoe.numerics.arrays import Array
 
-_PROBED_ROWS = 20
-_CAP_LEVEL = 0.999  # a premium that may be infinite is judged with a limit at this quantile
-_LEAST_MOVING = 0.05  # of the draws: a whole number that moves less often has no R̂
-# Approximate draws fail if their mean is further from their median than these two together.
+_PROBED_ROWS = 20  # bounds the time of a verdict
+_CAP_LEVEL = 0.999  # an infinite premium is judged by its limited expected value at this quantile
+_LEAST_MOVING = 0.05  # of the draws: an integer shape that moves less often has no R̂
+# Approximate draws fail if their mean is further from their median than these two together. The
+# first allows for ordinary skew, and the second for a difference too small to matter.
 _SHARE_OF_INTERVAL = 0.25
 _SHARE_OF_PREMIUM = 0.01
 
@@ -82,13 +83,21 @@ def with_faults(leaf: MixtureEstimate, faults: tuple[str, ...]) -> MixtureEstima
 def with_mixing_checked(leaf: MixtureEstimate) -> MixtureEstimate:
     """A sampler's draws, with their R̂, ESS and divergences in their verdict.
 
-    Premiums need no class labels, so they may have settled where the parameters have not.
+    Premiums need no class labels, so they may have converged where the parameters have not.
     """
     assert leaf.sampling
+    values, labels = flattened(leaf.layout, leaf.theta)
+    continuous = np.any(values % 1 != 0, axis=(0, 1))
+    moved = (values != np.median(values, axis=(0, 1))).mean((0, 1))
+    moving = continuous | (moved > _LEAST_MOVING)
+    names = [
+        " ".join(filter(None, [name, term, f"of class {j}"])) for name, j, term in labels[moving]
+    ]
+
     diverging = leaf.sampling.sample.statistics.get("diverging", 0.0)
     verdict = replace(
         leaf.diagnostics,
-        parameters=_mixing_of_parameters(leaf),
+        parameters=Mixing.of(values[..., moving], names),
         premiums=Mixing.of(*_probed_premiums(leaf)),
         divergences=float(np.mean(diverging)),
     )
@@ -100,18 +109,6 @@ def with_mixing_checked(leaf: MixtureEstimate) -> MixtureEstimate:
 def _with_verdict(leaf: MixtureEstimate, verdict: Diagnostics) -> MixtureEstimate:
     assert leaf.sampling
     return replace(leaf, sampling=replace(leaf.sampling, diagnostics=verdict))
-
-
-def _mixing_of_parameters(leaf: MixtureEstimate) -> Mixing | None:
-    """The worst R̂ and ESS among the parameters that move."""
-    values, labels = flattened(leaf.layout, leaf.theta)
-    continuous = np.any(values % 1 != 0, axis=(0, 1))
-    moved = (values != np.median(values, axis=(0, 1))).mean((0, 1))
-    moving = continuous | (moved > _LEAST_MOVING)
-    names = [
-        " ".join(filter(None, [name, term, f"of class {j}"])) for name, j, term in labels[moving]
-    ]
-    return Mixing.of(values[..., moving], names)
 
 
 @already_checked()

@@ -162,7 +162,7 @@ def _recorded_losses(estimate: Estimate, policies: Experience, cap: float | None
 def _error_of_total(policies: Experience, errors: Array) -> float:
     """The standard error of a total, from its rows' `errors`, summed within each policyholder."""
     by_holder = np.bincount(policies.policyholders(), errors * np.sqrt(policies.weights))
-    return np.sqrt(by_holder @ by_holder)
+    return float(np.sqrt(by_holder @ by_holder))
 
 
 @already_checked()

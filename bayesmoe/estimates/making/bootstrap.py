@@ -1,6 +1,7 @@
-"""The papers' intervals: refits to resampled policyholders."""
+"""The papers' intervals: a nonparametric bootstrap of policyholders."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from bayesmoe.numerics.parallel import Executor, each, serial_blas
 from bayesmoe.numerics.progress import progress
 from bayesmoe.numerics.seeds import Seed, recorded_seed
 
-_LEAST_REFITS = 100  # for a verdict
+_LEAST_REFITS = 100  # for a verdict: fewer leave hardly any beyond the ends of a 95% interval
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,33 +69,39 @@ class _Kinds:
         return draws[self.of_policy] * self.weight_per_draw
 
 
-@dataclass(frozen=True, eq=False)
-class Resampler:
-    """Draws a book of as many policyholders as the fitted one, and refits every part to it.
+def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) -> Estimate:
+    """`count` refits of a point estimate that holds its rows, as its draws."""
+    require_count("The number of refits", count, least=2, most=MOST_DRAWS)
+    leaves = estimate.leaves()
+    trainings = [leaf.require_training() for leaf in leaves.values()]
+    if any(training.cluster for training in trainings):
+        raise DataError("The bootstrap needs the rows in memory. Sample with `method='laplace'`.")
+    if any(leaf.layout.has_learnt_terms for leaf in leaves.values()):
+        raise ModelError(
+            "Refits leave out how far a shrunken term may be from the truth, so their intervals "
+            "would be too narrow. Sample with `method='laplace'`."
+        )
 
-    Attributes:
-        owners: For each leaf, the position of each of its rows' policy.
-    """
+    policies = estimate.require_rows()
+    owners = _owners(estimate)
+    if len(np.unique(policies.policyholders())) < len(policies):
+        kinds = _Kinds.of_policyholders(policies)
+    else:
+        kinds = _Kinds.of_alike_policies(policies, leaves, owners)
+    refit_resample = partial(_refit_resample, leaves, owners, kinds)
 
-    leaves: dict[Path, MixtureEstimate]
-    owners: dict[Path, Array]
-    kinds: _Kinds
-
-    @classmethod
-    def of(cls, estimate: Estimate) -> "Resampler":
-        """The resampler of an estimate's rows."""
-        policies = estimate.require_rows()
-        leaves = estimate.leaves()
-        owners = _owners(estimate)
-        if len(np.unique(policies.policyholders())) < len(policies):
-            return cls(leaves, owners, _Kinds.of_policyholders(policies))
-        return cls(leaves, owners, _Kinds.of_alike_policies(policies, leaves, owners))
-
-    def __call__(self, rng: np.random.Generator) -> dict[Path, Refit]:
-        weights = self.kinds.drawn_weights(rng)
-        return {
-            path: _refit(leaf, weights[self.owners[path]]) for path, leaf in self.leaves.items()
-        }
+    streams = np.random.default_rng(seed).spawn(count)
+    threaded = any(training.local.threads_pay for training in trainings)
+    resamples = []
+    with serial_blas(), progress("Refitting", count) as tick:
+        for refits in each(refit_resample, streams, executor, threaded):
+            resamples.append(refits)
+            tick()
+    drawn = {
+        path: _with_refits(leaf, [refits[path] for refits in resamples], recorded_seed(seed))
+        for path, leaf in leaves.items()
+    }
+    return estimate.with_leaves(drawn)
 
 
 def _owners(estimate: Estimate) -> dict[Path, Array]:
@@ -110,43 +117,26 @@ def _owners(estimate: Estimate) -> dict[Path, Array]:
     return owners
 
 
-def _refit(leaf: MixtureEstimate, weights: Array) -> Refit:
-    """The optimum near a mixture's mode, with these weights on its fitted rows."""
-    resample = leaf.require_training().reweighted(weights)
-    likelihood = Likelihood(leaf.layout, resample.rows)
-    return refit(likelihood, leaf.mode, penalised=leaf.record.method != "mle")
-
-
-def bootstrap(estimate: Estimate, count: int, seed: Seed, executor: Executor) -> Estimate:
-    """`count` refits of a point estimate that holds its rows, as its draws."""
-    require_count("The number of refits", count, least=2, most=MOST_DRAWS)
-    leaves = estimate.leaves()
-    trainings = [leaf.require_training() for leaf in leaves.values()]
-    if any(training.cluster for training in trainings):
-        raise DataError("The bootstrap needs the rows in memory. Sample with `method='laplace'`.")
-    if any(leaf.layout.has_learnt_terms for leaf in leaves.values()):
-        raise ModelError(
-            "Refits leave out how far a shrunken term may be from the truth, so their intervals "
-            "would be too narrow. Sample with `method='laplace'`."
-        )
-    streams = np.random.default_rng(seed).spawn(count)
-    threaded = any(training.local.threads_pay for training in trainings)
-    resamples = []
-    with serial_blas(), progress("Refitting", count) as tick:
-        for refits in each(Resampler.of(estimate), streams, executor, threaded):
-            resamples.append(refits)
-            tick()
-    drawn = {
-        path: _with_refits(leaf, [refits[path] for refits in resamples], recorded_seed(seed))
-        for path, leaf in leaves.items()
-    }
-    return estimate.with_leaves(drawn)
+def _refit_resample(
+    leaves: dict[Path, MixtureEstimate],
+    owners: dict[Path, Array],
+    kinds: _Kinds,
+    rng: np.random.Generator,
+) -> dict[Path, Refit]:
+    """Draws a book of as many policyholders as the fitted one, and refits every part to it."""
+    weights = kinds.drawn_weights(rng)
+    refits = {}
+    for path, leaf in leaves.items():
+        resample = leaf.require_training().reweighted(weights[owners[path]])
+        likelihood = Likelihood(leaf.layout, resample.rows)
+        refits[path] = refit(likelihood, leaf.mode, penalised=leaf.record.method != "mle")
+    return refits
 
 
 def _with_refits(leaf: MixtureEstimate, refits: list[Refit], seed: int | None) -> MixtureEstimate:
-    """A mixture with these refits as its draws, whose classes are matched to its mode's."""
+    """A mixture with these refits as its draws, whose classes are relabelled as its mode's."""
     thetas = np.array([found.theta for found in refits])
-    spread = np.std(leaf.layout.centred(thetas), axis=0) + 1e-12
+    spread = np.std(leaf.layout.centred(thetas), axis=0) + 1e-12  # never 0, as it divides
     theta = relabel(leaf.layout, thetas[None], leaf.mode, spread)
     failed = sum(not found.converged for found in refits)
     fault = f"{failed} of {len(refits)} refits did not converge; they are kept as they stopped."

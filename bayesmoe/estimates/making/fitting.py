@@ -55,14 +55,16 @@ from bayesmoe.numerics.seeds import Seed, recorded_seed
 #: or one of those for each part by its name.
 type Init = str | Estimate | Sequence[Any] | Mapping[str, Init] | None
 
-_USUAL_STARTS = 16
+_USUAL_STARTS = 16  # trades time against the chance of missing the best mode
 _SKETCHED_ROWS = 60_000  # at least half of them with claims: all that most books have
 _SKETCHED_ROWS_OF_ONE_CLASS = 4000  # with no classes to find, the sketch only places the start
-# An amount is a flat rate if it has this share of the rows, and at least this many.
+# An amount is a flat rate if it has this share of the rows, and at least this many: enough tied
+# values for a class of their own.
 _FLAT_RATE_SHARE, _FLAT_RATE_ROWS = 0.003, 10
 _REFIT_TOLERANCE = 1e-5  # in log-likelihood: far below any difference between refits
-_REFIT_CONVERGED = 100 * CONVERGED
-_THETA_RANGE = (-700, 1e5)  # given values, such as a probability of 0, may lie at infinity
+_REFIT_CONVERGED = 100 * CONVERGED  # a refit stops sooner than a fit, so is judged more loosely
+#: Given values, such as a probability of 0, may lie at infinity. exp(-700) does not yet underflow.
+_THETA_RANGE = (-700, 1e5)
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def _is_params(init: Init) -> TypeGuard[Params]:
 
 
 def fit_mixture(training: Training, options: FitOptions) -> MixtureEstimate:
-    """The best point of one mixture. It does not warn if that has not converged."""
+    """The best point of one mixture. It does not warn if the search has not converged."""
     layout = training.layout
     if layout.classes > len(training.distinct):
         raise ModelError(
@@ -172,7 +174,7 @@ def discounted_and_balanced(
 ) -> MixtureEstimate:
     """A fresh optimum, with what learnt terms need: discounts, a balance and new levels' prices.
 
-    `discounts` are those under which it was found.
+    `discounts` are the quasi-likelihood weights under which the optimum was found.
     """
     leaf = with_new_levels_priced(refitted_for_scatter(leaf, discounts))
     if leaf.record.scatter and is_count_to_balance(leaf):
@@ -185,7 +187,8 @@ def _optimum(
 ) -> tuple[Optimum, Array | None]:
     """Searches directly; or where terms need the classes found first, on a sketch of the model.
 
-    It also gives any discounts that the rows were under.
+    A sketch is a sample of the rows, with plain terms in place of the learnt ones. The second
+    result is any quasi-likelihood weights that the rows were under.
     """
     layout = training.layout
     objective = discounted_objective(training, None, options.method)
@@ -199,14 +202,16 @@ def _optimum(
         search = partial(_search, training, options, rng)
         optimum = until_two_agree(search) if _needs_second_opinion(training, options) else search()
         return (on_cluster(objective, optimum) if training.cluster else optimum), None
-    sketch = _sketch(training, rng)
+
+    plain = Layout(layout.model, layout.schema.sketched(layout.model.gate))
+    size = _SKETCHED_ROWS if layout.model.classes > 1 else _SKETCHED_ROWS_OF_ONE_CLASS
+    positions, weights = sample_positions(plain, training.distinct, size, rng)
+    sketch = replace(training.of_distinct(positions, weights), layout=plain)
     given = _given_theta(layout, options.init)
     if given is not None:
         return learn_scales(objective, given, warm=True), None
     rough = _search(sketch, replace(options, method="map"), rng)
-    best, *others = (
-        layout.carried(sketch.layout, theta) for theta in (rough.point.theta, *rough.modes)
-    )
+    best, *others = (layout.carried(plain, theta) for theta in (rough.point.theta, *rough.modes))
     discounts = first_discounts(training, best)
     objective = discounted_objective(training, discounts, options.method)
     return replace(learn_scales(objective, best), modes=tuple(others)), discounts
@@ -228,17 +233,8 @@ def _needs_second_opinion(training: Training, options: FitOptions) -> bool:
     return is_default and is_tied and layout.classes > 1 and not training.local.is_large
 
 
-def _sketch(training: Training, rng: np.random.Generator) -> Training:
-    """A sample of the rows, under a model with plain terms in place of those that are learnt."""
-    model = training.layout.model
-    plain = Layout(model, training.layout.schema.sketched(model.gate))
-    size = _SKETCHED_ROWS if model.classes > 1 else _SKETCHED_ROWS_OF_ONE_CLASS
-    positions, weights = sample_positions(plain, training.distinct, size, rng)
-    return replace(training.of_distinct(positions, weights), layout=plain)
-
-
 def _search(training: Training, options: FitOptions, rng: np.random.Generator) -> Optimum:
-    """The best point on the rows in memory, from a given θ or from a race of starts."""
+    """The best point on the rows in memory, from a given θ or from competing starts."""
     objective = replace(Objective.of(training.local), penalised=options.method == "map")
     init = "auto" if options.init is None else options.init
     given = _given_theta(training.layout, init)
@@ -277,7 +273,7 @@ def _single_mixture(init: Estimate) -> MixtureEstimate:
 
 
 def _starts(training: Training, init: Init, count: int, rng: np.random.Generator) -> list[Array]:
-    """The values of θ that one choice of `init` enters in the race."""
+    """The starting values of θ that one choice of `init` gives."""
     layout = training.layout
     rows = training.distinct
     if not isinstance(init, Estimate):

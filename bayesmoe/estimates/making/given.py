@@ -12,7 +12,7 @@ from bayesmoe.errors import ModelError, require_count
 from bayesmoe.estimates.making.scoring import scored
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, Sampling, grow
 from bayesmoe.estimates.nodes.record import Record
-from bayesmoe.estimates.nodes.training import Training, informative, private_copy
+from bayesmoe.estimates.nodes.training import Training, kept_rows
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.inference.sampling.sample import MOST_DRAWS, Sample, require_room_for_draws
 from bayesmoe.likelihood.description.description import Description
@@ -29,8 +29,6 @@ from bayesmoe.numerics.seeds import Seed, recorded_seed, stream
 type MixtureParams = Sequence[Mapping[Any, Any]]
 #: A model's parameters: a mixture's, or those of each part by its name.
 type ModelParams = MixtureParams | Mapping[str, ModelParams]
-
-_UNINFORMED = "These draws are from the priors: no data has informed them."
 
 
 def at_params(model: Model, experience: Experience, params: ModelParams) -> Estimate:
@@ -71,7 +69,8 @@ def from_priors(model: Model, experience: Experience, draws: int, seed: Seed) ->
         require_room_for_draws(draws, layout.size)
         theta = LogPrior(layout).draw(draws, rng)
         median = np.quantile(theta, 0.5, axis=0, method="lower")
-        verdict = Diagnostics("prior", unchecked=_UNINFORMED)
+        reason = "These draws are from the priors: no data has informed them."
+        verdict = Diagnostics("prior", unchecked=reason)
         sampling = Sampling(Sample(theta[None]), verdict, recorded_seed(seed))
         return MixtureEstimate(layout, median, Record("given"), training, sampling=sampling)
 
@@ -85,7 +84,7 @@ def _laid_out(
 
     `periods` replace those that are learnt: the exposure to which each response's `zero` refers.
     """
-    kept = informative(mixture, private_copy(mixture, experience))
+    kept = kept_rows(mixture, experience)
     model = with_claims_inferred(mixture, kept.frame)
     schema, rows = learn_schema(model, kept.frame, kept.weights, fitting=False)
     schema = replace(schema, weights=kept.weight_column, periods=periods or schema.periods)

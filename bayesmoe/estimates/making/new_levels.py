@@ -2,7 +2,7 @@
 
 Its prior would leave it an effect of 0, which is the typical level's cost and less than the mean.
 And a normal's mean is too low where the effects are skewed, and infinite where two levels leave
-their scale free. So the fitted levels' own effects stand in for it.
+their scale free. So the fitted levels' own effects stand in for the prior.
 """
 
 from dataclasses import replace
@@ -18,7 +18,7 @@ from bayesmoe.numerics.arrays import Array
 
 
 def with_new_levels_priced(leaf: MixtureEstimate) -> MixtureEstimate:
-    """The estimate with those effects in its mode; or, if it has draws, in each of them."""
+    """The estimate with new levels' effects in its mode; or, if it has draws, in each draw."""
     theta = leaf.theta.reshape(-1, leaf.layout.size).copy()
     for predictor, placed in leaf.layout.placed:
         if placed.pooled and not placed.dropped(theta):
@@ -52,9 +52,12 @@ def _price_new_levels(
         typical = typical.mean(0, keepdims=True)
     new = _mean_effect(predictor, typical, effects, shares)
     if len(theta) > 1:
-        # Each draw takes one fitted level's distance from the mean. Together they keep that mean.
-        picked = effects[np.arange(len(theta)), :, _evenly_picked(effects, shares)]
-        distances = picked - new
+        # Each draw gets a fitted level, by systematic sampling from the cheapest to the dearest.
+        order = np.argsort(effects[:, -1].mean(0))
+        marks = (np.random.default_rng(0).permutation(len(effects)) + 0.5) / len(effects)
+        levels = order[np.searchsorted(shares[order].cumsum(), marks)]
+        # It takes that level's distance from the mean. Together the draws keep that mean.
+        distances = effects[np.arange(len(theta)), :, levels] - new
         equal = np.full(len(theta), 1 / len(theta))
         new += distances - _mean_effect(
             predictor, typical + new.mean(0)[:, None], distances.T, equal
@@ -63,13 +66,6 @@ def _price_new_levels(
     if placed.loading is not None and not placed.common:
         coefficients = coefficients @ np.linalg.pinv(placed.loading).T
     theta[:, placed.entries[:, shares == 0]] = coefficients[..., None]
-
-
-def _evenly_picked(effects: Array, shares: Array) -> Array:
-    """A level for each draw, in proportion to the `shares`, from the cheapest to the dearest."""
-    order = np.argsort(effects[:, -1].mean(0))
-    marks = (np.random.default_rng(0).permutation(len(effects)) + 0.5) / len(effects)
-    return order[np.searchsorted(shares[order].cumsum(), marks)]
 
 
 def _mean_effect(predictor: Predictor, typical: Array, effects: Array, shares: Array) -> Array:

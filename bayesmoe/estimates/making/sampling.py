@@ -9,7 +9,6 @@ import numpy as np
 from bayesmoe.data.claims.experience import Path
 from bayesmoe.errors import ModelError, require_choice, require_count, require_level
 from bayesmoe.estimates.checks import loo, verdicts
-from bayesmoe.estimates.checks.loo import stacking_weights
 from bayesmoe.estimates.making.balancing import (
     balance_of,
     balanced,
@@ -28,35 +27,42 @@ from bayesmoe.inference.optimising.bfgs import Iterate
 from bayesmoe.inference.optimising.learning import learn_scales
 from bayesmoe.inference.optimising.maximising import Optimum, polish
 from bayesmoe.inference.optimising.objective import Objective
-from bayesmoe.inference.sampling import sample as sampling
 from bayesmoe.inference.sampling.diagnostics import Diagnostics, has_diverged, may_settle
 from bayesmoe.inference.sampling.laplace import laplace, rewhitened
 from bayesmoe.inference.sampling.nuts import NutsSettings, least_sufficient_depth, nuts
-from bayesmoe.inference.sampling.sample import MOST_DRAWS, require_room_for_draws
+from bayesmoe.inference.sampling.sample import (
+    MOST_DRAWS,
+    Sample,
+    relabel,
+    require_room_for_draws,
+    spread_of,
+)
 from bayesmoe.inference.sampling.whitening import WhitenedPosterior, whitened
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import serial_blas
 from bayesmoe.numerics.progress import progress
 from bayesmoe.numerics.seeds import Seed, recorded_seed, stream
 
-_MOST_CHAINS = 64
-_MOST_DEPTH = 20  # a million gradients for one draw
+_MOST_CHAINS = 64  # more is surely a mistake
+_MOST_DEPTH = 20  # 2²⁰ is a million gradients for one draw
 _LEAST_DRAWS = 200  # so that five lie beyond each end of a 95% interval
-_SAME_MODE = 0.01  # in log-likelihood
-_ONE_MODE = (
-    "The draws describe the mode that the fit found. `sample(modes=3)` stacks it with others."
-)
-# A large book's gradients are dear, so it gets fewer chains and shorter trajectories.
+_SAME_MODE = 0.01  # in log-likelihood: above the optimiser's error, and too small to matter
+# Four chains are Stan's default. A large book's gradients are dear, so it gets fewer chains and
+# shorter trajectories.
 _CHAINS, _CHAINS_OF_LARGE_BOOK = 4, 2
 _MAX_DEPTH, _MAX_DEPTH_OF_LARGE_BOOK = 8, 5
 #: Numbers of parameters. NUTS tunes itself well to fewer, and a full covariance of more is dear.
 _REWHITENED_SIZES = range(50, 401)
+# From this many parameters on, gradients and draws are dear: fewer draws trade precision for time.
+_LARGE_MODEL = 500
 _CURVATURE_DRAWS, _CURVATURE_DRAWS_OF_LARGE_MODEL = 5000, 500
-_LARGE_MODEL = 500  # parameters
 #: Where "auto" turns to NUTS, the least draws of all chains in each run. Where more were asked
 #: than the first, the later ones grow in proportion.
 _NUTS_RUNS = (2000, 6000, 18_000)
-_CAUTIOUS_ACCEPT = 0.97  # for the runs after one that diverged
+_CAUTIOUS_ACCEPT = 0.97  # gives smaller steps to the runs after one that diverged
+_ONE_MODE = (
+    "The draws describe the mode that the fit found. `sample(modes=3)` stacks it with others."
+)
 
 
 @dataclass(frozen=True)
@@ -115,7 +121,7 @@ def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:
     if options.modes == 1:
         return posteriors[0]
     names = tuple(f"mode {k}" for k in range(len(posteriors)))
-    return StackEstimate(names, tuple(posteriors), stacking_weights(posteriors))
+    return StackEstimate(names, tuple(posteriors), loo.stacking_weights(posteriors))
 
 
 def _at_modes(estimate: Estimate) -> Estimate:
@@ -138,7 +144,7 @@ def _at_modes(estimate: Estimate) -> Estimate:
 
 
 def _has_continuous_parameters(leaf: MixtureEstimate) -> bool:
-    """Whether θ holds more than whole numbers, and the gate's level that nothing reads."""
+    """Whether θ holds more than integer shapes, and the gate's level that nothing reads."""
     layout = leaf.layout
     return bool(layout.size - layout.integers.sum() > layout.gate.design.size)
 
@@ -159,7 +165,10 @@ def _sample_modes(
     `seed` is the user's, from which the `rng` of each part came. It is only recorded.
     """
     if not _has_continuous_parameters(leaf):
-        return [_held_fixed(leaf, options, chains)]
+        fixed = Sample(np.tile(leaf.mode, (chains, options.draws, 1)))
+        verdict = Diagnostics("fixed", notes=("Its parameters are held as they are.",))
+        return [replace(leaf, sampling=Sampling(fixed, verdict))]
+
     modes = [leaf]
     for theta in leaf.other_modes:
         if len(modes) == options.modes:
@@ -168,13 +177,6 @@ def _sample_modes(
         if all(abs(other.record.loglik - mode.record.loglik) > _SAME_MODE for mode in modes):
             modes.append(other)
     return [_sample_around(mode, options, chains, rng, recorded_seed(seed)) for mode in modes]
-
-
-def _held_fixed(leaf: MixtureEstimate, options: SampleOptions, chains: int) -> MixtureEstimate:
-    """A part that has nothing to sample, with its one θ as every draw."""
-    theta = np.tile(leaf.mode, (chains, options.draws, 1))
-    verdict = Diagnostics("fixed", notes=("Its parameters are held as they are.",))
-    return replace(leaf, sampling=Sampling(sampling.Sample(theta), verdict))
 
 
 def _nearest_map(leaf: MixtureEstimate, theta: Array) -> MixtureEstimate:
@@ -208,18 +210,14 @@ def _sample_around(
         target = whitened(basis.objective, basis.mode)
     drawer = _Drawer(leaf, target, options, chains, rng, seed)
     drawn = drawer.by_nuts(options.draws) if options.method == "nuts" else drawer.by_laplace()
-    if options.method == "auto" and _fails_its_check(drawn):
-        drawn = drawer.by_nuts_until_settled()
+    if options.method == "auto":
+        verdict = drawn.diagnostics
+        if len(drawn.draws) < _LEAST_DRAWS:  # asking for few draws is no fault of the approximation
+            verdict = replace(verdict, unchecked=None)
+        if verdict.problems:
+            drawn = drawer.by_nuts_until_converged()
     drawn = drawn.with_theta(drawn.theta + basis.to_fit)
     return verdicts.with_faults(with_new_levels_priced(drawn), scatter_faults(leaf))
-
-
-def _fails_its_check(drawn: MixtureEstimate) -> bool:
-    """Whether anything stands against Laplace draws, other than that too few were asked for."""
-    verdict = drawn.diagnostics
-    if len(drawn.draws) < _LEAST_DRAWS:
-        verdict = replace(verdict, unchecked=None)
-    return bool(verdict.problems)
 
 
 @dataclass(frozen=True, eq=False)
@@ -237,16 +235,16 @@ class _Drawer:
     def _notes(self) -> tuple[str, ...]:
         return (_ONE_MODE,) if self.leaf.layout.classes > 1 else ()
 
-    def _with_sample(self, sample: sampling.Sample, verdict: Diagnostics) -> MixtureEstimate:
+    def _with_sample(self, sample: Sample, verdict: Diagnostics) -> MixtureEstimate:
         return replace(self.leaf, sampling=Sampling(sample, verdict, self.seed))
 
     def by_laplace(self) -> MixtureEstimate:
-        """From the normal approximation, with what their importance ratios say of it."""
+        """Draws from the Laplace approximation, checked by their importance ratios."""
         with progress("Fitting the normal approximation"):
             drawn = laplace(self.target, self.options.draws, self.chains, self.rng)
         notes = self._notes
         if len(self.target.shapes):
-            notes = (*notes, "Whole-number shapes are held at the mode's.")
+            notes = (*notes, "Integer shapes are held at the mode's.")
         unchecked = verdicts.too_few(self.options.draws * self.chains, "draws", _LEAST_DRAWS)
         if drawn.overlap is None and not unchecked:
             unchecked = "Too few of the draws could be weighed against the posterior."
@@ -279,16 +277,16 @@ class _Drawer:
         return replace(settings, max_depth=depth)
 
     def by_nuts(self, draws: int, least_accept: float = 0.0) -> MixtureEstimate:
-        """That many a chain, with their classes matched to the mode's."""
+        """That many draws a chain, with their classes relabelled to match the mode's."""
         leaf = self.leaf
         drawn = nuts(self._target_of_nuts, self._settings(draws, least_accept), self.rng)
-        spread = sampling.spread_of(self.target)
-        drawn = replace(drawn, theta=sampling.relabel(leaf.layout, drawn.theta, leaf.mode, spread))
+        spread = spread_of(self.target)
+        drawn = replace(drawn, theta=relabel(leaf.layout, drawn.theta, leaf.mode, spread))
         verdict = Diagnostics("nuts", notes=self._notes)
         return verdicts.with_mixing_checked(self._with_sample(drawn, verdict))
 
-    def by_nuts_until_settled(self) -> MixtureEstimate:
-        """From ever longer runs until the premiums settle, thinned to the draws that were asked.
+    def by_nuts_until_converged(self) -> MixtureEstimate:
+        """Ever longer runs until the premiums converge, thinned to the draws that were asked.
 
         It gives up early if even the longest run would have too few effective draws.
         """

@@ -73,8 +73,8 @@ def from_pymc(estimate: Estimate, trace: "DataTree") -> Estimate:
 
 
 def _with_sample(leaf: MixtureEstimate, sample: Sample) -> MixtureEstimate:
-    """A mixture with PyMC's draws, their classes matched to its mode's, and the verdict on them."""
-    spread = leaf.layout.centred(sample.theta).std(1).min(0) + 1e-12
+    """A mixture with PyMC's draws, their classes relabelled as its mode's, and their verdict."""
+    spread = leaf.layout.centred(sample.theta).std(1).min(0) + 1e-12  # never 0, as it divides
     sample = replace(sample, theta=relabel(leaf.layout, sample.theta, leaf.mode, spread))
     if "diverging" not in sample.statistics:
         reason = "No sampler's statistics came with the draws, so they may be an approximation."

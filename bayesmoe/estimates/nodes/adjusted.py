@@ -39,9 +39,8 @@ from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.numerics.arrays import Array
 
-_MOST_CROSSED = 1024  # each costs a whole forecast
-
-#: Batches of draws shrink once there are more scenarios than this, whose experts are held at once.
+_MOST_CROSSED = 1024  # bounds the time, since each scenario costs a whole forecast
+#: Bounds the memory: all scenarios' experts are held at once, so past this many the batches shrink.
 _SCENARIOS_AT_FULL_SIZE = 8
 
 
@@ -63,18 +62,17 @@ class Scenarios:
 
     @cached_property
     def table(self) -> pd.DataFrame:
-        """A row for each."""
         return pd.DataFrame(self.values)
 
     def set_in(self, frame: pd.DataFrame, chosen: Array | int) -> pd.DataFrame:
-        """The rows under one scenario, or under one for each."""
+        """The rows under one scenario, or each row under its own."""
         chosen = np.broadcast_to(chosen, len(frame))
         return with_columns(
             frame, {name: self.table[name].array.take(chosen) for name in self.values}
         )
 
     def crossed(self, other: "Scenarios") -> "Scenarios":
-        """Each of these with each of some others, which are of other columns."""
+        """The Cartesian product with scenarios of other columns."""
         if len(self) * len(other) > _MOST_CROSSED:
             raise ModelError(
                 f"Averaged one after the other, {' and '.join([*self.values, *other.values])} have "
@@ -87,77 +85,6 @@ class Scenarios:
         return Scenarios(values, shares, [*self.notes, *other.notes])
 
 
-@dataclass(frozen=True, eq=False)
-class AdjustedDraws(ModelDraws):
-    """The draws `theta` of a model, whose forecasts are mixed over the `scenarios`.
-
-    Attributes:
-        inner: What forecasts under one scenario. It is always given this `theta`, not its own.
-        entangled: The columns that some term reads in one piece with one of the scenarios'.
-    """
-
-    inner: ModelDraws
-    scenarios: Scenarios
-    entangled: tuple[str, ...]
-
-    @property
-    def model(self) -> Model:
-        return self.inner.model
-
-    @property
-    def unadjusted(self) -> ModelDraws:
-        """The same draws, of the model that reads every column."""
-        return replace(self.inner, theta=self.theta)
-
-    @property
-    def rating_factors(self) -> list[str]:
-        return [name for name in self.model.rating_factors if name not in self.scenarios.values]
-
-    def conditional(self, frame: pd.DataFrame, request: ForecastRequest) -> Conditional:
-        cover = request.cover
-        for name in self.scenarios.values:
-            if name in cover.columns:
-                raise ModelError(
-                    f"{name} was set or averaged out, so it cannot be a deductible or a limit too. "
-                    "Give a number, or the policies' own amounts in a column of another name."
-                )
-        first = self.inner.conditional(self.scenarios.set_in(frame, 0), request)
-        if len(self.scenarios) == 1:
-            return first
-        checked = [first]
-        of_counts = counting(self.model, request)
-        if of_counts:
-            checked.append(self.inner.conditional(self.scenarios.set_in(frame, 0), of_counts))
-        read = [*self.model.columns, *([cover.exposure] if isinstance(cover.exposure, str) else [])]
-        return AveragedConditional(
-            self,
-            frame.loc[:, frame.columns.isin([column_label(frame, name) for name in read])],
-            request,
-            RowLayer.read(cover.per_claim, frame, "claim_"),
-            RowLayer.read(cover.per_period, frame, ""),
-            checked,
-        )
-
-    def _under_drawn_scenarios(
-        self, data: pd.DataFrame | int, rng: np.random.Generator
-    ) -> pd.DataFrame:
-        if not isinstance(data, pd.DataFrame):
-            raise ModelError("After `at` or `averaged`, `simulate` takes rows, and not a number.")
-        chosen = rng.choice(len(self.scenarios), len(data), p=self.scenarios.shares)
-        return self.scenarios.set_in(data, chosen)
-
-    def simulate(
-        self, data: pd.DataFrame | int, rng: np.random.Generator, ground_up: bool
-    ) -> pd.DataFrame:
-        return self.unadjusted.simulate(self._under_drawn_scenarios(data, rng), rng, ground_up)
-
-    def simulate_claims(
-        self, frame: pd.DataFrame, rng: np.random.Generator, ground_up: bool
-    ) -> pd.DataFrame:
-        rows = self._under_drawn_scenarios(frame, rng)
-        return self.unadjusted.simulate_claims(rows, rng, ground_up)
-
-
 @dataclass(eq=False)
 class AveragedConditional(Conditional):
     """The mixture over several scenarios (Fung, Badescu and Lin 2019, Proposition 4.3).
@@ -168,7 +95,7 @@ class AveragedConditional(Conditional):
         checked: The model on the rows under the first scenario; and for a size, its count's.
     """
 
-    draws: AdjustedDraws
+    draws: "AdjustedDraws"
     frame: pd.DataFrame
     request: ForecastRequest
     per_claim: RowLayer | None
@@ -243,7 +170,7 @@ class AveragedConditional(Conditional):
         return self._under_each_scenario(of_counts) if of_counts else []
 
     def _log_weights(self, theta: Array) -> Array:
-        """Each scenario's log share, plus that of any history, (scenarios, draws, rows)."""
+        """Each scenario's log share plus any history's log-likelihood, (scenarios, draws, rows)."""
         logs = np.log(self.draws.scenarios.shares)[:, None, None]
         if not self.request.given_names:
             return logs
@@ -252,7 +179,7 @@ class AveragedConditional(Conditional):
         )
 
     def _weights(self, theta: Array) -> list[Array]:
-        """Each scenario's probability, (draws or 1, 1, rows or 1)."""
+        """Each scenario's posterior probability, (draws or 1, 1, rows or 1)."""
         return list(special.softmax(self._log_weights(theta), axis=0)[:, :, None])
 
     def log_history(self, theta: Array) -> Array:
@@ -260,7 +187,8 @@ class AveragedConditional(Conditional):
 
     def class_probabilities(self, theta: Array) -> Array:
         by_case = [case.class_probabilities(theta) for case in self.cases]
-        return sum(weight * found for weight, found in zip(self._weights(theta), by_case))
+        weighted = (weight * found for weight, found in zip(self._weights(theta), by_case))
+        return np.asarray(sum(weighted))
 
     def impossible(self, theta: Array) -> Array:
         return np.any([case.impossible(theta) for case in self.cases], axis=0)
@@ -276,26 +204,80 @@ class AveragedConditional(Conditional):
         return mixed(weights, losses)
 
 
-def adjusted(estimate: Estimate, scenarios: Scenarios) -> Estimate:
-    """The estimate whose forecasts are under these scenarios, as well as under any that it had."""
-    if isinstance(estimate, StackEstimate):
-        members = {name: adjusted(member, scenarios) for name, member in estimate.parts.items()}
-        return estimate.with_parts(members)
-    if isinstance(estimate, AdjustedEstimate):
-        return AdjustedEstimate(estimate.inner, estimate.scenarios.crossed(scenarios))
-    return AdjustedEstimate(estimate, scenarios)
+@dataclass(frozen=True, eq=False)
+class AdjustedDraws(ModelDraws):
+    """The draws `theta` of a model, whose forecasts are mixed over the `scenarios`.
 
+    Attributes:
+        inner: What forecasts under one scenario. It is always given this `theta`, not its own.
+        entangled: The columns that some term reads in one piece with one of the scenarios'.
+    """
 
-def adjusted_like(original: Estimate, estimate: Estimate) -> Estimate:
-    """An estimate under the scenarios of the `original`, if that has any."""
-    if isinstance(original, AdjustedEstimate):
-        return adjusted(estimate, original.scenarios)
-    return estimate
+    inner: ModelDraws
+    scenarios: Scenarios
+    entangled: tuple[str, ...]
+
+    @property
+    def model(self) -> Model:
+        return self.inner.model
+
+    @property
+    def unadjusted(self) -> ModelDraws:
+        """The same draws, of the model that reads every column."""
+        return replace(self.inner, theta=self.theta)
+
+    @property
+    def rating_factors(self) -> list[str]:
+        return [name for name in self.model.rating_factors if name not in self.scenarios.values]
+
+    def conditional(self, frame: pd.DataFrame, request: ForecastRequest) -> Conditional:
+        cover = request.cover
+        for name in self.scenarios.values:
+            if name in cover.columns:
+                raise ModelError(
+                    f"{name} was set or averaged out, so it cannot be a deductible or a limit too. "
+                    "Give a number, or the policies' own amounts in a column of another name."
+                )
+        first = self.inner.conditional(self.scenarios.set_in(frame, 0), request)
+        if len(self.scenarios) == 1:
+            return first
+        checked = [first]
+        of_counts = counting(self.model, request)
+        if of_counts:
+            checked.append(self.inner.conditional(self.scenarios.set_in(frame, 0), of_counts))
+        read = [*self.model.columns, *([cover.exposure] if isinstance(cover.exposure, str) else [])]
+        return AveragedConditional(
+            self,
+            frame.loc[:, frame.columns.isin([column_label(frame, name) for name in read])],
+            request,
+            RowLayer.read(cover.per_claim, frame, "claim_"),
+            RowLayer.read(cover.per_period, frame, ""),
+            checked,
+        )
+
+    def _under_drawn_scenarios(
+        self, data: pd.DataFrame | int, rng: np.random.Generator
+    ) -> pd.DataFrame:
+        if not isinstance(data, pd.DataFrame):
+            raise ModelError("After `at` or `averaged`, `simulate` takes rows, and not a number.")
+        chosen = rng.choice(len(self.scenarios), len(data), p=self.scenarios.shares)
+        return self.scenarios.set_in(data, chosen)
+
+    def simulate(
+        self, data: pd.DataFrame | int, rng: np.random.Generator, ground_up: bool
+    ) -> pd.DataFrame:
+        return self.unadjusted.simulate(self._under_drawn_scenarios(data, rng), rng, ground_up)
+
+    def simulate_claims(
+        self, frame: pd.DataFrame, rng: np.random.Generator, ground_up: bool
+    ) -> pd.DataFrame:
+        rows = self._under_drawn_scenarios(frame, rng)
+        return self.unadjusted.simulate_claims(rows, rng, ground_up)
 
 
 @dataclass(frozen=True, eq=False)
 class AdjustedEstimate(Estimate, kinds=("adjusted",)):
-    """It forecasts under `scenarios`. All that concerns the fit itself is the `inner` one's."""
+    """Forecasts under `scenarios`. All that concerns the fit itself is the `inner` estimate's."""
 
     inner: Estimate
     scenarios: Scenarios
@@ -378,3 +360,20 @@ class AdjustedEstimate(Estimate, kinds=("adjusted",)):
 
     def with_draws(self, pick: DrawPicker) -> Self:
         return replace(self, inner=self.inner.with_draws(pick))
+
+
+def adjusted(estimate: Estimate, scenarios: Scenarios) -> Estimate:
+    """The estimate whose forecasts are under these scenarios, as well as under any that it had."""
+    if isinstance(estimate, StackEstimate):
+        members = {name: adjusted(member, scenarios) for name, member in estimate.parts.items()}
+        return estimate.with_parts(members)
+    if isinstance(estimate, AdjustedEstimate):
+        return AdjustedEstimate(estimate.inner, estimate.scenarios.crossed(scenarios))
+    return AdjustedEstimate(estimate, scenarios)
+
+
+def adjusted_like(original: Estimate, estimate: Estimate) -> Estimate:
+    """An estimate under the scenarios of the `original`, if that has any."""
+    if isinstance(original, AdjustedEstimate):
+        return adjusted(estimate, original.scenarios)
+    return estimate

@@ -28,12 +28,12 @@ def parameter_count(estimate: Estimate) -> float:
 
 
 def has_converged(estimate: Estimate) -> bool:
-    """Whether the fit of every part has."""
+    """Whether every part's fit has converged."""
     return all(leaf.record.converged for leaf in estimate.leaves().values())
 
 
 def _bic_penalty(leaf: MixtureEstimate) -> float:
-    """The parameters, times the log of the rows that say anything of a response."""
+    """k·log(n), where n counts only the rows that are informative of a response."""
     data = leaf.record.require_data()
     return float(np.log(data.rows - data.silent) * parameter_count(leaf))
 

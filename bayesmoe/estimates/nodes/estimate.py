@@ -88,14 +88,6 @@ class Estimate(ABC):
     def from_plain(cls, plain: Plain, file: SavedFile) -> "Estimate":
         """The inverse of `to_plain`."""
 
-    def heading(self, name: str) -> str:
-        """What is printed before one of its parts."""
-        return f"{name.capitalize()}: "
-
-    def mixed_cases(self, policies: Experience) -> Iterable[tuple[float, "Estimate", Experience]]:
-        """If its distribution is a mixture of other estimates', each with its share and rows."""
-        return []
-
     @property
     @abstractmethod
     def model(self) -> Model:
@@ -122,29 +114,29 @@ class Estimate(ABC):
         """The verdict on the draws. Only an estimate that has draws has one."""
 
     @abstractmethod
-    def with_rows(self, experience: Experience) -> Self:
-        """The same parameters, holding these observed rows."""
-
-    @abstractmethod
-    def with_draws(self, pick: DrawPicker) -> Self:
-        """The estimate with some of its draws."""
-
-    @abstractmethod
     def part_modelling(self, name: str, rows: Experience | None) -> tuple["Estimate", Experience]:
         """The smallest part that models the response `name`, and its share of some rows.
 
-        By default those are the rows that were fitted.
+        The rows default to the fitted ones.
         """
 
+    def heading(self, name: str) -> str:
+        """What is printed before one of its parts."""
+        return f"{name.capitalize()}: "
+
+    def mixed_cases(self, policies: Experience) -> Iterable[tuple[float, "Estimate", Experience]]:
+        """The estimates that its distribution is a mixture of, each with its share and rows."""
+        return []
+
     def part(self, name: str) -> "Estimate":
-        """One of the model's parts. That of a stack is the stack of its members' own."""
+        """One of the model's parts. A stack's part is the stack of its members' parts."""
         return self.parts[name]
 
     def rows_of_part(self, name: str, experience: Experience) -> Experience:
         """The rows that `part` reads of these."""
         return self.rows_of(name, experience)
 
-    def with_parts(self, parts: dict[str, "Estimate"]) -> "Estimate":
+    def with_parts(self, parts: dict[str, "Estimate"]) -> Self:
         """A node like this one, over other parts."""
         raise NotImplementedError
 
@@ -190,6 +182,18 @@ class Estimate(ABC):
         """The leaf whose rows are the policies themselves, such as a pair's frequency."""
         return next(iter(self.lead.leaves().values()))
 
+    def with_rows(self, experience: Experience) -> Self:
+        """The same parameters, holding these observed rows."""
+        parts = {
+            name: part.with_rows(self.rows_of(name, experience))
+            for name, part in self.parts.items()
+        }
+        return self.with_parts(parts)
+
+    def with_draws(self, pick: DrawPicker) -> Self:
+        """The estimate with some of its draws."""
+        return self.with_parts({name: part.with_draws(pick) for name, part in self.parts.items()})
+
     def with_leaves(self, leaves: dict[Path, "MixtureEstimate"]) -> "Estimate":
         """The same tree over other leaves, by their paths."""
         parts = {}
@@ -199,7 +203,6 @@ class Estimate(ABC):
         return self.with_parts(parts)
 
     def map_leaves(self, change: Callable[["MixtureEstimate"], "MixtureEstimate"]) -> "Estimate":
-        """The same tree with every leaf changed."""
         return self.with_leaves({path: change(leaf) for path, leaf in self.leaves().items()})
 
     def branches(self, experience: Experience) -> Iterator["Branch"]:
@@ -256,9 +259,9 @@ class Estimate(ABC):
         frame = as_frame(data)
         schema = self.first_leaf().layout.schema
         rows = Experience.of(frame, weights or schema.weights_in(frame))
-        return (
-            rows.grouped_by(schema.policyholder) if has_column(frame, schema.policyholder) else rows
-        )
+        if has_column(frame, schema.policyholder):
+            return rows.grouped_by(schema.policyholder)
+        return rows
 
     def _require_fitted_weights(self, weights: str | None) -> None:
         """Refuse another column of weights than the fit's, where no rows came with it."""
@@ -276,11 +279,9 @@ class Estimate(ABC):
         self, data: UserTable | None, claims: UserTable | None, weights: str | None = None
     ) -> Experience:
         """As `split_rows`, where one table that holds each policy's losses is enough."""
-        return (
-            self.user_rows(data, weights)
-            if claims is None
-            else self.split_rows(data, claims, weights)
-        )
+        if claims is None:
+            return self.user_rows(data, weights)
+        return self.split_rows(data, claims, weights)
 
     def with_user_rows(
         self, data: UserTable | None, claims: UserTable | None, weights: str | None = None
@@ -393,7 +394,7 @@ class MixtureEstimate(Estimate, kinds=("fit", "posterior"), of=Description):
         return replace(self, sampling=replace(self.sampling, sample=sample))
 
     def responsibilities(self, frame: pd.DataFrame) -> Array:
-        """Each row's class probabilities at the mode, given its responses, as (classes, rows)."""
+        """Each row's posterior class probabilities at the mode, (classes, rows)."""
         history = ForecastRequest(given=self.model.outcomes)
         rows = DistinctRows.read(self.at_mode().draws, frame, history)
         return class_probabilities(rows).to_numpy().T

@@ -1,10 +1,10 @@
 """The node that joins a count with the size of its claims: its model, draws and estimate.
 
-The count's model is of all claims. Its fit sees only those reported, so each policy's exposure is
-cut to the share of its claims that the severity puts inside its window.
+The frequency models ground-up claims. Under a truncated severity its fit sees only the reported
+claims, so each policy's exposure is thinned by the probability of the truncation window.
 """
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -66,7 +66,8 @@ from bayesmoe.numerics.arrays import Array
 FREQUENCY, SEVERITY = "frequency", "severity"
 
 _SHARE_COLUMN = "share reported"  # stands in for the exposure of a count that has none
-_SAMPLED_POLICIES = 2000  # over which each draw's share of reported claims is averaged
+#: Each draw's share of reported claims is averaged over this many, to bound draws × policies.
+_SAMPLED_POLICIES = 2000
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,19 +152,6 @@ class Pair(CountAndSize):
         assert isinstance(part, Description)
         return self.replace(**{name: part})
 
-    def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
-        """The policies with their count and amount, and the rows of the two parts.
-
-        The severity's rows are the claims. Where it is `averaged`, or there is no table of claims,
-        they are the policies that have any.
-        """
-        self._require_covered(policies.frame)
-        if claims is None:
-            policies = replace(policies, frame=self.with_blanks_read(policies.frame))
-            return self._split_one_table(self._without_nil_claims(policies))
-        (found,) = match_claims(policies.frame, self._of_its_peril(claims), [self.claim_columns])
-        return self.with_claims(policies.grouped_by(self.reading.key[0]), found)
-
     def to_read(self, reading: Reading, has_claims: bool) -> Self:
         merged = self.reading.updated(reading)
         if not has_claims and (reading.date or reading.claim):
@@ -179,24 +167,48 @@ class Pair(CountAndSize):
 
     @property
     def claim_columns(self) -> ClaimColumns:
-        """What it reads of the two tables."""
+        """What the pair reads of the policies and of the claims."""
         reading = replace(self.reading, blanks=self.frequency.responses[self.count].blanks)
         return ClaimColumns(self.count, self.amount, self._must_be_positive, reading, self.peril)
 
-    def _require_covered(self, policies: pd.DataFrame) -> None:
-        """Refuses policies without its peril, whose lack of claims would say nothing."""
-        name = self.peril.covered
-        if has_column(policies, name):
-            problem = f"{self.peril.name} is not covered"
-            advice = f"Pass just the policies where {name} is true or positive."
-            refuse(policies.index, ~covering(policies, name), problem, advice)
+    @property
+    def _must_be_positive(self) -> bool:
+        return not any(expert.covers(np.zeros(1))[0] for expert in self.size.listed)
 
-    def _of_its_peril(self, claims: pd.DataFrame) -> pd.DataFrame:
-        """The claims, less those of other perils, if it is one of several and they say which."""
-        by, peril = self.peril.by, self.peril.name
-        if by and peril and has_column(claims, by):
-            return claims[peril_codes(claims, by, [peril]) == 0]
-        return claims
+    def rows_of(self, name: str, rows: Experience) -> Experience:
+        """The rows of one part.
+
+        Rows that were never split may be quotes, claims or policies. Each is then a row of either
+        part, and a policy's total is turned into its mean claim.
+        """
+        if rows.parts:
+            return rows.parts[name]
+        recorded = has_column(rows.frame, self.count) and has_column(rows.frame, self.amount)
+        if name == SEVERITY and recorded:
+            of_policies = self.totals or np.any(numbers(rows.frame, self.count) == 0)
+            if of_policies:
+                rows = rows.with_columns({self.amount: self._mean_claims(rows.frame)})
+        return rows.as_part()
+
+    def split(self, policies: Experience, claims: pd.DataFrame | None) -> Experience:
+        """The policies with their count and amount, and the rows of the two parts.
+
+        The severity's rows are the claims. Where it is `averaged`, or there is no table of claims,
+        they are the policies that have any.
+        """
+        # A policy that does not cover the peril has no claims, which says nothing of its risk.
+        peril = self.peril
+        if has_column(policies.frame, peril.covered):
+            uncovered = ~covering(policies.frame, peril.covered)
+            advice = f"Pass just the policies where {peril.covered} is true or positive."
+            refuse(policies.frame.index, uncovered, f"{peril.name} is not covered", advice)
+        if claims is None:
+            policies = replace(policies, frame=self.with_blanks_read(policies.frame))
+            return self._split_one_table(self._without_nil_claims(policies))
+        if peril.by and peril.name and has_column(claims, peril.by):
+            claims = claims[peril_codes(claims, peril.by, [peril.name]) == 0]
+        (found,) = match_claims(policies.frame, claims, [self.claim_columns])
+        return self.with_claims(policies.grouped_by(self.reading.key[0]), found)
 
     def with_claims(self, policies: Experience, found: Matched) -> Experience:
         """The same as `split`, given the claims that were `found` for these policies."""
@@ -207,9 +219,32 @@ class Pair(CountAndSize):
         sizes = policies.as_part(found.owner, self._claims_with_covariates(policies, found))
         return replace(policies, parts={FREQUENCY: policies.as_part(), SEVERITY: sizes})
 
-    @property
-    def _must_be_positive(self) -> bool:
-        return not any(expert.covers(np.zeros(1))[0] for expert in self.size.listed)
+    def _amounts_by_policy(self, found: Matched) -> Array:
+        """Each policy's total if `totals`, and else its mean claim, which is NaN without one."""
+        policy_count = len(found.count)
+        paid = np.bincount(found.owner, numbers(found.claims, self.amount), policy_count)
+        with np.errstate(invalid="ignore"):
+            means = paid / np.bincount(found.owner, minlength=policy_count)
+        if self.totals:
+            return np.where(found.count == 0, 0.0, means * found.count)
+        return np.where(found.count == 0, np.nan, means)
+
+    def _claims_with_covariates(self, policies: Experience, found: Matched) -> pd.DataFrame:
+        """The claims with their policies' columns.
+
+        A column of the observation, such as a deductible, is the claim's own where it has one. A
+        rating factor is the policy's.
+        """
+        inherited = policies.frame.iloc[found.owner].set_axis(found.claims.index)
+        inherited.attrs = policies.frame.attrs | found.claims.attrs
+        of_observation = {self.amount, *self.size.columns} - {self.count}
+        claims_own = {
+            name: column(found.claims, name).array
+            for name in [*self.severity.columns, self.amount]
+            if has_column(found.claims, name)
+            and (name in of_observation or not has_column(inherited, name))
+        }
+        return with_columns(inherited, claims_own)
 
     def _without_nil_claims(self, policies: Experience) -> Experience:
         """One table's policies, less the claims of those that were paid nothing."""
@@ -227,50 +262,8 @@ class Pair(CountAndSize):
             f"{problem} in {describe_rows(policies.frame.index, nil)}, with "
             f"{amounts[nil].sum():,.2f} of claims. They are not counted as claims."
         )
-        settled = {self.count: np.where(nil, 0, counts), self.amount: np.where(nil, 0, amounts)}
-        return replace(policies.with_columns(settled), notes=(note,))
-
-    def rows_of(self, name: str, rows: Experience) -> Experience:
-        """The rows of one part.
-
-        Rows that were never split may be quotes, claims or policies. Each is then a row of either
-        part, and a policy's total is turned into its mean claim.
-        """
-        if rows.parts:
-            return rows.parts[name]
-        recorded = has_column(rows.frame, self.count) and has_column(rows.frame, self.amount)
-        if name == SEVERITY and recorded:
-            of_policies = self.totals or np.any(numbers(rows.frame, self.count) == 0)
-            if of_policies:
-                rows = rows.with_columns({self.amount: self._mean_claims(rows.frame)})
-        return rows.as_part()
-
-    def _amounts_by_policy(self, found: Matched) -> Array:
-        """Each policy's total if `totals`, and else its mean claim, which is NaN without one."""
-        policy_count = len(found.count)
-        paid = np.bincount(found.owner, numbers(found.claims, self.amount), policy_count)
-        with np.errstate(invalid="ignore"):
-            means = paid / np.bincount(found.owner, minlength=policy_count)
-        if self.totals:
-            return np.where(found.count == 0, 0.0, means * found.count)
-        return np.where(found.count == 0, np.nan, means)
-
-    def _claims_with_covariates(self, policies: Experience, found: Matched) -> pd.DataFrame:
-        """The claims with their policies' columns.
-
-        What describes the observation, such as a deductible, is the claim's own where it has one.
-        What rates it is the policy's.
-        """
-        inherited = policies.frame.iloc[found.owner].set_axis(found.claims.index)
-        inherited.attrs = policies.frame.attrs | found.claims.attrs
-        of_observation = {self.amount, *self.size.columns} - {self.count}
-        claims_own = {
-            name: column(found.claims, name).array
-            for name in [*self.severity.columns, self.amount]
-            if has_column(found.claims, name)
-            and (name in of_observation or not has_column(inherited, name))
-        }
-        return with_columns(inherited, claims_own)
+        zeroed = {self.count: np.where(nil, 0, counts), self.amount: np.where(nil, 0, amounts)}
+        return replace(policies.with_columns(zeroed), notes=(note,))
 
     def _split_one_table(self, policies: Experience) -> Experience:
         """The same as `split`, for policies that hold their own count and amount."""
@@ -293,18 +286,19 @@ class Pair(CountAndSize):
                 "`claims` themselves, or `totals=True`, or declare it with "
                 f"averaged={self.count!r}."
             )
-        claims = np.where(counts == 0, np.nan, counts)
         if self.totals:
-            return amounts / claims
+            return amounts / np.where(counts == 0, np.nan, counts)
         return np.where(counts == 0, np.nan, amounts)
 
 
-def _split_theta(theta: Array, frequency: Layout) -> tuple[Array, Array, Array]:
-    """Draws of a pair's θ as the frequency's, the severity's, and the log factor on the count."""
-    return theta[:, : frequency.size], theta[:, frequency.size : -1], theta[:, -1]
+def require_claims(sizes: Experience) -> Experience:
+    """The rows that a severity is to be fitted to, unless there are none."""
+    if not len(sizes):
+        raise DataError("There is no claim to fit a severity to.")
+    return sizes
 
 
-def reported_shares(pair: Pair, severity: Draws, policies: pd.DataFrame) -> Array:
+def _reported_shares(pair: Pair, severity: Draws, policies: pd.DataFrame) -> Array:
     """The share of each policy's claims that fall in its window, (draws, policies)."""
     if pair.size.averaged:
         raise ModelError(
@@ -314,6 +308,41 @@ def reported_shares(pair: Pair, severity: Draws, policies: pd.DataFrame) -> Arra
     sizes = Forecast(RowLosses(severity, policies, Cover((pair.amount,))))
     inside = sizes.cdf(high, draws=True) - sizes.cdf(np.nextafter(low, -np.inf), draws=True)
     return inside.to_numpy().reshape(len(severity), len(policies))
+
+
+def _reported_frequency(pair: Pair) -> Description:
+    """The count's model, with a column of exposures to thin if it had none."""
+    response = pair.frequency.responses[pair.count]
+    for expert in response.listed:
+        with_any_values = expert.bind(dict.fromkeys(expert.settings, 0.5))
+        with_any_values.thinned(1.0)  # an expert that cannot be thinned raises, and says why
+    exposed = replace(response, exposure=response.exposure or _SHARE_COLUMN)
+    return pair.frequency.replace(responses={pair.count: exposed})
+
+
+def _frequency_rows(pair: Pair, severity: Estimate, experience: Experience) -> Experience:
+    """The policies as the frequency reads them: a truncated severity thins their exposures."""
+    policies = pair.rows_of(FREQUENCY, experience)
+    if not pair.size.is_truncated:
+        return policies
+    name = pair.frequency.responses[pair.count].exposure
+    shares = _reported_shares(pair, severity.at_mode().draws, policies.frame)[0]
+    if name is None:
+        return policies.with_columns({_SHARE_COLUMN: shares})
+    are_quotes = not has_column(policies.frame, pair.count)
+    if are_quotes and not has_column(policies.frame, name):  # each is then of one period
+        return policies.with_columns({name: shares})
+    return policies.with_columns({name: numbers(policies.frame, name) * shares})
+
+
+def _is_regressed_on_count(pair: Pair) -> bool:
+    """Whether the number of claims is a covariate of their size."""
+    return bool(regressed_count(pair, Aggregate(pair.count, pair.amount)))
+
+
+def _split_theta(theta: Array, frequency: Layout) -> tuple[Array, Array, Array]:
+    """Draws of a pair's θ as the frequency's, the severity's, and the log factor on the count."""
+    return theta[:, : frequency.size], theta[:, frequency.size : -1], theta[:, -1]
 
 
 @dataclass(eq=False)
@@ -356,7 +385,7 @@ class PairConditional(MixtureConditional):
 
     def forecast(self, theta: Array, target: Target) -> Mixture:
         total = Aggregate(self.pair.count, self.pair.amount)
-        if target != (total.severity,) or regressed_count(self.pair, total):
+        if target != (total.severity,) or _is_regressed_on_count(self.pair):
             return super().forecast(theta, target)
         size = paid(self.claim_size(theta, total, self.layout.alike[0]), self.per_period)
         return Mixture([(np.ones((len(theta), 1, len(self))), size)])
@@ -377,14 +406,27 @@ class PairDraws(ModelDraws):
 
     @each_warning_once()
     def conditional(self, frame: pd.DataFrame, request: ForecastRequest) -> PairConditional:
-        self._require_answerable(request)
+        count, amount = self.pair.count, self.pair.amount
+        total = Aggregate(count, amount)
+        target = request.cover.target
+        answerable = (total, (count,), (amount,), ())
+        if amount in request.given_keys(self.pair) or target not in answerable:
+            raise ModelError(
+                f"Here {count} and {amount} are independent models. Forecast either or their "
+                f"total, given at most {count}."
+            )
+        # The claimants' range is narrower, and would flag fitted policies. So the frequency alone
+        # warns of numbers out of range, if it reads them all.
+        quantities = self.severity.schema.quantities.keys()
+        is_checked = target == total and quantities <= self.frequency.schema.quantities.keys()
+
         per_claim = RowLayer.read(request.cover.per_claim, frame, "claim_")
         per_period = RowLayer.read(request.cover.per_period, frame, "")
         with Problems() as problems:
             with problems.noted():
                 counts = self._counts_conditional(frame, request)
-            with problems.noted(), self._checking_sizes(request.cover.target):
-                sizes = self._sizes_conditional(frame, request.cover.target)
+            with problems.noted(), already_checked() if is_checked else nullcontext():
+                sizes = self._sizes_conditional(frame, target)
         return PairConditional(
             counts.layout,
             counts.rows,
@@ -396,35 +438,12 @@ class PairDraws(ModelDraws):
             sizes=sizes,
         )
 
-    def _checking_sizes(self, target: Target) -> AbstractContextManager[None]:
-        """Leaves it to the frequency to warn of numbers out of range, if it reads them all.
-
-        The range of the policies with claims is narrower, and would flag fitted policies.
-        """
-        numbers = self.severity.schema.quantities.keys()
-        is_checked = target == self._total and numbers <= self.frequency.schema.quantities.keys()
-        return already_checked() if is_checked else nullcontext()
-
-    @property
-    def _total(self) -> Aggregate:
-        return Aggregate(self.pair.count, self.pair.amount)
-
-    def _require_answerable(self, request: ForecastRequest) -> None:
-        """Refuse what would need the two parts to depend on each other."""
-        count, amount = names_of(self._total)
-        targets = (self._total, (count,), (amount,), ())
-        if amount in request.given_keys(self.pair) or request.cover.target not in targets:
-            raise ModelError(
-                f"Here {count} and {amount} are independent models. Forecast either or their "
-                f"total, given at most {count}."
-            )
-
     def _counts_conditional(
         self, frame: pd.DataFrame, request: ForecastRequest
     ) -> MixtureConditional:
         """The frequency conditional on the rows, of which a size alone may need nothing."""
         size_alone = request.cover.target == (self.pair.amount,)
-        if size_alone and not regressed_count(self.pair, self._total):
+        if size_alone and not _is_regressed_on_count(self.pair):
             return MixtureConditional(self.frequency, Rows(np.ones(len(frame))))
         cover = replace(
             request.cover,
@@ -447,7 +466,7 @@ class PairDraws(ModelDraws):
             frame = with_columns(frame, {exposure: 1.0})
         counts = read_conditional(self.frequency, frame, request)
         at_mode = Draws((MixtureDraws(self.severity_mode[None], self.severity),))
-        shares = reported_shares(self.pair, at_mode, frame)[0]
+        shares = _reported_shares(self.pair, at_mode, frame)[0]
         history = counts.rows.responses[count]
         reported = replace(history, exposure=history.exposure * shares)
         return replace(counts, rows=replace(counts.rows, responses={count: reported}))
@@ -457,7 +476,7 @@ class PairDraws(ModelDraws):
         amount = self.pair.amount
         if amount not in names_of(target):
             return MixtureConditional(self.severity, Rows(np.ones(len(frame))))
-        if regressed_count(self.pair, self._total):
+        if _is_regressed_on_count(self.pair):
             frame = with_any_count(self.severity, frame, self.pair.count)
         sizes = read_conditional(self.severity, frame, ForecastRequest(Cover((amount,))))
         of_one_claim = replace(sizes.conditions[amount], averaged=None)
@@ -490,9 +509,15 @@ class PairDraws(ModelDraws):
         """The severity's rows as drawn, each one's policy, and each policy's number of claims."""
         pair = self.pair
         of_frequency, of_severity, log_factor = _split_theta(self.theta[:1], self.frequency)
-        exposed = self._with_exposure_times(policies, np.exp(log_factor[0]))
+        factor = np.exp(log_factor[0])
+        exposure = self.frequency.model.responses[pair.count].exposure
+        exposed = policies
+        if factor != 1 and exposure is not None:
+            years = numbers(policies, exposure) if has_column(policies, exposure) else 1.0
+            exposed = with_columns(policies, {exposure: factor * years})
         drawn = MixtureDraws(of_frequency, self.frequency).simulate(exposed, rng, ground_up)
         counts = numbers(drawn, pair.count).astype(int)
+
         owner = np.repeat(np.arange(len(counts)), counts > 0 if pair.size.averaged else counts)
         claimants = with_columns(policies, {pair.count: counts}).iloc[owner]
         claims = MixtureDraws(of_severity, self.severity).simulate(claimants, rng, ground_up=True)
@@ -503,92 +528,16 @@ class PairDraws(ModelDraws):
         reported = (amounts >= low) & (amounts <= high)
         return claims[reported], owner[reported], np.bincount(owner[reported], None, len(counts))
 
-    def _with_exposure_times(self, policies: pd.DataFrame, factor: float) -> pd.DataFrame:
-        """The policies with the count's exposure multiplied by `factor`."""
-        name = self.frequency.model.responses[self.pair.count].exposure
-        if factor == 1 or name is None:
-            return policies
-        years = numbers(policies, name) if has_column(policies, name) else 1.0
-        return with_columns(policies, {name: factor * years})
-
-
-def _require_thinnable(expert: Expert) -> None:
-    """Refuse a count whose reported claims do not tell of the others. The expert says why."""
-    with_any_values = expert.bind(dict.fromkeys(expert.settings, 0.5))
-    with_any_values.thinned(1.0)
-
-
-def reported_frequency(pair: Pair) -> Description:
-    """The count's model, with a column of exposures to cut if it had none."""
-    response = pair.frequency.responses[pair.count]
-    for expert in response.listed:
-        _require_thinnable(expert)
-    exposed = replace(response, exposure=response.exposure or _SHARE_COLUMN)
-    return pair.frequency.replace(responses={pair.count: exposed})
-
-
-def with_reported_exposure(pair: Pair, severity: Draws, policies: Experience) -> Experience:
-    """The policies with their exposures cut, under a severity's one θ."""
-    name = pair.frequency.responses[pair.count].exposure
-    shares = reported_shares(pair, severity, policies.frame)[0]
-    if name is None:
-        return policies.with_columns({_SHARE_COLUMN: shares})
-    are_quotes = not has_column(policies.frame, pair.count)
-    if are_quotes and not has_column(policies.frame, name):  # each is then of one period
-        return policies.with_columns({name: shares})
-    return policies.with_columns({name: numbers(policies.frame, name) * shares})
-
-
-def log_count_factors(
-    pair: Pair,
-    frequency: Draws,
-    severity_at_mode: Draws,
-    severity_draws: Draws,
-    policies: Experience,
-) -> Array:
-    """For each of the `severity_draws`, the log of a factor on the number of claims.
-
-    `frequency` was fitted under `severity_at_mode`. A draw that hides more of the claims than that
-    does must have more of them.
-    """
-    step = len(policies) // _SAMPLED_POLICIES + 1
-    some = policies.frame.iloc[::step]
-    ground_up = RowLosses(frequency, some, Cover((pair.count,))).estimates()
-    claims = ground_up * policies.weights[::step]
-    fitted_reported = reported_shares(pair, severity_at_mode, some) @ claims
-    return np.log(fitted_reported / (reported_shares(pair, severity_draws, some) @ claims))
-
-
-def _mixture(part: Estimate) -> MixtureEstimate:
-    """A part of a pair, which is always a single mixture."""
-    assert isinstance(part, MixtureEstimate)
-    return part
-
-
-def require_claims(sizes: Experience) -> Experience:
-    """The rows that a severity is to be fitted to, unless there are none."""
-    if not len(sizes):
-        raise DataError("There is no claim to fit a severity to.")
-    return sizes
-
-
-def _frequency_rows(pair: Pair, severity: Estimate, experience: Experience) -> Experience:
-    """The policies as the frequency reads them, which a truncated severity changes."""
-    policies = pair.rows_of(FREQUENCY, experience)
-    if not pair.size.is_truncated:
-        return policies
-    return with_reported_exposure(pair, severity.at_mode().draws, policies)
-
 
 @dataclass(frozen=True, eq=False)
 class PairEstimate(Estimate, kinds=("pair",), of=Pair):
     """The two parts' draws stand side by side, so that intervals carry the uncertainty of each.
 
     Attributes:
-        mismatches: Those between the policies and the claims, and how each was settled.
+        mismatches: Those between the policies and the claims, and how each was resolved.
         experience: The rows that were fitted, unless it came from a file.
         log_factors: For each draw, (chains, draws), the log of a factor on the number of claims.
-            Only a truncated severity needs one: see `reported`.
+            Only a truncated severity needs one: see `_log_factors_of`.
     """
 
     pair: Pair
@@ -603,7 +552,7 @@ class PairEstimate(Estimate, kinds=("pair",), of=Pair):
         """The severity comes first, since the counts may be of only the claims that it reports."""
         assert isinstance(pair, Pair)
         sizes = require_claims(pair.rows_of(SEVERITY, experience))
-        counts = reported_frequency(pair) if pair.size.is_truncated else pair.frequency
+        counts = _reported_frequency(pair) if pair.size.is_truncated else pair.frequency
         severity = make((*path, SEVERITY), pair.severity, sizes)
         frequency = make((*path, FREQUENCY), counts, _frequency_rows(pair, severity, experience))
         held = experience if experience.parts else None
@@ -694,21 +643,30 @@ class PairEstimate(Estimate, kinds=("pair",), of=Pair):
         )
 
     def with_parts(self, parts: dict[str, Estimate]) -> Self:
-        frequency = _mixture(parts[FREQUENCY])
-        severity = _mixture(parts[SEVERITY])
-        joined = replace(self, frequency=frequency, severity=severity, log_factors=None)
+        frequency, severity = parts[FREQUENCY], parts[SEVERITY]
+        assert isinstance(frequency, MixtureEstimate) and isinstance(severity, MixtureEstimate)
+        shape = severity.theta.shape[:2]
+        factors = self.log_factors  # these stand if the draws are the same ones, adjusted
         if severity.is_point or not self.pair.size.is_truncated:
-            return joined
-        if np.shape(self.log_factors) == severity.theta.shape[:2]:  # the same draws, adjusted
-            return replace(joined, log_factors=self.log_factors)
-        factors = log_count_factors(
-            self.pair,
-            frequency.at_mode().draws,
-            self.severity.at_mode().draws,
-            severity.draws,
-            self.require_rows(),
-        )
-        return replace(joined, log_factors=factors.reshape(severity.theta.shape[:2]))
+            factors = None
+        elif factors is None or factors.shape != shape:
+            factors = self._log_factors_of(frequency, severity).reshape(shape)
+        return replace(self, frequency=frequency, severity=severity, log_factors=factors)
+
+    def _log_factors_of(self, frequency: Estimate, severity: Estimate) -> Array:
+        """For each of the `severity`'s draws, the log of a factor on the number of claims.
+
+        The `frequency` was fitted under this node's severity at its mode. A draw that truncates
+        more of the claims than that mode does implies more ground-up claims.
+        """
+        policies = self.require_rows()
+        step = len(policies) // _SAMPLED_POLICIES + 1
+        some = policies.frame.iloc[::step]
+        ground_up = RowLosses(frequency.at_mode().draws, some, Cover((self.pair.count,)))
+        claims = ground_up.estimates() * policies.weights[::step]
+        at_mode = _reported_shares(self.pair, self.severity.at_mode().draws, some) @ claims
+        by_draw = _reported_shares(self.pair, severity.draws, some) @ claims
+        return np.log(at_mode / by_draw)
 
     def with_rows(self, experience: Experience) -> Self:
         return replace(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NoReturn, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,7 @@ from bayesmoe.data.columns.checked import numbers, refuse, with_columns
 from bayesmoe.data.columns.levels import loose_spelling, spelling
 from bayesmoe.data.columns.privacy import without_rows_named
 from bayesmoe.errors import DataError, ModelError, Problems, each_warning_once, require_choice
-from bayesmoe.estimates.nodes.estimate import DrawPicker, Estimate, LeafMaker, grow
+from bayesmoe.estimates.nodes.estimate import Estimate, LeafMaker, grow
 from bayesmoe.estimates.nodes.pair import Pair, PairEstimate
 from bayesmoe.estimates.nodes.saved import Groups, Plain, SavedFile, model_class
 from bayesmoe.estimates.nodes.training import informative
@@ -26,7 +26,7 @@ from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.distributions.mixture import Mixture, PointMass
 from bayesmoe.experts.distributions.totals import Aggregate, Sum
 from bayesmoe.forecasts.conditional import Conditional, counting, expected_claims, mixed
-from bayesmoe.forecasts.cover import Cover, ForecastRequest, LayerTerms, RowLayer, terms_of
+from bayesmoe.forecasts.cover import Cover, ForecastRequest, RowLayer, terms_of
 from bayesmoe.forecasts.draws import Draws, ModelDraws
 from bayesmoe.forecasts.mixture_draws import blank_rows
 from bayesmoe.forecasts.one_mixture import paid
@@ -40,6 +40,7 @@ from bayesmoe.numerics.arrays import Array
 _ALL_CLAIMS, _ALL_AMOUNTS = "All claims", "All amounts"
 #: Each holds its own rows of the policies. A package of covers has a few dozen at most.
 _MOST_PERILS = 100
+_NO_CLASSES = "Each peril has classes of its own. Ask one of the result's `parts`."
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,13 +60,15 @@ class PerilSum(CountAndSize):
 
     def __post_init__(self) -> None:
         self._spell_names()
+        pairs = {}
         for name, pair in self.perils.items():
             if not isinstance(pair, Pair):
                 raise ModelError(
                     f"The model of {name} is a FrequencySeverity or an AutoModel, not a "
                     f"{type(pair).__name__}."
                 )
-        pairs = {name: self._knowing_its_peril(name, pair) for name, pair in self.perils.items()}
+            # So that a part's result, given the whole book's claims, takes only its own.
+            pairs[name] = replace(pair, peril=Peril(self.by, name, self.cover_columns.get(name)))
         object.__setattr__(self, "perils", pairs)
         if len({pair.responses[pair.count].exposure for pair in pairs.values()}) > 1:
             raise ModelError("Give every peril's frequency the same column of `exposure`.")
@@ -87,15 +90,18 @@ class PerilSum(CountAndSize):
                 f"{_MOST_PERILS}. Each gets a model of its own, so group them, or name another "
                 "column."
             )
-        _require_unlike(list(perils))
+        seen: dict[str, str] = {}
+        for name in perils:  # two spellings of one peril would each get a model and a cover
+            other = seen.setdefault(loose_spelling(name), name)
+            if other != name:
+                raise DataError(
+                    f"The perils {other!r} and {name!r} differ only in case, blanks or leading "
+                    "zeros. Spell each peril in one way."
+                )
         for name in covered:
             require_choice("peril in `covered`", spelling(name), perils)
         object.__setattr__(self, "perils", perils)
         object.__setattr__(self, "covered", {spelling(name): covered[name] for name in covered})
-
-    def _knowing_its_peril(self, name: str, pair: Pair) -> Pair:
-        """So that a part's result, given the whole book's claims, takes only its own."""
-        return replace(pair, peril=Peril(self.by, name, self.cover_columns.get(name)))
 
     def __hash__(self) -> int:
         return hash(tuple(self.perils.items()))
@@ -122,19 +128,8 @@ class PerilSum(CountAndSize):
 
     @property
     def reading(self) -> Reading:  # type: ignore[override]
-        """It is the same for every peril. A policy's amount is the total of all its claims."""
+        """Every peril has the same. A policy's amount is the total of all its claims."""
         return replace(self._pairs[0].reading, totals=True)
-
-    def to_read(self, reading: Reading, has_claims: bool) -> Self:
-        pairs = {name: pair.to_read(reading, has_claims) for name, pair in self.parts.items()}
-        return replace(self, perils=pairs)  # type: ignore[arg-type]
-
-    def target_of_peril(self, name: str, target: Target) -> Target:
-        """A target of all the perils together, in the columns of one."""
-        pair = self.perils[name]
-        if isinstance(target, Aggregate):
-            return Aggregate(pair.count, pair.amount)
-        return (pair.count if target == (self.count,) else pair.amount,)
 
     @property
     def count(self) -> str:
@@ -148,7 +143,7 @@ class PerilSum(CountAndSize):
 
     @property
     def size(self) -> Response:
-        """That of the peril whose claims are seen least fully."""
+        """The response of the peril whose claims are least completely observed."""
         sizes = [pair.size for pair in self._pairs]
         return max(
             sizes, key=lambda size: (size.is_truncated, size.incomplete, bool(size.averaged))
@@ -185,6 +180,17 @@ class PerilSum(CountAndSize):
         assert isinstance(part, Pair)
         return replace(self, perils={**self.perils, name: part})
 
+    def to_read(self, reading: Reading, has_claims: bool) -> Self:
+        pairs = {name: pair.to_read(reading, has_claims) for name, pair in self.parts.items()}
+        return replace(self, perils=pairs)  # type: ignore[arg-type]
+
+    def target_of_peril(self, name: str, target: Target) -> Target:
+        """A target of all the perils together, in the columns of one."""
+        pair = self.perils[name]
+        if isinstance(target, Aggregate):
+            return Aggregate(pair.count, pair.amount)
+        return (pair.count if target == (self.count,) else pair.amount,)
+
     def covering(self, name: str, policies: pd.DataFrame) -> Array:
         """Which policies cover a peril."""
         return covering(policies, self.cover_columns.get(name))
@@ -202,7 +208,12 @@ class PerilSum(CountAndSize):
             parts = {name: self._from_own_columns(name, policies) for name in self.perils}
             notes = tuple(note for part in parts.values() for note in part.notes)
         else:
-            self._require_readable_claims()
+            if self.by is None:
+                raise ModelError("Name the column of the claims that holds their peril, as `by`.")
+            if self.amount == _ALL_AMOUNTS:
+                raise ModelError(
+                    "The claims have one column of amounts, so name it in every severity."
+                )
             wanted = [pair.claim_columns for pair in self._pairs]
             matches = match_claims(policies.frame, claims, wanted, self.by)
             policies = policies.grouped_by(self.reading.key[0])
@@ -210,16 +221,11 @@ class PerilSum(CountAndSize):
             parts = {}
             for (name, pair), found in zip(self.perils.items(), matches):
                 rows = self.rows_of(name, policies)
+                assert rows.owner is not None
                 parts[name] = pair.with_claims(rows, found.among(rows.owner))
         parts = {name: replace(part, notes=()) for name, part in parts.items()}
         whole = policies.with_columns(self._sums(parts, len(policies)))
         return replace(whole, parts=parts, notes=notes)
-
-    def _require_readable_claims(self) -> None:
-        if self.by is None:
-            raise ModelError("Name the column of the claims that holds their peril, as `by`.")
-        if self.amount == _ALL_AMOUNTS:
-            raise ModelError("The claims have one column of amounts, so name it in every severity.")
 
     def _from_own_columns(self, name: str, policies: Experience) -> Experience:
         """A peril's rows, from one table in which each peril has a count and an amount."""
@@ -243,24 +249,12 @@ class PerilSum(CountAndSize):
         return {self.count: counts, self.amount: totals}
 
 
-def _require_unlike(names: list[str]) -> None:
-    """Refuses two spellings of one peril, which would each get a model and a cover."""
-    seen: dict[str, str] = {}
-    for name in names:
-        other = seen.setdefault(loose_spelling(name), name)
-        if other != name:
-            raise DataError(
-                f"The perils {other!r} and {name!r} differ only in case, blanks or leading zeros. "
-                "Spell each peril in one way."
-            )
-
-
 @dataclass(frozen=True, eq=False)
 class _Peril:
     """One peril on all the rows. Where it is not `covered`, a row that covers it stands in.
 
     Attributes:
-        entries: Its stretch of θ.
+        entries: Its slice of θ.
         target: The whole's target, in its own columns.
         counts: Its number of claims, if the target is their size.
     """
@@ -271,6 +265,24 @@ class _Peril:
     target: Target
     conditional: Conditional
     counts: Conditional | None
+
+    @classmethod
+    def read(
+        cls,
+        pair: Pair,
+        draws: ModelDraws,
+        entries: slice,
+        frame: pd.DataFrame,
+        covered: Array,
+        request: ForecastRequest,
+    ) -> Self:
+        """Only the rows that cover the peril are read: the others may lack its columns."""
+        rows = frame if covered.all() else frame[covered]
+        stand_ins = np.where(covered, covered.cumsum() - 1, 0)
+        conditional = draws.conditional(rows, request).take(stand_ins)
+        of_counts = counting(pair, request)
+        counts = None if of_counts is None else draws.conditional(rows, of_counts).take(stand_ins)
+        return cls(pair, entries, covered, request.cover.target, conditional, counts)
 
     def arrays(self) -> list[Array]:
         of_counts = [] if self.counts is None else self.counts.arrays()
@@ -285,18 +297,18 @@ class _Peril:
         )
 
     def if_covered(self, theta: Array) -> Mixture:
-        """Its loss in every row."""
+        """The peril's loss, as if every row covered it."""
         return self.conditional.forecast(theta[:, self.entries], self.target)
 
     def loss(self, theta: Array) -> Distribution:
-        """That, but nothing in the rows that do not cover it."""
+        """The peril's loss, which is 0 in the rows that do not cover it."""
         if self.covered.all():
             return self.if_covered(theta)
         cases = [(1.0 * self.covered, self.if_covered(theta)), (1.0 * ~self.covered, PointMass())]
         return Mixture(cases, axes=())
 
     def claims(self, theta: Array) -> Array:
-        """Each row's expected number, (draws, 1, rows)."""
+        """Each row's expected number of claims, (draws, 1, rows)."""
         assert self.counts is not None
         return self.covered * expected_claims(self.counts, theta[:, self.entries], self.pair.count)
 
@@ -329,17 +341,18 @@ class PerilConditional(Conditional):
         )
 
     def class_probabilities(self, theta: Array) -> Array:
-        _refuse_classes()
+        raise ModelError(_NO_CLASSES)
 
     def impossible(self, theta: Array) -> Array:
         by_peril = [peril.conditional.impossible(theta[:, peril.entries]) for peril in self.perils]
         return np.any(by_peril, axis=0)
 
     def log_history(self, theta: Array) -> Array:
-        return sum(
+        by_peril = (
             peril.covered * peril.conditional.log_history(theta[:, peril.entries])
             for peril in self.perils
         )
+        return np.asarray(sum(by_peril))
 
     def varies(self, target: Target) -> bool:
         return True
@@ -362,15 +375,11 @@ class PerilConditional(Conditional):
         return Mixture([(np.ones((len(theta), 1, len(self))), paid(total, self.per_period))])
 
 
-def _refuse_classes() -> NoReturn:
-    raise ModelError("Each peril has classes of its own. Ask one of the result's `parts`.")
-
-
 @dataclass(frozen=True, eq=False)
 class PerilDraws(ModelDraws):
     """Each θ is that of the first of the `parts`, then the next one's, and so on.
 
-    A part forecasts with its stretch of this `theta`. Its own says only how long that is.
+    A part forecasts with its slice of this `theta`. Its own `theta` gives only the slice's length.
     """
 
     perils: PerilSum
@@ -380,7 +389,7 @@ class PerilDraws(ModelDraws):
     def model(self) -> PerilSum:
         return self.perils
 
-    def _stretches(self) -> Iterator[tuple[str, ModelDraws, slice]]:
+    def _slices(self) -> Iterator[tuple[str, ModelDraws, slice]]:
         """Each peril's name, its draws, and their place in θ."""
         start = 0
         for name, part in self.parts.items():
@@ -395,20 +404,24 @@ class PerilDraws(ModelDraws):
         per_period = RowLayer.read(request.cover.per_period, frame, "")
         perils = []
         with Problems() as problems:
-            for name, part, entries in self._stretches():
+            for name, part, entries in self._slices():
                 with problems.noted():
                     covered = self.perils.covering(name, frame)
                     if not covered.any():
                         continue
+                    # The request in the peril's own columns, without the layer on the total.
                     pair = self.perils.perils[name]
-                    asked = self._of_peril(request, name, terms_of(per_claim, covered))
-                    perils.append(_read(pair, part, entries, frame, covered, asked))
+                    target = self.perils.target_of_peril(name, request.cover.target)
+                    cover = Cover(target, request.cover.exposure, terms_of(per_claim, covered))
+                    given = [key for key in request.given_names if key == pair.count]
+                    asked = ForecastRequest(cover, given)
+                    perils.append(_Peril.read(pair, part, entries, frame, covered, asked))
         return PerilConditional(perils, len(frame), per_period)
 
     def _require_answerable(self, request: ForecastRequest) -> None:
         count, amount = self.perils.count, self.perils.amount
         if not request.cover.target:
-            _refuse_classes()
+            raise ModelError(_NO_CLASSES)
         if request.cover.target not in (Aggregate(count, amount), (count,), (amount,)):
             raise ModelError(f"Of several perils, forecast {count}, {amount} or their total.")
         counts = [pair.count for pair in self.perils.perils.values()]
@@ -419,14 +432,6 @@ class PerilDraws(ModelDraws):
                     "peril's count a name of its own, or ask one of the result's `parts`."
                 )
 
-    def _of_peril(
-        self, request: ForecastRequest, name: str, per_claim: LayerTerms
-    ) -> ForecastRequest:
-        """The request in a peril's own columns, without the layer on the period's total."""
-        target = self.perils.target_of_peril(name, request.cover.target)
-        given = [key for key in request.given_names if key == self.perils.perils[name].count]
-        return ForecastRequest(Cover(target, request.cover.exposure, per_claim), given)
-
     def simulate(
         self, data: pd.DataFrame | int, rng: np.random.Generator, ground_up: bool
     ) -> pd.DataFrame:
@@ -435,7 +440,7 @@ class PerilDraws(ModelDraws):
         counts = np.zeros(len(policies), int)
         totals = np.zeros(len(policies))
         of_perils = {}
-        for name, part, _ in self._stretches():
+        for name, part, _ in self._slices():
             pair = self.perils.perils[name]
             covered = self.perils.covering(name, policies)
             drawn = part.simulate(policies[covered], rng, ground_up)
@@ -451,27 +456,10 @@ class PerilDraws(ModelDraws):
         self, frame: pd.DataFrame, rng: np.random.Generator, ground_up: bool
     ) -> pd.DataFrame:
         by_peril = []
-        for name, part, _ in self._stretches():
+        for name, part, _ in self._slices():
             claims = part.simulate_claims(frame[self.perils.covering(name, frame)], rng, ground_up)
             by_peril.append(with_columns(claims, {self.perils.by or "Peril": name}))
         return pd.concat(by_peril)
-
-
-def _read(
-    pair: Pair,
-    draws: ModelDraws,
-    entries: slice,
-    frame: pd.DataFrame,
-    covered: Array,
-    request: ForecastRequest,
-) -> _Peril:
-    """A peril on some rows. Only those that cover it are read: others may lack its columns."""
-    rows = frame if covered.all() else frame[covered]
-    stand_ins = np.where(covered, covered.cumsum() - 1, 0)
-    conditional = draws.conditional(rows, request).take(stand_ins)
-    of_counts = counting(pair, request)
-    counts = None if of_counts is None else draws.conditional(rows, of_counts).take(stand_ins)
-    return _Peril(pair, entries, covered, request.cover.target, conditional, counts)
 
 
 @contextmanager
@@ -486,10 +474,10 @@ def naming_peril(name: str) -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class PerilEstimate(Estimate, kinds=("perils",), of=PerilSum):
-    """The perils' draws stand side by side. Given those, their losses are independent.
+    """The perils' draws stand side by side. Given a draw, their losses are independent.
 
     Attributes:
-        mismatches: Those between the policies and the claims, and how each was settled.
+        mismatches: Those between the policies and the claims, and how each was resolved.
         experience: The rows that were fitted, unless it came from a file.
     """
 
@@ -592,11 +580,4 @@ class PerilEstimate(Estimate, kinds=("perils",), of=PerilSum):
         return replace(self, estimates=parts)
 
     def with_rows(self, experience: Experience) -> Self:
-        parts = {
-            name: part.with_rows(self.rows_of(name, experience))
-            for name, part in self.parts.items()
-        }
-        return replace(self, estimates=parts, experience=experience)
-
-    def with_draws(self, pick: DrawPicker) -> Self:
-        return self.with_parts({name: part.with_draws(pick) for name, part in self.parts.items()})
+        return replace(super().with_rows(experience), experience=experience)

@@ -30,7 +30,6 @@ class Source:
 
     @property
     def holds_out(self) -> bool:
-        """Whether any rows were kept out of the fit."""
         return bool(self.holdout or self.holdout_from)
 
 
@@ -67,13 +66,13 @@ class Record:
         method: `"map"`, `"mle"`, or `"given"` for `with_params`.
         entropy: Minus the log probability of each row's likeliest class, summed.
         covariates: The part of `loglik` that is the covariates' own.
-        gain: What one more Newton step promised.
+        gain: The rise in the objective that one more Newton step predicted.
         history: The stage and the objective of each step.
         data: What identifies the rows. Parameters that came without responses have none.
         idle: The weight of the rows left out because they have no exposure and no claim.
         effective: For each term that learns its shape, its effective parameters under its scales.
-        runaways: The coefficients whose maximum likelihood estimate is infinite.
-        scatter: If its rows were discounted, how many times the model's variance they had.
+        runaways: The coefficients whose maximum likelihood estimate is infinite (separation).
+        scatter: If its rows had quasi-likelihood weights, their overdispersion ratio.
         choices: What `AutoModel` chose for it, and why.
     """
 
@@ -101,7 +100,6 @@ class Record:
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Record":
-        """The inverse of `to_plain`."""
         fields = dict(plain)
         data, source, balance = (fields.pop(name, None) for name in ("census", "source", "balance"))
         return cls(

@@ -22,6 +22,7 @@ type Plain = dict[str, Any]
 #: For each netCDF group, its arrays by name, each with the names of its dimensions.
 type Groups = dict[str, dict[str, tuple[tuple[str, ...], Array]]]
 
+#: The fields of `Linear` that version 1 stored as they are stored now.
 _UNCHANGED_FIELDS = ("levels", "transforms", "categories", "terms", "centre", "scale", "numeric")
 
 
@@ -63,12 +64,9 @@ def layout_from_plain(plain: Plain, file: SavedFile) -> tuple[Layout, Array]:
     if file.version == 1:
         layout = Layout(*_from_version_1(model, plain["schema"]))
         return layout, np.arange(layout.size)
+
     layout = Layout(model, Schema.from_plain(plain["schema"]))
-    return layout, _places(layout, plain["entries"])
-
-
-def _places(layout: Layout, stored: dict[str, list[int]]) -> Array:
-    """Where each entry of θ sits in a file, which has each named stretch's start and shape."""
+    stored = plain["entries"]
     places = np.zeros(layout.size, int)
     for name, entries in layout.slices.items():
         if not entries.size:
@@ -77,25 +75,21 @@ def _places(layout: Layout, stored: dict[str, list[int]]) -> Array:
         if tuple(shape) != entries.shape:
             raise ValueError(f"its {name} does not match its model")
         places[entries.ravel()] = start + np.arange(entries.size)
-    return places
+    return layout, places
 
 
 def _from_version_1(model: Description, plain: Plain) -> tuple[Description, Schema]:
     """The model and schema that lay θ out, and price it, as version 1 did."""
-    keys = _in_fitted_order(model, list(plain["pooled"]))
+    # Only the labels of the pooled estimates kept the order of the responses in θ.
+    labels = list(plain["pooled"])
+    keys = list(model.responses)
+    if set(labels) == set(map(label_of, keys)):
+        keys.sort(key=lambda key: labels.index(label_of(key)))
     responses = {key: _as_then_meant(key, model.responses[key]) for key in keys}
     designs = [_linear(design) for design in plain["designs"].values()]
     rest = {name: value for name, value in plain.items() if name != "designs"}
     schema = Schema(linear={design.label: design for design in designs}, **rest)
     return model.replace(responses=responses), schema
-
-
-def _in_fitted_order(model: Description, labels: list[str]) -> list[Key]:
-    """The responses in the order of θ, which only the `labels` of the pooled estimates kept."""
-    keys = list(model.responses)
-    if set(labels) == set(map(label_of, keys)):
-        keys.sort(key=lambda key: labels.index(label_of(key)))
-    return keys
 
 
 def _as_then_meant(key: Key, response: Response) -> Response:

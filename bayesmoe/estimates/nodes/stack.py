@@ -10,7 +10,7 @@ import numpy as np
 from bayesmoe.data.claims.experience import Experience, matching_order
 from bayesmoe.data.columns.checked import UserTable, column, has_column
 from bayesmoe.errors import ModelError
-from bayesmoe.estimates.nodes.estimate import DrawPicker, Estimate, from_plain
+from bayesmoe.estimates.nodes.estimate import Estimate, from_plain
 from bayesmoe.estimates.nodes.saved import Groups, Plain, SavedFile
 from bayesmoe.estimates.nodes.training import informative
 from bayesmoe.forecasts.draws import Draws
@@ -18,12 +18,12 @@ from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.likelihood.description.model import CountAndSize, Model
 from bayesmoe.numerics.arrays import Array
 
-#: A member with less weight than this has no say in a verdict.
+#: A member with less weight than this barely moves a forecast, so it has no say in a verdict.
 LEAST_WEIGHT = 0.01
 
 
 def shared_columns(estimates: Sequence[Estimate], rows: Sequence[Experience]) -> list[str]:
-    """The columns that all these estimates read of their `rows`, by which those can be matched."""
+    """The columns that all these estimates read of their `rows`, by which rows can be matched."""
     models = [estimate.model for estimate in estimates]
     shared = [
         name
@@ -37,11 +37,7 @@ def shared_columns(estimates: Sequence[Estimate], rows: Sequence[Experience]) ->
 
 @dataclass(frozen=True, eq=False)
 class StackEstimate(Estimate, kinds=("stack",)):
-    """Each of its `members` has a share of the draws in proportion to its weight.
-
-    Attributes:
-        names: What the user calls each member.
-    """
+    """Each of its `members` has a share of the draws in proportion to its stacking weight."""
 
     names: tuple[Hashable, ...]
     members: tuple[Estimate, ...]
@@ -180,14 +176,3 @@ class StackEstimate(Estimate, kinds=("stack",)):
 
     def with_parts(self, parts: dict[str, Estimate]) -> Self:
         return replace(self, members=tuple(parts.values()))
-
-    def with_rows(self, experience: Experience) -> Self:
-        return self.with_parts(
-            {
-                name: member.with_rows(self.rows_of(name, experience))
-                for name, member in self.parts.items()
-            }
-        )
-
-    def with_draws(self, pick: DrawPicker) -> Self:
-        return replace(self, members=tuple(member.with_draws(pick) for member in self.members))

@@ -27,12 +27,13 @@ def informative(model: Model, experience: Experience) -> Experience:
     return weighted.where(~without_exposure(weighted.frame, model.responses))
 
 
-def private_copy(model: Description, experience: Experience) -> Experience:
-    """The rows with a copy of just those of the model's columns that they have."""
+def kept_rows(model: Description, experience: Experience) -> Experience:
+    """A private copy of the informative rows, in those of the model's columns that they have."""
     frame = experience.frame
     names = [*model.columns, *filter(None, [experience.weight_column])]
     headers = [column_label(frame, name) for name in names]
-    return replace(experience, frame=frame.loc[:, frame.columns.isin(headers)].copy(), book=None)
+    copied = frame.loc[:, frame.columns.isin(headers)].copy()
+    return informative(model, replace(experience, frame=copied, book=None))
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +41,7 @@ class Training:
     """Rows as one mixture's likelihood reads them.
 
     Attributes:
-        experience: A private copy of the rows that say anything, in the model's columns.
+        experience: A private copy of the informative rows, in the model's columns.
         rows: The same rows, checked and encoded.
         cluster: For a Dask DataFrame, its likelihood. The other two then hold a sample.
         idle: The weight of the rows left out because they have no exposure and no claim.
@@ -56,30 +57,24 @@ class Training:
     def learn(cls, model: Description, experience: Experience) -> "Training":
         """Checks the rows, and learns the model's schema from them."""
         require_columns(experience.frame, model.columns)
-        kept = informative(model, private_copy(model, experience))
+        kept = kept_rows(model, experience)
         model = with_claims_inferred(model, kept.frame)
         schema, rows = learn_schema(model, kept.frame, kept.weights)
+        book = experience.book
         for name, quantity in schema.quantities.items():
-            # A quote is like a policy, and few of those had a claim.
-            if (
-                experience.book is not None
-                and has_column(experience.book, name)
-                and not quantity.horizon
-            ):
-                of_policies = Quantity.learn(experience.book, name)
+            # A quote is like a policy, and few policies had a claim.
+            if book is not None and has_column(book, name) and not quantity.horizon:
+                of_policies = Quantity.learn(book, name)
                 schema.quantities[name] = quantity.including([of_policies.low, of_policies.high])
-        layout = Layout(
-            model,
-            replace(schema, weights=kept.weight_column, policyholder=kept.policyholder_column),
-        )
-        return cls.of_kept(layout, experience, kept, rows)
+        schema = replace(schema, weights=kept.weight_column, policyholder=kept.policyholder_column)
+        return cls.of_kept(Layout(model, schema), experience, kept, rows)
 
     @classmethod
     def read(cls, layout: Layout, experience: Experience) -> "Training":
         """Checks the rows against a schema that is already learnt."""
         model = layout.model
         require_columns(experience.frame, model.columns)
-        kept = informative(model, private_copy(model, experience))
+        kept = kept_rows(model, experience)
         if not len(kept):
             raise DataError("The data has no rows.")
         rows = layout.schema.read(model, kept.frame, model.responses, (), kept.weights)
@@ -106,7 +101,6 @@ class Training:
 
     @property
     def frame(self) -> pd.DataFrame:
-        """The table of the rows."""
         return self.experience.frame
 
     @cached_property
@@ -140,7 +134,7 @@ class Training:
         return Training(self.layout, experience, self.distinct.take(positions, weights))
 
     def discounted(self, discounts: Array) -> "Training":
-        """The same rows, which the likelihood counts for only these shares of their weights."""
+        """The same rows, with their weights multiplied by these quasi-likelihood weights."""
         return replace(self, rows=replace(self.rows, weights=self.rows.weights * discounts))
 
     def reweighted(self, weights: Array) -> "Training":

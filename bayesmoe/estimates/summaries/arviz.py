@@ -3,64 +3,37 @@
 The variables and dimensions of a part begin with its name, as in `frequency.Claims.mean`.
 """
 
+from collections import defaultdict
 from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from bayesmoe.data.columns.checked import numbers
+from bayesmoe.errors import require_count
 from bayesmoe.estimates.checks import densities, loo
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.training import informative
+from bayesmoe.forecasts.draws import evenly_spaced
+from bayesmoe.forecasts.mixture_draws import MixtureDraws, read_observed
+from bayesmoe.forecasts.one_mixture import MixtureConditional
 from bayesmoe.likelihood.description.description import prefix_of
+from bayesmoe.likelihood.description.response import Key, columns_of, label_of
 from bayesmoe.likelihood.parameters.effects import cell_effects
 from bayesmoe.likelihood.parameters.params import Variable, variables
+from bayesmoe.likelihood.parameters.prior import LogPrior
 from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.seeds import Seed, stream
 
 if TYPE_CHECKING:  # xarray is slow to import, so each function imports it when it is called
     from xarray import DataArray, Dataset, DataTree
 
-from collections import defaultdict
-from typing import TYPE_CHECKING
-
-from bayesmoe.data.columns.checked import numbers
-from bayesmoe.errors import require_count
-from bayesmoe.estimates.checks.densities import SILENT
-from bayesmoe.forecasts.draws import evenly_spaced
-from bayesmoe.forecasts.mixture_draws import MixtureDraws, read_observed
-from bayesmoe.forecasts.one_mixture import MixtureConditional
-from bayesmoe.likelihood.description.response import Key, columns_of, label_of
-from bayesmoe.likelihood.parameters.prior import LogPrior
-from bayesmoe.numerics.seeds import Seed, stream
-
-if TYPE_CHECKING:
-    from xarray import DataArray, DataTree
-
-
 #: The dimensions that a response's variable must not be named after.
-DIMENSIONS = ("chain", "draw", "row")
+_DIMENSIONS = ("chain", "draw", "row")
 
 #: Variables by name, in groups by name.
-type Groups = dict[str, dict[str, DataArray]]
-
-
-def netcdf_name(name: str, taken: Collection[str] = ()) -> str:
-    """A name with no slash, which netCDF takes for a group, and apart from those `taken`."""
-    name = _without_nul(name).replace("/", "∕")
-    while name in taken:
-        name += "_"
-    return name
-
-
-def _without_nul(text: str) -> str:
-    """The text with a visible sign for each NUL character, which netCDF cannot hold."""
-    return text.replace("\0", "␀")
-
-
-def draw_coords(estimate: Estimate) -> dict[str, range]:
-    """The coordinates `chain` and `draw`."""
-    chains = estimate.draws.chains
-    return {"chain": range(chains), "draw": range(len(estimate.draws) // chains)}
+type _Groups = dict[str, dict[str, DataArray]]
 
 
 def parameter_groups(estimate: Estimate) -> dict[str, "Dataset"]:
@@ -70,11 +43,11 @@ def parameter_groups(estimate: Estimate) -> dict[str, "Dataset"]:
     parameters: dict[str, DataArray] = {}
     for path, leaf in estimate.leaves().items():
         parameters |= _parameters(leaf, prefix_of(path))
-    groups = {"posterior": xr.Dataset(parameters, draw_coords(estimate))}
+    groups = {"posterior": xr.Dataset(parameters, _draw_coords(estimate))}
     statistics = _statistics(estimate)
     if statistics:
         by_draw = {name: (("chain", "draw"), values) for name, values in statistics.items()}
-        groups["sample_stats"] = xr.Dataset(by_draw, draw_coords(estimate))
+        groups["sample_stats"] = xr.Dataset(by_draw, _draw_coords(estimate))
     return groups
 
 
@@ -90,18 +63,55 @@ def inference_data(estimate: Estimate, with_log_likelihood: bool) -> "DataTree":
     return xr.DataTree.from_dict(groups)
 
 
+def with_replicates(estimate: Estimate, draws: int, seed: Seed) -> "DataTree":
+    """A posterior that holds its rows, with `draws` a chain. See `Posterior.to_arviz`."""
+    import xarray as xr
+
+    require_count("`draws`", draws)
+    thinned = estimate.with_draws(lambda values: values[:, evenly_spaced(values.shape[1], draws)])
+    loo.require_small(len(thinned.draws), thinned.require_rows())
+    rng = stream(seed, "to_arviz")
+    groups: _Groups = defaultdict(dict)
+    for path, leaf in thinned.leaves().items():
+        _add_responses(groups, leaf, prefix_of(path[:-1]), thinned, rng)
+    log_prior = sum(_log_prior(leaf) for leaf in thinned.leaves().values())
+    groups["log_prior"]["parameters"] = xr.DataArray(log_prior, _draw_coords(thinned))
+    tree = inference_data(thinned, with_log_likelihood=False)
+    for name, arrays in groups.items():
+        tree[name] = xr.Dataset(arrays)
+    return tree
+
+
+def _netcdf_name(name: str, taken: Collection[str] = ()) -> str:
+    """A name with no slash, which netCDF takes for a group, and apart from those `taken`."""
+    name = _without_nul(name).replace("/", "∕")
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _without_nul(text: str) -> str:
+    """The text with a visible sign for each NUL character, which netCDF cannot hold."""
+    return text.replace("\0", "␀")
+
+
+def _draw_coords(estimate: Estimate) -> dict[str, range]:
+    chains = estimate.draws.chains
+    return {"chain": range(chains), "draw": range(len(estimate.draws) // chains)}
+
+
 def _parameters(leaf: MixtureEstimate, prefix: str) -> dict[str, "DataArray"]:
     """A mixture's estimated parameters, each over (chain, draw, class) and any terms."""
     import xarray as xr
 
     arrays = {}
     for label, of_experts in _variables_by_name(leaf).items():
-        name = netcdf_name(prefix + label)
+        name = _netcdf_name(prefix + label)
         classes = np.concatenate([variable.classes for variable in of_experts])
         values = np.concatenate([variable.values for variable in of_experts], axis=2)
         in_all_classes = len(classes) == leaf.layout.classes
         class_dimension = f"{prefix}latent_class" if in_all_classes else f"{name}_class"
-        coords = {**draw_coords(leaf), class_dimension: np.sort(classes)}
+        coords = {**_draw_coords(leaf), class_dimension: np.sort(classes)}
         if of_experts[0].terms is not None:
             coords[f"{name}_term"] = [_without_nul(term) for term in of_experts[0].terms]
         arrays[name] = xr.DataArray(values[:, :, np.argsort(classes)], coords, list(coords))
@@ -132,7 +142,7 @@ def _term_effects(leaf: MixtureEstimate, prefix: str) -> dict[str, "DataArray"]:
     for predictor, placed in leaf.layout.placed:
         if not placed.term.learnt or placed.dropped(leaf.theta):
             continue
-        name = netcdf_name(prefix + placed.name)
+        name = _netcdf_name(prefix + placed.name)
         # xarray refuses an Index that has a name of its own, so the labels go as a plain list.
         cells = [str(label) for label in placed.term.cell_labels()]
         dimensions = ["chain", "draw", f"{name}_class", f"{name}_cell"]
@@ -166,34 +176,14 @@ def _log_likelihood(estimate: Estimate) -> "Dataset":
     loo.require_in_memory(estimate)
     policies = informative(estimate.model, estimate.require_rows())
     values = np.repeat(densities.pointwise(estimate, policies), loo.copies_of(policies), axis=1)
-    rows = np.flatnonzero(
-        np.abs(values).max(0) > densities.SILENT
-    )  # ArviZ cannot smooth the others
-    name = netcdf_name(",".join(estimate.model.outcome_columns), DIMENSIONS)
+    # ArviZ cannot smooth the rows that say nothing.
+    rows = np.flatnonzero(np.abs(values).max(0) > densities.SILENT)
+    name = _netcdf_name(",".join(estimate.model.outcome_columns), _DIMENSIONS)
     return estimate.draws.labelled(values[:, rows], pd.Index(rows)).to_dataset(name=name)
 
 
-def with_replicates(estimate: Estimate, draws: int, seed: Seed) -> "DataTree":
-    """A posterior that holds its rows, with `draws` a chain. See `Posterior.to_arviz`."""
-    import xarray as xr
-
-    require_count("`draws`", draws)
-    thinned = estimate.with_draws(lambda values: values[:, evenly_spaced(values.shape[1], draws)])
-    loo.require_small(len(thinned.draws), thinned.require_rows())
-    rng = stream(seed, "to_arviz")
-    groups: Groups = defaultdict(dict)
-    for path, leaf in thinned.leaves().items():
-        _add_responses(groups, leaf, prefix_of(path[:-1]), thinned, rng)
-    log_prior = sum(_log_prior(leaf) for leaf in thinned.leaves().values())
-    groups["log_prior"]["parameters"] = xr.DataArray(log_prior, draw_coords(thinned))
-    tree = inference_data(thinned, with_log_likelihood=False)
-    for name, arrays in groups.items():
-        tree[name] = xr.Dataset(arrays)
-    return tree
-
-
 def _add_responses(
-    groups: Groups, leaf: MixtureEstimate, peril: str, whole: Estimate, rng: np.random.Generator
+    groups: _Groups, leaf: MixtureEstimate, peril: str, whole: Estimate, rng: np.random.Generator
 ) -> None:
     """Adds a mixture's responses: as observed, as replicated, and their log-likelihoods.
 
@@ -206,15 +196,15 @@ def _add_responses(
     frame = leaf.require_rows().expanded()
     shape = leaf.theta.shape[:2]
     of_policies = leaf is whole.first_leaf() and not peril
-    taken = [*DIMENSIONS, *(netcdf_name(f"{label_of(key)}_row") for key in whole.model.outcomes)]
+    taken = [*_DIMENSIONS, *(_netcdf_name(f"{label_of(key)}_row") for key in whole.model.outcomes)]
     whole_rows = _replicates(leaf, frame, None, rng)
     for key in model.outcomes:
         logs = _log_likelihood_by_response(leaf, frame, key)
-        rows = np.flatnonzero(np.abs(logs).max(0) > SILENT)
+        rows = np.flatnonzero(np.abs(logs).max(0) > densities.SILENT)
         in_every_row = of_policies and len(rows) == len(frame)
-        dimension = "row" if in_every_row else netcdf_name(f"{peril}{label_of(key)}_row")
-        coords = {**draw_coords(leaf), dimension: rows}
-        label = netcdf_name(peril + label_of(key), taken)
+        dimension = "row" if in_every_row else _netcdf_name(f"{peril}{label_of(key)}_row")
+        coords = {**_draw_coords(leaf), dimension: rows}
+        label = _netcdf_name(peril + label_of(key), taken)
         groups["log_likelihood"][label] = xr.DataArray(logs[:, rows].reshape(*shape, -1), coords)
 
         response = model.responses[key]
@@ -226,7 +216,7 @@ def _add_responses(
             drawn = replicates[column][:, rows].reshape(*shape, -1)
             if response.listed[0].discrete and np.isfinite(drawn + recorded).all():
                 recorded, drawn = recorded.astype(int), drawn.astype(int)
-            name = netcdf_name(peril + column, taken)
+            name = _netcdf_name(peril + column, taken)
             groups["observed_data"][name] = xr.DataArray(recorded, {dimension: rows})
             groups["posterior_predictive"][name] = xr.DataArray(drawn, coords)
 
@@ -273,6 +263,6 @@ def _log_prior(leaf: MixtureEstimate) -> Array:
 
     def at(theta: Array) -> float:
         of_scales = sum(prior.of_scale(scaled.group, theta[scaled.at])[0] for scaled in uncertain)
-        return prior.evaluate(theta)[0] + prior.of_shrunk(theta)[0] + of_scales
+        return float(prior.evaluate(theta)[0] + prior.of_shrunk(theta)[0] + of_scales)
 
     return np.array([[at(theta) for theta in chain] for chain in leaf.theta])

@@ -16,52 +16,9 @@ from bayesmoe.estimates.nodes.stack import StackEstimate
 from bayesmoe.forecasts.summary import Summary
 from bayesmoe.inference.sampling.diagnostics import convergence
 from bayesmoe.likelihood.description.response import columns_of
-from bayesmoe.likelihood.evaluation.likelihood import DataSummary
 from bayesmoe.likelihood.parameters.effects import term_table
 from bayesmoe.likelihood.parameters.params import flattened, to_params
 from bayesmoe.numerics.arrays import Array
-
-
-def class_profiles(leaf: MixtureEstimate) -> pd.DataFrame:
-    """Each class's size, and its columns' means and deviations or their levels' shares.
-
-    It is over the rows that the estimate holds, and has one column, `estimate`.
-    """
-    rows = leaf.require_rows()
-    probabilities = leaf.responsibilities(rows.frame)
-    class_weights = probabilities * rows.weights
-    profiles = {
-        ("size", "rows"): np.bincount(probabilities.argmax(0), rows.weights, len(probabilities)),
-        ("size", "share"): class_weights.sum(1) / rows.weights.sum(),
-    }
-    responses = [name for key in leaf.model.responses for name in columns_of(key)]
-    for name in dict.fromkeys([*responses, *leaf.model.columns]):
-        values = column(rows.frame, name)
-        describe = _level_shares if is_text(values) else _moments
-        for statistic, by_class in describe(values, class_weights).items():
-            profiles[name, statistic] = by_class
-    table = pd.DataFrame(profiles).rename_axis(index="class", columns=["parameter", "term"])
-    return table.stack(["parameter", "term"], future_stack=True).to_frame("estimate")
-
-
-def _level_shares(values: pd.Series, class_weights: Array) -> dict[str, Array]:
-    """Each class's share of the commonest levels, under weights (classes, rows)."""
-    codes, levels = pd.factorize(values, sort=True)
-    present = codes >= 0
-    commonest = np.argsort(-np.bincount(codes[present]), kind="stable")[:MOST_LEVELS]
-    totals = np.array([np.bincount(codes[present], weights[present]) for weights in class_weights])
-    shares = totals / class_weights.sum(1, keepdims=True)
-    return {f"share {levels[k]}": shares[:, k] for k in np.sort(commonest)}
-
-
-def _moments(values: pd.Series, class_weights: Array) -> dict[str, Array]:
-    """Each class's mean and standard deviation of a number, under weights (classes, rows)."""
-    numbers = values.to_numpy(float, na_value=np.nan)
-    known = np.isfinite(numbers)
-    shares = class_weights[:, known] / (class_weights[:, known].sum(1, keepdims=True) + 1e-300)
-    means = shares @ numbers[known]
-    variances = (shares * (numbers[known] - means[:, None]) ** 2).sum(1)
-    return {"mean": means, "sd": np.sqrt(variances)}
 
 
 def described(estimate: Estimate) -> str:
@@ -89,40 +46,30 @@ def _of_parts(estimate: Estimate) -> str:
 
 
 def _of_mixture(leaf: MixtureEstimate) -> str:
-    """The model without its priors, and what its record says."""
+    """The model without its priors, its criteria, and what became of incomplete rows."""
+    record = leaf.record
     model = repr(leaf.model).split("\nPriors")[0]
-    lines = [f"Fit ({leaf.record.method}) of {model}"]
-    if leaf.record.data:
-        lines.append(_line_of_criteria(leaf, leaf.record.data))
-        lines += _lines_of_gaps(leaf.record.data, leaf.record.idle)
-    return "\n".join(lines)
+    title = f"Fit ({record.method}) of {model}"
+    if not record.data:
+        return title
 
-
-def _line_of_criteria(leaf: MixtureEstimate, data: DataSummary) -> str:
     criteria = criteria_of(leaf)
-    line = (
-        f"{data.rows:,.0f} rows, {round(criteria.n_params, 1):g} parameters, log-likelihood "
-        f"{criteria.loglik:,.2f}, AIC {criteria.aic:,.1f}, BIC {criteria.bic:,.1f}"
+    scores = (
+        f"{record.data.rows:,.0f} rows, {round(criteria.n_params, 1):g} parameters, "
+        f"log-likelihood {criteria.loglik:,.2f}, AIC {criteria.aic:,.1f}, BIC {criteria.bic:,.1f}"
     )
-    if leaf.record.method == "given":
-        return line
-    return f"{line}, converged" if criteria.converged else f"{line}, NOT converged"
+    if record.method != "given":
+        scores += ", converged" if criteria.converged else ", NOT converged"
 
-
-def _lines_of_gaps(data: DataSummary, idle: float) -> list[str]:
-    """What became of missing responses, missing covariates and rows with no exposure."""
-    lines = [
-        f"{name} is missing in {rows:,.0f} rows, and summed out there"
-        for name, rows in data.missing.items()
-        if rows
-    ]
-    lines += [
-        f"{name} is missing in {rows:,.0f} rows, which have a cell of their own"
-        for name, rows in data.gaps.items()
-    ]
-    if idle:
-        lines.append(f"{idle:,.0f} more rows have no exposure, so say nothing")
-    return lines
+    lines = [title, scores]
+    for name, rows in record.data.missing.items():
+        if rows:
+            lines.append(f"{name} is missing in {rows:,.0f} rows, and summed out there")
+    for name, rows in record.data.gaps.items():
+        lines.append(f"{name} is missing in {rows:,.0f} rows, which have a cell of their own")
+    if record.idle:
+        lines.append(f"{record.idle:,.0f} more rows have no exposure, so say nothing")
+    return "\n".join(lines)
 
 
 def by_part[T: (pd.DataFrame, pd.Series)](
@@ -150,12 +97,6 @@ def history(leaf: MixtureEstimate) -> pd.Series:
     stages = [stage for stage, _ in steps]
     index = pd.MultiIndex.from_arrays([stages, range(len(steps))], names=["stage", "step"])
     return pd.Series([value for _, value in steps], index, float, "objective")
-
-
-def _intervals(leaf: MixtureEstimate, theta: Array, interval: float) -> pd.DataFrame:
-    """Each parameter's mean and interval over draws of θ, (draws, entries)."""
-    values, index = flattened(leaf.layout, theta)
-    return Summary(point=False, interval=interval).table(values, index)
 
 
 def summary(estimate: Estimate, interval: float, reference: int | None) -> pd.DataFrame:
@@ -200,13 +141,55 @@ def terms(leaf: MixtureEstimate) -> pd.DataFrame:
 def classes(leaf: MixtureEstimate, interval: float) -> pd.DataFrame:
     """Each class's profile over the rows held, and its parameters with their intervals.
 
-    A point's intervals are from the curvature there.
+    A point's intervals are from the Laplace approximation there.
     """
+    theta = curvature_draws(leaf) if leaf.is_point else leaf.draws.members[0].theta
+    values, index = flattened(leaf.layout, theta)
+    estimated = Summary(point=False, interval=interval).table(values, index)
     if leaf.is_point:
-        bounds = _intervals(leaf, curvature_draws(leaf), interval)
-        estimated = bounds.assign(estimate=parameters(leaf)["estimate"].to_numpy())
-    else:
-        estimated = _intervals(leaf, leaf.draws.members[0].theta, interval)
+        estimated = estimated.assign(estimate=parameters(leaf)["estimate"].to_numpy())
     profiles = class_profiles(leaf)
     table = pd.concat([profiles, estimated.reorder_levels(profiles.index.names)])
     return table.sort_index(level="class", sort_remaining=False, kind="stable")
+
+
+def class_profiles(leaf: MixtureEstimate) -> pd.DataFrame:
+    """Each class's size, and its columns' means and deviations or their levels' shares.
+
+    It is over the rows that the estimate holds, and has one column, `estimate`.
+    """
+    rows = leaf.require_rows()
+    probabilities = leaf.responsibilities(rows.frame)
+    class_weights = probabilities * rows.weights
+    profiles = {
+        ("size", "rows"): np.bincount(probabilities.argmax(0), rows.weights, len(probabilities)),
+        ("size", "share"): class_weights.sum(1) / rows.weights.sum(),
+    }
+    responses = [name for key in leaf.model.responses for name in columns_of(key)]
+    for name in dict.fromkeys([*responses, *leaf.model.columns]):
+        values = column(rows.frame, name)
+        describe = _level_shares if is_text(values) else _moments
+        for statistic, by_class in describe(values, class_weights).items():
+            profiles[name, statistic] = by_class
+    table = pd.DataFrame(profiles).rename_axis(index="class", columns=["parameter", "term"])
+    return table.stack(["parameter", "term"], future_stack=True).to_frame("estimate")
+
+
+def _level_shares(values: pd.Series, class_weights: Array) -> dict[str, Array]:
+    """Each class's share of the commonest levels, under weights (classes, rows)."""
+    codes, levels = pd.factorize(values, sort=True)
+    present = codes >= 0
+    commonest = np.argsort(-np.bincount(codes[present]), kind="stable")[:MOST_LEVELS]
+    totals = np.array([np.bincount(codes[present], weights[present]) for weights in class_weights])
+    shares = totals / class_weights.sum(1, keepdims=True)
+    return {f"share {levels[k]}": shares[:, k] for k in np.sort(commonest)}
+
+
+def _moments(values: pd.Series, class_weights: Array) -> dict[str, Array]:
+    """Each class's mean and standard deviation of a number, under weights (classes, rows)."""
+    numbers = values.to_numpy(float, na_value=np.nan)
+    known = np.isfinite(numbers)
+    shares = class_weights[:, known] / (class_weights[:, known].sum(1, keepdims=True) + 1e-300)
+    means = shares @ numbers[known]
+    variances = (shares * (numbers[known] - means[:, None]) ** 2).sum(1)
+    return {"mean": means, "sd": np.sqrt(variances)}
