@@ -19,10 +19,10 @@ class ImpossibleRows(Exception):
 
 
 class Conditional(ABC):
-    """Each kind of model has its own. Every `theta` is (draws, entries).
+    """Each kind of model has its own subclass. Every `theta` is (draws, entries).
 
     Attributes:
-        given: The responses that it conditions on.
+        given: The responses that are conditioned on.
         classes: The number of latent classes.
     """
 
@@ -45,7 +45,7 @@ class Conditional(ABC):
 
     @abstractmethod
     def arrays(self) -> list[Array]:
-        """All that it holds of each row. Rows that are equal in these have the same forecast."""
+        """All the per-row data. Rows that are equal in these arrays have the same forecast."""
 
     @abstractmethod
     def take(self, index: Array | slice) -> Self:

@@ -23,7 +23,7 @@ TERMS = ("deductible", "limit", "claim_deductible", "claim_limit")
 
 @dataclass(frozen=True, eq=False)
 class LayerTerms:
-    """Of a loss Y, min(max(Y − deductible, 0), limit) is paid. With no `limit` there is no most."""
+    """Of a loss Y, min(max(Y − deductible, 0), limit) is paid. A `limit` is optional."""
 
     deductible: Amount = 0
     limit: Amount | None = None
@@ -37,7 +37,7 @@ class LayerTerms:
     @property
     def follows_rows(self) -> bool:
         """Whether both amounts are numbers or columns, which suit any selection of the rows."""
-        return np.ndim(self.deductible) == 0 and np.ndim(self.limit) == 0
+        return np.ndim(self.deductible) == 0 and (self.limit is None or np.ndim(self.limit) == 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +95,7 @@ class Cover:
 
 @dataclass(frozen=True, eq=False)
 class RowLayer:
-    """A layer on some rows. Each end holds one value for them all, or one for each."""
+    """A layer on some rows. Each amount holds one value for them all, or one for each."""
 
     deductible: Array
     limit: Array
@@ -116,16 +116,15 @@ class RowLayer:
         return cls(deductible, limit)
 
     def arrays(self) -> list[Array]:
-        """The ends that differ from row to row."""
-        return [end for end in (self.deductible, self.limit) if end.ndim]
+        """The amounts that differ from row to row."""
+        return [amount for amount in (self.deductible, self.limit) if amount.ndim]
 
     def take(self, index: Array | slice) -> "RowLayer":
-        """The layer on some of the rows."""
         return RowLayer(taken(self.deductible, index), taken(self.limit, index))
 
 
 def terms_of(layer: RowLayer | None, index: Array) -> LayerTerms:
-    """The terms that give some of a layer's rows that layer again."""
+    """A layer on some of its rows, as the terms that `RowLayer.read` takes."""
     if layer is None:
         return LayerTerms()
     return LayerTerms(taken(layer.deductible, index), taken(layer.limit, index))
@@ -180,7 +179,6 @@ class ForecastRequest:
 
     @property
     def given_names(self) -> list[Key]:
-        """The responses in `given`, as the caller named them."""
         return list(as_names(self.given))
 
     def given_keys(self, model: Model) -> list[Key]:

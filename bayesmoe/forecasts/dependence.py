@@ -5,7 +5,7 @@ E[X²], E[Y²], E[XY] and E[1], in that order, and each counts only the outcomes
 exist: a claim's size does not where there is no claim.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -27,12 +27,13 @@ from bayesmoe.forecasts.summary import Summary
 from bayesmoe.forecasts.targets import count_behind, regressed_count, target_of
 from bayesmoe.likelihood.description.model import Model, key_of
 from bayesmoe.likelihood.description.response import columns_of
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 _OF_MOMENTS = ("covariance", "correlation")
 _OF_RANKS = ("kendall", "spearman")
 
 _RANK_DRAWS = 200  # ranks cost a grid of quantiles, or a simulation, for each draw
+# Simulated rows. A rank correlation has a standard error of about 1/√n: 0.003 and 0.007.
 _SIMULATED_FOR_A_FIT = 100_000
 _SIMULATED_PER_DRAW = 20_000
 
@@ -61,9 +62,13 @@ def dependence(
             "The parts are independent, unless the size is regressed on the count. See "
             "`severity.effect`."
         )
-    names = _two_responses(draws.model, responses)
+    listed = draws.model.outcome_columns if responses is None else responses
+    names = target_of(draws.model, listed)
+    if not isinstance(names, tuple) or len(names) != 2:
+        raise ModelError(f"Dependence is between two responses, not {listed!r}.")
+
     used = draws.thinned(_RANK_DRAWS) if measure in _OF_RANKS else draws
-    # Each is a single mixture's, or the average of such over some scenarios.
+    # Each conditional is a single mixture's, or the average of such over some scenarios.
     rows = cast(
         DistinctRows[MixtureConditional],
         DistinctRows.read(used, frame, ForecastRequest(Cover(names))),
@@ -80,15 +85,6 @@ def dependence(
         return summary.table(calculation.overall(), pd.Index(["overall"]))
     values = calculation.per_row() if len(rows) else np.zeros((1, 0))
     return summary.frame(rows.by_row(summary(values)), rows.labels)
-
-
-def _two_responses(model: Model, responses: Sequence[str] | None) -> tuple[str, ...]:
-    """The checked names. By default they are all the model's responses."""
-    listed = model.outcome_columns if responses is None else responses
-    names = target_of(model, listed)
-    if not isinstance(names, tuple) or len(names) != 2:
-        raise ModelError(f"Dependence is between two responses, not {listed!r}.")
-    return names
 
 
 def _tied_count(model: Model, names: tuple[str, ...]) -> str | None:
@@ -150,12 +146,14 @@ class _MomentMeasure:
     def _moments(self, conditional: Conditional, theta: Array) -> Array:
         """The moments with the classes mixed, (draws, 6, rows)."""
         if conditional.scenarios:
-            return sum(share * self._moments(case, theta) for share, case in conditional.scenarios)
+            cases = (share * self._moments(case, theta) for share, case in conditional.scenarios)
+            return sum(cases, start=np.zeros(()))
         assert isinstance(conditional, MixtureConditional)
         probabilities = conditional.class_probabilities(theta)
         count = _tied_count(conditional.model, self.names)
-        total = 0.0
+        total = np.zeros(())
         for classes in conditional.layout.alike:
+            moments: Iterable[Array]
             if count:
                 moments = self._summed_over_count(conditional, theta, classes, count)
             else:
@@ -178,7 +176,14 @@ class _MomentMeasure:
             assert isinstance(expert, JointExpert)
             columns = columns_of(key)
             product = product + expert.covariance(columns.index(first), columns.index(second))
-        return [mean_x, mean_y, variance_x + mean_x**2, variance_y + mean_y**2, product, 1.0]
+        return [
+            mean_x,
+            mean_y,
+            variance_x + mean_x**2,
+            variance_y + mean_y**2,
+            product,
+            np.ones(()),
+        ]
 
     def _summed_over_count(
         self, conditional: MixtureConditional, theta: Array, classes: Array, count: str
@@ -187,10 +192,11 @@ class _MomentMeasure:
         (other,) = set(self.names) - {count}
         needs_a_claim = count_behind(conditional.model, other) == count
         counts = conditional.summands(theta, [count], classes)[0]
-        total = 0.0
+        total = np.zeros(())
         for claims, chance, counted in conditional.by_count(counts, count):
             mean, variance = counted.summands(theta, [other], classes)[0].cumulants(2)
             square = variance + mean**2
+            moments: Sequence[ArrayOrScalar]
             if self.names[0] == count:
                 moments = [claims, mean, claims**2, square, claims * mean, 1.0]
             else:
@@ -212,7 +218,7 @@ class _RankMeasure:
 
     @property
     def _dependent_within_classes(self) -> bool:
-        """If so, the ranks have no closed form."""
+        """If so, a rank correlation has no closed form."""
         model = self.rows.draws.model
         if any(each.scenarios for each in self.rows.conditionals):
             return True
@@ -220,7 +226,6 @@ class _RankMeasure:
 
     @property
     def _experts_vary(self) -> bool:
-        """Whether the experts differ from row to row."""
         return any(conditional.varies(self.names) for conditional in self.rows.conditionals)
 
     def per_row(self) -> Array:
@@ -311,11 +316,7 @@ def _sample_spearman(x: Array, y: Array) -> float:
 
 
 def _sample_kendall(x: Array, y: Array) -> float:
-    """Kendall's τ of a sample. SciPy's corrects for ties, and that is undone."""
-    corrected = np.nan_to_num(stats.kendalltau(x, y).statistic)
-    return corrected * np.sqrt(_untied_share(x) * _untied_share(y))
-
-
-def _untied_share(values: Array) -> float:
-    """The chance that two of the values, picked at random, differ."""
-    return 1 - np.sum((np.unique_counts(values).counts / len(values)) ** 2)
+    """Kendall's τ-a of a sample: SciPy's τ-b, without its correction for the tied pairs."""
+    tau_b = np.nan_to_num(stats.kendalltau(x, y).statistic)
+    tied_x, tied_y = (np.sum((np.unique_counts(values).counts / len(x)) ** 2) for values in (x, y))
+    return tau_b * np.sqrt((1 - tied_x) * (1 - tied_y))

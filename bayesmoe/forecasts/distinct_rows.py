@@ -16,19 +16,12 @@ from bayesmoe.numerics.arrays import Array, batches, distinct
 from bayesmoe.numerics.parallel import each, serial_blas
 from bayesmoe.numerics.progress import progress
 
-_VALUES_IN_A_CHUNK = 4_000_000  # rows × draws in one result
-_MOST_ROWS_IN_A_CHUNK = 16_384
-_VALUES_IN_CACHE = 120_000  # rows × draws × classes in one array
+_VALUES_IN_A_CHUNK = 4_000_000  # rows × draws in one result: 32 MB
+_MOST_ROWS_IN_A_CHUNK = 16_384  # so that a single draw still has chunks to share among threads
+_VALUES_IN_CACHE = 120_000  # rows × draws × classes in one array: about 1 MB
+#: With fewer draws in a batch, the interpreter's work on each term prevails. To hold this many, the
+#: arrays may outgrow the cache by as many times.
 _FEWEST_DRAWS_AT_ONCE = 8
-
-
-def _draws_at_once(values_per_draw: int) -> int:
-    """As many as stay in cache; but not so few that the interpreter's work on each term prevails.
-
-    For that, the arrays may grow by as many times.
-    """
-    in_cache = _VALUES_IN_CACHE / values_per_draw
-    return int(max(in_cache, _FEWEST_DRAWS_AT_ONCE * min(in_cache, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,27 +53,15 @@ class DistinctRows[C: Conditional]:
         extras: Sequence[Array] = (),
         weights: Array | None = None,
     ) -> "DistinctRows[Conditional]":
-        """Checks what `request` needs of the rows, and merges those that are equal in it."""
+        """Checks what `request` needs of the rows, and merges those equal in that and `extras`."""
         conditionals = [member.conditional(frame, request) for member in draws.members]
-        return DistinctRows.merging(draws, conditionals, frame.index, extras, weights)
-
-    @classmethod
-    def merging(
-        cls,
-        draws: Draws,
-        conditionals: list[C],
-        labels: pd.Index,
-        extras: Sequence[Array] = (),
-        weights: Array | None = None,
-    ) -> "DistinctRows[C]":
-        """Merges rows that are already checked. Their `extras` must be equal too."""
         arrays = [array for conditional in conditionals for array in conditional.arrays()]
-        group, first = distinct([*arrays, *(extra for extra in extras if extra.ndim)], len(labels))
-        return cls(
+        group, first = distinct([*arrays, *(extra for extra in extras if extra.ndim)], len(frame))
+        return DistinctRows(
             draws,
             [conditional.take(first) for conditional in conditionals],
-            labels,
-            np.ones(len(labels)) if weights is None else weights,
+            frame.index,
+            np.ones(len(frame)) if weights is None else weights,
             group,
             first,
             [taken(extra, first) for extra in extras],
@@ -96,7 +77,7 @@ class DistinctRows[C: Conditional]:
 
     @property
     def width(self) -> int:
-        """The greatest of any member, which as a rule is its number of latent classes."""
+        """The greatest `Conditional.width` of any member: as a rule, its number of classes."""
         return max(conditional.width for conditional in self.conditionals)
 
     def of_member(self, k: int) -> "DistinctRows[C]":
@@ -166,7 +147,8 @@ class DistinctRows[C: Conditional]:
             if values_at_once:
                 size = values_at_once // values_per_draw
             else:
-                size = _draws_at_once(values_per_draw)
+                in_cache = _VALUES_IN_CACHE / values_per_draw
+                size = int(max(in_cache, _FEWEST_DRAWS_AT_ONCE * min(in_cache, 1)))
             for batch in batches(len(theta), size):
                 results.append(calculation(conditional, theta[batch]))
         return np.concatenate(results)
@@ -203,7 +185,7 @@ class DistinctRows[C: Conditional]:
             flat = values.reshape(-1, values.shape[-1])
             return (flat @ membership[span]).reshape(*values.shape[:2], -1)
 
-        return sum(self.chunks(add_up, size))
+        return sum(self.chunks(add_up, size), start=np.zeros(()))
 
 
 def class_probabilities(rows: DistinctRows[Conditional]) -> pd.DataFrame:

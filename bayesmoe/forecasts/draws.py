@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class ModelDraws(ABC):
-    """Draws of one model's θ, (draws, entries). Each kind of model says how they forecast."""
+    """Draws of one model's θ, (draws, entries). Each kind of model has its own subclass."""
 
     theta: Array
 
@@ -41,7 +41,7 @@ class ModelDraws(ABC):
     def simulate(
         self, data: pd.DataFrame | int, rng: np.random.Generator, ground_up: bool
     ) -> pd.DataFrame:
-        """Some rows, or that many new ones, with their responses drawn under the first θ."""
+        """The rows `data`, or that many new rows, with their responses drawn under the first θ."""
 
     @abstractmethod
     def simulate_claims(
@@ -56,7 +56,7 @@ class Draws:
 
     Attributes:
         chains: How many chains of equal length they came in.
-        point: Whether they are a fit's one θ, which gives no interval.
+        point: Whether they are a single point estimate, which gives no interval.
     """
 
     members: tuple[ModelDraws, ...]
@@ -77,7 +77,7 @@ class Draws:
         return list(dict.fromkeys(name for each in self.members for name in each.rating_factors))
 
     def by_member(self, positions: Array) -> list[Array]:
-        """For each member, the places among its own draws of those at some positions."""
+        """Positions among all the draws, as positions among each member's own."""
         places = []
         start = 0
         for member in self.members:
@@ -96,7 +96,7 @@ class Draws:
         return Draws(tuple(members), point=self.point)
 
     def thinned(self, most: int) -> "Draws":
-        """At most that many draws, evenly spaced."""
+        """At most `most` draws, evenly spaced."""
         return self if len(self) <= most else self.take(evenly_spaced(len(self), most))
 
     def pick(self, rng: np.random.Generator) -> ModelDraws:

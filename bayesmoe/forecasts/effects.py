@@ -28,13 +28,15 @@ _MOMENTS: dict[str, Callable[[Forecast], Measured]] = {
     "skewness": Forecast.skewness,
     "kurtosis": Forecast.kurtosis,
 }
+# The resolution of an effect, which balances detail against the rows in a band and the work.
 _BANDS = 12  # of a covariate whose rows are grouped
 _CURVE_POINTS = 80  # of a covariate that is set to each value in turn
+# The rows that a partial effect averages, which balance sampling error against the work.
 _PARTIAL_ROWS = 1000  # for each value of the second covariate
-_PARTIAL_VALUES = 80_000  # rows × values: a factor with thousands of levels gets fewer rows
+_PARTIAL_VALUES = _CURVE_POINTS * _PARTIAL_ROWS  # a factor with more levels gets fewer rows
 _FEWEST_PARTIAL_ROWS = 50
 _MOST_CONTRASTED = 1000  # levels, which make half a million pairs
-_DIFFERENCES_AT_ONCE = 2_000_000  # pairs × draws
+_DIFFERENCES_AT_ONCE = 2_000_000  # pairs × draws: 16 MB
 
 
 def banded(values: pd.Series, points: int = _BANDS) -> pd.Series:
@@ -100,27 +102,23 @@ def effect_draws(
     return measure(forecast), grouped.size().index
 
 
-def _sampled_rows(bands: pd.DataFrame, copies: int) -> Array:
-    """The positions of the rows that a partial effect averages, given how often each is copied."""
-    shuffled = bands.sample(frac=1, random_state=0)
-    if bands.shape[1] == 1:
-        affordable = max(_FEWEST_PARTIAL_ROWS, _PARTIAL_VALUES // copies)
-        return shuffled.head(min(affordable, _PARTIAL_ROWS)).index.to_numpy()
-    by_second = shuffled.groupby(shuffled.iloc[:, 1], observed=True)
-    return by_second.head(_PARTIAL_ROWS).index.to_numpy()
-
-
 def _set_to_each_value(
     frame: pd.DataFrame, bands: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Copies of some rows and of their `bands`, with the first covariate at each of its values.
+    """Copies of sampled rows and of their `bands`, with the first covariate at each of its values.
 
     The second covariate stays as it is in each row.
     """
     name = bands.columns[0]
     values = bands[name].drop_duplicates().dropna()
-    sampled = _sampled_rows(bands, len(values))
-    copied = np.tile(sampled, len(values))
+    shuffled = bands.sample(frac=1, random_state=0)
+    if bands.shape[1] == 1:
+        affordable = max(_FEWEST_PARTIAL_ROWS, _PARTIAL_VALUES // len(values))
+        sampled = shuffled.head(min(affordable, _PARTIAL_ROWS))
+    else:
+        sampled = shuffled.groupby(shuffled.iloc[:, 1], observed=True).head(_PARTIAL_ROWS)
+
+    copied = np.tile(sampled.index.to_numpy(), len(values))
     settings = values.repeat(len(sampled)).array
     label = str(column_label(frame, name))
     copied_rows = frame.iloc[copied].assign(**{label: settings})

@@ -1,4 +1,4 @@
-"""The forecast of a loss as users hold it, with its risk measures and premium principles."""
+"""The public forecast of a loss, with its risk measures and premium principles."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +17,7 @@ from bayesmoe.numerics.arrays import Array
 
 _OF_MOMENTS = ("pure", "expected_value", "variance", "standard_deviation")
 _OF_QUANTILES = ("value_at_risk", "cte")
-_ALIASES = {
-    "std": "standard_deviation",
-    "sd": "standard_deviation",
-    "tvar": "cte",
-}
+_ALIASES = {"std": "standard_deviation", "sd": "standard_deviation", "tvar": "cte"}
 
 #: What a measure returns: a DataFrame, or with `draws=True` a DataArray.
 type Measured = Any
@@ -54,7 +50,6 @@ class Principle:
 
     @property
     def needs_quantiles(self) -> bool:
-        """Whether the premium takes more than the payment's moments."""
         return self.name in _OF_QUANTILES
 
     def premium(self, payment: Distribution) -> Array:
@@ -80,14 +75,14 @@ def _standardised_cumulant(order: int, loss: Distribution) -> Array:
 
 def _cdf(loss: Distribution, y: Array) -> Array:
     """P(Y ≤ y), where y may be infinite."""
-    endless = np.isinf(y)
-    return np.where(endless, y > 0, loss.cdf(np.where(endless, 0.0, y)))
+    infinite = np.isinf(y)
+    return np.where(infinite, y > 0, loss.cdf(np.where(infinite, 0.0, y)))
 
 
 def _stop_loss(loss: Distribution, deductible: Array) -> Array:
     """E[max(Y − deductible, 0)], where the deductible may be infinite."""
-    endless = np.isinf(deductible)
-    return np.where(endless, 0.0, loss.stop_loss(np.where(endless, 0.0, deductible)))
+    infinite = np.isinf(deductible)
+    return np.where(infinite, 0.0, loss.stop_loss(np.where(infinite, 0.0, deductible)))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -157,14 +152,14 @@ class Forecast:
         return self._measure(lambda y: tail_expectation(y, level), interval, draws)
 
     def limited_mean(self, limit: Amount, interval: float = 0.95, draws: bool = False) -> Measured:
-        """E[min(Y, limit)]."""
+        """The limited expected value, E[min(Y, limit)]."""
         limits = amount_by_row(self._losses.frame, "limit", limit)
-        return self._measure(lambda y, most: limited(y, 1, most), interval, draws, [limits])
+        return self._measure(lambda y, cap: limited(y, 1, cap), interval, draws, [limits])
 
     def stop_loss(
         self, deductible: Amount, interval: float = 0.95, draws: bool = False
     ) -> Measured:
-        """E[max(Y − deductible, 0)]."""
+        """The stop-loss premium, E[max(Y − deductible, 0)]."""
         deductibles = amount_by_row(self._losses.frame, "deductible", deductible)
         return self._measure(_stop_loss, interval, draws, [deductibles])
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from graphlib import CycleError, TopologicalSorter
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -61,24 +62,19 @@ class Simulation:
         frame = frame.copy()
         if not len(frame):
             return frame.assign(**{name: np.zeros(0) for key in keys for name in columns_of(key)})
-        windows = self._windows(frame, keys)
+        responses = self.layout.model.responses
+        truncated = [key for key in keys if responses[key].is_truncated and not self.ground_up]
+        windows = {key: window(frame, responses[key]) for key in truncated}
         classes = self._draw_classes(frame, probabilities, windows)
         for key in _in_drawing_order(self.layout.model, keys):
             values = self._draw_response(frame, key, classes, windows.get(key))
             self._write(frame, key, values)
         return frame
 
-    def _windows(self, frame: pd.DataFrame, keys: list[Key]) -> dict[Key, Window]:
-        """The window of each response that is drawn inside one."""
-        responses = self.layout.model.responses
-        if self.ground_up:
-            return {}
-        return {key: window(frame, responses[key]) for key in keys if responses[key].is_truncated}
-
     def _draw_classes(
         self, frame: pd.DataFrame, probabilities: Array, windows: dict[Key, Window]
     ) -> Array:
-        """Each row's class, given that the row was seen through its windows."""
+        """Each row's class, given that its responses fell inside their truncation windows."""
         with np.errstate(divide="ignore"):
             logs = np.log(probabilities)
         for key, ends in windows.items():
@@ -172,8 +168,10 @@ class MixtureDraws(ModelDraws):
         if isinstance(data, pd.DataFrame):
             return simulation.draw(data, self.model.outcomes, self._probabilities(data, ()))
         frame = blank_rows(self.model, data)
-        unconditional = MixtureConditional(self.layout, Rows(np.ones(len(frame))))
-        probabilities = unconditional.class_probabilities(self.theta[:1])[0] if data else None
+        probabilities = np.zeros((self.layout.classes, 0))
+        if data:
+            unconditional = MixtureConditional(self.layout, Rows(np.ones(len(frame))))
+            probabilities = unconditional.class_probabilities(self.theta[:1])[0]
         return simulation.draw(frame, [*self.model.covariates, *self.model.outcomes], probabilities)
 
     def simulate_sizes(
@@ -208,11 +206,9 @@ def read_mixtures(
     weights: Array | None = None,
 ) -> DistinctRows[MixtureConditional]:
     """As `DistinctRows.read`, for draws whose every member is of a single mixture."""
-    conditionals = []
-    for member in draws.members:
-        assert isinstance(member, MixtureDraws)
-        conditionals.append(member.conditional(frame, request))
-    return DistinctRows.merging(draws, conditionals, frame.index, extras, weights)
+    assert all(isinstance(member, MixtureDraws) for member in draws.members)
+    rows = DistinctRows.read(draws, frame, request, extras, weights)
+    return cast(DistinctRows[MixtureConditional], rows)
 
 
 def read_observed(draws: Draws, frame: pd.DataFrame) -> DistinctRows[MixtureConditional]:

@@ -60,7 +60,6 @@ class MixtureConditional(Conditional):
     Attributes:
         rows: The covariates, and the responses that are `given`.
         conditions: The exposure and the like, under which each response is forecast.
-        per_claim, per_period: The cover's layers.
     """
 
     layout: Layout
@@ -77,7 +76,6 @@ class MixtureConditional(Conditional):
 
     @property
     def model(self) -> Model:
-        """The model whose responses are forecast."""
         return self.layout.model
 
     @cached_property
@@ -88,16 +86,13 @@ class MixtureConditional(Conditional):
     def __len__(self) -> int:
         return len(self.rows)
 
-    def _layers(self) -> list[RowLayer]:
-        return [layer for layer in (self.per_claim, self.per_period) if layer]
+    def _layer_arrays(self) -> list[Array]:
+        layers = [layer for layer in (self.per_claim, self.per_period) if layer]
+        return [array for layer in layers for array in layer.arrays()]
 
     def arrays(self) -> list[Array]:
-        holders: list[Rows | Observations | RowLayer] = [
-            self.rows,
-            *self.conditions.values(),
-            *self._layers(),
-        ]
-        return [array for holder in holders for array in holder.arrays()]
+        conditions = [array for known in self.conditions.values() for array in known.arrays()]
+        return [*self.rows.arrays(), *conditions, *self._layer_arrays()]
 
     def take(self, index: Array | slice) -> Self:
         return replace(
@@ -116,8 +111,7 @@ class MixtureConditional(Conditional):
         if any(component.keys for key in keys for component in self.layout.components_of(key)):
             return True
         conditions = [array for key in keys for array in self.conditions_of(key).arrays()]
-        layers = [array for layer in self._layers() for array in layer.arrays()]
-        return any(len(_collapsed(array)) > 1 for array in [*conditions, *layers])
+        return any(len(_collapsed(array)) > 1 for array in [*conditions, *self._layer_arrays()])
 
     def _responsibilities(self, theta: Array) -> Array:
         """The class probabilities, which are NaN where the history is impossible."""
@@ -157,18 +151,17 @@ class MixtureConditional(Conditional):
             if isinstance(setting, float):
                 values[name] = np.full((len(theta), len(classes), 1), setting)
         conditions = self.conditions_of(key)
-        if conditions.exposure is not None:  # `_nothing_unexposed` sees to a period of 0
+        if conditions.exposure is not None:  # `_zero_if_unexposed` handles an exposure of 0
             years = np.where(conditions.exposure > 0, conditions.exposure, 1.0)
             conditions = replace(conditions, exposure=years)
         return adjusted(component.expert.bind(values), conditions)
 
-    def _nothing_unexposed(self, loss: Distribution, key: Key) -> Distribution:
-        """The loss, but 0 in the rows that have no exposure."""
+    def _zero_if_unexposed(self, loss: Distribution, key: Key) -> Distribution:
         exposure = self.conditions_of(key).exposure
         if exposure is None or exposure.all():
             return loss
-        idle = exposure == 0
-        return Mixture([(1.0 * idle, PointMass()), (1.0 * ~idle, loss)], axes=())
+        unexposed = exposure == 0
+        return Mixture([(1.0 * unexposed, PointMass()), (1.0 * ~unexposed, loss)], axes=())
 
     def summands(self, theta: Array, names: Sequence[str], classes: Array) -> list[Distribution]:
         """Distributions that are independent within a class, and add up to these columns."""
@@ -179,14 +172,14 @@ class MixtureConditional(Conditional):
                 wanted = [k for k, column in enumerate(columns_of(key)) if column in names]
                 summands += expert.total(wanted)
             else:
-                summands.append(self._nothing_unexposed(expert, key))
+                summands.append(self._zero_if_unexposed(expert, key))
         return summands
 
     def claim_count(self, theta: Array, total: Aggregate, classes: Array) -> Expert:
-        """The ground-up number of claims, of which a window on their size reports only some."""
+        """The ground-up number of claims, of which truncation of their size hides some."""
         count = self.expert(theta, total.count, classes)
         sizes = self.conditions_of(total.severity)
-        if sizes.window_start is None:
+        if sizes.window_start is None or sizes.window_stop is None:
             return count
         size = self.expert(theta, total.severity, classes)
         log_reported = InWindow(size, sizes.window_start, sizes.window_stop).log_mass
@@ -206,7 +199,7 @@ class MixtureConditional(Conditional):
         return replace(self, rows=rows, given=[])
 
     def by_count(self, count: Distribution, name: str) -> Iterator[tuple[int, Array, Self]]:
-        """Each value of the count in the column `name`, its chance, and the rows given it."""
+        """Each value of the count in the column `name`, its probability, and the rows given it."""
         for claims, chance in enumerate(count_masses(count)):
             if chance.max() > 0:
                 if (name, claims) not in self._by_count:
@@ -215,7 +208,7 @@ class MixtureConditional(Conditional):
 
     def _compound(self, theta: Array, total: Aggregate, classes: Array) -> Distribution:
         """The sum of what is paid of each of a period's claims."""
-        count = self._nothing_unexposed(self.claim_count(theta, total, classes), total.count)
+        count = self._zero_if_unexposed(self.claim_count(theta, total, classes), total.count)
         if not regressed_count(self.model, total):
             return Compound([count, paid(self.claim_size(theta, total, classes), self.per_claim)])
         cases: list[tuple[Array, Distribution]] = []

@@ -22,18 +22,19 @@ from bayesmoe.numerics.arrays import Array
 #: Takes the distribution of a loss, and then any amounts. Gives (draws, values, rows or 1).
 type Measure = Callable[..., Array]
 
+# These bound the memory.
 _LATTICES = 192  # draws × classes × rows of a total whose lattices are held at once
 _POOLED_VALUES = 400_000  # draws × classes × rows of a predictive distribution held at once
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """A measure that is ready to be worked out.
+    """A measure that is evaluated lazily, chunk by chunk.
 
     Attributes:
-        of_chunk: Gives it for a chunk of the distinct `rows`, as (draws, values, rows).
+        of_chunk: Gives the measure for a chunk of the distinct `rows`, as (draws, values, rows).
         chunk_size: The rows in a chunk, where the usual number would take too much memory.
-        draws: The draws that it is given for. A predictive measure has one.
+        draws: The draws that the measure is given for. A predictive measure has one.
     """
 
     rows: DistinctRows[Conditional]
@@ -44,11 +45,9 @@ class Evaluation:
     def summary(self, interval: float) -> pd.DataFrame:
         """Each of the caller's rows' `estimate`, and unless there is a single draw its interval."""
         summary = Summary(self.draws.point, interval)
-
-        def summarise(span: slice) -> Array:
-            return summary(self.of_chunk(span)[:, 0])
-
-        summarised = self.rows.gathered(summarise, len(summary.columns), self.chunk_size)
+        summarised = self.rows.gathered(
+            lambda span: summary(self.of_chunk(span)[:, 0]), len(summary.columns), self.chunk_size
+        )
         return summary.frame(summarised, self.rows.labels)
 
     def every_draw(self) -> Array:
@@ -58,7 +57,7 @@ class Evaluation:
         )
 
     def sums(self, codes: Array, groups: int, weights: Array) -> Array:
-        """Its weighted sum over the rows that have each code, as (draws, values, groups)."""
+        """The weighted sum over the rows that have each code, as (draws, values, groups)."""
         membership = self.rows.membership(codes, groups, weights)
         return self.rows.sums(self.of_chunk, membership, self.chunk_size)
 
@@ -80,18 +79,7 @@ class RowLosses:
 
     @cached_property
     def rows(self) -> DistinctRows[Conditional]:
-        """The checked rows."""
-        return self._distinct(self._conditionals(), ())
-
-    def _conditionals(self) -> list[Conditional]:
-        """For each member of the draws, its model conditional on all the rows."""
-        request = ForecastRequest(self.cover, self.given)
-        return [member.conditional(self.frame, request) for member in self.draws.members]
-
-    def _distinct(
-        self, conditionals: list[Conditional], amounts: Sequence[Array]
-    ) -> DistinctRows[Conditional]:
-        return DistinctRows.merging(self.draws, conditionals, self.frame.index, amounts)
+        return DistinctRows.read(self.draws, self.frame, ForecastRequest(self.cover, self.given))
 
     def check(self) -> None:
         """Refuses bad rows at once, and warns of missing values and new levels."""
@@ -124,7 +112,8 @@ class RowLosses:
             fewer = replace(self, draws=self.draws.thinned(_LATTICES))
             return fewer.evaluate(measure, amounts, moments_only)
         if any(amount.ndim for amount in amounts):
-            rows = self._distinct(self._conditionals(), amounts)
+            request = ForecastRequest(self.cover, self.given)
+            rows = DistinctRows.read(self.draws, self.frame, request, amounts)
         else:
             rows = replace(self.rows, extras=list(amounts))
         lattice_per_row = on_lattice and any(

@@ -1,4 +1,4 @@
-"""Summing up draws of a quantity as an estimate with an interval."""
+"""Summarising draws of a quantity by their mean and an equal-tailed credible interval."""
 
 import numpy as np
 import pandas as pd
@@ -18,23 +18,20 @@ class Summary:
         self.point = point
         self.columns = ["estimate"] if point else ["estimate", "lower", "upper"]
         self.levels = np.array([1 - interval, 1 + interval]) / 2
+        #: The largest share of infinite draws, among the rows that have finite ones too.
         self._infinite_share = 0.0
 
     def __call__(self, values: Array) -> Array:
         """The summary (columns, rows) of values (draws, rows)."""
         estimate = values.mean(0)
         if not np.isfinite(estimate).all():
-            self._note_infinite(values)
+            if np.isnan(values).any():
+                raise ModelError("This measure is undefined, or overflows, at some parameters.")
+            shares = np.isinf(values).mean(0)
+            self._infinite_share = max(self._infinite_share, shares[shares < 1].max(initial=0))
         if self.point:
             return estimate[None]
         return np.vstack([estimate, self._bounds(values)])
-
-    def _note_infinite(self, values: Array) -> None:
-        """Keeps the largest share of infinite draws, among the rows that have finite ones too."""
-        if np.isnan(values).any():
-            raise ModelError("This measure is undefined, or overflows, at some parameters.")
-        shares = np.isinf(values).mean(0)
-        self._infinite_share = max(self._infinite_share, shares[shares < 1].max(initial=0))
 
     def _bounds(self, values: Array) -> Array:
         """The quantiles at `levels`, (2, rows)."""

@@ -20,7 +20,14 @@ type ResponseName = str | Sequence[str] | Aggregate | None
 def target_of(model: Model, response: ResponseName) -> Target:
     """The checked target that `response` names. By default a pair's total, or a lone response."""
     if response is None:
-        return _checked(model, _default_target(model))
+        if isinstance(model, CountAndSize):
+            return _checked(model, Aggregate(model.count, model.amount))
+        if len(model.outcome_columns) > 1:
+            raise ModelError(
+                f"Say which `response`: one of {', '.join(model.outcome_columns)}; a list, for "
+                "their sum; or Aggregate(count, severity)."
+            )
+        response = model.outcome_columns[0]
     if isinstance(response, Aggregate):
         return _checked(model, response)
     if isinstance(response, str) or not isinstance(response, Sequence):
@@ -36,18 +43,6 @@ def priced_target(model: Model, response: ResponseName) -> Target:
     if response is None and len(priced) == 1:
         return priced[0]
     return target_of(model, response)
-
-
-def _default_target(model: Model) -> Target:
-    """A pair's total, or the only response."""
-    if isinstance(model, CountAndSize):
-        return Aggregate(model.count, model.amount)
-    if len(model.outcome_columns) > 1:
-        raise ModelError(
-            f"Say which `response`: one of {', '.join(model.outcome_columns)}; a list, for their "
-            "sum; or Aggregate(count, severity)."
-        )
-    return (model.outcome_columns[0],)
 
 
 def _checked(model: Model, target: Target) -> Target:
@@ -115,7 +110,7 @@ def regressed_count(model: Model, target: Target) -> str | None:
 
 
 def exposure_column(model: Model, target: Target) -> str | None:
-    """The column of periods that the target is measured over, if it has one."""
+    """The target's exposure column, if it has one."""
     columns = (response_of(model, name).exposure for name in names_of(target))
     return next(filter(None, columns), None)
 
@@ -175,7 +170,7 @@ def claims_in(model: Model, frame: pd.DataFrame, target: Target) -> Array:
 
 
 def exposures(model: Model, frame: pd.DataFrame, target: Target) -> Array:
-    """Each row's period, which is 1 where the rows or the model have none."""
+    """Each row's exposure: 1 if the model has no exposure column, or the rows lack it."""
     name = exposure_column(model, target)
     if name and has_column(frame, name):
         return numbers(frame, name)

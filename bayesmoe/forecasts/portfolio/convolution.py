@@ -7,12 +7,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from bayesmoe.errors import ModelError
-from bayesmoe.experts.distributions.mixture import Mixture
 from bayesmoe.forecasts.conditional import Conditional
 from bayesmoe.forecasts.distinct_rows import DistinctRows
 from bayesmoe.forecasts.portfolio.strata import TINY, Strata, TotalMoments
 from bayesmoe.forecasts.targets import Target
-from bayesmoe.numerics.arrays import Array, batches
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, batches
 from bayesmoe.numerics.parallel import each, serial_blas
 
 # The search for a quantile narrows its range to one of 64 cells, five times: to 2⁻³⁰ of it.
@@ -22,16 +21,18 @@ _SEARCH_ROUNDS = 5
 #: The number of batches of draws whose spread shows the Monte Carlo error.
 BATCHES = 8
 
+# These bound the time and the memory of a simulation.
 _SIMULATED_VALUES = 1e8  # totals × policies × classes, over all draws
 _VALUES_AT_ONCE = 500_000  # totals × policies in one array
 _MOST_TOTALS = 400_000  # over all draws
 _FEWEST_TOTALS = 4  # in one curve
 
+# The size of a lattice balances its discretisation error against the time of the FFT.
 _FEWEST_POINTS = 2**12
 _MOST_POINTS = 2**17
 _ROUNDING = 1e-3  # the share of the total's variance that the lattice may add
-_SPARE_POINTS = 4  # of a lattice of whole numbers, whose start is rounded down
-_SLACK = 1e-9  # keeps rounding from carrying a value past a whole number
+_SPARE_POINTS = 4  # of a lattice of integers, whose start is rounded down
+_SLACK = 1e-9  # keeps rounding from carrying a value past an integer
 
 # The lattice starts this many standard deviations, and means of the largest policy, below the mean.
 _REACH_BELOW = 10
@@ -40,7 +41,7 @@ _REACH_ABOVE = 6
 _LARGE_LOSS_SHARE = 0.25  # the chance of a still larger loss, as a share of 1 − level
 _SHARE_PAST_END = 0.7  # the chance of a total past the end must be under this share of 1 − level
 _WIDENING = 4  # of the reach above the mean, until that holds
-_MOST_ATTEMPTS = 6
+_MOST_ATTEMPTS = 6  # so the reach may grow 4⁵, or about a thousand, times
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class PooledCurves:
     Attributes:
         nearest: For each draw, the position of the curve that stands in for it.
         shifts: For each draw, the amount by which its curve is moved up.
-        discrete: Whether the total takes only whole values.
+        discrete: Whether the total takes only integer values.
         step: The lattice's step, or 0 where no value of the total was rounded to a lattice.
     """
 
@@ -96,17 +97,18 @@ class PooledCurves:
     step: float
 
     def __len__(self) -> int:
-        """The number of draws."""
         return len(self.nearest)
 
     def take(self, draws: Array) -> "PooledCurves":
         """The same under the draws at some positions."""
         return replace(self, nearest=self.nearest[draws], shifts=self.shifts[draws])
 
-    def _over_draws(self, measure: Callable[[SurvivalCurve, Array], Array], amount: Array) -> Array:
+    def _over_draws(
+        self, measure: Callable[[SurvivalCurve, Array], Array], amount: ArrayOrScalar
+    ) -> Array:
         """The mean over draws of a measure of each one's shifted curve, shaped like `amount`."""
         amount = np.asarray(amount)[..., None]
-        total = 0.0
+        total = np.zeros(())
         for position in np.unique(self.nearest):
             shifts = self.shifts[self.nearest == position]
             total = total + measure(self.curves[position], amount - shifts).sum(-1)
@@ -183,22 +185,16 @@ def by_simulation(
     for conditional, thetas in rows.at(policies):
         for theta in thetas:
             loss = conditional.forecast(theta[None], target)
-            totals = _simulated_totals(loss, len(policies), repeats * per_curve, rng)
-            curves.extend(map(_empirical_curve, totals.reshape(repeats, per_curve)))
+            totals = [
+                loss.random(rng, (batch.stop - batch.start, 1, 1, len(policies))).sum(-1)
+                for batch in batches(repeats * per_curve, _VALUES_AT_ONCE // len(policies))
+            ]
+            curves.extend(map(_empirical_curve, np.concatenate(totals).reshape(repeats, per_curve)))
     return curves
 
 
-def _simulated_totals(loss: Mixture, policies: int, count: int, rng: np.random.Generator) -> Array:
-    """`count` random totals of the loss of that many `policies`."""
-    totals = [
-        loss.random(rng, (batch.stop - batch.start, 1, 1, policies)).sum(-1)
-        for batch in batches(count, _VALUES_AT_ONCE // policies)
-    ]
-    return np.concatenate(totals)
-
-
 def _empirical_curve(totals: Array) -> SurvivalCurve:
-    """The curve that steps down by an equal amount at each of the totals."""
+    """The empirical survival function of the totals."""
     ordered = np.sort(totals)
     heights = np.linspace(1, 0, len(ordered) + 1)
     return SurvivalCurve(np.repeat(ordered, 2), np.repeat(heights, 2)[1:-1], ordered.mean())
@@ -209,7 +205,7 @@ def by_transform(
 ) -> tuple[list[SurvivalCurve], float]:
     """Each draw's curve, and the largest step of their lattices.
 
-    It multiplies the policies' generating functions, on a window that holds the quantile at
+    The FFT multiplies the policies' generating functions, on a window that holds the quantile at
     `level`. The lattices have `fineness` times the usual number of points.
     """
     large_loss = by_draw[len(by_draw) // 2].large_loss(_LARGE_LOSS_SHARE * (1 - level))
@@ -259,7 +255,7 @@ def _lattice_curve(
     survival = np.clip(1 - strata.masses(step, points, offset).cumsum(), 0, 1)
     survival = np.minimum.accumulate(survival)
     midpoints = step * (offset + np.arange(points) + 0.5)
-    if strata.policy.discrete and step == 1:  # level from each whole number to the next
+    if strata.policy.discrete and step == 1:  # level from each integer to the next
         amounts = np.repeat(midpoints, 2) + np.tile([-0.5, 0.5 - _SLACK], points)
         return SurvivalCurve(amounts, np.repeat(survival, 2), moments.mean), 0.0
     at_start = 1.0 if offset else 1 - strata.chance_of_no_loss()

@@ -1,4 +1,4 @@
-"""The total loss of a book of policies: its moments and distribution, as users hold them."""
+"""The total loss of a book of policies: its moments, distribution and risk measures."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,7 +10,6 @@ from scipy import special
 from bayesmoe.data.columns.checked import column, factorized
 from bayesmoe.errors import DataError, ModelError, require_level
 from bayesmoe.experts.distribution import Distribution
-from bayesmoe.experts.distributions.mixture import Mixture
 from bayesmoe.forecasts.conditional import Conditional
 from bayesmoe.forecasts.distinct_rows import DistinctRows
 from bayesmoe.forecasts.measures import Forecast, Principle, losses_of
@@ -26,36 +25,26 @@ from bayesmoe.forecasts.portfolio.convolution import (
 from bayesmoe.forecasts.portfolio.strata import TINY, Strata, stratified
 from bayesmoe.forecasts.row_losses import RowLosses
 from bayesmoe.forecasts.summary import Summary
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 from bayesmoe.numerics.seeds import Seed
 
+# These balance the error of a total's distribution against the time to find it.
 _STRATA = 96
 _LATTICES = 1500  # strata × draws whose experts are put on a lattice: some seconds' work
 _FEWEST_DRAWS = 24
 _MOST_DRAWS = 192
+_MOST_SEGMENTS = 5000  # each has a distribution of its own under every draw
+
 _FURTHEST = 1 - 1e-8  # past this level, rounding in the FFT shows
 _SMOOTH = 20  # the expected number of losses past which a total is smooth enough to be shifted
-_RISK_LOADING = 2.5  # draws are ranked by the mean plus this many standard deviations
+_RISK_LOADING = 2.5  # draws are ranked by mean + this many standard deviations: a normal's 99.4%
 _END_MARGIN = 1e-9  # keeps a lone draw from dividing by a range of 0
 
 _SHOWN_POINTS = 2**14  # of the survival function
-_SHOWN_LEVEL = 0.9999  # it reaches at least this quantile
+_SHOWN_LEVEL = 0.9999  # its grid reaches at least this quantile
 _SHOWN_BATCHES = 64  # so that points × draws are never held at once
-# For a total of whole numbers it is read this far past each, clear of the step down.
+#: An integer total's survival function is read this far past each integer, clear of the step down.
 _PAST_THE_STEP = 0.5 - 1e-6
-
-
-#: Each has a distribution of its own under every draw.
-_MOST_SEGMENTS = 5000
-
-
-@dataclass(frozen=True)
-class Risk:
-    """A measure of one total. `Portfolio` says what the attributes mean."""
-
-    estimate: float
-    process: float
-    error: float
 
 
 class TotalLoss:
@@ -72,7 +61,7 @@ class TotalLoss:
     def __init__(
         self, losses: RowLosses, weights: Array, seed: Seed, codes: Array | None = None
     ) -> None:
-        self._seed = np.random.default_rng(seed).integers(2**32)
+        self._seed = int(np.random.default_rng(seed).integers(2**32))
         if not len(losses.frame):
             raise DataError("A portfolio needs at least one row.")
         self.losses = losses
@@ -102,19 +91,24 @@ class TotalLoss:
 
     @np.errstate(invalid="ignore")
     def predictive_variance(self) -> Array:
-        """The mean of the variance plus the variance of the mean, (segments and whole)."""
+        """By the law of total variance over the draws, (segments and whole)."""
         return self.variances.mean(0) + np.nan_to_num(self.means.var(0), nan=np.inf)
 
-    def risk(self, measure: RiskMeasure, level: float, segment: int) -> Risk:
-        """The VaR or the CTE of one total."""
+    def risk(self, measure: RiskMeasure, level: float, segment: int) -> tuple[float, float, float]:
+        """The VaR or the CTE of one total: `estimate`, `process` and `error`, as in `Portfolio`."""
         pooled = self.distribution(segment, level)
         if measure is PooledCurves.cte and np.isinf(self.means[:, segment]).any():
-            return Risk(np.inf, np.inf, 0.0)
+            return np.inf, np.inf, 0.0
         estimate = measure(pooled, level)
         process = estimate if self.losses.draws.point else pooled.given_parameters(measure, level)
-        rougher = measure(self.distribution(segment, level, coarse=True), level)
-        error = pooled.step + abs(estimate - rougher) + _monte_carlo_error(pooled, measure, level)
-        return Risk(estimate, process, error)
+
+        coarse = measure(self.distribution(segment, level, coarse=True), level)
+        error = pooled.step + abs(estimate - coarse)
+        if len(pooled) >= BATCHES:  # add the Monte Carlo standard error, by batch means
+            batches = np.array_split(np.arange(len(pooled)), BATCHES)
+            by_batch = [measure(pooled.take(batch), level) for batch in batches]
+            error += np.std(by_batch, ddof=1) / np.sqrt(BATCHES)
+        return estimate, process, error
 
     def distribution(self, segment: int, level: float, coarse: bool = False) -> PooledCurves:
         """One total's distribution, as far out as its quantile at `level`.
@@ -135,17 +129,6 @@ class TotalLoss:
             kept = kept & (self.codes == segment)
         return self.losses.rows.subset(draws, kept, self.weights)
 
-    def _first_loss(self, rows: DistinctRows[Conditional]) -> Mixture:
-        """The first row's loss under the first draw, which shows what kind of loss all are."""
-        conditional, theta = rows.at(slice(1))[0]
-        return conditional.forecast(theta[:1], self.losses.cover.target)
-
-    def _affordable_draws(self, rows: DistinctRows[Conditional], most_strata: int) -> int:
-        """How many draws can have a curve. Strata with the same experts share a lattice."""
-        varies = rows.conditionals[0].varies(self.losses.cover.target)
-        lattices = min(most_strata, len(rows)) if varies else 1
-        return int(np.clip(_LATTICES // lattices, _FEWEST_DRAWS, _MOST_DRAWS))
-
     def _find_distribution(self, segment: int, level: float, coarse: bool) -> PooledCurves:
         """See `distribution`. Only a few draws get a curve, and they stand in for the rest."""
         target = self.losses.cover.target
@@ -155,11 +138,16 @@ class TotalLoss:
         most_strata = _STRATA // coarseness
 
         under_all_draws = self._rows(segment, np.arange(len(means)))
-        bands = self._affordable_draws(under_all_draws, most_strata) // coarseness
-        chosen, nearest = _representative_draws(means, variances, bands)
+        experts_vary = under_all_draws.conditionals[0].varies(target)
+        # Strata with the same experts share a lattice.
+        lattices = min(most_strata, len(under_all_draws)) if experts_vary else 1
+        affordable_draws = int(np.clip(_LATTICES // lattices, _FEWEST_DRAWS, _MOST_DRAWS))
+        chosen, nearest = _representative_draws(means, variances, affordable_draws // coarseness)
         rows = self._rows(segment, chosen)
-        loss = self._first_loss(under_all_draws)
 
+        # The first row's loss under the first draw shows whether all are signed, or discrete.
+        conditional, theta = under_all_draws.at(slice(1))[0]
+        loss = conditional.forecast(theta[:1], target)
         if loss.signed:
             rng = np.random.default_rng([self._seed, segment, coarse])
             curves = by_simulation(rows, target, rng)
@@ -184,7 +172,7 @@ def predictive_interval(
 ) -> tuple[float, float, float]:
     """The mean of the rows' weighted total, and the bounds that hold the central `interval` of it.
 
-    The bounds allow both for chance and for the uncertainty of the parameters.
+    The bounds allow for both process risk and parameter risk.
     """
     total = TotalLoss(losses, weights, seed=0)
     lower, upper = Summary(False, interval).levels
@@ -224,7 +212,7 @@ def _matched(
 ) -> SurvivalCurve:
     """The strata's curve, moved to have the book's `mean`, and if it is smooth its `variance`.
 
-    Strata that are the book `exact`ly need no moving.
+    With `exact`, the strata are the book itself, and need no moving.
     """
     rough = strata.moments()
     if exact or not 0 < rough.mean < np.inf or np.isinf(mean):
@@ -237,19 +225,7 @@ def _matched(
     return curve.moved(mean - stretch * rough.mean, stretch, mean)
 
 
-def _monte_carlo_error(pooled: PooledCurves, measure: RiskMeasure, level: float) -> float:
-    """The standard error of a measure, from batches of the draws. It is 0 if they are too few."""
-    if len(pooled) < BATCHES:
-        return 0.0
-    by_batch = [
-        measure(pooled.take(batch), level)
-        for batch in np.array_split(np.arange(len(pooled)), BATCHES)
-    ]
-    return np.std(by_batch, ddof=1) / np.sqrt(BATCHES)
-
-
 def require_few_segments(frame: pd.DataFrame, by: str | None) -> None:
-    """Refuse a column that would cut a book into too many segments."""
     count = 0 if by is None else len(factorized(column(frame, by), by)[1])
     if count > _MOST_SEGMENTS:
         raise DataError(
@@ -260,10 +236,10 @@ def require_few_segments(frame: pd.DataFrame, by: str | None) -> None:
 
 @dataclass(frozen=True)
 class _TwoMoments(Distribution):
-    """A loss of which only the mean and the variance are known."""
+    """A loss of which only the mean and the variance are known, each of shape ()."""
 
-    mean: float
-    variance: float
+    mean: Array
+    variance: Array
 
     def cumulants(self, order: int) -> list[Array]:
         return [self.mean, self.variance][:order]
@@ -295,7 +271,7 @@ class Portfolio:
     def __repr__(self) -> str:
         return f"Portfolio of {self._total.weights.sum():,.0f} policies"
 
-    def _table(self, estimate: Array, process: Array, error: Array = 0.0) -> pd.DataFrame:
+    def _table(self, estimate: Array, process: Array, error: ArrayOrScalar = 0.0) -> pd.DataFrame:
         """A measure's table, from its values for each segment and the whole book."""
         with np.errstate(invalid="ignore"):  # where both are infinite
             parameter = np.where(estimate == process, 0.0, estimate - process)
@@ -320,11 +296,8 @@ class Portfolio:
     def _risk_table(self, measure: RiskMeasure, level: float) -> pd.DataFrame:
         require_level("`level`", level)
         risks = [self._total.risk(measure, level, segment) for segment in range(len(self._index))]
-        return self._table(
-            estimate=np.array([risk.estimate for risk in risks]),
-            process=np.array([risk.process for risk in risks]),
-            error=np.array([risk.error for risk in risks]),
-        )
+        estimate, process, error = np.array(risks).T
+        return self._table(estimate, process, error)
 
     def quantile(self, level: float) -> pd.DataFrame:
         """The value at risk."""
@@ -365,7 +338,8 @@ class Portfolio:
         total = self._total
         if chosen.needs_quantiles:
             measure = PooledCurves.cte if chosen.name == "cte" else PooledCurves.quantile
-            return (1 + loading) * total.risk(measure, level, total.whole).estimate
+            estimate, _, _ = total.risk(measure, level, total.whole)
+            return (1 + loading) * estimate
         mean = total.means.mean(0)[total.whole]
         variance = total.predictive_variance()[total.whole]
         return float(chosen.premium(_TwoMoments(mean, variance)))

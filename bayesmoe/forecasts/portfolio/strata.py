@@ -20,7 +20,7 @@ TINY = 1e-300
 _ZERO = np.float64(0.0)
 
 _ROUGH_POINTS = 512  # for the moments that only place the lattice
-# The search for a large loss keeps between these amounts.
+# The search for a large loss keeps between these amounts, which leave room before overflow.
 _SMALLEST_LOSS = 1e-12
 _LARGEST_LOSS = 1e290
 _SEARCH_SHRINKAGE = 16
@@ -34,8 +34,9 @@ _FEATURE_POINTS = 32  # in the lattice of a capped mean
 _POLICIES_FOR_CAP = 32
 _CHANCE_ABOVE_CAP = 0.01
 _NO_SPREAD = 1e-12  # policies that differ by no more are alike but for rounding
-_FEATURE_CHUNK = 1024  # rows
-_WEIGHT_CHUNK = 2048  # rows
+# The rows in a chunk, which bound the memory.
+_FEATURE_CHUNK = 1024
+_WEIGHT_CHUNK = 2048
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class Strata:
     def large_loss(self, chance: float) -> float:
         """A power of two that some policy's loss exceeds with at most this chance.
 
-        Where less than one loss is expected, the chance is given that there is one.
+        Where less than one loss is expected, the chance is conditional on there being one.
         """
         allowed = chance * min(1.0, self.exceeding(0.0))
         amount = 1.0
@@ -137,7 +138,7 @@ def stratified(
         typical = np.arange(len(rows))
         groups = list(typical[:, None])
     sizes = np.array([counts[group].sum() for group in groups])
-    # Copies must be whole, so what rounding takes from one stratum goes to the next.
+    # Copies must be integers, so what rounding takes from one stratum goes to the next.
     copies = np.diff(np.rint(np.r_[0, sizes.cumsum()]))
 
     by_draw = []
@@ -202,7 +203,7 @@ class _Candidate:
 
 
 def _split(features: Array, shares: Array, most: int) -> list[Array]:
-    """Each stratum's rows. It halves the one whose policies differ most until there are `most`.
+    """Each stratum's rows, by halving the most varied stratum until there are `most`.
 
     `features` are (2, rows), and `shares` say how much of the book's loss each row carries.
     """
