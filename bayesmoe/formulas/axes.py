@@ -1,6 +1,6 @@
 """Axes, which put rows into cells: a number by bands, a factor by levels, and time by periods.
 
-Terms and tariffs both read rows through this package, which needs no engine.
+Terms and tariffs both read rows through this module, which needs no engine.
 """
 
 from collections.abc import Mapping, Sequence
@@ -46,21 +46,6 @@ MOST_POOLED_LEVELS = 250_000
 #: Periods that were not fitted take these cells by turns, so that a year's months all differ.
 _SPARE_CELLS = 12
 _MOST_PERIODS = 600  # fifty years of months
-
-__all__ = [
-    "BANDS",
-    "Axis",
-    "Bands",
-    "Learner",
-    "Levels",
-    "NumericColumns",
-    "Timeline",
-    "Values",
-    "axis_from_plain",
-    "band_ends",
-    "band_of",
-    "require_few_pooled",
-]
 
 
 def plain_column(argument: str) -> str | None:
@@ -109,7 +94,6 @@ class Axis:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The data's columns that it reads."""
         return columns_read(self.arguments)
 
     @property
@@ -136,7 +120,6 @@ class Axis:
         return {}
 
     def to_plain(self) -> dict[str, Any]:
-        """The axis as JSON."""
         return {"kind": type(self).__name__, **asdict(self)}
 
 
@@ -251,7 +234,6 @@ class Bands(Axis):
 
 
 def require_few_pooled(name: str, count: int) -> None:
-    """Refuse a pooled factor of `count` levels, if that is too many."""
     if count > MOST_POOLED_LEVELS:
         raise DataError(
             f"(1 | {name}) has {count:,} levels, and may have {MOST_POOLED_LEVELS:,}. If it "
@@ -359,7 +341,7 @@ class Levels(Axis):
 
 
 def periods_at(times: Array, is_date: bool) -> Array:
-    """The period of each time: a number's whole part, or a date's calendar year."""
+    """The period of each time: a number's floor, or a date's calendar year."""
     if is_date:
         return dates.moments_at(np.nan_to_num(times, nan=dates.EPOCH.year)).year.to_numpy(float)
     return np.floor(np.nan_to_num(times))
@@ -367,11 +349,7 @@ def periods_at(times: Array, is_date: bool) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Timeline(Axis):
-    """A cell for each of the fitted `periods`, and then the spare ones.
-
-    Attributes:
-        shares: Each cell's share of the fitted rows.
-    """
+    """A cell for each fitted period, then the spare ones. `shares` are of the fitted rows."""
 
     is_date: bool
     periods: list[float]
@@ -455,15 +433,12 @@ class Learner:
                 f"numbers, or pool its levels as (1 | {argument})."
             )
 
-    def values(self, argument: str, term: object) -> Array:
-        """Each row's value of an argument that must be a number. It is NaN where missing."""
-        self.require_number(argument, term)
-        return evaluated(argument, self.frame, self.numbers)
-
     def bands(self, argument: str, term: object) -> Bands:
         """The bands of a number."""
         if argument not in self._bands:
-            self._bands[argument] = Bands.learn(argument, self.values(argument, term), self.weights)
+            self.require_number(argument, term)
+            values = evaluated(argument, self.frame, self.numbers)
+            self._bands[argument] = Bands.learn(argument, values, self.weights)
         return self._bands[argument]
 
     def levels(self, *arguments: str) -> Levels:

@@ -67,7 +67,7 @@ _ALLOWED_NODES = (
     *(ast.List, ast.Tuple, ast.Load, *_OPERATORS),
 )
 
-#: What a part of an expression comes to: a column, a user's constant, or an object of formulaic's.
+#: The value of a part of an expression: a column, a user's constant, or an object of formulaic's.
 type Value = Any
 #: Applies a function that is not elementwise, given its call and its evaluated arguments.
 type Caller = Callable[[ast.Call, list[Value], dict[str, Value]], Value]
@@ -97,13 +97,6 @@ def _alias_for(column: str, aliases: Mapping[str, str], bare_words: set[str]) ->
     return alias
 
 
-def _unreadable(text: str, bare_words: set[str]) -> ValueError:
-    """The error for text that Python cannot parse."""
-    keywords = sorted(filter(keyword.iskeyword, bare_words))
-    hint = f"write a column such as {keywords[0]} in backticks" if keywords else "it is malformed"
-    return ValueError(f"{text!r} cannot be read: {hint}")
-
-
 def syntax_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
     """Python's tree of `text`, and the column for each identifier that replaced backticks."""
     aliases: dict[str, str] = {}
@@ -122,7 +115,11 @@ def syntax_tree(text: str) -> tuple[ast.expr, dict[str, str]]:
     try:
         tree = ast.parse(source, mode="eval").body
     except SyntaxError:
-        raise _unreadable(text, bare_words) from None
+        keywords = sorted(filter(keyword.iskeyword, bare_words))
+        hint = "it is malformed"
+        if keywords:
+            hint = f"write a column such as {keywords[0]} in backticks"
+        raise ValueError(f"{text!r} cannot be read: {hint}") from None
     # Python folds some letters in identifiers, such as the º of nº, but columns keep theirs.
     for word in filter(_is_identifier, [*bare_words, *aliases]):
         folded = unicodedata.normalize("NFKC", word)
@@ -141,16 +138,13 @@ def source_of(node: ast.AST, aliases: Mapping[str, str]) -> str:
     return _QUOTED_OR_IDENTIFIER.sub(restored, ast.unparse(node))
 
 
-def _is_contrast(node: ast.AST) -> bool:
-    return isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in CONTRASTS
-
-
 def _contrasts(call: ast.Call) -> list[ast.expr]:
     """The arguments of `C` that name a contrast, and so are no columns."""
     if function_of(call) != "C":
         return []
     options = [*call.args[1:], *(option.value for option in call.keywords)]
-    return [node for node in options if _is_contrast(node)]
+    names = [node for node in options if isinstance(node, ast.Name | ast.Attribute)]
+    return [node for node in names if ast.unparse(node) in CONTRASTS]
 
 
 def _operands(node: ast.AST) -> Iterator[ast.AST]:
@@ -167,10 +161,6 @@ def _walk(node: ast.AST) -> Iterator[ast.AST]:
     yield node
     for child in _operands(node):
         yield from _walk(child)
-
-
-def _reads_data(node: ast.AST) -> bool:
-    return any(isinstance(part, ast.Name) for part in _walk(node))
 
 
 def _is_number(node: ast.AST) -> bool:
@@ -206,19 +196,10 @@ def _check_call(call: ast.Call) -> None:
 def _check_arithmetic(node: ast.BinOp) -> None:
     """Refuses what could grow without bound, such as `9**9**9` or `[0] * 10000000000`."""
     on_numbers = _is_number(node.left) and _is_number(node.right)
-    constant_power = isinstance(node.op, ast.Pow) and not _reads_data(node)
+    columns = (part for part in _walk(node) if isinstance(part, ast.Name))
+    constant_power = isinstance(node.op, ast.Pow) and not any(columns)
     if constant_power or not on_numbers:
         raise ValueError(f"{ast.unparse(node)!r} is not arithmetic on a column")
-
-
-def _check(node: ast.AST) -> None:
-    """Raises `ValueError` if a node is unsafe. Its children are not looked at."""
-    if not isinstance(node, _ALLOWED_NODES) or _is_forbidden_keyword(node):
-        raise ValueError(f"{ast.unparse(node) or type(node).__name__!r} is not allowed")
-    if isinstance(node, ast.Call):
-        _check_call(node)
-    elif isinstance(node, ast.BinOp):
-        _check_arithmetic(node)
 
 
 @dataclass(frozen=True, eq=False)
@@ -233,7 +214,6 @@ class Expression:
     aliases: dict[str, str]
 
     def column_of(self, node: ast.Name) -> str:
-        """The column that one of its identifiers stands for."""
         return self.aliases.get(node.id, node.id)
 
     def columns_in(self, node: ast.AST) -> tuple[str, ...]:
@@ -243,7 +223,6 @@ class Expression:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that it reads."""
         return self.columns_in(self.tree)
 
     @property
@@ -275,14 +254,13 @@ class Expression:
 
 @dataclass(frozen=True)
 class _Evaluator:
-    """Works out the nodes of an expression on the columns in `data`."""
+    """Evaluates the nodes of an expression on the columns in `data`."""
 
     expression: Expression
     data: Mapping[str, Array]
     caller: Caller | None
 
     def value(self, node: ast.expr) -> Value:
-        """What a node comes to."""
         if isinstance(node, ast.Constant):
             return node.value
         if isinstance(node, ast.Name):
@@ -293,17 +271,13 @@ class _Evaluator:
             return _OPERATORS[type(node.op)](self.value(node.operand))
         if isinstance(node, ast.BinOp):
             return _OPERATORS[type(node.op)](self.value(node.left), self.value(node.right))
-        if isinstance(node, ast.Compare):
-            return self._comparison(node)
+        if isinstance(node, ast.Compare):  # a chain such as `18 <= age < 25`, row by row
+            sides = [self.value(side) for side in (node.left, *node.comparators)]
+            links = zip(node.ops, sides, sides[1:])
+            outcomes = (_OPERATORS[type(sign)](left, right) for sign, left, right in links)
+            return reduce(np.logical_and, outcomes)
         assert isinstance(node, ast.Call), "no other node passes the check"
         return self._call(node)
-
-    def _comparison(self, node: ast.Compare) -> Value:
-        """A chain such as `18 <= age < 25`, row by row."""
-        sides = [self.value(side) for side in (node.left, *node.comparators)]
-        links = zip(node.ops, sides, sides[1:])
-        outcomes = (_OPERATORS[type(sign)](left, right) for sign, left, right in links)
-        return reduce(np.logical_and, outcomes)
 
     def _argument(self, node: ast.expr, call: ast.Call) -> Value:
         """The value of an argument of a call. That of a contrast is its name."""
@@ -339,7 +313,12 @@ def expression(text: str) -> Expression:
     """Checks an expression. Raises `ValueError` if it is malformed or unsafe."""
     tree, aliases = syntax_tree(text)
     for node in _walk(tree):
-        _check(node)
+        if not isinstance(node, _ALLOWED_NODES) or _is_forbidden_keyword(node):
+            raise ValueError(f"{ast.unparse(node) or type(node).__name__!r} is not allowed")
+        if isinstance(node, ast.Call):
+            _check_call(node)
+        elif isinstance(node, ast.BinOp):
+            _check_arithmetic(node)
     return Expression(tree, aliases)
 
 

@@ -74,7 +74,8 @@ class Prior:
             raise ModelError(f"The prior {self} is not valid: {error}") from None
 
 
-#: The defaults, for coefficients in θ, which has no units.
+# The defaults are weakly informative priors for coefficients in θ, which has no units.
+#: At two standard deviations, a class has odds of e⁶, or about 400 to 1.
 GATE_INTERCEPT = Prior("Normal", mu=0, sigma=3)
 #: Heavy tails let a numeric covariate all but separate the classes where the data say so.
 NUMERIC_SLOPE = Prior("StudentT", nu=3, mu=0, sigma=1)

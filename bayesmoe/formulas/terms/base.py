@@ -1,4 +1,4 @@
-"""What a term of a formula is: cells, coefficients, and their priors."""
+"""What a term of a formula is: cells, basis functions, coefficients and their priors."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -11,7 +11,7 @@ import pandas as pd
 from bayesmoe.data.columns.rows import CovariateKey, Rows
 from bayesmoe.formulas.axes import Axis, Learner
 from bayesmoe.formulas.expressions import ELEMENTWISE, columns_read, expression
-from bayesmoe.formulas.priors import LEVEL_EFFECT, POOLED_SCALE, Prior
+from bayesmoe.formulas.priors import LEVEL_EFFECT, MISSING_EFFECT, POOLED_SCALE, Prior
 from bayesmoe.formulas.terms.products import Cells, Dense, Encoded, product
 from bayesmoe.numerics.arrays import Array, Tensor
 
@@ -31,10 +31,9 @@ class Call:
     """A term as it is written: `mo(years, "down")` has one argument and one word.
 
     Attributes:
-        function: Its name. That of `(1 | g)` is "|".
+        function: The function's name. That of `(1 | g)` is "|".
         arguments: The columns that it is given, or arithmetic on them.
-        words: The constants that it is given by position.
-        options: Those that it is given by name.
+        words, options: The constants that it is given by position, and by name.
     """
 
     function: str
@@ -44,7 +43,6 @@ class Call:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """The columns that it reads."""
         return columns_read(self.arguments)
 
     def __str__(self) -> str:
@@ -254,16 +252,6 @@ def term_from_plain(plain: dict[str, Any], axes: dict[str, Axis]) -> Term:
     return kind(**values)
 
 
-def centred(functions: Array, shares: Array) -> Array:
-    """Functions (cells, count), shifted to mean 0 and scaled so that their variances add up to 1.
-
-    Means and variances are over the rows, of which each cell has one of the `shares`.
-    """
-    deviations = functions - shares @ functions
-    total_variance = np.sum(shares @ deviations**2)
-    return deviations / np.sqrt(max(total_variance, _LEAST_VARIANCE))
-
-
 @dataclass(frozen=True, eq=False)
 class Sketch(Term):
     """The first few functions of `term`, as dense columns under a fixed prior."""
@@ -281,3 +269,40 @@ class Sketch(Term):
         basis = self.term.basis
         functions = np.eye(self.size) if basis is None else basis[:, : self.size]
         return Dense(functions.T.take(self.term.cells(rows), axis=1))
+
+
+def centred(functions: Array, shares: Array) -> Array:
+    """Functions (cells, count), shifted to mean 0 and scaled so that their variances add up to 1.
+
+    Means and variances are over the rows, of which each cell has one of the `shares`.
+    """
+    deviations = functions - shares @ functions
+    total_variance = np.sum(shares @ deviations**2)
+    return deviations / np.sqrt(max(total_variance, _LEAST_VARIANCE))
+
+
+def waves(count: int, most: int) -> Array:
+    """Cosines over `count` cells, of 1, 2, … half periods: a random walk's principal components.
+
+    They are (cells, waves), and there are at most `most` of them, and fewer than cells.
+    """
+    midpoints = (np.arange(count) + 0.5) / max(count, 1)
+    half_periods = np.arange(1, min(count - 1, most) + 1)
+    return np.cos(np.pi * np.outer(midpoints, half_periods))
+
+
+def padded(functions: Array, covered: Array) -> Array:
+    """Functions of the cells of the mask `covered`, as functions of all cells: 0 elsewhere."""
+    everywhere = np.zeros((len(covered), functions.shape[1]))
+    everywhere[covered] = functions
+    return everywhere
+
+
+def with_missing_cells(parts: list[Part], known: Array, had_missing: bool) -> list[Part]:
+    """Parts that cover the cells of the mask `known`, extended to those where a value is missing.
+
+    Those cells share one more coefficient, if any fitted row fell into them.
+    """
+    extended = [(group, padded(functions, known)) for group, functions in parts]
+    indicator = np.where(known, 0.0, 1.0)[:, None] if had_missing else np.zeros((len(known), 0))
+    return [*extended, (Group("missing", indicator.shape[1], MISSING_EFFECT), indicator)]

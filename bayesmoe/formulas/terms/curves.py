@@ -1,4 +1,4 @@
-"""Curves in one number: `s(x)`, and `mo(x)`, which goes one way only."""
+"""Curves in one number: `s(x)`, and the monotone `mo(x)`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,14 +9,13 @@ from scipy import special
 
 from bayesmoe.formulas.axes import Bands, Learner
 from bayesmoe.formulas.priors import NUMERIC_SLOPE, Prior
-from bayesmoe.formulas.terms.base import Call, Group, Part, Term, centred
-from bayesmoe.formulas.terms.bases import waves, with_missing_cells
+from bayesmoe.formulas.terms.base import Call, Group, Part, Term, centred, waves, with_missing_cells
 from bayesmoe.formulas.terms.surfaces import Surface
 from bayesmoe.numerics.arrays import Array, Tensor
 
 #: This many waves hold over 99.9% of a second-order random walk's variance.
 _WAVES = 12
-#: Past this skewness, as of incomes or densities, a line in the ranks fits better.
+#: Past this skewness (an exponential's), as of incomes, a line in the ranks fits better.
 _SKEWED = 2.0
 #: Where the scales of an optional line and missing cell begin, before they are learnt.
 _START_LINE_SCALE, _START_MISSING_SCALE = 0.15, 0.3
@@ -32,7 +31,7 @@ def _all_but_last(count: int) -> Array:
     return np.arange(count) < count - 1
 
 
-def with_missing(parts: list[Part], axis: Bands) -> list[Part]:
+def _with_missing(parts: list[Part], axis: Bands) -> list[Part]:
     """Functions of the bands, extended to the missing cell, with its own effect if it had rows."""
     return with_missing_cells(parts, _all_but_last(axis.size), axis.had_missing)
 
@@ -54,11 +53,11 @@ def over_bands(bands: Bands, parts: list[Part]) -> list[Part]:
         parts: Each `Group` with its functions, (bands, the group's size).
     """
     shares = band_shares(bands)
-    return with_missing([(group, centred(functions, shares)) for group, functions in parts], bands)
+    return _with_missing([(group, centred(functions, shares)) for group, functions in parts], bands)
 
 
 def _random_walk(count: int, order: int) -> Array:
-    """The main functions of a random walk over `count` cells: wave k is damped by k^order."""
+    """The principal components of a random walk over `count` cells: wave k is damped by k^order."""
     cosines = waves(count, _WAVES)
     return cosines / np.arange(1, cosines.shape[1] + 1) ** order
 
@@ -126,7 +125,7 @@ class Smooth(Term, function="s", stored_as="Curve"):
                     name, functions.shape[1], present=_PRESENT[name], local=name != "bends"
                 )
                 parts.append((group, centred(functions, shares)))
-        *known, (missing, indicator) = with_missing(parts, axis)
+        *known, (missing, indicator) = _with_missing(parts, axis)
         if self.optional:
             missing = replace(missing, prior=None, start=_START_MISSING_SCALE)
         return [*known, (missing, indicator)]
@@ -141,7 +140,7 @@ class Monotone(Term, function="mo"):
     """A sum of steps of one `sign`. Their sizes are the softplus of a curve with learnt scales.
 
     In a gate, it raises or lowers the odds of each class against the one before. Classes are in
-    order of their mean, so the premium goes one way too.
+    order of their mean, so the premium is monotone too.
     """
 
     axes: tuple[Bands]
@@ -191,10 +190,10 @@ class Monotone(Term, function="mo"):
         accumulator[-1, -1] = 1.0
         return accumulator
 
-    def _effects(self, coefficients: Array, softplus: Callable[[Array], Array]) -> Array:
+    def _effects(self, coefficients: Tensor, softplus: Callable[[Tensor], Tensor]) -> Tensor:
         """`effects`, for arrays or for tensors, given their library's softplus."""
-        basis: Array = self.basis
-        linear = coefficients @ basis.T
+        assert self.basis is not None
+        linear = coefficients @ self.basis.T
         of_steps = softplus(linear[..., :-1]) @ self._accumulator[:, :-1].T
         of_missing = linear[..., -1:] * self._accumulator[:, -1]
         return of_steps + of_missing

@@ -37,7 +37,6 @@ class Formula:
 
     @property
     def ordinary(self) -> Ordinary:
-        """Its ordinary terms."""
         return ordinary(self.plain)
 
     @property
@@ -47,7 +46,6 @@ class Formula:
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Every column that it reads."""
         in_calls = (name for call in self.calls for name in call.columns)
         return tuple(dict.fromkeys([*self.ordinary.columns, *in_calls]))
 
@@ -127,14 +125,6 @@ def _call_in(summand: str) -> Call | None:
     return None
 
 
-def _rejoined(summands: list[str]) -> str:
-    """The ordinary summands that are left once the calls are taken out, as a formula."""
-    text = "".join(summands).strip()
-    if not text or text.startswith(("+", "-")):
-        return f"1 {text}"
-    return text
-
-
 @cache
 def _parse(text: str) -> Formula:
     """The work of `parse`, which may raise any error of a parser."""
@@ -151,7 +141,12 @@ def _parse(text: str) -> Formula:
         else:
             TERMS[call.function].check(call)
             calls.append(call)
-    plain = _rejoined(ordinary_summands) if calls else text
+
+    plain = text
+    if calls:
+        plain = "".join(ordinary_summands).strip()
+        if not plain or plain.startswith(("+", "-")):
+            plain = f"1 {plain}"
     if not ordinary(plain).terms and any(TERMS[call.function].learnt for call in calls):
         raise ValueError("its terms are measured from an intercept, so it needs one")
     return Formula(plain, tuple(calls))

@@ -1,7 +1,8 @@
-"""A formula's ordinary terms as one term, whose functions are standardised columns."""
+"""A formula's ordinary terms as one term: the standardised columns of their design matrix."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -10,19 +11,27 @@ import pandas as pd
 from bayesmoe.data.columns.checked import refuse
 from bayesmoe.data.columns.rows import CovariateKey, Rows
 from bayesmoe.errors import DataError, warn
+from bayesmoe.formulas.expressions import Value
 from bayesmoe.formulas.priors import LEVEL_EFFECT, NUMERIC_SLOPE
 from bayesmoe.formulas.terms.base import Group, Term
-from bayesmoe.formulas.terms.model_matrix import (
-    LevelsByName,
-    Reader,
-    learn_columns,
-    readers_of,
-    series_of,
+from bayesmoe.formulas.terms.ordinary import (
+    MOST_TERMS,
+    BadValues,
+    Ordinary,
+    ordinary,
+    states_from_json,
+    states_to_json,
 )
-from bayesmoe.formulas.terms.ordinary import BadValues, ordinary, states_from_json, states_to_json
 from bayesmoe.formulas.terms.products import Dense, Grouped, Moments
-from bayesmoe.formulas.terms.with_formulaic import column_names
+from bayesmoe.formulas.terms.with_formulaic import State, column_names, levels_in, unwrapped
 from bayesmoe.numerics.arrays import Array, batches
+
+#: The levels of some factors, by name.
+type LevelsByName = dict[str, list[Any]]
+
+#: Weighted rows are repeated to learn knots and centring from. Past this many, the weights are
+#: scaled down first, to bound the memory.
+_MOST_REPEATED_ROWS = 2_000_000
 
 #: A term whose range is within this share of its mean is constant but for rounding.
 _CONSTANT_RANGE = 1e-12
@@ -37,7 +46,7 @@ _LEAST_SQUARE = 1e-300
 #: The decimals to which least squares' coefficients are kept, so that rounding errors are 0.
 _DECIMALS = 12
 
-#: The most rows whose terms are worked out at once, which bounds the memory of the steps between.
+#: The most rows whose terms are evaluated at once, which bounds the memory of the steps between.
 _BATCH_ROWS = 100_000
 # Dummies are kept once per combination of levels where there are this many of them, and this many
 # rows for each combination. A row's index then costs less to read than its dummies do.
@@ -48,74 +57,77 @@ _LEAST_GROUPED_ROWS = 20_000
 
 
 @dataclass(frozen=True)
-class Collinearity:
-    """How much rank some terms lack, and a mask of those that are `involved`."""
-
-    lost_rank: int
-    involved: Array
-
-
-@dataclass(frozen=True)
-class Standardisation:
-    """How terms x become z = (x − centre) / scale. Each vector has a value per term.
+class Reader:
+    """Reads a term that needs no formulaic: the intercept, a column, or one level's dummy.
 
     Attributes:
-        intercept: Which term, if any, is the intercept. Without one, no term is centred.
-        numeric: Which terms have more than two values.
-        constant: Which have one value.
-        means: The mean of z over the rows.
-        products: The mean of z zᵀ, (terms, terms).
+        column: The column that it reads. The intercept has none.
+        level: For a dummy, its position among the column's levels.
     """
 
-    intercept: Array
-    centre: Array
-    scale: Array
-    numeric: Array
-    constant: Array
-    means: Array
-    products: Array
+    column: str | None = None
+    level: int | None = None
 
-    @classmethod
-    def of(cls, moments: Moments, origin: list[float], intercept: Array) -> "Standardisation":
-        """From the moments of x − `origin`.
+    def __call__(self, rows: Rows) -> Array:
+        if self.column is None:
+            return np.ones(len(rows))
+        values = rows.covariates[self.column]
+        return values if self.level is None else values == self.level
 
-        A numeric term is scaled by its standard deviation, and one with two values by their gap.
-        """
-        shift = moments.total / moments.weight
-        mean = origin + shift
-        covariance = moments.products / moments.weight - np.outer(shift, shift)
-        variance = np.diag(covariance)
-        gap = moments.high - moments.low
 
-        constant = gap <= _CONSTANT_RANGE * np.abs(mean)
-        # variance ≤ (mean − low)(high − mean), with equality just where all values are at the ends.
-        most_variance = (shift - moments.low) * (moments.high - shift)
-        numeric = ~constant & (variance < (1 - _TWO_VALUED_SLACK) * most_variance)
-        scale = np.select([numeric, constant], [np.sqrt(np.abs(variance)), 1.0], gap)
-        centre = np.where(intercept, 0.0, mean) if intercept.any() else np.zeros(len(mean))
+def _series_of(rows: Rows, columns: tuple[str, ...], levels: LevelsByName) -> dict[str, pd.Series]:
+    """Some covariates as expressions read them: a factor by its levels, not their positions."""
+    series = {}
+    for name in columns:
+        values = rows.covariates[name]
+        if name in levels:
+            values = pd.Categorical.from_codes(values, levels[name])
+        series[name] = pd.Series(values, name=name)
+    return series
 
-        means = (mean - centre) / scale
-        products = covariance / np.outer(scale, scale) + np.outer(means, means)
-        return cls(intercept, centre, scale, numeric, constant, means, products)
 
-    def ones(self) -> Array:
-        """The coefficients of z that come closest to 1 in every row: just the intercept, if any."""
-        if self.intercept.any():
-            return self.intercept.astype(float)
-        coefficients = np.linalg.lstsq(self.products, self.means)[0]
-        return np.round(coefficients, _DECIMALS) + 0.0  # adding 0 turns −0 into 0
+def _rows_to_learn_from(parsed: Ordinary, rows: Rows) -> Rows:
+    """The fewest rows that determine the terms. Knots and centring count a row by its weight."""
+    if parsed.bare:  # the levels say all that there is to learn
+        return rows.take(slice(1))
+    group, first_rows = rows.groups(parsed.columns)
+    if not parsed.stateful:
+        return rows.take(first_rows)
+    weights = np.bincount(group, rows.weights)
+    weights *= min(1, _MOST_REPEATED_ROWS / weights.sum())
+    repeats = np.maximum(np.rint(weights), 1).astype(int)
+    return rows.take(np.repeat(first_rows, repeats))
 
-    def repeats_intercept(self) -> Array:
-        """Which terms are constant beside an intercept."""
-        return self.constant & ~self.intercept & self.intercept.any()
 
-    def collinearity(self) -> Collinearity:
-        """The combinations of the terms that are 0 in every row."""
-        norms = np.sqrt(np.maximum(np.diag(self.products), _LEAST_SQUARE))
-        eigenvalues, eigenvectors = np.linalg.eigh(self.products / np.outer(norms, norms))
-        null_directions = eigenvectors[:, eigenvalues < _NULL_EIGENVALUE]
-        involved = (np.abs(null_directions) > _NULL_WEIGHT).any(1)
-        return Collinearity(null_directions.shape[1], involved)
+def _width(values: Value, declared: bool) -> int:
+    """The most columns that a factor with these values adds. `declared` is whether it calls `C`."""
+    values = unwrapped(values)
+    if isinstance(values, dict):
+        return len(values)
+    if np.ndim(values) == 2:
+        return int(values.shape[1])
+    series = pd.Series(values)
+    if series.dtype == "category":
+        return len(series.cat.categories)
+    if declared or not pd.api.types.is_numeric_dtype(series):
+        return series.nunique()
+    return 1
+
+
+def _require_few_terms(text: str, parsed: Ordinary, values: dict[str, Value]) -> None:
+    """Counts the terms factor by factor, so that no huge interaction is ever built."""
+    widths = {
+        name: _width(values[name], declared="C" in factor.functions)
+        for name, factor in parsed.factors.items()
+    }
+    count = 0
+    for term in parsed.formula:
+        count += prod(widths.get(factor.expr, 1) for factor in term.factors)  # a number is 1 wide
+    if count > MOST_TERMS:
+        raise DataError(
+            f"The formula {text!r} has {count:,} terms, and may have {MOST_TERMS:,}. "
+            "Group some levels, or drop an interaction."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,21 +166,33 @@ class Linear(Term):
 
         They are centred on the first row, so that their `moments` lose no digits to a large mean.
         """
-        read_levels = {name: levels[name] for name in ordinary(text).columns if name in levels}
-        columns = learn_columns(text, rows, read_levels)
-        count = len(columns.terms)
+        parsed = ordinary(text)
+        read_levels = {name: levels[name] for name in parsed.columns if name in levels}
+        states: dict[str, State] = {}
+        if parsed.columns:
+            sample = _rows_to_learn_from(parsed, rows)
+            values = parsed.values(_series_of(sample, parsed.columns, read_levels), states)
+            _require_few_terms(text, parsed, values)
+            spec = parsed.matrix(values, len(sample), {}).model_spec
+            terms = column_names(spec)
+            origins = [str(term) for term, indices in spec.term_indices.items() for _ in indices]
+            categories = levels_in(spec)
+        else:
+            terms, origins = (["Intercept"], ["1"]) if parsed.intercept else ([], [])
+            categories = {}
+
         uncentred = cls(
             label=text,
             axes=(),
             levels=read_levels,
-            transforms=states_to_json(columns.states),
-            categories=columns.categories,
-            terms=columns.terms,
-            origins=columns.origins,
-            centre=[0.0] * count,
-            scale=[1.0] * count,
-            numeric=[False] * count,
-            ones=[float(origin == "1") for origin in columns.origins],
+            transforms=states_to_json(states),
+            categories=categories,
+            terms=terms,
+            origins=origins,
+            centre=[0.0] * len(terms),
+            scale=[1.0] * len(terms),
+            numeric=[False] * len(terms),
+            ones=[float(origin == "1") for origin in origins],
         )
         first_row = uncentred.raw(rows.take(slice(1)))[:, 0]
         return replace(uncentred, centre=np.nan_to_num(first_row, posinf=0, neginf=0).tolist())
@@ -212,7 +236,18 @@ class Linear(Term):
     @cached_property
     def readers(self) -> list[Reader] | None:
         """One for each term, if all are just columns or dummies. They then skip formulaic."""
-        return readers_of(ordinary(self.label), self.terms, self.levels)
+        if not ordinary(self.label).bare:
+            return None
+        readers = {"Intercept": Reader()}
+        for column in self.columns:
+            if column in self.levels:
+                for position, level in enumerate(self.levels[column]):
+                    readers[f"{column}[T.{level}]"] = Reader(column, position)
+            else:
+                readers.setdefault(column, Reader(column))
+        if not readers.keys() >= set(self.terms):
+            return None
+        return [readers[term] for term in self.terms]
 
     def raw(self, rows: Rows, terms: Array | slice = slice(None)) -> Array:
         """These terms in the data's own units, (terms, rows)."""
@@ -221,7 +256,7 @@ class Linear(Term):
             values = [self.readers[term](rows) for term in chosen]
             return np.array(values, float).reshape(-1, len(rows))
         parsed = ordinary(self.label)
-        data = series_of(rows, self.columns, self.levels)
+        data = _series_of(rows, self.columns, self.levels)
         factors = parsed.values(data, states_from_json(self.transforms))
         matrix = parsed.matrix(factors, len(rows), self.categories)
         places = {name: at for at, name in enumerate(column_names(matrix.model_spec))}
@@ -262,7 +297,7 @@ class Linear(Term):
         return None
 
     def require_finite(self, rows: Rows, labels: pd.Index) -> None:
-        """Refuse rows on which a term is not a finite number, or cannot be worked out."""
+        """Refuse rows on which a term is not a finite number, or cannot be evaluated."""
         if self.readers is not None or not len(rows):
             return
         group, first_rows = rows.groups(self.columns)
@@ -296,34 +331,65 @@ class Linear(Term):
 
     def standardised(self, moments: Moments, fitted: Rows | None) -> "Linear":
         """The term with its centres and scales. On `fitted` rows, it must have full rank."""
-        standard = Standardisation.of(moments, self.centre, self.intercept)
-        aliased = 0 if fitted is None else self._aliased_count(standard, fitted)
+        shift = moments.total / moments.weight
+        mean = self.centre + shift
+        covariance = moments.products / moments.weight - np.outer(shift, shift)
+        variance = np.diag(covariance)
+        gap = moments.high - moments.low
+
+        constant = gap <= _CONSTANT_RANGE * np.abs(mean)
+        # variance ≤ (mean − low)(high − mean), with equality just where all values are at the ends.
+        most_variance = (shift - moments.low) * (moments.high - shift)
+        numeric = ~constant & (variance < (1 - _TWO_VALUED_SLACK) * most_variance)
+        scale = np.select([numeric, constant], [np.sqrt(np.abs(variance)), 1.0], gap)
+        has_intercept = self.intercept.any()  # without one, no term is centred
+        centre = np.where(self.intercept, 0.0, mean) if has_intercept else np.zeros(len(mean))
+
+        # The means of z and of z zᵀ over the rows, where z is the standardised terms.
+        means = (mean - centre) / scale
+        gram = covariance / np.outer(scale, scale) + np.outer(means, means)
+        aliased = 0 if fitted is None else self._aliased_count(gram, constant, fitted)
+        if has_intercept:
+            ones = self.intercept.astype(float)
+        else:
+            least_squares: Array = np.linalg.lstsq(gram, means)[0]
+            ones = least_squares.round(_DECIMALS) + 0.0  # adding 0 turns −0 into 0
         return replace(
             self,
-            centre=standard.centre.tolist(),
-            scale=standard.scale.tolist(),
-            numeric=standard.numeric.tolist(),
-            ones=standard.ones().tolist(),
+            centre=centre.tolist(),
+            scale=scale.tolist(),
+            numeric=numeric.tolist(),
+            ones=ones.tolist(),
             aliased=aliased,
         )
 
-    def _aliased_count(self, standard: Standardisation, rows: Rows) -> int:
-        """The rank that empty cells cost. Any other loss of rank is refused."""
+    def _aliased_count(self, gram: Array, constant: Array, rows: Rows) -> int:
+        """The rank deficiency that empty cells cause. Any other is refused.
+
+        `gram` is the standardised terms' Gram matrix, and `constant` masks those with one value.
+        """
         for name, levels in self.levels.items():
             if len(levels) == 1:
                 raise DataError(f"{name} is constant, so remove it from {self.label!r}.")
-        collinearity = standard.collinearity()
-        if collinearity.lost_rank:
+
+        norms = np.sqrt(np.maximum(np.diag(gram), _LEAST_SQUARE))
+        eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(norms, norms))
+        null_directions = eigenvectors[:, eigenvalues < _NULL_EIGENVALUE]
+        deficiency = null_directions.shape[1]
+        if deficiency:
             empty = self._empty_cells(rows)
-            if collinearity.lost_rank <= len(empty):
+            if deficiency <= len(empty):
                 warn(
                     f"{self.label!r} has no rows with {empty[0]} (empty cells: {len(empty)}), so "
                     "only the priors say what such a row costs. Merge levels, or pool the cells "
                     "with ti()."
                 )
-                return collinearity.lost_rank
-        self._refuse_terms(standard.repeats_intercept(), "is constant. Remove it.")
-        self._refuse_terms(collinearity.involved, "are collinear. Remove one of them.")
+                return deficiency
+
+        if self.intercept.any():
+            self._refuse_terms(constant & ~self.intercept, "is constant. Remove it.")
+        collinear = (np.abs(null_directions) > _NULL_WEIGHT).any(1)
+        self._refuse_terms(collinear, "are collinear. Remove one of them.")
         return 0
 
     def _refuse_terms(self, mask: Array, complaint: str) -> None:

@@ -1,6 +1,6 @@
 """The ordinary terms of a formula, which formulaic builds: columns, factors, bands and splines.
 
-formulaic runs none of their code. Each factor is worked out here, and handed to it as a column.
+formulaic runs none of their code. Each factor is evaluated here, and handed to it as a column.
 In this file a factor is formulaic's: one of the expressions whose product is a term.
 """
 
@@ -34,6 +34,7 @@ from bayesmoe.formulas.terms.with_formulaic import (
     State,
     call_with_state,
     function_named,
+    shown_level,
     unwrapped,
     with_levels_shown,
 )
@@ -43,7 +44,7 @@ _CUBIC_SPLINES = ("cr", "cs", "cc")
 #: formulaic's degree of `bs`, unless one is given.
 _DEFAULT_DEGREE = 3
 
-#: The most columns of a formula's matrix.
+#: The most columns of a formula's matrix, which bounds its memory.
 MOST_TERMS = 1000
 #: The largest bound on a formula's terms that formulaic is asked to multiply out. The bound counts
 #: repeated terms, so it is allowed well past `MOST_TERMS`.
@@ -52,7 +53,7 @@ _MOST_EXPANSION = 20 * MOST_TERMS
 # past `_MOST_EXPANSION`.
 _LARGEST_BASE = 1e6
 _LARGEST_EXPONENT = 20
-#: The bound of a power whose exponent is no whole number.
+#: The bound of a power whose exponent is no integer.
 _UNBOUNDED = 1e9
 
 
@@ -78,12 +79,7 @@ def states_from_json(value: Any) -> Any:
 
 
 class BadValues(Exception):
-    """Some rows cannot be turned into terms.
-
-    Attributes:
-        mask: True in those rows.
-        problem, advice: What is wrong with them, and what to do.
-    """
+    """The rows in `mask` cannot be turned into terms."""
 
     def __init__(self, mask: Array, problem: str, advice: str) -> None:
         super().__init__(mask, problem, advice)
@@ -106,18 +102,13 @@ def _declared_factor(columns: str, arguments: list[Value], options: dict[str, Va
 
 
 def _cut(values: Array, breaks: list[float]) -> pd.Series:
-    """Bands that start at each break, with one more below the first."""
+    """`cut(values, breaks)`: bands that start at each break, with one more below the first."""
     between = (f"{low}-{high}" for low, high in pairwise(breaks))
     names = [f"<{breaks[0]}", *between, f"{breaks[-1]}+"]
     return pd.cut(pd.Series(values), [-np.inf, *breaks, np.inf], right=False, labels=names)
 
 
-def bands(arguments: list[Value], options: dict[str, Value]) -> pd.Series:
-    """`cut(values, breaks)`."""
-    return _cut(*arguments, **options)
-
-
-def stateful(
+def _stateful(
     function: str,
     columns: str,
     arguments: list[Value],
@@ -132,37 +123,30 @@ def stateful(
     if "knots" in options:
         options = options | {"knots": sorted(options["knots"])}  # formulaic takes them as they come
     if function == "cc" and not state and not np.any(values % 1):
-        # Whole numbers count steps round the cycle. Else December would be January.
+        # Integers count steps round the cycle. Else December would be January.
         options = {"upper_bound": values.max() + 1} | options
-    if function == "bs":
-        if not state:
-            state.update(_b_spline_state(arguments, options))
-        elif options.get("extrapolation", "raise") == "raise":
-            _require_inside(columns, values, state["lower_bound"], state["upper_bound"])
+    if function == "bs" and not state:
+        state.update(_b_spline_state(arguments, options))
+    elif function == "bs" and options.get("extrapolation", "raise") == "raise":
+        low, high = state["lower_bound"], state["upper_bound"]
+        outside = np.asarray((values < low) | (values > high))
+        if outside.any():
+            problem = f"{columns} is outside its spline's range {low:g} to {high:g}"
+            advice = "To price there, fit it with extrapolation='extend', or use s()."
+            raise BadValues(outside, problem, advice)
     return call_with_state(function, arguments, options, state)
-
-
-def _require_inside(columns: str, values: Array, low: float, high: float) -> None:
-    outside = np.asarray((values < low) | (values > high))
-    if outside.any():
-        problem = f"{columns} is outside its spline's range {low:g} to {high:g}"
-        advice = "To price there, fit it with extrapolation='extend', or use s()."
-        raise BadValues(outside, problem, advice)
-
-
-def _has_tied_knots(knots: list[float], degree: int) -> bool:
-    """Whether an inner knot lies on an end, or more knots coincide than the degree allows."""
-    unpadded = knots[degree : len(knots) - degree]
-    on_an_end = unpadded[0] == unpadded[1] or unpadded[-2] == unpadded[-1]
-    return on_an_end or max(map(unpadded.count, unpadded)) > degree + 1
 
 
 def _b_spline_state(arguments: list[Value], options: dict[str, Value]) -> State:
     """A B-spline's knots and range. Where ties pile knots up, the distinct values set them."""
     state: State = {}
     call_with_state("bs", arguments, options, state)
+    if "knots" in options:
+        return state
     degree = options.get("degree", _DEFAULT_DEGREE)
-    if "knots" not in options and _has_tied_knots(state["knots"], degree):
+    unpadded = state["knots"][degree : len(state["knots"]) - degree]
+    inner_knot_on_an_end = unpadded[0] == unpadded[1] or unpadded[-2] == unpadded[-1]
+    if inner_knot_on_an_end or max(map(unpadded.count, unpadded)) > degree + 1:
         state = {}
         call_with_state("bs", [np.unique(arguments[0]), *arguments[1:]], options, state)
     return state
@@ -191,12 +175,10 @@ class Ordinary:
 
     @property
     def intercept(self) -> bool:
-        """Whether there is an intercept."""
         return "1" in self.terms
 
     @property
     def columns(self) -> tuple[str, ...]:
-        """Every column that the terms read."""
         return tuple(dict.fromkeys(name for term in self.terms.values() for name in term.columns))
 
     @property
@@ -225,7 +207,7 @@ class Ordinary:
         for text, factor in self.factors.items():
             try:
                 own = factor.evaluate(data, partial(self._call, factor, states))
-                values[text] = with_formulaic.with_levels_shown(own)
+                values[text] = with_levels_shown(own)
             except DataError:
                 raise
             except (ValueError, TypeError, ArithmeticError, LookupError, AttributeError) as error:
@@ -244,13 +226,13 @@ class Ordinary:
         function = function_of(call)
         columns = ", ".join(factor.columns_in(call))
         if function in CONTRASTS:
-            return with_formulaic.function_named(function)(*arguments, **options)
+            return function_named(function)(*arguments, **options)
         if function == "cut":
-            return bands(arguments, options)
+            return _cut(*arguments, **options)
         if function == "C":
             return _declared_factor(columns, arguments, options)
         state = states.setdefault(self._state_key(factor, call), {})
-        return stateful(function, columns, arguments, options, state, self.intercept)
+        return _stateful(function, columns, arguments, options, state, self.intercept)
 
     def _state_key(self, factor: Expression, call: ast.Call) -> str:
         """The name under which a call keeps what it learns.
@@ -266,12 +248,6 @@ class Ordinary:
                     return f"{text} {', '.join(columns)}"
         return text
 
-    def _require_known_levels(self, text: str, values: Value, levels: list[Value]) -> None:
-        unknown = ~pd.Series(unwrapped(values)).isin(levels).to_numpy()
-        if unknown.any():
-            problem = f"The term {text} fails on this data: it has a level that the fit never saw"
-            raise BadValues(unknown, problem, f"Check {', '.join(self.factors[text].columns)}.")
-
     def matrix(
         self, values: dict[str, Value], rows: int, categories: Mapping[str, list[Value]]
     ) -> formulaic.ModelMatrix:
@@ -279,11 +255,14 @@ class Ordinary:
 
         `categories` holds the fitted levels of factors. Those that it lacks are learnt.
         """
-        categories = {
-            text: list(map(with_formulaic.shown_level, own)) for text, own in categories.items()
-        }
+        categories = {text: list(map(shown_level, own)) for text, own in categories.items()}
         for text, levels in categories.items():
-            self._require_known_levels(text, values[text], levels)
+            unknown = ~pd.Series(unwrapped(values[text])).isin(levels).to_numpy()
+            if unknown.any():
+                problem = (
+                    f"The term {text} fails on this data: it has a level that the fit never saw"
+                )
+                raise BadValues(unknown, problem, f"Check {', '.join(self.factors[text].columns)}.")
         spec = with_formulaic.spec_with_levels(self.formula, categories)
         no_columns = pd.DataFrame(index=range(rows))
         try:
@@ -313,7 +292,7 @@ def _root_cause(error: BaseException) -> str:
 def _explained(
     error: Exception, text: str, factor: Expression, data: Mapping[str, pd.Series]
 ) -> DataError:
-    """The error to show a user, for one that was raised while a factor was worked out."""
+    """The error to show a user, for one that was raised while a factor was evaluated."""
     text_columns = [name for name in factor.columns if data[name].dtype == "category"]
     if text_columns and isinstance(error, TypeError | ValueError) and "C" not in factor.functions:
         return DataError(
@@ -327,13 +306,6 @@ def _explained(
     )
 
 
-def _power_expansion(base: float, exponent: object) -> float:
-    """An upper bound on the terms of `(…)**exponent`, from that on the terms in the brackets."""
-    if not isinstance(exponent, with_formulaic.Token) or not exponent.token.isdigit():
-        return _UNBOUNDED
-    return min(max(base, 2), _LARGEST_BASE) ** min(int(exponent.token), _LARGEST_EXPONENT)
-
-
 def _expansion(node: object) -> float:
     """An upper bound on the number of terms, found before formulaic multiplies them out."""
     if not isinstance(node, with_formulaic.ASTNode):
@@ -341,7 +313,11 @@ def _expansion(node: object) -> float:
     sizes = [_expansion(argument) for argument in node.args]
     symbol = node.operator.symbol
     if symbol in ("**", "^"):
-        return _power_expansion(sizes[0], node.args[1])
+        exponent = node.args[1]
+        if not isinstance(exponent, with_formulaic.Token) or not exponent.token.isdigit():
+            return _UNBOUNDED
+        base = min(max(sizes[0], 2), _LARGEST_BASE)
+        return base ** min(int(exponent.token), _LARGEST_EXPONENT)
     if symbol == ":":
         return sizes[0] * sizes[1]
     if symbol == "*":
@@ -380,7 +356,7 @@ class _CheckedFactor:
     Attributes:
         stand_in: What formulaic is given in its place: a number as it is, or else a column's name.
         spelling: Its text in a formula.
-        expression: How to work that column out. A number has none.
+        expression: How to evaluate that column. A number has none.
     """
 
     stand_in: with_formulaic.Factor

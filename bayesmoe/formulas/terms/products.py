@@ -82,7 +82,7 @@ class CellIndex:
         return by_cell[..., self.index]
 
     def gather_onto(self, by_cell: Array, onto: Array | None) -> Array:
-        """`gather`, added to `onto`. If that has the result's shape, it is overwritten."""
+        """`gather`, added to `onto`. An `onto` of the result's shape is overwritten."""
         if isinstance(by_cell, Recorded):  # a recording cannot see into a compiled loop
             by_row = self.gather(by_cell)
             return by_row if onto is None else onto + by_row
@@ -97,7 +97,7 @@ class CellIndex:
         return onto + self._add_in_place(by_cell, np.zeros(shape))
 
     def _add_in_place(self, by_cell: Array, totals: Array) -> Array:
-        """Adds each row's value to the contiguous `totals`, (…, rows), and returns those."""
+        """Adds each row's value to the contiguous `totals`, (…, rows), and returns `totals`."""
         sets = prod(totals.shape[:-1])
         effects = np.ascontiguousarray(by_cell).reshape(sets, -1)
         _add_by_cell(totals.reshape(sets, len(self.index)), effects, self.index)
@@ -139,7 +139,7 @@ class Moments:
 class Encoded:
     """The products of a term with some rows. Coefficients are (…, sets, size)."""
 
-    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array = None) -> Array:
+    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array | None = None) -> Array:
         """Its effect in `unit`s, (…, sets, rows), added to `onto`, which it may overwrite."""
         raise NotImplementedError
 
@@ -155,7 +155,7 @@ class Dense(Encoded):
         self.matrix = matrix
         self.shift = shift
 
-    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array = None) -> Array:
+    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array | None = None) -> Array:
         if unit != 1:
             coefficients = unit * coefficients
         effect = product(coefficients, self.matrix)
@@ -183,7 +183,7 @@ class Dense(Encoded):
 class Grouped(Dense):
     """A matrix that keeps some of its terms once for each cell, and the others for each row.
 
-    The whole matrix is made only for those who ask for it.
+    The whole matrix is made only on demand.
 
     Args:
         in_table: A mask of the terms that are kept for each cell.
@@ -202,10 +202,10 @@ class Grouped(Dense):
         self.order = np.argsort(np.concatenate([self.table_terms, self.rest_terms]))
 
     @cached_property
-    def matrix(self) -> Array:
+    def matrix(self) -> Array:  # type: ignore[override]  # mypy takes it for read-only
         return np.vstack([self.table.take(self.cells.index, axis=1), self.rest])[self.order]
 
-    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array = None) -> Array:
+    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array | None = None) -> Array:
         effect = self.cells.gather(product(unit * coefficients[..., self.table_terms], self.table))
         if len(self.rest_terms):
             effect = effect + product(unit * coefficients[..., self.rest_terms], self.rest)
@@ -257,7 +257,7 @@ class Cells(CellIndex, Encoded):
         super().__init__(index, term.cell_count)
         self.term = term
 
-    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array = None) -> Array:
+    def forward(self, coefficients: Array, unit: float = 1.0, onto: Array | None = None) -> Array:
         return self.gather_onto(unit * self.term.effects(coefficients), onto)
 
     def backward(self, coefficients: Array, slopes: Array) -> Array:

@@ -9,8 +9,16 @@ import pandas as pd
 from bayesmoe.data.columns.rows import Rows
 from bayesmoe.formulas.axes import Bands, Learner, Levels
 from bayesmoe.formulas.priors import NUMERIC_SLOPE
-from bayesmoe.formulas.terms.base import Call, Group, Part, Term, centred
-from bayesmoe.formulas.terms.bases import padded, waves, with_missing_cells
+from bayesmoe.formulas.terms.base import (
+    Call,
+    Group,
+    Part,
+    Term,
+    centred,
+    padded,
+    waves,
+    with_missing_cells,
+)
 from bayesmoe.numerics.arrays import Array
 
 # An interaction is the product of two coarse bases, cut to its largest functions. These sizes keep
@@ -87,12 +95,6 @@ class Grid(Term):
         return pd.MultiIndex.from_product(labels)
 
 
-def _plane(height: int, width: int, shares: Array) -> Array:
-    """The standardised position of each cell of a grid along either axis, (cells, 2)."""
-    positions = np.indices((height, width)).reshape(2, -1, 1)
-    return np.hstack([centred(along_axis, shares) for along_axis in positions])
-
-
 def _plane_waves(height: int, width: int) -> tuple[Array, Array]:
     """The slowest cosines over a grid, (cells, waves), and the frequency of each.
 
@@ -104,16 +106,6 @@ def _plane_waves(height: int, width: int) -> tuple[Array, Array]:
     slowest_first = np.argsort(k * k + m * m, kind="stable")
     chosen = slowest_first[1 : _FINE_WAVES + 1]  # the first is the constant
     return _products(first, second, k[chosen], m[chosen]), np.hypot(k, m)[chosen]
-
-
-def _average_into_last_lines(functions: Array, shares: Array) -> None:
-    """Sets the last line of either axis of `functions` to their mean along that axis.
-
-    They are (lines, lines, functions), and `shares` are those of the cells in all other lines.
-    """
-    known = functions[:-1, :-1]
-    functions[-1, :-1] = np.average(known, axis=0, weights=shares.sum(1))
-    functions[:-1, -1] = np.average(known, axis=1, weights=shares.sum(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +121,6 @@ class Surface(Grid):
 
     @classmethod
     def over(cls, label: str, first: Bands, second: Bands) -> "Surface":
-        """The surface over two numbers."""
         merged = [first.coarse(_SURFACE_BANDS), second.coarse(_SURFACE_BANDS)]
         return cls(label, (first, second), merged, averaged=True)
 
@@ -142,21 +133,23 @@ class Surface(Grid):
         height, width = known_shares.shape
         shares = known_shares.ravel() / known_shares.sum()
 
+        positions = np.indices((height, width)).reshape(2, -1, 1)
+        plane = np.hstack([centred(along_axis, shares) for along_axis in positions])
         cosines, frequencies = _plane_waves(height, width)
         broad = centred((cosines / frequencies**2)[:, :_BROAD_WAVES], shares)
         fine = centred(cosines / frequencies, shares)
         parts = [
-            (Group("plane", 2, NUMERIC_SLOPE), _plane(height, width, shares)),
+            (Group("plane", 2, NUMERIC_SLOPE), plane),
             (Group("broad", broad.shape[1]), broad),
             (Group("fine", fine.shape[1]), fine),
         ]
         had_missing = first_shares[-1] > 0 or second_shares[-1] > 0
         extended = with_missing_cells(parts, known.ravel(), had_missing)
-        if self.averaged:
+        if self.averaged:  # each last line is set, in place, to the mean along its axis
             for _, functions in extended[:-1]:
-                _average_into_last_lines(
-                    functions.reshape(*self.shape, functions.shape[1]), known_shares
-                )
+                grid = functions.reshape(*self.shape, functions.shape[1])
+                grid[-1, :-1] = np.average(grid[:-1, :-1], axis=0, weights=known_shares.sum(1))
+                grid[:-1, -1] = np.average(grid[:-1, :-1], axis=1, weights=known_shares.sum(0))
         return extended
 
     @property
@@ -202,20 +195,13 @@ def _margin(axis: Bands | Levels) -> _Margin:
     return _Margin(axis, lines, components, deviations[kept] ** 2)
 
 
-def _largest_products(first: _Margin, second: _Margin) -> list[list[int]]:
-    """The pairs of two margins' functions whose products vary most, the largest first."""
-    variances = np.outer(first.variances, second.variances)
-    largest = np.argsort(-variances.ravel(), kind="stable")[:_INTERACTION_FUNCTIONS]
-    return [list(divmod(position, variances.shape[1])) for position in largest.tolist()]
-
-
 @dataclass(frozen=True, eq=False)
 class Interaction(Grid, function="ti", stored_as="Pair"):
     """Products of the two columns' centred functions, so it holds neither's own effect.
 
     Attributes:
         margins: Each column's functions, (lines, functions).
-        products: The pairs of them that are used.
+        products: The pairs of those functions whose products vary most, the largest first.
         among: How many interactions `auto` made together with it.
     """
 
@@ -232,12 +218,14 @@ class Interaction(Grid, function="ti", stored_as="Pair"):
             _margin(data.levels(name) if data.is_factor(name) else data.bands(name, call))
             for name in call.arguments
         )
+        variances = np.outer(first.variances, second.variances)  # of the functions' products
+        largest = np.argsort(-variances.ravel(), kind="stable")[:_INTERACTION_FUNCTIONS]
         interaction = cls(
             label=str(call),
             axes=(first.axis, second.axis),
             merged=[first.lines, second.lines],
             margins=[first.functions.tolist(), second.functions.tolist()],
-            products=_largest_products(first, second),
+            products=[list(divmod(position, variances.shape[1])) for position in largest.tolist()],
         )
         return [interaction]
 

@@ -20,7 +20,7 @@ from bayesmoe.numerics.arrays import Tensor
 _SLOPE = Prior("Normal", mu=0, sigma=0.15)
 #: The shocks' standard deviation: 7% as a rule, and seldom over 20%.
 _SHOCK_SCALE = Prior("HalfNormal", sigma=0.1)
-_START_SCALE = 0.03
+_START_SCALE = 0.03  # where that standard deviation begins, before it is learnt
 _HORIZON = 10.0  # periods beyond the fitted ones, past which a time is taken for a typing error
 
 

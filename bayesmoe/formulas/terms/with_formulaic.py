@@ -1,7 +1,7 @@
 """The one way in to the parts of formulaic that it does not export.
 
 They may change in any minor version, so the version is bounded, and ruff refuses their import in
-every other file. `ordinary.py` walks the parser's tree, and `transforms.py` reads a spline's state.
+every other file. `ordinary.py` walks the parser's tree, and reads a spline's state.
 """
 
 from collections.abc import Mapping
