@@ -9,7 +9,7 @@ from bayesmoe.data.columns.covariates import from_numbers
 from bayesmoe.errors import already_checked
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.schedule import AnySchedule, SummedSchedule
+from bayesmoe.tariffs.schedule import Schedule
 from bayesmoe.tariffs.tables import Table
 
 #: Quotes that are drawn for each one wanted, since another table may refuse some.
@@ -19,12 +19,11 @@ _STRETCHES = 5
 _POWERS_OF_TEN = range(15, -16, -1)
 
 
-def example_quotes(schedule: AnySchedule, count: int) -> pd.DataFrame:
+def example_quotes(schedule: Schedule, count: int) -> pd.DataFrame:
     """Quotes from cheap to dear. Each table's rows are drawn on their own, by exposure."""
     rng = np.random.default_rng(0)
     size = _TRIES * count
-    parts = schedule.parts.values() if isinstance(schedule, SummedSchedule) else [schedule]
-    tables = [table for part in parts for table in part.tables]
+    tables = [table for peril in schedule.perils.values() for table in peril.tables]
     columns: dict[str, list[object]] = {}
     # A nested table comes first, so that a level keeps its parent; and a two-way one comes last.
     for table in sorted(tables, key=lambda own: (not own.layout.is_nested, own.layout.is_crossed)):
@@ -33,7 +32,7 @@ def example_quotes(schedule: AnySchedule, count: int) -> pd.DataFrame:
                 columns[factor.column] = [_value_in(factor, row, rng) for row in rows]
     for factor in schedule.inputs:
         columns.setdefault(factor.column, [_value_in(factor, 0, rng) for _ in range(size)])
-    for name in schedule.covered.values() if isinstance(schedule, SummedSchedule) else ():
+    for name in schedule.covered.values():
         columns.setdefault(name, np.resize([1, 1, 0], size).tolist())
 
     def price(rows: pd.DataFrame) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""A tariff as JSON, in today's format and from earlier ones."""
+"""A tariff's contents, and their JSON: written in the latest format, and read from any."""
 
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
@@ -12,7 +12,7 @@ from bayesmoe.errors import ModelError
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.tariffs.accuracy import CostOfLimits, TariffErrors
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.schedule import Multiplier, Schedule, SummedSchedule
+from bayesmoe.tariffs.schedule import NO_PERIL, Multiplier, PerilSchedule, Schedule
 from bayesmoe.tariffs.tables import COLUMNS, Curve, Table, TableLayout
 
 FORMAT_VERSION = 3
@@ -38,7 +38,7 @@ class Origin:
         exposure, weights: The policies' columns of those, which `impact` reads.
     """
 
-    fitted: Schedule
+    fitted: PerilSchedule
     errors: TariffErrors | None = None
     exposure: str | None = None
     weights: str | None = None
@@ -47,55 +47,47 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False)
-class Contents:
-    """All that a tariff's file holds. `Tariff` documents the fields."""
+class PerilContents:
+    """All that a tariff holds of one peril. `Tariff` documents the fields."""
 
-    schedule: Schedule
+    schedule: PerilSchedule
     origin: Origin
     title: str
     fidelity: float
     base_interval: tuple[float, float]
 
-    @property
-    def fitted(self) -> Schedule:
-        """The schedule before any edit."""
-        return self.origin.fitted
-
 
 @dataclass(frozen=True, eq=False)
-class SummedContents:
-    """The same for a tariff of several perils, whose `errors` are of their sum."""
+class Contents:
+    """All that a tariff's file holds. Its `fidelity` and `errors` are of the sum of its perils."""
 
-    parts: dict[str, Contents]
+    perils: dict[str, PerilContents]
     covered: dict[str, str]
     title: str
     fidelity: float = 1.0
     errors: TariffErrors | None = None
 
-    @property
-    def schedule(self) -> SummedSchedule:
-        """What prices a quote."""
-        return SummedSchedule(
-            {name: part.schedule for name, part in self.parts.items()}, self.covered
-        )
+    @classmethod
+    def of_one(cls, peril: PerilContents) -> "Contents":
+        """A tariff without perils, as a sum of one."""
+        return cls({NO_PERIL: peril}, {}, peril.title, peril.fidelity, peril.origin.errors)
 
     @property
-    def fitted(self) -> SummedSchedule:
-        """That before any edit."""
-        return SummedSchedule(
-            {name: part.fitted for name, part in self.parts.items()}, self.covered
+    def schedule(self) -> Schedule:
+        return Schedule({name: own.schedule for name, own in self.perils.items()}, self.covered)
+
+    @property
+    def fitted(self) -> Schedule:
+        """The schedule before any edit."""
+        fitted = {name: own.origin.fitted for name, own in self.perils.items()}
+        return Schedule(fitted, self.covered)
+
+    @property
+    def has_edits(self) -> bool:
+        return any(
+            _schedule_to_plain(own.schedule) != _schedule_to_plain(own.origin.fitted)
+            for own in self.perils.values()
         )
-
-
-type AnyContents = Contents | SummedContents
-
-#: In a dict by peril, the key of a tariff or a book that has no perils.
-NO_PERIL = ""
-
-
-def by_peril(contents: AnyContents) -> dict[str, Contents]:
-    """The contents of each peril's tariff. A tariff without perils has one, with no name."""
-    return contents.parts if isinstance(contents, SummedContents) else {NO_PERIL: contents}
 
 
 def plain_values(values: pd.Series | pd.Index) -> list[Level | None]:
@@ -151,7 +143,7 @@ def _table_from_plain(plain: Plain) -> Table:
     return Table(rows, by_row("relativity"), curve, {name: by_row(name) for name in names})
 
 
-def _schedule_to_plain(schedule: Schedule) -> Plain:
+def _schedule_to_plain(schedule: PerilSchedule) -> Plain:
     return {
         "base": schedule.base,
         "tables": [_table_to_plain(table) for table in schedule.tables],
@@ -159,13 +151,13 @@ def _schedule_to_plain(schedule: Schedule) -> Plain:
     }
 
 
-def _schedule_from_plain(plain: Plain) -> Schedule:
+def _schedule_from_plain(plain: Plain) -> PerilSchedule:
     multipliers = []
     for saved in plain.get("multipliers", []):
         quantities = {name: Quantity(**fields) for name, fields in saved["quantities"].items()}
         multipliers.append(Multiplier(saved["offset"], quantities))
     tables = tuple(map(_table_from_plain, plain["tables"]))
-    return Schedule(float(plain["base"]), tables, tuple(multipliers))
+    return PerilSchedule(float(plain["base"]), tables, tuple(multipliers))
 
 
 def _errors_to_plain(errors: TariffErrors) -> Plain:
@@ -206,34 +198,27 @@ def _limits_from_plain(plain: Plain) -> CostOfLimits:
     )
 
 
-def to_plain(contents: AnyContents) -> Plain:
-    """A tariff as plain values."""
+def to_plain(contents: Contents) -> Plain:
+    """A tariff as plain values. Without perils, the keys of its only one stand at the top."""
     heading = {"format": _FORMAT, "format_version": FORMAT_VERSION}
-    if isinstance(contents, Contents):
-        return heading | _contents_to_plain(contents)
+    perils = {name: _peril_to_plain(own) for name, own in contents.perils.items()}
+    if not contents.schedule.has_perils:
+        return heading | perils[NO_PERIL]
     return heading | {
         "title": contents.title,
         "fidelity": contents.fidelity,
         "covered": contents.covered,
         "errors": contents.errors and _errors_to_plain(contents.errors),
-        "perils": {name: _contents_to_plain(part) for name, part in contents.parts.items()},
+        "perils": perils,
     }
 
 
-def has_edits(contents: AnyContents) -> bool:
-    """Whether any rate differs from the one that was fitted."""
-    return any(
-        _schedule_to_plain(part.schedule) != _schedule_to_plain(part.fitted)
-        for part in by_peril(contents).values()
-    )
-
-
 def plain_tables(plain: Plain, peril: str) -> list[Plain]:
-    """The tables of one entry of `by_peril`, in what `to_plain` gave."""
+    """One peril's tables, in what `to_plain` gave."""
     return (plain["perils"][peril] if "perils" in plain else plain)["tables"]
 
 
-def _contents_to_plain(contents: Contents) -> Plain:
+def _peril_to_plain(contents: PerilContents) -> Plain:
     origin = contents.origin
     return {
         "title": contents.title,
@@ -249,16 +234,16 @@ def _contents_to_plain(contents: Contents) -> Plain:
     }
 
 
-def _fitted_in_version_1(plain: Plain, schedule: Schedule) -> Schedule:
+def _fitted_in_version_1(plain: Plain, schedule: PerilSchedule) -> PerilSchedule:
     """That format kept only the numbers from before any edit, since the rows could not change."""
     tables = [
         replace(table, relativities=np.array(saved["fitted"], float).reshape(len(table.layout)))
         for table, saved in zip(schedule.tables, plain["tables"])
     ]
-    return Schedule(float(plain["fitted_base"]), tuple(tables))
+    return PerilSchedule(float(plain["fitted_base"]), tuple(tables))
 
 
-def from_plain(plain: Plain) -> AnyContents:
+def from_plain(plain: Plain) -> Contents:
     """The inverse of `to_plain`, for any version up to this one."""
     if plain["format"] != _FORMAT:
         raise ValueError("it holds something else")
@@ -269,13 +254,13 @@ def from_plain(plain: Plain) -> AnyContents:
             f"{FORMAT_VERSION}. Upgrade bayesmoe."
         )
     if "perils" not in plain:
-        return _contents_from_plain(plain, version)
-    parts = {name: _contents_from_plain(part, version) for name, part in plain["perils"].items()}
+        return Contents.of_one(_peril_from_plain(plain, version))
+    perils = {name: _peril_from_plain(own, version) for name, own in plain["perils"].items()}
     errors = plain["errors"] and _errors_from_plain(plain["errors"])
-    return SummedContents(parts, plain["covered"], plain["title"], plain["fidelity"], errors)
+    return Contents(perils, plain["covered"], plain["title"], plain["fidelity"], errors)
 
 
-def _contents_from_plain(plain: Plain, version: int) -> Contents:
+def _peril_from_plain(plain: Plain, version: int) -> PerilContents:
     schedule = _schedule_from_plain(plain)
     if version == 1:
         origin = Origin(_fitted_in_version_1(plain, schedule), exposure=plain["exposure"])
@@ -292,4 +277,4 @@ def _contents_from_plain(plain: Plain, version: int) -> Contents:
             FixedRelativities(**plain["kept"]),
         )
     low, high = np.array(plain["base_interval"], float).tolist()
-    return Contents(schedule, origin, plain["title"], plain["fidelity"], (low, high))
+    return PerilContents(schedule, origin, plain["title"], plain["fidelity"], (low, high))

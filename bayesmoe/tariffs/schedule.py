@@ -1,4 +1,4 @@
-"""All that prices a quote: a base rate, tables, and the multipliers that offsets give."""
+"""All that prices a quote: each peril's base rate, tables, and multipliers from offsets."""
 
 from dataclasses import dataclass, replace
 
@@ -13,6 +13,9 @@ from bayesmoe.formulas.axes import Values
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.tariffs.factors import Factor
 from bayesmoe.tariffs.tables import Quotes, Table
+
+#: In a dict by peril, the only key of a tariff or a book that has no perils.
+NO_PERIL = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +40,7 @@ class Multiplier:
 
 
 @dataclass(frozen=True, eq=False)
-class Schedule:
+class PerilSchedule:
     """A quote's rate is `base`, times its relativity in each table, times each multiplier."""
 
     base: float
@@ -99,37 +102,41 @@ class Schedule:
 
 
 @dataclass(frozen=True, eq=False)
-class SummedSchedule:
+class Schedule:
     """A quote's rate is the sum of those of the perils that it covers.
+
+    A tariff without perils is a sum of one, under the name `NO_PERIL`.
 
     Attributes:
         covered: For some perils, the column that is true or positive where each is insured.
     """
 
-    parts: dict[str, Schedule]
+    perils: dict[str, PerilSchedule]
     covered: dict[str, str]
+
+    @property
+    def has_perils(self) -> bool:
+        return list(self.perils) != [NO_PERIL] or bool(self.covered)
 
     @property
     def inputs(self) -> list[Factor]:
         """A factor for each column that any peril's tables read; one of levels, if any is."""
         by_column: dict[str, Factor] = {}
-        for schedule in self.parts.values():
+        for schedule in self.perils.values():
             for factor in schedule.inputs:
                 if factor.column not in by_column or not factor.is_banded:
                     by_column[factor.column] = factor
         return list(by_column.values())
 
-    @each_warning_once()
     def rates(self, frame: pd.DataFrame) -> Array:
         """Each quote's rate. A peril reads only the quotes that cover it."""
+        if not self.has_perils:  # with nothing to add up, one quote is priced far sooner
+            return self.perils[NO_PERIL].rates(frame)
         rates = np.zeros(len(frame))
-        with Problems() as problems:
-            for name, schedule in self.parts.items():
+        with each_warning_once(), Problems() as problems:
+            for name, schedule in self.perils.items():
                 with problems.noted():
                     covered = covering(frame, self.covered.get(name))
                     if covered.any():
                         rates[covered] += schedule.rates(frame if covered.all() else frame[covered])
         return rates
-
-
-type AnySchedule = Schedule | SummedSchedule

@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import NoReturn
 
 import numpy as np
 import pandas as pd
@@ -31,19 +30,17 @@ from bayesmoe.errors import (
     require_choice,
     warn,
 )
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 from bayesmoe.tariffs import files
 from bayesmoe.tariffs.accuracy import CostOfLimits, TariffErrors
 from bayesmoe.tariffs.charts import Axes, one_way_relativities, two_way_relativities
 from bayesmoe.tariffs.examples import example_quotes
-from bayesmoe.tariffs.files import AnyContents, Contents, Origin, SummedContents
-from bayesmoe.tariffs.schedule import AnySchedule, Schedule, SummedSchedule
+from bayesmoe.tariffs.files import Contents, Origin, PerilContents
+from bayesmoe.tariffs.schedule import NO_PERIL, PerilSchedule, Schedule
 from bayesmoe.tariffs.tables import COLUMNS, Table
 
-#: A premium that changes by less than this share has moved only by rounding.
+#: A premium that changes by less than this share has moved only by float64's rounding.
 _ROUNDING = 1e-12
-
-_OF_EACH_PERIL = ("base", "base_interval", "tables")
 
 
 def capped(rates: Array, frame: pd.DataFrame, current: str, cap: float) -> Array:
@@ -65,29 +62,7 @@ def capped(rates: Array, frame: pd.DataFrame, current: str, cap: float) -> Array
     return np.where(np.isnan(in_force), rates, within_cap)
 
 
-def impact(
-    fitted: AnySchedule, edited: AnySchedule, frame: pd.DataFrame, counts: Array, years: Array
-) -> pd.Series:
-    """See `Tariff.impact`. Each row stands for `counts` policies, each of so many `years`."""
-    exposure = counts * years
-    after = edited.rates(frame)
-    before = _rates_or_else(fitted, frame, after)
-    is_priced = (counts > 0) & (before > 0)
-    change = np.divide(after, before, out=np.ones(len(frame)), where=is_priced) - 1
-    return pd.Series(
-        {
-            "premium before": exposure @ before,
-            "premium after": exposure @ after,
-            "change": (exposure @ after) / (exposure @ before) - 1,
-            "policies that pay more": counts @ (change > _ROUNDING),
-            "policies that pay less": counts @ (change < -_ROUNDING),
-            "largest rise": change.max(initial=0),
-            "largest fall": change.min(initial=0),
-        }
-    )
-
-
-def _rates_or_else(fitted: AnySchedule, frame: pd.DataFrame, edited: Array) -> Array:
+def _rates_or_else(fitted: Schedule, frame: pd.DataFrame, edited: Array) -> Array:
     """The rates before any edit. A level that was added since has just its `edited` rate."""
     with already_checked():
         rates = skipping_bad_rows(
@@ -106,49 +81,34 @@ def require_tariff_format(path: PathLike) -> None:
         raise DataError(f"Cannot write {path}: end a tariff's name in .json, .xlsx or .sql.")
 
 
-def write(contents: AnyContents, path: PathLike, table: str, dialect: str) -> None:
-    """See `Tariff.save`. SQL and workbooks need libraries that are slow to import."""
-    require_tariff_format(path)
-    with atomically(path) as partial:
-        ending = partial.suffix.lower()
-        if ending == ".json":
-            partial.write_text(json.dumps(files.to_plain(contents), indent=1), "utf-8")
-        elif ending == ".sql":
-            from bayesmoe.tariffs.sql.dialects import dialect_named
-            from bayesmoe.tariffs.sql.query import select
-
-            query = select(contents.schedule, table, dialect)
-            partial.write_text(query + "\n", dialect_named(dialect).encoding, newline="")
-        else:
-            from bayesmoe.tariffs.workbook import writing
-
-            writing.write(contents, partial)
-
-
-def read(path: PathLike) -> AnyContents:
-    """See `Tariff.load`."""
-    if not Path(path).is_file():
-        raise DataError(f"Cannot read {path}: there is no such file.")
-    content = Path(path).read_bytes()
-    try:
-        if content.startswith(b"PK"):  # a workbook is a zip archive
-            from bayesmoe.tariffs.workbook import reading
-
-            return reading.read(content)
-        return files.from_plain(json.loads(content))
-    except ModelError as error:
-        raise ModelError(f"Cannot load {path}. {error}") from None
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise ModelError(
-            f"{path} is cut off, damaged, or not a bayesmoe tariff ({error})."
-        ) from None
-
-
 def _require_positive(what: str, values: Array) -> None:
     """Refuse a base or relativities that are not all positive and finite."""
     if not (values.min() > 0 and values.max() < np.inf):
         valid = (values > 0) & (values < np.inf)
         raise ModelError(f"{what} is {values[~valid][0]}. It must be a positive number.")
+
+
+def _require_no_parts(tariff: "Tariff", name: str) -> None:
+    if tariff.parts:
+        first = next(iter(tariff.parts))
+        raise NoSuchPart(f"Each peril has its own `{name}`, as in tariff.parts[{first!r}].{name}.")
+
+
+class _OfEachPeril[T]:
+    """An attribute that a tariff of several perils leaves to its `parts`."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, tariff: "Tariff | None", owner: type) -> T:
+        if tariff is None:
+            raise AttributeError(f"Only a tariff, and not its class, has `{self._name}`.")
+        _require_no_parts(tariff, self._name)
+        return vars(tariff)[self._name]
+
+    def __set__(self, tariff: "Tariff", value: T) -> None:
+        _require_no_parts(tariff, self._name)
+        vars(tariff)[self._name] = value
 
 
 class Tariff:
@@ -163,37 +123,67 @@ class Tariff:
         parts: Of several perils, each one's tariff. Those then hold the bases and the tables.
     """
 
+    base = _OfEachPeril[float]()
+    base_interval = _OfEachPeril[tuple[float, float]]()
+    tables = _OfEachPeril[dict[str, pd.DataFrame]]()
+
     def __init__(self, contents: Contents) -> None:
         self._given = contents
-        self.parts: dict[str, Tariff] = {}
-        self.base = contents.schedule.base
-        self.tables = {table.name: table.frame(COLUMNS) for table in contents.schedule.tables}
-        self.fidelity = contents.fidelity
-        self.base_interval = contents.base_interval
         self.title = contents.title
-        self._own_schedule()
+        self.fidelity = contents.fidelity
+        self.parts: dict[str, Tariff] = {}
+        if contents.schedule.has_perils:
+            self.parts = {
+                name: Tariff(Contents.of_one(peril)) for name, peril in contents.perils.items()
+            }
+        else:
+            schedule = self._own.schedule
+            self.base = schedule.base
+            self.base_interval = self._own.base_interval
+            self.tables = {table.name: table.frame(COLUMNS) for table in schedule.tables}
+            self._own_schedule()  # refuses a base or a relativity that is not positive
+
+    @property
+    def _own(self) -> PerilContents:
+        """The only peril of a tariff without `parts`, as it was given."""
+        return self._given.perils[NO_PERIL]
+
+    @property
+    def _perils(self) -> dict[str, "Tariff"]:
+        """The tariffs whose rates add up to this one's: its `parts`, or else itself."""
+        return self.parts or {NO_PERIL: self}
 
     @property
     def errors(self) -> TariffErrors | None:
         """Its rates over the model's: `quantiles` by exposure, and the `worst` policies.
 
-        They are from before any edit. A file of format 1 has none.
+        They are from before any edit, and of the sum of any perils. A file of format 1 has none.
         """
-        return self._given.origin.errors
+        return self._given.errors
 
     @property
     def limits(self) -> CostOfLimits | None:
         """What any `fixed` and `bounds` cost in `deviance`, and the `subsidies` that they make."""
-        return self._given.origin.limits
+        if not self.parts:
+            return self._own.origin.limits
+        costs = {name: part.limits for name, part in self.parts.items() if part.limits}
+        return CostOfLimits.of_perils(costs) if costs else None
 
     def __repr__(self) -> str:
+        if self.parts:
+            lines = [f"Tariff of {self.title}, as the sum of {len(self.parts)} perils"]
+            for name, part in self.parts.items():
+                cover = self._given.covered.get(name)
+                lines += [f"== {name}, where {cover}" if cover else f"== {name}", repr(part)]
+            return "\n".join(lines)
+
         lines = [f"Tariff of {self.title}: base {self.base:,.6g}, fidelity {self.fidelity:.1%}"]
-        for table in self._given.schedule.tables:
+        for table in self._own.schedule.tables:
             values = self.tables[table.name]["relativity"]
             rows = "1 row" if len(values) == 1 else f"{len(values):,} rows"
             line = f"  {table.name}: {rows}, {values.min():.3f} to {values.max():.3f}"
             lines.append(f"{line}, on a curve" if table.curve else line)
-        for multiplier in self._given.schedule.multipliers:
+        for multiplier in self._own.schedule.multipliers:
             lines.append(f"  times exp({multiplier.offset})")
         if self.errors:
             least, most = self.errors.quantiles.iloc[[0, -1]]
@@ -202,9 +192,10 @@ class Tariff:
 
     def _in_first_order(self, table: Table) -> pd.DataFrame:
         """The user's copy of a table, with its rows as they were before any sorting."""
-        frame = self.tables.get(table.name)
+        frames = self.tables
+        frame = frames.get(table.name)
         index = table.layout.index
-        has_more_tables = len(self.tables) > len(self._given.schedule.tables)
+        has_more_tables = len(frames) > len(self._own.schedule.tables)
         if frame is None or len(frame) != len(index) or has_more_tables:
             raise ModelError(
                 f"The tariff's tables have lost or gained rows ({table.name}). Edit only their "
@@ -212,26 +203,29 @@ class Tariff:
             )
         return frame if frame.index is index else frame.reindex(index)
 
-    def _edited(self, table: Table) -> Table:
-        """A table with the checked relativities of the user's copy."""
-        frame = self._in_first_order(table)
-        # One quote must be quick, so the column is taken from the array, not by pandas.
-        shown = frame.to_numpy()[:, frame.columns.get_loc("relativity")].astype(float)
-        _require_positive(f"A relativity of {table.name}", shown)
-        return Table(table.layout, table.with_shown(shown), table.curve, table.details)
+    def _own_schedule(self) -> PerilSchedule:
+        """That of a tariff without `parts`, with the user's base and relativities, checked."""
+        base = self.base
+        _require_positive("The base", np.array([base], float))
+        given = self._own.schedule
+        tables = []
+        for table in given.tables:
+            frame = self._in_first_order(table)
+            # One quote must be quick, so the column is taken from the array, not by pandas.
+            shown = frame.to_numpy()[:, frame.columns.get_loc("relativity")].astype(float)
+            _require_positive(f"A relativity of {table.name}", shown)
+            tables.append(Table(table.layout, table.with_shown(shown), table.curve, table.details))
+        return PerilSchedule(float(base), tuple(tables), given.multipliers)
 
-    def _contents(self) -> AnyContents:
-        """All that it holds, with any edits."""
-        return contents_of(self)
-
-    def _schedule(self) -> AnySchedule:
+    def _schedule(self) -> Schedule:
         """What prices a quote, with any edits."""
-        return self._own_schedule()
+        perils = {name: part._own_schedule() for name, part in self._perils.items()}  # noqa: SLF001
+        return Schedule(perils, self._given.covered)
 
-    def _own_schedule(self) -> Schedule:
-        _require_positive("The base", np.array([self.base], float))
-        given = self._given.schedule
-        return Schedule(float(self.base), tuple(map(self._edited, given.tables)), given.multipliers)
+    def _contents(self) -> Contents:
+        """All that it holds, with any edits."""
+        perils = {name: contents_of(part) for name, part in self._perils.items()}
+        return replace(self._given, perils=perils, title=self.title, fidelity=self.fidelity)
 
     def price(
         self,
@@ -267,7 +261,7 @@ class Tariff:
 
     @each_warning_once()
     def impact(self, policies: UserTable, weights: str | None = None) -> pd.Series:
-        """What the edits so far do to a book: its premium before and after, and who is moved.
+        """What the edits so far do to a book: its premium before and after, and the dislocation.
 
         `weights` is a column of frequency weights: by default the fit's, if the policies have it.
         """
@@ -276,11 +270,27 @@ class Tariff:
             weights = origin_of(self).weights
         contents = self._contents()
         counts = frequency_weights(frame, weights)
-        return impact(contents.fitted, contents.schedule, frame, counts, periods(self, frame))
+        exposure = counts * periods(self, frame)
+        after = contents.schedule.rates(frame)
+        before = _rates_or_else(contents.fitted, frame, after)
+        is_priced = (counts > 0) & (before > 0)
+        change = np.divide(after, before, out=np.ones(len(frame)), where=is_priced) - 1
+        return pd.Series(
+            {
+                "premium before": exposure @ before,
+                "premium after": exposure @ after,
+                "change": (exposure @ after) / (exposure @ before) - 1,
+                "policies that pay more": counts @ (change > _ROUNDING),
+                "policies that pay less": counts @ (change < -_ROUNDING),
+                "largest rise": change.max(initial=0),
+                "largest fall": change.min(initial=0),
+            }
+        )
 
     def plot(self, name: str, ax: Axes | None = None) -> Axes:
         """One table's relativities, intervals and exposure. Returns the matplotlib axes."""
-        tables = {table.name: table for table in self._given.schedule.tables}
+        _require_no_parts(self, "plot")
+        tables = {table.name: table for table in self._own.schedule.tables}
         require_choice("table", name, tables)
         rows = tables[name].layout
         frame = self._in_first_order(tables[name])
@@ -310,71 +320,41 @@ class Tariff:
 
         `load` reads the first two.
         """
-        write(self._contents(), path, table, dialect)
+        contents = self._contents()
+        require_tariff_format(path)
+        # SQL and workbooks need libraries that are slow to import.
+        with atomically(path) as unfinished:
+            ending = unfinished.suffix.lower()
+            if ending == ".json":
+                unfinished.write_text(json.dumps(files.to_plain(contents), indent=1), "utf-8")
+            elif ending == ".sql":
+                from bayesmoe.tariffs.sql.dialects import dialect_named
+
+                query = self.to_sql(table, dialect)
+                unfinished.write_text(query + "\n", dialect_named(dialect).encoding, newline="")
+            else:
+                from bayesmoe.tariffs.workbook import writing
+
+                writing.write(contents, unfinished)
 
     @classmethod
     def load(cls, path: PathLike) -> "Tariff":
         """Read what `save` wrote, with any edits that were made in it since."""
-        contents = read(path)
-        if isinstance(contents, SummedContents):
-            return SummedTariff(contents)
+        if not Path(path).is_file():
+            raise DataError(f"Cannot read {path}: there is no such file.")
+        content = Path(path).read_bytes()
         try:
-            return cls(contents)
+            if content.startswith(b"PK"):  # a workbook is a zip archive
+                from bayesmoe.tariffs.workbook import reading
+
+                return cls(reading.read(content))
+            return cls(files.from_plain(json.loads(content)))
         except ModelError as error:
             raise ModelError(f"Cannot load {path}. {error}") from None
-
-
-class SummedTariff(Tariff):
-    """The tariff of several perils. It prices the sum of its `parts`, with any edits to them."""
-
-    def __init__(self, contents: SummedContents) -> None:
-        self._whole = contents
-        self.parts = {name: Tariff(part) for name, part in contents.parts.items()}
-        self.fidelity = contents.fidelity
-        self.title = contents.title
-
-    def __getattr__(self, name: str) -> NoReturn:
-        if name in _OF_EACH_PERIL:
-            self._refuse(name)
-        raise AttributeError(f"A tariff has no attribute {name!r}.")
-
-    def __setattr__(self, name: str, value: object) -> None:
-        if name in _OF_EACH_PERIL:
-            self._refuse(name)
-        super().__setattr__(name, value)
-
-    def _refuse(self, name: str) -> NoReturn:
-        first = next(iter(self.parts))
-        raise NoSuchPart(f"Each peril has its own `{name}`, as in tariff.parts[{first!r}].{name}.")
-
-    @property
-    def errors(self) -> TariffErrors | None:
-        """Those of the sum."""
-        return self._whole.errors
-
-    @property
-    def limits(self) -> CostOfLimits | None:
-        """The perils' together."""
-        costs = {name: part.limits for name, part in self.parts.items() if part.limits}
-        return CostOfLimits.of_perils(costs) if costs else None
-
-    def __repr__(self) -> str:
-        lines = [f"Tariff of {self.title}, as the sum of {len(self.parts)} perils"]
-        for name, part in self.parts.items():
-            cover = self._whole.covered.get(name)
-            lines += [f"== {name}, where {cover}" if cover else f"== {name}", repr(part)]
-        return "\n".join(lines)
-
-    def _contents(self) -> SummedContents:
-        parts = {name: contents_of(part) for name, part in self.parts.items()}
-        return replace(self._whole, parts=parts, title=self.title)
-
-    def _schedule(self) -> SummedSchedule:
-        return self._contents().schedule
-
-    def plot(self, name: str, ax: Axes | None = None) -> Axes:
-        """Each peril has its own tables to plot."""
-        self._refuse("plot")
+        except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+            raise ModelError(
+                f"{path} is cut off, damaged, or not a bayesmoe tariff ({error})."
+            ) from None
 
 
 def origin_of(tariff: Tariff) -> Origin:
@@ -382,10 +362,10 @@ def origin_of(tariff: Tariff) -> Origin:
     return contents_of(next(iter(tariff.parts.values()), tariff)).origin
 
 
-def contents_of(tariff: Tariff) -> Contents:
-    """All that one peril's tariff holds, with any edits. It is open to the package alone."""
+def contents_of(tariff: Tariff) -> PerilContents:
+    """All that a tariff without `parts` holds, with any edits. It is open to the package alone."""
     return replace(
-        tariff._given,  # noqa: SLF001
+        tariff._own,  # noqa: SLF001
         schedule=tariff._own_schedule(),  # noqa: SLF001
         title=tariff.title,
         fidelity=tariff.fidelity,
@@ -394,15 +374,12 @@ def contents_of(tariff: Tariff) -> Contents:
 
 
 def tariff_examples(tariff: Tariff, count: int) -> pd.DataFrame:
-    """Up to that many made-up quotes that it prices."""
+    """Up to `count` made-up quotes that the tariff prices."""
     return example_quotes(tariff._schedule(), count)  # noqa: SLF001
 
 
-def periods(tariff: Tariff, frame: pd.DataFrame, otherwise: Array = 1.0) -> Array:
-    """Each row's exposure in the tariff's own units. It is 1 if it has none.
-
-    If it has, but these rows lack the column, it is `otherwise`.
-    """
+def periods(tariff: Tariff, frame: pd.DataFrame, otherwise: ArrayOrScalar = 1.0) -> Array:
+    """Each row's exposure: 1 if the tariff has no such column; `otherwise` if `frame` lacks it."""
     name = origin_of(tariff).exposure
     if name is None:
         return np.ones(len(frame))

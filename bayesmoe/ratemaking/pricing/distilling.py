@@ -33,10 +33,10 @@ from bayesmoe.ratemaking.pricing.reading_off import TableLogs
 from bayesmoe.ratemaking.pricing.relativities import TableFitter
 from bayesmoe.ratemaking.pricing.structure import ChosenBands, Structure, choose_structure
 from bayesmoe.tariffs.accuracy import TariffErrors
-from bayesmoe.tariffs.files import Contents, FixedRelativities, Origin, SummedContents
-from bayesmoe.tariffs.schedule import Schedule
+from bayesmoe.tariffs.files import Contents, FixedRelativities, Origin, PerilContents
+from bayesmoe.tariffs.schedule import PerilSchedule
 from bayesmoe.tariffs.tables import Quotes, Table
-from bayesmoe.tariffs.tariff import SummedTariff, Tariff
+from bayesmoe.tariffs.tariff import Tariff
 
 _NO_VARIANCE = 1e-18  # log premiums with a variance below this differ only by rounding
 _PROBED_POLICIES = 20
@@ -57,7 +57,7 @@ class Distilled:
     """
 
     book: Policies
-    schedule: Schedule
+    schedule: PerilSchedule
     rates: Array
     base_interval: Array
     directions: Mapping[str, int]
@@ -89,13 +89,13 @@ class Distilled:
         return distilled
 
     @already_checked()
-    def _charged(self, schedule: Schedule) -> Array:
+    def _charged(self, schedule: PerilSchedule) -> Array:
         return schedule.rates(self.book.frame)
 
-    def _factors(self, schedule: Schedule) -> pd.DataFrame:
+    def _factors(self, schedule: PerilSchedule) -> pd.DataFrame:
         return factors_of(self.book, [factor.column for factor in schedule.inputs])
 
-    def _errors_of(self, schedule: Schedule, charged: Array) -> TariffErrors:
+    def _errors_of(self, schedule: PerilSchedule, charged: Array) -> TariffErrors:
         return TariffErrors.of(self._factors(schedule), self.rates, charged, self.book.exposure)
 
     @property
@@ -103,7 +103,7 @@ class Distilled:
         """The model's rates over the book."""
         return float(self.book.exposure @ self.rates)
 
-    def total_under(self, schedule: Schedule) -> float:
+    def total_under(self, schedule: PerilSchedule) -> float:
         """What a schedule brings in over the book."""
         return float(self.book.exposure @ self._charged(schedule))
 
@@ -125,7 +125,7 @@ class Distilled:
             "policies. Put that limit under the names of the perils that it is for."
         )
 
-    def within(self, limits: Limits) -> Contents:
+    def within(self, limits: Limits) -> PerilContents:
         """The tariff under a committee's limits, if there are any."""
         book, schedule = self.book, self.schedule
         cost = None
@@ -146,7 +146,7 @@ class Distilled:
         )
         lower, upper = (self.base_interval * (schedule.base / self.schedule.base)).tolist()
         fidelity = fidelity_of(self.rates, charged, book.exposure)
-        return Contents(schedule, origin, book.title, fidelity, (lower, upper))
+        return PerilContents(schedule, origin, book.title, fidelity, (lower, upper))
 
 
 def _require_priceable(book: Policies, pairs: int | None) -> None:
@@ -170,7 +170,7 @@ def _bounds(logs: Array, summary: Summary) -> Array:
     return summary(draws)[1:] if len(draws) else np.full((2, logs.shape[1]), np.nan)
 
 
-def _schedule(fitter: TableFitter, logs: TableLogs, summary: Summary) -> Schedule:
+def _schedule(fitter: TableFitter, logs: TableLogs, summary: Summary) -> PerilSchedule:
     """The tables with their fitted relativities, intervals and other details."""
     read_off = fitter.structure.schedule
     severities = fitter.severities() if isinstance(fitter.book.target, Aggregate) else None
@@ -183,10 +183,10 @@ def _schedule(fitter: TableFitter, logs: TableLogs, summary: Summary) -> Schedul
             severity = np.exp(severities.tables[position][0])
             details |= {"frequency": relativities / severity, "severity": severity}
         tables.append(replace(table, relativities=relativities, details=details))
-    return Schedule(float(np.exp(logs.base[0, 0])), tuple(tables), read_off.multipliers)
+    return PerilSchedule(float(np.exp(logs.base[0, 0])), tuple(tables), read_off.multipliers)
 
 
-def _with_ranges_checked(schedule: Schedule, structure: Structure) -> Schedule:
+def _with_ranges_checked(schedule: PerilSchedule, structure: Structure) -> PerilSchedule:
     """The schedule, knowing for which numbers it parts from the model beyond the fitted range."""
     numbers = [factor.column for factor in schedule.inputs if factor.is_banded]
     lost = [name for name in numbers if not _follows(schedule, structure, name)]
@@ -205,7 +205,7 @@ def _with_ranges_checked(schedule: Schedule, structure: Structure) -> Schedule:
     return replace(schedule, tables=tuple(tables))
 
 
-def _follows(schedule: Schedule, structure: Structure, name: str) -> bool:
+def _follows(schedule: PerilSchedule, structure: Structure, name: str) -> bool:
     """Whether a few policies' rates move as the mode's do, as a number leaves its fitted range."""
     prober, of_name = structure.reader.prober, structure.reader.columns[name]
     low, high = of_name.numbers[[0, -1]]
@@ -260,9 +260,10 @@ def tariff_of(
     """The tariff of any book. `Fit.tariff` documents the arguments."""
     if isinstance(book.model, PerilSum):
         return _of_perils(book, book.model, bands, pairs, interval, limits)
-    if isinstance(limits.fixed, SummedTariff):
+    if isinstance(limits.fixed, Tariff) and limits.fixed.parts:
         raise ModelError("`fixed` is a tariff of several perils. Pass one of its `parts`.")
-    return Tariff(Distilled.of(book, bands, pairs, interval, limits.fixed).within(limits))
+    free = Distilled.of(book, bands, pairs, interval, limits.fixed)
+    return Tariff(Contents.of_one(free.within(limits)))
 
 
 @each_warning_once()
@@ -273,7 +274,7 @@ def _of_perils(
     pairs: int | None,
     interval: float,
     limits: Limits,
-) -> SummedTariff:
+) -> Tariff:
     if not book.is_sum_of_perils:
         raise ModelError(
             "This premium is not the sum of the perils' own, so it has no tariff. Price their "
@@ -296,14 +297,14 @@ def _of_perils(
     rates = np.zeros(len(book.frame))
     for name, distilled in free.items():
         rates[perils.covering(name, book.frame)] += distilled.rates
-    return SummedTariff(_summed(parts, perils, book, rates))
+    return Tariff(_summed(parts, perils, book, rates))
 
 
 def _summed(
-    parts: dict[str, Contents], perils: PerilSum, book: Policies, rates: Array
-) -> SummedContents:
+    parts: dict[str, PerilContents], perils: PerilSum, book: Policies, rates: Array
+) -> Contents:
     """The perils' tariffs together, with how far their sum is from the model's `rates`."""
-    whole = SummedContents(parts, perils.cover_columns, book.title)
+    whole = Contents(parts, perils.cover_columns, book.title)
     insured = np.flatnonzero(rates > 0)
     book, rates = book.take(insured), rates[insured]
     with already_checked():
@@ -317,7 +318,7 @@ def _summed(
     )
 
 
-def _within_limits(free: dict[str, Distilled], limits: Limits) -> dict[str, Contents]:
+def _within_limits(free: dict[str, Distilled], limits: Limits) -> dict[str, PerilContents]:
     """Each peril's tariff. All move alike to meet a total, but for those whose base was edited."""
     tables: dict[str, list[Table]] = {}
     for distilled in free.values():
@@ -350,7 +351,7 @@ def _within_limits(free: dict[str, Distilled], limits: Limits) -> dict[str, Cont
 
 def _limited(
     peril: str, free: Distilled, limits: Limits, tables: Mapping[str, list[Table]]
-) -> Contents:
+) -> PerilContents:
     """One peril's tariff. Of all the perils' `tables`, it gets those that its limits need."""
     present = {table.name for table in free.schedule.tables}
     lacking = [name for name in tables if name not in present]

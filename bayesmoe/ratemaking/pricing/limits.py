@@ -16,7 +16,7 @@ from bayesmoe.ratemaking.pricing.reading_off import TableLogs
 from bayesmoe.tariffs.accuracy import CostOfLimits
 from bayesmoe.tariffs.factors import Factor
 from bayesmoe.tariffs.files import FixedRelativities
-from bayesmoe.tariffs.schedule import Schedule
+from bayesmoe.tariffs.schedule import PerilSchedule
 from bayesmoe.tariffs.tables import Quotes, Table, TableLayout
 from bayesmoe.tariffs.tariff import Tariff, contents_of
 
@@ -125,7 +125,7 @@ class Limits:
         is_edited = not np.isclose(self.fixed.base, origin.fitted.base, _ROUNDING, 0)
         return self.fixed.base if is_edited or origin.kept.base else None
 
-    def kept(self, schedule: Schedule) -> FixedRelativities:
+    def kept(self, schedule: PerilSchedule) -> FixedRelativities:
         """What is `fixed` in a tariff that is made under these limits, for the next round."""
         rows = {}
         for each in replace(self, bounds=None).ranges(schedule, {}):
@@ -135,7 +135,7 @@ class Limits:
             self.base is not None, {name: kept for name, kept in rows.items() if kept}
         )
 
-    def ranges(self, schedule: Schedule, directions: Mapping[str, int]) -> list[RangedTable]:
+    def ranges(self, schedule: PerilSchedule, directions: Mapping[str, int]) -> list[RangedTable]:
         """A tariff's tables with their ranges. `directions` are those of the monotone ones."""
         tables = {table.name: RangedTable.free(table) for table in schedule.tables}
         if isinstance(self.fixed, Tariff):
@@ -263,8 +263,8 @@ def _are_edited(table: Table, fitted: Table) -> Array:
 
 
 def within_limits(
-    free: Schedule, limits: Limits, directions: Mapping[str, int], book: Policies, rates: Array
-) -> Schedule:
+    free: PerilSchedule, limits: Limits, directions: Mapping[str, int], book: Policies, rates: Array
+) -> PerilSchedule:
     """The tariff that is closest to the model's `rates` by Poisson deviance, within the limits."""
     ranged = [
         _as_steps(each) if each.is_limited else each for each in limits.ranges(free, directions)
@@ -351,7 +351,9 @@ def _moved(ranged: RangedTable, relativities: Array, exposure: Array) -> Table:
     return replace(table, relativities=relativities, details=details)
 
 
-def cost_of_limits(free: Schedule, limited: Schedule, book: Policies, rates: Array) -> CostOfLimits:
+def cost_of_limits(
+    free: PerilSchedule, limited: PerilSchedule, book: Policies, rates: Array
+) -> CostOfLimits:
     """How much further from the model the limits take a tariff, with both at the model's total."""
     needed = book.exposure * rates
     before, charged = (book.exposure * schedule.rates(book.frame) for schedule in (free, limited))

@@ -16,7 +16,7 @@ from bayesmoe.forecasts.draws import Draws
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.pricing.policies import Prober
 from bayesmoe.ratemaking.pricing.rating_columns import RatingColumn
-from bayesmoe.tariffs.schedule import Schedule
+from bayesmoe.tariffs.schedule import PerilSchedule
 from bayesmoe.tariffs.tables import Curve, Quotes, Table, TableLayout
 
 #: Where a curve is matched to the model, as shares of the way across a band: Chebyshev's points.
@@ -84,14 +84,16 @@ class TableReader:
         return TableLogs(found, base)
 
     @already_checked()
-    def schedule(self, layouts: list[TableLayout], is_log_linear: bool) -> Schedule:
+    def schedule(self, layouts: list[TableLayout], is_log_linear: bool) -> PerilSchedule:
         """The mode's tables, with a curve wherever the model moves inside a row."""
         logs = self.logs(layouts)
         tables: list[Table] = []
         for rows, of_rows in zip(layouts, logs.tables):
             within = [table for table in tables if set(table.layout.columns) < set(rows.columns)]
             tables.append(Table(rows, np.exp(of_rows[0]), self._curve(rows, within, is_log_linear)))
-        return Schedule(float(np.exp(logs.base.item())), tuple(tables), self.prober.multipliers)
+        return PerilSchedule(
+            float(np.exp(logs.base.item())), tuple(tables), self.prober.multipliers
+        )
 
     def _curve(self, rows: TableLayout, within: list[Table], is_log_linear: bool) -> Curve | None:
         """The simplest curve through each row that holds what the tables `within` it leave.

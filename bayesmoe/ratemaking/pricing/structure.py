@@ -16,7 +16,7 @@ from bayesmoe.ratemaking.pricing.model_terms import ModelTerms
 from bayesmoe.ratemaking.pricing.policies import Policies, Prober
 from bayesmoe.ratemaking.pricing.rating_columns import TINY, RatingColumn, UserCuts, merged
 from bayesmoe.ratemaking.pricing.reading_off import EXACTLY, ROUGHLY, TableReader
-from bayesmoe.tariffs.schedule import Multiplier, Schedule
+from bayesmoe.tariffs.schedule import Multiplier, PerilSchedule
 from bayesmoe.tariffs.tables import Quotes, Table, TableLayout
 
 #: For any column of numbers or dates, where the user wants its bands to begin.
@@ -42,7 +42,7 @@ class Structure:
     """
 
     reader: TableReader
-    schedule: Schedule
+    schedule: PerilSchedule
     is_exact: bool
     directions: dict[str, int]
 
@@ -144,7 +144,7 @@ def _own_layouts(reader: TableReader, terms: ModelTerms) -> list[TableLayout]:
     return sorted([*layouts, *nested], key=lambda rows: len(rows.factors))
 
 
-def _holds_model(schedule: Schedule, prober: Prober) -> bool:
+def _holds_model(schedule: PerilSchedule, prober: Prober) -> bool:
     """Whether tables give the mode's rates to some policies, as closely as a spline's allow."""
     frame = prober.book.sample(_TESTED_POLICIES).frame
     model = prober.logs(frame)[0] + prober.offsets(frame)

@@ -10,7 +10,7 @@ from bayesmoe.data.columns.covariates import Quantity
 from bayesmoe.data.columns.levels import AMBIGUOUS, UNSEEN, Level, loose_spelling, spelling
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.tariffs.factors import Factor, just_over
-from bayesmoe.tariffs.schedule import AnySchedule, Schedule, SummedSchedule
+from bayesmoe.tariffs.schedule import NO_PERIL, PerilSchedule, Schedule
 from bayesmoe.tariffs.sql.dialects import Dialect, dialect_named
 from bayesmoe.tariffs.tables import Table
 
@@ -23,7 +23,7 @@ _MOST_ZEROS, _MOST_ZEROS_IN_A_JOIN = 6, 4
 _NO_LEVEL = "(no level)"
 
 
-def select(schedule: AnySchedule, table: str, dialect: str) -> str:
+def select(schedule: Schedule, table: str, dialect: str) -> str:
     """The SELECT that prices a table of quotes. `Tariff.to_sql` documents the arguments."""
     return _Query(dialect_named(dialect)).text(schedule, table)
 
@@ -85,12 +85,12 @@ class _Query:
         self.dialect = dialect
         self.joins: list[str] = []
 
-    def text(self, schedule: AnySchedule, table_name: str) -> str:
+    def text(self, schedule: Schedule, table_name: str) -> str:
         """The whole query."""
-        if not isinstance(schedule, SummedSchedule):
-            return self._select({"premium": self._rate(schedule)}, table_name)
+        if not schedule.has_perils:
+            return self._select({"premium": self._rate(schedule.perils[NO_PERIL])}, table_name)
         by_peril = {}
-        for name, part in schedule.parts.items():
+        for name, part in schedule.perils.items():
             alias = self.dialect.identifier(f"premium_{name}")
             by_peril[alias] = self._if_covered(self._rate(part), schedule.covered.get(name))
         total = " + ".join(f"p.{alias}" for alias in by_peril)
@@ -112,7 +112,7 @@ class _Query:
         choice = self.dialect.choice(f"{self._number(flag)} > 0", rate, "0")
         return f"CASE WHEN {self._is_acceptable(flag)}\n  THEN {choice} END"
 
-    def _rate(self, schedule: Schedule) -> str:
+    def _rate(self, schedule: PerilSchedule) -> str:
         """A quote's rate under one peril's tables."""
         dialect = self.dialect
         banded = [factor for factor in schedule.inputs if factor.is_banded]

@@ -14,8 +14,8 @@ from bayesmoe.data.columns.covariates import as_numbers
 from bayesmoe.errors import already_checked
 from bayesmoe.tariffs.examples import example_quotes
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.files import AnyContents, Contents, SummedContents, by_peril
-from bayesmoe.tariffs.schedule import Schedule
+from bayesmoe.tariffs.files import Contents, PerilContents
+from bayesmoe.tariffs.schedule import PerilSchedule
 from bayesmoe.tariffs.workbook.formulas import Spreadsheet, TableFormulas, in_years, number_formula
 from bayesmoe.tariffs.workbook.plan import base_rate_label, in_sheet_units
 from bayesmoe.tariffs.workbook.sheets import BOLD, INPUT_FILL, RIGHT, append
@@ -44,7 +44,7 @@ class _Peril:
 
     name: str
     cover: str | None
-    schedule: Schedule
+    schedule: PerilSchedule
     tables: list[TableFormulas]
     base_cell: str
 
@@ -56,7 +56,7 @@ class _Peril:
         return [f"{self.name} × {name}".lstrip() for name in names]
 
 
-def _write_base_rate(sheet: Worksheet, peril: str, contents: Contents) -> str:
+def _write_base_rate(sheet: Worksheet, peril: str, contents: PerilContents) -> str:
     """A base rate, which is open to edits, and its interval. Returns the rate's address."""
     append(sheet, [base_rate_label(peril), contents.schedule.base])
     row = sheet.max_row
@@ -67,10 +67,10 @@ def _write_base_rate(sheet: Worksheet, peril: str, contents: Contents) -> str:
     return f"$B${row}"
 
 
-def _write_heading(sheet: Worksheet, contents: AnyContents) -> dict[str, str]:
+def _write_heading(sheet: Worksheet, contents: Contents) -> dict[str, str]:
     """The rows above the quotes. Returns the address of each peril's base rate."""
     append(sheet, [f"Tariff of {contents.title}"], bold=True)
-    cells = {name: _write_base_rate(sheet, name, part) for name, part in by_peril(contents).items()}
+    cells = {name: _write_base_rate(sheet, name, part) for name, part in contents.perils.items()}
     append(sheet, ["Fidelity", contents.fidelity])
     sheet[f"B{sheet.max_row}"].number_format = "0.0%"
     append(sheet, [_ADVICE])
@@ -170,14 +170,14 @@ class _QuoteRow:
 
 
 def write_calculator(
-    sheet: Worksheet, contents: AnyContents, tables: dict[str, list[TableFormulas]]
+    sheet: Worksheet, contents: Contents, tables: dict[str, list[TableFormulas]]
 ) -> None:
     """A heading, and the example quotes with their formulas. `tables` are by peril."""
     base_cells = _write_heading(sheet, contents)
-    covered = contents.covered if isinstance(contents, SummedContents) else {}
+    covered = contents.covered
     perils = [
         _Peril(name, covered.get(name), part.schedule, tables[name], base_cells[name])
-        for name, part in by_peril(contents).items()
+        for name, part in contents.perils.items()
     ]
     inputs = contents.schedule.inputs
     rated = [factor.column for factor in inputs]

@@ -11,8 +11,8 @@ from bayesmoe.data.files.workbooks import filled_rows, open_workbook
 from bayesmoe.errors import ModelError
 from bayesmoe.tariffs import files
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.files import NO_PERIL, AnyContents, Contents, Plain
-from bayesmoe.tariffs.schedule import Schedule
+from bayesmoe.tariffs.files import Contents, PerilContents, Plain
+from bayesmoe.tariffs.schedule import PerilSchedule
 from bayesmoe.tariffs.tables import Table, TableLayout
 from bayesmoe.tariffs.workbook.editing import (
     as_shown,
@@ -25,7 +25,7 @@ from bayesmoe.tariffs.workbook.editing import (
 from bayesmoe.tariffs.workbook.plan import CALCULATOR, STRUCTURE, SheetPlan, base_rate_label
 
 
-def read(content: bytes) -> AnyContents:
+def read(content: bytes) -> Contents:
     """What a tariff's workbook holds."""
     try:
         workbook = open_workbook(content)
@@ -33,13 +33,13 @@ def read(content: bytes) -> AnyContents:
         raise ValueError(error) from None
     plain = json.loads("".join(row[0][1:-1] for row in workbook[STRUCTURE].values))
     saved = files.from_plain(plain)
-    if isinstance(saved, Contents):
-        return _with_edits(saved, NO_PERIL, workbook, plain)
-    parts = {name: _with_edits(part, name, workbook, plain) for name, part in saved.parts.items()}
-    return replace(saved, parts=parts)
+    perils = {name: _with_edits(own, name, workbook, plain) for name, own in saved.perils.items()}
+    return replace(saved, perils=perils)
 
 
-def _with_edits(saved: Contents, peril: str, workbook: openpyxl.Workbook, plain: Plain) -> Contents:
+def _with_edits(
+    saved: PerilContents, peril: str, workbook: openpyxl.Workbook, plain: Plain
+) -> PerilContents:
     """One peril's tariff as the sheets have it. `plain` is the whole workbook's JSON."""
     version = plain["format_version"]
     plans = [
@@ -48,7 +48,7 @@ def _with_edits(saved: Contents, peril: str, workbook: openpyxl.Workbook, plain:
     ]
     tables = [edited_table(plan, entries_of(_sheet(workbook, plan.title), plan)) for plan in plans]
     base = _base_rate(_sheet(workbook, CALCULATOR), base_rate_label(peril))
-    schedule = Schedule(base, tuple(tables), saved.schedule.multipliers)
+    schedule = PerilSchedule(base, tuple(tables), saved.schedule.multipliers)
     _require_same_levels(schedule, plans)
     return replace(saved, schedule=schedule)
 
@@ -77,7 +77,7 @@ def _base_rate(sheet: Worksheet, name: str) -> float:
     raise ModelError(f"The sheet {sheet.title!r} has lost its label {name!r}. Put it back.")
 
 
-def _require_same_levels(schedule: Schedule, plans: list[SheetPlan]) -> None:
+def _require_same_levels(schedule: PerilSchedule, plans: list[SheetPlan]) -> None:
     """A new level must be in its own table, and in each crossed one that has no row for others."""
     inputs = {factor.column: factor for factor in schedule.inputs}
     for table, plan in zip(schedule.tables, plans):

@@ -8,7 +8,7 @@ from openpyxl.worksheet.worksheet import Worksheet
 
 from bayesmoe.data.files.workbooks import save_workbook
 from bayesmoe.tariffs import files
-from bayesmoe.tariffs.files import AnyContents
+from bayesmoe.tariffs.files import Contents
 from bayesmoe.tariffs.tables import Table
 from bayesmoe.tariffs.workbook.calculator import write_calculator
 from bayesmoe.tariffs.workbook.formulas import TableFormulas
@@ -33,14 +33,14 @@ _CELL_LENGTH = 30_000
 _PERIL_IN_A_TITLE = 12  # characters, of the 31 that a sheet's title may have
 
 
-def write(contents: AnyContents, path: Path) -> None:
+def write(contents: Contents, path: Path) -> None:
     """Write a tariff's workbook."""
     workbook = openpyxl.Workbook()
     calculator = workbook.active
     calculator.title = CALCULATOR
     plans = {
         peril: [_write_table(workbook, peril, table) for table in part.schedule.tables]
-        for peril, part in files.by_peril(contents).items()
+        for peril, part in contents.perils.items()
     }
     grids = {
         f"{peril} {plan.table.name}".strip(): plan.table
@@ -64,7 +64,7 @@ def write(contents: AnyContents, path: Path) -> None:
         sheet.page_setup.orientation = "landscape"
         sheet.page_setup.fitToHeight = 0
         sheet.sheet_properties.pageSetUpPr.fitToPage = True
-    save_workbook(workbook, path, replaceable=not files.has_edits(contents))
+    save_workbook(workbook, path, replaceable=not contents.has_edits)
 
 
 def _write_table(workbook: openpyxl.Workbook, peril: str, table: Table) -> SheetPlan:
@@ -93,7 +93,7 @@ def _write_details(sheet: Worksheet, grids: dict[str, Table]) -> None:
 
 
 def _write_structure(
-    sheet: Worksheet, contents: AnyContents, plans: dict[str, list[SheetPlan]]
+    sheet: Worksheet, contents: Contents, plans: dict[str, list[SheetPlan]]
 ) -> None:
     """The tariff's JSON with each table's sheet, in pieces. Bars keep any spaces at their ends."""
     plain = files.to_plain(contents)
