@@ -9,12 +9,11 @@ from bayesmoe.numerics.arrays import Array, weighted_quantile
 from bayesmoe.tariffs.factors import cell_text
 
 #: A rate is far off if it is over this many times the model's, or the model's over this many of it.
-FAR_OFF = 1.25
-_TOLERATED_SHARE = 0.01
+_FAR_OFF = 1.25
+_TOLERATED_SHARE = 0.01  # of the exposure or the premium, that may be far off without a warning
 _LEVELS = [0.0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1.0]
-_NO_SUBSIDY = 1e-6  # as a share of a row's premium
-_WORST_ROWS = 10
-_NAMED_ROWS = 3
+_NO_SUBSIDY = 1e-6  # a share of a row's premium that is only the refit's tolerance
+_WORST_ROWS, _NAMED_ROWS = 10, 3  # few enough to read in a table, and in a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,10 +31,9 @@ class CostOfLimits:
 
     @classmethod
     def of_perils(cls, costs: dict[str, "CostOfLimits"]) -> "CostOfLimits":
-        """Those of several perils together. Their subsidies get a first level `peril`."""
-        subsidies = pd.concat(
-            {name: cost.subsidies for name, cost in costs.items()}, names=["peril"]
-        )
+        """The costs of several perils together. Their subsidies get a first level `peril`."""
+        by_peril = {name: cost.subsidies for name, cost in costs.items()}
+        subsidies = pd.concat(by_peril, names=["peril"])
         return cls(sum(cost.deviance for cost in costs.values()), subsidies)
 
     @property
@@ -80,13 +78,13 @@ class TariffErrors:
         ratios = tariff / model
         loading = (exposure @ tariff) / (exposure @ model)
         distances = np.abs(np.log(ratios / loading))
-        quantiles = weighted_quantile(ratios[exposed], exposure[exposed], _LEVELS)
+        quantiles = weighted_quantile(ratios[exposed], exposure[exposed], np.array(_LEVELS))
         # Policies that are alike are listed once.
         _, unlike = np.unique(-distances[exposed], return_index=True)
         rows = exposed[unlike[:_WORST_ROWS]]
         rates = {"model": model[rows], "tariff": tariff[rows], "ratio": ratios[rows]}
         worst = pd.concat([factors.iloc[rows], pd.DataFrame(rates, factors.index[rows])], axis=1)
-        is_off = distances > np.log(FAR_OFF)
+        is_off = distances > np.log(_FAR_OFF)
         return cls(
             quantiles=pd.Series(quantiles, pd.Index(_LEVELS, name="quantile"), name="ratio"),
             worst=worst,

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.errors import DataError
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 #: matplotlib's axes, whose types are not checked.
 type Axes = Any
@@ -21,6 +21,7 @@ ACTUAL = "#1d2733"
 CURRENT = "#c9591b"
 EXPOSURE = "#e3e8ed"
 
+# The sizes and ratios below are choices of layout, for a figure of matplotlib's default width.
 #: The characters of a level's name that an axis shows.
 LONGEST_LABEL = 20
 #: The characters that fit side by side along the x axis. More are slanted.
@@ -55,10 +56,7 @@ _LEAST_EXCESSES = 10
 
 
 def escaped(text: object) -> str:
-    """A user's text, escaped so that matplotlib does not read it as mathematics.
-
-    It stays on one line.
-    """
+    """A user's text on one line, escaped so that matplotlib does not read it as mathematics."""
     return re.sub(r"[\x00-\x1f]+", " ", str(text)).replace("$", r"\$")
 
 
@@ -78,10 +76,6 @@ def is_skewed(values: Array) -> bool:
     return bool(values.min() > 0 and values.max() > _SKEW_RATIO * np.median(values))
 
 
-def _shortened(name: str) -> str:
-    return name if len(name) <= LONGEST_LABEL else f"{name[: LONGEST_LABEL - 1]}…"
-
-
 def _label_style(count: int, longest: int) -> dict[str, object]:
     """matplotlib's options that keep `count` labels of up to `longest` characters apart."""
     if count * (longest + 1) <= _AXIS_CHARACTERS:
@@ -93,7 +87,10 @@ def _label_style(count: int, longest: int) -> dict[str, object]:
 
 def label_levels(ax: Axes, levels: Iterable[object], most: int = 40) -> None:
     """Name the positions 0, 1, … on the x axis. Of more than `most`, only some get a name."""
-    names = [escaped(_shortened(str(level))) for level in levels]
+    names = [
+        escaped(name if len(name) <= LONGEST_LABEL else f"{name[: LONGEST_LABEL - 1]}…")
+        for name in map(str, levels)
+    ]
     step = math.ceil(len(names) / most)
     shown = names[::step]
     style = _label_style(len(shown), max(map(len, names)))
@@ -115,7 +112,7 @@ def legend(ax: Axes, columns: int = 4, **options: object) -> None:
     )
 
 
-def exposure_bars(ax: Axes, x: Array, exposure: Array, width: Array = 0.8) -> None:
+def exposure_bars(ax: Axes, x: Array, exposure: Array, width: ArrayOrScalar = 0.8) -> None:
     """Draw pale bars at `x`, behind the lower third of a plot, with no axis of their own."""
     largest = max(np.max(exposure), np.finfo(float).tiny)
     ax.bar(

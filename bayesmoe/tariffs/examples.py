@@ -14,9 +14,9 @@ from bayesmoe.tariffs.tables import Table
 
 #: Quotes that are drawn for each one wanted, since another table may refuse some.
 _TRIES = 5
-#: The range of a number that has no bands is cut into this many.
+#: The range of a number that has no bands is cut into this many, so that its examples vary.
 _STRETCHES = 5
-_POWERS_OF_TEN = range(15, -16, -1)
+_POWERS_OF_TEN = range(15, -16, -1)  # float64 holds about 15 digits
 
 
 def example_quotes(schedule: Schedule, count: int) -> pd.DataFrame:
@@ -49,7 +49,7 @@ def _drawn_rows(table: Table, size: int, rng: np.random.Generator) -> Array:
     """Some of a table's listed rows, each as the row of every factor, (size, factors)."""
     combinations = table.layout.combinations
     is_listed = np.all(combinations < [factor.listed for factor in table.factors], axis=1)
-    chances = is_listed * np.nan_to_num(table.details["exposure"])
+    chances: Array = is_listed * np.nan_to_num(table.details["exposure"])
     if not chances.any():
         chances = is_listed if is_listed.any() else np.ones(len(combinations))
     return rng.choice(combinations, size, p=chances / chances.sum())
@@ -65,9 +65,10 @@ def _value_in(factor: Factor, row: int, rng: np.random.Generator) -> object:
     low, high = quantity.low, quantity.high
     if low is None or high is None:  # as in a tariff of version 1
         low, high = min(factor.cuts, default=1) - 1, max(factor.cuts, default=1)
-    edges = [low, *factor.cuts, np.nextafter(high, np.inf)]
+    edges = np.array([low, *factor.cuts, np.nextafter(high, np.inf)])
     if not factor.cuts:
-        edges, row = np.linspace(edges[0], edges[-1], _STRETCHES + 1), rng.integers(_STRETCHES)
+        edges = np.linspace(edges[0], edges[-1], _STRETCHES + 1)
+        row = int(rng.integers(_STRETCHES))
     return _roundest(edges[row], edges[row + 1], quantity.kind)
 
 

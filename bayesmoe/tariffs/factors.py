@@ -23,19 +23,19 @@ NO_VALUE = "(missing)"
 OTHER = "(other)"
 #: A band that holds what is over some number begins at this share above it. A spreadsheet takes
 #: closer numbers as equal.
-JUST_OVER = 1e-12
+_JUST_OVER = 1e-12
 _LEAST_STEP = 1e-100  # the same, above 0
-_FEWEST_DIGITS, _MOST_DIGITS = 3, 17
+_FEWEST_DIGITS, _MOST_DIGITS = 3, 17  # 17 tell any two float64s apart
 _LARGEST_YEAR = 9999  # smaller numbers have no comma, so that years read as years
+# A value or a band's edge with no more digits was probably typed, so its title keeps them all.
 _TYPED_DIGITS, _DIGITS_OF_AN_EDGE = 5, 9
 _LARGE_UNITS = {1e9: "bn", 1e6: "M"}
 _MOST_NAMED_VALUES = 200  # past which a band's least and greatest say no more than its cuts
-_DAY = pd.Timedelta(days=1)
 
 
 def just_over(value: float) -> float:
     """The least number that counts as greater than `value`."""
-    return value + max(abs(value) * JUST_OVER, _LEAST_STEP)
+    return value + max(abs(value) * _JUST_OVER, _LEAST_STEP)
 
 
 def _number_text(value: float) -> str:
@@ -50,15 +50,18 @@ def _number_text(value: float) -> str:
     return np.format_float_positional(value, trim="-")
 
 
-def value_texts(values: Sequence[float], kind: str, typed: int = _TYPED_DIGITS) -> list[str]:
+def value_texts(
+    values: Sequence[float] | Array, kind: str, typed: int = _TYPED_DIGITS
+) -> list[str]:
     """Numbers, dates or durations as text, with as few digits as tell them apart.
 
     A number of no more than `typed` digits keeps them all.
     """
     if kind == "date":
-        return list(dates.moments_at(values).ceil("D").strftime("%Y-%m-%d"))
+        return list(dates.moments_at(np.asarray(values)).ceil("D").strftime("%Y-%m-%d"))
     if kind == "duration":
-        return [f"{days} days" for days in value_texts(dates.durations_of(values) / _DAY, "number")]
+        days = dates.durations_of(np.asarray(values)) / pd.Timedelta(days=1)
+        return [f"{text} days" for text in value_texts(days, "number")]
     needed = len({_rounded(value, _MOST_DIGITS, typed) for value in values})
     for digits in range(_FEWEST_DIGITS, _MOST_DIGITS):
         texts = [_number_text(_rounded(value, digits, typed)) for value in values]
@@ -68,7 +71,7 @@ def value_texts(values: Sequence[float], kind: str, typed: int = _TYPED_DIGITS) 
 
 
 def cell_text(value: object) -> str:
-    """Any value of a policy."""
+    """Any value of a policy, as text."""
     if pd.isna(value) is True:
         return NO_VALUE
     if isinstance(value, float | np.floating) and np.isfinite(value):
@@ -79,7 +82,7 @@ def cell_text(value: object) -> str:
 def _rounded(value: float, digits: int, typed_digits: int) -> float:
     """A number as it was typed, if that took few digits; and otherwise rounded to `digits`."""
     typed = float(f"{value:.{typed_digits}g}")
-    if np.isinf(value) or abs(typed - value) <= 2 * JUST_OVER * abs(value) + 2 * _LEAST_STEP:
+    if np.isinf(value) or abs(typed - value) <= 2 * _JUST_OVER * abs(value) + 2 * _LEAST_STEP:
         return typed if abs(typed) > 2 * _LEAST_STEP else 0.0
     if abs(value) <= _LARGEST_YEAR:
         digits = max(digits, len(str(int(abs(value)))))
@@ -178,7 +181,6 @@ class Factor:
         return least, high if self.most is None else min(high, self.most)
 
     def __len__(self) -> int:
-        """The number of rows."""
         return self.listed + int(self.missing) + int(self.other)
 
     @property
@@ -204,7 +206,6 @@ class Factor:
 
     @property
     def _markers(self) -> list[str]:
-        """The labels of those rows."""
         return self.extras(self.marker(NO_VALUE), self.marker(OTHER))
 
     @cached_property
@@ -225,7 +226,6 @@ class Factor:
 
     @cached_property
     def lookup(self) -> LevelLookup:
-        """Finds a value among its levels."""
         return LevelLookup(self.levels or [])
 
     @property

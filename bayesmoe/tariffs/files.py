@@ -1,5 +1,6 @@
 """A tariff's contents, and their JSON: written in the latest format, and read from any."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -35,7 +36,7 @@ class Origin:
 
     Attributes:
         fitted: Its schedule before any edit.
-        exposure, weights: The policies' columns of those, which `impact` reads.
+        exposure, weights: The names of those columns of the policies, which `impact` reads.
     """
 
     fitted: PerilSchedule
@@ -95,10 +96,10 @@ def plain_values(values: pd.Series | pd.Index) -> list[Level | None]:
     return [None if pd.isna(value) is True else as_level(value) for value in values.tolist()]
 
 
-def _numbers(values: Array) -> list[Any]:
+def _numbers(values: Array | Sequence[float]) -> list[Any]:
     """An array as lists, with `None` for NaN, which JSON lacks."""
-    values = np.asarray(values, float)
-    return np.where(np.isnan(values), None, values).tolist()
+    numbers = np.asarray(values, float)
+    return np.where(np.isnan(numbers), np.array(None), numbers).tolist()
 
 
 def _table_to_plain(table: Table) -> Plain:
@@ -173,10 +174,8 @@ def _errors_to_plain(errors: TariffErrors) -> Plain:
 def _errors_from_plain(plain: Plain) -> TariffErrors:
     worst = pd.DataFrame(columns=["model", "tariff", "ratio"], dtype=float)
     if "worst" in plain:  # as in version 2
-        named = plain["worst"]
-        worst = pd.concat(
-            [pd.Series(own, plain["labels"], name=name) for name, own in named], axis=1
-        )
+        columns = [pd.Series(own, plain["labels"], name=name) for name, own in plain["worst"]]
+        worst = pd.concat(columns, axis=1)
     return TariffErrors(
         pd.Series(plain["quantiles"], pd.Index(plain["levels"], name="quantile"), name="ratio"),
         worst,
@@ -193,9 +192,8 @@ def _limits_to_plain(limits: CostOfLimits) -> Plain:
 
 
 def _limits_from_plain(plain: Plain) -> CostOfLimits:
-    return CostOfLimits(
-        plain["deviance"], pd.DataFrame(plain["subsidies"]).set_index(["table", "row"])
-    )
+    subsidies = pd.DataFrame(plain["subsidies"]).set_index(["table", "row"])
+    return CostOfLimits(plain["deviance"], subsidies)
 
 
 def to_plain(contents: Contents) -> Plain:
@@ -234,15 +232,6 @@ def _peril_to_plain(contents: PerilContents) -> Plain:
     }
 
 
-def _fitted_in_version_1(plain: Plain, schedule: PerilSchedule) -> PerilSchedule:
-    """That format kept only the numbers from before any edit, since the rows could not change."""
-    tables = [
-        replace(table, relativities=np.array(saved["fitted"], float).reshape(len(table.layout)))
-        for table, saved in zip(schedule.tables, plain["tables"])
-    ]
-    return PerilSchedule(float(plain["fitted_base"]), tuple(tables))
-
-
 def from_plain(plain: Plain) -> Contents:
     """The inverse of `to_plain`, for any version up to this one."""
     if plain["format"] != _FORMAT:
@@ -263,18 +252,18 @@ def from_plain(plain: Plain) -> Contents:
 def _peril_from_plain(plain: Plain, version: int) -> PerilContents:
     schedule = _schedule_from_plain(plain)
     if version == 1:
-        origin = Origin(_fitted_in_version_1(plain, schedule), exposure=plain["exposure"])
+        # That format kept only the numbers from before any edit, since the rows could not change.
+        tables = tuple(
+            replace(table, relativities=np.array(saved["fitted"], float).reshape(len(table.layout)))
+            for table, saved in zip(schedule.tables, plain["tables"])
+        )
+        fitted = PerilSchedule(float(plain["fitted_base"]), tables)
+        origin = Origin(fitted, exposure=plain["exposure"])
     else:
         errors = plain["errors"] and _errors_from_plain(plain["errors"])
         limits = _limits_from_plain(plain["limits"]) if plain["limits"] else None
         fitted = _schedule_from_plain(plain["fitted"])
-        origin = Origin(
-            fitted,
-            errors,
-            plain["exposure"],
-            plain["weights"],
-            limits,
-            FixedRelativities(**plain["kept"]),
-        )
+        kept = FixedRelativities(**plain["kept"])
+        origin = Origin(fitted, errors, plain["exposure"], plain["weights"], limits, kept)
     low, high = np.array(plain["base_interval"], float).tolist()
     return PerilContents(schedule, origin, plain["title"], plain["fidelity"], (low, high))

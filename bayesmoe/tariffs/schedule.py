@@ -49,7 +49,7 @@ class PerilSchedule:
 
     @property
     def inputs(self) -> list[Factor]:
-        """A factor for each column that it reads. One that only an offset reads has one band."""
+        """A factor for each column that is read. One that only an offset reads has one band."""
         by_column: dict[str, Factor] = {}
         for table in sorted(self.tables, key=lambda table: len(table.factors)):
             for factor in table.factors:
@@ -79,7 +79,7 @@ class PerilSchedule:
         return rates
 
     def _rate_if_plain(self, frame: pd.DataFrame) -> float | None:
-        """The rate of a table's only quote, if plain look-ups give it. Those are far quicker."""
+        """The rate of a table's only quote, if plain look-ups give it: they are far quicker."""
         if len(frame) != 1 or self.multipliers or not frame.columns.is_unique:
             return None
         quote = dict(zip(frame.columns.tolist(), frame.to_numpy(object)[0]))

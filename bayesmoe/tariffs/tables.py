@@ -11,19 +11,11 @@ from bayesmoe.data.columns.checked import column, describe_rows, factorized, ref
 from bayesmoe.data.columns.levels import MISSING, UNSEEN
 from bayesmoe.errors import warn
 from bayesmoe.formulas.axes import NumericColumns
-from bayesmoe.numerics.arrays import Array, distinct
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, distinct
 from bayesmoe.tariffs.factors import Factor, value_texts
 
 #: The columns of each of `Tariff.tables`.
 COLUMNS = ["relativity", "lower", "upper", "exposure"]
-
-
-@dataclass(frozen=True, eq=False)
-class _DistinctValues:
-    """A column's distinct `values`, of which the last is a missing one, and each row's code."""
-
-    values: pd.Series | Array
-    codes: Array
 
 
 class Quotes:
@@ -38,7 +30,7 @@ class Quotes:
         self.frame = frame
         self.numbers = NumericColumns(frame, {})
         self.gaps: Gaps = {}
-        self._distinct: dict[str, _DistinctValues] = {}
+        self._distinct: dict[str, tuple[pd.Series | Array, Array]] = {}
         self._rows: dict[tuple[object, ...], Array] = {}
 
     def __len__(self) -> int:
@@ -49,7 +41,8 @@ class Quotes:
         self.numbers.quantities.setdefault(factor.column, factor.with_all_bands)
         return self.numbers[factor.column]
 
-    def _distinct_values(self, factor: Factor) -> _DistinctValues:
+    def _distinct_values(self, factor: Factor) -> tuple[pd.Series | Array, Array]:
+        """A column's distinct values, of which the last is a missing one, and each row's code."""
         name = factor.column
         if name not in self._distinct:
             if factor.is_banded:
@@ -58,28 +51,27 @@ class Quotes:
             else:
                 codes, levels = factorized(column(self.frame, name), name)
                 values = pd.Series([*levels.tolist(), None], dtype=object)
-            self._distinct[name] = _DistinctValues(values, codes)  # the code −1 takes the last
+            self._distinct[name] = values, codes  # the code −1 takes the last
         return self._distinct[name]
 
-    def _positions(self, factor: Factor) -> Array:
-        """Each distinct value's place among the levels or bands, or `MISSING` or `UNSEEN`."""
-        values = self._distinct_values(factor).values
+    def _positions(self, factor: Factor) -> tuple[Array, Array]:
+        """Each distinct value's level or band, or `MISSING` or `UNSEEN`; and each row's code."""
+        values, codes = self._distinct_values(factor)
         if factor.is_banded:
-            return factor.bands_of(values)
-        return factor.lookup.positions(values, factor.column)
+            return factor.bands_of(values), codes
+        return factor.lookup.positions(values, factor.column), codes
 
     def rows(self, factor: Factor) -> Array:
         """Each quote's row. It holds only for quotes that `check` accepts."""
         if factor.rule not in self._rows:
-            by_value = factor.rows_at(self._positions(factor)).astype(np.int32)
-            self._rows[factor.rule] = by_value[self._distinct_values(factor).codes]
+            positions, codes = self._positions(factor)
+            self._rows[factor.rule] = factor.rows_at(positions).astype(np.int32)[codes]
         return self._rows[factor.rule]
 
     def check(self, factor: Factor, notes_gaps: bool) -> None:
         """Refuses quotes that the factor has no row for, and may note those that it guesses at."""
         name = factor.column
-        positions = self._positions(factor)
-        codes = self._distinct_values(factor).codes
+        positions, codes = self._positions(factor)
         if factor.is_banded and notes_gaps:
             self._check_range(factor)
         if positions[:-1].min(initial=0) >= 0 and codes.min(initial=0) >= 0:
@@ -131,7 +123,6 @@ class TableLayout:
 
     @property
     def columns(self) -> list[str]:
-        """The columns that it reads."""
         return [factor.column for factor in self.factors]
 
     @cached_property
@@ -156,7 +147,7 @@ class TableLayout:
 
     @cached_property
     def combinations(self) -> Array:
-        """For each of its rows, that of each factor, (rows, factors)."""
+        """Each factor's row in each of the table's, (rows, factors)."""
         if self.paths is not None:
             return np.array(self.paths)
         return np.indices(self.shape).reshape(len(self.factors), -1).T
@@ -188,7 +179,7 @@ class TableLayout:
         ]
 
     def check(self, quotes: Quotes) -> None:
-        """Refuses quotes that it has no row for, and notes those that take a row for others."""
+        """Refuses quotes that it has no row for, and notes those that take an `(other)` row."""
         for factor in self.factors:
             quotes.check(factor, notes_gaps=len(self.factors) == 1)
         if self.is_nested:
@@ -277,22 +268,20 @@ class Table:
 
     @property
     def name(self) -> str:
-        """That of its layout."""
         return self.layout.name
 
     @property
     def factors(self) -> tuple[Factor, ...]:
-        """Those of its layout."""
         return self.layout.factors
 
-    def curve_logs(self, quotes: Quotes, rows: Array) -> Array:
+    def curve_logs(self, quotes: Quotes, rows: Array) -> ArrayOrScalar:
         """What any curve adds to the log relativity of quotes that lie in these rows."""
         if self.curve is None:
             return 0.0
         values = []
         for side, limits in zip(self.curve.sides, self.curve.limits):
             numbers = quotes.numbers_of(self.factors[side])
-            values.append(np.clip(numbers, *limits) if limits else numbers)
+            values.append(np.clip(numbers, limits[0], limits[1]) if limits else numbers)
         return np.einsum("tq,qt->q", self.curve.terms(values, rows), self.curve.slopes[rows])
 
     def of_quotes(self, quotes: Quotes) -> Array:
@@ -302,7 +291,7 @@ class Table:
         return relativities * np.exp(self.curve_logs(quotes, rows)) if self.curve else relativities
 
     def frame(self, columns: list[str]) -> pd.DataFrame:
-        """Some of its numbers, in the rows that are shown."""
+        """Some `columns` of relativities or details, in the rows that are shown."""
         numbers = {"relativity": self.relativities, **self.details}
         values = np.column_stack([numbers[name][self.layout.is_shown] for name in columns])
         return pd.DataFrame(values, self.layout.index, columns)
@@ -323,7 +312,6 @@ class Table:
     @cached_property
     def _shares(self) -> Array:
         """Each shown row's share of the exposure; or if that is not known, an equal one."""
-        exposure = (
-            np.nan_to_num(self.details["exposure"][self.layout.is_shown]) + np.finfo(float).tiny
-        )
+        exposure = np.nan_to_num(self.details["exposure"][self.layout.is_shown])
+        exposure = exposure + np.finfo(float).tiny
         return exposure / exposure.sum()

@@ -4,6 +4,7 @@ import ast
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 from bayesmoe.errors import ModelError
 from bayesmoe.formulas.expressions import expression, function_of
@@ -37,41 +38,36 @@ class Language(ABC):
 
     @abstractmethod
     def floor(self, value: str) -> str:
-        """The greatest whole number up to a value."""
+        """The greatest integer up to a value."""
 
     def only_if(self, condition: str, value: str) -> str:
-        """A value, or `nothing`."""
         return self.choice(condition, value, self.nothing)
 
     def clipped(self, value: str, low: str, high: str) -> str:
-        """A value, brought into a range."""
         return self.choice(f"{value} < {low}", low, self.choice(f"{value} > {high}", high, value))
 
     def exponential(self, offset: str, columns: Mapping[str, str]) -> str:
         """exp(offset), where `columns` spells each column's number."""
         parsed = expression(offset)
-        names = {name: columns[parsed.column_of(ast.Name(name))] for name in _identifiers(offset)}
-        translator = _Translator(self, names, offset)
         tree = parsed.tree
+        names = {
+            node.id: columns[parsed.column_of(node)]
+            for node in ast.walk(tree)
+            if isinstance(node, ast.Name) and parsed.column_of(node) in parsed.columns
+        }
+        translator = _Translator(self, names, offset)
         if isinstance(tree, ast.Call) and function_of(tree) in ("log", "np.log"):
             return translator.positive(translator.value(tree.args[0]))
         return f"EXP({translator.value(tree)})"
 
 
-def _identifiers(offset: str) -> set[str]:
-    """The identifiers of an expression that stand for columns."""
-    parsed = expression(offset)
-    names = (node for node in ast.walk(parsed.tree) if isinstance(node, ast.Name))
-    return {node.id for node in names if parsed.column_of(node) in parsed.columns}
-
-
+@dataclass(frozen=True)
 class _Translator:
     """Spells the nodes of one `offset`, whose identifiers have these `names` in the language."""
 
-    def __init__(self, language: Language, names: dict[str, str], offset: str) -> None:
-        self.language = language
-        self.names = names
-        self.offset = offset
+    language: Language
+    names: dict[str, str]
+    offset: str
 
     def positive(self, value: str) -> str:
         return self.language.only_if(f"{value} > 0", value)
@@ -101,8 +97,8 @@ class _Translator:
         if type(node.op) in _OPERATORS:
             return f"({left} {_OPERATORS[type(node.op)]} {right})"
         if isinstance(node.op, ast.Pow):
-            is_whole = isinstance(node.right, ast.Constant) and isinstance(node.right.value, int)
-            base = left if is_whole else self.language.only_if(f"{left} >= 0", left)
+            is_integer = isinstance(node.right, ast.Constant) and isinstance(node.right.value, int)
+            base = left if is_integer else self.language.only_if(f"{left} >= 0", left)
             return f"POWER({base}, {right})"
         quotient = f"({left} / {self.language.only_if(f'{right} <> 0', right)})"
         if isinstance(node.op, ast.Div):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +15,7 @@ from bayesmoe.estimates.nodes.adjusted import Scenarios, adjusted
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.nodes.perils import PerilSum
 from bayesmoe.experts.distributions.totals import Aggregate
-from bayesmoe.forecasts import targets as recorded
-from bayesmoe.forecasts.targets import exposure_column, priced_targets
+from bayesmoe.forecasts.targets import exposure_column, exposures, priced_targets
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.numerics.arrays import Array, distinct, systematic_sample
 from bayesmoe.ratemaking.pricing.policies import Policies, copies_with, narrowed
@@ -23,13 +23,13 @@ from bayesmoe.tariffs.factors import cell_text
 from bayesmoe.tariffs.files import plain_values
 
 #: Each costs a whole forecast. This many keep every age or department apart.
-MOST_SCENARIOS = 128
+_MOST_SCENARIOS = 128
 _PROBES = 5  # the policies of each peril whose mean premium is kept
 _STIFFNESS = 1e6  # how much more a probe's mean counts than a change in the shares
-_TOLERANCE = 1e-3  # of a probe's mean
+_TOLERANCE = 1e-3  # the share by which a probe's mean may be missed
 
 
-def representatives(
+def _representatives(
     estimate: Estimate, policies: Experience, table: pd.DataFrame, shares: Array
 ) -> tuple[Array, Array]:
     """The positions of a few of a table's combinations, and new shares for them.
@@ -39,7 +39,7 @@ def representatives(
     """
     rates = np.vstack([_rates(book, table) for book in _books(estimate, policies)])
     rates = rates[rates.any(axis=1)]
-    advice = f"Round the {len(table):,} values to at most {MOST_SCENARIOS}."
+    advice = f"Round the {len(table):,} values to at most {_MOST_SCENARIOS}."
     if not np.isfinite(rates).all():
         raise ModelError(f"The mean is infinite, so no values can stand for others. {advice}")
     rates /= (np.abs(rates) @ shares)[:, None]
@@ -47,10 +47,14 @@ def representatives(
 
     order = np.argsort(rates.mean(axis=0), kind="stable")
     sizes = shares * (1 + np.abs(rates).max(axis=0))
-    places, multiples = systematic_sample(sizes[order], MOST_SCENARIOS)
+    places, multiples = systematic_sample(sizes[order], _MOST_SCENARIOS)
     kept = order[places]
     means = rates @ shares
-    calibrated = _calibrated(shares[kept] * multiples, rates[:, kept], means)
+
+    # The shares from 0 that are closest to the sample's by χ², and give each probe its mean.
+    roots = np.sqrt(shares[kept] * multiples)
+    equations = np.vstack([_STIFFNESS * rates[:, kept], np.diag(1 / roots)])
+    calibrated = optimize.nnls(equations, np.append(_STIFFNESS * means, roots))[0]
     if np.abs(rates[:, kept] @ calibrated - means).max() > _TOLERANCE:
         raise ModelError(f"No few values give the same mean premiums as all. {advice}")
     return kept[calibrated > 0], calibrated[calibrated > 0] / calibrated.sum()
@@ -71,20 +75,13 @@ def _books(estimate: Estimate, policies: Experience) -> Iterator[Policies]:
 
 
 def _rates(book: Policies, table: pd.DataFrame) -> Array:
-    """Those of a few of a book's policies under each combination, (policies, combinations)."""
+    """The rates of a few of a book's policies under each combination, (policies, combinations)."""
     probes = book.sample(_PROBES)
     copies = copies_with(narrowed(probes), {str(name): table[name].array for name in table})
     return probes.means(probes.typical, annual=True, frame=copies).reshape(len(table), -1).T
 
 
-def _calibrated(shares: Array, rates: Array, means: Array) -> Array:
-    """The shares from 0 that are closest to these by χ², and give each row of `rates` its mean."""
-    roots = np.sqrt(shares)
-    equations = np.vstack([_STIFFNESS * rates, np.diag(1 / roots)])
-    return optimize.nnls(equations, np.append(_STIFFNESS * means, roots))[0]
-
-
-def at(estimate: Estimate, values: Mapping[str, object]) -> Estimate:
+def at(estimate: Estimate, values: Mapping[str, Any]) -> Estimate:
     """See `Fit.at`."""
     if not isinstance(values, Mapping) or any(np.ndim(value) for value in values.values()):
         raise ModelError("`at` takes one value for each of some columns, as in {'Year': 2027}.")
@@ -134,7 +131,7 @@ def _covering_any(model: PerilSum, perils: tuple[str, ...], policies: pd.DataFra
 def _joint_distribution(
     estimate: Estimate, names: list[str], policies: Experience, perils: tuple[str, ...]
 ) -> Scenarios:
-    """That of some columns, by exposure: in the policies that cover any of `perils`, or in all."""
+    """Some columns' values by exposure: in the policies that cover any of `perils`, or in all."""
     model = estimate.model
     exposure = _exposure_of(estimate, policies)
     note = f"Forecasts are averaged over {' and '.join(names)}, by their exposure in the policies"
@@ -151,8 +148,8 @@ def _joint_distribution(
     shares = np.bincount(combination, exposure[exposure > 0]) / exposure.sum()
     table = pd.DataFrame({name: column(frame, name).iloc[first_rows] for name in names})
     _require_known_values(estimate, table)
-    if len(table) > MOST_SCENARIOS:
-        kept, shares = representatives(estimate, policies, table, shares)
+    if len(table) > _MOST_SCENARIOS:
+        kept, shares = _representatives(estimate, policies, table, shares)
         note += f". Of their {len(table):,} values, {len(kept)} stand for the rest"
         table = table.iloc[kept]
     values = {name: plain_values(table[name]) for name in names}
@@ -176,7 +173,7 @@ def _exposure_of(estimate: Estimate, policies: Experience) -> Array:
     """Each row's period times its weight."""
     model = estimate.model
     everything = tuple(model.outcome_columns)
-    years = recorded.exposures(model, policies.frame, everything)
+    years = exposures(model, policies.frame, everything)
     problem = f"{exposure_column(model, everything)} is missing or negative"
     refuse(policies.frame.index, ~(years >= 0), problem)
     if not np.any(years * policies.weights):

@@ -1,6 +1,6 @@
 """A model's premiums against the current ones: Gini, deviance, dislocation and segments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -27,26 +27,23 @@ from bayesmoe.tariffs.factors import Factor, titles_by_values, value_texts
 from bayesmoe.tariffs.tables import Quotes
 from bayesmoe.tariffs.tariff import Tariff, periods
 
-#: Predictions that differ by less than this share differ only by rounding.
-_TIE_TOLERANCE = 1e-12
-
-_BANDS = 12
-
 #: The premiums in force: a tariff, a column's name, or a premium for each row.
 type CurrentPremiums = Tariff | str | Sequence[float] | np.ndarray | pd.Series
 #: Those, or another model's estimate.
 type Current = CurrentPremiums | Estimate
 
-_RESAMPLES = 200
+#: Predictions that differ by less than this share differ only by rounding.
+_TIE_TOLERANCE = 1e-12
+_RESAMPLES = 200  # of the bootstrap, which trades the noise in an interval's ends against time
 _ROUNDING = 1e-6  # the share of a deviance by which two fits of one model may differ
 _VERDICTS = {
     "new": "The new tariff beat the current one.",
     "current": "The new tariff lost to the current one.",
     None: "The new tariff and the current one cannot be told apart.",
 }
-_LIFT_BANDS = 10
-_LISTED_SEGMENTS = 10
-#: The bands of the change from the current premium to the new, by where each ends.
+_LIFT_BANDS = 10  # deciles, as is usual
+_BANDS, _LISTED_SEGMENTS = 12, 10  # of a number, and in all: few enough to read
+#: The dislocation bands: of the change from the current premium to the new, by where each ends.
 _MOVEMENTS = {
     -0.25: "over 25% less",
     -0.1: "10 to 25% less",
@@ -103,9 +100,8 @@ def equal_bands(values: Array, weights: Array, bands: int) -> Array:
 
 def is_factor(book: Policies, name: str) -> bool:
     """Whether a column holds levels, or numbers that the model reads as levels."""
-    return kind_of(column(book.frame, name)) == "factor" or bool(
-        ModelTerms(book.estimate).levels(name)
-    )
+    holds_levels = kind_of(column(book.frame, name)) == "factor"
+    return holds_levels or bool(ModelTerms(book.estimate).levels(name))
 
 
 def segments_of(book: Policies, name: str) -> pd.Categorical:
@@ -113,9 +109,8 @@ def segments_of(book: Policies, name: str) -> pd.Categorical:
     values = column(book.frame, name)
     if is_factor(book, name) or values.dtype == bool or values.isna().all():
         factor = Factor(name, distinct_levels(values, name), missing=True)
-        return pd.Categorical.from_codes(
-            Quotes(book.frame).rows(factor), pd.Index(factor.labels, object)
-        )
+        rows = Quotes(book.frame).rows(factor)
+        return pd.Categorical.from_codes(rows, pd.Index(factor.labels, object))
     kind = kind_of(values)
     by_row = as_numbers(book.frame, name, kind)
     numbers, counts = np.unique(by_row[~np.isnan(by_row)], return_counts=True)
@@ -149,7 +144,7 @@ class Challenge:
             `difference` with an interval over resampled policyholders. The deviance is Poisson
             for a count, and otherwise Tweedie with power 1.5.
         double_lift: Losses and premiums per unit of exposure, in ten bands of new over current.
-        movements: Who would pay more or less, and by how much.
+        movements: The dislocation: who would pay more or less, and by how much.
         segments: The levels and bands in which the current premiums are furthest from the new.
             They are `borne out` where the losses are also further from them than chance allows.
         scale: What a column of current premiums was multiplied by, to have the new ones' total.
@@ -172,7 +167,7 @@ class Challenge:
 
     @property
     def verdict(self) -> str:
-        """That, in words."""
+        """The `winner`, in words."""
         return _VERDICTS[self.winner]
 
     def __repr__(self) -> str:
@@ -216,10 +211,17 @@ def challenge(
         "new": new,
     }
     rows = pd.DataFrame(columns).mul(observed.counts, axis=0)
+    ratios = new / old
+    scores = _scores(observed, new, old, interval, seed)
+
+    lift = _totals(rows, equal_bands(ratios, observed.exposure, _LIFT_BANDS) + 1)
+    money = ["actual", "current", "new"]
+    lift[money] = lift[money].div(lift["exposure"], axis=0)
+    movements = pd.cut(ratios - 1, [-np.inf, *_MOVEMENTS], labels=list(_MOVEMENTS.values()))
     return Challenge(
-        scores=_scores(observed, new, old, interval, seed),
-        double_lift=_double_lift(rows, new / old, observed.exposure),
-        movements=_movements(rows, new / old),
+        scores=scores,
+        double_lift=lift.rename_axis("band"),
+        movements=_totals(rows, movements).rename_axis("would pay"),
         segments=_furthest_apart(rows, observed, old, interval),
         scale=scale,
     )
@@ -271,26 +273,12 @@ def _totals(rows: pd.DataFrame, groups: Array) -> pd.DataFrame:
     return sums.assign(change=sums["new"] / sums["current"] - 1)
 
 
-def _double_lift(rows: pd.DataFrame, ratios: Array, exposure: Array) -> pd.DataFrame:
-    """Money per unit of exposure, in equal bands of the `ratios` of new premiums to current."""
-    table = _totals(rows, equal_bands(ratios, exposure, _LIFT_BANDS) + 1).rename_axis("band")
-    money = ["actual", "current", "new"]
-    table[money] = table[money].div(table["exposure"], axis=0)
-    return table
-
-
-def _movements(rows: pd.DataFrame, ratios: Array) -> pd.DataFrame:
-    """The totals in each of `_MOVEMENTS`, from the `ratios` of new premiums to current."""
-    bands = pd.cut(ratios - 1, [-np.inf, *_MOVEMENTS], labels=list(_MOVEMENTS.values()))
-    return _totals(rows, bands).rename_axis("would pay")
-
-
 def _furthest_apart(
     rows: pd.DataFrame, book: Policies, old: Array, interval: float
 ) -> pd.DataFrame:
     """The totals of the levels and bands whose premium would change by the most money.
 
-    Those that the losses bear out come first. The test allows for how many were looked at, and for
+    Those that the losses bear out come first. The test has Bonferroni's correction, and allows for
     a year that was good or bad all over.
     """
     segments = {name: segments_of(book, name) for name in book.rating_factors}
@@ -315,18 +303,16 @@ def _furthest_apart(
     return table.iloc[np.lexsort([-gaps, ~table["borne out"]])[:_LISTED_SEGMENTS]]
 
 
-class _ScoredPremiums:
-    """One premium for each of a book's rows, ready to be scored on any resample of them."""
+def _scorer(book: Policies, premiums: Array) -> Callable[[Array], Array]:
+    """Gives the premiums' Gini index and mean deviance, from how many times each row counts."""
+    rank = ranks(premiums / book.years)
+    deviances = _deviances(book, premiums)
 
-    def __init__(self, book: Policies, premiums: Array) -> None:
-        self._book = book
-        self._ranks = ranks(premiums / book.years)
-        self._deviances = _deviances(book, premiums)
+    def scores(counts: Array) -> Array:
+        gini = gini_of_ranks(rank, counts * book.losses, counts * book.years)
+        return np.array([gini, np.average(deviances, weights=counts)])
 
-    def scores(self, counts: Array) -> Array:
-        """The Gini index and the mean deviance, where each row counts that many times."""
-        gini = gini_of_ranks(self._ranks, counts * self._book.losses, counts * self._book.years)
-        return np.array([gini, np.average(self._deviances, weights=counts)])
+    return scores
 
 
 def _deviances(book: Policies, premiums: Array) -> Array:
@@ -343,20 +329,15 @@ def _scores(book: Policies, new: Array, old: Array, interval: float, seed: Seed)
     rng = np.random.default_rng(seed)
     advice = "A deviance needs losses from 0."
     refuse(book.frame.index, book.losses < 0, f"{book.title} is negative", advice)
-    scored_new = _ScoredPremiums(book, new)
-    scored_old = _ScoredPremiums(book, old)
+    of_new, of_old = _scorer(book, new), _scorer(book, old)
     counts = book.counts
-
     holders, copies = means_by_group(book.policyholders, counts)
 
     differences = []
     for _ in range(_RESAMPLES):
         resampled = counts * (rng.gamma(copies) / copies)[holders]
-        differences.append(scored_new.scores(resampled) - scored_old.scores(resampled))
+        differences.append(of_new(resampled) - of_old(resampled))
     _, lower, upper = Summary(point=False, interval=interval)(np.array(differences))
 
-    table = pd.DataFrame(
-        {"new": scored_new.scores(counts), "current": scored_old.scores(counts)},
-        index=["gini", "deviance"],
-    )
+    table = pd.DataFrame({"new": of_new(counts), "current": of_old(counts)}, ["gini", "deviance"])
     return table.assign(difference=table["new"] - table["current"], lower=lower, upper=upper)

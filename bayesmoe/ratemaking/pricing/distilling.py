@@ -39,16 +39,16 @@ from bayesmoe.tariffs.tables import Quotes, Table
 from bayesmoe.tariffs.tariff import Tariff
 
 _NO_VARIANCE = 1e-18  # log premiums with a variance below this differ only by rounding
-_PROBED_POLICIES = 20
 _PROPORTIONAL = 0.01  # the share by which rates times periods may miss the premiums, unremarked
-_TESTED_POLICIES = 20_000
+# Samples that bound the time of two checks: beyond the fitted range, and of proportionality.
+_PROBED_POLICIES, _TESTED_POLICIES = 20, 20_000
 #: Beyond a number's fitted range by these multiples of it, the tariff is held against the model.
 _BEYOND = np.array([0.01, 0.2, 1.0])
-_FOLLOWING = 1e-6
+_FOLLOWING = 1e-6  # the gap in log rates up to which the tariff counts as following it there
 
 
 @dataclass(frozen=True, eq=False)
-class Distilled:
+class _Distilled:
     """One peril's tariff before any limits.
 
     Attributes:
@@ -70,7 +70,7 @@ class Distilled:
         pairs: int | None,
         interval: float,
         fixed: Fixed | None,
-    ) -> "Distilled":
+    ) -> "_Distilled":
         """`Fit.tariff` documents the arguments. It warns if the tables are far from the model."""
         _require_priceable(book, pairs)
         summary = Summary(point=False, interval=interval)
@@ -79,9 +79,8 @@ class Distilled:
             fitter = TableFitter.of(structure, base_rows_of(fixed))
             logs, rates = fitter.fit()
             schedule = _with_ranges_checked(_schedule(fitter, logs, summary), structure)
-        distilled = cls(
-            book, schedule, rates, _bounds(logs.base, summary)[:, 0], structure.directions
-        )
+        base_interval = _bounds(logs.base, summary)[:, 0]
+        distilled = cls(book, schedule, rates, base_interval, structure.directions)
         complaint = distilled._errors_of(schedule, distilled._charged(schedule)).complaint
         if complaint:
             warn(complaint, UserWarning)
@@ -92,22 +91,20 @@ class Distilled:
     def _charged(self, schedule: PerilSchedule) -> Array:
         return schedule.rates(self.book.frame)
 
-    def _factors(self, schedule: PerilSchedule) -> pd.DataFrame:
-        return factors_of(self.book, [factor.column for factor in schedule.inputs])
-
     def _errors_of(self, schedule: PerilSchedule, charged: Array) -> TariffErrors:
-        return TariffErrors.of(self._factors(schedule), self.rates, charged, self.book.exposure)
+        factors = _factors_of(self.book, [factor.column for factor in schedule.inputs])
+        return TariffErrors.of(factors, self.rates, charged, self.book.exposure)
 
     @property
     def total(self) -> float:
-        """The model's rates over the book."""
+        """The model's premium for the whole book."""
         return float(self.book.exposure @ self.rates)
 
     def total_under(self, schedule: PerilSchedule) -> float:
         """What a schedule brings in over the book."""
         return float(self.book.exposure @ self._charged(schedule))
 
-    def with_flat_table(self, others: list[Table]) -> "Distilled":
+    def with_flat_table(self, others: list[Table]) -> "_Distilled":
         """With a table of ones for limits to act on, like the first of `others` that suits it."""
         quotes = Quotes(self.book.frame)
         for table in others:
@@ -130,7 +127,7 @@ class Distilled:
         book, schedule = self.book, self.schedule
         cost = None
         kept = FixedRelativities()
-        if limits.are_set:
+        if limits.fixed or limits.bounds or limits.total:
             kept = limits.kept(self.schedule)
             with already_checked():
                 schedule = within_limits(self.schedule, limits, self.directions, book, self.rates)
@@ -145,7 +142,7 @@ class Distilled:
             kept=kept,
         )
         lower, upper = (self.base_interval * (schedule.base / self.schedule.base)).tolist()
-        fidelity = fidelity_of(self.rates, charged, book.exposure)
+        fidelity = _fidelity_of(self.rates, charged, book.exposure)
         return PerilContents(schedule, origin, book.title, fidelity, (lower, upper))
 
 
@@ -198,9 +195,8 @@ def _with_ranges_checked(schedule: PerilSchedule, structure: Structure) -> Peril
         )
         curve = table.curve
         if curve:  # a cubic that is not the model's may run anywhere
-            curve = replace(
-                curve, limits=[ranges.get(factors[side].column) for side in curve.sides]
-            )
+            limits = [ranges.get(factors[side].column) for side in curve.sides]
+            curve = replace(curve, limits=limits)
         tables.append(replace(table, layout=replace(table.layout, factors=factors), curve=curve))
     return replace(schedule, tables=tuple(tables))
 
@@ -240,12 +236,12 @@ def _warn_unless_proportional(book: Policies) -> None:
         )
 
 
-def factors_of(book: Policies, names: list[str]) -> pd.DataFrame:
+def _factors_of(book: Policies, names: list[str]) -> pd.DataFrame:
     """These columns of a book, under just these names."""
     return pd.DataFrame({name: column(book.frame, name).array for name in names}, book.frame.index)
 
 
-def fidelity_of(model_rates: Array, tariff_rates: Array, exposure: Array) -> float:
+def _fidelity_of(model_rates: Array, tariff_rates: Array, exposure: Array) -> float:
     """The share of the variance of the model's log rates that the tariff's hold."""
     model_logs, tariff_logs = np.log(model_rates), np.log(tariff_rates)
     variation = sum_of_squares(model_logs, exposure)
@@ -258,23 +254,20 @@ def tariff_of(
     book: Policies, bands: ChosenBands, pairs: int | None, interval: float, limits: Limits
 ) -> Tariff:
     """The tariff of any book. `Fit.tariff` documents the arguments."""
-    if isinstance(book.model, PerilSum):
-        return _of_perils(book, book.model, bands, pairs, interval, limits)
+    if book.has_perils:
+        return _of_perils(book, bands, pairs, interval, limits)
     if isinstance(limits.fixed, Tariff) and limits.fixed.parts:
         raise ModelError("`fixed` is a tariff of several perils. Pass one of its `parts`.")
-    free = Distilled.of(book, bands, pairs, interval, limits.fixed)
+    free = _Distilled.of(book, bands, pairs, interval, limits.fixed)
     return Tariff(Contents.of_one(free.within(limits)))
 
 
 @each_warning_once()
 def _of_perils(
-    book: Policies,
-    perils: PerilSum,
-    bands: ChosenBands,
-    pairs: int | None,
-    interval: float,
-    limits: Limits,
+    book: Policies, bands: ChosenBands, pairs: int | None, interval: float, limits: Limits
 ) -> Tariff:
+    perils = book.model
+    assert isinstance(perils, PerilSum)
     if not book.is_sum_of_perils:
         raise ModelError(
             "This premium is not the sum of the perils' own, so it has no tariff. Price their "
@@ -291,34 +284,24 @@ def _of_perils(
             part = book.of_peril(name)
             read = [*part.rating_factors, *part.cover.columns]
             its_bands = {column: cuts for column, cuts in bands.items() if column in read}
-            free[name] = Distilled.of(part, its_bands, pairs, interval, earlier.get(name))
-    parts = _within_limits(free, limits)
+            free[name] = _Distilled.of(part, its_bands, pairs, interval, earlier.get(name))
+    whole = Contents(_within_limits(free, limits), perils.cover_columns, book.title)
 
+    # How far the sum of the perils' tariffs is from the model.
     rates = np.zeros(len(book.frame))
     for name, distilled in free.items():
         rates[perils.covering(name, book.frame)] += distilled.rates
-    return Tariff(_summed(parts, perils, book, rates))
-
-
-def _summed(
-    parts: dict[str, PerilContents], perils: PerilSum, book: Policies, rates: Array
-) -> Contents:
-    """The perils' tariffs together, with how far their sum is from the model's `rates`."""
-    whole = Contents(parts, perils.cover_columns, book.title)
     insured = np.flatnonzero(rates > 0)
     book, rates = book.take(insured), rates[insured]
     with already_checked():
         charged = whole.schedule.rates(book.frame)
     names = [*(factor.column for factor in whole.schedule.inputs), *whole.covered.values()]
-    factors = factors_of(book, names)
-    return replace(
-        whole,
-        fidelity=fidelity_of(rates, charged, book.exposure),
-        errors=TariffErrors.of(factors, rates, charged, book.exposure),
-    )
+    fidelity = _fidelity_of(rates, charged, book.exposure)
+    errors = TariffErrors.of(_factors_of(book, names), rates, charged, book.exposure)
+    return Tariff(replace(whole, fidelity=fidelity, errors=errors))
 
 
-def _within_limits(free: dict[str, Distilled], limits: Limits) -> dict[str, PerilContents]:
+def _within_limits(free: dict[str, _Distilled], limits: Limits) -> dict[str, PerilContents]:
     """Each peril's tariff. All move alike to meet a total, but for those whose base was edited."""
     tables: dict[str, list[Table]] = {}
     for distilled in free.values():
@@ -350,7 +333,7 @@ def _within_limits(free: dict[str, Distilled], limits: Limits) -> dict[str, Peri
 
 
 def _limited(
-    peril: str, free: Distilled, limits: Limits, tables: Mapping[str, list[Table]]
+    peril: str, free: _Distilled, limits: Limits, tables: Mapping[str, list[Table]]
 ) -> PerilContents:
     """One peril's tariff. Of all the perils' `tables`, it gets those that its limits need."""
     present = {table.name for table in free.schedule.tables}
@@ -358,7 +341,7 @@ def _limited(
     with naming_peril(peril):
         limits = limits.without_bounds_met_by_one(lacking)
         for name in lacking:
-            if name in limits.named_tables:
+            if name in limits.fixed_tables or name in (limits.bounds or ()):
                 free = free.with_flat_table(tables[name])
         return free.within(limits)
 

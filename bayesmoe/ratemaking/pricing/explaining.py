@@ -17,7 +17,7 @@ from bayesmoe.ratemaking.pricing.rating_columns import TINY
 
 _ALL_ORDERS = 6  # covariates, whose 64 subsets cost less than sampled orders do
 _SAMPLED_ORDERS = 8  # each also backwards, which makes every two-way interaction's split exact
-_ROWS_AT_ONCE = 200_000  # quotes × subsets
+_ROWS_AT_ONCE = 200_000  # quotes × subsets, which bounds the memory
 _MOST_VALUES, _FEWEST_DRAWS = 2e7, 100  # quotes × subsets × draws: some seconds
 
 
@@ -42,10 +42,15 @@ def explain(book: Policies, quotes: pd.DataFrame, extrapolate: bool = False) -> 
 
     # Each quote keeps its own terms of cover, so where those are columns it has its own base.
     hybrids = _Hybrids.of(book, quotes)
-    bases = book.means(draws, annual=True, frame=hybrids.all_usual())
+    all_usual = hybrids.frame(np.arange(len(quotes)), np.zeros((len(quotes), len(names)), bool))
+    bases = book.means(draws, annual=True, frame=all_usual)
     columns = {"base": bases}
     if names:
-        shares = _adding_up_to(_shapley_values(book, hybrids), np.log(rates / bases))
+        shares = _shapley_values(book, hybrids)
+        # Those are of only some draws. What the others add goes to each share by its size.
+        sizes = np.abs(shares) + TINY
+        shortfall = np.log(rates / bases) - shares.sum(1)
+        shares = shares + shortfall[:, None] * sizes / sizes.sum(1, keepdims=True)
         columns.update(zip(names, np.exp(shares.T)))
 
     table = pd.DataFrame(columns, quotes.index)
@@ -84,26 +89,17 @@ class _Hybrids:
         }
         return with_columns(self.quotes.iloc[positions], columns)
 
-    def all_usual(self) -> pd.DataFrame:
-        """The quotes, with the usual value of every covariate."""
-        count = len(self.quotes)
-        return self.frame(np.arange(count), np.zeros((count, len(self.values)), bool))
-
 
 def usual_value(book: Policies, name: str) -> pd.Series:
-    """A book's most usual value of a column, as a column of one row."""
-    return _usual(column(book.frame, name), book.exposure, is_factor(book, name))
-
-
-def _usual(values: pd.Series, weights: Array, has_levels: bool) -> pd.Series:
-    """The value with most weight, or the median of a number with many values, as one row."""
+    """A column's value with most exposure, or the median of a number with many, as one row."""
+    values, has_levels = column(book.frame, name), is_factor(book, name)
     codes, distinct = pd.factorize(values, sort=not has_levels)
-    totals = np.bincount(codes + 1, weights, len(distinct) + 1)[1:]  # −1 is for a missing value
+    totals = np.bincount(codes + 1, book.exposure, len(distinct) + 1)[1:]  # −1 is a missing value
     if has_levels or len(distinct) <= BANDS:
-        code = totals.argmax()
+        code = int(totals.argmax())
     else:
-        code = weighted_quantile(np.arange(len(distinct)), totals, 0.5)
-    first_row = int(np.argmax(codes == int(code)))
+        code = int(weighted_quantile(np.arange(len(distinct)), totals, 0.5))
+    first_row = int(np.argmax(codes == code))
     return values.iloc[[first_row]]
 
 
@@ -115,9 +111,8 @@ def _shapley_values(book: Policies, hybrids: _Hybrids) -> Array:
     """
     count = len(hybrids.quotes)
     subsets, coefficients = _subsets(len(hybrids.values))
-    draws = book.estimate.draws.thinned(
-        int(max(_MOST_VALUES / max(count * len(subsets), 1), _FEWEST_DRAWS))
-    )
+    affordable = _MOST_VALUES / max(count * len(subsets), 1)
+    draws = book.estimate.draws.thinned(int(max(affordable, _FEWEST_DRAWS)))
     shares = np.zeros((count, len(hybrids.values)))
     for span in batches(count, _ROWS_AT_ONCE // len(subsets)):
         positions = np.arange(count)[span]
@@ -125,16 +120,6 @@ def _shapley_values(book: Policies, hybrids: _Hybrids) -> Array:
         log_rates = np.log(book.means(draws, annual=True, frame=frame))
         shares[span] = log_rates.reshape(len(positions), len(subsets)) @ coefficients
     return shares
-
-
-def _adding_up_to(shares: Array, totals: Array) -> Array:
-    """Some draws' shares (quotes, covariates), moved to add up to the `totals` of all the draws.
-
-    What the other draws add goes to each share in proportion to its size.
-    """
-    sizes = np.abs(shares) + TINY
-    shortfall = totals - shares.sum(1)
-    return shares + shortfall[:, None] * sizes / sizes.sum(1, keepdims=True)
 
 
 def _orders(count: int) -> Array:

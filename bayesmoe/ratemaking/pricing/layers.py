@@ -24,10 +24,6 @@ from bayesmoe.ratemaking.pricing.policies import Policies
 _ROWS_FOR_THE_MODE, _ROWS_FOR_DRAWS = 10_000, 100
 
 
-def _in_layer(book: Policies, deductible: float, limit: float, per_claim: bool) -> Policies:
-    return replace(book, cover=book.cover.with_layer(deductible, limit, per_claim))
-
-
 def _sorted_amounts(name: str, values: Sequence[float]) -> list[float]:
     """The distinct amounts in a user's argument `name`, checked and in rising order."""
     problem = f"`{name}` is a list of amounts from 0, not {values!r}."
@@ -84,7 +80,7 @@ class _Sample:
         return cls(book.sample(_ROWS_FOR_THE_MODE, rates), book.sample(_ROWS_FOR_DRAWS, rates))
 
     def cost_up_to(self, limit: float) -> Array:
-        """The book's premium under each draw, with that limit."""
+        """The book's limited expected value under each draw."""
         many, few = self.many.up_to(limit), self.few.up_to(limit)
         of_many, of_few = (
             rows.forecast(rows.typical).totals(rows.weights).mean() for rows in (many, few)
@@ -125,11 +121,6 @@ class _RecordedLosses:
     weights: Array
     per_claim: bool
 
-    @classmethod
-    def of_rows(cls, observed: Policies) -> "_RecordedLosses":
-        """The loss of each of some observed rows."""
-        return cls(observed, observed.losses, observed.weights, per_claim=False)
-
 
 def claims_of(estimate: Estimate, policies: Experience) -> tuple[Array, Array]:
     """The amounts of some policies' claims, of every peril, and their weights.
@@ -145,6 +136,7 @@ def claims_of(estimate: Estimate, policies: Experience) -> tuple[Array, Array]:
         amounts, weights = map(np.concatenate, zip(*by_peril))
         return amounts, weights
     claims = estimate.rows_of_part(SEVERITY, policies)
+    assert claims.owner is not None
     listed = np.bincount(claims.owner, minlength=len(policies))
     weights = policies.weights * numbers(policies.frame, model.count) / np.maximum(listed, 1)
     return numbers(claims.frame, model.amount), weights[claims.owner]
@@ -154,22 +146,20 @@ def _recorded_losses(book: Policies, experience: Experience) -> _RecordedLosses:
     """What a book's layers are taken of: single claims if it has them, or else each row's loss."""
     model = book.model
     observed = book.observed()
+    # Unless single claims are priced, each row's loss is taken whole.
     if (
-        not isinstance(model, CountAndSize)
-        or model.size.averaged
-        or model.amount not in names_of(book.target)
+        isinstance(model, CountAndSize)
+        and not model.size.averaged
+        and model.amount in names_of(book.target)
     ):
-        # No single claims are priced, so each row's loss is taken whole.
-        return _RecordedLosses.of_rows(observed)
-
-    if isinstance(book.target, Aggregate):
-        # The policies' claims, against a forecast of both their number and their size.
-        policies = experience.where(book.is_observed).reweighted(observed.weights)
-        return _RecordedLosses(observed, *claims_of(book.estimate, policies), per_claim=True)
-
-    # The size alone: the claims are the rows, and only the severity forecasts them.
-    severity, claims = book.estimate.part_modelling(model.amount, experience)
-    return _RecordedLosses.of_rows(Policies.of(severity, claims, model.amount).observed())
+        if isinstance(book.target, Aggregate):
+            # The policies' claims, against a forecast of both their number and their size.
+            policies = experience.where(book.is_observed).reweighted(observed.weights)
+            return _RecordedLosses(observed, *claims_of(book.estimate, policies), per_claim=True)
+        # The size alone: the claims are the rows, and only the severity forecasts them.
+        severity, claims = book.estimate.part_modelling(model.amount, experience)
+        observed = Policies.of(severity, claims, model.amount).observed()
+    return _RecordedLosses(observed, observed.losses, observed.weights, per_claim=False)
 
 
 def actual_by_layer(
@@ -191,7 +181,8 @@ def actual_by_layer(
     for low, high in pairwise(ends):
         width = high - low
         actual = recorded.weights @ np.clip(recorded.amounts - low, 0, width)
-        losses = _in_layer(book, low, width, recorded.per_claim).forecast(book.draws)
+        cover = book.cover.with_layer(low, width, recorded.per_claim)
+        losses = replace(book, cover=cover).forecast(book.draws)
         rows.append([actual, *predictive_interval(losses, book.weights, interval)])
     index = pd.IntervalIndex.from_breaks(ends, name="layer")
     return pd.DataFrame(rows, index, ["actual", "expected", "lower", "upper"])

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import special
 
 from bayesmoe.errors import ModelError, did_you_mean, require_choice
-from bayesmoe.numerics.arrays import Array
-from bayesmoe.ratemaking.pricing.margins import Margin, fitted_to_totals, warn_if_unsettled
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
+from bayesmoe.ratemaking.pricing.margins import Margin, fitted_to_totals, warn_unless_converged
 from bayesmoe.ratemaking.pricing.policies import Policies
 from bayesmoe.ratemaking.pricing.reading_off import TableLogs
 from bayesmoe.tariffs.accuracy import CostOfLimits
@@ -29,7 +29,7 @@ _ROUNDING = 1e-9  # the share by which a relativity that was not edited may come
 
 
 @dataclass(frozen=True, eq=False)
-class RangedTable:
+class _RangedTable:
     """A table in which each row's relativity must lie from `least` to `most`."""
 
     table: Table
@@ -37,23 +37,23 @@ class RangedTable:
     most: Array
 
     @classmethod
-    def free(cls, table: Table) -> "RangedTable":
-        """With no limit."""
+    def free(cls, table: Table) -> "_RangedTable":
         return cls(table, np.zeros(len(table.layout)), np.full(len(table.layout), np.inf))
 
     @property
     def is_limited(self) -> bool:
-        """Whether any row has a limit."""
         return bool(np.any(self.least > 0) or np.any(self.most < np.inf))
 
-    def within(self, rows: Array | slice, least: Array, most: Array) -> "RangedTable":
+    def within(
+        self, rows: Array | list[int] | slice, least: ArrayOrScalar, most: ArrayOrScalar
+    ) -> "_RangedTable":
         """With some rows' ranges narrowed to these."""
         lower, upper = self.least.copy(), self.most.copy()
         lower[rows] = np.maximum(lower[rows], least)
         upper[rows] = np.minimum(upper[rows], most)
         return replace(self, least=lower, most=upper)
 
-    def monotone(self, direction: int) -> "RangedTable":
+    def monotone(self, direction: int) -> "_RangedTable":
         """With what each band's range means for the others, if they must rise (1) or fall (−1)."""
         bands = np.arange(self.table.factors[0].listed)[::direction]
         least = np.maximum.accumulate(self.least[bands])
@@ -93,28 +93,19 @@ class Limits:
                 "Leave one of them out."
             )
 
-    @property
-    def are_set(self) -> bool:
-        """Whether there is any."""
-        return bool(self.fixed or self.bounds or self.total)
-
     def without_bounds_met_by_one(self, names: Collection[str]) -> "Limits":
         """Without the bounds on some tables that a table of ones would lie within."""
         bounds = dict(self.bounds or {})
         for name in set(names) & set(bounds):
             least, most = _checked_bounds(name, bounds[name])
-            if least <= 1 <= most and name not in self._fixed_tables:
+            if least <= 1 <= most and name not in self.fixed_tables:
                 del bounds[name]
         return replace(self, bounds=bounds)
 
     @property
-    def _fixed_tables(self) -> Collection[str]:
+    def fixed_tables(self) -> Collection[str]:
+        """The tables that `fixed` names, or that a fixed tariff has."""
         return self.fixed.tables if isinstance(self.fixed, Tariff) else self.fixed or ()
-
-    @property
-    def named_tables(self) -> set[str]:
-        """The tables that are named in `bounds` or `fixed`, or that a fixed tariff has."""
-        return {*self._fixed_tables, *(self.bounds or ())}
 
     @property
     def base(self) -> float | None:
@@ -131,13 +122,12 @@ class Limits:
         for each in replace(self, bounds=None).ranges(schedule, {}):
             titles = each.table.layout.titles
             rows[each.table.name] = [titles[row] for row in np.flatnonzero(each.least == each.most)]
-        return FixedRelativities(
-            self.base is not None, {name: kept for name, kept in rows.items() if kept}
-        )
+        rows = {name: kept for name, kept in rows.items() if kept}
+        return FixedRelativities(self.base is not None, rows)
 
-    def ranges(self, schedule: PerilSchedule, directions: Mapping[str, int]) -> list[RangedTable]:
+    def ranges(self, schedule: PerilSchedule, directions: Mapping[str, int]) -> list[_RangedTable]:
         """A tariff's tables with their ranges. `directions` are those of the monotone ones."""
-        tables = {table.name: RangedTable.free(table) for table in schedule.tables}
+        tables = {table.name: _RangedTable.free(table) for table in schedule.tables}
         if isinstance(self.fixed, Tariff):
             tables |= _edited_tables(self.fixed, tables)
         else:
@@ -154,7 +144,7 @@ class Limits:
         return list(tables.values())
 
 
-def base_row(table: Table, exposure: Array, among: Array | bool = True) -> int:
+def _base_row(table: Table, exposure: Array, among: Array | bool = True) -> int:
     """The most exposed of some rows that is at 1, or if none is, the most exposed of them."""
     allowed = np.full(len(table.layout), among)
     at_one = allowed & np.isclose(table.relativities, 1, _ROUNDING, 0)
@@ -167,7 +157,7 @@ def base_rows_of(fixed: Fixed | None) -> dict[str, list[str]]:
     if not isinstance(fixed, Tariff) or fixed.parts:
         return {}
     return {
-        table.name: table.layout.titles[base_row(table, table.details["exposure"])]
+        table.name: table.layout.titles[_base_row(table, table.details["exposure"])]
         for table in contents_of(fixed).origin.fitted.tables
     }
 
@@ -209,7 +199,7 @@ def _row_of(factor: Factor, label: object) -> int:
     return row
 
 
-def _with_fixed(ranged: RangedTable, values: Mapping[object, float]) -> RangedTable:
+def _with_fixed(ranged: _RangedTable, values: Mapping[object, float]) -> _RangedTable:
     """A table with some rows fixed. A row of several factors is named by a tuple."""
     layout = ranged.table.layout
     if not isinstance(values, Mapping | pd.Series):
@@ -226,12 +216,14 @@ def _with_fixed(ranged: RangedTable, values: Mapping[object, float]) -> RangedTa
     return ranged
 
 
-def _have_same_rows(first: Table, second: Table) -> bool:
-    same_rules = [each.rule for each in first.factors] == [each.rule for each in second.factors]
-    return same_rules and first.layout.paths == second.layout.paths
+def _rules(table: Table) -> object:
+    """All that decides a quote's row."""
+    return [factor.rule for factor in table.factors], table.layout.paths
 
 
-def _edited_tables(edited: Tariff, unlimited: Mapping[str, RangedTable]) -> dict[str, RangedTable]:
+def _edited_tables(
+    edited: Tariff, unlimited: Mapping[str, _RangedTable]
+) -> dict[str, _RangedTable]:
     """The tables that were edited, in this round or an earlier one, with those rows fixed."""
     contents = contents_of(edited)
     tables = {}
@@ -243,13 +235,12 @@ def _edited_tables(edited: Tariff, unlimited: Mapping[str, RangedTable]) -> dict
         is_read = table.name in unlimited or set(table.layout.columns) <= set(unlimited)
         if not is_read:
             raise ModelError(f"`fixed` has edits of {table.name}, which this model does not read.")
-        if table.name in unlimited and _have_same_rows(table, unlimited[table.name].table):
-            start = unlimited[table.name].table
-        else:  # its intervals are another tariff's
+        start = unlimited[table.name].table if table.name in unlimited else None
+        if start is None or _rules(start) != _rules(table):  # its intervals are another tariff's
             unknown = np.full(len(table.layout), np.nan)
             start = replace(table, details=dict.fromkeys(table.details, unknown))
         values = table.relativities[is_edited]
-        tables[table.name] = RangedTable.free(start).within(is_edited, values, values)
+        tables[table.name] = _RangedTable.free(start).within(is_edited, values, values)
     return tables
 
 
@@ -266,9 +257,7 @@ def within_limits(
     free: PerilSchedule, limits: Limits, directions: Mapping[str, int], book: Policies, rates: Array
 ) -> PerilSchedule:
     """The tariff that is closest to the model's `rates` by Poisson deviance, within the limits."""
-    ranged = [
-        _as_steps(each) if each.is_limited else each for each in limits.ranges(free, directions)
-    ]
+    ranged = [_as_steps(each) for each in limits.ranges(free, directions)]
     limited = {each.table.name for each in ranged if each.is_limited}
     start = replace(free, tables=tuple(each.table for each in ranged))
     quotes = Quotes(book.frame)
@@ -285,16 +274,12 @@ def within_limits(
             ends = np.log([each.least, each.most])
         margins.append(Margin(layout, rows, directions.get(layout.name, 0), ends))
 
-    logs = TableLogs(
-        [np.log(table.relativities)[None] for table in start.tables], np.log([[start.base]])
-    )
-    units = (
-        book.exposure
-        * start.rates(book.frame)
-        / np.exp(logs.at([margin.rows for margin in margins]))
-    )
+    of_tables = [np.log(table.relativities)[None] for table in start.tables]
+    logs = TableLogs(of_tables, np.log([[start.base]]))
+    by_rows = np.exp(logs.at([margin.rows for margin in margins]))
+    units = book.exposure * start.rates(book.frame) / by_rows
     fitted, gap = fitted_to_totals(margins, logs, book.exposure * rates, units)
-    warn_if_unsettled(gap)
+    warn_unless_converged(gap)
     tables = tuple(
         _moved(each, np.exp(values[0]), np.bincount(margin.rows, book.exposure, len(margin.layout)))
         for each, values, margin in zip(ranged, fitted.tables, margins)
@@ -314,17 +299,17 @@ def _keeps_its_shape(layout: TableLayout, limited: set[str]) -> bool:
     return is_two_way_or_banded and not limited.isdisjoint(layout.columns)
 
 
-def _as_steps(ranged: RangedTable) -> RangedTable:
-    """A table without any curve, which could leave its ranges between the rows."""
+def _as_steps(ranged: _RangedTable) -> _RangedTable:
+    """A limited table without its curve, which could leave its ranges between the rows."""
     table = ranged.table
-    if table.curve is None:
+    if table.curve is None or not ranged.is_limited:
         return ranged
     factors = tuple(replace(factor, follows=False) for factor in table.factors)
     steps = replace(table, layout=replace(table.layout, factors=factors), curve=None)
     return replace(ranged, table=steps)
 
 
-def _with_one_row_held(ranged: RangedTable, exposure: Array, direction: int) -> RangedTable:
+def _with_one_row_held(ranged: _RangedTable, exposure: Array, direction: int) -> _RangedTable:
     """A table whose base row, or else another that is within its range, keeps its relativity.
 
     Otherwise all the free rows and the base rate could move together, and undo any limit.
@@ -333,12 +318,12 @@ def _with_one_row_held(ranged: RangedTable, exposure: Array, direction: int) -> 
     is_within = (ranged.least <= values) & (values <= ranged.most)
     if not is_within.any():
         return ranged
-    row = base_row(ranged.table, exposure, is_within)
+    row = _base_row(ranged.table, exposure, is_within)
     held = ranged.within([row], values[row], values[row])
     return held.monotone(direction) if direction else held
 
 
-def _moved(ranged: RangedTable, relativities: Array, exposure: Array) -> Table:
+def _moved(ranged: _RangedTable, relativities: Array, exposure: Array) -> Table:
     """A table with new relativities. Its intervals move with them, and stay within the limits."""
     table = ranged.table
     relativities = np.clip(relativities, ranged.least, ranged.most)  # only rounding lies outside
@@ -362,21 +347,15 @@ def cost_of_limits(
     added = 2 * np.sum(special.kl_div(needed, charged) - special.kl_div(needed, before))
 
     quotes = Quotes(book.frame)
+    columns = {"exposure": book.exposure, "model": needed, "tariff": charged}
     by_table = {}
     for table in limited.tables:
         if len(table.factors) == 1:
-            rows = table.layout.rows(quotes)
-            columns = {"exposure": book.exposure, "model": needed, "tariff": charged}
-            sums = {
-                name: np.bincount(rows, values, len(table.layout))
-                for name, values in columns.items()
-            }
+            rows, count = table.layout.rows(quotes), len(table.layout)
+            sums = {name: np.bincount(rows, values, count) for name, values in columns.items()}
             by_table[table.name] = pd.DataFrame(sums, table.factors[0].titles).query("exposure > 0")
-    empty = pd.DataFrame(
-        columns=["exposure", "model", "tariff"],
-        index=pd.MultiIndex.from_arrays([[], []]),
-        dtype=float,
-    )
+    no_rows = pd.MultiIndex.from_arrays([[], []])
+    empty = pd.DataFrame(columns=list(columns), index=no_rows, dtype=float)
     subsidies = (pd.concat(by_table) if by_table else empty).rename_axis(["table", "row"])
     subsidies["pays over"] = subsidies["tariff"] - subsidies["model"]
     return CostOfLimits(float(added), subsidies)

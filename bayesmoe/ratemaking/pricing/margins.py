@@ -14,11 +14,11 @@ from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.pricing.reading_off import TableLogs
 from bayesmoe.tariffs.tables import Quotes, TableLayout
 
-_SETTLED = 1e-9  # the largest change of a log relativity in a round
-_MOST_ROUNDS, _FEWEST_ROUNDS = 1000, 20
-_UNSETTLED = 0.005  # the share by which a row's total may miss the model's, unremarked
-_FURTHEST_SHIFT = 100.0
-_MOST_LOOKUPS = 1e9  # rounds × tables × policies: some seconds
+_CONVERGED = 1e-9  # the largest change of a log relativity in an iteration
+_MOST_ITERATIONS, _FEWEST_ITERATIONS = 1000, 20  # between them, as many as `_MOST_LOOKUPS` allows
+_TOLERATED_GAP = 0.005  # the share by which a row's total may miss the model's, unremarked
+_FURTHEST_SHIFT = 100.0  # brackets a change in the log base rate, far short of overflow
+_MOST_LOOKUPS = 1e9  # iterations × tables × policies: some seconds
 
 # Ridges, as shares of a row's weight. Where tables overlap, they let the one with fewer rows take
 # the effect: a parent before its children, and one-way tables before two-way ones.
@@ -43,7 +43,7 @@ class Margin:
 def fitted_to_totals(
     margins: list[Margin], start: TableLogs, premiums: Array, units: Array
 ) -> tuple[TableLogs, float]:
-    """The tariff's own numbers, fitted from a `start`; and the largest change in the last round.
+    """The tariff's own numbers, fitted from a `start`; and the last iteration's largest change.
 
     A policy's premium under the tariff is its `units`, times the base and its relativities. A row
     without policies keeps its place beside the rest of its table.
@@ -53,7 +53,7 @@ def fitted_to_totals(
     charged = units * np.exp(fitted.at([margin.rows for margin in margins]))
     wanted = [np.bincount(margin.rows, premiums, len(margin.layout)) for margin in margins]
     affordable = _MOST_LOOKUPS / (len(premiums) * max(len(margins), 1))
-    for _ in range(int(np.clip(affordable, _FEWEST_ROUNDS, _MOST_ROUNDS))):
+    for _ in range(int(np.clip(affordable, _FEWEST_ITERATIONS, _MOST_ITERATIONS))):
         overall = premiums.sum() / charged.sum()
         base += np.log(overall)
         charged *= overall
@@ -71,14 +71,14 @@ def fitted_to_totals(
             base += shift
             charged *= np.exp(steps)[margin.rows]
             largest = max(largest, np.abs(steps).max())
-        if largest < _SETTLED:
+        if largest < _CONVERGED:
             break
     return fitted, float(largest)
 
 
-def warn_if_unsettled(gap: float) -> None:
-    """Of the last change that `fitted_to_totals` made, if that was still large."""
-    if gap > _UNSETTLED:
+def warn_unless_converged(gap: float) -> None:
+    """`gap` is the last change that `fitted_to_totals` made."""
+    if gap > _TOLERATED_GAP:
         warn(
             f"The tariff's tables overlap so much that a row's total is still {gap:.1%} from "
             "the model's. Allow fewer `pairs`, or see `tariff.errors`.",
@@ -95,7 +95,7 @@ def _shift_of_base(free: Array, ends: Array, at_one: Array, total: float) -> flo
     def excess(shift: float) -> float:
         return np.log(at_one @ np.exp(np.clip(free - shift, *ends) + shift) / total)
 
-    return optimize.brentq(excess, -_FURTHEST_SHIFT, _FURTHEST_SHIFT, xtol=_SETTLED / 1000)
+    return optimize.brentq(excess, -_FURTHEST_SHIFT, _FURTHEST_SHIFT, xtol=_CONVERGED / 1000)
 
 
 def _steps(margin: Margin, logs: Array, wanted: Array, charged: Array) -> Array:
@@ -120,15 +120,19 @@ class Projection:
 
     Attributes:
         design: (policies, coefficients), with a 1 for each coefficient that a policy's rate has.
-        weighted_design: That, times each policy's weight.
+        weighted_design: `design` times each policy's weight.
     """
 
     def __init__(self, layouts: list[TableLayout], quotes: Quotes, weights: Array) -> None:
         sizes = [len(rows) for rows in layouts]
         self._starts = np.cumsum([0, *sizes])
         entries = [start + rows.rows(quotes) for start, rows in zip(self._starts, layouts)]
-        self.design = _design(
-            [*entries, np.full(len(quotes), self._starts[-1])], self._starts[-1] + 1
+        of_base = np.full(len(quotes), self._starts[-1])
+        by_policy = np.column_stack([*entries, of_base]).astype(np.int32)
+        firsts = np.arange(0, by_policy.size + 1, len(layouts) + 1)
+        self.design = sparse.csr_array(
+            (np.ones(by_policy.size), by_policy.ravel(), firsts),
+            (len(quotes), self._starts[-1] + 1),
         )
         self.weighted_design = sparse.csr_array(self.design.multiply(weights[:, None]))
 
@@ -160,25 +164,15 @@ class Projection:
         return coefficients
 
     def coefficients(self, logs: Array) -> Array:
-        """Those that come closest to the policies' `logs`."""
+        """The weighted least squares fit to the policies' log rates."""
         return self.solve(logs @ self.weighted_design)
 
     def residuals(self, logs: Array) -> Array:
-        """What those leave of them."""
         return logs - self.design @ self.coefficients(logs)
 
     def by_table(self, coefficients: Array) -> list[Array]:
         """Coefficients (…, all) as those of each table, and then that of the base rate."""
         return np.split(coefficients, self._starts[1:], axis=-1)
-
-
-def _design(entries: list[Array], size: int) -> sparse.csr_array:
-    """The matrix (policies, size) with a 1 at each policy's entry in each of some lists."""
-    by_policy = np.column_stack(entries).astype(np.int32)
-    starts = np.arange(0, by_policy.size + 1, len(entries))
-    return sparse.csr_array(
-        (np.ones(by_policy.size), by_policy.ravel(), starts), (len(by_policy), size)
-    )
 
 
 def sum_of_squares(values: Array, weights: Array) -> float:

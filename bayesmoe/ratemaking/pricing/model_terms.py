@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -14,11 +15,10 @@ from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.stack import StackEstimate
 from bayesmoe.experts.distributions.totals import Aggregate
 from bayesmoe.forecasts.targets import Target, names_of
-from bayesmoe.formulas.axes import Axis, Bands, Levels, band_of
+from bayesmoe.formulas.axes import Bands, Levels, band_of
 from bayesmoe.formulas.expressions import Expression, expression, function_of
 from bayesmoe.formulas.terms import Term
 from bayesmoe.formulas.terms.curves import Monotone
-from bayesmoe.formulas.terms.linear import Linear
 from bayesmoe.formulas.terms.offset import Offset
 from bayesmoe.formulas.terms.ordinary import ordinary
 from bayesmoe.formulas.terms.surfaces import Grid
@@ -54,15 +54,20 @@ class ModelTerms:
         self._lead = estimate.lead
         self._leaves = [leaf for member in members for leaf in member.leaves().values()]
         self._schemas = [leaf.layout.schema for leaf in self._leaves]
+        self._axes = [axis for schema in self._schemas for axis in schema.axes.values()]
+        self._designs = [design for schema in self._schemas for design in schema.linear.values()]
+        self._ordinary_columns = {name for design in self._designs for name in design.columns}
+        # The pooled axes whose arguments are all plain columns.
+        self._pooled = [
+            axis
+            for axis in self._axes
+            if isinstance(axis, Levels) and len(axis.factors) == len(axis.arguments)
+        ]
         self._order = estimate.draws.rating_factors
 
     @cached_property
-    def _axes(self) -> list[Axis]:
-        return [axis for schema in self._schemas for axis in schema.axes.values()]
-
-    @cached_property
     def _kept_terms(self) -> list[Term]:
-        """Those other than ordinary ones, unless the mode dropped them."""
+        """The terms other than ordinary ones, unless the mode dropped them."""
         return [
             placed.term
             for leaf in self._leaves
@@ -70,17 +75,14 @@ class ModelTerms:
             if not placed.dropped(leaf.mode)
         ]
 
-    @cached_property
-    def _designs(self) -> list[Linear]:
-        return [design for schema in self._schemas for design in schema.linear.values()]
-
     def levels(self, name: str) -> list[Level]:
         """The levels that any term knows of a column. One that is read as a number has none."""
         known = []
         for schema in self._schemas:
             known += [*schema.levels.get(name, []), *schema.outcomes.get(name, [])]
-        for axis in self._level_axes(name):
-            known += axis.levels[axis.factors.index(name)]
+        for axis in self._pooled:
+            if name in axis.factors:
+                known += axis.levels[axis.factors.index(name)]
         for design in self._designs:
             for text, factor in ordinary(design.label).factors.items():
                 if name in factor.factors and name not in design.levels:
@@ -92,19 +94,12 @@ class ModelTerms:
             if isinstance(level, str) or spelling(level) not in words
         ]
 
-    def _level_axes(self, name: str) -> list[Levels]:
-        """The pooled axes whose arguments are all plain columns, and include this one."""
-        pooled = [axis for axis in self._axes if isinstance(axis, Levels)]
-        return [
-            axis
-            for axis in pooled
-            if name in axis.factors and len(axis.factors) == len(axis.arguments)
-        ]
-
     def had_missing(self, name: str) -> bool:
         """Whether some term has a fitted effect for where the column is missing."""
-        for axis in self._level_axes(name):
-            if any(path[axis.factors.index(name)] < 0 for path in axis.paths):
+        for axis in self._pooled:
+            if name in axis.factors and any(
+                path[axis.factors.index(name)] < 0 for path in axis.paths
+            ):
                 return True
         return any(axis.had_missing for axis in self.bands(name))
 
@@ -121,22 +116,19 @@ class ModelTerms:
 
     def is_stepped(self, name: str) -> bool:
         """Whether all that reads a number puts it into bands."""
-        others = [
-            axis for axis in self._axes if name in axis.columns and axis not in self.bands(name)
-        ]
+        bands = self.bands(name)
+        others = [axis for axis in self._axes if name in axis.columns and axis not in bands]
         is_covariate = any(name in leaf.model.covariate_columns for leaf in self._leaves)
-        is_ordinary = any(name in design.columns for design in self._designs)
-        return bool(self.bands(name)) and not (others or is_covariate or is_ordinary)
+        return bool(bands) and not (others or is_covariate or name in self._ordinary_columns)
 
     def is_only_offset(self, name: str) -> bool:
         """Whether no term but an offset reads a column."""
         terms = [placed.term for leaf in self._leaves for _, placed in leaf.layout.placed]
         readers = [term for term in terms if name in term.columns]
-        is_ordinary = any(name in design.columns for design in self._designs)
         are_offsets = [
             isinstance(term, Offset) and self._are_read(term.columns) for term in readers
         ]
-        return bool(readers) and not is_ordinary and all(are_offsets)
+        return bool(readers) and name not in self._ordinary_columns and all(are_offsets)
 
     def _are_read(self, columns: Iterable[str]) -> bool:
         """Whether forecasts read all these, which they do not after `at` or `averaged`."""
@@ -164,17 +156,15 @@ class ModelTerms:
     @cached_property
     def nestings(self) -> list[Levels]:
         """The axes of nested factors, the shallowest first."""
-        pooled = [axis for axis in self._axes if isinstance(axis, Levels)]
-        nested = [axis for axis in pooled if len(axis.factors) == len(axis.arguments) > 1]
+        nested = [axis for axis in self._pooled if len(axis.factors) > 1]
         nested = [axis for axis in nested if self._are_read(axis.columns)]
         return sorted(nested, key=lambda axis: len(axis.factors))
 
     def needs_parent(self, name: str) -> bool:
         """Whether a factor is read only under a parent."""
         axes = [axis for axis in self._axes if name in axis.columns]
-        is_ordinary = any(name in design.columns for design in self._designs)
         is_child = all(axis in self.nestings and axis.columns[0] != name for axis in axes)
-        return bool(axes) and is_child and not is_ordinary
+        return bool(axes) and is_child and name not in self._ordinary_columns
 
     def crossings(self) -> list[Crossing]:
         """Each set of several columns that a kept term reads, but for nested factors."""
@@ -233,10 +223,10 @@ def cells_of(axis: Bands, values: Array) -> Array:
 def _switches_in(parsed: Expression, name: str) -> Iterator[Switch]:
     """A switch for each comparison, rounding, corner and `cut` that reads just this column."""
     for node in ast.walk(parsed.tree):
-        if isinstance(node, ast.Compare | ast.Call | ast.BinOp) and parsed.columns_in(node) == (
-            name,
-        ):
-            switch = partial(_state, parsed, node, name)
+        if not isinstance(node, ast.Compare | ast.Call | ast.BinOp):
+            continue
+        if parsed.columns_in(node) == (name,):
+            switch: Callable[[Array], Any] = partial(_state, parsed, node, name)
             try:
                 is_switch = switch(np.ones(1)) is not None
             except TypeError:  # it holds a function that was learnt, such as `scale`

@@ -32,8 +32,8 @@ from bayesmoe.tariffs.schedule import Multiplier
 from bayesmoe.tariffs.tables import Quotes
 
 _VALUES_IN_A_PASS = 6e7  # rows × draws: some seconds
-_FEWEST_DRAWS, _MOST_DRAWS = 200, 4000
-_TYPICAL_DRAWS_OF_A_STACK = 20
+_FEWEST_DRAWS, _MOST_DRAWS = 200, 4000  # between them, as many as a pass allows
+_TYPICAL_DRAWS_OF_A_STACK = 20  # enough to mix its members, at a small multiple of a mode's cost
 
 
 def typical_draws(estimate: Estimate) -> Draws:
@@ -73,12 +73,8 @@ class Policies:
     def take(self, rows: Array, weights: Array | None = None) -> "Policies":
         """The rows at some positions, with their own weights or with new ones."""
         weights = self.weights[rows] if weights is None else weights
-        return replace(
-            self,
-            frame=self.frame.iloc[rows],
-            weights=weights,
-            policyholders=self.policyholders[rows],
-        )
+        holders = self.policyholders[rows]
+        return replace(self, frame=self.frame.iloc[rows], weights=weights, policyholders=holders)
 
     def with_rows(self, rows: Experience) -> "Policies":
         """Other rows, under the same estimate and cover."""
@@ -91,9 +87,8 @@ class Policies:
         frame = pd.concat([self.frame, other.frame])
         frame.attrs = self.frame.attrs
         holders = np.append(self.policyholders, other.policyholders + self.policyholders.max() + 1)
-        return replace(
-            self, frame=frame, weights=np.append(self.weights, other.weights), policyholders=holders
-        )
+        weights = np.append(self.weights, other.weights)
+        return replace(self, frame=frame, weights=weights, policyholders=holders)
 
     @property
     def cover_flags(self) -> list[str]:
@@ -103,7 +98,6 @@ class Policies:
 
     @property
     def has_perils(self) -> bool:
-        """Whether the model is a sum of several."""
         return isinstance(self.model, PerilSum)
 
     def of_peril(self, name: str) -> "Policies":
@@ -117,7 +111,7 @@ class Policies:
         return replace(self.take(covered), estimate=self.estimate.part(name), cover=cover)
 
     def sample(self, most: int, rates: Array | None = None) -> "Policies":
-        """At most that many rows, picked by their exposure and weighted to stand for all.
+        """At most `most` rows, picked by their exposure and weighted to stand for all.
 
         Given their `rates`, they are picked by their premium too, and evenly from cheap to dear.
         """
@@ -134,13 +128,7 @@ class Policies:
 
     @property
     def model(self) -> Model:
-        """The model that prices them."""
         return self.estimate.model
-
-    @property
-    def _models(self) -> list[Model]:
-        """That, or each of a stack's."""
-        return [member.model for member in self.estimate.draws.members]
 
     @property
     def rating_factors(self) -> list[str]:
@@ -150,7 +138,8 @@ class Policies:
     @property
     def columns(self) -> list[str]:
         """Every column that pricing them may read."""
-        of_models = [name for model in self._models for name in model.columns]
+        members = self.estimate.draws.members
+        of_models = [name for member in members for name in member.model.columns]
         return list(dict.fromkeys([*of_models, *self.cover.columns]))
 
     def up_to(self, limit: float) -> "Policies":
@@ -165,7 +154,6 @@ class Policies:
 
     @property
     def title(self) -> str:
-        """What is priced, in words."""
         return title_of(self.target)
 
     @property
@@ -199,7 +187,6 @@ class Policies:
 
     @cached_property
     def typical(self) -> Draws:
-        """A cheap stand-in for the draws."""
         return typical_draws(self.estimate)
 
     def forecast(
@@ -230,7 +217,7 @@ class Policies:
 
     @property
     def is_sum_of_perils(self) -> bool:
-        """Whether its premium is that. A claim's size is not, nor a layer of the period's total."""
+        """Whether the perils' premiums add up. A claim's size does not, nor a period's layer."""
         model = self.model
         is_size = isinstance(model, PerilSum) and self.target == (model.amount,)
         return self.has_perils and not is_size and not self.cover.per_period.is_set
@@ -312,7 +299,7 @@ class Prober:
 
     def around(self, values: Mapping[str, Array]) -> "Prober":
         """With a reference that has these values, each given as an array of one."""
-        return replace(self, reference=with_values(self.reference, values))
+        return replace(self, reference=_with_values(self.reference, values))
 
     def policies(self, values: Mapping[str, Array]) -> pd.DataFrame:
         """Copies of the reference, with these columns set."""
@@ -368,10 +355,12 @@ def copies_with(originals: pd.DataFrame, values: Mapping[str, Array]) -> pd.Data
     """Copies of all the `originals` for the first of some values of each column, and so on."""
     count = len(next(iter(values.values())))
     copies = originals.iloc[np.tile(np.arange(len(originals)), count)].reset_index(drop=True)
-    return with_values(copies, {name: each.repeat(len(originals)) for name, each in values.items()})
+    return _with_values(
+        copies, {name: each.repeat(len(originals)) for name, each in values.items()}
+    )
 
 
-def with_values(frame: pd.DataFrame, values: Mapping[str, Array]) -> pd.DataFrame:
+def _with_values(frame: pd.DataFrame, values: Mapping[str, Array]) -> pd.DataFrame:
     """A copy with these columns set, which keep their types: no number becomes another's float."""
     columns = {name: pd.Series(each, frame.index, each.dtype) for name, each in values.items()}
     return with_columns(frame, columns)

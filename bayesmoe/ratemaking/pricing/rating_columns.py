@@ -1,7 +1,7 @@
 """A rating factor as finely as the model tells its values apart, and its bands."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from functools import cached_property, partial
 from numbers import Real
@@ -26,20 +26,19 @@ TINY = 1e-300
 
 #: A gap is split into so many parts so often, which leaves it within any number's last digit.
 _SECTIONS, _SPLITS = 64, 16
-_MOST_CHANGES = 2000
+_MOST_CHANGES = 2000  # bounds the work on arithmetic that jumps without end, such as rounding
 _ROUND_DIGITS = 10  # a change that is within rounding of a number this short is at that number
 _WIDEST_BAND = 0.06  # the range of log relativities that one merged band may span
-
-#: Where a user wants a column's bands to begin: numbers, or for a column of dates, dates or years.
-type UserCuts = Sequence[float | str | date | timedelta]
-
 _COARSE_BANDS, _COARSE_LEVELS = 10, 24  # on each side of a two-way table, so that it can be read
 _GRID_POINTS = 1000  # over a number's range, among which its jumps are looked for
 #: The model's domain is looked for this many ranges beyond the fitted one; for dates, in years.
 _FAR_RANGES, _FAR_YEARS = 1e6, 100
 
+#: Where a user wants a column's bands to begin: numbers, or for a column of dates, dates or years.
+type UserCuts = Sequence[float | str | date | timedelta]
 
-def changes(state: Callable[[Array], Array], grid: Array) -> list[float]:
+
+def _changes(state: Callable[[Array], Array], grid: Array) -> list[float]:
     """Each number at which a `state` takes a new value, found by splitting the gaps of a `grid`."""
     states = state(grid)
     differs = np.flatnonzero(states[1:] != states[:-1])[:_MOST_CHANGES]
@@ -52,10 +51,8 @@ def changes(state: Callable[[Array], Array], grid: Array) -> list[float]:
         points = np.linspace(lows, highs, _SECTIONS + 1, axis=1)
         states = state(points.ravel()).reshape(points.shape)
         differs = states[:, 1:] != states[:, :-1]
-        lows, highs = (
-            points[:, :-1][differs][:_MOST_CHANGES],
-            points[:, 1:][differs][:_MOST_CHANGES],
-        )
+        lows = points[:, :-1][differs][:_MOST_CHANGES]
+        highs = points[:, 1:][differs][:_MOST_CHANGES]
 
     nearest = np.array([float(f"{high:.{_ROUND_DIGITS}g}") for high in highs])
     nearest[np.abs(highs) < 1e-20 * np.ptp(grid)] = 0.0
@@ -65,7 +62,7 @@ def changes(state: Callable[[Array], Array], grid: Array) -> list[float]:
     return sorted(set(np.where(is_round, rounded, highs).tolist()))
 
 
-def cuts_between(values: Array, weights: Array) -> list[float]:
+def _cuts_between(values: Array, weights: Array) -> list[float]:
     """Cuts that give each of some sorted values a band, or if they are many, narrow bands."""
     if len(values) <= BANDS:
         return Bands.learn("", values, np.ones(len(values))).cuts
@@ -82,13 +79,7 @@ def cuts_between(values: Array, weights: Array) -> list[float]:
     return cuts[leaves_no_band_empty].tolist()
 
 
-def apart_from(cuts: list[float], jumps: list[float], values: Array) -> list[float]:
-    """Those of some cuts that do not part the same two sorted `values` as one of the `jumps`."""
-    taken = set(np.searchsorted(values, jumps).tolist())
-    return [cut for cut, gap in zip(cuts, np.searchsorted(values, cuts)) if gap not in taken]
-
-
-def user_cuts(name: str, given: UserCuts, kind: str) -> list[float]:
+def _user_cuts(name: str, given: UserCuts, kind: str) -> list[float]:
     """A user's `bands` of a column as numbers. A whole year begins on 1 January."""
     try:
         cuts = [_as_number(cut, name, kind) for cut in given]
@@ -113,8 +104,8 @@ def merged(
 ) -> list[float]:
     """The cuts that are left when neighbouring bands are joined, the likest first.
 
-    To join bands with weights v and w whose effects differ by d costs d² v w / (v + w), and the
-    costs may add up to `allowance`. No band grows wide, however thin, and the `kept` cuts stay.
+    To join bands with weights v and w whose effects differ by d costs d² v w / (v + w), as in
+    Ward's method, up to `allowance` in all. No band grows wide, however thin, and `kept` cuts stay.
     """
     left = np.array(cuts)
     is_kept = np.isin(left, list(kept))
@@ -140,7 +131,7 @@ def merged(
     return left.tolist()
 
 
-def typical_values(
+def _typical_values(
     cuts: list[float], values: Array, weights: Array, low: float, high: float
 ) -> Array:
     """A number in each band: the weighted median of the sorted `values` that it holds.
@@ -174,8 +165,8 @@ class RatingColumn:
 
     factor: Factor
     exposure: Array
-    numbers: Array = None
-    weights: Array = None
+    numbers: Array = field(default_factory=lambda: np.empty(0))
+    weights: Array = field(default_factory=lambda: np.empty(0))
     jumps: tuple[float, ...] = ()
     is_curved: bool = False
     is_given: bool = False
@@ -206,21 +197,24 @@ class RatingColumn:
         quantity = terms.quantity(name) or Quantity.learn(frame, name)
         in_book = as_numbers(frame, name, quantity.kind)
         axes = terms.bands(name)
-        fitted = [axis.centres for axis in axes if _is_by_value(axis)]
+        # An axis with a band for each fitted value of the column knows them all.
+        plain = [axis for axis in axes if plain_column(axis.arguments[0]) is not None]
+        fitted = [axis.centres for axis in plain if axis.is_by_value]
         others = np.concatenate([[quantity.low, quantity.high], *fitted])
         codes, numbers = pd.factorize(np.append(in_book, others), sort=True)
         weights = np.bincount(codes[: len(frame)] + 1, prober.book.exposure, len(numbers) + 1)[1:]
-
         is_truth = pd.api.types.is_bool_dtype(column(frame, name))
 
         grid = _grid_over(numbers)
-        jumps = [cut for switch in terms.switches(name) for cut in changes(switch, grid)]
+        jumps = [cut for switch in terms.switches(name) for cut in _changes(switch, grid)]
         cuts = [cut for axis in axes for cut in _cuts_of(axis, axis.cuts, grid)]
         if not axes:
-            cuts = apart_from(cuts_between(numbers, weights), jumps, numbers)
-        has_missing = bool(
-            prober.accepts({name: from_numbers(np.array([np.nan]), quantity.kind)})[0]
-        )
+            # A cut is spare if a jump already parts the same two values.
+            cuts = _cuts_between(numbers, weights)
+            taken = set(np.searchsorted(numbers, jumps).tolist())
+            cuts = [cut for cut in cuts if np.searchsorted(numbers, cut) not in taken]
+        no_value = from_numbers(np.array([np.nan]), quantity.kind)
+        has_missing = bool(prober.accepts({name: no_value})[0])
         least, most = _domain(name, quantity, prober)
         factor = Factor(
             name,
@@ -242,7 +236,6 @@ class RatingColumn:
 
     @property
     def name(self) -> str:
-        """That of the column."""
         return self.factor.column
 
     @property
@@ -254,7 +247,7 @@ class RatingColumn:
         """With a user's bands as its finest rows, each at one relativity."""
         if not self.factor.is_banded:
             raise ModelError(f"{self.name} is a factor in this model, so it takes no `bands`.")
-        factor = replace(self.factor, cuts=user_cuts(self.name, given, self.factor.quantity.kind))
+        factor = replace(self.factor, cuts=_user_cuts(self.name, given, self.factor.quantity.kind))
         exposure = self._with_exposure(factor, prober).exposure
         return replace(self, factor=factor, exposure=exposure, is_curved=False, is_given=True)
 
@@ -276,36 +269,27 @@ class RatingColumn:
         if factor.levels is not None:
             return np.array([*factor.levels, *factor.extras(None, factor.marker(OTHER))], object)
         low, high = self.numbers[[0, -1]]
-        typical = typical_values(factor.cuts, self.numbers, self.weights, low, high)
-        typical = (
-            np.clip(typical, factor.least, factor.most)
-            if (factor.least, factor.most) != (None, None)
-            else typical
-        )
+        typical = _typical_values(factor.cuts, self.numbers, self.weights, low, high)
+        if (factor.least, factor.most) != (None, None):
+            typical = np.clip(typical, factor.least, factor.most)
         return np.append(typical, np.nan) if factor.missing else typical
 
     def as_column(self, typical: Array) -> Array:
-        """Some of those values, as a table of policies holds them."""
-        return (
-            from_numbers(typical, self.factor.quantity.kind) if self.factor.is_banded else typical
-        )
-
-    def rows_in(self, coarser: Factor) -> Array:
-        """For each of its finest rows, the row of a coarser factor that holds it."""
+        """Some `typical` values, as a table of policies holds them."""
         factor = self.factor
-        if factor.is_banded:
-            return coarser.rows_at(coarser.bands_of(np.array([-np.inf, *factor.cuts, np.nan])))[
-                : len(factor)
-            ]
-        return Quotes(pd.DataFrame({self.name: pd.Series(self.typical, dtype=object)})).rows(
-            coarser
-        )
+        return from_numbers(typical, factor.quantity.kind) if factor.is_banded else typical
 
     def typical_of(self, coarser: Factor) -> Array:
         """A value for each row of a coarser factor: that of the most exposed row within it."""
+        if self.factor.is_banded:
+            starts = np.array([-np.inf, *self.factor.cuts, np.nan])
+            coarse_rows = coarser.rows_at(coarser.bands_of(starts))[: len(self.factor)]
+        else:
+            levels = pd.DataFrame({self.name: pd.Series(self.typical, dtype=object)})
+            coarse_rows = Quotes(levels).rows(coarser)
         by_exposure = np.argsort(self.exposure, kind="stable")
         chosen = np.zeros(len(coarser), int)
-        chosen[self.rows_in(coarser)[by_exposure]] = by_exposure  # the last that is written stays
+        chosen[coarse_rows[by_exposure]] = by_exposure  # the last that is written stays
         return self.typical[chosen]
 
     def coarse(self) -> Factor:
@@ -314,18 +298,16 @@ class RatingColumn:
         weights = self.exposure[: factor.listed] + TINY
         if factor.levels is None:
             ends = band_ends(np.arange(factor.listed), weights, _COARSE_BANDS)
-            return self.with_cuts(
-                factor.cuts if self.is_given else [factor.cuts[end] for end in ends]
-            )
+            cuts = factor.cuts if self.is_given else [factor.cuts[end] for end in ends]
+            return self.with_cuts(cuts)
         commonest = np.sort(np.argsort(-weights, kind="stable")[:_COARSE_LEVELS])
         return self._with_levels({factor.levels[position] for position in commonest})
 
     def _with_levels(self, wanted: set[Level]) -> Factor:
         """A factor with some of its levels, and the rest among the others."""
         levels = [level for level in self.factor.levels or [] if level in wanted]
-        return replace(
-            self.factor, levels=levels, other=self.factor.other or len(levels) < self.factor.listed
-        )
+        has_others = self.factor.other or len(levels) < self.factor.listed
+        return replace(self.factor, levels=levels, other=has_others)
 
     def side_of(self, crossing: Crossing) -> Factor:
         """Its side of the table of some terms: their own cells."""
@@ -349,19 +331,13 @@ class RatingColumn:
 
 
 def _factor_of_levels(name: str, levels: list[Level], terms: ModelTerms, prober: Prober) -> Factor:
-    """Those of some levels that the model accepts, with rows for any other value that it does."""
+    """The levels that the model accepts, with rows for any other value that it does."""
     new = Factor(name, levels).marker(OTHER)
-    *is_known, takes_missing, takes_new = prober.accepts(
-        {name: np.array([*levels, None, new], object)}
-    )
+    tried = np.array([*levels, None, new], object)
+    *is_known, takes_missing, takes_new = prober.accepts({name: tried})
     accepted = [level for level, known in zip(levels, is_known) if known]
     has_missing = bool(takes_missing) and (terms.had_missing(name) or not takes_new)
     return Factor(name, accepted, missing=has_missing, other=bool(takes_new))
-
-
-def _is_by_value(axis: Bands) -> bool:
-    """Whether an axis has a band for each fitted value of its column, and so knows them all."""
-    return plain_column(axis.arguments[0]) is not None and axis.is_by_value
 
 
 def _grid_over(numbers: Array) -> Array:
@@ -373,7 +349,7 @@ def _cuts_of(axis: Bands, cuts: list[float], grid: Array) -> list[float]:
     """Some of an axis's cuts as values of its column, on which it may do arithmetic first."""
     if plain_column(axis.arguments[0]):
         return cuts
-    return changes(partial(cells_of, replace(axis, cuts=cuts)), grid)
+    return _changes(partial(cells_of, replace(axis, cuts=cuts)), grid)
 
 
 def _domain(name: str, quantity: Quantity, prober: Prober) -> tuple[float | None, float | None]:
@@ -386,7 +362,7 @@ def _domain(name: str, quantity: Quantity, prober: Prober) -> tuple[float | None
         return prober.accepts({name: from_numbers(numbers, quantity.kind)})
 
     grid = np.array([low - reach, low, high, high + reach])
-    found = changes(accepts, grid)
+    found = _changes(accepts, grid)
     least = max((start for start in found if start <= low), default=None)
     first_refused = min((start for start in found if start > high), default=None)
     if first_refused is None:

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
-import pandas as pd
 
 from bayesmoe.errors import already_checked
 from bayesmoe.forecasts.draws import Draws
@@ -21,8 +20,8 @@ from bayesmoe.tariffs.tables import Curve, Quotes, Table, TableLayout
 
 #: Where a curve is matched to the model, as shares of the way across a band: Chebyshev's points.
 _NODES = (1 - np.cos(np.pi * (np.arange(5) + 0.5) / 5)) / 2
-_HIGHEST_DEGREE = 3
-_MOST_CURVED_SIDES = 2
+_HIGHEST_DEGREE = 3  # that of a cubic spline's pieces
+_MOST_CURVED_SIDES = 2  # each more multiplies the terms by four, and the nodes by five
 #: A curve is as simple as it can be while it stays this close to the model, in the logarithm.
 EXACTLY, ROUGHLY = 1e-9, 2e-3
 
@@ -59,7 +58,7 @@ class TableReader:
         }
 
     def values(self, rows: TableLayout) -> dict[str, Array]:
-        """Those, as a table of policies holds them."""
+        """The typical values of a table's rows, as a table of policies holds them."""
         return self._as_columns(self._typical(rows))
 
     def _as_columns(self, typical: Mapping[str, Array]) -> dict[str, Array]:
@@ -119,16 +118,17 @@ class TableReader:
             values = {name: np.tile(of_rows, repeats) for name, of_rows in typical.items()}
             values |= {name: of_side.ravel() for name, of_side in zip(names, numbers)}
             policies = self.prober.policies(self._as_columns(values))
-            logs = self.prober.logs(policies)[0] - _logs_in(within, policies)
+            quotes = Quotes(policies)
+            logs = self.prober.logs(policies)[0]
+            logs = logs - sum(np.log(table.of_quotes(quotes)) for table in within)
             return logs.reshape(repeats, len(rows))
 
         rises = np.nan_to_num(residuals(nodes) - residuals(anchors.T[:, None]))
         if np.abs(rises).max() <= tolerance:
             return None
-        lows = [self.columns[name].numbers[0] for name in names]
         may_be_logarithmic = [
-            low > 0 and self.columns[name].factor.quantity.kind == "number"
-            for name, low in zip(names, lows)
+            column.numbers[0] > 0 and column.factor.quantity.kind == "number"
+            for column in map(self.columns.__getitem__, names)
         ]
         return _simplest_curve(sides, may_be_logarithmic, anchors, nodes, rises, tolerance)
 
@@ -147,12 +147,6 @@ class TableReader:
         return np.array(nodes)
 
 
-def _logs_in(tables: list[Table], policies: pd.DataFrame) -> Array:
-    """The sum of each policy's log relativities in some tables."""
-    quotes = Quotes(policies)
-    return sum(np.log(table.of_quotes(quotes)) for table in tables)
-
-
 def _simplest_curve(
     sides: list[int],
     may_be_logarithmic: list[bool],
@@ -163,18 +157,13 @@ def _simplest_curve(
 ) -> Curve:
     """The curve of least degree that gives the `rises` at the nodes, or else the closest."""
     scales = list(product(*([False, True] if may else [False] for may in may_be_logarithmic)))
+    # A missing value's row has no anchor, and no slope. Any positive number stands in for one.
+    known_anchors = np.nan_to_num(anchors, nan=1.0)
+    no_limits: list[list[float] | None] = [None] * len(sides)
     closest: tuple[float, Curve] | None = None
     for degree, logarithmic in product(range(1, _HIGHEST_DEGREE + 1), scales):
         powers = np.array(list(product(range(degree + 1), repeat=len(sides)))[1:])
-        # A missing value's row has no anchor, and no slope. Any positive number stands in for one.
-        shape = Curve(
-            sides,
-            list(logarithmic),
-            np.nan_to_num(anchors, nan=1.0),
-            powers,
-            None,
-            [None] * len(sides),
-        )
+        shape = Curve(sides, list(logarithmic), known_anchors, powers, np.empty(0), no_limits)
         terms = shape.terms(list(nodes), np.arange(len(anchors))).T  # (rows, nodes, terms)
         units = np.abs(terms).max(1, keepdims=True) + np.finfo(float).tiny
         scaled = np.linalg.pinv(terms / units) @ rises.T[..., None]

@@ -13,7 +13,7 @@ from bayesmoe.ratemaking.pricing.margins import (
     Margin,
     Projection,
     fitted_to_totals,
-    warn_if_unsettled,
+    warn_unless_converged,
 )
 from bayesmoe.ratemaking.pricing.policies import Policies, copies_with, narrowed
 from bayesmoe.ratemaking.pricing.reading_off import TableLogs
@@ -30,7 +30,7 @@ class TableFitter:
     """Works on a `frame` of a book's policies, and after them any copies for rows that have none.
 
     Attributes:
-        margins: Where those lie in each table.
+        margins: Where the rows of `frame` lie in each table.
         fixed: What curves and offsets add to each one's log rate.
         base_rows: For some tables, the titles of the row that is to be 1.
     """
@@ -60,31 +60,30 @@ class TableFitter:
         return cls(structure, prober.book, frame, weights, margins, fixed, base_rows)
 
     def exposure_in(self, margin: Margin) -> Array:
-        """The book's, in each row of a table."""
+        """The book's exposure in each row of a table."""
         exposure = self.book.exposure
         return np.bincount(margin.rows[: len(exposure)], exposure, len(margin.layout))
 
     def fit(self) -> tuple[TableLogs, Array]:
         """The tables, and the model's mean rate for each of the book's policies."""
-        logs, rates = self._read_off() if self.structure.is_exact else self._projected()
+        book = self.book
+        if self.structure.is_exact:  # a log-linear model's tables are read off each draw
+            rates = book.means(book.draws, annual=True)
+            book.require_positive(rates, book.frame.index)
+            draws = None if book.draws.point else book.draws
+            logs = self.structure.reader.logs(self.structure.layouts, draws)
+        else:
+            logs, rates = self._projected()
         logs = self._centred(logs)
         units = self.weights * np.exp(self.fixed)
         fitted, gap = fitted_to_totals(self.margins, logs, self.weights * rates, units)
-        warn_if_unsettled(gap)
+        warn_unless_converged(gap)
         return self._rebased(self._centred(fitted)), rates[: len(self.book.frame)]
-
-    def _read_off(self) -> tuple[TableLogs, Array]:
-        """A log-linear model's tables under each draw, and each policy's mean rate."""
-        book = self.book
-        rates = book.means(book.draws, annual=True)
-        book.require_positive(rates, book.frame.index)
-        draws = None if book.draws.point else book.draws
-        return self.structure.reader.logs(self.structure.layouts, draws), rates
 
     def _projected(self) -> tuple[TableLogs, Array]:
         """The least squares of each draw's log rates onto the tables, and each row's mean rate.
 
-        They are measured from the mode's tables, which settles what overlapping ones leave open.
+        They are measured from the mode's tables, which decides what overlapping ones leave open.
         """
         reader = self.structure.reader
         start = reader.logs(self.structure.layouts)
@@ -93,9 +92,8 @@ class TableFitter:
         premiums = self.weights * np.exp(at_mode)
         projection = Projection(self.structure.layouts, Quotes(self.frame), premiums)
         sums, rates = self._sums_of_log_rates(projection)
-        *shifts, base_shift = projection.by_table(
-            projection.solve(sums - started @ projection.weighted_design)
-        )
+        coefficients = projection.solve(sums - started @ projection.weighted_design)
+        *shifts, base_shift = projection.by_table(coefficients)
         tables = [values + shift for values, shift in zip(start.tables, shifts)]
         return TableLogs(tables, start.base + base_shift), rates
 
@@ -107,9 +105,8 @@ class TableFitter:
         book = self.book
         rates = book.forecast(book.draws, annual=True, frame=self.frame).means()
         rows, count = rates.rows, len(self.frame)
-        of_distinct = (
-            rows.membership(np.arange(count), count) @ projection.weighted_design
-        ).tocsr()
+        membership = rows.membership(np.arange(count), count)
+        of_distinct = (membership @ projection.weighted_design).tocsr()
 
         def project(span: slice) -> tuple[Array, Array]:
             values = rates.of_chunk(span)[:, 0]
@@ -119,7 +116,7 @@ class TableFitter:
             logs = np.log(means if book.draws.point else np.vstack([means, values]))
             return logs @ of_distinct[span], means[0]
 
-        sums = 0.0
+        sums = np.zeros(())
         means = []
         for chunk_sums, chunk_means in rows.chunks(project, rates.chunk_size, "Fitting the tariff"):
             sums = sums + chunk_sums
@@ -174,19 +171,17 @@ class TableFitter:
                 weights *= np.bincount(rows, exposure)[rows] / exposure.sum()
         return np.eye(margin.layout.shape[side])[combinations[:, side]] * weights[:, None]
 
-    def _base_row(self, margin: Margin) -> int:
-        """The one in `base_rows`, or else the most exposed."""
-        wanted = self.base_rows.get(margin.layout.name)
-        if wanted and wanted in margin.layout.titles:
-            return margin.layout.titles.index(wanted)
-        return int(self.exposure_in(margin).argmax())
-
     def _rebased(self, logs: TableLogs) -> TableLogs:
-        """The same rates, with each table's base row at 1."""
+        """The same rates, with a 1 in each table's row of `base_rows`, or its most exposed row."""
         tables = []
         base = logs.base
         for margin, values in zip(self.margins, logs.tables):
-            of_base = values[:, [self._base_row(margin)]]
+            wanted = self.base_rows.get(margin.layout.name)
+            if wanted and wanted in margin.layout.titles:
+                row = margin.layout.titles.index(wanted)
+            else:
+                row = int(self.exposure_in(margin).argmax())
+            of_base = values[:, [row]]
             tables.append(values - of_base)
             base = base + of_base
         return TableLogs(tables, base)

@@ -22,9 +22,9 @@ from bayesmoe.tariffs.tables import Quotes, Table, TableLayout
 #: For any column of numbers or dates, where the user wants its bands to begin.
 type ChosenBands = Mapping[str, UserCuts]
 
-_USUAL_PAIRS = 5  # of a model that is not log-linear
-_MOST_ROWS = 100_000  # of a crossed table
-_TESTED_POLICIES = 5000
+_USUAL_PAIRS = 5  # two-way tables that a committee can read, of a model that is not log-linear
+_MOST_ROWS = 100_000  # of a crossed table, each of which costs a forecast
+_TESTED_POLICIES = 5000  # a sample that bounds the time of checking and ranking tables
 # Shares of the variance of the log premium. One factor, such as the sum insured, may give a book
 # any variance, which makes no other matter less. So it counts as at most this.
 _LARGEST_VARIANCE = 0.4
@@ -48,7 +48,6 @@ class Structure:
 
     @property
     def layouts(self) -> list[TableLayout]:
-        """The rows of each table."""
         return [table.layout for table in self.schedule.tables]
 
 
@@ -117,9 +116,8 @@ def _nested_layouts(columns: Mapping[str, RatingColumn], terms: ModelTerms) -> l
             [*(factor.lookup.position(level) for level in levels), factor.listed]
             for factor, levels in zip(factors, axis.levels)
         ]  # a missing value's position, −1, takes the last
-        found = paths.setdefault(
-            tuple(axis.factors), {tuple(len(factor) - 1 for factor in factors)}
-        )
+        all_others = tuple(len(factor) - 1 for factor in factors)
+        found = paths.setdefault(tuple(axis.factors), {all_others})
         for path in axis.paths:
             *parents, child = (of_factor[position] for of_factor, position in zip(rows, path))
             found |= {(*parents, child), (*parents, len(factors[-1]) - 1)}
@@ -163,11 +161,8 @@ def _directions(plain: list[Table], crossed: list[Table], terms: ModelTerms) -> 
     in_pairs = {name for table in crossed for name in table.layout.columns}
     directions = {}
     for table in plain:
-        if (
-            terms.is_monotone(table.name)
-            and table.name not in in_pairs
-            and table.factors[0].is_banded
-        ):
+        is_monotone = terms.is_monotone(table.name) and table.name not in in_pairs
+        if is_monotone and table.factors[0].is_banded:
             steps = np.diff(np.log(table.relativities[: table.factors[0].listed]))
             for sign in (1, -1):
                 if np.all(sign * steps >= -EXACTLY) and np.any(steps):
@@ -176,7 +171,7 @@ def _directions(plain: list[Table], crossed: list[Table], terms: ModelTerms) -> 
 
 
 def _strongest(tables: list[Table], book: Policies, most: int | None) -> list[Table]:
-    """At most that many tables, whose log relativities vary most over a book, in their order."""
+    """At most `most` tables, whose log relativities vary most over a book, in their order."""
     if most is None or len(tables) <= most:
         return tables
     sample = book.sample(_TESTED_POLICIES)
@@ -184,9 +179,8 @@ def _strongest(tables: list[Table], book: Policies, most: int | None) -> list[Ta
     strengths = []
     for table in tables:
         logs = np.log(table.of_quotes(quotes))
-        main_effects = Projection(
-            [TableLayout((factor,)) for factor in table.factors], quotes, sample.exposure
-        )
+        one_way = [TableLayout((factor,)) for factor in table.factors]
+        main_effects = Projection(one_way, quotes, sample.exposure)
         strengths.append(sum_of_squares(main_effects.residuals(logs), sample.exposure))
     return [tables[position] for position in np.sort(np.argsort(strengths)[::-1][:most])]
 
@@ -240,9 +234,8 @@ def _closest(
     left = logs - sum(np.log(table.of_quotes(quotes)) for table in plain)
     projection = Projection([table.layout for table in plain], quotes, weights)
     *shifts, _ = projection.by_table(projection.coefficients(left))
-    chosen = _best_pairs(
-        candidates, quotes, projection.residuals(left), weights, _WORTH_A_TABLE * variation, pairs
-    )
+    residuals = projection.residuals(left)
+    chosen = _best_pairs(candidates, quotes, residuals, weights, _WORTH_A_TABLE * variation, pairs)
 
     layouts = []
     for table, shift in zip(plain, shifts):
@@ -279,7 +272,7 @@ def _best_pairs(
         cells = rows.rows(quotes)
         sums = np.bincount(cells, weights * residuals)
         means = sums / (np.bincount(cells, weights) + TINY)
-        return sums @ means, means[cells]
+        return float(sums @ means), means[cells]
 
     gains = {rows: fitted(rows, residuals)[0] for rows in candidates if most}
     chosen: list[TableLayout] = []

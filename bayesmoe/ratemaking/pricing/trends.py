@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from bayesmoe.data.claims.periods import periods_of, shifted
 from bayesmoe.data.columns.checked import with_columns
@@ -30,11 +29,7 @@ def _without_shocks(leaf: MixtureEstimate) -> MixtureEstimate:
 
 @dataclass(frozen=True, eq=False)
 class BookInTime:
-    """The policies of a book's latest period, as if they were written in others.
-
-    Attributes:
-        name: The column of time.
-    """
+    """A book's latest policies, as if they were written in other periods of the column `name`."""
 
     latest: Policies
     name: str
@@ -42,7 +37,6 @@ class BookInTime:
 
     @classmethod
     def of(cls, book: Policies, name: str) -> "BookInTime":
-        """For a book whose estimate reads that column."""
         periods = np.floor(periods_of(book.frame, name))
         last = periods[book.exposure > 0].max()
         return cls(book.take(np.flatnonzero(periods == last)), name, float(last))
@@ -51,16 +45,12 @@ class BookInTime:
     def _sample(self) -> Policies:
         return self.latest.sample(_SAMPLED_POLICIES)
 
-    def _in_period(self, period: float) -> pd.DataFrame:
-        frame = self._sample.frame
-        return with_columns(
-            frame, {self.name: shifted(frame, self.name, int(period - self.last_period))}
-        )
-
     @already_checked()
     def _totals(self, period: float, draws: Draws, cover: Cover | None = None) -> Array:
         sample = replace(self._sample, cover=cover or self._sample.cover)
-        return sample.forecast(draws, frame=self._in_period(period)).totals(sample.weights)
+        times = shifted(sample.frame, self.name, int(period - self.last_period))
+        frame = with_columns(sample.frame, {self.name: times})
+        return sample.forecast(draws, frame=frame).totals(sample.weights)
 
     @already_checked()
     def rates(self, periods: Array) -> Array:

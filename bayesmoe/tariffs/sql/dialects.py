@@ -109,7 +109,7 @@ _DIALECTS = {
         values={
             "number": "CAST({0} AS REAL)",
             "flag": _with_truth("CAST({0} AS REAL)", "{0}"),
-            "date": f"(1970 + (JULIANDAY({{0}}) - 2440587.5) / {_DAYS})",
+            "date": f"(1970 + (JULIANDAY({{0}}) - 2440587.5) / {_DAYS})",  # 1970's Julian day
             "duration": f"(CAST({{0}} AS REAL) / {_DAYS})",
         },
         is_number="CAST({0} AS REAL) = {0}",  # text is converted for this only if it is a number
@@ -162,7 +162,6 @@ _DIALECTS = {
 
 
 def dialect_named(name: str) -> Dialect:
-    """The dialect that a user names."""
     spelt = str(name).lower()
     spelt = _OTHER_NAMES.get(spelt, spelt)
     require_choice("dialect", spelt, _DIALECTS)

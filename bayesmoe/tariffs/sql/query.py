@@ -15,9 +15,9 @@ from bayesmoe.tariffs.sql.dialects import Dialect, dialect_named
 from bayesmoe.tariffs.tables import Table
 
 _MOST_CASES = 500  # levels in a CASE, past which a join is quicker
-_LARGEST = 1e308  # beyond which a number counts as infinite
+_LARGEST = 1e308  # near float64's largest, beyond which a number counts as infinite
 _TYPED_DIGITS = 5  # an edge with no more may be a value that a column holds as float32
-#: Zeros that a column of decimals may put after a number.
+#: Zeros that a column of decimals may put after a number. A join has a row for each spelling.
 _MOST_ZEROS, _MOST_ZEROS_IN_A_JOIN = 6, 4
 #: Stands for a missing level. No loose text has a blank inside it.
 _NO_LEVEL = "(no level)"
@@ -25,7 +25,15 @@ _NO_LEVEL = "(no level)"
 
 def select(schedule: Schedule, table: str, dialect: str) -> str:
     """The SELECT that prices a table of quotes. `Tariff.to_sql` documents the arguments."""
-    return _Query(dialect_named(dialect)).text(schedule, table)
+    query = _Query(dialect_named(dialect))
+    if not schedule.has_perils:
+        return query.select({"premium": query.rate(schedule.perils[NO_PERIL])}, table)
+    by_peril = {}
+    for name, peril in schedule.perils.items():
+        alias = query.dialect.identifier(f"premium_{name}")
+        by_peril[alias] = query.if_covered(query.rate(peril), schedule.covered.get(name))
+    total = " + ".join(f"p.{alias}" for alias in by_peril)
+    return f"SELECT p.*, {total} AS premium\nFROM (\n{query.select(by_peril, table)}\n) AS p"
 
 
 def _spellings(level: Level, most_zeros: int) -> list[str]:
@@ -85,26 +93,13 @@ class _Query:
         self.dialect = dialect
         self.joins: list[str] = []
 
-    def text(self, schedule: Schedule, table_name: str) -> str:
-        """The whole query."""
-        if not schedule.has_perils:
-            return self._select({"premium": self._rate(schedule.perils[NO_PERIL])}, table_name)
-        by_peril = {}
-        for name, part in schedule.perils.items():
-            alias = self.dialect.identifier(f"premium_{name}")
-            by_peril[alias] = self._if_covered(self._rate(part), schedule.covered.get(name))
-        total = " + ".join(f"p.{alias}" for alias in by_peril)
-        return (
-            f"SELECT p.*, {total} AS premium\nFROM (\n{self._select(by_peril, table_name)}\n) AS p"
-        )
-
-    def _select(self, columns: dict[str, str], table_name: str) -> str:
+    def select(self, columns: dict[str, str], table_name: str) -> str:
         """A table's own columns, and then these by their aliases."""
         source = ".".join(map(self.dialect.identifier, table_name.split(".")))
         added = ",\n".join(f"  {value} AS {alias}" for alias, value in columns.items())
         return "\n".join(["SELECT q.*,", added, f"FROM {source} AS q", *self.joins])
 
-    def _if_covered(self, rate: str, cover: str | None) -> str:
+    def if_covered(self, rate: str, cover: str | None) -> str:
         """A rate where the column `cover` is true or positive, and 0 where it is not."""
         if cover is None:
             return rate
@@ -112,7 +107,7 @@ class _Query:
         choice = self.dialect.choice(f"{self._number(flag)} > 0", rate, "0")
         return f"CASE WHEN {self._is_acceptable(flag)}\n  THEN {choice} END"
 
-    def _rate(self, schedule: PerilSchedule) -> str:
+    def rate(self, schedule: PerilSchedule) -> str:
         """A quote's rate under one peril's tables."""
         dialect = self.dialect
         banded = [factor for factor in schedule.inputs if factor.is_banded]
@@ -174,20 +169,14 @@ class _Query:
         kind = "flag" if _is_flag(factor) else factor.quantity.kind
         return self.dialect.values[kind].format(self._column(factor))
 
-    def _is_missing(self, factor: Factor) -> str:
-        return (
-            self.dialect.is_missing.format(self._column(factor))
-            if factor.is_banded
-            else f"{self._column(factor)} IS NULL"
-        )
-
     def _is_acceptable(self, factor: Factor) -> str:
         """Whether a banded factor's column is a number that the tariff has a row for."""
         dialect = self.dialect
         least, most = map(dialect.number, np.clip(factor.ends, -_LARGEST, _LARGEST))
-        cases = [f"WHEN {self._is_missing(factor)} THEN {int(factor.missing)}"]
+        column = self._column(factor)
+        cases = [f"WHEN {dialect.is_missing.format(column)} THEN {int(factor.missing)}"]
         if factor.quantity.kind == "number":
-            is_number = dialect.is_number.format(self._column(factor))
+            is_number = dialect.is_number.format(column)
             if _is_flag(factor):
                 truths = ", ".join(map(dialect.literal, ("true", "false")))
                 is_number += f" OR LOWER({self._text(factor)}) IN ({truths})"
@@ -217,7 +206,9 @@ class _Query:
             subject = ""
             cases = [(self._is_under(factor, cut), row) for row, cut in enumerate(factor.cuts)]
             if factor.missing:
-                cases.insert(0, (self._is_missing(factor), factor.listed))
+                cases.insert(
+                    0, (self.dialect.is_missing.format(self._column(factor)), factor.listed)
+                )
             otherwise = value_in(factor.listed - 1)
         else:
             subject = f" {self._row_of_level(factor)}"
@@ -243,11 +234,8 @@ class _Query:
         condition = f"{number} < {self.dialect.number(cut)}"
         typed = float(f"{cut:.{_TYPED_DIGITS}g}")
         as_float32 = float(np.float32(typed))
-        if (
-            cut not in (typed, just_over(typed))
-            or (typed < cut) == (as_float32 < cut)
-            or not as_float32
-        ):
+        is_typed = cut in (typed, just_over(typed))
+        if not is_typed or (typed < cut) == (as_float32 < cut) or not as_float32:
             return condition
         if typed < cut:
             return f"({condition} OR {number} = {self.dialect.number(as_float32)})"

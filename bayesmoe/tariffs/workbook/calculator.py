@@ -14,15 +14,15 @@ from bayesmoe.data.columns.covariates import as_numbers
 from bayesmoe.errors import already_checked
 from bayesmoe.tariffs.examples import example_quotes
 from bayesmoe.tariffs.factors import Factor
-from bayesmoe.tariffs.files import Contents, PerilContents
+from bayesmoe.tariffs.files import Contents
 from bayesmoe.tariffs.schedule import PerilSchedule
 from bayesmoe.tariffs.workbook.formulas import Spreadsheet, TableFormulas, in_years, number_formula
 from bayesmoe.tariffs.workbook.plan import base_rate_label, in_sheet_units
 from bayesmoe.tariffs.workbook.sheets import BOLD, INPUT_FILL, RIGHT, append
 
 _LEAST_MONEY = 10  # a base rate from which premiums are shown with two decimals
-_LEAST_WIDTH = 14
-_EXAMPLES = 20
+_LEAST_WIDTH = 14  # of a column, in characters
+_EXAMPLES = 20  # quotes, which fit on one screen
 _ADVICE = (
     "These quotes are made up. Type over a shaded row, or copy a whole row for more. Rates are per "
     "unit of exposure. An error marks a value that no table has."
@@ -50,27 +50,24 @@ class _Peril:
 
     @property
     def headings(self) -> list[str]:
-        """Those of its multipliers."""
+        """The headings of its relativities and multipliers."""
         names = [table.name for table in self.schedule.tables]
         names += [f"exp({multiplier.offset})" for multiplier in self.schedule.multipliers]
         return [f"{self.name} × {name}".lstrip() for name in names]
 
 
-def _write_base_rate(sheet: Worksheet, peril: str, contents: PerilContents) -> str:
-    """A base rate, which is open to edits, and its interval. Returns the rate's address."""
-    append(sheet, [base_rate_label(peril), contents.schedule.base])
-    row = sheet.max_row
-    append(sheet, ["Its interval", *contents.base_interval])
-    sheet[f"B{row}"].fill = INPUT_FILL
-    for cell in (f"B{row}", f"B{row + 1}", f"C{row + 1}"):
-        sheet[cell].number_format = _money_format(contents.schedule.base)
-    return f"$B${row}"
-
-
 def _write_heading(sheet: Worksheet, contents: Contents) -> dict[str, str]:
     """The rows above the quotes. Returns the address of each peril's base rate."""
     append(sheet, [f"Tariff of {contents.title}"], bold=True)
-    cells = {name: _write_base_rate(sheet, name, part) for name, part in contents.perils.items()}
+    cells = {}
+    for name, peril in contents.perils.items():
+        append(sheet, [base_rate_label(name), peril.schedule.base])
+        row = sheet.max_row
+        append(sheet, ["Its interval", *peril.base_interval])
+        sheet[f"B{row}"].fill = INPUT_FILL
+        for cell in (f"B{row}", f"B{row + 1}", f"C{row + 1}"):
+            sheet[cell].number_format = _money_format(peril.schedule.base)
+        cells[name] = f"$B${row}"
     append(sheet, ["Fidelity", contents.fidelity])
     sheet[f"B{sheet.max_row}"].number_format = "0.0%"
     append(sheet, [_ADVICE])
@@ -174,12 +171,12 @@ def write_calculator(
 ) -> None:
     """A heading, and the example quotes with their formulas. `tables` are by peril."""
     base_cells = _write_heading(sheet, contents)
-    covered = contents.covered
+    covered, schedule = contents.covered, contents.schedule
     perils = [
         _Peril(name, covered.get(name), part.schedule, tables[name], base_cells[name])
         for name, part in contents.perils.items()
     ]
-    inputs = contents.schedule.inputs
+    inputs = schedule.inputs
     rated = [factor.column for factor in inputs]
     inputs += [Factor(name) for name in dict.fromkeys(covered.values()) if name not in rated]
     names = [factor.column for factor in inputs]
@@ -192,10 +189,10 @@ def write_calculator(
     labels = sheet.column_dimensions["A"]
     labels.width = max(labels.width, *(len(base_rate_label(peril.name)) + 1 for peril in perils))
 
-    quotes = example_quotes(contents.schedule, _EXAMPLES)
+    quotes = example_quotes(schedule, _EXAMPLES)
     columns = [_typed_values(factor, quotes) for factor in inputs]
     with already_checked():
-        premium_format = _money_format(float(np.median(contents.schedule.rates(quotes))))
+        premium_format = _money_format(float(np.median(schedule.rates(quotes))))
     first_row = sheet.max_row + 1
     for position in range(len(quotes)):
         append(sheet, [values[position] for values in columns])

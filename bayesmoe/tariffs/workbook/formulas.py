@@ -71,11 +71,7 @@ def in_years(factor: Factor, cell: str) -> str:
 
 @dataclass(frozen=True)
 class _Line:
-    """A column or a row of a table's sheet, whose first cell is a heading.
-
-    Attributes:
-        places: The array 1, 2, … along it.
-    """
+    """A column or a row of a sheet, led by a heading. `places` is the array 1, 2, … along it."""
 
     cells: str
     places: str
@@ -131,16 +127,14 @@ def _band_key(line: _Line, cell: str) -> str:
 
 
 class TableFormulas:
-    """Those of one written table. The sheet `lookup` gets a row that finds each of its headings."""
+    """The formulas of one written table. The sheet `lookup` gets a row to find each heading."""
 
     def __init__(self, plan: SheetPlan, sheet: Worksheet, lookup: Worksheet) -> None:
         self.plan = plan
         self._lookup = lookup
         name = f"'{plan.title}'"
-        last_row, last_column = (
-            sheet.max_row + _SPARE_ROWS,
-            letter(sheet.max_column + _SPARE_COLUMNS),
-        )
+        last_row = sheet.max_row + _SPARE_ROWS
+        last_column = letter(sheet.max_column + _SPARE_COLUMNS)
         self._block = f"{name}!$A$1:${last_column}${last_row}"
         self._top = f"{name}!$A$1:${last_column}$1"
         self._places_down = f"(ROW({name}!$A$1:$A${last_row})-MIN(ROW({self._top}))+1)"

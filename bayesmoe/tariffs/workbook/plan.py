@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 
+import numpy as np
+
 from bayesmoe.data.columns import dates
 from bayesmoe.data.columns.dates import DAYS_PER_YEAR
 from bayesmoe.data.columns.levels import Level
@@ -12,7 +14,6 @@ from bayesmoe.tariffs.factors import Factor
 from bayesmoe.tariffs.tables import Table
 
 CALCULATOR, DETAILS, LOOKUP, STRUCTURE = "Calculator", "Two-way details", "Lookup", "Structure"
-BASE_RATE = "Base rate"
 RELATIVITY = "relativity"
 #: The edge of the first band.
 LOWEST = "lowest"
@@ -43,7 +44,6 @@ class SheetPlan:
 
     @property
     def is_grid(self) -> bool:
-        """Whether the sheet is a grid."""
         is_two_way = self.table.layout.is_crossed and len(self.table.factors) == 2
         return self.version > 1 and is_two_way and not self.table.curve
 
@@ -67,7 +67,7 @@ class SheetPlan:
 
     @property
     def curved_factors(self) -> list[Factor]:
-        """Those that any curve moves with."""
+        """The factors that any curve moves with."""
         curve = self.table.curve
         return [self.table.factors[side] for side in curve.sides] if curve else []
 
@@ -95,7 +95,7 @@ class SheetPlan:
 
 def base_rate_label(peril: str) -> str:
     """What the calculator calls a peril's base rate. The peril's name may be empty."""
-    return f"{BASE_RATE}: {peril}" if peril else BASE_RATE
+    return f"Base rate: {peril}" if peril else "Base rate"
 
 
 def sheet_title(name: str, taken: list[str]) -> str:
@@ -113,7 +113,7 @@ def sheet_title(name: str, taken: list[str]) -> str:
 def in_sheet_units(value: float, kind: str) -> float | datetime:
     """A factor's number as a cell holds it: a date as a date, and a duration in days."""
     if kind == "date":
-        return dates.moments_at([value])[0].tz_localize(None).to_pydatetime()
+        return dates.moments_at(np.array([value]))[0].tz_localize(None).to_pydatetime()
     return value * DAYS_PER_YEAR if kind == "duration" else value
 
 
@@ -125,7 +125,7 @@ def as_serial(value: float, kind: str) -> float:
 
 
 def label_cells(factor: Factor) -> list[Level]:
-    """The label of each of a factor's rows. A whole number stays a number, to sort as one."""
+    """The label of each of a factor's rows. An integer stays a number, to sort as one."""
     cells: list[Level] = list(factor.titles)
     for row, level in enumerate(factor.levels or []):
         if type(level) is int and abs(level) < 10**_EXACT_DIGITS:

@@ -29,7 +29,7 @@ LEFT = Alignment(horizontal="left")
 
 _RELATIVITY_FORMAT = "0.000"
 _NARROWEST, _WIDEST = 11, 36  # columns, in characters
-_MOST_CHARTED_ROWS, _MOST_CHARTED_LINES = 150, 8
+_MOST_CHARTED_ROWS, _MOST_CHARTED_LINES = 150, 8  # that can still be told apart
 _CHART_WIDTH_CM, _CHART_HEIGHT_CM = 20, 10
 _LINE_WIDTH = 15_000  # in Excel's units, 12,700 to the point
 _FITTED_COLOUR, _INTERVAL_COLOUR = "1F5FA8", "AAB4BE"
@@ -57,7 +57,6 @@ def _edge_format(factor: Factor) -> str:
 
 
 def detail_format(name: str) -> str:
-    """The number format of one of a table's details."""
     return "#,##0.0" if name == "exposure" else _RELATIVITY_FORMAT
 
 
@@ -85,9 +84,8 @@ def write_list(sheet: Worksheet, plan: SheetPlan) -> None:
         formats[heading] = _edge_format(table.factors[side])
     editable = set(formats)
     if table.curve:
-        for heading, factor, anchors in zip(
-            plan.anchors, plan.curved_factors, table.curve.anchors.T
-        ):
+        curved = zip(plan.anchors, plan.curved_factors, table.curve.anchors.T)
+        for heading, factor, anchors in curved:
             kind = factor.quantity.kind
             columns[heading] = [in_sheet_units(anchor, kind) for anchor in anchors.tolist()]
             formats[heading] = "yyyy-mm-dd" if kind == "date" else "General"
@@ -98,8 +96,8 @@ def write_list(sheet: Worksheet, plan: SheetPlan) -> None:
         formats[name] = detail_format(name)
 
     append(sheet, columns, bold=True)
-    for values in zip(*columns.values()):
-        append(sheet, values)
+    for row in zip(*columns.values()):
+        append(sheet, row)
     for heading, (first, *cells) in zip(columns, sheet.iter_cols()):
         first.alignment = RIGHT if heading in formats else LEFT
         for cell in cells:
@@ -182,13 +180,11 @@ def _chart_grid(sheet: Worksheet, plan: SheetPlan, first_row: int, first_column:
     down, across = plan.table.factors
     last_row = first_row + min(down.listed, _MOST_CHARTED_ROWS) - 1
     chart = LineChart()
-    for position in np.unique(
-        np.linspace(0, across.listed - 1, _MOST_CHARTED_LINES).round().astype(int)
-    ):
+    spread = np.linspace(0, across.listed - 1, _MOST_CHARTED_LINES)
+    for position in np.unique(spread.round().astype(int)):
         column = first_column + int(position)
         title = re.sub(r"[\x00-\x1f]", " ", across.titles[position])
-        chart.series.append(
-            Series(Reference(sheet, column, first_row, column, last_row), title=title)
-        )
+        values = Reference(sheet, column, first_row, column, last_row)
+        chart.series.append(Series(values, title=title))
     chart.set_categories(Reference(sheet, 1, first_row, 1, last_row))
     _place(chart, sheet, plan, f"A{sheet.max_row + 4}")

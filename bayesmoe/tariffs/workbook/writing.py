@@ -34,7 +34,6 @@ _PERIL_IN_A_TITLE = 12  # characters, of the 31 that a sheet's title may have
 
 
 def write(contents: Contents, path: Path) -> None:
-    """Write a tariff's workbook."""
     workbook = openpyxl.Workbook()
     calculator = workbook.active
     calculator.title = CALCULATOR
@@ -81,9 +80,8 @@ def _write_details(sheet: Worksheet, grids: dict[str, Table]) -> None:
     names = list(next(iter(grids.values())).details)
     append(sheet, ["table", "down", "across", *names], bold=True)
     for title, table in grids.items():
-        for titles, *values in zip(
-            table.layout.titles, *(table.details[name].tolist() for name in names)
-        ):
+        details = [table.details[name].tolist() for name in names]
+        for titles, *values in zip(table.layout.titles, *details):
             append(sheet, [title, *titles, *values])
     for name, cells in zip(names, sheet.iter_cols(min_col=4, min_row=2)):
         for cell in cells:
