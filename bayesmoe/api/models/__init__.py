@@ -1,10 +1,15 @@
 """The constructors. Each family is a short way to describe the one model."""
 
 from bayesmoe.api.models.auto.model import AutoModel as AutoModel
-from bayesmoe.api.models.families import BivariateGammaMoE, ClusterWeighted, ErlangCountLRMoE, LRMoE
+from bayesmoe.api.models.families import (
+    BivariateGammaMoE,
+    ClusterWeighted,
+    ErlangCountLRMoE,
+    LRMoE,
+    MixtureOfExperts,
+)
 from bayesmoe.api.models.frequency_severity import FrequencySeverity as FrequencySeverity
 from bayesmoe.api.models.frequency_severity import Perils as Perils
-from bayesmoe.api.models.mixture import MixtureOfExperts
 from bayesmoe.api.results.kinds import Fit, Posterior, result_of
 from bayesmoe.data.files.atomic import PathLike
 from bayesmoe.estimates import storage

@@ -1,26 +1,35 @@
-"""The papers' families: logit-weighted reduced, bivariate gamma, and cluster-weighted mixtures."""
+"""The general mixture of experts, and the papers' families that are special cases of it."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
-from typing import NamedTuple
 
-from bayesmoe.api.models.mixture import MixtureOfExperts
+from bayesmoe.api.models.verbs import UserInit, as_init, observed, warn_and_wrap
+from bayesmoe.api.results.kinds import Fit, Posterior
+from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.claims.reading import PolicyKey, Reading
+from bayesmoe.data.columns.checked import UserTable, is_partitioned
 from bayesmoe.errors import ModelError, as_names, require_choice
+from bayesmoe.estimates.making.fitting import FitOptions, fit_mixture, fit_model
+from bayesmoe.estimates.making.given import MixtureParams, at_params, from_priors
+from bayesmoe.estimates.nodes.training import Training
 from bayesmoe.experts import BivariateGamma, ErlangCount, Shared
 from bayesmoe.experts.parameters import Setting
 from bayesmoe.formulas.priors import Prior
 from bayesmoe.formulas.terms import parse
 from bayesmoe.likelihood.description.description import Description, Responses
 from bayesmoe.likelihood.description.response import Experts, Response
+from bayesmoe.numerics.parallel import Executor
+from bayesmoe.numerics.seeds import Seed
 
 #: An `ErlangCount`'s shape for all classes, or one for each class. `None` is estimated.
 type Shapes = int | Sequence[int | None] | None
 
+# The types of a `BivariateGammaMoE`, whose docstring explains the letters.
 _ONE_CLASS = ("II", "EE", "EI", "IE")
 _EXPERTS = ("CC", "CI", "IC", "VC", "VI", "VV", "VE", "CV", "IV", "EV", "EC", "CE")
 TYPES = (*_ONE_CLASS, *(gate + experts for gate in "CVE" for experts in _EXPERTS))
 
-_SHAPE_COUNT = 3
+_SHAPE_COUNT = 3  # one for each response, and one for the gamma that they share
 
 #: The letters of the shapes or the rate that have covariates, and those that all classes share.
 _REGRESSED = ("V", "E")
@@ -29,6 +38,81 @@ _SHARED = ("I", "E")
 #: Each letter's special cases, with itself. A model of one class has no letter for its gate.
 _NESTED_GATES = {"": [""], "E": ["", "E"], "C": ["", "E", "C"], "V": ["", "E", "C", "V"]}
 _NESTED_EXPERTS = {"I": ["I"], "C": ["I", "C"], "E": ["I", "E"], "V": ["I", "C", "E", "V"]}
+
+
+class MixtureOfExperts(Description):
+    """A mixture in which covariates may enter the gate and any parameter of any expert.
+
+    Args:
+        responses: Maps a column, or a tuple of columns for a joint expert, to an expert for all
+            classes, to a list with one per class, or to a `Response`.
+        gate: The formula of the class probabilities. `"1"` is constant, and `"0"` is equal.
+        classes: The number of classes. By default that of a list of experts, or else 1.
+        priors: Replacements for the default priors, by `"gate"` or such as `"amount.sigma"`.
+    """
+
+    def __init__(
+        self,
+        responses: Responses,
+        gate: str = "1",
+        classes: int | None = None,
+        priors: Mapping[str, Prior] | None = None,
+    ) -> None:
+        super().__init__(responses, gate, classes, priors)
+
+    def fit(
+        self,
+        data: UserTable,
+        weights: str | None = None,
+        method: str = "map",
+        init: UserInit = None,
+        starts: int | None = None,
+        seed: Seed = None,
+        executor: Executor = None,
+        *,
+        key: PolicyKey = None,
+        blanks: str | None = None,
+        algorithm: str = "auto",
+    ) -> Fit:
+        """Search for starts, run ECM, and polish the best. Warns if that does not converge.
+
+        Args:
+            data: A pandas, Polars, Arrow or Dask table.
+            weights: A column of frequency weights: weight 3 is three copies of the row.
+            method: `"map"` for the mode of the posterior, or `"mle"` for no priors.
+            init: By default an automatic search. Or the papers' `"random"`, `"cmm"` (clusterised
+                method of moments) or `"bernoulli_poisson"`; or `params`; or an earlier `Fit`,
+                also of another model; or a tuple of names and fits, whose starts all compete.
+            starts: How many starts are raced on all the rows. By default 16; and where amounts have
+                flat rates, the search is then repeated until two agree.
+            seed: The same seed gives the same fit.
+            executor: A `concurrent.futures` executor or a Dask client to race the starts on.
+            key: A column that the rows of one policyholder share, or several with that one first.
+                Learnt terms, and the verdict, then allow for what those rows have in common.
+            blanks: What an empty count or total means: `"zero"` or `"unknown"`.
+            algorithm: `"ecm"` runs the papers' ECM from the starts to its end, with no polish.
+                `history` then has its objective after every iteration.
+        """
+        options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
+        model = self.to_read(Reading.of(key, blanks=blanks), has_claims=False)
+        if is_partitioned(data):
+            if key:
+                raise ModelError("`key` needs the rows in memory, not in a Dask table.")
+            return warn_and_wrap(fit_mixture(Training.partitioned(model, data, weights), options))
+        return warn_and_wrap(fit_model(model, observed(model, data, None, weights, key), options))
+
+    def with_params(
+        self, params: MixtureParams, data: UserTable, weights: str | None = None
+    ) -> Fit:
+        """A `Fit` at given values. `data` supplies levels and knots; responses are optional."""
+        return Fit(at_params(self, Experience.of(data, weights), params))
+
+    def sample_prior(self, data: UserTable, draws: int = 1000, seed: Seed = None) -> Posterior:
+        """Draws from the priors alone, with a posterior's `simulate`, `predict` and plots.
+
+        `data` supplies the levels, and its responses the scale on which default priors are set.
+        """
+        return Posterior(from_priors(self, Experience.of(data), draws, seed))
 
 
 class LRMoE(MixtureOfExperts):
@@ -53,8 +137,8 @@ class LRMoE(MixtureOfExperts):
                 )
 
 
-def response_names(responses: Sequence[str]) -> list[str]:
-    """The columns of a family of fixed experts. Refuses a dict, which would name others."""
+def _response_names(responses: Sequence[str]) -> list[str]:
+    """The columns of a family whose experts are fixed, and so cannot be given in a dict."""
     if isinstance(responses, Mapping):
         raise ModelError(
             f"This family takes a list of columns, such as {list(responses)}, and no experts or "
@@ -85,7 +169,7 @@ class ErlangCountLRMoE(LRMoE):
         *,
         shapes: int | Mapping[str, Shapes] | None = None,
     ) -> None:
-        names = response_names(responses)
+        names = _response_names(responses)
         by_column = shapes if isinstance(shapes, Mapping) else dict.fromkeys(names, shapes)
         for name in by_column:
             if name not in names:
@@ -127,24 +211,15 @@ class ClusterWeighted(MixtureOfExperts):
         Description.__init__(self, modelled, "1", classes, priors, covariates=tuple(covariates))
 
 
-class _Letters(NamedTuple):
-    """The letters of a type. With one class, `gate` is empty."""
-
-    gate: str
-    shapes: str
-    rate: str
-
-    @classmethod
-    def of(cls, type_name: str) -> "_Letters":
-        return cls(gate=type_name[:-2], shapes=type_name[-2], rate=type_name[-1])
+def _letters(type_name: str) -> tuple[str, str, str]:
+    """A type's letters for its gate, shapes and rate. With one class, the gate's is empty."""
+    return type_name[:-2], type_name[-2], type_name[-1]
 
 
 def nested_in(type_name: str) -> list[str]:
     """The other types that are special cases of this one."""
-    letters = _Letters.of(type_name)
-    combinations = product(
-        _NESTED_GATES[letters.gate], _NESTED_EXPERTS[letters.shapes], _NESTED_EXPERTS[letters.rate]
-    )
+    gate, shapes, rate = _letters(type_name)
+    combinations = product(_NESTED_GATES[gate], _NESTED_EXPERTS[shapes], _NESTED_EXPERTS[rate])
     names = ["".join(combination) for combination in combinations]
     return [name for name in names if name in TYPES and name != type_name]
 
@@ -227,13 +302,13 @@ class BivariateGammaMoE(MixtureOfExperts):
         if classes is None:
             classes = 1 if type in _ONE_CLASS else 2
 
-        letters = _Letters.of(type)
-        shapes = _settings_for(type, letters.shapes, "alpha", alpha, _SHAPE_COUNT)
-        (rate,) = _settings_for(type, letters.rate, "beta", beta, 1)
-        (gate,) = _checked_formulas(type, "gate", gate, 1, regressed=letters.gate == "V")
-        if letters.gate == "E":
+        gate_letter, shapes_letter, rate_letter = _letters(type)
+        shapes = _settings_for(type, shapes_letter, "alpha", alpha, _SHAPE_COUNT)
+        (rate,) = _settings_for(type, rate_letter, "beta", beta, 1)
+        (gate,) = _checked_formulas(type, "gate", gate, 1, regressed=gate_letter == "V")
+        if gate_letter == "E":
             gate = "0"
-        columns = tuple(response_names(responses))
+        columns = tuple(_response_names(responses))
         super().__init__({columns: BivariateGamma(*shapes, rate)}, gate, classes, priors)
 
     @property
@@ -249,19 +324,17 @@ class BivariateGammaMoE(MixtureOfExperts):
             return "E" if regressed else "I"
         return "V" if regressed else "C"
 
-    def _gate_letter(self) -> str:
-        if self.classes == 1:
-            return ""
-        gate = parse(self.gate)
-        if gate.columns:
-            return "V"
-        return "E" if gate.empty else "C"
-
     @property
     def type(self) -> str:
         """The paper's letters for this model."""
         *shapes, rate = self._settings
-        return self._gate_letter() + self._letter_of(shapes) + self._letter_of([rate])
+        experts = self._letter_of(shapes) + self._letter_of([rate])
+        if self.classes == 1:
+            return experts
+        gate = parse(self.gate)
+        if gate.columns:
+            return "V" + experts
+        return ("E" if gate.empty else "C") + experts
 
     def with_type(self, type: str, classes: int | None = None) -> "BivariateGammaMoE":
         """Another type on the same formulas. A part without one takes all the others' terms."""
@@ -283,14 +356,14 @@ class BivariateGammaMoE(MixtureOfExperts):
         if not _has_covariates([gate]):
             gate = all_terms
 
-        letters = _Letters.of(type)
+        gate_letter, shapes_letter, rate_letter = _letters(type)
         (columns,) = self.responses
         return BivariateGammaMoE(
             columns,
             type,
             classes,
-            gate=gate if letters.gate == "V" else None,
-            alpha=alpha if letters.shapes in _REGRESSED else None,
-            beta=beta if letters.rate in _REGRESSED else None,
+            gate=gate if gate_letter == "V" else None,
+            alpha=alpha if shapes_letter in _REGRESSED else None,
+            beta=beta if rate_letter in _REGRESSED else None,
             priors=self.priors,
         )

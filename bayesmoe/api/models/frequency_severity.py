@@ -13,6 +13,7 @@ from bayesmoe.api.models.verbs import (
     observed,
     observed_if_possible,
     outline_of,
+    prepared,
     warn_and_wrap,
 )
 from bayesmoe.api.results.kinds import Fit, Posterior
@@ -81,18 +82,9 @@ class TwoTableVerbs(Model):
             reading: The other keywords of `Reading`, such as `totals`, `orphans` and `date`.
         """
         options = FitOptions(method, as_init(init), starts, seed, executor, algorithm)
-        return self._fitted(data, claims, weights, Reading.of(key, **reading), options)
-
-    def _fitted(
-        self,
-        data: UserTable,
-        claims: UserTable | None,
-        weights: str | None,
-        reading: Reading,
-        options: FitOptions,
-    ) -> Fit:
-        model = self.to_read(reading, claims is not None)
-        experience = observed(model, data, claims, weights, reading.key)
+        model, experience = prepared(self, data, claims, weights, Reading.of(key, **reading))
+        if isinstance(model, Chooser):
+            return model.fit(experience, options)
         return warn_and_wrap(fit_model(model, experience, options))
 
     def with_params(
@@ -184,19 +176,6 @@ class Perils(PerilSum, TwoTableVerbs, Choosing):
                 choosers[name] = ready
         outline = replace(self, perils=outlines).to_read(reading, claims is not None)
         return _PerilChooser(outline, choosers)
-
-    def _fitted(
-        self,
-        data: UserTable,
-        claims: UserTable | None,
-        weights: str | None,
-        reading: Reading,
-        options: FitOptions,
-    ) -> Fit:
-        model = self.for_tables(data, claims, reading)
-        if not isinstance(model, Chooser):
-            return super()._fitted(data, claims, weights, reading, options)
-        return model.fit(observed(model.outline, data, claims, weights, reading.key), options)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""What every model does with rows, written once over its parts."""
+"""The steps that every model's `fit` shares, and the bases of models that choose by the data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -22,9 +22,11 @@ from bayesmoe.estimates.making.fitting import FitOptions, Init
 from bayesmoe.estimates.making.given import MixtureParams
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.nodes.pair import SEVERITY
+from bayesmoe.likelihood.description.description import require_model
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.schema.learning import refuse_shares
 
+#: Fewer values than this, with more rows than this to each, look like periods and not people.
 _FEW_POLICYHOLDERS = 30
 
 #: `Init` as a user gives it, with results in place of estimates.
@@ -33,7 +35,7 @@ type UserInit = str | MixtureParams | Result | Sequence[UserInit] | Mapping[str,
 
 @dataclass(frozen=True)
 class Chooser(ABC):
-    """Such a model, once it knows what its tables hold.
+    """Chooses and fits the model for one data set.
 
     Attributes:
         outline: A model that reads the same columns as any that it may choose.
@@ -43,7 +45,7 @@ class Chooser(ABC):
 
     @abstractmethod
     def estimate(self, experience: Experience, options: FitOptions) -> Estimate:
-        """The chosen model's, on rows that the `outline` has split."""
+        """The chosen model's estimate, on rows that the `outline` has split."""
 
     def estimate_as_peril(self, experience: Experience, options: FitOptions) -> Estimate:
         """The same for one peril of several, which may have few claims."""
@@ -51,7 +53,7 @@ class Chooser(ABC):
 
     @each_warning_once()
     def fit(self, experience: Experience, options: FitOptions) -> Fit:
-        """`estimate` as a `Fit`, with a warning of anything that stands against it."""
+        """`estimate` as a `Fit`. Warns of no convergence, wrong directions and columns of codes."""
         estimate = self.estimate(experience, options)
         warn_if_unconverged(estimate)
         warn_of_wrong_directions(estimate)
@@ -62,7 +64,7 @@ class Chooser(ABC):
 
 
 class Choosing(ABC):
-    """Such a model as a user describes it."""
+    """A model, such as `AutoModel`, that leaves choices to the data."""
 
     @abstractmethod
     def for_tables(
@@ -76,6 +78,22 @@ def outline_of(model: Chooser | Model) -> Model:
     return model.outline if isinstance(model, Chooser) else model
 
 
+def prepared(
+    model: Model | Choosing,
+    data: UserTable,
+    claims: UserTable | None,
+    weights: str | None,
+    reading: Reading,
+) -> tuple[Model | Chooser, Experience]:
+    """A user's model as it is to be fitted, and their rows, split among its parts."""
+    ready: Model | Chooser
+    if isinstance(model, Choosing):
+        ready = model.for_tables(data, claims, reading)
+    else:
+        ready = require_model(model).to_read(reading, claims is not None)
+    return ready, observed(outline_of(ready), data, claims, weights, reading.key)
+
+
 def observed(
     model: Model,
     data: UserTable,
@@ -85,10 +103,10 @@ def observed(
 ) -> Experience:
     """A user's policies, split into the rows of each of the model's parts.
 
-    The `key` says whose they are. With `claims`, the model's own key does.
+    The `key` identifies their policyholders. With `claims`, the model's own key does.
     """
     policies = Experience.of(data, weights)
-    refuse_shares(weights, policies.weights.sum(), np.count_nonzero(policies.weights))
+    refuse_shares(weights, policies.weights.sum(), int(np.count_nonzero(policies.weights)))
     if claims is None:
         policies = policies.grouped_by(Reading.of(key).policyholder)
     if model.parts:  # a node keeps these rows, whereas a mixture copies its own columns
@@ -133,7 +151,7 @@ def as_init(init: UserInit) -> Init:
 
 
 def warn_and_wrap(estimate: Estimate) -> Fit:
-    """A fresh estimate as a `Fit`, with a warning of anything that stands against it."""
+    """A fresh estimate as a `Fit`. Warns of no convergence, imbalance and wrong directions."""
     warn_if_unconverged(estimate)
     warn_if_unbalanced(estimate)
     warn_of_wrong_directions(estimate)

@@ -288,9 +288,8 @@ class Forecasting(Result):
         The last row holds `most` and above; by default, it starts where five rows are expected.
         """
         name = one_count(self.model, response)
-        return GoodnessOfFit.of(self._estimate, name, data, claims, expanded=False).count_table(
-            most
-        )
+        check = GoodnessOfFit.of(self._estimate, name, data, claims, expanded=False)
+        return check.count_table(most)
 
     def residuals(
         self,

@@ -181,8 +181,7 @@ class Fit(Forecasting, Rating):
         See `sample` for `data`, `weights` and `claims`.
         """
         estimate = self._estimate.unadjusted.with_user_rows(data, claims, weights)
-        drawn = bootstrap(estimate, n, seed, executor)
-        return self._posterior(drawn)
+        return self._posterior(bootstrap(estimate, n, seed, executor))
 
     def to_pymc(
         self,
@@ -332,7 +331,7 @@ class Stack(Posterior):
 
     @cached_property
     def idata(self) -> "DataTree":
-        """That of the member with the most weight."""
+        """The `idata` of the member with the most weight."""
         return list(self._members.values())[int(np.argmax(self._estimate.weights))].idata
 
     @property

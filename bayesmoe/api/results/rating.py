@@ -171,6 +171,5 @@ class Rating(Result):
         from bayesmoe.ratemaking.report.sections import Request
 
         in_force = None if current is None else as_current(current)
-        write_report(
-            self._estimate, path, data, weights, claims, holdout, Request(in_force, tariff, cap)
-        )
+        request = Request(in_force, tariff, cap)
+        write_report(self._estimate, path, data, weights, claims, holdout, request)

@@ -13,7 +13,6 @@ from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.nodes.pair import FREQUENCY, SEVERITY
 from bayesmoe.estimates.storage import save
 from bayesmoe.estimates.summaries import parameters
-from bayesmoe.estimates.summaries.parameters import described
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.ratemaking.plots import Plots
 
@@ -28,16 +27,16 @@ class Result(ABC):
     fit's column if the rows have it.
     """
 
+    _estimate: Estimate
+
     def __init__(self, estimate: Estimate) -> None:
         vars(self)["_estimate"] = estimate
-
-    _estimate: Estimate
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A result cannot be changed.")
 
     def __repr__(self) -> str:
-        return described(self._estimate)
+        return parameters.described(self._estimate)
 
     @abstractmethod
     def _result_of(self, part: Estimate) -> Self:

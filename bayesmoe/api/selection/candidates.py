@@ -23,7 +23,7 @@ from bayesmoe.likelihood.description.model import Model
 from bayesmoe.numerics.parallel import Executor
 from bayesmoe.numerics.seeds import Seed, recorded_seed
 
-CRITERIA = ("aic", "bic", "icl", "loo", "cv")
+_CRITERIA = ("aic", "bic", "icl", "loo", "cv")
 
 #: A row of `Selection.table`.
 type Row = dict[str, float | str]
@@ -47,7 +47,7 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """A candidate's fit and scores, or in their `error` why it has none."""
+    """A candidate's fit and scores. If it failed, `scores["error"]` says why."""
 
     fit: Estimate | None
     scores: Row
@@ -58,7 +58,7 @@ class Trial:
 class Judge:
     """Fits models to the same rows. LOO and `cv` are reported as −2 × the log score, like AIC.
 
-    Its one `seed` gives every candidate the same folds.
+    The one `seed` gives every candidate the same folds.
     """
 
     experience: Experience
@@ -68,7 +68,7 @@ class Judge:
     seed: int
 
     def __post_init__(self) -> None:
-        require_choice("criterion", self.criterion, CRITERIA)
+        require_choice("criterion", self.criterion, _CRITERIA)
         require_choice("method", self.method, ("map", "mle"))
 
     def require_readable(self, model: Model) -> None:
@@ -121,7 +121,7 @@ def _just_the_log_score(estimate: Estimate, policies: Experience, seed: Seed) ->
 
 
 def common_seed(seed: Seed) -> int:
-    """One whole-number seed for every candidate."""
+    """One integer seed for every candidate."""
     number = recorded_seed(seed)
     return int(np.random.default_rng(seed).integers(2**31)) if number is None else number
 

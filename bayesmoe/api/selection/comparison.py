@@ -13,7 +13,6 @@ from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import ModelError
 from bayesmoe.estimates.checks import loo
 from bayesmoe.estimates.checks.comparable import require_comparable, require_fitted_rows
-from bayesmoe.estimates.checks.loo import stacking_weights
 from bayesmoe.estimates.nodes.criteria import criteria_of
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.forecasts.targets import ResponseName
@@ -68,28 +67,19 @@ def compare(
     if len(points) > 1:
         raise ModelError("Compare posteriors with posteriors, or fits with fits (`posterior.map`).")
     if points == {False}:
-        return _by_loo(estimates)
+        import arviz_stats
+
+        scores = loo.side_by_side(list(estimates.values()))
+        elpds = {name: score.elpd_data() for name, score in zip(estimates, scores)}
+        return arviz_stats.compare(elpds, round_to="none")
+
     if data is not None:
         for name, estimate in estimates.items():
             require_fitted_rows(estimate, name)
-    return _by_criteria(estimates)
-
-
-def _by_loo(posteriors: dict[Hashable, Estimate]) -> pd.DataFrame:
-    """ArviZ's table of LOO scores."""
-    import arviz_stats
-
-    scores = loo.side_by_side(list(posteriors.values()))
-    elpds = {name: score.elpd_data() for name, score in zip(posteriors, scores)}
-    return arviz_stats.compare(elpds, round_to="none")
-
-
-def _by_criteria(fits: dict[Hashable, Estimate]) -> pd.DataFrame:
-    """The information criteria, in order of BIC."""
-    modelled_covariates = {frozenset(fit.model.covariate_columns) for fit in fits.values()}
+    modelled_covariates = {frozenset(fit.model.covariate_columns) for fit in estimates.values()}
     given_covariates = len(modelled_covariates) > 1
-    rows = [asdict(criteria_of(fit, given_covariates)) for fit in fits.values()]
-    table = pd.DataFrame(rows, list(fits))
+    rows = [asdict(criteria_of(fit, given_covariates)) for fit in estimates.values()]
+    table = pd.DataFrame(rows, list(estimates))
     return table.assign(bic_diff=table["bic"] - table["bic"].min()).sort_values("bic")
 
 
@@ -108,7 +98,7 @@ def stack(
     if not all(isinstance(member, Posterior) for member in members.values()):
         raise ModelError("Only posteriors can be stacked. Call `sample` on each fit.")
     estimates = _comparable(members, data, claims, weights)
-    return Stack(members, stacking_weights(list(estimates.values())))
+    return Stack(members, loo.stacking_weights(list(estimates.values())))
 
 
 def challenge(

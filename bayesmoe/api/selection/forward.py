@@ -37,20 +37,15 @@ from bayesmoe.numerics.parallel import Executor, each
 from bayesmoe.numerics.progress import progress
 from bayesmoe.numerics.seeds import Seed
 
-_USUAL_MOST_CLASSES = 6
-_LEAST_IMPROVEMENT = 1e-3  # in the criterion: less is the rounding of a search
+_USUAL_MOST_CLASSES = 6  # as far as `select` goes by default
+_LEAST_IMPROVEMENT = 1e-3  # in the criterion: less is within the optimiser's tolerance
+
+#: A step in words, and the mixture that it leads to.
+type _Move = tuple[str, Description]
 
 
 @dataclass(frozen=True)
-class Move:
-    """A mixture one step away, and the step in words."""
-
-    words: str
-    mixture: Description
-
-
-@dataclass(frozen=True)
-class Scope:
+class _Scope:
     """The terms that may enter the gate's formula, and that of each (response, parameter)."""
 
     gate: list[str]
@@ -78,10 +73,21 @@ class _Regression:
             return Shared(self.formula)
         return None if self.formula == "1" else self.formula
 
+    def with_term(self, term: str) -> "_Regression":
+        return replace(self, formula=_with_term(self.formula, term))
 
-def start_and_scope(
+    def with_sharing_toggled(self) -> "_Regression":
+        return replace(self, shared=not self.shared)
+
+    def just_offsets(self) -> "_Regression":
+        """With no term to estimate. An offset has no coefficient, so the search keeps it."""
+        offsets = [str(call) for call in parse(self.formula).calls if call.function == "offset"]
+        return _Regression(" + ".join(offsets) or "1")
+
+
+def _start_and_scope(
     mixture: Description, terms: Sequence[str] | str | None, most_classes: int
-) -> tuple[Description, Scope]:
+) -> tuple[Description, _Scope]:
     """Where a search starts, and what it may add. See `stepwise` for `terms`."""
     if not mixture.exchangeable:
         raise ModelError("A stepwise search needs the same experts in every class.")
@@ -93,37 +99,32 @@ def start_and_scope(
     if terms is None:
         start = mixture.replace(classes=1, gate="1")
         for key, name in formulas:
-            start = _with_regressions(start, key, [name], _just_its_offsets)
+            start = _with_regressions(start, key, [name], _Regression.just_offsets)
         largest = {place: parse(formula).written_terms() for place, formula in formulas.items()}
-        return start, Scope(parse(mixture.gate).written_terms(), largest, most_classes)
+        return start, _Scope(parse(mixture.gate).written_terms(), largest, most_classes)
     listed = parse(terms if isinstance(terms, str) else " + ".join(terms)).written_terms()
     regressable = [(key, name) for key, name in formulas if key in mixture.outcomes]
     in_experts = {} if isinstance(mixture, LRMoE) else dict.fromkeys(regressable, listed)
-    return mixture, Scope([] if mixture.covariates else listed, in_experts, most_classes)
+    return mixture, _Scope([] if mixture.covariates else listed, in_experts, most_classes)
 
 
-def moves_from(mixture: Description, scope: Scope) -> Iterator[Move]:
+def _moves_from(mixture: Description, scope: _Scope) -> Iterator[_Move]:
     """Every mixture that is one step away."""
     if mixture.classes < scope.most_classes:
-        yield Move("add a class", mixture.replace(classes=mixture.classes + 1))
+        yield "add a class", mixture.replace(classes=mixture.classes + 1)
     if mixture.classes > 1:
-        yield from _gate_moves(mixture, scope)
+        present = parse(mixture.gate).written_terms()
+        for term in scope.gate:
+            if term not in present:
+                gate = _with_term(mixture.gate, term)
+                yield f"add {term} to the gate", mixture.replace(gate=gate)
     for key, response in mixture.responses.items():
         yield from _expert_moves(mixture, scope, key)
         if isinstance(response.listed[0], MultivariateGamma) and mixture.classes > 1:
             yield from _type_moves(mixture, key)
 
 
-def _gate_moves(mixture: Description, scope: Scope) -> Iterator[Move]:
-    """Each term that the gate lacks, added to it."""
-    present = parse(mixture.gate).written_terms()
-    for term in scope.gate:
-        if term not in present:
-            gate = _with_term(mixture.gate, term)
-            yield Move(f"add {term} to the gate", mixture.replace(gate=gate))
-
-
-def _expert_moves(mixture: Description, scope: Scope, key: Key) -> Iterator[Move]:
+def _expert_moves(mixture: Description, scope: _Scope, key: Key) -> Iterator[_Move]:
     """Each term added to one parameter of a response, to all its shapes, or to all of them."""
     present = _written_terms(mixture, key)
     open_names = [name for name in present if scope.parameters.get((key, name))]
@@ -132,11 +133,12 @@ def _expert_moves(mixture: Description, scope: Scope, key: Key) -> Iterator[Move
         for term in scope.parameters.get((key, names[0]), []):
             allowed = all(term in scope.parameters[key, name] for name in names)
             if allowed and not any(term in present[name] for name in names):
-                extended = _with_regressions(mixture, key, names, partial(_extended, term))
-                yield Move(f"add {term} to {', '.join(names)} of {label_of(key)}", extended)
+                add_term = partial(_Regression.with_term, term=term)
+                extended = _with_regressions(mixture, key, names, add_term)
+                yield f"add {term} to {', '.join(names)} of {label_of(key)}", extended
 
 
-def _type_moves(mixture: Description, key: Key) -> Iterator[Move]:
+def _type_moves(mixture: Description, key: Key) -> Iterator[_Move]:
     """A joint gamma with its shapes or its rate shared or freed, or with other class weights."""
     settings = mixture.responses[key].listed[0].settings
     shapes = _shapes(mixture, key)
@@ -144,13 +146,12 @@ def _type_moves(mixture: Description, key: Key) -> Iterator[Move]:
         others_differ = not any(isinstance(settings[name], Shared | float) for name in others)
         if names and others_differ:
             verb = "free" if isinstance(settings[names[0]], Shared) else "share"
-            yield Move(
-                f"{verb} {', '.join(names)}", _with_regressions(mixture, key, names, _toggled)
-            )
+            toggled = _with_regressions(mixture, key, names, _Regression.with_sharing_toggled)
+            yield f"{verb} {', '.join(names)}", toggled
     if mixture.gate == "0":
-        yield Move("free the weights", mixture.replace(gate="1"))
+        yield "free the weights", mixture.replace(gate="1")
     elif mixture.gate == "1":
-        yield Move("equalise the weights", mixture.replace(gate="0"))
+        yield "equalise the weights", mixture.replace(gate="0")
 
 
 def _written_terms(mixture: Description, key: Key) -> dict[str, list[str]]:
@@ -169,20 +170,6 @@ def _shapes(mixture: Description, key: Key) -> list[str]:
 
 def _with_term(formula: str, term: str) -> str:
     return term if formula in ("0", "1") else f"{formula} + {term}"
-
-
-def _extended(term: str, regression: _Regression) -> _Regression:
-    return replace(regression, formula=_with_term(regression.formula, term))
-
-
-def _just_its_offsets(regression: _Regression) -> _Regression:
-    """The regression with no term to estimate. An offset has no coefficient, so is no choice."""
-    offsets = [str(call) for call in parse(regression.formula).calls if call.function == "offset"]
-    return _Regression(" + ".join(offsets) or "1")
-
-
-def _toggled(regression: _Regression) -> _Regression:
-    return replace(regression, shared=not regression.shared)
 
 
 def _with_regressions(
@@ -218,18 +205,18 @@ class _SearchStep:
         return row | {"move": self.words, "classes": classes, "taken": False}
 
 
-def _steps_from(fit: Estimate, scopes: dict[Path, Scope]) -> list[_SearchStep]:
+def _steps_from(fit: Estimate, scopes: dict[Path, _Scope]) -> list[_SearchStep]:
     """Every move of each of a fit's mixtures. Each starts from the fit."""
     steps = []
     for path, mixture in mixtures_of(fit.model).items():
-        for move in moves_from(mixture, scopes[path]):
-            model = with_mixture(fit.model, path, move.mixture)
-            steps.append(_SearchStep(move.words, Candidate(model, path, fit.leaves()[path], fit)))
+        for words, moved in _moves_from(mixture, scopes[path]):
+            model = with_mixture(fit.model, path, moved)
+            steps.append(_SearchStep(words, Candidate(model, path, fit.leaves()[path], fit)))
     return steps
 
 
 def _search(
-    start: Model, scopes: dict[Path, Scope], judge: Judge, executor: Executor, log: SearchLog
+    start: Model, scopes: dict[Path, _Scope], judge: Judge, executor: Executor, log: SearchLog
 ) -> None:
     """Takes the best step while that improves the criterion, and logs all that it tries."""
     steps = [_SearchStep("start", Candidate(start, changed=next(iter(scopes))))]
@@ -300,7 +287,7 @@ def stepwise(
     scopes = {}
     for path, mixture in mixtures_of(model).items():
         most_classes = max_classes or max(_USUAL_MOST_CLASSES, mixture.classes)
-        smallest, scopes[path] = start_and_scope(mixture, terms, most_classes)
+        smallest, scopes[path] = _start_and_scope(mixture, terms, most_classes)
         start = with_mixture(start, path, smallest)
     experience = observed(start, data, claims, weights, key)
     for scope in scopes.values():

@@ -5,8 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import product
 
-from bayesmoe.api.models import BivariateGammaMoE
-from bayesmoe.api.models.families import TYPES, nested_in
+from bayesmoe.api.models.families import TYPES, BivariateGammaMoE, nested_in
 from bayesmoe.api.models.verbs import observed
 from bayesmoe.api.selection.candidates import (
     Candidate,
@@ -141,7 +140,6 @@ class _GridSearch:
     smaller: dict[tuple[Path, str], MixtureEstimate] = field(default_factory=dict)
 
     def run(self, variant: _Variant) -> None:
-        """Fits one variant, and records it."""
         try:
             trial = self.judge(self._candidate(variant), self.executor)
         except ModelError as error:
@@ -155,9 +153,8 @@ class _GridSearch:
     def _candidate(self, variant: _Variant) -> Candidate:
         best = min(self.log.trials.values(), key=self.judge.value, default=None)
         earlier = best.fit if best else None
-        model = with_mixture(
-            earlier.model if earlier else self.model, variant.path, variant.build()
-        )
+        base = earlier.model if earlier else self.model
+        model = with_mixture(base, variant.path, variant.build())
         smaller = self.smaller.get((variant.path, variant.name))
         return Candidate(model, variant.path, ("auto", smaller) if smaller else None, earlier)
 
@@ -166,11 +163,8 @@ class _GridSearch:
         if not trial.fit or self.judge.method != "mle":
             return trial
         model = trial.fit.model
-        nested = [
-            other
-            for other in self.log.trials.values()
-            if other.fit and _nests(model, other.fit.model)
-        ]
+        tried = self.log.trials.values()
+        nested = [other for other in tried if other.fit and _nests(model, other.fit.model)]
         best = max([trial, *nested], key=_loglik)
         if best is trial:
             return trial

@@ -18,29 +18,22 @@ from bayesmoe.estimates.checks.goodness import POOLED_DRAWS, GoodnessOfFit
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.nodes.pair import Pair
 from bayesmoe.experts.distribution import Distribution
-from bayesmoe.forecasts import targets as recorded
+from bayesmoe.forecasts import targets
 from bayesmoe.forecasts.cover import Cover
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.row_losses import RowLosses
-from bayesmoe.forecasts.targets import (
-    ResponseName,
-    Target,
-    count_behind,
-    names_of,
-    priced_target,
-    priced_targets,
-    target_of,
-    title_of,
-)
+from bayesmoe.forecasts.targets import ResponseName, Target, names_of, priced_target
 from bayesmoe.numerics.arrays import Array, batches
 from bayesmoe.numerics.seeds import Seed, stream
 from bayesmoe.ratemaking.pricing.challenging import gini
 
-_RANKING_DRAWS = 200
+# Each trades a score's Monte Carlo error against its time.
+_RANKING_DRAWS = 200  # for the Gini index and the tail's log score
 _SIMULATED_ROWS = 100_000  # for the distribution of the losses
 _SIMULATED_TOTALS = 1_000_000  # for the CRPS of a total, with at least `_TOTALS_A_ROW` of each
 _TOTALS_A_ROW = 16
-_GRID_POINTS_AT_ONCE = 16
+
+_GRID_POINTS_AT_ONCE = 16  # bounds memory, as each point takes an array of draws × classes × rows
 
 
 def adjusted_rand_index(first: Sequence[object], second: Sequence[object]) -> float:
@@ -107,13 +100,13 @@ def score(
 
 
 def log_score(estimate: Estimate, policies: Experience) -> dict[str, float]:
-    """The mean log density of the observed policies that say anything."""
+    """The mean log density of the policies that have an observed response."""
     logs = log_density(estimate, policies, given_covariates=True)
-    speaks = ~(np.abs(logs) <= SILENT)
-    if not speaks.any():
+    informative = ~(np.abs(logs) <= SILENT)
+    if not informative.any():
         responses = " + ".join(estimate.model.outcome_columns)
         raise DataError(f"{responses} has no observed value to score.")
-    return {"log_score": np.average(logs[speaks], weights=policies.weights[speaks])}
+    return {"log_score": np.average(logs[informative], weights=policies.weights[informative])}
 
 
 def scores_of(
@@ -124,13 +117,13 @@ def scores_of(
     scores = log_score(estimate, policies)
     if response is None and model.priced_columns != model.outcome_columns:
         return scores
-    if response is None and len(priced_targets(model)) > 1:
-        target = target_of(model, model.outcome_columns)
+    if response is None and len(targets.priced_targets(model)) > 1:
+        target = targets.target_of(model, model.outcome_columns)
     else:
         target = priced_target(model, response)
     if isinstance(model, Pair) and target == (model.count,) and estimate.unadjusted is estimate:
         estimate, policies = estimate.part_modelling(model.count, policies)
-    if not recorded.is_ground_up(estimate.model, target):
+    if not targets.is_ground_up(estimate.model, target):
         return scores
     return scores | _Outcomes.of(estimate.draws, policies, target).scores(seed)
 
@@ -152,14 +145,14 @@ class _Outcomes:
 
     @classmethod
     def of(cls, draws: Draws, policies: Experience, target: Target) -> "_Outcomes":
-        losses = recorded.losses(draws.model, policies.frame, target)
-        years = recorded.exposures(draws.model, policies.frame, target)
+        losses = targets.losses(draws.model, policies.frame, target)
+        years = targets.exposures(draws.model, policies.frame, target)
         known = ~np.isnan(losses) & (years > 0)
         if not known.any():
-            raise DataError(f"{title_of(target)} has no observed value to score.")
+            raise DataError(f"{targets.title_of(target)} has no observed value to score.")
         frame = policies.frame[known]
-        weights = recorded.weights_for_known(draws.model, policies.frame, target, policies.weights)
-        weights = weights[known] * recorded.claims_in(draws.model, frame, target)
+        weights = targets.weights_for_known(draws.model, policies.frame, target, policies.weights)
+        weights = weights[known] * targets.claims_in(draws.model, frame, target)
         return cls(draws, target, frame, losses[known], years[known], weights)
 
     def scores(self, seed: Seed) -> dict[str, float]:
@@ -171,12 +164,11 @@ class _Outcomes:
         is_total = len(names_of(self.target)) > 1  # whose exact distribution costs an FFT a row
         crps = self._simulated_crps(seed) if is_total else self._exact_crps(simulated)
         total_loss = self.weights @ self.losses
+        exposure = self.weights * self.years
         return {
             "crps": np.average(crps, weights=self.weights),
             "rmse": np.sqrt(np.average((self.losses - premiums) ** 2, weights=self.weights)),
-            "gini": gini(
-                self.losses / self.years, self._rates(premiums), self.weights * self.years
-            ),
+            "gini": gini(self.losses / self.years, self._rates(premiums), exposure),
             "wasserstein": stats.wasserstein_distance(
                 self.losses, simulated, self.weights, simulated_weights
             ),
@@ -192,7 +184,7 @@ class _Outcomes:
             return {"deviance": np.inf}
         if set(names_of(self.target)) <= set(self.draws.model.counts):
             by_row = 2 * special.kl_div(y, premiums)
-        else:  # of each row's rate, weighted by its period
+        else:  # Tweedie's of power 1.5, of each row's rate, weighted by its exposure
             by_row = 4 * np.sqrt(self.years / premiums) * (np.sqrt(y) - np.sqrt(premiums)) ** 2
         return {"deviance": np.average(by_row, weights=self.weights)}
 
@@ -219,10 +211,10 @@ class _Outcomes:
         model = self.draws.model
         copies = np.tile(np.arange(len(self.frame)), -(-_SIMULATED_ROWS // len(self.frame)))
         drawn = self._simulate(self.frame.iloc[copies], seed)
-        losses = recorded.losses(model, drawn, self.target)
+        losses = targets.losses(model, drawn, self.target)
         weights = self.weights[copies]
-        if count_behind(model, names_of(self.target)[0]):
-            weights = weights * recorded.claims_in(model, drawn, self.target)
+        if targets.count_behind(model, names_of(self.target)[0]):
+            weights = weights * targets.claims_in(model, drawn, self.target)
         exists = ~np.isnan(losses)
         return losses[exists], weights[exists]
 
@@ -230,7 +222,7 @@ class _Outcomes:
         """Each row's E|X − y| − E|X − X′| / 2, from simulated totals X and its loss y."""
         count = max(_TOTALS_A_ROW, _SIMULATED_TOTALS // len(self.frame))
         copies = self.frame.iloc[np.tile(np.arange(len(self.frame)), count)]
-        drawn = recorded.losses(self.draws.model, self._simulate(copies, seed), self.target)
+        drawn = targets.losses(self.draws.model, self._simulate(copies, seed), self.target)
         totals = np.sort(np.nan_to_num(drawn).reshape(count, -1), axis=0)
         half_spread = (2 * np.arange(count) - count + 1) @ totals / (count * (count - 1))
         return np.abs(totals - self.losses).mean(0) - half_spread
@@ -244,7 +236,10 @@ class _Outcomes:
 
 
 def _integration_grid(values: Array) -> Array:
-    """Points from below all the values to well above: by quantile, by ratio and evenly."""
+    """Points from below all the values to well above: by quantile, by ratio and evenly.
+
+    The numbers of points trade the quadrature's error against one distribution function each.
+    """
     low = values.min()
     high = max(values.max(), 1e-300)
     start = low - (high - low) if low < 0 else 0.0

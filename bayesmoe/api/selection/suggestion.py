@@ -34,7 +34,8 @@ _AMOUNTS: tuple[type[Univariate], ...] = (
     known.Lomax,
 )
 
-#: Whole numbers whose positive values have a median this large are taken for rounded amounts.
+#: Integers whose positive values have a median this large, far above any policy's number of claims,
+#: are taken for rounded amounts.
 _SMALLEST_MEDIAN_AMOUNT = 200
 
 #: A cluster with no more weight than this is empty, but for rounding.
@@ -44,19 +45,13 @@ _EMPTY_WEIGHT = 1e-9
 type _Figures = dict[str, object]
 
 
-def _look_like_counts(values: Array) -> bool:
-    """Whether values that are not negative are whole numbers, and mostly small ones."""
-    if np.any(values % 1):
-        return False
-    positive = values[values > 0]
-    return len(positive) == 0 or np.median(positive) < _SMALLEST_MEDIAN_AMOUNT
-
-
 def _default_candidates(values: Array) -> Sequence[Expert]:
     """The experts that can produce these values. Where there are zeros, amounts need inflating."""
     if values.min() < 0:
         return [known.Normal()]
-    are_counts = _look_like_counts(values)
+    positive = values[values > 0]
+    are_small = len(positive) == 0 or np.median(positive) < _SMALLEST_MEDIAN_AMOUNT
+    are_counts = are_small and not np.any(values % 1)
     families = _COUNTS if are_counts else _AMOUNTS
     plain = [family() for family in families]
     if not np.any(values == 0):
@@ -77,17 +72,12 @@ def _on_clustering_scale(values: Array, are_counts: bool) -> Array:
     return np.log(np.where(values > 0, values, np.nan))
 
 
-def _standardised(feature: Array) -> Array:
-    """A feature with mean 0 and, unless it is constant, standard deviation 1. NaN stays NaN."""
-    return (feature - np.nanmean(feature)) / (np.nanstd(feature) or 1)
-
-
 def _features(scaled_response: Array, covariates: pd.DataFrame) -> Array:
-    """What is clustered, (features, rows): the response, and the covariates with levels as 0/1."""
+    """The response and the dummy-coded covariates, standardised, as (features, rows)."""
     features = [scaled_response]
     if len(covariates.columns) > 0:
         features.extend(pd.get_dummies(covariates).to_numpy(float).T)
-    return np.array([_standardised(feature) for feature in features])
+    return np.array([(x - np.nanmean(x)) / (np.nanstd(x) or 1) for x in features])
 
 
 def _clusters(
@@ -152,16 +142,6 @@ def _fit_candidate(expert: Expert, values: Array, weights: Array) -> _Figures:
     }
 
 
-def _ranked(rows: dict[tuple[int, str], _Figures], response: str) -> pd.DataFrame:
-    """The rows by cluster and expert as a table, with the experts ranked within each cluster."""
-    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["cluster", "expert"])
-    if "loglik" not in table:
-        raise ModelError(f"No candidate fits {response}: {table['error'].iloc[0]}")
-    table["loglik_rank"] = table.groupby("cluster")["loglik"].rank(ascending=False, method="first")
-    table["ks_rank"] = table.groupby("cluster")["ks"].rank(method="first")
-    return table.sort_values(["cluster", "loglik_rank"])
-
-
 def suggest_experts(
     data: UserTable,
     response: str,
@@ -209,4 +189,10 @@ def suggest_experts(
         for expert in candidates:
             fitted = _fit_candidate(expert, member_values, member_weights)
             rows[number, repr(expert)] = summary | fitted
-    return _ranked(rows, response)
+
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis(["cluster", "expert"])
+    if "loglik" not in table:
+        raise ModelError(f"No candidate fits {response}: {table['error'].iloc[0]}")
+    table["loglik_rank"] = table.groupby("cluster")["loglik"].rank(ascending=False, method="first")
+    table["ks_rank"] = table.groupby("cluster")["ks"].rank(method="first")
+    return table.sort_values(["cluster", "loglik_rank"])

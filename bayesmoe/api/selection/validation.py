@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.api.models.auto.model import AutoModel
-from bayesmoe.api.models.verbs import Chooser, Choosing, observed, outline_of
+from bayesmoe.api.models.verbs import Chooser, outline_of, prepared
 from bayesmoe.api.selection.scores import scores_of
 from bayesmoe.data.claims.experience import Experience, Path
 from bayesmoe.data.claims.periods import periods_of
@@ -21,7 +21,7 @@ from bayesmoe.estimates.nodes.criteria import has_converged
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, grow
 from bayesmoe.estimates.nodes.training import Training, informative
 from bayesmoe.forecasts.targets import ResponseName
-from bayesmoe.likelihood.description.description import Description, require_model
+from bayesmoe.likelihood.description.description import Description
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import Executor, each
@@ -31,35 +31,38 @@ from bayesmoe.numerics.seeds import Seed, stream
 #: Gives the scores, by name, of an estimate on some held-out policies with a seed.
 type Scorer = Callable[[Estimate, Experience, Seed], dict[str, float]]
 
-_MOST_COPIES = 50_000_000  # past which a weighted row is dealt whole
+#: Past this total weight, a weighted row goes into one fold. Indexing the copies takes 400 MB.
+_MOST_COPIES = 50_000_000
 
 
 @dataclass(frozen=True)
-class Fold:
+class _Fold:
     """The weight of each policy that is `held` out, and the seed of the fit to the rest."""
 
     held: Array
     seed: int
 
 
-def _deal(weights: Array, count: int, rng: np.random.Generator) -> list[Fold]:
-    """Deals policies into folds. The copies of a row with a whole weight are dealt out singly.
+def _deal(weights: Array, count: int, rng: np.random.Generator) -> list[_Fold]:
+    """Deals policies into folds. The copies of a row with an integer weight are dealt out singly.
 
     The deal follows the rows as given, so one seed gives every model the same folds.
     """
     singly = not np.any(weights % 1) and weights.sum() <= _MOST_COPIES
-    cards = np.repeat(np.arange(len(weights)), weights.astype(int) if singly else 1)
-    if len(cards) < count:
-        raise DataError(f"{len(cards)} rows cannot make {count} folds.")
-    card_weights = np.ones(len(cards)) if singly else weights
-    hands = np.array_split(rng.permutation(len(cards)), count)
-    return [
-        Fold(np.bincount(cards[hand], card_weights[hand], len(weights)), int(rng.integers(2**31)))
-        for hand in hands
-    ]
+    row_of_copy = np.repeat(np.arange(len(weights)), weights.astype(int) if singly else 1)
+    if len(row_of_copy) < count:
+        raise DataError(f"{len(row_of_copy)} rows cannot make {count} folds.")
+    copy_weights = np.ones(len(row_of_copy)) if singly else weights
+    folds = []
+    for copies in np.array_split(rng.permutation(len(row_of_copy)), count):
+        held = np.bincount(row_of_copy[copies], copy_weights[copies], len(weights))
+        folds.append(_Fold(held, int(rng.integers(2**31))))
+    return folds
 
 
-def _deal_groups(groups: Array, weights: Array, count: int, rng: np.random.Generator) -> list[Fold]:
+def _deal_groups(
+    groups: Array, weights: Array, count: int, rng: np.random.Generator
+) -> list[_Fold]:
     """Deals policies into folds, with all those of one group in the same."""
     labels, group_of_row = np.unique(groups, return_inverse=True)
     if len(labels) < count:
@@ -68,31 +71,25 @@ def _deal_groups(groups: Array, weights: Array, count: int, rng: np.random.Gener
     return [replace(fold, held=fold.held[group_of_row] * weights) for fold in folds]
 
 
-@dataclass(frozen=True, eq=False)
-class _Validator:
+def _score_fold(
+    model: Model | Chooser, policies: Experience, options: FitOptions, scorer: Scorer, fold: _Fold
+) -> dict[str, float]:
     """Fits a model without one fold of the `policies`, and scores it on that fold."""
+    kept = policies.weights - fold.held
+    options = replace(options, seed=fold.seed)
 
-    model: Model | Chooser
-    policies: Experience
-    options: FitOptions
-    scorer: Scorer
+    def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
+        # The schema is learnt from all the rows, so that the held-out ones can be read.
+        training = Training.learn(mixture, replace(rows, owner=policies.owners(path)))
+        return fit_mixture(training.reweighted(kept[training.experience.owner]), options)
 
-    def __call__(self, fold: Fold) -> dict[str, float]:
-        kept = self.policies.weights - fold.held
-        options = replace(self.options, seed=fold.seed)
-
-        def fit_leaf(path: Path, mixture: Description, rows: Experience) -> MixtureEstimate:
-            # The schema is learnt from all the rows, so that the held-out ones can be read.
-            training = Training.learn(mixture, replace(rows, owner=self.policies.owners(path)))
-            return fit_mixture(training.reweighted(kept[training.experience.owner]), options)
-
-        if isinstance(self.model, Chooser):
-            estimate = self.model.estimate(self.policies.reweighted(kept).where(kept > 0), options)
-        else:
-            estimate = grow(self.model, self.policies, fit_leaf)
-        held_out = self.policies.reweighted(fold.held).where(fold.held > 0)
-        scores = self.scorer(estimate, held_out, fold.seed)
-        return {"rows": fold.held.sum(), **scores, "converged": has_converged(estimate)}
+    if isinstance(model, Chooser):
+        estimate = model.estimate(policies.reweighted(kept).where(kept > 0), options)
+    else:
+        estimate = grow(model, policies, fit_leaf)
+    held_out = policies.reweighted(fold.held).where(fold.held > 0)
+    scores = scorer(estimate, held_out, fold.seed)
+    return {"rows": fold.held.sum(), **scores, "converged": has_converged(estimate)}
 
 
 def validated(
@@ -115,10 +112,10 @@ def validated(
         dealt = _deal(policies.weights, folds, rng)
     else:
         dealt = _deal_groups(together, policies.weights, folds, rng)
-    validator = _Validator(model, policies, replace(options, executor=None), scorer)
+    score_fold = partial(_score_fold, model, policies, replace(options, executor=None), scorer)
     rows = []
     with progress("Cross-validating", folds) as tick:
-        for scores in each(validator, dealt, options.executor, threaded=False):
+        for scores in each(score_fold, dealt, options.executor, threaded=False):
             rows.append(scores)
             tick()
     return pd.DataFrame(rows).rename_axis("fold")
@@ -157,22 +154,6 @@ def cross_validate(
         raise ModelError(f"`groups` names one column; a {type(groups).__name__} does not.")
     fitted, experience = prepared(model, data, claims, weights, Reading.of(key, **reading))
     return validated(fitted, experience, folds, options, scorer, groups)
-
-
-def prepared(
-    model: Model | AutoModel,
-    data: UserTable,
-    claims: UserTable | None,
-    weights: str | None,
-    reading: Reading,
-) -> tuple[Model | Chooser, Experience]:
-    """A user's model as it is to be fitted, and all their rows, split among its parts."""
-    ready: Model | Chooser
-    if isinstance(model, Choosing):
-        ready = model.for_tables(data, claims, reading)
-    else:
-        ready = require_model(model).to_read(reading, claims is not None)
-    return ready, observed(outline_of(ready), data, claims, weights, reading.key)
 
 
 @each_warning_once()

@@ -24,8 +24,6 @@ from bayesmoe.numerics.seeds import Seed
 
 @dataclass(frozen=True)
 class _Maximum:
-    """The maximum likelihood of a model."""
-
     loglik: float
     n_params: int
     converged: bool

@@ -1,7 +1,7 @@
 """Choosing the distributions of a period's count or total, and of a claim's size.
 
 A likelihood is set by the many small claims, and a premium by the few large ones. So a candidate
-must also reproduce the claims' cost under several limits, and under none.
+must also reproduce the claims' mean, and their limited expected value E min(X, u) at several u.
 """
 
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from bayesmoe.api.models.auto.factors import Factors
-from bayesmoe.api.models.mixture import MixtureOfExperts
+from bayesmoe.api.models.families import MixtureOfExperts
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.columns.checked import numbers
 from bayesmoe.errors import DataError, already_checked
@@ -37,14 +37,28 @@ from bayesmoe.likelihood.description.response import Experts, Response
 from bayesmoe.likelihood.parameters.params import to_params
 from bayesmoe.numerics.arrays import Array, weighted_quantile
 
+# A higher threshold suits a tail's shape better, and leaves fewer claims to estimate it from.
 _LARGE_SHARE = 0.02  # of the claims, in the tail; but at least `_FEWEST_LARGE`
 _FEWEST_LARGE = 50  # for a tail's two parameters
-_MOST_BODY_CLASSES = 4
-_LIMIT_LEVELS = (0.5, 0.75, 0.9, 0.98)  # the quantiles of the claims at which costs are limited
+_MOST_BODY_CLASSES = 4  # bounds the search, in which each number costs a fit
+_LIMIT_LEVELS = (0.5, 0.75, 0.9, 0.98)  # the limits, as quantiles from the median to the tail
 # A Pareto's shape must be over this by so many standard errors, or some draws would have no mean.
 _LEAST_PARETO_SHAPE, _PARETO_ERRORS = 1.2, 4
 
 _LOG_SHAPES = (-8.0, 10.0)  # from a book that one policy dominates, to all but a Poisson
+
+
+@dataclass(frozen=True)
+class _Tolerance:
+    """An expected value is reproduced within a `share` of itself, or so many standard `errors`."""
+
+    share: float
+    errors: float
+
+
+# Tighter tolerances splice more books for mere noise, and looser ones let more bias into premiums.
+_LIMITED_TOLERANCE = _Tolerance(share=0.03, errors=2.5)
+_UNLIMITED_TOLERANCE = _Tolerance(share=0.025, errors=0.6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,24 +82,12 @@ def with_reasons(leaf: MixtureEstimate, *reasons: str) -> MixtureEstimate:
     return replace(leaf, record=replace(leaf.record, choices=list(reasons)))
 
 
-@dataclass(frozen=True)
-class _Tolerance:
-    """A cost is given back if it is within a `share` of itself, or so many standard errors."""
-
-    share: float
-    errors: float
-
-
-_LIMITED_TOLERANCE = _Tolerance(share=0.03, errors=2.5)
-_UNLIMITED_TOLERANCE = _Tolerance(share=0.025, errors=0.6)
-
-
-def threshold_for(amounts: Array, weights: Array) -> float | None:
+def _default_threshold(amounts: Array, weights: Array) -> float | None:
     """A round amount near the top 2% of the claims, or `None` if they are too few for a tail."""
     known = amounts > 0
     count = weights[known].sum()
     large = max(_FEWEST_LARGE, _LARGE_SHARE * count)
-    if count < 4 * large:
+    if count < 4 * large:  # a tail holds at most a quarter of the claims
         return None
     quantile = weighted_quantile(amounts[known], weights[known], 1 - large / count)
     threshold = float(f"{quantile:.2g}")
@@ -94,10 +96,7 @@ def threshold_for(amounts: Array, weights: Array) -> float | None:
 
 @dataclass(frozen=True, eq=False)
 class _Candidate:
-    """A fit to the claims, with the `misfit` of each cost that it must give back.
-
-    A misfit is the gap between the fitted cost and the recorded one, over the gap that is allowed.
-    """
+    """A fit to the claims, with the worst `_misfit` at any limit, and the one with no limit."""
 
     leaf: MixtureEstimate
     limited_misfit: float
@@ -113,10 +112,6 @@ class _Candidate:
         return self.limited_misfit <= 1 and self.unlimited_misfit <= 1
 
     @property
-    def bic(self) -> float:
-        return criteria_of(self.leaf).bic
-
-    @property
     def expert_name(self) -> str:
         (response,) = self.leaf.model.responses.values()
         return type(response.listed[0]).__name__
@@ -124,7 +119,7 @@ class _Candidate:
 
 @already_checked()
 def _misfit(leaf: MixtureEstimate, limit: float | None, tolerance: _Tolerance) -> float:
-    """How far the fitted cost of the claims is from the recorded one, each under a `limit`."""
+    """The gap between the fitted and the empirical limited expected value, over the gap allowed."""
     (name,) = leaf.model.outcome_columns
     rows = leaf.require_rows()
     rows = rows.where(~np.isnan(numbers(rows.frame, name)))
@@ -156,28 +151,28 @@ def choose_amounts(
     weights = fitter.rows.weights
     if not known.any():
         raise DataError(f"{name} has no observed value to fit.")
-    limits = np.array([weighted_quantile(amounts[known], weights[known], q) for q in _LIMIT_LEVELS])
+    limits = weighted_quantile(amounts[known], weights[known], np.array(_LIMIT_LEVELS))
     if threshold is not None:
         return _spliced(fitter, formula, threshold, limits, "`threshold` was given"), threshold
 
-    threshold = threshold_for(amounts, weights)
+    threshold = _default_threshold(amounts, weights)
     simple = [
         _Candidate.of(fitter.fit(expert), limits)
         for expert in (Gamma(mean=formula), LogNormal(mu=formula))
     ]
     adequate = [candidate for candidate in simple if candidate.is_adequate]
     if adequate:
-        best = min(adequate, key=lambda candidate: candidate.bic)
+        best = min(adequate, key=lambda candidate: criteria_of(candidate.leaf).bic)
         reason = (
-            "it gives back the claims' cost under every limit, and no other that does fits better"
+            "it reproduces the claims' limited expected values, and no other that does fits better"
         )
         return with_reasons(best.leaf, f"{name} is {best.expert_name}: {reason}."), threshold
     if threshold is None:
         best = min(simple, key=lambda candidate: candidate.unlimited_misfit)
-        reason = "it is nearest to the claims' whole cost, and they are too few for a tail"
-        caution = "It misses their cost under some limit, so do not rely on it for layers."
+        reason = "it is nearest to the claims' mean, and they are too few for a tail"
+        caution = "It misses a limited expected value, so do not rely on it for layers."
         return with_reasons(best.leaf, f"{name} is {best.expert_name}: {reason}. {caution}"), None
-    why = "neither a Gamma nor a LogNormal gives back the claims' cost under every limit"
+    why = "neither a Gamma nor a LogNormal reproduces the claims' limited expected values"
     return _spliced(fitter, formula, threshold, limits, why), threshold
 
 
@@ -186,7 +181,7 @@ def _spliced(
 ) -> MixtureEstimate:
     """Lognormal classes below the threshold, and a tail. Both move with the rating factors.
 
-    The classes and the tail are chosen without those, which takes a moment.
+    The classes and the tail are chosen without the factors, which is quick.
     """
     name = fitter.name
     amounts = numbers(fitter.rows.frame, name)
@@ -195,31 +190,31 @@ def _spliced(
             raise DataError(f"{name} has under two claims {side} the `threshold` of {threshold:g}.")
     tail = _best_tail(fitter, threshold)
     limits = np.append(limits[limits < threshold], threshold)
-    by_classes = {}
+    misfits = {}
     for body_classes in range(1, _MOST_BODY_CLASSES + 1):
         plain = fitter.fit(Spliced(LogNormal(), tail, threshold), classes=body_classes + 1)
-        by_classes[body_classes] = _Candidate.of(plain, limits).limited_misfit
-        if by_classes[body_classes] <= 1:
+        misfits[body_classes] = _Candidate.of(plain, limits).limited_misfit
+        if misfits[body_classes] <= 1:
             break
-    body_classes = min(by_classes, key=by_classes.__getitem__)
+    body_classes = min(misfits, key=misfits.__getitem__)
     body = LogNormal(mu=Shared(formula, own="1"))
     leaf = fitter.fit(Spliced(body, tail, threshold), gate=formula, classes=body_classes + 1)
-    if by_classes[body_classes] <= 1:
-        enough = "the fewest that give back their cost"
+    if misfits[body_classes] <= 1:
+        enough = "the fewest that reproduce their limited expected values"
     else:
-        enough = "the nearest to their cost, though it misses that under some limit"
+        enough = "the nearest to their limited expected values, though it misses at some limit"
     return with_reasons(
         leaf,
         f"{name} is spliced at {threshold:,.0f}, since {why}.",
         f"The ordinary claims have {body_classes} lognormal "
         f"{'class' if body_classes == 1 else 'classes'}: {enough}.",
         f"The excess of the {sum(amounts > threshold):,} large claims is {type(tail).__name__}: "
-        "of the tails that give back their cost, it has the best BIC.",
+        "of the tails that reproduce their mean, it has the best BIC.",
     )
 
 
 def _best_tail(fitter: Fitter, threshold: float) -> AmountExpert:
-    """The likeliest tail among those with the excesses' own mean, which a gamma always has."""
+    """The tail of best BIC among those that reproduce the mean excess, as a gamma always does."""
     name = fitter.name
     amounts = numbers(fitter.rows.frame, name)
     large = fitter.rows.where(amounts > threshold)
@@ -263,7 +258,7 @@ def choose_counts(fitter: Fitter, factors: Factors) -> MixtureEstimate:
 
 @already_checked()
 def _gain_of_negative_binomial(poisson: MixtureEstimate, name: str) -> float:
-    """The log-likelihood that its best shape adds to a Poisson fit, with the means held."""
+    """The most log-likelihood that overdispersion adds to a Poisson fit, with the means held."""
     rows = poisson.require_rows()
     rows = rows.where(~np.isnan(numbers(rows.frame, name)))
     counts = numbers(rows.frame, name)

@@ -19,7 +19,7 @@ class Factors:
     Attributes:
         learnt: Columns and `C` of columns, which go into `auto`.
         terms: Other terms, which are used as written.
-        offsets: Those of `offset`. They scale how often claims come, and not their size.
+        offsets: The `offset` terms, which scale the frequency and not the severity.
     """
 
     learnt: tuple[str, ...]
@@ -28,7 +28,7 @@ class Factors:
 
     @classmethod
     def read(cls, entries: Sequence[str], columns: Sequence[str]) -> "Factors":
-        """From `factor_entries`. One that is among the `columns` is that, however it is spelt."""
+        """From `factor_entries`. An entry among the `columns` is a column, however it is spelt."""
         learnt, terms, offsets = [], [], []
         for entry in entries:
             if entry in columns or not any(sign in entry for sign in "(`:*"):
@@ -64,7 +64,7 @@ class Factors:
 
 
 def _is_column(entry: str) -> bool:
-    """Whether it is a name in backticks, or `C` of a name with no options."""
+    """Whether the entry is a name in backticks, or `C` of a name with no options."""
     try:
         tree, _ = syntax_tree(entry)
     except ValueError:  # such as Age:Zone, which is a formula but no expression

@@ -15,8 +15,8 @@ from bayesmoe.api.models.auto.choices import (
     with_reasons,
 )
 from bayesmoe.api.models.auto.factors import Factors, factor_entries
+from bayesmoe.api.models.families import MixtureOfExperts
 from bayesmoe.api.models.frequency_severity import FrequencySeverity, Perils
-from bayesmoe.api.models.mixture import MixtureOfExperts
 from bayesmoe.api.models.verbs import Chooser, Choosing, observed
 from bayesmoe.api.results.kinds import Fit
 from bayesmoe.data.claims.experience import Experience
@@ -131,15 +131,13 @@ class AutoModel(Choosing):
             if value and not has_claims:
                 raise ModelError(f"A `{option}` needs single claims. Pass them as `claims`.")
         if self.peril:
-            chooser = self._as_perils(as_frame(claims), self.peril).for_tables(
-                data, claims, reading
-            )
+            perils = self._as_perils(as_frame(claims), self.peril)
+            chooser = perils.for_tables(data, claims, reading)
             assert isinstance(chooser, Chooser)
             return chooser
         policies = as_frame(data)
-        factors = Factors.read(
-            factor_entries(self.factors), [str(name) for name in policies.columns]
-        )
+        columns = [str(name) for name in policies.columns]
+        factors = Factors.read(factor_entries(self.factors), columns)
         count = self.count or (_unused_name("Claims", policies) if has_claims else None)
         outline = _outline(factors, count, self.amount, self.exposure)
         if outline.parts:
@@ -183,9 +181,8 @@ class _AutoChooser(Chooser):
         if count >= _FEWEST_CLAIMS_TO_RATE:
             return self.estimate(experience, options)
         pair, factors = self._pair, self.factors.for_few_claims()
-        counts = Fitter(
-            pair.count, pair.responses[pair.count], experience.parts[FREQUENCY], options
-        )
+        policies = experience.parts[FREQUENCY]
+        counts = Fitter(pair.count, pair.responses[pair.count], policies, options)
         sizes = Fitter(pair.amount, pair.size, claims, options)
         noun = "claim" if count == 1 else "claims"
         reason = (
@@ -193,9 +190,8 @@ class _AutoChooser(Chooser):
             "Poisson rate and one Gamma size, with any offset and trend."
         )
         frequency = with_reasons(counts.fit(Poisson(mean=factors.of_period())), reason)
-        return balanced(
-            self._joined(frequency, sizes.fit(Gamma(mean=factors.of_claim())), experience)
-        )
+        severity = sizes.fit(Gamma(mean=factors.of_claim()))
+        return balanced(self._joined(frequency, severity, experience))
 
     @property
     def _pair(self) -> Pair:
