@@ -24,12 +24,14 @@ from bayesmoe.tariffs.charts import (
     legend,
 )
 
-_BAR_WIDTH = 0.4  # of each of a class's two bars
-_MOST_ROWS = 100_000  # that a plot of two columns reads
+_BAR_WIDTH = 0.4  # of each of a class's two bars, which leaves a gap between classes
+_MOST_ROWS = 100_000  # that a plot of two columns reads, to bound its time
+# More points than these would hide one another, or the contours.
 _CLUSTER_POINTS = 5000
 _CONTOUR_POINTS = 3000
 
-# Contours are those of a smoothed histogram of simulated rows.
+# Contours are those of a smoothed histogram of simulated rows. More rows cost time, and more
+# smoothing costs detail; both steady the lines.
 _SIMULATED_ROWS = 200_000
 _BINS = 140  # on each side
 _SMOOTHING = 2.0  # the standard deviation of the kernel, in bins
@@ -45,7 +47,6 @@ class _ScatterAxis:
     logarithmic: bool
 
     def values(self, rows: pd.DataFrame) -> Array:
-        """The column's values in these rows."""
         return numbers(rows, self.column)
 
     def can_show(self, rows: pd.DataFrame) -> Array:
@@ -56,7 +57,7 @@ class _ScatterAxis:
 
     @np.errstate(divide="ignore")
     def positions(self, rows: pd.DataFrame) -> Array:
-        """Where the rows lie along the axis: their values, or the logarithms of those."""
+        """Where the rows lie along the axis: their values, or the values' logarithms."""
         values = self.values(rows)
         return np.log(values) if self.logarithmic else values
 
@@ -100,7 +101,6 @@ class _Scatter:
         return ax
 
     def points(self, rows: pd.DataFrame) -> tuple[Array, Array]:
-        """The two columns of some rows."""
         return self.x.values(rows), self.y.values(rows)
 
 

@@ -8,9 +8,8 @@ from bayesmoe.data.columns.checked import UserTable
 from bayesmoe.errors import DataError, ModelError
 from bayesmoe.estimates.checks.goodness import GoodnessOfFit, one_count, one_response
 from bayesmoe.estimates.summaries import parameters
-from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.plots.base import BAND_LEVELS, EstimatePlots, axis_scale, midpoints
-from bayesmoe.tariffs import charts as tables
+from bayesmoe.tariffs import charts
 from bayesmoe.tariffs.charts import (
     FITTED,
     OBSERVED,
@@ -21,18 +20,19 @@ from bayesmoe.tariffs.charts import (
     legend,
 )
 
-#: A histogram of n values has n to this power of bins, within these limits.
+#: A histogram of n values has n to this power of bins, a little under the square-root rule's,
+#: within limits that keep it readable.
 _BINS_POWER = 0.45
 _FEWEST_BINS, _MOST_BINS = 12, 80
 #: Puts the last edge of a histogram above the largest value.
 _JUST_OVER_ONE = 1.0001
 #: A bin with more than this many times the median bin's rows would dwarf it on a linear axis.
 _TALL_BIN = 30
-#: A rootogram's last bar is for this count and all above it.
+#: A rootogram's last bar is for this count and all above it, so that the bars stay apart.
 _LARGEST_COUNT = 60
 #: A bar taller than this, the root of its rows, would dwarf the misfits on a linear axis.
 _TALL_ROOT = 100
-_MOST_RESIDUALS = 600  # that a QQ plot shows
+_MOST_RESIDUALS = 600  # that a QQ plot shows, to keep a vector image small
 _TAIL_POINTS = 25  # from the last threshold to the largest loss, for the fit's mean excess
 _STAGE_NAMES = {"ecm": "ECM", "shapes": "Shape moves"}
 
@@ -42,11 +42,17 @@ def density(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
     if goodness.discrete:
         return rootogram(goodness, ax)
     values = goodness.values[goodness.values != 0]
-    title = _share_of_zeros(goodness)
+    title = None
+    if goodness.values.min() == 0:
+        fitted_zeros = goodness.expected_up_to(np.zeros(1))[0] / len(goodness.values)
+        title = f"Zeros: {np.mean(goodness.values == 0):.2%} observed, {fitted_zeros:.2%} fitted"
     if not values.size:
         raise DataError(f"{goodness.name} is 0 in every row.")
+
     logarithmic = is_skewed(values)
-    edges = _bin_edges(values, logarithmic)
+    bins = int(np.clip(len(values) ** _BINS_POWER, _FEWEST_BINS, _MOST_BINS))
+    spaced = np.geomspace if logarithmic else np.linspace  # so that the bins look equally wide
+    edges = spaced(values.min(), values.max() * _JUST_OVER_ONE, bins + 1)
     observed, _ = np.histogram(values, edges)
     expected = np.diff(goodness.expected_up_to(edges))
 
@@ -58,22 +64,6 @@ def density(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
         ax.set(yscale="log", ylim=(0.5, 2 * observed.max()))
     legend(ax, title=title)
     return ax
-
-
-def _share_of_zeros(goodness: GoodnessOfFit) -> str | None:
-    """The observed and the fitted share of zeros in words, if the least value is 0."""
-    values = goodness.values
-    if values.min() != 0:
-        return None
-    fitted = goodness.expected_up_to(np.zeros(1))[0] / len(values)
-    return f"Zeros: {np.mean(values == 0):.2%} observed, {fitted:.2%} fitted"
-
-
-def _bin_edges(values: Array, logarithmic: bool) -> Array:
-    """The edges of a histogram whose bins look equally wide on its axis."""
-    bins = int(np.clip(len(values) ** _BINS_POWER, _FEWEST_BINS, _MOST_BINS))
-    spaced = np.geomspace if logarithmic else np.linspace
-    return spaced(values.min(), values.max() * _JUST_OVER_ONE, bins + 1)
 
 
 def rootogram(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
@@ -102,7 +92,10 @@ def qq(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
     """Draw the sorted residuals against normal quantiles, with a pointwise band."""
     residuals = np.sort(special.ndtri(goodness.levels))
     count = len(residuals)
-    ranks = _shown_ranks(count)
+    # Evenly spaced normal quantiles keep every point of both tails, and few of the middle.
+    furthest = special.ndtri(1 - 0.25 / count)
+    shown_levels = special.ndtr(np.linspace(-furthest, furthest, _MOST_RESIDUALS))
+    ranks = np.unique((shown_levels * count).astype(int))
     quantiles = special.ndtri((ranks + 0.5) / count)
     # The k-th smallest of n uniform values is Beta(k, n + 1 − k), and ranks count from 0.
     band = [special.ndtri(stats.beta.ppf(level, ranks + 1, count - ranks)) for level in BAND_LEVELS]
@@ -115,24 +108,14 @@ def qq(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
     return ax
 
 
-def _shown_ranks(count: int) -> Array:
-    """The ranks, from 0, of those among `count` residuals that a QQ plot shows.
-
-    Evenly spaced normal quantiles keep every point of both tails, and few of the middle.
-    """
-    furthest = special.ndtri(1 - 0.25 / count)
-    levels = special.ndtr(np.linspace(-furthest, furthest, _MOST_RESIDUALS))
-    return np.unique((levels * count).astype(int))
-
-
 def mean_excess(goodness: GoodnessOfFit, ax: Axes | None) -> Axes:
     """Draw the mean excess of the recorded amounts, and that of the fit.
 
     The fit's at u is ∫ S(x) dx / S(u), for the survival function S, with x from u to the largest
     recorded amount.
     """
-    ax = tables.mean_excess(pd.Series(goodness.values, name=goodness.name), ax)
-    thresholds = tables.excesses(goodness.values).thresholds
+    ax = charts.mean_excess(pd.Series(goodness.values, name=goodness.name), ax)
+    thresholds = charts.excesses(goodness.values).thresholds
     tail = np.geomspace(thresholds[-1], goodness.values.max(), _TAIL_POINTS)
     edges = np.unique(np.concatenate([thresholds, tail]))
     rows_above = goodness.weights.sum() - goodness.expected_up_to(edges)

@@ -20,7 +20,7 @@ from bayesmoe.ratemaking.plots.base import INTERVAL, EstimatePlots, side_step
 from bayesmoe.ratemaking.pricing.challenging import equal_bands, is_factor, segments_of
 from bayesmoe.ratemaking.pricing.explaining import explain
 from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.tariffs import charts as tables
+from bayesmoe.tariffs import charts
 from bayesmoe.tariffs.charts import (
     FITTED,
     OBSERVED,
@@ -33,11 +33,12 @@ from bayesmoe.tariffs.charts import (
 )
 from bayesmoe.tariffs.factors import cell_text
 
-_MOST_MARKED_POINTS = 12  # on a curve; one of more is a plain line
-_LEVEL_WIDTH = 0.5  # that the points of one level share
+_MOST_MARKED_POINTS = 12  # on a curve; more markers would crowd it
+_LEVEL_WIDTH = 0.5  # that the points of one level share, which leaves a gap to the next
 
 # The histogram of a total has about `_TOTAL_BINS` bins. It starts where the survival function falls
 # below `_FIRST_SURVIVAL`, and ends where that is `_LAST_SURVIVAL` of its value at the VaR.
+# That shows the tail beyond the VaR without squeezing the body.
 _TOTAL_BINS = 90
 _FIRST_SURVIVAL = 0.9999
 _LAST_SURVIVAL = 1 / 8
@@ -47,18 +48,18 @@ def lift(book: Policies, bands: int, ax: Axes | None) -> Axes:
     """Draw actual and expected loss in bands of equal exposure, from the lowest rate up."""
     band = equal_bands(book.rates, book.exposure, bands) + 1
     table = _losses_by_group(book, band).rename_axis("Band of premium")
-    return tables.actual_against_expected(table, f"Mean {book.title}", joined=True, ax=ax)
+    return charts.actual_against_expected(table, f"Mean {book.title}", joined=True, ax=ax)
 
 
 def actual_expected(book: Policies, by: str, ax: Axes | None) -> Axes:
     """Draw actual and expected loss for each level, or band, of the column `by`."""
     table = _losses_by_group(book, segments_of(book, by)).rename_axis(by)
     is_ordered = not is_factor(book, by)
-    return tables.actual_against_expected(table, f"Mean {book.title}", joined=is_ordered, ax=ax)
+    return charts.actual_against_expected(table, f"Mean {book.title}", joined=is_ordered, ax=ax)
 
 
 def _losses_by_group(book: Policies, groups: Array) -> pd.DataFrame:
-    """Each group's `exposure`, and per unit of that its `actual` and `expected` loss.
+    """Each group's `exposure`, and per unit of exposure its `actual` and `expected` loss.
 
     `error` is two standard errors of `actual`. `groups` holds each row's group, by position.
     """
@@ -86,9 +87,14 @@ def _draw_effects(ax: Axes, table: pd.DataFrame) -> None:
         colour = f"C{position}" if has_second else FITTED
         if has_levels:
             x = values.get_indexer(x) + side_step(position, len(lines), _LEVEL_WIDTH)
-            _draw_points(ax, x, line, colour, escaped(level))
+            style = "o"
         else:
-            _draw_curve(ax, x, line, colour, escaped(level))
+            style = "o-" if len(line) <= _MOST_MARKED_POINTS else "-"
+        ax.plot(x, line["estimate"], style, color=colour, markersize=4, label=escaped(level))
+        if "lower" in line and has_levels:
+            ax.vlines(x, line["lower"], line["upper"], color=colour)
+        elif "lower" in line:
+            ax.fill_between(x, line["lower"], line["upper"], color=colour, alpha=0.2, linewidth=0)
 
     if has_levels:
         label_levels(ax, values)
@@ -99,21 +105,6 @@ def _draw_effects(ax: Axes, table: pd.DataFrame) -> None:
         legend(ax, title=escaped(table.index.names[1]))
 
 
-def _draw_points(ax: Axes, x: Array, table: pd.DataFrame, colour: str, label: str) -> None:
-    """Draw each `estimate` as a point, with a bar for any interval."""
-    ax.plot(x, table["estimate"], "o", color=colour, markersize=4, label=label)
-    if "lower" in table:
-        ax.vlines(x, table["lower"], table["upper"], color=colour)
-
-
-def _draw_curve(ax: Axes, x: Array, table: pd.DataFrame, colour: str, label: str) -> None:
-    """Draw `estimate` as a curve, with a band for any interval."""
-    style = "o-" if len(table) <= _MOST_MARKED_POINTS else "-"
-    ax.plot(x, table["estimate"], style, color=colour, markersize=4, label=label)
-    if "lower" in table:
-        ax.fill_between(x, table["lower"], table["upper"], color=colour, alpha=0.2, linewidth=0)
-
-
 def _histogram(survival: pd.Series, level: float) -> tuple[Array, Array]:
     """The probabilities and the edges of bins that reach past the quantile at `level`.
 
@@ -122,8 +113,8 @@ def _histogram(survival: pd.Series, level: float) -> tuple[Array, Array]:
     totals = survival.index.to_numpy()
     chances = survival.to_numpy()
     least_chance = max((1 - level) * _LAST_SURVIVAL, chances[-1])
-    start = np.argmax(chances < _FIRST_SURVIVAL)
-    stop = np.argmax(chances <= least_chance) + 1
+    start = int(np.argmax(chances < _FIRST_SURVIVAL))
+    stop = int(np.argmax(chances <= least_chance)) + 1
     stride = max(1, (stop - start) // _TOTAL_BINS)
     bin_ends = np.arange(start, min(stop + stride, len(totals)), stride)
 
@@ -212,7 +203,7 @@ class PricingPlots(EstimatePlots):
         factors = explain(book, row).iloc[0]
         covariates = factors.index[1:-1]  # between the base and the premium
         values = {name: cell_text(column(row, name).iloc[0]) for name in covariates}
-        return tables.waterfall(factors, values, ax)
+        return charts.waterfall(factors, values, ax)
 
     def portfolio(
         self,

@@ -32,7 +32,9 @@ from bayesmoe.tariffs.charts import (
     legend,
 )
 
-_BAND_DRAWS = 1000  # of a posterior, at most
+_BAND_DRAWS = 1000  # of a posterior, at most, which leaves 25 beyond each end of a band
+
+# What stays legible in one panel.
 _SHOWN_LEVELS = 30
 _LEVEL_WIDTH = 0.6  # that the classes' points at one level share
 _MAP_LABELS = 12  # on each side, at most
@@ -77,17 +79,8 @@ class _LearntTerm:
         return self.placed.term.label
 
     @property
-    def is_dropped(self) -> bool:
-        """Whether the evidence left it with no effect."""
-        return self.placed.dropped(self.leaf.mode)
-
-    def is_written(self, name: str) -> bool:
-        """Whether `name` is its label, but for spaces."""
-        return self.label.replace(" ", "") == name.replace(" ", "")
-
-    def reads_only(self, name: str) -> bool:
-        """Whether `name` is the one column that it is a function of."""
-        return [axis.title for axis in self.placed.term.axes] == [name]
+    def columns(self) -> list[str]:
+        return [axis.title for axis in self.placed.term.axes]
 
     def effects(self, theta: Array) -> list[_ClassEffect]:
         """Its effect in each class, or just one for all, with bands from draws of θ."""
@@ -105,7 +98,7 @@ class _LearntTerm:
         ]
 
     def exposure(self) -> Array:
-        """Each cell's exposure. Without the fitted rows it is their shares, or 1 in a map."""
+        """Each cell's exposure; without the fitted rows, its share of them, or 1 in a map."""
         term = self.placed.term
         if self.leaf.training is None:
             axis, *others = term.axes
@@ -119,19 +112,21 @@ class _LearntTerm:
         return np.bincount(term.cells(rows), exposure, term.cell_count)
 
     def draw(self, theta: Array, ax: Axes | None) -> Axes:
-        """Draw it as a map, ranked levels or a curve, with bands from draws of θ."""
+        """Draw the term as a map, ranked levels or a curve, with bands from draws of θ."""
         labels = self.placed.term.cell_labels()
         effects = self.effects(theta)
+        exposure = self.exposure()
         title = f"{self.label} in {self.predictor.label}"
         ax = labelled_axes(ax, labels.names[0], title[:_LONGEST_Y_LABEL])
         if isinstance(labels, pd.MultiIndex):
-            _draw_map(ax, labels, effects[-1], self.exposure())
+            _draw_map(ax, labels, effects[-1], exposure)
         elif isinstance(self.placed.term.axes[0], Timeline):
-            _draw_periods(ax, labels, effects, self.exposure())
+            periods = np.arange(np.flatnonzero(exposure)[-1] + 2)  # those fitted, and the next
+            _draw_cells(ax, labels, periods, effects, exposure)
         elif labels.dtype == object:
-            _draw_levels(ax, labels, effects, self.exposure())
+            _draw_levels(ax, labels, effects, exposure)
         else:
-            _draw_curve(ax, labels, effects, self.exposure())
+            _draw_curve(ax, labels, effects, exposure)
         legend(ax)
         return ax
 
@@ -170,11 +165,6 @@ def _draw_levels(ax: Axes, labels: pd.Index, effects: list[_ClassEffect], exposu
     _draw_cells(ax, labels, cells, effects, exposure)
     if len(cells) < len(labels):
         ax.set_xlabel(escaped(f"{labels.name}: the {len(largest)} largest of {len(labels) - 1:,}"))
-
-
-def _draw_periods(ax: Axes, labels: pd.Index, effects: list[_ClassEffect], exposure: Array) -> None:
-    """Draw the fitted periods in order, and then the next."""
-    _draw_cells(ax, labels, np.arange(np.flatnonzero(exposure)[-1] + 2), effects, exposure)
 
 
 def _draw_cells(
@@ -251,9 +241,9 @@ class TermPlots(EstimatePlots):
         terms = self._learnt_terms()
         if parameter is not None:
             terms = [term for term in terms if term.predictor.label == parameter]
-        matches = [term for term in terms if term.is_written(name)]
+        matches = [term for term in terms if term.label.replace(" ", "") == name.replace(" ", "")]
         if not matches:
-            matches = [term for term in terms if term.reads_only(name)]
+            matches = [term for term in terms if term.columns == [name]]
         if not matches:
             require_choice("term", name, [term.label for term in terms])
         parameters = dict.fromkeys(term.predictor.label for term in matches)
@@ -266,7 +256,8 @@ class TermPlots(EstimatePlots):
         """A figure of the first `most` terms that the evidence kept. Returns its axes."""
         import matplotlib.pyplot as plt
 
-        kept = [term for term in self._learnt_terms() if not term.is_dropped][:most]
+        learnt = self._learnt_terms()
+        kept = [term for term in learnt if not term.placed.dropped(term.leaf.mode)][:most]
         if not kept:
             raise ModelError("The model has no term that learnt a shape. See `plot.effect`.")
         leaves = {term.leaf for term in kept}

@@ -1,4 +1,4 @@
-"""What the page says of actual against expected losses: by period, by peril, and under a cap."""
+"""What the page says of actual against expected losses: in all, by peril and by period."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,25 +7,27 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.periods import periods_of
 from bayesmoe.data.columns.checked import column, has_column
 from bayesmoe.forecasts.summary import Summary
+from bayesmoe.forecasts.targets import is_ground_up
 from bayesmoe.likelihood.description.model import CountAndSize
 from bayesmoe.numerics.arrays import Array
+from bayesmoe.ratemaking.plots.base import INTERVAL
 from bayesmoe.ratemaking.pricing.challenging import errors_of_totals
 from bayesmoe.ratemaking.pricing.policies import Policies
 from bayesmoe.ratemaking.pricing.trends import BookInTime
-from bayesmoe.ratemaking.report.pieces import INTERVAL, Picture, html, number
+from bayesmoe.ratemaking.report.pieces import Picture, html, number
 from bayesmoe.tariffs.charts import trend
 
-_SAMPLED_POLICIES = 500  # for how far the draws move a total
-_MOST_PERIODS = 60
-
-_PERIODS_AHEAD = 3
+_SAMPLED_POLICIES = 500  # for the posterior variance of a total; each is priced under every draw
+_MOST_PERIODS = 60  # rows of a table, to keep it to about a page
+_PERIODS_AHEAD = 3  # on the plot of a trend, to reach the periods that a new tariff is for
 
 
 @dataclass(frozen=True, eq=False)
-class Judged:
+class ObservedBooks:
     """Policies with their recorded losses: those that were `fitted`, and any `held_out`."""
 
     fitted: Policies
@@ -33,12 +35,12 @@ class Judged:
 
     @property
     def books(self) -> list[tuple[Policies, bool]]:
-        """Each, and whether it is new to the fit."""
+        """Each book, and whether it was held out."""
         return [(self.fitted, False), *([(self.held_out, True)] if self.held_out else [])]
 
     @property
     def period_column(self) -> str | None:
-        """That by which claims found their policies, or else a trend's, if every row has it."""
+        """The column that matched claims to periods, or else a trend's, if every row has it."""
         model = self.fitted.model
         matched_by = model.reading.period if isinstance(model, CountAndSize) else ()
         candidates = [*matched_by[:1], *self.fitted.estimate.trends]
@@ -51,25 +53,42 @@ class Judged:
     def totals(self, names: tuple[str, str]) -> pd.DataFrame:
         """A row of `outturn` for the fitted policies and for any held out, under these names."""
         tables = [
-            outturn(book, np.full(len(book.frame), name), is_new)
-            for name, (book, is_new) in zip(names, self.books)
+            outturn(book, np.full(len(book.frame), name), is_held_out)
+            for name, (book, is_held_out) in zip(names, self.books)
         ]
         return pd.concat(tables)
 
     def by_period(self, name: str) -> pd.DataFrame:
         """The `outturn` of each period, with a column that says whether it was `held out`."""
         tables = [
-            outturn(book, np.floor(periods_of(book.frame, name)).astype(int), is_new)
-            for book, is_new in self.books
+            outturn(book, np.floor(periods_of(book.frame, name)).astype(int), is_held_out)
+            for book, is_held_out in self.books
         ]
         return pd.concat(tables).rename_axis(name)
 
 
-def outturn(book: Policies, groups: Array, is_new: bool) -> pd.DataFrame:
+def observed_books(
+    book: Policies, experience: Experience, held_out: Experience | None
+) -> tuple[ObservedBooks | None, dict[str, ObservedBooks]]:
+    """The observed policies, and those of each peril. Losses that are not ground-up give none."""
+    if not is_ground_up(book.model, book.target):
+        return None, {}
+    fitted = book.observed()
+    whole = ObservedBooks(fitted, None if held_out is None else book.with_rows(held_out).observed())
+    perils = {}
+    for name in book.model.parts if book.has_perils else ():
+        peril = book.of_peril(name)
+        fitted = peril.with_rows(book.estimate.rows_of_part(name, experience)).observed()
+        new = None if held_out is None else book.estimate.rows_of_part(name, held_out)
+        perils[name] = ObservedBooks(fitted, peril.with_rows(new).observed() if new else None)
+    return whole, perils
+
+
+def outturn(book: Policies, groups: Array, is_held_out: bool) -> pd.DataFrame:
     """For each group of some observed policies: `rows`, `actual`, `premiums` and their `ratio`.
 
-    By chance, the ratio would lie within `reach` of 1 if the model were right. For policies that
-    are new to the fit, that allows for the premiums' own uncertainty, and for their period's shock.
+    If the model is right, the ratio's 95% predictive interval is 1 ± `margin`. For held-out
+    policies, the margin allows for parameter uncertainty, and for their period's shock.
     """
     codes, labels = pd.factorize(groups, sort=True)
     columns = {
@@ -81,22 +100,22 @@ def outturn(book: Policies, groups: Array, is_new: bool) -> pd.DataFrame:
         {name: np.bincount(codes, values) for name, values in columns.items()}, labels
     )
     variances = (errors_of_totals(book, book.premiums, codes) / table["premiums"]) ** 2
-    if is_new:
+    if is_held_out:
         for code in range(len(labels)):
             totals = book.take(np.flatnonzero(codes == code)).sample(_SAMPLED_POLICIES).totals()
             variances.iloc[code] += totals.var() / totals.mean() ** 2
     return table.assign(
         ratio=table["actual"] / table["premiums"],
-        reach=special.ndtri((1 + INTERVAL) / 2) * np.sqrt(variances),
-        held_out=is_new,
+        margin=special.ndtri((1 + INTERVAL) / 2) * np.sqrt(variances),
+        held_out=is_held_out,
     )
 
 
 def _marked_labels(table: pd.DataFrame) -> list[str]:
-    """Those of a table of `outturn`, which say what was held out."""
+    """The row labels of a table of `outturn`, marked where they were held out."""
     return [
-        f"{label} (held out)" if is_new else str(label)
-        for label, is_new in table["held_out"].items()
+        f"{label} (held out)" if is_held_out else str(label)
+        for label, is_held_out in table["held_out"].items()
     ]
 
 
@@ -109,19 +128,46 @@ def outturn_as_html(table: pd.DataFrame, marks_held_out: bool = True) -> str:
         "Premiums": table["premiums"].map(number),
         "Losses over premiums": table["ratio"].map("{:.1%}".format),
         "What chance allows": [
-            f"{max(1 - reach, 0):.1%} to {1 + reach:.1%}" for reach in table["reach"]
+            f"{max(1 - margin, 0):.1%} to {1 + margin:.1%}" for margin in table["margin"]
         ],
     }
-    return html(
-        pd.DataFrame({name: list(cells) for name, cells in shown.items()}, labels), _MOST_PERIODS
-    )
+    columns = {name: list(cells) for name, cells in shown.items()}
+    return html(pd.DataFrame(columns, labels), _MOST_PERIODS)
 
 
-def ratios_as_html(by_peril: dict[str, pd.DataFrame]) -> str:
+@dataclass(frozen=True)
+class ByPeril:
+    """Each peril's `premiums`, and its `outturn` unless losses are censored or truncated."""
+
+    premiums: str
+    outturn: str | None
+
+    @classmethod
+    def of(cls, book: Policies, perils: dict[str, ObservedBooks]) -> "ByPeril":
+        """The premiums are those of the `book`, under any `at` and `averaged`."""
+        rows = {
+            name: _premium_of(book.of_peril(name), totals)
+            for name, totals in book.totals_by_peril.items()
+        }
+        table = pd.DataFrame.from_dict(rows, orient="index")
+        table["share"] = (table["total"] / table["total"].sum()).map("{:.1%}".format)
+        totals = [observed.totals((name, name)) for name, observed in perils.items()]
+        return cls(html(table), outturn_as_html(pd.concat(totals)) if totals else None)
+
+
+def _premium_of(peril: Policies, totals: Array) -> dict[str, float]:
+    """A peril's exposure, its rate with any interval, and the mean of its `totals` by draw."""
+    summary = Summary(peril.estimate.is_point, INTERVAL)
+    rates = summary(totals[:, None])[:, 0] / peril.exposure.sum()
+    by_name = dict(zip(("rate", "lower", "upper"), rates))
+    return {"exposure": peril.exposure.sum(), **by_name, "total": totals.mean()}
+
+
+def _ratios_as_html(by_peril: dict[str, pd.DataFrame]) -> str:
     """Losses over premiums, with a row for each period and a column for each peril."""
     columns = {}
     for peril, table in by_peril.items():
-        stars = np.where(np.abs(table["ratio"] - 1) > table["reach"], "*", "")
+        stars = np.where(np.abs(table["ratio"] - 1) > table["margin"], "*", "")
         cells = [f"{star}{ratio:.0%}" for star, ratio in zip(stars, table["ratio"])]
         columns[peril] = pd.Series(cells, _marked_labels(table))
     return html(pd.DataFrame(columns).fillna(""), _MOST_PERIODS)
@@ -136,45 +182,14 @@ class ByPeriod:
     by_peril: str | None
 
     @classmethod
-    def of(cls, whole: Judged, perils: dict[str, Judged]) -> "ByPeriod | None":
+    def of(cls, whole: ObservedBooks, perils: dict[str, ObservedBooks]) -> "ByPeriod | None":
         """There is none unless the model knows a column of periods."""
         name = whole.period_column
         if name is None:
             return None
-        by_peril = {peril: judged.by_period(name) for peril, judged in perils.items()}
-        return cls(
-            name,
-            outturn_as_html(whole.by_period(name)),
-            ratios_as_html(by_peril) if perils else None,
-        )
-
-
-@dataclass(frozen=True)
-class ByPeril:
-    """Each peril's `premiums`, and its `outturn` unless losses are censored or truncated."""
-
-    premiums: str
-    outturn: str | None
-
-    @classmethod
-    def of(cls, book: Policies, perils: dict[str, Judged]) -> "ByPeril":
-        """The premiums are those of the `book`, under any `at` and `averaged`."""
-        rows = {
-            name: _premium_of(book.of_peril(name), totals)
-            for name, totals in book.totals_by_peril.items()
-        }
-        table = pd.DataFrame.from_dict(rows, orient="index")
-        table["share"] = (table["total"] / table["total"].sum()).map("{:.1%}".format)
-        totals = [judged.totals((name, name)) for name, judged in perils.items()]
-        return cls(html(table), outturn_as_html(pd.concat(totals)) if totals else None)
-
-
-def _premium_of(peril: Policies, totals: Array) -> dict[str, float]:
-    """A peril's exposure, its rate with any interval, and the mean of its `totals` by draw."""
-    summary = Summary(peril.estimate.is_point, INTERVAL)
-    rates = summary(totals[:, None])[:, 0] / peril.exposure.sum()
-    by_name = dict(zip(("rate", "lower", "upper"), rates))
-    return {"exposure": peril.exposure.sum(), **by_name, "total": totals.mean()}
+        by_peril = {peril: observed.by_period(name) for peril, observed in perils.items()}
+        table = outturn_as_html(whole.by_period(name))
+        return cls(name, table, _ratios_as_html(by_peril) if perils else None)
 
 
 @dataclass(frozen=True)
@@ -186,21 +201,18 @@ class TrendInTime:
     table: str
 
     @classmethod
-    def of(cls, book: Policies, judged: Judged | None) -> "TrendInTime | None":
+    def of(cls, book: Policies, observed: ObservedBooks | None) -> "TrendInTime | None":
         """The `book` reads its own times. There is none unless its model has a trend."""
         if not book.estimate.trends:
             return None
         name = book.estimate.trends[0]
         in_time = BookInTime.of(book, name)
-        growth = {"All": _growth(in_time)}
-        if book.has_perils:
-            of_perils = {peril: book.of_peril(peril) for peril in book.model.parts}
-            growth = {
-                peril: _growth(BookInTime.of(rows, name)) for peril, rows in of_perils.items()
-            } | growth
-        levels = _levels(
-            in_time, judged.by_period(name) if judged and judged.period_column else None
-        )
+        overall = _growth(in_time)
+        perils = book.model.parts if book.has_perils else ()
+        growth = {peril: _growth(BookInTime.of(book.of_peril(peril), name)) for peril in perils}
+        growth["All"] = overall
+        by_period = observed.by_period(name) if observed and observed.period_column else None
+        levels = _levels(in_time, by_period)
         caption = (
             "The cost of the latest fitted period's policies, had they been written in each "
             "period, with its 95% interval. Actual losses are put on the same footing."
@@ -219,9 +231,8 @@ def _growth(in_time: BookInTime) -> dict[str, str]:
 
 
 def _with_interval(draws: Array, is_point: bool) -> str:
-    estimate, *ends = (
-        f"{value:+.1%}" for value in Summary(is_point, INTERVAL)(draws[:, None])[:, 0]
-    )
+    summary = Summary(is_point, INTERVAL)(draws[:, None])[:, 0]
+    estimate, *ends = (f"{value:+.1%}" for value in summary)
     return f"{estimate} ({' to '.join(ends)})" if ends else estimate
 
 
@@ -235,25 +246,3 @@ def _levels(in_time: BookInTime, outturn: pd.DataFrame | None) -> pd.DataFrame:
         return levels
     sums = outturn.groupby(level=0)[["actual", "premiums"]].sum()
     return levels.assign(actual=levels["estimate"] * sums["actual"] / sums["premiums"])
-
-
-@dataclass(frozen=True)
-class UnderCap:
-    """What a cap on each renewal's change does to the premium. `rows` says which policies renew."""
-
-    cap: str
-    rows: str
-    forgone: str
-    share: str
-    table: str
-
-    @classmethod
-    def of(cls, renewals: Policies, rows: str, new: Array, capped: Array, cap: float) -> "UnderCap":
-        """From each renewal's `new` premium, and that once it is `capped`."""
-        kinds = {"Held down": capped < new, "Held up": capped > new, "Not capped": capped == new}
-        columns = {"policies": 1.0, "tariff": new, "charged": capped, "forgone": new - capped}
-        by_row = pd.DataFrame(columns).mul(renewals.counts, axis=0)
-        table = pd.DataFrame({name: by_row[mask].sum() for name, mask in kinds.items()}).T
-        table.loc["All"] = by_row.sum()
-        forgone, tariff = table.loc["All", ["forgone", "tariff"]]
-        return cls(f"{100 * cap:g}%", rows, number(forgone), f"{forgone / tariff:.1%}", html(table))

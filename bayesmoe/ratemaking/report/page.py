@@ -25,7 +25,6 @@ from bayesmoe.estimates.nodes.criteria import Criteria, criteria_of, has_converg
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.estimates.nodes.perils import PerilSum
 from bayesmoe.estimates.summaries import parameters
-from bayesmoe.estimates.summaries.parameters import class_profiles
 from bayesmoe.forecasts.targets import priced_targets
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.likelihood.description.model import Model
@@ -37,6 +36,7 @@ from bayesmoe.ratemaking.report.sections import Request, Section
 from bayesmoe.tariffs.factors import cell_text, value_texts
 
 _CHECKED_ROWS = 100_000  # for the plots of fit, which show nothing more past that
+# These bound the length of the page.
 _NAMED_LEVELS = 3  # of a factor, in the summary of the data
 _MOST_PROFILE_ROWS = 300
 _MOST_PARAMETER_ROWS = 1000
@@ -44,7 +44,7 @@ _MOST_PARAMETER_ROWS = 1000
 _LIBRARIES = ("bayesmoe", "pymc", "pytensor", "nutpie", "numpy", "pandas", "formulaic")
 
 
-def data_summary(model: Model, frame: pd.DataFrame) -> str:
+def _data_summary(model: Model, frame: pd.DataFrame) -> str:
     """A table with a row for each of the model's columns that `frame` has."""
     names = [name for name in model.columns if has_column(frame, name)]
     rows = {}
@@ -110,9 +110,9 @@ class MixtureDetail:
         name: Its responses.
         rows, criteria: Parameters that came without responses have neither.
         terms: Only a model with rating factors has this table.
-        classes: Only a model of several classes has this one.
+        classes: A profile of each class's rows, if there are several classes.
         diagnostics: Only draws have them.
-        seeds: That of the `"fit"`, and that of any `"draws"`.
+        seeds: The seed of the `"fit"`, and of any `"draws"`.
     """
 
     name: str
@@ -141,6 +141,13 @@ class MixtureDetail:
         seeds = {"fit": leaf.record.seed}
         if leaf.sampling:
             seeds["draws"] = leaf.sampling.seed
+        classes = diagnostics = None
+        if model.classes > 1:
+            profiles = parameters.class_profiles(leaf)["estimate"].unstack("class", sort=False)
+            classes = html(profiles.rename_axis([None, None]), _MOST_PROFILE_ROWS)
+        if not leaf.is_point:  # an only leaf takes the verdict on the whole, such as a stack's
+            is_only_leaf = len(estimate.lead.leaves()) == 1
+            diagnostics = estimate.diagnostics if is_only_leaf else leaf.diagnostics
         return cls(
             name=peril + ", ".join(model.outcome_columns),
             model=repr(model),
@@ -150,59 +157,11 @@ class MixtureDetail:
                 ResponseCheck.of(estimate, experience, name) for name in model.priced_columns
             ],
             terms=html(parameters.terms(leaf)) if model.rating_factors else None,
-            classes=_profiles(leaf) if model.classes > 1 else None,
+            classes=classes,
             parameters=html(parameters.parameters(leaf), _MOST_PARAMETER_ROWS),
-            diagnostics=_diagnostics(estimate, leaf),
+            diagnostics=diagnostics,
             seeds=seeds,
         )
-
-
-def _profiles(leaf: MixtureEstimate) -> str:
-    """A table of what kind of rows each class holds, with a column for each class."""
-    by_class = class_profiles(leaf)["estimate"].unstack("class", sort=False)
-    return html(by_class.rename_axis([None, None]), _MOST_PROFILE_ROWS)
-
-
-def _diagnostics(estimate: Estimate, leaf: MixtureEstimate) -> Diagnostics | None:
-    """The verdict on a leaf's draws. An only leaf takes that on the whole, such as a stack's."""
-    if leaf.is_point:
-        return None
-    is_only_leaf = len(estimate.lead.leaves()) == 1
-    return estimate.diagnostics if is_only_leaf else leaf.diagnostics
-
-
-@dataclass(frozen=True)
-class Page:
-    """All that the template `page.html` shows, under the names that it reads.
-
-    Attributes:
-        rows: The total weight of the policies.
-        diagnostics: The verdict on the draws. A point estimate has none.
-        given: Whether any parameters were given, and not fitted.
-        held_out: Whether lift and the challenge are measured on policies that were not fitted.
-        sections: One for each target that the model prices.
-        details: One for each mixture in the model.
-        data: A summary of the policies, as HTML.
-    """
-
-    title: str
-    rows: str
-    diagnostics: Diagnostics | None
-    draws: int
-    given: bool
-    converged: bool
-    notes: tuple[str, ...]
-    held_out: bool
-    sections: list[Section]
-    details: list[MixtureDetail]
-    data: str
-    versions: str
-
-    def html(self) -> str:
-        """The whole page."""
-        loader = jinja2.PackageLoader("bayesmoe.ratemaking.report", ".")
-        template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
-        return template.render(vars(self))
 
 
 def _experiences(
@@ -217,11 +176,8 @@ def _experiences(
         return estimate.split_rows(data, claims, weights), None
     if claims is None or data is None:
         # One table of losses is enough, unless they must be told apart by peril.
-        split = (
-            estimate.split_rows
-            if isinstance(estimate.model, PerilSum)
-            else estimate.split_if_claims
-        )
+        has_perils = isinstance(estimate.model, PerilSum)
+        split = estimate.split_rows if has_perils else estimate.split_if_claims
         return estimate.split_rows(data, None, weights), split(holdout, claims, weights)
     # The claims are those of both tables, so they are matched with both at once.
     both = estimate.split_rows(pd.concat([as_frame(data), as_frame(holdout)]), claims, weights)
@@ -257,8 +213,11 @@ def write_report(
             holding = estimate if data is None else estimate.with_rows(experience)
             leaves = holding.lead.leaves()
             details = [MixtureDetail.of(estimate, experience, *entry) for entry in leaves.items()]
+
+    loader = jinja2.PackageLoader("bayesmoe.ratemaking.report", ".")
+    template = jinja2.Environment(loader=loader, autoescape=True).get_template("page.html")
     titles = [section.title for section in sections]
-    page = Page(
+    page = template.render(
         title=", ".join(titles or model.outcome_columns),
         rows=number(float(experience.weights.sum())),
         diagnostics=None if estimate.is_point else estimate.diagnostics,
@@ -269,8 +228,8 @@ def write_report(
         held_out=held_out is not None,
         sections=sections,
         details=details,
-        data=data_summary(model, experience.frame),
+        data=_data_summary(model, experience.frame),
         versions=", ".join(f"{name} {version(name)}" for name in _LIBRARIES),
     )
-    with atomically(path) as partial:
-        partial.write_text(page.html(), encoding="utf-8")
+    with atomically(path) as temporary:
+        temporary.write_text(page, encoding="utf-8")

@@ -15,13 +15,12 @@ from bayesmoe.errors import ignoring
 from bayesmoe.tariffs.charts import Axes
 from bayesmoe.tariffs.factors import cell_text
 
-#: The share of the draws in every interval on the page.
-INTERVAL = 0.95
-
+# Where `number` changes its format, so that it keeps three significant digits or more.
 _LARGE_TOTAL = 1000
 _LEAST_MONEY = 10
 _LEAST_PLAIN = 1e-4
-_PICTURE_INCHES = (5.6, 3.6)
+
+_PICTURE_INCHES = (5.6, 3.6)  # two fit side by side on the page
 #: Text stays text, so that the browser draws it, in any script that the reader has a font for.
 _SVG_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "bayesmoe", "font.size": 9}
 
@@ -59,7 +58,7 @@ class Picture:
     def of(cls, draw: Callable[[Axes], Axes], caption: str) -> "Picture":
         """What `draw` draws on new axes."""
         buffer = io.BytesIO()
-        # Its own font only measures the text.
+        # matplotlib's own font only measures the text.
         missing_letters = "Glyph .* missing from|Matplotlib currently does not"
         with ignoring(missing_letters), matplotlib.rc_context(_SVG_SETTINGS):
             figure = Figure(figsize=_PICTURE_INCHES, layout="constrained")

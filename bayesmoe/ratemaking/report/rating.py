@@ -1,4 +1,4 @@
-"""What the page says of the tariff, and of how it fares against the one in force."""
+"""What the page says of the tariff: against the one in force, under a cap, and table by table."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -6,14 +6,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from bayesmoe.data.claims.periods import periods_of
 from bayesmoe.data.columns.checked import has_column
+from bayesmoe.ratemaking.plots.base import INTERVAL
 from bayesmoe.ratemaking.plots.pricing import actual_expected
 from bayesmoe.ratemaking.pricing.challenging import Current, challenge, tariff_premiums
 from bayesmoe.ratemaking.pricing.policies import Policies
-from bayesmoe.ratemaking.report.pieces import INTERVAL, Picture, html, number
+from bayesmoe.ratemaking.report.outturn import ObservedBooks
+from bayesmoe.ratemaking.report.pieces import Picture, html, number
 from bayesmoe.tariffs.files import NO_PERIL
 from bayesmoe.tariffs.tables import Table
-from bayesmoe.tariffs.tariff import Tariff, contents_of
+from bayesmoe.tariffs.tariff import Tariff, capped, contents_of
 
 _LISTED_ROWS = 200  # of a table of relativities; the workbook has them all
 
@@ -52,8 +55,38 @@ class AgainstCurrent:
 
 
 def _with_percentages(table: pd.DataFrame) -> pd.DataFrame:
-    """The table with its column `change` as signed percentages."""
     return table.assign(change=table["change"].map("{:+.1%}".format))
+
+
+@dataclass(frozen=True)
+class UnderCap:
+    """What a cap on each renewal's change does to the premium. `rows` says which policies renew."""
+
+    cap: str
+    rows: str
+    forgone: str
+    share: str
+    table: str
+
+    @classmethod
+    def of(cls, renewals: Policies, tariff: Tariff, current: str, cap: float) -> "UnderCap":
+        """The policies of the latest period renew; or all, if the model knows no periods."""
+        rows = "these policies"
+        name = ObservedBooks(renewals, None).period_column
+        if name:
+            periods = np.floor(periods_of(renewals.frame, name))
+            renewals = renewals.take(np.flatnonzero(periods == periods.max()))
+            rows = f"the policies of {periods.max():.0f}"
+        new = tariff_premiums(tariff, renewals)
+        charged = capped(new, renewals.frame, current, cap)
+
+        kinds = {"Held down": charged < new, "Held up": charged > new, "Not capped": charged == new}
+        columns = {"policies": 1.0, "tariff": new, "charged": charged, "forgone": new - charged}
+        by_row = pd.DataFrame(columns).mul(renewals.counts, axis=0)
+        table = pd.DataFrame({kind: by_row[mask].sum() for kind, mask in kinds.items()}).T
+        table.loc["All"] = by_row.sum()
+        forgone, total = table.loc["All", ["forgone", "tariff"]]
+        return cls(f"{100 * cap:g}%", rows, number(forgone), f"{forgone / total:.1%}", html(table))
 
 
 @dataclass(frozen=True)
@@ -91,9 +124,8 @@ def _table_as_html(table: Table) -> str:
     multiples = frame.columns.drop("exposure", errors="ignore")
     frame[multiples] = frame[multiples].map("{:.3f}".format, na_action="ignore")
     titles = np.array(rows.titles, object)[rows.is_shown]
-    return html(
-        frame.set_axis(pd.MultiIndex.from_arrays(titles.T, names=rows.columns)), _LISTED_ROWS
-    )
+    index = pd.MultiIndex.from_arrays(titles.T, names=rows.columns)
+    return html(frame.set_axis(index), _LISTED_ROWS)
 
 
 @dataclass(frozen=True)
@@ -117,7 +149,7 @@ class RatingFactors:
 
     @classmethod
     def by_peril(cls, tariff: Tariff, observed: dict[str, Policies]) -> dict[str, "RatingFactors"]:
-        """Those of each of a tariff's parts, or just its own under no name."""
+        """The rating factors of each of a tariff's parts, or just its own under no name."""
         parts = tariff.parts or {NO_PERIL: tariff}
         return {name: cls.of(part, observed.get(name)) for name, part in parts.items()}
 
@@ -127,9 +159,8 @@ class RatingFactors:
         errors, limits = tariff.errors, tariff.limits
         spread = None
         if errors:
-            least, low, high, most = (
-                f"{ratio:.2f}" for ratio in errors.quantiles[[0.0, 0.05, 0.95, 1.0]]
-            )
+            ratios = errors.quantiles[[0.0, 0.05, 0.95, 1.0]]
+            least, low, high, most = (f"{ratio:.2f}" for ratio in ratios)
             spread = (
                 "As it was made, it is within 0.5% of the model for every policy."
                 if least == most == "1.00"

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from bayesmoe.data.claims.experience import Experience
-from bayesmoe.data.claims.periods import periods_of
 from bayesmoe.data.columns.bad_rows import skipping_bad_rows
 from bayesmoe.data.columns.checked import column
 from bayesmoe.data.columns.privacy import rough, without_rows_named
@@ -16,13 +15,14 @@ from bayesmoe.errors import ModelError, already_checked, warn
 from bayesmoe.estimates.checks.goodness import GoodnessOfFit
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.forecasts.summary import Summary
-from bayesmoe.forecasts.targets import Target, claims_in, is_ground_up, names_of
+from bayesmoe.forecasts.targets import Target, claims_in, names_of
 from bayesmoe.likelihood.description.model import response_of
 from bayesmoe.numerics.arrays import Array
+from bayesmoe.ratemaking.plots.base import INTERVAL
 from bayesmoe.ratemaking.plots.fit import mean_excess
 from bayesmoe.ratemaking.plots.pricing import lift
 from bayesmoe.ratemaking.pricing import layers
-from bayesmoe.ratemaking.pricing.challenging import Current, gini_of_ranks, ranks, tariff_premiums
+from bayesmoe.ratemaking.pricing.challenging import Current, gini_of_ranks, ranks
 from bayesmoe.ratemaking.pricing.distilling import tariff_of
 from bayesmoe.ratemaking.pricing.explaining import usual_value
 from bayesmoe.ratemaking.pricing.limits import Limits
@@ -30,23 +30,24 @@ from bayesmoe.ratemaking.pricing.policies import Policies, typical_draws
 from bayesmoe.ratemaking.report.outturn import (
     ByPeril,
     ByPeriod,
-    Judged,
     TrendInTime,
-    UnderCap,
+    observed_books,
     outturn_as_html,
 )
-from bayesmoe.ratemaking.report.pieces import INTERVAL, Picture, html, number
-from bayesmoe.ratemaking.report.rating import AgainstCurrent, RatingFactors
-from bayesmoe.tariffs import charts as tables
+from bayesmoe.ratemaking.report.pieces import Picture, html, number
+from bayesmoe.ratemaking.report.rating import AgainstCurrent, RatingFactors, UnderCap
+from bayesmoe.tariffs import charts
 from bayesmoe.tariffs.charts import Axes
 from bayesmoe.tariffs.factors import cell_text
 from bayesmoe.tariffs.files import NO_PERIL
-from bayesmoe.tariffs.tariff import Tariff, capped, tariff_examples
+from bayesmoe.tariffs.tariff import Tariff, tariff_examples
 
-_LIFT_BANDS = 10
-_POLICIES_OF_LIMITS = 500  # evenly from cheap to dear, which gives a ratio of totals closely
+_LIFT_BANDS = 10  # deciles, as is usual
+# Increased-limit factors are ratios of totals, which a sample gives closely in far less time.
+_POLICIES_OF_LIMITS = 500  # evenly from cheap to dear
 _DRAWS_OF_LIMITS = 200
-_LEAST_DISTINCT_LOSSES = 30  # for the page to speak of large ones
+_LEAST_DISTINCT_LOSSES = 30  # for the page to speak of large ones; fewer show no tail
+# The rows of two tables that are read at a glance.
 _LISTED_LIMITS = 6
 _SAMPLE_PREMIUMS = 8
 #: 1, 2 and 5 times the powers of ten.
@@ -90,7 +91,7 @@ class Headline:
 
 @dataclass(frozen=True)
 class LiftCheck:
-    """How well the premiums of observed policies put their losses in order."""
+    """How well the premiums of observed policies rank their losses."""
 
     gini: str
     picture: Picture
@@ -99,10 +100,7 @@ class LiftCheck:
     def of(cls, book: Policies) -> "LiftCheck":
         gini = gini_of_ranks(ranks(book.rates), book.counts * book.losses, book.exposure)
         caption = "Policies in order of their rate, in ten bands of equal exposure."
-        return cls(
-            gini=f"{gini:.3f}",
-            picture=Picture.of(partial(lift, book, _LIFT_BANDS), caption),
-        )
+        return cls(f"{gini:.3f}", Picture.of(partial(lift, book, _LIFT_BANDS), caption))
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +122,7 @@ class _Amounts:
         if book.has_perils:
             amounts, weights = layers.claims_of(book.estimate, experience)
             values = Experience(pd.DataFrame({name: amounts}), weights).expanded()[name].to_numpy()
-            return cls(values, not are_means, lambda ax: tables.mean_excess(values, ax=ax))
+            return cls(values, not are_means, lambda ax: charts.mean_excess(values, ax=ax))
         part, rows = book.estimate.part_modelling(name, experience)
         frame = rows.expanded()
         are_means = are_means and bool(np.any(claims_in(book.model, rows.frame, (name,)) > 1))
@@ -140,8 +138,8 @@ class LargeLosses:
     """The tail of the recorded amounts.
 
     Attributes:
-        share: That of the largest 1% of the losses in their total.
-        start, largest: Roughly where those begin and end.
+        share: The share of the total that the largest 1% of the losses make up.
+        start, largest: Roughly where those losses begin and end.
         limits: A table of increased-limit factors.
     """
 
@@ -200,9 +198,8 @@ def _sample_premiums(book: Policies, tariff: Tariff | None) -> str:
         return book.forecast(book.draws, annual=True, frame=rows).means().summary(INTERVAL)
 
     premiums = skipping_bad_rows(price, quotes).drop(columns="reason").dropna()
-    return html(
-        pd.concat([quotes[names].map(cell_text), premiums], axis=1, join="inner"), index=False
-    )
+    table = pd.concat([quotes[names].map(cell_text), premiums], axis=1, join="inner")
+    return html(table, index=False)
 
 
 @dataclass(frozen=True)
@@ -220,28 +217,25 @@ class Request:
 
 @dataclass(frozen=True)
 class Section:
-    """Everything on one target. Censored or truncated losses have no `totals` and no `check`.
+    """Everything on one target, in the order of the page's headings. A new table is a field here.
 
-    Attributes:
-        adjustments: What `at` and `averaged` did to the premiums.
-        factors: The tariff's, by peril. Without perils there is one entry, with no name.
-        refusal: Why it has no tariff, and so no `factors`.
+    What is `None` is left off the page. Censored or truncated losses have no `totals` or `lift`.
     """
 
     title: str
     totals: str | None
     headline: Headline
-    adjustments: tuple[str, ...]
-    by_period: ByPeriod | None
+    adjustments: tuple[str, ...]  # what `at` and `averaged` did to the premiums
     by_peril: ByPeril | None
+    by_period: ByPeriod | None
     trend: TrendInTime | None
-    check: LiftCheck | None
-    challenge: AgainstCurrent | None
+    lift: LiftCheck | None
+    against_current: AgainstCurrent | None
     under_cap: UnderCap | None
-    factors: dict[str, RatingFactors]
-    refusal: str | None
-    large: LargeLosses | None
-    examples: str
+    refusal: str | None  # why there is no tariff, and so no `rating_factors`
+    rating_factors: dict[str, RatingFactors]  # by peril; without perils, one entry with no name
+    large_losses: LargeLosses | None
+    sample_premiums: str
 
     @classmethod
     def of(
@@ -267,77 +261,40 @@ class Section:
             book = book.up_to(cap)
             headline = replace(Headline.of(book), infinite=headline.infinite, cap=number(cap))
         holdout = None if held_out is None else book.with_rows(held_out)
-        as_fitted = (
-            book if estimate.unadjusted is estimate else replace(book, estimate=estimate.unadjusted)
-        )
-        judged, perils = _judged(as_fitted, experience, held_out)
+        is_adjusted = estimate.unadjusted is not estimate
+        as_fitted = replace(book, estimate=estimate.unadjusted) if is_adjusted else book
+        observed, perils = observed_books(as_fitted, experience, held_out)
 
         refusal = None
         try:
             tariff = tariff or tariff_of(book, {}, None, INTERVAL, Limits())
         except ModelError as error:  # such as premiums of 0, which no relativities give
             refusal = without_rows_named(str(error))
-        observed = {name: each.fitted for name, each in perils.items()}
-        if judged:
-            observed[NO_PERIL] = judged.fitted
-        totals = judged and judged.totals(("These policies", "Held out of the fit"))
-        against_current = None
+        fitted = {name: peril.fitted for name, peril in perils.items()}
+        totals = against_current = under_cap = None
+        if observed:
+            fitted[NO_PERIL] = observed.fitted
+            table = observed.totals(("These policies", "Held out of the fit"))
+            totals = outturn_as_html(table, marks_held_out=False)
         if request.current is not None:
             against_current = AgainstCurrent.of(holdout or book, request.current, tariff)
+        if request.cap is not None and tariff is not None:
+            renewals = book if holdout is None else book.joined_with(holdout)
+            under_cap = UnderCap.of(renewals, tariff, str(request.current), request.cap)
+
         return cls(
             title=book.title,
-            totals=None if totals is None else outturn_as_html(totals, marks_held_out=False),
+            totals=totals,
             headline=headline,
             adjustments=estimate.notes[len(as_fitted.estimate.notes) :],
-            by_period=ByPeriod.of(judged, perils) if judged else None,
             by_peril=ByPeril.of(book, perils) if book.has_perils else None,
-            trend=TrendInTime.of(as_fitted, judged),
-            check=LiftCheck.of(judged.held_out or judged.fitted) if judged else None,
-            challenge=against_current,
-            under_cap=_under_cap(book, holdout, request, tariff),
-            factors=RatingFactors.by_peril(tariff, observed) if tariff else {},
+            by_period=ByPeriod.of(observed, perils) if observed else None,
+            trend=TrendInTime.of(as_fitted, observed),
+            lift=LiftCheck.of(observed.held_out or observed.fitted) if observed else None,
+            against_current=against_current,
+            under_cap=under_cap,
             refusal=refusal,
-            large=LargeLosses.of(book, amounts),
-            examples=_sample_premiums(book, tariff),
+            rating_factors=RatingFactors.by_peril(tariff, fitted) if tariff else {},
+            large_losses=LargeLosses.of(book, amounts),
+            sample_premiums=_sample_premiums(book, tariff),
         )
-
-
-def _judged(
-    book: Policies, experience: Experience, held_out: Experience | None
-) -> tuple[Judged | None, dict[str, Judged]]:
-    """The observed policies, and those of each peril. Losses that are not ground-up give none."""
-    if not is_ground_up(book.model, book.target):
-        return None, {}
-    whole = Judged(
-        book.observed(), None if held_out is None else book.with_rows(held_out).observed()
-    )
-    perils = {}
-    for name in book.model.parts if book.has_perils else ():
-        peril = book.of_peril(name)
-        fitted, new = (
-            None if rows is None else book.estimate.rows_of_part(name, rows)
-            for rows in (experience, held_out)
-        )
-        assert fitted is not None
-        perils[name] = Judged(
-            peril.with_rows(fitted).observed(), peril.with_rows(new).observed() if new else None
-        )
-    return whole, perils
-
-
-def _under_cap(
-    book: Policies, holdout: Policies | None, request: Request, tariff: Tariff | None
-) -> UnderCap | None:
-    """The policies of the latest period renew; or all, if the model knows no periods."""
-    if request.cap is None or tariff is None:
-        return None
-    renewals = book if holdout is None else book.joined_with(holdout)
-    rows = "these policies"
-    name = Judged(renewals, None).period_column
-    if name:
-        periods = np.floor(periods_of(renewals.frame, name))
-        renewals = renewals.take(np.flatnonzero(periods == periods.max()))
-        rows = f"the policies of {periods.max():.0f}"
-    new = tariff_premiums(tariff, renewals)
-    within_cap = capped(new, renewals.frame, str(request.current), request.cap)
-    return UnderCap.of(renewals, rows, new, within_cap, request.cap)
