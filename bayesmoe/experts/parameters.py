@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from bayesmoe.errors import ModelError
-from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor
 
 #: A parameter of a bound expert: a tensor in the `log_*` formulas, and elsewhere an array.
 type Value = Tensor
@@ -25,7 +25,7 @@ class Link:
         bend: From a value to the derivative in η of the slope's logarithm.
     """
 
-    forward: Callable[[Array], Array]
+    forward: Callable[[ArrayOrScalar], Array]
     inverse: Callable[[Array], Array]
     slope: Callable[[Array], Array]
     bend: Callable[[Array], Array]

@@ -11,7 +11,7 @@ import pandas as pd
 from bayesmoe.data.columns.checked import column_label, has_column, numbers
 from bayesmoe.data.columns.rows import Rows
 from bayesmoe.errors import ModelError, already_checked
-from bayesmoe.experts.distributions.mixture import InWindow
+from bayesmoe.experts.distributions.mixture import Truncated
 from bayesmoe.forecasts.cover import ForecastRequest
 from bayesmoe.forecasts.distinct_rows import DistinctRows, class_probabilities
 from bayesmoe.forecasts.draws import Draws, ModelDraws
@@ -83,7 +83,7 @@ class Simulation:
             conditional = self._conditional(frame, key)
             for classes in self.layout.alike:
                 expert = conditional.expert(self.theta, key, classes)
-                logs[classes] += InWindow(expert, *ends).log_mass[0]
+                logs[classes] += Truncated(expert, *ends).log_mass[0]
         shares = normalise(logs, 0)[0]
         if np.isnan(shares).any():
             raise ModelError("The model gives a truncation window probability 0.")
@@ -108,7 +108,7 @@ class Simulation:
             rows = np.flatnonzero(classes == j)
             conditional = self._conditional(frame.iloc[rows], key)
             expert = conditional.expert(self.theta, key, np.array([j]))
-            source = InWindow(expert, ends[0][rows], ends[1][rows]) if ends else expert
+            source = Truncated(expert, ends[0][rows], ends[1][rows]) if ends else expert
             drawn = source.random(self.rng, (1, 1, len(rows))).reshape(len(values), -1)
             exposure = conditional.conditions_of(key).exposure
             values[:, rows] = drawn if exposure is None else np.where(exposure > 0, drawn, 0.0)

@@ -15,7 +15,7 @@ from bayesmoe.errors import ModelError, Problems
 from bayesmoe.experts import Expert, JointExpert, Wrapper
 from bayesmoe.experts.distribution import Distribution
 from bayesmoe.experts.distributions.lattice import count_masses
-from bayesmoe.experts.distributions.mixture import InWindow, Layer, Mixture, PointMass
+from bayesmoe.experts.distributions.mixture import Layer, Mixture, PointMass, Truncated
 from bayesmoe.experts.distributions.totals import Aggregate, Compound, Sum
 from bayesmoe.forecasts.conditional import Conditional, ImpossibleRows
 from bayesmoe.forecasts.cover import ForecastRequest, RowLayer
@@ -182,7 +182,7 @@ class MixtureConditional(Conditional):
         if sizes.window_start is None or sizes.window_stop is None:
             return count
         size = self.expert(theta, total.severity, classes)
-        log_reported = InWindow(size, sizes.window_start, sizes.window_stop).log_mass
+        log_reported = Truncated(size, sizes.window_start, sizes.window_stop).log_mass
         return count.thinned(np.exp(-log_reported))
 
     def claim_size(self, theta: Array, total: Aggregate, classes: Array) -> Distribution:

@@ -143,7 +143,7 @@ class Values(Axis):
         return values
 
 
-def band_of(cuts: Sequence[float], values: Array) -> Array:
+def band_of(cuts: Sequence[float] | Array, values: Array) -> Array:
     """The band, from 0, of each value. A band begins at its cut, and ends just under the next."""
     return np.searchsorted(cuts, values, "right")
 
@@ -343,7 +343,7 @@ class Levels(Axis):
 def periods_at(times: Array, is_date: bool) -> Array:
     """The period of each time: a number's floor, or a date's calendar year."""
     if is_date:
-        return dates.moments_at(np.nan_to_num(times, nan=dates.EPOCH.year)).year.to_numpy(float)
+        return dates.timestamps_at(np.nan_to_num(times, nan=dates.EPOCH.year)).year.to_numpy(float)
     return np.floor(np.nan_to_num(times))
 
 

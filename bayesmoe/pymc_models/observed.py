@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from bayesmoe.data.columns.rows import Observations, Rows
 from bayesmoe.experts import Expert
-from bayesmoe.experts.distributions.mixture import InWindow
+from bayesmoe.experts.distributions.mixture import Truncated
 from bayesmoe.experts.program import Primitive, natively
 from bayesmoe.experts.random_variables import call_back_quietly
 from bayesmoe.experts.univariate import Univariate
@@ -187,7 +187,7 @@ class ResponseMixture:
         by_expert = []
         for expert in self._bound(arguments):
             class_count = np.shape(_first_parameter(expert))[-1]
-            distribution = InWindow(expert, start, stop) if self.windows else expert
+            distribution = Truncated(expert, start, stop) if self.windows else expert
             by_expert.append(distribution.random(rng, (*shape, class_count)))
         # The largest of the log shares plus Gumbel noise is a draw of the class.
         noise = rng.gumbel(size=(*shape, len(self.order)))

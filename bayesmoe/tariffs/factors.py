@@ -58,7 +58,7 @@ def value_texts(
     A number of no more than `typed` digits keeps them all.
     """
     if kind == "date":
-        return list(dates.moments_at(np.asarray(values)).ceil("D").strftime("%Y-%m-%d"))
+        return list(dates.timestamps_at(np.asarray(values)).ceil("D").strftime("%Y-%m-%d"))
     if kind == "duration":
         days = dates.durations_of(np.asarray(values)) / pd.Timedelta(days=1)
         return [f"{text} days" for text in value_texts(days, "number")]

@@ -37,7 +37,7 @@ def test_auto_samples_on_until_the_premiums_settle(monkeypatch):
     claims = pd.DataFrame({"y": np.random.default_rng(0).gamma(2, 1, 200)})
     fit = bm.MixtureOfExperts({"y": bm.Gamma()}).fit(claims)
     crawling = {"max_depth": 1, "target_accept": 0.97, "seed": 0}
-    with pytest.warns(bm.ConvergenceWarning, match="premiums have not settled"):
+    with pytest.warns(bm.ConvergenceWarning, match="premiums have not converged"):
         fit.sample(500, **crawling)
     verdict = fit.sample(100, method="auto", **crawling).diagnostics()
     assert verdict.trust_premiums and verdict.premiums.ess >= 400

@@ -146,7 +146,7 @@ class Perils(PerilSum, TwoTableVerbs, Choosing):
     """
 
     def __post_init__(self) -> None:
-        self._spell_names()
+        self.spell_names()
         if not self._chooses:
             super().__post_init__()
 

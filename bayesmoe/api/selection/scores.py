@@ -13,7 +13,7 @@ from bayesmoe.api.results.result import estimate_of
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.columns.checked import UserTable, as_frame, numbers
 from bayesmoe.errors import DataError
-from bayesmoe.estimates.checks.densities import SILENT, log_density
+from bayesmoe.estimates.checks.densities import UNINFORMATIVE, log_density
 from bayesmoe.estimates.checks.goodness import POOLED_DRAWS, GoodnessOfFit
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.estimates.nodes.pair import Pair
@@ -102,7 +102,7 @@ def score(
 def log_score(estimate: Estimate, policies: Experience) -> dict[str, float]:
     """The mean log density of the policies that have an observed response."""
     logs = log_density(estimate, policies, given_covariates=True)
-    informative = ~(np.abs(logs) <= SILENT)
+    informative = ~(np.abs(logs) <= UNINFORMATIVE)
     if not informative.any():
         responses = " + ".join(estimate.model.outcome_columns)
         raise DataError(f"{responses} has no observed value to score.")

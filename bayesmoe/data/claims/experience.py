@@ -64,9 +64,9 @@ class Experience:
     def with_columns(self, values: dict[str, Array]) -> "Experience":
         return replace(self, frame=with_columns(self.frame, values))
 
-    def changed_throughout(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "Experience":
+    def map_frames(self, change: Callable[[pd.DataFrame], pd.DataFrame]) -> "Experience":
         """The same rows, with one change to their own table and to that of every part."""
-        parts = {name: part.changed_throughout(change) for name, part in self.parts.items()}
+        parts = {name: part.map_frames(change) for name, part in self.parts.items()}
         return replace(self, frame=change(self.frame), parts=parts)
 
     def grouped_by(self, name: str | None) -> "Experience":

@@ -30,7 +30,7 @@ def days_of(frame: pd.DataFrame, name: str) -> Array:
     elif pd.api.types.infer_dtype(values) == "string":
         local = values.str.replace(_OFFSET, "", regex=True)
         frame = with_columns(frame, {name: local.str.replace(_NEVER, "2999", regex=True)})
-    moments = dates.moments_at(as_numbers(frame, name, "date"))
+    moments = dates.timestamps_at(as_numbers(frame, name, "date"))
     return np.asarray((moments.floor("D") - dates.EPOCH) / pd.Timedelta(days=1), float)
 
 

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from bayesmoe.errors import DataError, Problems, did_you_mean
-from bayesmoe.numerics.arrays import Array
+from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 #: A pandas, Polars, Arrow or Dask table, as a user passes it.
 type UserTable = Any
@@ -123,7 +123,7 @@ def has_column(frame: pd.DataFrame, name: str | None) -> bool:
     return name is not None and column_label(frame, name) is not None
 
 
-def with_columns(frame: pd.DataFrame, values: dict[str, Array]) -> pd.DataFrame:
+def with_columns(frame: pd.DataFrame, values: Mapping[str, ArrayOrScalar | str]) -> pd.DataFrame:
     """A shallow copy of the frame with these columns set. One that it has keeps its label."""
     changed = frame.copy(deep=False)
     for name, new_values in values.items():

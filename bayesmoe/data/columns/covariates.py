@@ -104,7 +104,7 @@ def from_numbers(values: Array, kind: str) -> Array:
     if kind == "number":
         return np.asarray(values, float)
     if kind == "date":
-        return dates.moments_at(values).tz_localize(None).to_numpy()
+        return dates.timestamps_at(values).tz_localize(None).to_numpy()
     return dates.durations_of(values).to_numpy()
 
 
@@ -170,7 +170,7 @@ class Quantity:
 def _shown(value: float | None, kind: str) -> str:
     """A number as a message gives it, with a date as one."""
     if kind == "date":
-        return f"{dates.moments_at(np.array([value]))[0]:%Y-%m-%d}"
+        return f"{dates.timestamps_at(np.array([value]))[0]:%Y-%m-%d}"
     return f"{value:.10g}"
 
 

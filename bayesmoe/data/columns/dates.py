@@ -89,6 +89,6 @@ def durations_of(years: Array | Sequence[float]) -> pd.TimedeltaIndex:
     return pd.TimedeltaIndex(milliseconds.astype("timedelta64[ms]"))
 
 
-def moments_at(years: Array | Sequence[float]) -> pd.DatetimeIndex:
+def timestamps_at(years: Array | Sequence[float]) -> pd.DatetimeIndex:
     """The inverse of `calendar_years`, to the millisecond."""
     return EPOCH.as_unit("ms") + durations_of(np.asarray(years, float) - EPOCH.year)

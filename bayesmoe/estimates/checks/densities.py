@@ -26,7 +26,7 @@ class LogLikelihoods(Protocol):
 type Reduction = Callable[[LogLikelihoods], Array]
 
 #: A log-likelihood within this of 0 is of a row that says nothing: it has no exposure or value.
-SILENT = 1e-10
+UNINFORMATIVE = 1e-10
 _POLICIES_AT_ONCE = 2000  # bounds the memory, for policies that have several rows
 
 

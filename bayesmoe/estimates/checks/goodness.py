@@ -13,7 +13,7 @@ from bayesmoe.errors import DataError, ModelError
 from bayesmoe.estimates.nodes.estimate import Estimate
 from bayesmoe.experts import Expert
 from bayesmoe.experts.distribution import times
-from bayesmoe.experts.distributions.mixture import InWindow, Mixture
+from bayesmoe.experts.distributions.mixture import Mixture, Truncated
 from bayesmoe.forecasts.cover import Cover, ForecastRequest
 from bayesmoe.forecasts.draws import Draws
 from bayesmoe.forecasts.mixture_draws import read_mixtures
@@ -126,7 +126,7 @@ class GoodnessOfFit:
                 loss = conditional.summands(theta, [self.name], classes)[0]
                 if self.name in self._windowed:
                     assert isinstance(loss, Expert)
-                    loss = InWindow(loss, *self._window(self.name, chosen))
+                    loss = Truncated(loss, *self._window(self.name, chosen))
                 components.append((shares[:, classes], loss))
         return Mixture(components, axes=(-3, -2))
 
@@ -139,7 +139,7 @@ class GoodnessOfFit:
         for key in self._selecting:
             for classes in conditional.layout.alike:
                 expert = conditional.expert(theta, key, classes)
-                logs[:, classes] += InWindow(expert, *self._window(key, chosen)).log_mass
+                logs[:, classes] += Truncated(expert, *self._window(key, chosen)).log_mass
         return normalise(logs, -2)[0]
 
     def _at_own_values(
@@ -254,8 +254,8 @@ def _probability(loss: Mixture, low: Array, high: ArrayOrScalar) -> Array:
     """P(low ≤ Y ≤ high) for each row, or the density where those ends are one value."""
     total = np.zeros(1)
     for shares, component in loss.components:
-        if not isinstance(component, InWindow):
+        if not isinstance(component, Truncated):
             assert isinstance(component, Expert)
-            component = InWindow(component, -np.inf, np.inf)
+            component = Truncated(component, -np.inf, np.inf)
         total = total + times(shares, component.probability(low, high)).sum((0, 1))
     return total

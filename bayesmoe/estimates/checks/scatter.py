@@ -39,7 +39,7 @@ class Scatter:
         information: Its observed information, which is what the model expects of `squares`.
         copies: Its frequency weight.
         holder_of_row: For each fitted row, its policyholder's position.
-        likeness: The design effect: the policyholders' variance over that of independent rows.
+        design_effect: The policyholders' variance over that of independent rows.
     """
 
     leaf: MixtureEstimate
@@ -48,7 +48,7 @@ class Scatter:
     information: Array
     copies: Array
     holder_of_row: Array
-    likeness: float
+    design_effect: float
 
     @property
     def ratio(self) -> float:
@@ -152,6 +152,6 @@ def _scatter_of(leaf: MixtureEstimate, response: str) -> Scatter | None:
         return None
     leverage = min(parameter_count(leaf) / copies.sum(), _MOST_LEVERAGE)
     squares = np.bincount(holder_of_row, scores) ** 2
-    likeness = float(copies @ squares / max(rows.weights @ scores**2, np.finfo(float).tiny))
+    design_effect = float(copies @ squares / max(rows.weights @ scores**2, np.finfo(float).tiny))
     squares /= 1 - leverage
-    return Scatter(leaf, response, squares, information, copies, holder_of_row, likeness)
+    return Scatter(leaf, response, squares, information, copies, holder_of_row, design_effect)

@@ -179,7 +179,7 @@ def scatter_faults(leaf: MixtureEstimate) -> tuple[str, ...]:
     if scatter.errors_over <= _UNTRUSTED_ERRORS:
         return ()
     expert = leaf.model.responses[scatter.response].listed[0]
-    if scatter.likeness > np.sqrt(scatter.ratio):  # it accounts for most of the ratio
+    if scatter.design_effect > np.sqrt(scatter.ratio):  # it accounts for most of the ratio
         remedy = "a term (1 | …) for the policyholder"
     elif expert.discrete:
         remedy = "NegativeBinomial" if isinstance(expert, Poisson) else "more classes"

@@ -27,7 +27,7 @@ from bayesmoe.inference.optimising.bfgs import Iterate
 from bayesmoe.inference.optimising.learning import learn_scales
 from bayesmoe.inference.optimising.maximising import Optimum, polish
 from bayesmoe.inference.optimising.objective import Objective
-from bayesmoe.inference.sampling.diagnostics import Diagnostics, has_diverged, may_settle
+from bayesmoe.inference.sampling.diagnostics import Diagnostics, has_diverged, may_converge
 from bayesmoe.inference.sampling.laplace import laplace, rewhitened
 from bayesmoe.inference.sampling.nuts import NutsSettings, least_sufficient_depth, nuts
 from bayesmoe.inference.sampling.sample import (
@@ -298,7 +298,7 @@ class _Drawer:
             verdict = drawn.diagnostics
             if verdict.trust_premiums:
                 break
-            if total > _NUTS_RUNS[0] and not may_settle(verdict, _NUTS_RUNS[-1] / total):
+            if total > _NUTS_RUNS[0] and not may_converge(verdict, _NUTS_RUNS[-1] / total):
                 break
             if has_diverged(verdict):
                 least_accept = _CAUTIOUS_ACCEPT

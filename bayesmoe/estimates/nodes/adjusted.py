@@ -293,7 +293,7 @@ class AdjustedEstimate(Estimate, kinds=("adjusted",)):
     def mixed_cases(self, policies: Experience) -> Iterator[tuple[float, Estimate, Experience]]:
         for position, share in enumerate(self.scenarios.shares):
             in_scenario = partial(self.scenarios.set_in, chosen=position)
-            yield share, self.inner, policies.changed_throughout(in_scenario)
+            yield share, self.inner, policies.map_frames(in_scenario)
 
     @property
     def model(self) -> Model:

@@ -59,7 +59,7 @@ class PerilSum(CountAndSize):
     covered: Mapping[str, str] | None = None
 
     def __post_init__(self) -> None:
-        self._spell_names()
+        self.spell_names()
         pairs = {}
         for name, pair in self.perils.items():
             if not isinstance(pair, Pair):
@@ -73,7 +73,7 @@ class PerilSum(CountAndSize):
         if len({pair.responses[pair.count].exposure for pair in pairs.values()}) > 1:
             raise ModelError("Give every peril's frequency the same column of `exposure`.")
 
-    def _spell_names(self) -> None:
+    def spell_names(self) -> None:
         """Checks the arguments, and makes text of the perils' names, which may be codes."""
         if not (isinstance(self.perils, Mapping) and self.perils):
             raise ModelError("The perils are a dict such as {'Theft': model, 'Glass': model}.")

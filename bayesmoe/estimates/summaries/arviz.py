@@ -177,7 +177,7 @@ def _log_likelihood(estimate: Estimate) -> "Dataset":
     policies = informative(estimate.model, estimate.require_rows())
     values = np.repeat(densities.pointwise(estimate, policies), loo.copies_of(policies), axis=1)
     # ArviZ cannot smooth the rows that say nothing.
-    rows = np.flatnonzero(np.abs(values).max(0) > densities.SILENT)
+    rows = np.flatnonzero(np.abs(values).max(0) > densities.UNINFORMATIVE)
     name = _netcdf_name(",".join(estimate.model.outcome_columns), _DIMENSIONS)
     return estimate.draws.labelled(values[:, rows], pd.Index(rows)).to_dataset(name=name)
 
@@ -200,7 +200,7 @@ def _add_responses(
     whole_rows = _replicates(leaf, frame, None, rng)
     for key in model.outcomes:
         logs = _log_likelihood_by_response(leaf, frame, key)
-        rows = np.flatnonzero(np.abs(logs).max(0) > densities.SILENT)
+        rows = np.flatnonzero(np.abs(logs).max(0) > densities.UNINFORMATIVE)
         in_every_row = of_policies and len(rows) == len(frame)
         dimension = "row" if in_every_row else _netcdf_name(f"{peril}{label_of(key)}_row")
         coords = {**_draw_coords(leaf), dimension: rows}

@@ -221,7 +221,7 @@ class Layer(Distribution):
         return Layer(self.loss, self.deductible + retention, remaining).cumulants(1)[0]
 
 
-class InWindow(Distribution):
+class Truncated(Distribution):
     """Y given low ≤ Y ≤ high. It works in log space, so the window may lie far in a tail."""
 
     def __init__(self, expert: Expert, low: ArrayOrScalar, high: ArrayOrScalar) -> None:
@@ -255,12 +255,12 @@ class InWindow(Distribution):
         log_share = self._log_up_to(np.minimum(y, self.high)) - self.log_mass
         return np.nan_to_num(np.exp(log_share), nan=1.0)  # NaN where the window holds no mass
 
-    def probability(self, low: Array, high: Array) -> Array:
+    def probability(self, low: Array, high: ArrayOrScalar) -> Array:
         """P(low ≤ Y ≤ high) inside the window, or the density where those ends are one value."""
         exact = low == high
         start = np.maximum(low, self.low)
         stop = np.where(exact, np.inf, np.minimum(high, self.high))
-        log_between = InWindow(self.expert, start, stop).log_mass
+        log_between = Truncated(self.expert, start, stop).log_mass
         log_chance = np.where(exact, self.expert.evaluate("log_exactly", low), log_between)
         return np.exp(log_chance - self.log_mass)
 

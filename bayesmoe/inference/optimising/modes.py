@@ -63,7 +63,9 @@ def off_ties(objective: Objective, iterates: list[Iterate]) -> list[Iterate]:
 
     Such a class gains as much as the prior lets it, and says nothing of the claims.
     """
-    untied = [iterate for iterate in iterates if not objective.prior.on_a_tie(iterate.theta)]
+    untied = [
+        iterate for iterate in iterates if not objective.prior.collapses_on_a_tie(iterate.theta)
+    ]
     return untied or iterates
 
 
@@ -78,7 +80,7 @@ def ordered(layout: Layout, theta: Array) -> Array:
             expert = expert.total([0])[0]
         means[component.classes] = np.ravel(expert.cumulants(1)[0])
     order = np.arange(layout.classes)
-    for group in layout.swappable:
+    for group in layout.exchangeable:
         order[group] = group[np.argsort(means[group], kind="stable")]
     return layout.centred(layout.permuted(theta, order))
 

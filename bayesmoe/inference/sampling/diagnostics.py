@@ -126,7 +126,7 @@ class Diagnostics:
         mixing = self.premiums
         if mixing and (mixing.r_hat > _PREMIUM_R_HAT or mixing.ess < _PREMIUM_ESS):
             problems.append(
-                f"The premiums have not settled ({mixing}; wanted {_PREMIUM_R_HAT} and "
+                f"The premiums have not converged ({mixing}; wanted {_PREMIUM_R_HAT} and "
                 f"{_PREMIUM_ESS}). Raise `draws`."
             )
         if has_diverged(self):
@@ -151,7 +151,7 @@ class Diagnostics:
         mixing = self.parameters
         if mixing and not _parameters_converged(mixing):
             problems.append(
-                f"The parameters have not settled ({mixing}; wanted {_PARAMETER_R_HAT} and "
+                f"The parameters have not converged ({mixing}; wanted {_PARAMETER_R_HAT} and "
                 f"{_PARAMETER_ESS}; worst: {mixing.worst}). The data may not tell the classes "
                 "apart: use fewer, or more draws."
             )
@@ -200,7 +200,7 @@ def has_diverged(verdict: Diagnostics) -> bool:
     return verdict.divergences >= _MOST_DIVERGENCES
 
 
-def may_settle(verdict: Diagnostics, lengthening: float) -> bool:
+def may_converge(verdict: Diagnostics, lengthening: float) -> bool:
     """Whether chains so many times as long would give the premiums enough effective draws."""
     return verdict.premiums is not None and verdict.premiums.ess * lengthening >= _PREMIUM_ESS
 

@@ -41,7 +41,7 @@ def relabel(layout: Layout, theta: Array, mode: Array, spread: Array) -> Array:
 
     The match minimises Σ log(1 + gap²), with each entry's gap in units of its `spread`.
     """
-    groups = [group for group in layout.swappable if len(group) > 1]
+    groups = [group for group in layout.exchangeable if len(group) > 1]
     if not groups:
         return layout.centred(theta)
     draws = layout.centred(theta).reshape(-1, layout.size)

@@ -268,7 +268,7 @@ class Layout:
         return [np.array(group) for group in groups.values()]
 
     @cached_property
-    def swappable(self) -> list[Array]:
+    def exchangeable(self) -> list[Array]:
         """The groups of classes that can swap labels: none, if a gate's term tells them apart."""
         return self.alike if all(placed.symmetric for placed in self.gate.terms) else []
 

@@ -224,7 +224,7 @@ class LogPrior:
             result[self.shrunk] = np.exp(-2 * theta[self.scale_at])
         return result
 
-    def on_a_tie(self, theta: Array) -> bool:
+    def collapses_on_a_tie(self, theta: Array) -> bool:
         """Whether only a wall keeps some class from collapsing on a modelled covariate's value.
 
         That is so where a wall with a falling rate costs more than 1.

@@ -122,7 +122,7 @@ def segments_of(book: Policies, name: str) -> pd.Categorical:
     return pd.Categorical.from_codes(factor.rows_at(factor.bands_of(by_row)), factor.titles)
 
 
-def errors_of_totals(book: Policies, expected: Array, segments: Array) -> Array:
+def standard_errors_of_totals(book: Policies, expected: Array, segments: Array) -> Array:
     """The standard error of each segment's losses about what is `expected` of its policies.
 
     `segments` numbers them from 0. A policyholder's rows err together. A segment that was spared
@@ -288,7 +288,7 @@ def _furthest_apart(
     for name, of_rows in segments.items():
         of_rows = of_rows.remove_unused_categories()
         totals = _totals(rows, of_rows).set_axis(of_rows.categories)
-        variances = errors_of_totals(book, level * old, of_rows.codes.astype(int)) ** 2
+        variances = standard_errors_of_totals(book, level * old, of_rows.codes.astype(int)) ** 2
         # A segment's losses are also part of the level that they are held against.
         shares = totals["current"] / totals["current"].sum()
         of_excess = variances * (1 - shares) ** 2 + (variances.sum() - variances) * shares**2

@@ -15,7 +15,7 @@ from bayesmoe.forecasts.targets import is_ground_up
 from bayesmoe.likelihood.description.model import CountAndSize
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.ratemaking.plots.base import INTERVAL
-from bayesmoe.ratemaking.pricing.challenging import errors_of_totals
+from bayesmoe.ratemaking.pricing.challenging import standard_errors_of_totals
 from bayesmoe.ratemaking.pricing.policies import Policies
 from bayesmoe.ratemaking.pricing.trends import BookInTime
 from bayesmoe.ratemaking.report.pieces import Picture, html, number
@@ -99,7 +99,7 @@ def outturn(book: Policies, groups: Array, is_held_out: bool) -> pd.DataFrame:
     table = pd.DataFrame(
         {name: np.bincount(codes, values) for name, values in columns.items()}, labels
     )
-    variances = (errors_of_totals(book, book.premiums, codes) / table["premiums"]) ** 2
+    variances = (standard_errors_of_totals(book, book.premiums, codes) / table["premiums"]) ** 2
     if is_held_out:
         for code in range(len(labels)):
             totals = book.take(np.flatnonzero(codes == code)).sample(_SAMPLED_POLICIES).totals()

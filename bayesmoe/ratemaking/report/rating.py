@@ -14,7 +14,7 @@ from bayesmoe.ratemaking.pricing.challenging import Current, challenge, tariff_p
 from bayesmoe.ratemaking.pricing.policies import Policies
 from bayesmoe.ratemaking.report.outturn import ObservedBooks
 from bayesmoe.ratemaking.report.pieces import Picture, html, number
-from bayesmoe.tariffs.files import NO_PERIL
+from bayesmoe.tariffs.schedule import NO_PERIL
 from bayesmoe.tariffs.tables import Table
 from bayesmoe.tariffs.tariff import Tariff, capped, contents_of
 

@@ -39,7 +39,7 @@ from bayesmoe.ratemaking.report.rating import AgainstCurrent, RatingFactors, Und
 from bayesmoe.tariffs import charts
 from bayesmoe.tariffs.charts import Axes
 from bayesmoe.tariffs.factors import cell_text
-from bayesmoe.tariffs.files import NO_PERIL
+from bayesmoe.tariffs.schedule import NO_PERIL
 from bayesmoe.tariffs.tariff import Tariff, tariff_examples
 
 _LIFT_BANDS = 10  # deciles, as is usual

@@ -113,7 +113,7 @@ def sheet_title(name: str, taken: list[str]) -> str:
 def in_sheet_units(value: float, kind: str) -> float | datetime:
     """A factor's number as a cell holds it: a date as a date, and a duration in days."""
     if kind == "date":
-        return dates.moments_at(np.array([value]))[0].tz_localize(None).to_pydatetime()
+        return dates.timestamps_at(np.array([value]))[0].tz_localize(None).to_pydatetime()
     return value * DAYS_PER_YEAR if kind == "duration" else value
 
 
