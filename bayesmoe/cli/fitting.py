@@ -10,7 +10,7 @@ import pandas as pd
 
 import bayesmoe as bm
 from bayesmoe.api.models.auto.factors import Factors, factor_entries
-from bayesmoe.api.models.verbs import observed
+from bayesmoe.api.models.verbs import Chooser, observed, prepared
 from bayesmoe.api.results.result import estimate_of
 from bayesmoe.cli import specification
 from bayesmoe.cli.options import Flags, assignments, number_or_column
@@ -171,8 +171,8 @@ def _fit_default_model(policies: pd.DataFrame, kept: Array, flags: Flags) -> bm.
         covered=assignments(flags.covered, "--covered Theft=HasTheft"),
     )
     claims = read_rows_if_named(flags.claims, flags)
-    chooser = model.for_tables(policies, claims, flags.reading)
-    experience = observed(chooser.outline, policies, claims, flags.weights, flags.key)
+    chooser, experience = prepared(model, policies, claims, flags.weights, flags.reading)
+    assert isinstance(chooser, Chooser)
     if not kept.all():
         _check_rows(chooser.outline, experience)
     return chooser.fit(experience.where(kept), FitOptions(seed=flags.seed))

@@ -13,7 +13,8 @@ _FAR_OFF = 1.25
 _TOLERATED_SHARE = 0.01  # of the exposure or the premium, that may be far off without a warning
 _LEVELS = [0.0, 0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99, 1.0]
 _NO_SUBSIDY = 1e-6  # a share of a row's premium that is only the refit's tolerance
-_WORST_ROWS, _NAMED_ROWS = 10, 3  # few enough to read in a table, and in a warning
+_WORST_ROWS = 10  # few enough to read in a table
+_NAMED_ROWS = 3  # and in a warning
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -224,7 +224,7 @@ class Tariff:
 
     def _contents(self) -> Contents:
         """All that it holds, with any edits."""
-        perils = {name: contents_of(part) for name, part in self._perils.items()}
+        perils = {name: peril_contents_of(part) for name, part in self._perils.items()}
         return replace(self._given, perils=perils, title=self.title, fidelity=self.fidelity)
 
     def price(
@@ -359,10 +359,10 @@ class Tariff:
 
 def origin_of(tariff: Tariff) -> Origin:
     """How a tariff was made; or its first peril's, which has the same exposure and weights."""
-    return contents_of(next(iter(tariff.parts.values()), tariff)).origin
+    return peril_contents_of(next(iter(tariff.parts.values()), tariff)).origin
 
 
-def contents_of(tariff: Tariff) -> PerilContents:
+def peril_contents_of(tariff: Tariff) -> PerilContents:
     """All that a tariff without `parts` holds, with any edits. It is open to the package alone."""
     return replace(
         tariff._own,  # noqa: SLF001

@@ -42,6 +42,18 @@ def test_blanks_for_no_claim(model, options, tmp_path):
     pd.testing.assert_series_equal(bm.score(found, left_joined()), bm.score(right, book()))
 
 
+def test_a_new_count_keeps_its_own_blanks():
+    fitted = PAIR.fit(left_joined(), totals=True, blanks="zero").model
+    count = bm.Response(bm.Poisson("zone"), "years", blanks="unknown")
+    refit = fitted.replace(frequency=bm.MixtureOfExperts({"n": count})).fit(left_joined())
+    assert refit.model.frequency.responses["n"].blanks == "unknown"
+
+
+def test_the_default_model_is_not_told_that_totals_are_means():
+    with pytest.raises(bm.ModelError, match="takes no `totals`"):
+        bm.AutoModel("zone", count="n", amount="paid").fit(book(), totals=False)
+
+
 def test_blanks_that_are_unknown_or_settled_by_other_columns():
     claimants = book().query("n > 0")
     unknown = COUNTS.fit(left_joined(), blanks="unknown")

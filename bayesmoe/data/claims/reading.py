@@ -78,6 +78,11 @@ class Reading:
         return next(iter(self.key), None)
 
     @property
+    def given(self) -> dict[str, Any]:
+        """The keywords that are set."""
+        return {name: value for name, value in vars(self).items() if value not in (None, ())}
+
+    @property
     def for_two_parts(self) -> list[str]:
         """The keywords that are set, and that mean something only to a frequency–severity model."""
         given = [name for name, value in vars(self).items() if value and value != "error"]
@@ -85,8 +90,7 @@ class Reading:
 
     def updated(self, newer: "Reading") -> "Reading":
         """These settings, with those that a `newer` has in their place."""
-        given = {name: value for name, value in vars(newer).items() if value not in (None, ())}
-        merged = replace(self, **given)
+        merged = replace(self, **newer.given)
         if bool(merged.date) != bool(merged.period):
             raise ModelError(
                 "Give both `date`, the claims' column, and `period`, the policies'. If the claims "

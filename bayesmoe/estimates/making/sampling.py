@@ -44,7 +44,7 @@ from bayesmoe.numerics.progress import progress
 from bayesmoe.numerics.seeds import Seed, recorded_seed, stream
 
 _MOST_CHAINS = 64  # more is surely a mistake
-_MOST_DEPTH = 20  # 2²⁰ is a million gradients for one draw
+_DEPTH_LIMIT = 20  # 2²⁰ is a million gradients for one draw
 _LEAST_DRAWS = 200  # so that five lie beyond each end of a 95% interval
 _SAME_MODE = 0.01  # in log-likelihood: above the optimiser's error, and too small to matter
 # Four chains are Stan's default. A large book's gradients are dear, so it gets fewer chains and
@@ -89,7 +89,7 @@ class SampleOptions:
         if self.chains is not None:
             require_count("`chains`", self.chains, most=_MOST_CHAINS)
         if self.max_depth is not None:
-            require_count("`max_depth`", self.max_depth, most=_MOST_DEPTH)
+            require_count("`max_depth`", self.max_depth, most=_DEPTH_LIMIT)
 
 
 def sample(estimate: Estimate, options: SampleOptions, seed: Seed) -> Estimate:

@@ -44,8 +44,10 @@ _NODES_BY_MODEL: dict[type[Model], type["Estimate"]] = {}
 
 def grow(model: Model, experience: Experience, make: LeafMaker, path: Path = ()) -> "Estimate":
     """The estimate of any model on some rows, each of whose mixtures comes from `make`."""
-    node = next(node for of, node in _NODES_BY_MODEL.items() if isinstance(model, of))
-    return node.grow(model, experience, make, path)
+    for kind in type(model).__mro__:
+        if kind in _NODES_BY_MODEL:
+            return _NODES_BY_MODEL[kind].grow(model, experience, make, path)
+    raise TypeError(f"No kind of node is the estimate `of` a {type(model).__name__}.")
 
 
 def from_plain(plain: Plain, file: SavedFile) -> "Estimate":

@@ -5,7 +5,7 @@ claims, so each policy's exposure is thinned by the probability of the truncatio
 """
 
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -153,7 +153,9 @@ class Pair(CountAndSize):
         return self.replace(**{name: part})
 
     def to_read(self, reading: Reading, has_claims: bool) -> Self:
-        merged = self.reading.updated(reading)
+        merged = replace(
+            self.reading.updated(reading), blanks=None
+        )  # the count's response has that
         if not has_claims and (reading.date or reading.claim):
             raise ModelError(
                 "`date` and `claim` are columns of the claims. Pass those as `claims`."
@@ -162,7 +164,7 @@ class Pair(CountAndSize):
         if merged.totals and not has_claims:  # a total over its count is a mean of that many claims
             averaged = replace(self.size, averaged=self.count)
             severity = severity.replace(responses={self.amount: averaged})
-        frequency = self.frequency.to_read(Reading(blanks=merged.blanks), has_claims=False)
+        frequency = self.frequency.to_read(Reading(blanks=reading.blanks), has_claims=False)
         return replace(self, frequency=frequency, severity=severity, reading=merged)
 
     @property
@@ -564,7 +566,7 @@ class PairEstimate(Estimate, kinds=("pair",), of=Pair):
             factors = np.zeros(len(self.frequency.draws))
         arrays[group] = {"log_factor": (("draw",), factors.ravel())}
         peril = self.pair.peril
-        matching = asdict(self.pair.reading) | {
+        matching = self.pair.reading.given | {
             "by": peril.by,
             "peril": peril.name,
             "covered": peril.covered,
@@ -573,7 +575,7 @@ class PairEstimate(Estimate, kinds=("pair",), of=Pair):
             "kind": "pair",
             "group": group,
             "model": text.to_plain(self.pair.frequency),
-            "totals": bool(matching.pop("totals")),
+            "totals": bool(matching.pop("totals", False)),
             "matching": matching,
             "notes": list(map(without_rows_named, self.mismatches)),
             **{name: part.to_plain(f"{group}_{name}", arrays) for name, part in self.parts.items()},

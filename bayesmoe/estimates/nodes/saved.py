@@ -35,8 +35,10 @@ class SavedFile:
 
 
 def model_class[M: Model](name: str, base: type[M]) -> type[M]:
-    """The subclass of `base` with this name, or else `base`. A file can name no other class."""
+    """Our own subclass of `base` with this name, or else `base`. A file can name no other."""
     for subclass in base.__subclasses__():
+        if not subclass.__module__.startswith("bayesmoe."):
+            continue
         found = subclass if subclass.__name__ == name else model_class(name, subclass)
         if found.__name__ == name:
             return found

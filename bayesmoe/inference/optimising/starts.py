@@ -36,14 +36,15 @@ _TIED_SHARE = 0.99  # that a new class takes of the rows on its value
 _TIED_WIDTH = 0.003  # that it gets from a trace of the other rows, in standard deviations
 _LEAST_REPEATS = 10  # times the median value's weight, for a value to count as tied
 _LEAST_TIED = 0.005  # of a class's weight, for one value to be tried as a class
-_BINS, _BINNED_RANGE = 400, (-5, 5)  # of the histogram in which bumps are sought
+_BINS = 400  # of the histogram in which bumps are sought
+_BINNED_RANGE = (-5, 5)  # in standard deviations
 _BIN_WIDTH = (_BINNED_RANGE[1] - _BINNED_RANGE[0]) / _BINS
 
 _FARTHEST_START = 12  # in the units of θ, since a class of one value has infinite estimates
 _LARGEST_STARTING_SHAPE = 10_000  # likewise, and it leaves room under `LARGEST_SHAPE`
 _SPREAD_EVENLY = 1e-3  # of each row, so that no class is ruled out and Q has a maximum
 _RANDOM_NOISE = 0.5  # the standard deviation of a random start's intercepts
-_LARGEST_RANDOM_SHAPE = 10  # as in Fung, Badescu and Lin
+_LARGEST_RANDOM_SHAPE = 10  # the largest with which the Erlang-count LRMoE paper found fits stable
 
 
 def response_features(layout: Layout, rows: Rows) -> Array:

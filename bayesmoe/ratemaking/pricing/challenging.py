@@ -41,8 +41,9 @@ _VERDICTS = {
     "current": "The new tariff lost to the current one.",
     None: "The new tariff and the current one cannot be told apart.",
 }
-_LIFT_BANDS = 10  # deciles, as is usual
-_BANDS, _LISTED_SEGMENTS = 12, 10  # of a number, and in all: few enough to read
+LIFT_BANDS = 10  # deciles, as is usual
+_BANDS = 12  # into which a number is cut, for its segments
+_LISTED_SEGMENTS = 10  # few enough to read
 #: The dislocation bands: of the change from the current premium to the new, by where each ends.
 _MOVEMENTS = {
     -0.25: "over 25% less",
@@ -214,7 +215,7 @@ def challenge(
     ratios = new / old
     scores = _scores(observed, new, old, interval, seed)
 
-    lift = _totals(rows, equal_bands(ratios, observed.exposure, _LIFT_BANDS) + 1)
+    lift = _totals(rows, equal_bands(ratios, observed.exposure, LIFT_BANDS) + 1)
     money = ["actual", "current", "new"]
     lift[money] = lift[money].div(lift["exposure"], axis=0)
     movements = pd.cut(ratios - 1, [-np.inf, *_MOVEMENTS], labels=list(_MOVEMENTS.values()))

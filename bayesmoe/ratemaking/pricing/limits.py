@@ -18,7 +18,7 @@ from bayesmoe.tariffs.factors import Factor
 from bayesmoe.tariffs.files import FixedRelativities
 from bayesmoe.tariffs.schedule import PerilSchedule
 from bayesmoe.tariffs.tables import Quotes, Table, TableLayout
-from bayesmoe.tariffs.tariff import Tariff, contents_of
+from bayesmoe.tariffs.tariff import Tariff, peril_contents_of
 
 #: Relativities to keep, by table and then by row; or a tariff whose edits are kept.
 type Fixed = Mapping[str, Mapping[object, float]] | Tariff
@@ -112,7 +112,7 @@ class Limits:
         """The base rate of a `fixed` tariff, if that was edited."""
         if not isinstance(self.fixed, Tariff) or self.fixed.parts:
             return None
-        origin = contents_of(self.fixed).origin
+        origin = peril_contents_of(self.fixed).origin
         is_edited = not np.isclose(self.fixed.base, origin.fitted.base, _ROUNDING, 0)
         return self.fixed.base if is_edited or origin.kept.base else None
 
@@ -158,7 +158,7 @@ def base_rows_of(fixed: Fixed | None) -> dict[str, list[str]]:
         return {}
     return {
         table.name: table.layout.titles[_base_row(table, table.details["exposure"])]
-        for table in contents_of(fixed).origin.fitted.tables
+        for table in peril_contents_of(fixed).origin.fitted.tables
     }
 
 
@@ -225,7 +225,7 @@ def _edited_tables(
     edited: Tariff, unlimited: Mapping[str, _RangedTable]
 ) -> dict[str, _RangedTable]:
     """The tables that were edited, in this round or an earlier one, with those rows fixed."""
-    contents = contents_of(edited)
+    contents = peril_contents_of(edited)
     tables = {}
     for table, fitted in zip(contents.schedule.tables, contents.origin.fitted.tables):
         earlier = contents.origin.kept.rows.get(table.name, [])

@@ -16,7 +16,7 @@ from bayesmoe.ratemaking.report.outturn import ObservedBooks
 from bayesmoe.ratemaking.report.pieces import Picture, html, number
 from bayesmoe.tariffs.schedule import NO_PERIL
 from bayesmoe.tariffs.tables import Table
-from bayesmoe.tariffs.tariff import Tariff, capped, contents_of
+from bayesmoe.tariffs.tariff import Tariff, capped, peril_contents_of
 
 _LISTED_ROWS = 200  # of a table of relativities; the workbook has them all
 
@@ -155,7 +155,7 @@ class RatingFactors:
 
     @classmethod
     def of(cls, tariff: Tariff, observed: Policies | None) -> "RatingFactors":
-        schedule = contents_of(tariff).schedule
+        schedule = peril_contents_of(tariff).schedule
         errors, limits = tariff.errors, tariff.limits
         spread = None
         if errors:

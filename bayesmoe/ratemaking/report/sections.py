@@ -22,7 +22,7 @@ from bayesmoe.ratemaking.plots.base import INTERVAL
 from bayesmoe.ratemaking.plots.fit import mean_excess
 from bayesmoe.ratemaking.plots.pricing import lift
 from bayesmoe.ratemaking.pricing import layers
-from bayesmoe.ratemaking.pricing.challenging import Current, gini_of_ranks, ranks
+from bayesmoe.ratemaking.pricing.challenging import LIFT_BANDS, Current, gini_of_ranks, ranks
 from bayesmoe.ratemaking.pricing.distilling import tariff_of
 from bayesmoe.ratemaking.pricing.explaining import usual_value
 from bayesmoe.ratemaking.pricing.limits import Limits
@@ -42,7 +42,6 @@ from bayesmoe.tariffs.factors import cell_text
 from bayesmoe.tariffs.schedule import NO_PERIL
 from bayesmoe.tariffs.tariff import Tariff, tariff_examples
 
-_LIFT_BANDS = 10  # deciles, as is usual
 # Increased-limit factors are ratios of totals, which a sample gives closely in far less time.
 _POLICIES_OF_LIMITS = 500  # evenly from cheap to dear
 _DRAWS_OF_LIMITS = 200
@@ -100,7 +99,7 @@ class LiftCheck:
     def of(cls, book: Policies) -> "LiftCheck":
         gini = gini_of_ranks(ranks(book.rates), book.counts * book.losses, book.exposure)
         caption = "Policies in order of their rate, in ten bands of equal exposure."
-        return cls(f"{gini:.3f}", Picture.of(partial(lift, book, _LIFT_BANDS), caption))
+        return cls(f"{gini:.3f}", Picture.of(partial(lift, book, LIFT_BANDS), caption))
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,9 @@ class Dialect(Language):
         is_missing: Whether a column of numbers holds none.
         character: The function that gives a character by its code.
         without_zeros: Text without its leading zeros.
+        text_prefix: What stands before a constant of text, to make it Unicode.
         text_end: What follows text on both sides of a comparison.
+        names_values: Whether a table of `VALUES` may name its columns.
         encoding: That of a file of its SQL.
     """
 
@@ -54,7 +56,9 @@ class Dialect(Language):
     is_missing: str = "{0} IS NULL"
     character: str = "CHR"
     without_zeros: str = "LTRIM({0}, '0')"
+    text_prefix: str = ""
     text_end: str = ""
+    names_values: bool = True
     logarithm: str = "LN"
     nothing: str = "NULL"
     encoding: str = "utf-8"
@@ -88,7 +92,7 @@ class Dialect(Language):
     def literal(self, text: str) -> str:
         """Text as a constant, to compare with a column's `text`."""
         quoted = exp.Literal.string(_without_nul(text) + self.text_end).sql(self.name)
-        return f"N{quoted}" if self.name == "tsql" else quoted
+        return self.text_prefix + quoted
 
 
 def _without_nul(text: str) -> str:
@@ -114,6 +118,7 @@ _DIALECTS = {
         },
         is_number="CAST({0} AS REAL) = {0}",  # text is converted for this only if it is a number
         character="CHAR",
+        names_values=False,
     ),
     "duckdb": Dialect(
         "duckdb",
@@ -154,6 +159,7 @@ _DIALECTS = {
         is_number="(TRY_CAST({0} AS FLOAT) IS NOT NULL AND CAST({0} AS NVARCHAR(50)) <> N'')",
         character="NCHAR",
         without_zeros="SUBSTRING({0}, PATINDEX('%[^0]%', {0}), 4000)",
+        text_prefix="N",
         text_end="|",
         logarithm="LOG",
         encoding="utf-8-sig",  # without its mark, sqlcmd reads a file in the local code page

@@ -297,7 +297,7 @@ class _Query:
             entries += [f"({', '.join(texts)}, {relativity})" for texts in product(*choices)]
         alias = f"t{len(self.joins) + 1}"
         names = [f"column{number}" for number in range(1, depth + 2)]  # as SQLite calls them
-        header = "" if dialect.name == "sqlite" else f" ({', '.join(names)})"
+        header = f" ({', '.join(names)})" if dialect.names_values else ""
         matches = []
         for name, factor in zip(names, factors):
             if_missing = dialect.literal(_NO_LEVEL)

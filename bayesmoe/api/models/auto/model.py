@@ -17,7 +17,7 @@ from bayesmoe.api.models.auto.choices import (
 from bayesmoe.api.models.auto.factors import Factors, factor_entries
 from bayesmoe.api.models.families import MixtureOfExperts
 from bayesmoe.api.models.frequency_severity import FrequencySeverity, Perils
-from bayesmoe.api.models.verbs import Chooser, Choosing, observed
+from bayesmoe.api.models.verbs import Chooser, Choosing, prepared
 from bayesmoe.api.results.kinds import Fit
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.perils import perils_in
@@ -114,17 +114,22 @@ class AutoModel(Choosing):
     ) -> Fit:
         """Choose and fit. The result's `model` is what was chosen.
 
-        The arguments are those of `FrequencySeverity.fit`. Rows that share the first column of
-        `key` are one policyholder's, which may be said of one table too.
+        The arguments mean what they do in `FrequencySeverity.fit`. Rows that share the first column
+        of `key` are one policyholder's, which may be said of one table too.
         """
-        chooser = self.for_tables(data, claims, Reading.of(key, **reading))
-        experience = observed(chooser.outline, data, claims, weights, key)
+        chooser, experience = prepared(self, data, claims, weights, Reading.of(key, **reading))
+        assert isinstance(chooser, Chooser)
         return chooser.fit(experience, FitOptions(seed=seed))
 
     def for_tables(self, data: UserTable, claims: UserTable | None, reading: Reading) -> Chooser:
         has_claims = claims is not None
         if is_partitioned(data):
             raise ModelError("AutoModel needs the rows in memory, not in a Dask table.")
+        if reading.totals not in (None, not has_claims):
+            raise ModelError(
+                "AutoModel takes no `totals`. Its `amount` is each claim's size if there is a "
+                "table of claims, and else each row's total. Multiply a mean by its count first."
+            )
         if has_claims and not self.amount:
             raise ModelError("Name the `amount` of the claims.")
         for option, value in {"threshold": self.threshold, "peril": self.peril}.items():
