@@ -141,6 +141,12 @@ def test_a_file_matches_in_any_letter_case(motor, motor_fit, tmp_path):
     assert motor_fit.premium(shouting).equals(motor_fit.premium(motor.head(20)))
 
 
+def test_levels_are_not_merged_in_silence(tmp_path):
+    with pytest.warns(bm.DataWarning, match="such as 'a' and 'A'"):
+        table = read(tmp_path, "Zone,Age\n" + "A,1\nA,2\na,3\nB,4\n" * 3)
+    assert set(table["Zone"]) == {"A", "B"}
+
+
 def test_accents_match_however_they_are_encoded(tmp_path):
     model = bm.LRMoE({"Age": bm.Poisson()}, "Région", 2)
     params = [{"gate": {"Région[T.Île]": 2.0}, "Age": {"mean": 1.0}}, {"Age": {"mean": 9.0}}]

@@ -156,6 +156,7 @@ def test_far_numbers_make_bad_quotes_but_for_trends_offsets_and_scores():
     )
     with pytest.warns(bm.DataWarning, match="age is far"):
         assert np.isfinite(fit.log_density(quotes)).all()
+    assert fit.plot.waterfall(quotes[1:2], extrapolate=True).patches
 
 
 def test_a_modelled_covariate_has_a_range_too():

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from bayesmoe.errors import ModelError, as_names, require_choice
+from bayesmoe.errors import ModelError, as_names, did_you_mean, require_choice
 
 #: The column, or columns, that tie a claim to its policy.
 type PolicyKey = str | Sequence[str] | None
@@ -66,7 +66,11 @@ class Reading:
         known = {keyword.name: keyword for keyword in fields(cls)}
         settings: dict[str, Any] = {}
         for name, value in (keywords | {"key": key}).items():
-            require_choice("keyword", name, known)
+            if name not in known:
+                raise ModelError(
+                    f"Unknown keyword {name!r}.{did_you_mean(name, list(known))} Beside those in "
+                    f"its signature, the call takes: {', '.join(known)}."
+                )
             if value is not None and "choices" in known[name].metadata:
                 require_choice(f"`{name}`", value, known[name].metadata["choices"])
             settings[name] = as_names(value) if known[name].default == () else value

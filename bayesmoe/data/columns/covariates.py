@@ -161,7 +161,10 @@ class Quantity:
         reason = f"{name} is far outside the fitted range of {low} to {high}"
         is_quote = _extrapolating.get() is not None and not rows_are_checked()
         if is_quote and not self.horizon:
-            advice = "Correct it, or price it as it is with `extrapolate=True`."
+            advice = (
+                "Correct it, or price it as it is with `extrapolate=True`. A column of time "
+                "belongs in a `trend`."
+            )
             refuse(frame.index, far, f"{reason}, as at {first},", advice, reason)
         warn(f"{reason}, as at {first}, in {describe_rows(frame.index, far)}. Check its units.")
         return values

@@ -15,7 +15,7 @@ from bayesmoe.data.columns.checked import MOST_DIGITS, caseless, could_be_groupe
 from bayesmoe.data.columns.levels import MOST_LEVELS, spelling
 from bayesmoe.data.files.cells import BLANKS
 from bayesmoe.data.files.totals import TOTAL_WORD, Column
-from bayesmoe.errors import DataError
+from bayesmoe.errors import DataError, warn
 from bayesmoe.numerics.arrays import Array
 
 DECIMAL_MARKS = (".", ",")
@@ -356,7 +356,13 @@ class TextColumn:
             assert not isinstance(self.codes, slice), "only a column that repeats has levels"
             rarest_first = np.argsort(np.bincount(self.codes), kind="stable")
             commonest = {folded[cell]: words[cell] for cell in rarest_first}  # the last one stays
-            cells = pa.array([commonest[word] for word in folded], pa.string())
+            spelt = [commonest[word] for word in folded]
+            rare, usual = next(pair for pair in zip(words, spelt) if pair[0] != pair[1])
+            warn(
+                f"{self.name} has levels that differ only in case, such as {rare!r} and {usual!r}. "
+                "They are read as one. If they are different codes, read the file with pandas."
+            )
+            cells = pa.array(spelt, pa.string())
         return self._by_row(cells)
 
     def values(self, decimal: str, day_first: bool | None) -> pd.Series:

@@ -191,6 +191,8 @@ class PricingPlots(EstimatePlots):
         policies: UserTable | None = None,
         response: ResponseName = None,
         ax: Axes | None = None,
+        *,
+        extrapolate: bool = False,
         **terms: Amount | None,
     ) -> Axes:
         """`explain` for one quote: a table of one row, or a Series."""
@@ -200,7 +202,7 @@ class PricingPlots(EstimatePlots):
         if len(row) != 1:
             raise DataError(f"A waterfall is of one quote, not {len(row):,}.")
         book = Policies.of(self._estimate, self._estimate.user_rows(policies), response, terms)
-        factors = explain(book, row).iloc[0]
+        factors = explain(book, row, extrapolate).iloc[0]
         covariates = factors.index[1:-1]  # between the base and the premium
         values = {name: cell_text(column(row, name).iloc[0]) for name in covariates}
         return charts.waterfall(factors, values, ax)
