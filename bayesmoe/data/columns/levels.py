@@ -1,7 +1,7 @@
 """The levels of a factor, and how values of any type are matched to them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from datetime import date
 from decimal import Decimal
 from functools import cached_property
@@ -130,6 +130,14 @@ def levels_of(frame: pd.DataFrame, name: str, unused: bool, declared: bool) -> l
     return levels
 
 
+def _positions_by_text(texts: Iterable[str]) -> dict[str, int]:
+    """The position of the level with each text, or `AMBIGUOUS` if several have it."""
+    positions: dict[str, int] = {}
+    for position, text in enumerate(texts):
+        positions[text] = AMBIGUOUS if text in positions else position
+    return positions
+
+
 class LevelLookup:
     """Finds values among some levels: as they are, by `spelling`, or by `loose_spelling`."""
 
@@ -140,15 +148,11 @@ class LevelLookup:
 
     @cached_property
     def _by_spelling(self) -> dict[str, int]:
-        return {spelling(level): position for position, level in enumerate(self.levels)}
+        return _positions_by_text(map(spelling, self.levels))
 
     @cached_property
     def by_loose_spelling(self) -> dict[str, int]:
-        """The position of the level with each loose spelling, or `AMBIGUOUS` if several have it."""
-        positions: dict[str, int] = {}
-        for position, text in enumerate(map(loose_spelling, self.levels)):
-            positions[text] = AMBIGUOUS if text in positions else position
-        return positions
+        return _positions_by_text(map(loose_spelling, self.levels))
 
     def position(self, value: object) -> int:
         """A value's position among the levels, or `UNSEEN` or `AMBIGUOUS`."""

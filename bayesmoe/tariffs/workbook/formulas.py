@@ -96,7 +96,7 @@ def _without_blanks(text: str) -> str:
     return f'SUBSTITUTE(SUBSTITUTE(CLEAN({text}&"")," ",""),"\u00a0","")'
 
 
-def _level_key(factor: Factor, line: _Line, cell: str) -> str:
+def _level_key(factor: Factor, line: _Line, cell: str, working: Working) -> str:
     """The label of a typed level. Its case, blanks, and zeros before and after it are free."""
     typed = _without_blanks(cell)
     if any(isinstance(level, bool) for level in factor.levels or []):
@@ -112,8 +112,9 @@ def _level_key(factor: Factor, line: _Line, cell: str) -> str:
 
     missing, other = (f'"{factor.marker(marker)}"' for marker in (NO_VALUE, OTHER))
     if_empty = f"IF(SUM({line.holds(missing)})>0,{missing},{other})"
-    only_alike = f'INDEX({line.cells},MATCH(1,{alike},0))&""'
-    if_not_exact = f"CHOOSE(SUM({alike})+1,{other},{only_alike})"  # several are an error
+    first = working(f'IF(SUM({alike})=0,{other},INDEX({line.cells},MATCH(1,{alike},0))&"")')
+    # A label may stand in several rows, but a quote that is like two labels is an error.
+    if_not_exact = f"IF(SUM({alike})>SUM({line.holds(first)}),NA(),{first})"
     return f'IF({typed}="",{if_empty},IF(SUM({line.holds(cell)})>0,{cell}&"",{if_not_exact}))'
 
 
@@ -171,7 +172,10 @@ class TableFormulas:
         matches = []
         for factor, line in zip(factors, lines):
             cell = inputs[factor.column]
-            key = _band_key(line, cell) if factor.is_banded else _level_key(factor, line, cell)
+            if factor.is_banded:
+                key = _band_key(line, cell)
+            else:
+                key = _level_key(factor, line, cell, working)
             matches.append(line.holds(working(key)))
         if self.plan.is_grid:
             row, column = (working(_only_place(of_side)) for of_side in matches)
