@@ -17,6 +17,7 @@ from bayesmoe.cli.options import Flags, assignments, number_or_column
 from bayesmoe.cli.premiums import adjusted
 from bayesmoe.cli.tables import read_rows, read_rows_if_named, require_output, tell
 from bayesmoe.data.claims.experience import Experience
+from bayesmoe.data.claims.keys import policyholder_among
 from bayesmoe.data.claims.periods import days_of, periods_of
 from bayesmoe.data.columns.checked import has_column
 from bayesmoe.errors import DataError, ModelError, already_checked
@@ -188,7 +189,9 @@ def _check_rows(model: Model, experience: Experience) -> None:
 def _source_of(flags: Flags, policies: pd.DataFrame) -> Source:
     """A record of how the files are used, which `report` reads."""
     claims_name = Path(flags.claims).name if flags.claims else None
-    source = Source(len(policies), flags.holdout, claims_name, flags.reading.policyholder)
+    source = Source(
+        len(policies), flags.holdout, claims_name, policyholder_among(policies, flags.key)
+    )
     if flags.holdout_from is None:
         return source
     if flags.holdout:
@@ -197,16 +200,17 @@ def _source_of(flags: Flags, policies: pd.DataFrame) -> Source:
 
 
 def _period_column(flags: Flags, policies: pd.DataFrame) -> str:
-    """The column of `--period`, or of a trend, or else the second of `--key`."""
+    """The column of `--period`, or of a trend, or else one of `--key` beside the policyholder."""
     formula = flags.gate or "1"
     if flags.auto:
         formula = Factors.read(factor_entries(flags.auto), list(policies)).of_claim()
     trends = [call.columns[0] for call in parse(formula).calls if call.function == "trend"]
-    candidates = [*flags.period, *trends, *flags.key[1:2]]
+    others = [name for name in flags.key if name != policyholder_among(policies, flags.key)]
+    candidates = [*flags.period, *trends, *others]
     if not candidates:
         raise ModelError(
-            "--holdout-from needs a column of periods: that of --period or of trend(), or the "
-            "second of --key."
+            "--holdout-from needs a column of periods: that of --period or of trend(), or a "
+            "second one in --key."
         )
     return candidates[0]
 

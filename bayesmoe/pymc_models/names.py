@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from bayesmoe.likelihood.description.response import Key, columns_of, label_of
 from bayesmoe.likelihood.parameters.layout import Layout, ScaledGroup
-from bayesmoe.likelihood.parameters.predictor import DROPPED, Predictor
+from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.likelihood.parameters.prior import LogPrior
 from bayesmoe.numerics.arrays import Array
 
@@ -23,10 +23,10 @@ _REJECTED_ENDINGS = (TRANSFORMED_ENDING, ":")
 
 @dataclass(frozen=True)
 class GroupNames:
-    """The free variables of a group with a learnt scale. Only an uncertain scale is one."""
+    """The free variables of a group with a learnt scale."""
 
     coefficients: str
-    scale: str | None
+    scale: str
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,7 @@ class PartNames:
         likelihood: The `Potential` of a part that is not symbolic.
         free_prefix: What the name of every free variable begins with.
         statements: Each statement of the prior, by the name of its free variable.
+        chances: By a kind of group, the variable of its chance to be present.
         weight: The `pm.Data` of the rows' weights.
         cells: By a term's label, the `pm.Data` of each row's cell, or of an offset's values.
         matrices: By the label of ordinary terms that transform columns, their matrix's `pm.Data`.
@@ -96,6 +97,10 @@ class PartNames:
             for statement in LogPrior(layout).statements
         }
         self.groups = {scaled: self._claim_group(scaled) for scaled in layout.scaled}
+        optional = [scaled.group.name for scaled in layout.scaled if not scaled.group.uncertain]
+        self.chances = {
+            kind: self._claim(f"raw.present.{kind}") for kind in dict.fromkeys(optional)
+        }
         shown = [layout.gate, *layout.predictors] if layout.gate.index.size else layout.predictors
         self.parameters = {predictor: self._claim_parameter(predictor) for predictor in shown}
 
@@ -109,11 +114,7 @@ class PartNames:
 
     def live_groups(self, theta: Array) -> dict[ScaledGroup, GroupNames]:
         """The groups that have free variables: all but the ones dropped at θ."""
-        return {
-            scaled: names
-            for scaled, names in self.groups.items()
-            if scaled.group.uncertain or theta[scaled.at] > DROPPED
-        }
+        return {scaled: names for scaled, names in self.groups.items() if not scaled.dropped(theta)}
 
     def dimensions_of(self, data_name: str) -> tuple[str, ...]:
         """The dimensions of a `pm.Data`: the rows, and then a matrix's columns."""
@@ -142,8 +143,7 @@ class PartNames:
 
     def _claim_group(self, scaled: ScaledGroup) -> GroupNames:
         coefficients = self._claim(f"raw.{scaled.placed.name}.{scaled.group.name}")
-        scale = self._claim_beside(coefficients, ".scale") if scaled.group.uncertain else None
-        return GroupNames(coefficients, scale)
+        return GroupNames(coefficients, self._claim_beside(coefficients, ".scale"))
 
     def _claim_parameter(self, predictor: Predictor) -> ParameterNames:
         variable = self._claim(predictor.label)

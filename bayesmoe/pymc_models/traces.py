@@ -16,14 +16,14 @@ def _require_same_variables(names: PartNames, mode: Array, draws: xr.Dataset) ->
     expected = {name: statement.index.T.shape for name, statement in names.statements.items()}
     for scaled, group_names in names.live_groups(mode).items():
         expected[group_names.coefficients] = scaled.entries.shape
-        if group_names.scale is not None:
-            expected[group_names.scale] = ()
+        expected[group_names.scale] = ()
 
     # The parameters of a response that is called `raw` begin as the free variables do.
     parameters = {parameter.variable for parameter in names.parameters.values()}
     found = {}
     for name in map(str, draws):
         is_free = name.startswith(names.free_prefix) and name not in parameters
+        is_free = is_free and name not in names.chances.values()  # θ does not hold those
         if is_free and not name.endswith(TRANSFORMED_ENDING):
             found[name] = draws[name].shape[2:]
 
@@ -46,8 +46,7 @@ def _theta_of(names: PartNames, mode: Array, draws: xr.Dataset) -> Array:
         theta[..., statement.index] = statement.entries(sets_by_terms)
     for scaled, group_names in names.live_groups(mode).items():
         theta[..., scaled.entries] = draws[group_names.coefficients].to_numpy()
-        if group_names.scale is not None:
-            theta[..., scaled.at] = np.log(draws[group_names.scale].to_numpy())
+        theta[..., scaled.at] = np.log(draws[group_names.scale].to_numpy())
     if not np.isfinite(theta).all():
         raise ModelError("The trace holds values that this model's parameters cannot take.")
     return theta

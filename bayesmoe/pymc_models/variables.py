@@ -14,13 +14,13 @@ import pytensor.tensor as pt
 from pymc.distributions.transforms import Transform
 from scipy import linalg
 
-from bayesmoe.formulas.priors import Prior
 from bayesmoe.formulas.terms.linear import Linear
 from bayesmoe.inference.optimising.objective import Objective
 from bayesmoe.inference.sampling.pooling import Pooling
 from bayesmoe.likelihood.parameters.layout import ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.likelihood.parameters.prior import LogPrior
+from bayesmoe.likelihood.parameters.scale_prior import SPIKE_GAP, ScalePrior, log_slab, slab_draws
 from bayesmoe.likelihood.parameters.statements import Statement
 from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor
 from bayesmoe.pymc_models.inputs import Inputs
@@ -248,28 +248,36 @@ def _add_statement(
     return _FreeEntries(positions.ravel(), _as_entries(statement, variable).ravel())
 
 
-def _add_scale(name: str, prior: Prior, start: Array, coefficient_count: int) -> Tensor:
-    """Adds an uncertain, half-normal scale. n coefficients tell its log to within about n^−½."""
+def _add_scale(name: str, scaled: ScaledGroup, start: Array, chance: Tensor | None) -> Tensor:
+    """Adds a group's scale, under its `chance` of being present if it may be absent."""
+    group = scaled.group
 
-    def draw(count: int, rng: np.random.Generator) -> Array:
-        return np.abs(rng.normal(0, prior.parameters["sigma"], count))
+    def logp(scale: Tensor, chance: Tensor) -> Tensor:
+        log_scale = pt.log(scale)
+        present = log_slab(group, log_scale, pt.exp) - log_scale
+        if group.uncertain:
+            return present
+        absent = log_slab(group, log_scale + SPIKE_GAP) - log_scale
+        return pt.logaddexp(pt.log(chance) + present, pt.log1p(-chance) + absent)
 
-    transform = StandardTransform("log", np.log(start), np.float64(coefficient_count**-0.5))
-    logp = partial(pm.logp, prior.dist())
-    return _free_variable(name, start, logp, draw, default_transform=transform)
+    def draw(count: int, rng: np.random.Generator, chance: Array) -> Array:
+        is_absent = rng.random(count) >= np.ravel(chance)
+        return np.exp(slab_draws(group, count, rng) - is_absent * SPIKE_GAP)
+
+    # n coefficients tell its log to within about n^−½.
+    transform = StandardTransform("log", np.log(start), np.float64(len(scaled.entries) ** -0.5))
+    given = 1.0 if chance is None else chance
+    return _free_variable(name, start, logp, draw, given, default_transform=transform)
 
 
-def _add_group(names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood) -> list[_FreeEntries]:
-    """Adds coefficients that are Normal(0, scale²), and their scale if it is uncertain."""
+def _add_group(
+    names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood, chance: Tensor | None
+) -> list[_FreeEntries]:
+    """Adds coefficients that are Normal(0, scale²), and their scale."""
     assert near.precisions is not None, "a model with a learnt scale has them"
-    added = []
     start = near.mode[scaled.entries]
     start_scale = np.exp(near.mode[scaled.at])
-    if names.scale is None:
-        scale = start_scale
-    else:
-        scale = _add_scale(names.scale, scaled.group.scale_prior, start_scale, len(start))
-        added.append(_FreeEntries(np.array([scaled.at]), pt.log(scale)[None]))
+    scale = _add_scale(names.scale, scaled, start_scale, chance)
 
     def logp(coefficients: Tensor, scale: Tensor) -> Tensor:
         return pm.logp(pm.Normal.dist(0, scale), coefficients)
@@ -282,8 +290,10 @@ def _add_group(names: GroupNames, scaled: ScaledGroup, near: _Neighbourhood) -> 
     coefficients = _free_variable(
         names.coefficients, start, logp, draw, scale, default_transform=transform
     )
-    added.append(_FreeEntries(scaled.entries, coefficients))
-    return added
+    return [
+        _FreeEntries(np.array([scaled.at]), pt.log(scale)[None]),
+        _FreeEntries(scaled.entries, coefficients),
+    ]
 
 
 def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> SymbolicTheta:
@@ -292,8 +302,12 @@ def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> S
     pieces = []
     for name, statement in names.statements.items():
         pieces.append(_add_statement(name, statement, objective.prior, near))
-    for scaled, group_names in names.live_groups(near.mode).items():
-        pieces += _add_group(group_names, scaled, near)
+    groups = names.live_groups(near.mode)
+    betas = ScalePrior([scaled.group for scaled in groups]).betas
+    chances = {kind: pm.Beta(names.chances[kind], 1, b) for kind, b in betas.items()}
+    for scaled, group_names in groups.items():
+        chance = None if scaled.group.uncertain else chances[scaled.group.name]
+        pieces += _add_group(group_names, scaled, near, chance)
 
     # θ has the pieces in their places, and the mode's value wherever there is none.
     stacked = pt.concatenate([near.mode, *(piece.values for piece in pieces)])

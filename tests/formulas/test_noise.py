@@ -126,10 +126,10 @@ def test_the_bootstrap_resamples_policyholders():
     assert log_error(refits, rows) == pytest.approx(totals.sem() / totals.mean(), rel=0.15)
 
 
-def test_a_key_that_begins_with_the_year_is_warned_of():
+def test_a_key_of_just_the_year_is_warned_of():
     rows = policyholders(6, count=100).assign(year=np.tile(range(6), 100))
-    with pytest.warns(bm.DataWarning, match="year has only 6 values"):
-        poisson("1").fit(rows, key=["year", "id"])
+    with pytest.warns(bm.DataWarning, match="year is taken to name the policyholder"):
+        poisson("1").fit(rows, key="year")
 
 
 @pytest.mark.filterwarnings("ignore:The Pareto k")

@@ -87,7 +87,7 @@ class MixtureOfExperts(Description):
                 flat rates, the search is then repeated until two agree.
             seed: The same seed gives the same fit.
             executor: A `concurrent.futures` executor or a Dask client to race the starts on.
-            key: A column that the rows of one policyholder share, or several with that one first.
+            key: A column that the rows of one policyholder share, or several with that among them.
                 Learnt terms, and the verdict, then allow for what those rows have in common.
             blanks: What an empty count or total means: `"zero"` or `"unknown"`.
             algorithm: `"ecm"` runs the papers' ECM from the starts to its end, with no polish.

@@ -11,7 +11,7 @@ from bayesmoe.api.results.result import Result, estimate_of
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.reading import PolicyKey, Reading
 from bayesmoe.data.columns.checked import UserTable, as_frame, has_column
-from bayesmoe.errors import each_warning_once, warn
+from bayesmoe.errors import as_names, each_warning_once, warn
 from bayesmoe.estimates.checks.fit_warnings import (
     warn_if_unbalanced,
     warn_of_codes,
@@ -108,7 +108,7 @@ def observed(
     policies = Experience.of(data, weights)
     refuse_shares(weights, policies.weights.sum(), int(np.count_nonzero(policies.weights)))
     if claims is None:
-        policies = policies.grouped_by(Reading.of(key).policyholder)
+        policies = policies.with_key(as_names(key))
     if model.parts:  # a node keeps these rows, whereas a mixture copies its own columns
         policies = replace(policies, frame=policies.frame.copy())
     experience = model.split(policies, None if claims is None else as_frame(claims))
@@ -117,15 +117,15 @@ def observed(
 
 
 def _warn_of_few_policyholders(policies: Experience) -> None:
-    """A key that begins with the year would make each year one policyholder."""
+    """A key of just the year would make each year one policyholder."""
     name = policies.policyholder_column
     if name is None:
         return
     count = len(np.unique(policies.policyholders()))
     if count < _FEW_POLICYHOLDERS and len(policies) > _FEW_POLICYHOLDERS * count:
         warn(
-            f"The first column of `key` names the policyholder, and {name} has only {count} values "
-            f"in {len(policies):,} rows. If another column does that, put it first."
+            f"Of `key`, {name} is taken to name the policyholder, but it has only {count} values "
+            f"in {len(policies):,} rows. If another column does that, add it to `key`."
         )
 
 

@@ -146,7 +146,7 @@ def cross_validate(
     each fold, and sees nothing of the held-out rows.
 
     Rows that share a value of the column `groups` are held out together. By default that is the
-    first column of any `key`, so that no policyholder is both fitted and scored.
+    policyholder of any `key`, so that none is both fitted and scored.
     """
     options = FitOptions(method, seed=seed, executor=executor)
     scorer = partial(scores_of, response=response)

@@ -1,12 +1,12 @@
 """Rows with their weights, and the rows that each part of a model reads of them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.claims.keys import key_codes
+from bayesmoe.data.claims.keys import key_codes, policyholder_among
 from bayesmoe.data.columns.checked import (
     UserTable,
     as_frame,
@@ -81,6 +81,10 @@ class Experience:
         holders = np.where(codes < 0, len(values) + np.cumsum(codes < 0) - 1, codes)
         return replace(self, policyholder=holders, policyholder_column=name)
 
+    def with_key(self, key: Sequence[str]) -> "Experience":
+        """The rows, grouped by the column of this key that names the policyholder."""
+        return self.grouped_by(policyholder_among(self.frame, key))
+
     def policyholders(self) -> Array:
         """`policyholder`; or where that is not known, a number of its own for each row."""
         return np.arange(len(self)) if self.policyholder is None else self.policyholder
@@ -100,6 +104,7 @@ class Experience:
             self.weight_column,
             owner=owner,
             policyholder=None if self.policyholder is None else self.policyholder[owner],
+            policyholder_column=self.policyholder_column,
             book=self.frame,
         )
 

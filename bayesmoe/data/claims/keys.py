@@ -6,7 +6,16 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.columns.checked import MOST_DIGITS, column, factorized, is_text, per_row, refuse
+from bayesmoe.data.claims.periods import are_periods
+from bayesmoe.data.columns.checked import (
+    MOST_DIGITS,
+    column,
+    factorized,
+    is_text,
+    per_row,
+    refuse,
+    require_columns,
+)
 from bayesmoe.data.columns.levels import spelling
 from bayesmoe.errors import DataError
 from bayesmoe.numerics.arrays import Array, distinct
@@ -32,6 +41,23 @@ def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
             "Read the column again as text, or as pandas' Int64.",
         )
     return codes, keys
+
+
+def policyholder_among(policies: pd.DataFrame, key: Sequence[str]) -> str | None:
+    """The column of a key that names the policyholder, whatever the key's order.
+
+    It is no date or calendar year. Policyholders outnumber the rows that each has, as periods and
+    branches do not. Of several such columns, it is the coarsest, as a fleet is beside its vehicles.
+    """
+    if len(key) < 2:
+        return next(iter(key), None)
+    require_columns(policies, key)
+    values = {name: key_codes(policies, name)[1] for name in sorted(key)}
+    timeless = [name for name in values if not are_periods(values[name])] or list(values)
+    numerous = [name for name in timeless if len(values[name]) ** 2 >= len(policies)]
+    if numerous:
+        return min(numerous, key=lambda name: len(values[name]))
+    return max(timeless, key=lambda name: len(values[name]))
 
 
 def _floats_among(keys: pd.Index) -> Array | None:

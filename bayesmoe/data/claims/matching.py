@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayesmoe.data.claims.keys import key_codes, shared_keys
+from bayesmoe.data.claims.keys import key_codes, policyholder_among, shared_keys
 from bayesmoe.data.claims.perils import UNMODELLED, Peril, covering, peril_codes
 from bayesmoe.data.claims.periods import Periods, days_of
 from bayesmoe.data.claims.reading import Reading
@@ -155,11 +155,12 @@ def _netted(ledger: pd.DataFrame, reading: Reading, peril: str | None, amount: s
         by_date = np.argsort(days, kind="stable")
         first_rows = by_date[np.unique(claims[by_date], return_index=True)[1]]
         # A user who names several columns has said which rows are one claim's.
-        if len(claim) == 1 and _are_reused(codes[claim[0]], codes[key[0]]):
+        holder = str(policyholder_among(ledger, key))
+        if len(claim) == 1 and _are_reused(codes[claim[0]], codes[holder]):
             (name,) = claim
             advice = (
                 f"If the numbers start again, as each year, give `claim` as {name} and {date}. If "
-                f"{date} is the day of each payment, give it as {name} and {key[0]}."
+                f"{date} is the day of each payment, give it as {name} and {holder}."
             )
             problem = f"One policy's {name} comes again with a later {date}"
             is_later_payment = (days > days[first_rows][claims]) & (amounts > 0)

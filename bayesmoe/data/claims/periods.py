@@ -34,6 +34,16 @@ def days_of(frame: pd.DataFrame, name: str) -> Array:
     return np.asarray((moments.floor("D") - dates.EPOCH) / pd.Timedelta(days=1), float)
 
 
+def are_periods(values: pd.Index) -> bool:
+    """Whether a column's distinct values are dates, or calendar years."""
+    if isinstance(values, pd.PeriodIndex) or kind_of(values.to_series()) == "date":
+        return True
+    if len(values) > _LAST_YEAR - _FIRST_YEAR:
+        return False
+    years = pd.to_numeric(values.astype(object), errors="coerce")
+    return bool(np.all((years >= _FIRST_YEAR) & (years <= _LAST_YEAR)))
+
+
 def _first_days(years: Array) -> Array:
     """1 January of each year, in days since 1970."""
     known = np.nan_to_num(years - dates.EPOCH.year).astype("datetime64[Y]")

@@ -33,8 +33,8 @@ class Reading:
     `totals`. One that is left out keeps the model's own setting.
 
     Attributes:
-        key: The column, or columns, that both tables share. Rows that share the first are one
-            policyholder's, which may be said of one table too.
+        key: The column, or columns, that both tables share. In any order, they also name the
+            policyholder, which may be said of one table too.
         totals: Whether the amount in a table of policies is each one's total, and not its mean.
         blanks: What an empty count or total means: `"zero"` or `"unknown"`.
         orphans: `"drop"` leaves out the claims that have no policy, no period in it, or a peril
@@ -48,9 +48,7 @@ class Reading:
             added up.
     """
 
-    key: tuple[str, ...] = _columns(
-        "What ties a claim to its policy, with the policyholder first: 'PolicyID, Year'."
-    )
+    key: tuple[str, ...] = _columns("What ties a claim to its policy: 'PolicyID, Year'.")
     totals: bool | None = None
     blanks: str | None = _choice("What an empty count or total means.", "zero", "unknown")
     orphans: str | None = _choice("For claims with no policy, period or cover.", "error", "drop")
@@ -75,11 +73,6 @@ class Reading:
                 require_choice(f"`{name}`", value, known[name].metadata["choices"])
             settings[name] = as_names(value) if known[name].default == () else value
         return cls(**settings)
-
-    @property
-    def policyholder(self) -> str | None:
-        """The column that the rows of one policyholder share."""
-        return next(iter(self.key), None)
 
     @property
     def given(self) -> dict[str, Any]:

@@ -133,11 +133,20 @@ def scores_and_curvatures(leaf: MixtureEstimate, direction: Array) -> tuple[Arra
     return (above - below) / (2 * _STEP), (2 * at_mode - above - below) / _STEP**2
 
 
+def _has_own_effects(leaf: MixtureEstimate) -> bool:
+    """Whether a term pools the policyholders. Given their effects, their rows are independent."""
+    name = leaf.require_rows().policyholder_column
+    pooled = [placed.term for _, placed in leaf.layout.placed if placed.pooled]
+    return any(name in term.columns for term in pooled)
+
+
 def _scatter_of(leaf: MixtureEstimate, response: str) -> Scatter | None:
     """`None` if nothing raises the response's forecasts, or there is nothing to learn."""
     training = leaf.require_training()
     rows = training.rows
-    holders = training.experience.policyholders()
+    holders = (
+        np.arange(len(rows)) if _has_own_effects(leaf) else training.experience.policyholders()
+    )
     holder_of_row, copies = means_by_group(holders, rows.weights)
     direction = raising_step(leaf.layout, response)
     # Classes absorb the overdispersion of single rows. That leaves what rows have in common.

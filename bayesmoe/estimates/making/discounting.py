@@ -21,7 +21,6 @@ from bayesmoe.inference.optimising.bfgs import Iterate
 from bayesmoe.inference.optimising.learning import learn_scales
 from bayesmoe.inference.optimising.maximising import polish
 from bayesmoe.inference.optimising.objective import Objective
-from bayesmoe.inference.sampling.widening import widened
 from bayesmoe.numerics.arrays import Array
 
 # A verdict fails at this ratio of variances, where a 90% interval covers 85%, if that is over 1 by
@@ -167,8 +166,7 @@ class PosteriorBasis:
         mode = leaf.mode
         if _needs_intercepts_refitted(leaf):
             mode = polish(objective, Iterate(mode), _NEAR_ENOUGH).theta
-        mode = widened(objective, mode)
-        return cls(training, objective, mode, (fitted - mode) * leaf.layout.free(mode))
+        return cls(training, objective, mode, fitted - mode)
 
 
 def scatter_faults(leaf: MixtureEstimate) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from scipy import special
 from bayesmoe.estimates.nodes.estimate import MixtureEstimate
 from bayesmoe.formulas.axes import Levels
 from bayesmoe.likelihood.parameters.effects import cell_effects
-from bayesmoe.likelihood.parameters.predictor import PlacedTerm, Predictor
+from bayesmoe.likelihood.parameters.predictor import PlacedTerm, Predictor, is_dropped
 from bayesmoe.numerics.arrays import Array
 
 
@@ -65,6 +65,7 @@ def _price_new_levels(
     coefficients = new / predictor.unit
     if placed.loading is not None and not placed.common:
         coefficients = coefficients @ np.linalg.pinv(placed.loading).T
+    coefficients[is_dropped(theta[:, placed.scales]).all(1)] = 0.0  # in draws that lack the term
     theta[:, placed.entries[:, shares == 0]] = coefficients[..., None]
 
 

@@ -27,6 +27,7 @@ from bayesmoe.inference.optimising.bfgs import Iterate
 from bayesmoe.inference.optimising.learning import learn_scales
 from bayesmoe.inference.optimising.maximising import Optimum, polish
 from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.sampling.averaging import posterior_around
 from bayesmoe.inference.sampling.diagnostics import Diagnostics, has_diverged, may_converge
 from bayesmoe.inference.sampling.laplace import laplace, rewhitened
 from bayesmoe.inference.sampling.nuts import NutsSettings, least_sufficient_depth, nuts
@@ -37,7 +38,7 @@ from bayesmoe.inference.sampling.sample import (
     require_room_for_draws,
     spread_of,
 )
-from bayesmoe.inference.sampling.whitening import WhitenedPosterior, whitened
+from bayesmoe.inference.sampling.whitening import WhitenedPosterior
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import serial_blas
 from bayesmoe.numerics.progress import progress
@@ -207,7 +208,7 @@ def _sample_around(
     """A mixture at its posterior's mode, with draws from around there and the verdict on them."""
     with progress("Measuring the curvature"):
         basis = PosteriorBasis.of(leaf)
-        target = whitened(basis.objective, basis.mode)
+        target = posterior_around(basis.objective, basis.mode, rng)
     drawer = _Drawer(leaf, target, options, chains, rng, seed)
     drawn = drawer.by_nuts(options.draws) if options.method == "nuts" else drawer.by_laplace()
     if options.method == "auto":
@@ -259,10 +260,11 @@ class _Drawer:
 
     @cached_property
     def _target_of_nuts(self) -> WhitenedPosterior:
-        if self.target.size not in _REWHITENED_SIZES:
-            return self.target
+        target = self.target.for_nuts()
+        if target.size not in _REWHITENED_SIZES:
+            return target
         with progress("Fitting the normal approximation"):
-            return rewhitened(self.target)
+            return rewhitened(target)
 
     def _settings(self, draws: int, least_accept: float) -> NutsSettings:
         options = self.options
@@ -270,7 +272,7 @@ class _Drawer:
         depth = options.max_depth or (_MAX_DEPTH_OF_LARGE_BOOK if large_book else _MAX_DEPTH)
         accept = max(options.target_accept, least_accept)
         settings = NutsSettings(draws, options.tune, self.chains, accept, depth)
-        gradients_are_dear = large_book or self.target.size >= _LARGE_MODEL
+        gradients_are_dear = large_book or self._target_of_nuts.size >= _LARGE_MODEL
         if options.max_depth or not gradients_are_dear:
             return settings
         depth = least_sufficient_depth(self._target_of_nuts, settings, self.rng)
@@ -310,7 +312,8 @@ def curvature_draws(leaf: MixtureEstimate) -> Array:
     with serial_blas():
         basis = PosteriorBasis.of(leaf)
         penalised = leaf.record.method != "mle"
-        target = whitened(replace(basis.objective, penalised=penalised), basis.mode)
+        objective = replace(basis.objective, penalised=penalised)
+        target = posterior_around(objective, basis.mode, np.random.default_rng(1))
     count = _CURVATURE_DRAWS if target.size < _LARGE_MODEL else _CURVATURE_DRAWS_OF_LARGE_MODEL
     noise = np.random.default_rng(0).normal(size=(count, target.size))
     return target.theta(np.vstack([noise, -noise])) + basis.to_fit

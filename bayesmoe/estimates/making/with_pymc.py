@@ -12,9 +12,11 @@ from bayesmoe.estimates.making.balancing import with_draws_balanced
 from bayesmoe.estimates.making.discounting import PosteriorBasis, scatter_faults
 from bayesmoe.estimates.making.new_levels import with_new_levels_priced
 from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate, Sampling
+from bayesmoe.inference.sampling.averaging import revived, sampled_groups
 from bayesmoe.inference.sampling.diagnostics import Diagnostics
 from bayesmoe.inference.sampling.sample import Sample, relabel
 from bayesmoe.likelihood.description.description import prefix_of
+from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import serial_blas
 
 if TYPE_CHECKING:  # PyMC takes seconds to import, so each function imports it when it is called
@@ -38,9 +40,14 @@ def to_pymc(estimate: Estimate, symbolic: bool) -> "pm.Model":
             )
         basis = PosteriorBasis.of(leaf)
         rows = basis.training.rows if symbolic else None
-        parts[prefix_of(path)] = ModelPart(basis.objective, basis.mode, rows)
+        parts[prefix_of(path)] = ModelPart(basis.objective, _start_of(basis), rows)
     with serial_blas():
         return build(parts)
+
+
+def _start_of(basis: PosteriorBasis) -> Array:
+    """The mode, with every group of the posterior in it. One that is left out has no variable."""
+    return revived(sampled_groups(basis.objective), basis.mode)
 
 
 def new_pymc_data(estimate: Estimate, experience: Experience) -> dict[str, dict[str, Any]]:
@@ -62,7 +69,7 @@ def from_pymc(estimate: Estimate, trace: "DataTree") -> Estimate:
     drawn = {}
     for path, leaf in estimate.leaves().items():
         basis = PosteriorBasis.of(leaf)
-        sample = sample_of(leaf.layout, basis.mode, trace, prefix_of(path))
+        sample = sample_of(leaf.layout, _start_of(basis), trace, prefix_of(path))
         sample = replace(sample, theta=sample.theta + basis.to_fit)
         checked = verdicts.with_faults(_with_sample(leaf, sample), scatter_faults(leaf))
         drawn[path] = with_new_levels_priced(checked)

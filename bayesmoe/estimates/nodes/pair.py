@@ -210,7 +210,7 @@ class Pair(CountAndSize):
         if peril.by and peril.name and has_column(claims, peril.by):
             claims = claims[peril_codes(claims, peril.by, [peril.name]) == 0]
         (found,) = match_claims(policies.frame, claims, [self.claim_columns])
-        return self.with_claims(policies.grouped_by(self.reading.key[0]), found)
+        return self.with_claims(policies.with_key(self.reading.key), found)
 
     def with_claims(self, policies: Experience, found: Matched) -> Experience:
         """The same as `split`, given the claims that were `found` for these policies."""

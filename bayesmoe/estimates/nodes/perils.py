@@ -216,7 +216,7 @@ class PerilSum(CountAndSize):
                 )
             wanted = [pair.claim_columns for pair in self._pairs]
             matches = match_claims(policies.frame, claims, wanted, self.by)
-            policies = policies.grouped_by(self.reading.key[0])
+            policies = policies.with_key(self.reading.key)
             notes = tuple(matches[0].notes)
             parts = {}
             for (name, pair), found in zip(self.perils.items(), matches):

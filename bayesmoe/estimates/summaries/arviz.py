@@ -23,6 +23,7 @@ from bayesmoe.likelihood.description.response import Key, columns_of, label_of
 from bayesmoe.likelihood.parameters.effects import cell_effects
 from bayesmoe.likelihood.parameters.params import Variable, variables
 from bayesmoe.likelihood.parameters.prior import LogPrior
+from bayesmoe.likelihood.parameters.scale_prior import ScalePrior
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.seeds import Seed, stream
 
@@ -259,10 +260,11 @@ def _log_likelihood_by_response(leaf: MixtureEstimate, frame: pd.DataFrame, key:
 def _log_prior(leaf: MixtureEstimate) -> Array:
     """The log prior density of each draw, (chains, draws)."""
     prior = LogPrior(leaf.layout)
-    uncertain = [scaled for scaled in leaf.layout.scaled if scaled.group.uncertain]
+    scales = [scaled.at for scaled in leaf.layout.scaled]
+    scale_prior = ScalePrior([scaled.group for scaled in leaf.layout.scaled])
 
     def at(theta: Array) -> float:
-        of_scales = sum(prior.of_scale(scaled.group, theta[scaled.at])[0] for scaled in uncertain)
+        of_scales = scale_prior.log_density(theta[scales])
         return float(prior.evaluate(theta)[0] + prior.of_shrunk(theta)[0] + of_scales)
 
     return np.array([[at(theta) for theta in chain] for chain in leaf.theta])

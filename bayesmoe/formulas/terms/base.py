@@ -57,10 +57,9 @@ class Call:
 class Group:
     """Consecutive coefficients of a term under one prior.
 
-    Without a `prior` they are Normal(0, scale²). The scale is then learnt from the evidence,
-    beginning at `start`, and if it is `uncertain` the posterior samples it too, under the
-    half-normal `scale_prior`. If not, the prior says that the group is there with the probability
-    `present`, at a scale near `start`.
+    Without a `prior` they are Normal(0, scale²), and the scale is learnt, beginning at `start`. If
+    it is `uncertain`, it has the half-normal `scale_prior`. If not, the group may be absent: about
+    the share `present` of the groups with its name are there, at a scale near `start`.
     A `local` group can move a few cells alone, so it is learnt only where cells hold a few claims.
     """
 

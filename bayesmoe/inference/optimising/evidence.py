@@ -2,9 +2,6 @@
 
 The likelihood is taken as quadratic, so that many sweeps over the scales cost one pass over the
 rows. Given the others, a group's evidence is a closed form in its scale.
-
-Where each cell has a claim or two, an effect for each cell is only a heavier tail. The evidence
-would favour it wherever the expert's tail is too light, and a premium would then be its own claim.
 """
 
 from collections.abc import Callable
@@ -15,6 +12,7 @@ from scipy import linalg
 from bayesmoe.errors import ModelError
 from bayesmoe.experts import Tweedie
 from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.optimising.replicates import unreplicated
 from bayesmoe.inference.optimising.root import CovarianceRoot
 from bayesmoe.inference.optimising.scales import (
     COARSE_LOG_SCALES,
@@ -27,37 +25,17 @@ from bayesmoe.likelihood.parameters.layout import Layout, ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import DROPPED
 from bayesmoe.numerics.arrays import Array
 
-_LEAST_REPLICATES = 6  # distinct amounts in a typical amount's cell, for a scale to be learnt
-
 _LONGEST_STEP = 1.2  # in a log scale and one sweep, so that overlapping groups share an effect
 # A group fades in between these multiples of the least worth, or these probabilities of being
 # present. If it were kept whole or not at all, one claim could move a small book's prices by half.
 _FADING_WORTH = (0.6, 2.5)
 _FADING_CHANCE = (0.6, 0.9)
-_LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independent, to save time
 
 # Until the scales have roughly converged, only a group that is worth next to nothing is dropped.
 # Worth and gains are in log evidence. The caps on the sweeps bound a round's time.
 _WORTHLESS = 1e-3
 _ROUGH_TOLERANCE, _MOST_ROUGH_SWEEPS = 1.0, 8
 _TOLERANCE, _MOST_SWEEPS = 0.05, 12
-
-
-def unreplicated(objective: Objective) -> list[ScaledGroup]:
-    """The `local` groups that may not be learnt. A model with a count has none."""
-    layout = objective.layout
-    rows = objective.likelihood.local.rows
-    has_amount = np.zeros(len(rows), bool)
-    for key in layout.model.outcomes:
-        if layout.model.responses[key].listed[0].discrete:
-            return []
-        has_amount |= np.nan_to_num(rows.responses[key].values[0]) != 0
-    local = [scaled for scaled in layout.scaled if scaled.group.local]
-    replicates = {}
-    for term in {scaled.placed.term for scaled in local}:
-        amounts = np.bincount(term.cells(rows), has_amount)
-        replicates[term] = amounts @ amounts / max(amounts.sum(), 1)
-    return [scaled for scaled in local if replicates[scaled.placed.term] < _LEAST_REPLICATES]
 
 
 class QuadraticModel:
@@ -87,19 +65,44 @@ class QuadraticModel:
 
     def _factorise(self) -> None:
         """Finds the mode and the covariance under the current scales."""
-        shrunk = self._prior.shrunk
-        free = self._prior.layout.free(self.theta)
-        ridge = self._fixed_curvature.copy()
-        ridge[shrunk] = self._prior_precisions()
-        self.root = CovarianceRoot(self.information, ridge, free)
-        self.theta[free] = self.root.solve(self._gradient_at_zero)[free]
-        self.theta[shrunk] *= free[shrunk]  # a dropped group's coefficients are 0
+        self.theta, self.root, _ = self.under([], np.zeros(0))
         self._covariance = self.root.dense_covariance()
         self._variances = self.root.variances(self._covariance)
 
-    def _prior_precisions(self) -> Array:
-        """1 / scale², for each entry with a learnt scale."""
-        return np.exp(-2 * self.theta[self._prior.scale_at])
+    def _ridge(self, theta: Array) -> Array:
+        """The prior's precision for each entry, under θ's scales."""
+        ridge = self._fixed_curvature.copy()
+        ridge[self._prior.shrunk] = np.exp(-2 * theta[self._prior.scale_at])
+        return ridge
+
+    def under(self, entries: list[int], log_scales: Array) -> tuple[Array, CovarianceRoot, float]:
+        """With other log scales in some entries: the mode, its `root`, and its log density."""
+        shrunk = self._prior.shrunk
+        theta = self.theta.copy()
+        theta[entries] = log_scales
+        free = self._prior.layout.free(theta)
+        root = CovarianceRoot(self.information, self._ridge(theta), free)
+        theta[free] = root.solve(self._gradient_at_zero)[free]
+        theta[shrunk] *= free[shrunk]  # a dropped group's coefficients are 0
+        at_zero = theta.copy()
+        at_zero[shrunk] = 0.0
+        top = self._gradient_at_zero[free] @ theta[free] / 2 + self._prior.of_shrunk(at_zero)[0]
+        return theta, root, float(top)
+
+    def marginal(self, entries: Array) -> tuple[Array, Array]:
+        """The likelihood's precision in some entries, and its gradient where they are 0.
+
+        All other free entries are integrated out, under their priors.
+        """
+        others = self._prior.layout.free(self.theta)
+        others[entries] = False
+        root = CovarianceRoot(self.information, self._ridge(self.theta), others)
+        columns = self.information.columns(entries, len(self.theta))
+        shared = root.transposed_times(columns)
+        through_others = root.transposed_times(self._gradient_at_zero) @ shared
+        return columns[entries] - shared.T @ shared, self._gradient_at_zero[
+            entries
+        ] - through_others
 
     def rescale(self, entries: list[int], log_scales: Array) -> None:
         """Sets the log scales at these entries of θ."""
@@ -110,15 +113,10 @@ class QuadraticModel:
         """One group's evidence, given the others' scales."""
         means = self.theta[scaled.entries]
         log_scale = self.theta[scaled.at]
-        if not self._is_exact(scaled):
+        if not self.information.is_exact(scaled):
             return GroupEvidence.of(self._variances[scaled.entries], means, log_scale)
         variances, directions = linalg.eigh(self._covariance_of(scaled.entries))
         return GroupEvidence.of(variances, means @ directions, log_scale)
-
-    def _is_exact(self, scaled: ScaledGroup) -> bool:
-        """Whether the group's whole covariance is used, or only its variances."""
-        eliminated = scaled.entries[0] in self.information.levels[:1]
-        return len(scaled.entries) <= _LARGEST_EXACT and not eliminated
 
     def _covariance_of(self, entries: Array) -> Array:
         """A copy of the covariance of some entries of θ, outside the eliminated term."""
@@ -151,7 +149,7 @@ class QuadraticModel:
         exact = []
         gain = 0.0
         for scaled in live:
-            if self._is_exact(scaled):
+            if self.information.is_exact(scaled):
                 exact.append(scaled)
             else:
                 gain += self._move_scale(scaled, self.evidence(scaled), least_worth)
@@ -214,7 +212,7 @@ class QuadraticModel:
     def effective(self) -> Array:
         """The effective degrees of freedom of each entry with a learnt scale, from 0 to 1."""
         shrunk = self._prior.shrunk
-        left_to_prior = self._variances[shrunk] * self._prior_precisions()
+        left_to_prior = (self._variances * self._ridge(self.theta))[shrunk]
         live = self.theta[self._prior.scale_at] > DROPPED
         effective = np.zeros(len(self.theta))
         effective[shrunk] = (1 - left_to_prior).clip(0) * live
@@ -245,6 +243,16 @@ def _widths(layout: Layout) -> Array:
     return np.concatenate([np.zeros(0, int), *entries])
 
 
+def information_at(objective: Objective, theta: Array, blend: float) -> Information:
+    """The curvature of a `QuadraticModel` in θ's free entries, under one of the `BLENDS`."""
+    layout = objective.layout
+    information = objective.likelihood.information(theta, layout.free(theta), blend)
+    widths = _widths(layout)
+    intercepts = np.concatenate([each.intercepts for each in (layout.gate, *layout.predictors)])
+    information.set_apart(widths, but_for=np.setdiff1d(intercepts, widths))
+    return information
+
+
 def expand[R](
     objective: Objective, theta: Array, work: Callable[[QuadraticModel], R], blends: list[float]
 ) -> tuple[QuadraticModel, R]:
@@ -254,10 +262,8 @@ def expand[R](
     throughout. Blends that fail are taken off the list.
     """
     gradient = objective(theta)[1] - objective.prior.of_shrunk(theta)[1]
-    free = objective.layout.free(theta)
     while blends:
-        information = objective.likelihood.information(theta, free, blends[0])
-        information.set_apart(_widths(objective.layout))
+        information = information_at(objective, theta, blends[0])
         try:
             model = QuadraticModel(objective, information, theta, gradient)
             return model, work(model)

@@ -74,6 +74,11 @@ class CovarianceRoot:
         dense[:split, split:] -= mixed.T
         dense[split:, split:] -= (self._sparse_cross.T @ self._sparse_cross).toarray()
 
+    @property
+    def stored(self) -> int:
+        """About how many numbers it holds."""
+        return self._cholesky.size + self._cross.size
+
     def _solve_cholesky(self, values: Array, transposed: bool = False) -> Array:
         return linalg.solve_triangular(
             self._cholesky, values, lower=True, trans=int(transposed), check_finite=False
@@ -98,12 +103,12 @@ class CovarianceRoot:
 
     @opaque
     def transposed_times(self, gradient: Array) -> Array:
-        """Fᵀ g: one gradient in θ, as a gradient in z."""
+        """Fᵀ g: a gradient in θ, or a column for each of several, as one in z."""
         dense = gradient[self._dense_entries]
         if not len(self._level_entries):
             return self._solve_cholesky(dense)
         levels = self._level_root @ gradient[self._level_entries]
-        through_levels = np.r_[levels @ self._cross, self._sparse_cross.T @ levels]
+        through_levels = np.r_[self._cross.T @ levels, self._sparse_cross.T @ levels]
         return np.r_[self._solve_cholesky(dense - through_levels), levels]
 
     def solve(self, gradient: Array) -> Array:

@@ -7,14 +7,13 @@ import numpy as np
 from scipy import optimize, special
 
 from bayesmoe.formulas.terms import Group
+from bayesmoe.likelihood.parameters.scale_prior import log_slab
 from bayesmoe.numerics.arrays import Array, ArrayOrScalar
 
 #: The log scales that are tried: from an effect of 0.01% to one that no prior restrains.
 LOG_SCALES = np.linspace(-9.0, 3.0, 121)
 COARSE_LOG_SCALES = LOG_SCALES[::5]
 _NEGLIGIBLE = 14  # how far under its top a log density leaves no mass to speak of: e⁻¹⁴ < 10⁻⁶
-#: Where a group is present, the standard deviation of its log scale around that of `Group.start`.
-_PRIOR_WIDTH = 1.2
 _GRID_POINTS = 40  # of the quadrature over a scale, which is done for each group in every sweep
 _UPPER_QUANTILE = 0.99  # of a present group's scale, past which none is taken to stand for all
 
@@ -50,14 +49,10 @@ class GroupEvidence:
         ratio = variance * self.precisions
         return 0.5 * np.sum(variance * self.scores**2 / (1 + ratio) - np.log1p(ratio), -1)
 
-    def credibility(self, log_scales: ArrayOrScalar) -> Array:
-        """Along each direction, the weight of the rows against the prior, from 0 to 1."""
-        ratio = np.exp(2 * np.asarray(log_scales))[..., None] * self.precisions
-        return ratio / (1 + ratio)
-
     def effective(self, log_scales: ArrayOrScalar) -> Array:
-        """The group's effective number of parameters at each log scale."""
-        return self.credibility(log_scales).sum(-1)
+        """The effective number of parameters at each log scale: the directions' credibilities."""
+        ratio = np.exp(2 * np.asarray(log_scales))[..., None] * self.precisions
+        return np.sum(ratio / (1 + ratio), -1)
 
     def best(self, low: float, high: float, prior_width: float = np.inf) -> float:
         """The log of the likeliest scale in a range, under a half-normal prior of that width."""
@@ -87,9 +82,7 @@ class ScalePosterior:
         """Under the prior that `Group` describes."""
 
         def log_joint(log_scales: Array) -> Array:
-            distances = (log_scales - np.log(group.start)) / _PRIOR_WIDTH
-            log_normaliser = np.log(_PRIOR_WIDTH * np.sqrt(2 * np.pi))
-            return evidence(log_scales) - distances**2 / 2 - log_normaliser
+            return evidence(log_scales) + log_slab(group, log_scales)
 
         grid = where_mass_is(log_joint, COARSE_LOG_SCALES, _GRID_POINTS)
         logs = log_joint(grid)
@@ -99,29 +92,7 @@ class ScalePosterior:
 
     def typical(self, share: float) -> float:
         """The log scale at which the group has that share of its mean effective parameters."""
-        mean = self.chances @ self.evidence.effective(self.log_scales)
-        return self._with_effective(share * mean)
-
-    def with_spread_about(self, fitted: float) -> float:
-        """The log scale whose variance is the mean squared distance from the mode under `fitted`.
-
-        In units of the rows' own error, a direction's variance under one scale is its credibility,
-        and its mean is the credibility times the rows' own estimate.
-        """
-        evidence = self.evidence
-        credibility = evidence.credibility(self.log_scales)
-        fitted_credibility = evidence.credibility(fitted)
-        absent = 1 - self.chances.sum()
-        gaps = credibility - fitted_credibility
-        squared_gaps = self.chances @ gaps**2 + absent * fitted_credibility**2
-        told = evidence.precisions > 0
-        squared_estimates = evidence.scores[told] ** 2 / evidence.precisions[told]
-        return self._with_effective(
-            self.chances @ credibility.sum(-1) + squared_gaps[told] @ squared_estimates
-        )
-
-    def _with_effective(self, wanted: float) -> float:
-        """The log scale with that many effective parameters, or the nearest that is plausible."""
+        wanted = share * (self.chances @ self.evidence.effective(self.log_scales))
         cumulative = self.chances.cumsum()
         upper = np.searchsorted(cumulative, _UPPER_QUANTILE * cumulative[-1])
         lowest, highest = LOG_SCALES[0], self.log_scales[upper]

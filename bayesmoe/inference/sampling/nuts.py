@@ -127,7 +127,7 @@ def _sample_by_nutpie(
     if z.shape[:2] != (settings.chains, settings.draws) or np.isnan(z).any():
         raise KeyboardInterrupt  # nutpie swallows it, and returns what it has
     statistics = {name: trace["sample_stats"][name].to_numpy() for name in STATISTICS}
-    return Sample(target.theta(z), statistics)
+    return Sample(target.draws(z, None, rng), statistics)
 
 
 def _cores(target: WhitenedPosterior, chains: int) -> int:
@@ -180,7 +180,7 @@ def _sample_within_gibbs(
     target: WhitenedPosterior, settings: NutsSettings, rng: np.random.Generator
 ) -> Sample:
     """Draws of θ, from chains that run in turn."""
-    thetas = []
+    points, shapes = [], []
     transitions = []
     with progress("Sampling", settings.chains * (settings.draws + settings.tune)) as tick:
         for chain_rng in rng.spawn(settings.chains):
@@ -191,14 +191,16 @@ def _sample_within_gibbs(
             chain.nuts.stop_tuning()
             for _ in range(settings.draws):
                 transitions.append(chain.advance())
-                thetas.append(target.theta(chain.z, chain.shapes))
+                points.append(chain.z)
+                shapes.append(chain.shapes.copy())
                 tick()
     by_chain = (settings.chains, settings.draws)
     statistics = {
         name: np.reshape([transition[name] for transition in transitions], by_chain)
         for name in STATISTICS
     }
-    return Sample(np.reshape(thetas, (*by_chain, -1)), statistics)
+    z = np.reshape(points, (*by_chain, -1))
+    return Sample(target.draws(z, np.reshape(shapes, (*by_chain, -1)), rng), statistics)
 
 
 class _ShapeChain:

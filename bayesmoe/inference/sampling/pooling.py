@@ -18,7 +18,7 @@ from bayesmoe.inference.optimising.root import CovarianceRoot
 from bayesmoe.inference.optimising.scales import LOG_SCALES, GroupEvidence, where_mass_is
 from bayesmoe.likelihood.parameters.layout import ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import DROPPED
-from bayesmoe.likelihood.parameters.prior import LogPrior
+from bayesmoe.likelihood.parameters.scale_prior import log_slab
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.replay import opaque
 
@@ -37,7 +37,7 @@ def _quantile_curve(group: Group, evidence: GroupEvidence) -> _QuantileCurve:
     """The log scale as a smooth function of its normal score, under the Laplace evidence."""
 
     def log_posterior(log_scales: Array) -> Array:
-        return evidence(log_scales) + LogPrior.of_scale(group, log_scales)[0]
+        return evidence(log_scales) + log_slab(group, log_scales)
 
     grid = where_mass_is(log_posterior, LOG_SCALES, _FINE_GRID)
     fine = log_posterior(grid)
@@ -121,7 +121,7 @@ class _SampledScale:
         moved[..., self.scaled.at] = log_scale
         return moved
 
-    def pull_back(self, values: Array, score: float, gradient: Array) -> tuple[float, float]:
+    def pull_back(self, values: Array, score: float, gradient: Array) -> tuple[float, Array]:
         """The chain rule through `moved`. `gradient`, in its result, becomes that in `values`.
 
         Returns the scale's log prior plus the log Jacobian, and the whole derivative in the score.
@@ -131,7 +131,9 @@ class _SampledScale:
         slope = self.log_scale_at(score, 1)
         bend = self.log_scale_at(score, 2)
         ratios, log_ratio_slopes = self._variance_ratios(log_scale)
-        log_prior, in_log_scale = LogPrior.of_scale(self.scaled.group, log_scale)
+        log_prior = log_slab(self.scaled.group, log_scale)
+        sigma = self.scaled.group.scale_prior.parameters["sigma"]
+        in_log_scale = 1 - np.exp(2 * log_scale) / sigma**2  # the half-normal's
 
         in_steps = gradient[levels] if self.response is None else gradient @ self.response
         steps_in_log_ratios = ratios * self.means + np.sqrt(ratios) * self._gaps(values) / 2
@@ -169,7 +171,7 @@ class Pooling:
 
         model, curves = expand(objective, theta, move_to_medians, list(BLENDS))
         if uncertain:
-            theta = mode_under_scales(objective, theta, scales, model)
+            theta = _mode_under_scales(objective, theta, scales, model)
         self.mode = theta
         self.root = model.root
         self.precisions = np.maximum(model.information.diagonal(len(theta)), 0.0)
@@ -201,7 +203,7 @@ class Pooling:
         return log_density, in_scores
 
 
-def mode_under_scales(
+def _mode_under_scales(
     objective: Objective, theta: Array, scales: list[int], model: QuadraticModel
 ) -> Array:
     """θ with the `model`'s values of these entries, and its coefficients refitted under them."""

@@ -15,6 +15,7 @@ import numpy as np
 
 from bayesmoe.inference.optimising.coordinates import Coordinates, loose_odds
 from bayesmoe.inference.optimising.objective import Objective
+from bayesmoe.inference.optimising.root import CovarianceRoot
 from bayesmoe.inference.optimising.shapes import with_shape
 from bayesmoe.inference.sampling.pooling import Pooling
 from bayesmoe.likelihood.evaluation.likelihood import Likelihood
@@ -115,13 +116,22 @@ class WhitenedPosterior(ABC):
         """The log density of z, up to a constant, and its gradient."""
 
     @abstractmethod
-    def u_at(self, z: Array) -> Array:
-        """u for z (…, size)."""
-
     def theta(self, z: Array, shapes: Array | None = None) -> Array:
         """θ for z (…, size), or for one z with shapes other than the mode's."""
-        theta = self.coordinates.theta(self.u_at(z))
+
+    def _theta_of_u(self, u: Array, shapes: Array | None) -> Array:
+        theta = self.coordinates.theta(u)
         return theta if shapes is None else self._with_shapes(theta, shapes)[0]
+
+    def for_nuts(self) -> "WhitenedPosterior":
+        """A smooth posterior whose `draws` are this one's."""
+        return self
+
+    def draws(self, z: Array, shapes: Array | None, rng: np.random.Generator) -> Array:
+        """θ from a sampler's z and any shapes, each (chains, draws, …)."""
+        if shapes is None:
+            return self.theta(z)
+        return np.array([list(map(self.theta, *chain)) for chain in zip(z, shapes)])
 
     @property
     def in_one_shard(self) -> bool:
@@ -222,60 +232,88 @@ class _LinearWhitening(WhitenedPosterior):
                 self.centre = self.centre + self._factor @ step
                 value, gradient = trial_value, trial_gradient
 
-    def u_at(self, z: Array) -> Array:
+    def _u_at(self, z: Array) -> Array:
         u = self.centre + z @ self._factor.T
         return self._ridge.bent(u) if self._ridge else u
 
+    def theta(self, z: Array, shapes: Array | None = None) -> Array:
+        return self._theta_of_u(self._u_at(z), shapes)
+
     @np.errstate(all="ignore")
     def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
-        u = self.u_at(z)
+        u = self._u_at(z)
         value, gradient = self._log_density_of_u(u, shapes)
         if self._ridge:
             gradient = self._ridge.pull_back(u, gradient)
         return value, gradient @ self._factor
 
 
-class _HierarchicalWhitening(WhitenedPosterior):
-    """For terms that learn their shape. z ends with the normal scores of the uncertain scales.
+class UnderScales(WhitenedPosterior):
+    """For terms that learn their shape, given their scales in `mode`. `top` is taken off its value.
 
     The gate's mean over the classes, which nothing reads, is sampled as a standard normal.
     """
 
-    def __init__(self, objective: Objective, mode: Array) -> None:
-        self._pooling = Pooling(objective, mode)
-        super().__init__(objective, self._pooling.mode)
-        self._root = self._pooling.root
-        self._jacobian = self.coordinates.inverse_jacobian(self.mode)
-        self.size = self._root.size + len(self._pooling.groups)
+    def __init__(
+        self, objective: Objective, mode: Array, root: CovarianceRoot, top: float = 0.0
+    ) -> None:
+        super().__init__(objective, mode)
+        self.root = root
+        self.top = top
+        self.size = root.size
+        self._jacobian = self.coordinates.inverse_jacobian(mode)
+        self._transposed = self._jacobian.T
 
     @opaque
-    def _u_after(self, steps: Array) -> Array:
-        """u after steps (…, entries) in θ from the mode, to first order."""
+    def _u_at(self, z: Array) -> Array:
+        """u after the steps in θ that z (…, size) takes from the mode, to first order."""
+        steps = self.root.times(z)
         rows = steps.reshape(-1, steps.shape[-1])
         return self.centre + (self._jacobian @ rows.T).T.reshape(steps.shape)
 
-    def _stages(self, z: Array) -> list[Array]:
-        """u at the median scales, and after each scale is moved to its score."""
-        at_medians = self._u_after(self._root.times(z[..., : self._root.size]))
-        return self._pooling.stages(at_medians, z[..., self._root.size :])
+    @opaque
+    def _in_z(self, gradient: Array) -> Array:
+        """The chain rule through `_u_at`."""
+        return self.root.transposed_times(self._transposed @ gradient)
 
-    def u_at(self, z: Array) -> Array:
-        return self._stages(z)[-1]
+    def _theta_of_u(self, u: Array, shapes: Array | None) -> Array:
+        return self.objective.layout.centred(super()._theta_of_u(u, shapes))
+
+    def _log_density_of_u(self, u: Array, shapes: Array | None) -> tuple[float, Array]:
+        value, gradient = super()._log_density_of_u(u, shapes)
+        gate_mean = u - self.objective.layout.centred(u)
+        return value - self.top - gate_mean @ gate_mean / 2, gradient - gate_mean
 
     def theta(self, z: Array, shapes: Array | None = None) -> Array:
-        return self.objective.layout.centred(super().theta(z, shapes))
+        return self._theta_of_u(self._u_at(z), shapes)
+
+    @np.errstate(all="ignore")
+    def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
+        value, gradient = self._log_density_of_u(self._u_at(z), shapes)
+        return value, self._in_z(gradient)
+
+
+class _HierarchicalWhitening(UnderScales):
+    """With the uncertain scales sampled too. z ends with their normal scores."""
+
+    def __init__(self, objective: Objective, mode: Array) -> None:
+        self._pooling = Pooling(objective, mode)
+        super().__init__(objective, self._pooling.mode, self._pooling.root)
+        self.size += len(self._pooling.groups)
+
+    def _stages(self, z: Array) -> list[Array]:
+        """u at the median scales, and after each scale is moved to its score."""
+        return self._pooling.stages(self._u_at(z[..., : self.root.size]), z[..., self.root.size :])
+
+    def theta(self, z: Array, shapes: Array | None = None) -> Array:
+        return self._theta_of_u(self._stages(z)[-1], shapes)
 
     @np.errstate(all="ignore")
     def __call__(self, z: Array, shapes: Array | None = None) -> tuple[float, Array]:
         stages = self._stages(z)
-        u = stages[-1]
-        value, gradient = self._log_density_of_u(u, shapes)
-        gate_mean = u - self.objective.layout.centred(u)
-        gradient = gradient - gate_mean
-        of_scales, in_scores = self._pooling.pull(stages, z[self._root.size :], gradient)
-        in_steps = opaque(self._jacobian.T.dot)(gradient)
-        gradient = np.concatenate([self._root.transposed_times(in_steps), *in_scores])
-        return value + of_scales - gate_mean @ gate_mean / 2, gradient
+        value, gradient = self._log_density_of_u(stages[-1], shapes)
+        of_scales, in_scores = self._pooling.pull(stages, z[self.root.size :], gradient)
+        return value + of_scales, np.concatenate([self._in_z(gradient), *in_scores])
 
 
 class Rewhitened(WhitenedPosterior):
@@ -284,8 +322,6 @@ class Rewhitened(WhitenedPosterior):
     def __init__(self, inner: WhitenedPosterior, mean: Array, factor: Array) -> None:
         super().__init__(inner.objective, inner.mode)
         self.size = inner.size
-        self.coordinates = inner.coordinates
-        self.centre = inner.u_at(mean)
         self._inner = inner
         self._mean = mean
         self._factor = factor
@@ -293,8 +329,8 @@ class Rewhitened(WhitenedPosterior):
     def _inner_z(self, z: Array) -> Array:
         return self._mean + z @ self._factor.T
 
-    def u_at(self, z: Array) -> Array:
-        return self._inner.u_at(self._inner_z(z))
+    def draws(self, z: Array, shapes: Array | None, rng: np.random.Generator) -> Array:
+        return self._inner.draws(self._inner_z(z), shapes, rng)
 
     def theta(self, z: Array, shapes: Array | None = None) -> Array:
         return self._inner.theta(self._inner_z(z), shapes)

@@ -11,13 +11,15 @@ from scipy import sparse
 
 from bayesmoe.data.columns.rows import CovariateKey
 from bayesmoe.errors import DataError
-from bayesmoe.likelihood.parameters.layout import Layout
+from bayesmoe.likelihood.parameters.layout import Layout, ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import PlacedTerm
 from bayesmoe.numerics.arrays import Array
 
 #: The coefficients of a pooled term past which a dense matrix costs more than eliminating them.
 #: It balances a dense factorisation's cubic cost against the overhead of the blocks.
 _ELIMINATED = 400
+_SINGULAR = 1e-9  # of the largest curvature: a direction that nothing reads, as the gate's mean
+_LARGEST_EXACT = 600  # coefficients, past which a group's are taken as independent, to save time
 #: The most coefficients in the dense part, where a copy of it takes 1.2 GB.
 MOST_DENSE = 12_000
 #: The most entries between the eliminated term and the curves, which take 3.2 GB.
@@ -107,6 +109,24 @@ class Information:
         """The place in `entries` from which they belong to pooled terms."""
         return self.cross.shape[1]
 
+    def is_exact(self, scaled: ScaledGroup) -> bool:
+        """Whether a group is small enough for its whole block to be used, and not its diagonal."""
+        return len(scaled.entries) <= _LARGEST_EXACT and scaled.entries[0] not in self.levels[:1]
+
+    def columns(self, entries: Array, length: int) -> Array:
+        """Those of some `entries` outside the eliminated term, each laid out as a θ of `length`."""
+        place_of = np.zeros(length, int)
+        place_of[self.entries] = np.arange(len(self.entries))
+        places = place_of[entries]
+        columns = np.zeros((length, len(entries)))
+        columns[self.entries] = self.dense.take(places, 1)
+        is_pooled = places >= self.first_pooled
+        levels = self.levels.reshape(-1, 1)
+        columns[levels, np.flatnonzero(~is_pooled)] = self.cross[:, places[~is_pooled]]
+        of_pooled = self.scattered[:, places[is_pooled] - self.first_pooled]
+        columns[levels, np.flatnonzero(is_pooled)] = of_pooled.toarray()
+        return columns
+
     def times(self, step: Array) -> Array:
         """The product with a step in θ. It is 0 in the entries that the matrix does not cover."""
         in_entries = step[self.entries]
@@ -129,14 +149,23 @@ class Information:
         result[self.levels] = np.diagonal(self.blocks, axis1=1, axis2=2)
         return result
 
-    def set_apart(self, entries: Array) -> None:
-        """Takes out, in place, all that ties these unpooled entries of θ to the others."""
+    def set_apart(self, entries: Array, but_for: Array) -> None:
+        """Takes out, in place, what ties some unpooled entries of θ to the others.
+
+        They stay tied to the entries `but_for`, and to the rest only through those.
+        """
         places = np.flatnonzero(np.isin(self.entries, entries))
+        links = np.flatnonzero(np.isin(self.entries, but_for))
+        if not len(places) or not np.isfinite(self.dense[links]).all():
+            return
         among_them = self.dense[np.ix_(places, places)]
-        self.dense[places] = 0.0
-        self.dense[:, places] = 0.0
+        inverse = np.linalg.pinv(self.dense[np.ix_(links, links)], _SINGULAR, hermitian=True)
+        following = inverse @ self.dense[np.ix_(links, places)]
+        through_links = self.dense[:, links] @ following
+        self.dense[:, places] = through_links
+        self.dense[places] = through_links.T
         self.dense[np.ix_(places, places)] = among_them
-        self.cross[:, places] = 0.0
+        self.cross[:, places] = self.cross[:, links] @ following
 
     def __iadd__(self, other: "Information") -> "Information":
         """Adds the information of other rows. It works in place, as a copy can take a gigabyte."""

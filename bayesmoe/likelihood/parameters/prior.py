@@ -15,10 +15,10 @@ from scipy import special
 from bayesmoe.errors import ModelError
 from bayesmoe.formulas import priors as defaults
 from bayesmoe.formulas.priors import Prior
-from bayesmoe.formulas.terms import Group
 from bayesmoe.likelihood.description.response import label_of
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import DROPPED, Predictor, is_dropped
+from bayesmoe.likelihood.parameters.scale_prior import ScalePrior
 from bayesmoe.likelihood.parameters.statements import Statement, draws_of, statements_of
 from bayesmoe.numerics.arrays import Array
 
@@ -96,8 +96,7 @@ class LogPrior:
     """The log density of θ, constants included, with the gate centred over its classes.
 
     Its fixed part is the `statements` and the walls. Coefficients with a learnt scale are
-    Normal(0, scale²), which `of_shrunk` gives. A scale is held at its value, unless it is
-    `uncertain` and so has a prior, which `of_scale` gives.
+    Normal(0, scale²), which `of_shrunk` gives. The scales' own prior is a `ScalePrior`.
 
     Attributes:
         chosen: The statements that the user chose.
@@ -195,16 +194,6 @@ class LogPrior:
         gradient += np.bincount(self.scale_at, squares - kept, len(theta))
         return -0.5 * squares.sum() - kept @ (log_scale + _LOG_ROOT_TWO_PI), gradient
 
-    @staticmethod
-    def of_scale(group: Group, log_scales: Array) -> tuple[Array, Array]:
-        """The log density of some values of a group's uncertain log scale, and its derivative.
-
-        The scale itself is half-normal.
-        """
-        width = group.scale_prior.parameters["sigma"]
-        square = np.exp(2 * log_scales) / width**2
-        return log_scales - square / 2 + np.log(2 / width) - _LOG_ROOT_TWO_PI, 1 - square
-
     def curvature(self, theta: Array, share: float = 1.0) -> Array:
         """A positive stand-in for minus the Hessian's diagonal. Fixed priors give a `share`."""
         centred = self.layout.centred(theta)
@@ -291,17 +280,16 @@ class LogPrior:
         return penalties
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
-        """Draws of θ, (count, size). A scale that only the evidence would set is at its start."""
+        """Draws of θ, (count, size)."""
         theta = np.zeros((count, self.layout.size))
         for statement in self.statements:
             theta[:, statement.index] = self.draw_of(statement, count, rng)
-        for scaled in self.layout.scaled:
-            if scaled.group.uncertain:
-                scale = draws_of(scaled.group.scale_prior, count, rng)
-            else:
-                scale = np.full(count, scaled.group.start)
-            theta[:, scaled.at] = np.log(scale)
-            theta[:, scaled.entries] = rng.normal(0, scale, (len(scaled.entries), count)).T
+        groups = self.layout.scaled
+        drawn = ScalePrior([scaled.group for scaled in groups]).draws(count, rng)
+        for scaled, log_scales in zip(groups, drawn):
+            scales = np.exp(log_scales) * ~is_dropped(log_scales)
+            theta[:, scaled.at] = log_scales
+            theta[:, scaled.entries] = rng.normal(0, scales, (len(scaled.entries), count)).T
         if not np.isfinite(theta).all():
             raise ModelError("A prior gives values that its parameter cannot take.")
         return theta

@@ -114,8 +114,8 @@ class AutoModel(Choosing):
     ) -> Fit:
         """Choose and fit. The result's `model` is what was chosen.
 
-        The arguments mean what they do in `FrequencySeverity.fit`. Rows that share the first column
-        of `key` are one policyholder's, which may be said of one table too.
+        The arguments mean what they do in `FrequencySeverity.fit`. The `key` also names the
+        policyholder, which may be said of one table too.
         """
         chooser, experience = prepared(self, data, claims, weights, Reading.of(key, **reading))
         assert isinstance(chooser, Chooser)
