@@ -65,17 +65,20 @@ class StandardTransform(Transform):
         self.width = width
         self.contrasts = linalg.helmert(centre.shape[-1]) if sums_to_zero else None
 
+    def _centre(self, inputs: Sequence[Tensor]) -> Tensor:
+        return self.centre
+
     def _width(self, inputs: Sequence[Tensor]) -> Tensor:
         return self.width
 
     def _on_link_scale(self, free: Tensor, inputs: Sequence[Tensor]) -> Tensor:
         if self.contrasts is not None:
             free = free @ self.contrasts
-        return self.centre + self._width(inputs) * free
+        return self._centre(inputs) + self._width(inputs) * free
 
     def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         """From the variable's value to the free one."""
-        free = (LINKS[self.link].forward(value) - self.centre) / self._width(inputs)
+        free = (LINKS[self.link].forward(value) - self._centre(inputs)) / self._width(inputs)
         return free if self.contrasts is None else free @ self.contrasts.T
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
@@ -99,6 +102,10 @@ class PooledTransform(StandardTransform):
     def __init__(self, centre: Array, precisions: Array, start_scale: float) -> None:
         super().__init__("identity", centre, np.power(precisions + start_scale**-2, -0.5))
         self.precisions = precisions
+
+    def _centre(self, inputs: Sequence[Tensor]) -> Tensor:
+        """A normal posterior's mean goes with its variance. One that no row informs is 0."""
+        return self.centre * (self.precisions > 0) * (self._width(inputs) / self.width) ** 2
 
     def _width(self, inputs: Sequence[Tensor]) -> Tensor:
         scale = inputs[-1]

@@ -136,15 +136,6 @@ def test_nil_claims_are_settled_in_one_table():
     assert counts == pytest.approx(table["n"][~nil].sum(), rel=0.02)
 
 
-def test_codes_are_warned_of_and_a_curve_is_not(recwarn):
-    rng = np.random.default_rng(0)
-    table = pd.DataFrame({"trade": rng.integers(0, 30, 6000), "age": rng.integers(18, 70, 6000)})
-    table["n"] = rng.poisson(rng.lognormal(-1, 0.6, 30)[table["trade"]] * 40 / table["age"])
-    bm.AutoModel("trade, age", count="n").fit(table, seed=0)
-    (warning,) = recwarn.list
-    assert "C(trade)" in str(warning.message)
-
-
 @pytest.mark.parametrize("expert", [bm.Gamma(mean=CURVES), bm.LogNormal(mu=CURVES)])
 def test_a_few_dozen_claims_are_not_interpolated(expert):
     rng = np.random.default_rng(0)

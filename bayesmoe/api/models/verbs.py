@@ -14,14 +14,12 @@ from bayesmoe.data.columns.checked import UserTable, as_frame, has_column
 from bayesmoe.errors import as_names, each_warning_once, warn
 from bayesmoe.estimates.checks.fit_warnings import (
     warn_if_unbalanced,
-    warn_of_codes,
     warn_of_wrong_directions,
 )
 from bayesmoe.estimates.checks.verdicts import warn_if_unconverged
 from bayesmoe.estimates.making.fitting import FitOptions, Init
 from bayesmoe.estimates.making.given import MixtureParams
 from bayesmoe.estimates.nodes.estimate import Estimate
-from bayesmoe.estimates.nodes.pair import SEVERITY
 from bayesmoe.likelihood.description.description import require_model
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.schema.learning import refuse_shares
@@ -53,13 +51,10 @@ class Chooser(ABC):
 
     @each_warning_once()
     def fit(self, experience: Experience, options: FitOptions) -> Fit:
-        """`estimate` as a `Fit`. Warns of no convergence, wrong directions and columns of codes."""
+        """`estimate` as a `Fit`. Warns of no convergence and of wrong directions."""
         estimate = self.estimate(experience, options)
         warn_if_unconverged(estimate)
         warn_of_wrong_directions(estimate)
-        for path, leaf in estimate.leaves().items():
-            if path[-1:] != (SEVERITY,):
-                warn_of_codes(leaf)
         return Fit(estimate)
 
 

@@ -1,7 +1,6 @@
-"""Warnings of a fit that disagrees with its data: in its total, its codes or its directions."""
+"""Warnings of a fit that disagrees with its data: in its total or its directions."""
 
 import numpy as np
-from scipy import stats
 
 from bayesmoe.errors import warn
 from bayesmoe.estimates.checks.scatter import scores_and_curvatures
@@ -9,19 +8,11 @@ from bayesmoe.estimates.nodes.estimate import Estimate, MixtureEstimate
 from bayesmoe.experts import Spliced
 from bayesmoe.forecasts.cover import Cover, LayerTerms
 from bayesmoe.forecasts.row_losses import RowLosses
-from bayesmoe.formulas.terms.curves import Monotone, Smooth, band_shares
-from bayesmoe.likelihood.parameters.effects import cell_effects
+from bayesmoe.formulas.terms.curves import Monotone
 from bayesmoe.likelihood.parameters.predictor import Predictor
 
 _TOLERATED = 0.02  # a body with classes to spare was within 1% on each of four public books
 _STANDARD_ERRORS = 3  # so that chance raises no alarm
-
-_LEAST_VALUES = 5  # fewer cannot show whether neighbours are alike
-_LEAST_SPREAD = 0.05  # the standard deviation of the effect, under which nothing is at stake
-# Half the mean squared step between neighbours, over the variance (von Neumann 1941). It is near 0
-# for a curve, and 1 for values in no order.
-_UNORDERED = 0.6
-_TREND_LEVEL = 0.001  # of Spearman's test: codes seldom rise or fall so steadily by chance
 
 
 def warn_if_unbalanced(estimate: Estimate) -> None:
@@ -52,32 +43,6 @@ def _compare_capped_totals(leaf: MixtureEstimate, name: str, cap: float) -> None
             "losses that it was fitted to, so its premiums are off by about as much. Give it "
             "more classes, another body or a lower threshold."
         )
-
-
-def warn_of_codes(leaf: MixtureEstimate) -> None:
-    """Warns of each column of `auto` whose neighbouring values have unrelated effects."""
-    for predictor, placed in leaf.layout.placed:
-        term = placed.term
-        if not (isinstance(term, Smooth) and term.optional):
-            continue
-        (axis,) = term.axes
-        values = leaf.require_rows().frame[axis.columns[0]].dropna()
-        if len(axis.centres) < _LEAST_VALUES or values.dtype.kind not in "iuf" or any(values % 1):
-            continue
-        effects = cell_effects(predictor, placed, leaf.mode)[0, :-1]
-        shares = band_shares(axis)
-        variance = np.average((effects - shares @ effects) ** 2, weights=shares)
-        steps = np.average(np.diff(effects) ** 2, weights=np.minimum(shares[1:], shares[:-1]))
-        is_ragged = variance > _LEAST_SPREAD**2 and steps / 2 > _UNORDERED * variance
-        if not is_ragged:
-            continue
-        has_trend = stats.spearmanr(np.arange(len(effects)), effects).pvalue < _TREND_LEVEL
-        if not has_trend:
-            warn(
-                f"{axis.title} holds whole numbers, and neighbouring ones have unrelated effects. "
-                f"If they are codes, write C({axis.arguments[0]}), so that each is a level of its "
-                "own and a new one costs the mean."
-            )
 
 
 def warn_of_wrong_directions(estimate: Estimate) -> None:

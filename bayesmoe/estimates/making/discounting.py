@@ -140,9 +140,9 @@ class PosteriorBasis:
 
     Attributes:
         training: The rows, under their discounts if they have any.
-        mode: The posterior's, under scales that leave room for what the fit was unsure of.
-        to_fit: From there to the fit's θ. It is added to each draw, so that they keep its
-            balance, and the wider scales move no premium.
+        mode: That of the discounted rows, before any balance.
+        to_fit: From there to the fit's θ. It is added to each draw, so that they keep the fit's
+            balance, or the intercepts that it took from all the rows.
     """
 
     training: Training
@@ -153,7 +153,7 @@ class PosteriorBasis:
     @classmethod
     def of(cls, leaf: MixtureEstimate) -> "PosteriorBasis":
         """That of a point estimate which holds its rows."""
-        if leaf.record.method == "given":  # no search chose its scales, so they stand as they are
+        if leaf.record.method == "given":  # it was neither discounted nor balanced
             training = leaf.require_training()
             return cls(training, Objective.of(training.likelihood), leaf.mode, 0 * leaf.mode)
         fitted = leaf.mode

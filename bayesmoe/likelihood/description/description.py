@@ -27,7 +27,7 @@ MOST_CLASSES = 64
 _TRIAL_VALUE = 0.5
 
 _SLOPES = f"{NUMERIC_SLOPE} per standard deviation, {LEVEL_EFFECT} per level"
-_LEARNT = "Normal(0, scale), with its scales learnt from the data"
+_LEARNT = "Normal(0, scale), with a spike and slab on each scale; or for (1 | …), a half-normal"
 
 #: The scale of each link that is not named after its scale.
 _SCALE_OF_LINK = {"tanh": "arctanh", "power": "logit"}

@@ -2,7 +2,7 @@
 
 import ast
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import comb
 
 from bayesmoe.errors import ModelError
@@ -20,11 +20,13 @@ class Factors:
         learnt: Columns and `C` of columns, which go into `auto`.
         terms: Other terms, which are used as written.
         offsets: The `offset` terms, which scale the frequency and not the severity.
+        notes: What the data said of how columns are to be read.
     """
 
     learnt: tuple[str, ...]
     terms: tuple[str, ...]
     offsets: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, entries: Sequence[str], columns: Sequence[str]) -> "Factors":
@@ -56,6 +58,15 @@ class Factors:
         """Just any offsets and trend, which scale a premium and need few claims to learn."""
         trends = [term for term in self.terms if term.replace(" ", "").startswith("trend(")]
         return Factors((), tuple(trends), self.offsets)
+
+    def without(self, columns: Sequence[str]) -> "Factors":
+        """The factors less some of the `learnt` ones."""
+        return replace(self, learnt=tuple(entry for entry in self.learnt if entry not in columns))
+
+    def with_codes(self, column: str) -> "Factors":
+        """The factors with one of the `learnt` columns as a factor, in its place."""
+        learnt = (f"C({entry})" if entry == column else entry for entry in self.learnt)
+        return replace(self, learnt=tuple(dict.fromkeys(learnt)))
 
     def _formula(self, pairs: bool, offsets: tuple[str, ...]) -> str:
         arguments = [*self.learnt] if pairs else [*self.learnt, "pairs=False"]

@@ -14,6 +14,7 @@ from bayesmoe.api.models.auto.choices import (
     fit_totals,
     with_reasons,
 )
+from bayesmoe.api.models.auto.codes import with_codes_pooled
 from bayesmoe.api.models.auto.factors import Factors, factor_entries
 from bayesmoe.api.models.families import MixtureOfExperts
 from bayesmoe.api.models.frequency_severity import FrequencySeverity, Perils
@@ -168,11 +169,15 @@ class _AutoChooser(Chooser):
     @each_warning_once()
     def estimate(self, experience: Experience, options: FitOptions) -> Estimate:
         if isinstance(self.outline, Description):
-            return balanced(self._of_period(self.outline, experience, options))
+            factors = with_codes_pooled(self.factors, self.outline, experience, options)
+            return balanced(self._of_period(self.outline, factors, experience, options))
         pair = self._pair
         sizes = Fitter(pair.amount, pair.size, require_claims(experience.parts[SEVERITY]), options)
-        severity, threshold = choose_amounts(sizes, self.factors.of_claim(), self.threshold)
-        frequency = self._of_period(pair.frequency, experience.parts[FREQUENCY], options)
+        factors = with_codes_pooled(
+            self.factors, pair.frequency, experience.parts[FREQUENCY], options
+        )
+        severity, threshold = choose_amounts(sizes, factors.of_claim(), self.threshold)
+        frequency = self._of_period(pair.frequency, factors, experience.parts[FREQUENCY], options)
         return balanced(self._joined(frequency, severity, experience), threshold)
 
     def estimate_as_peril(self, experience: Experience, options: FitOptions) -> Estimate:
@@ -210,7 +215,7 @@ class _AutoChooser(Chooser):
         return PairEstimate(pair, frequency, severity, experience.notes, experience)
 
     def _of_period(
-        self, outline: Description, rows: Experience, options: FitOptions
+        self, outline: Description, factors: Factors, rows: Experience, options: FitOptions
     ) -> MixtureEstimate:
         """The estimate of a period's count, or of its total."""
         (name,) = outline.outcome_columns
@@ -219,7 +224,8 @@ class _AutoChooser(Chooser):
             raise DataError(f"{name} is never above 0, so there is no claim to learn a price from.")
         fitter = Fitter(name, outline.responses[name], rows, options)
         choose = choose_counts if outline.counts else fit_totals
-        return choose(fitter, self.factors)
+        leaf = choose(fitter, factors)
+        return with_reasons(leaf, *leaf.record.choices, *factors.notes)
 
 
 def _outline(
