@@ -199,7 +199,9 @@ def test_a_gate_learns_a_bend_and_every_verb_takes_it():
     assert drawn.portfolio(data).mean().iloc[0, 0] == pytest.approx(data["y"].sum(), rel=0.03)
 
 
-@pytest.mark.parametrize(("term", "sign"), [("mo(age, 'down')", -1), ("mo(age)", 1)])
+@pytest.mark.parametrize(
+    ("term", "sign"), [("mo(age, 'down')", -1), ("mo(age, 'up')", 1), ("mo(age)", -1)]
+)
 def test_a_monotone_curve_goes_one_way_in_every_draw(term, sign, book):
     drawn = quietly(counts(term).fit(book).sample, 50, method="laplace", seed=0)
     curves = drawn.premium(pd.DataFrame({"age": range(10, 90)}), draws=True).to_numpy()

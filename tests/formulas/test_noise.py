@@ -146,8 +146,9 @@ def test_a_monotone_term_warns_just_where_its_data_go_the_other_way():
     age = np.arange(4000) % 40
     rows = pd.DataFrame({"age": age, "n": np.random.default_rng(0).poisson(np.exp(-age / 40))})
     poisson("mo(age, 'down')").fit(rows)
+    poisson("mo(age)").fit(rows)
     with pytest.warns(bm.DataWarning, match=r"may only rise.*mo\(age, 'down'\)"):
-        poisson("mo(age)").fit(rows)
+        poisson("mo(age, 'up')").fit(rows)
 
 
 def test_a_curve_follows_a_sharp_turn_at_its_end():

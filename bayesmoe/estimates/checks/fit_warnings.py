@@ -46,11 +46,11 @@ def _compare_capped_totals(leaf: MixtureEstimate, name: str, cap: float) -> None
 
 
 def warn_of_wrong_directions(estimate: Estimate) -> None:
-    """Warns of each `mo` in an expert's parameter whose rows would have it slope the other way."""
+    """Warns of each `mo` in an expert's parameter whose fixed direction goes against its rows."""
     for leaf in estimate.leaves().values():
         for predictor, placed in leaf.layout.placed:
             term = placed.term
-            if predictor.is_gate or not isinstance(term, Monotone):
+            if predictor.is_gate or not isinstance(term, Monotone) or term.sign is None:
                 continue
             if term.sign * _residual_trend(leaf, predictor, term) < -_STANDARD_ERRORS:
                 asked, found = ("rise", "fall") if term.sign > 0 else ("fall", "rise")

@@ -215,9 +215,12 @@ class Term:
         """Its effect in `unit`s on the rows that have these `cells`, (sets or 1, rows)."""
         return unit * self.symbolic_effects(coefficients)[:, cells]
 
-    def jacobian(self, coefficients: Array) -> Array | None:
-        """The derivative of `effects` at one set of coefficients, in the form of `basis`."""
-        return self.basis
+    def jacobian(self, coefficients: Array) -> Array:
+        """The derivative of `effects` at coefficients (sets, size), (sets, cells, sets × size).
+
+        Only a term that is not `linear` needs it. One set's effect may depend on the other sets.
+        """
+        raise NotImplementedError
 
     def gate_loading(self, classes: int) -> Array | None:
         """How its sets of coefficients move a gate's logits, (classes, sets).

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -12,6 +12,7 @@ from bayesmoe.formulas.priors import NUMERIC_SLOPE, Prior
 from bayesmoe.formulas.terms.base import Call, Group, Part, Term, centred, waves, with_missing_cells
 from bayesmoe.formulas.terms.surfaces import Surface
 from bayesmoe.numerics.arrays import Array, Tensor
+from bayesmoe.numerics.replay import opaque
 
 #: This many waves hold over 99.9% of a second-order random walk's variance.
 _WAVES = 12
@@ -21,10 +22,13 @@ _SKEWED = 2.0
 _START_LINE_SCALE, _START_MISSING_SCALE = 0.15, 0.3
 #: The prior probability of each part of a curve. Most real ones bend, and few treat values apart.
 _PRESENT = {"bends": 0.5, "steps": 0.3, "own": 0.1}
-#: A monotone curve's whole rise is the softplus of a coefficient with this prior: from 0.02 to 4.
+#: The prior of a monotone curve's whole rise, which is then between −4 and 4. With a fixed
+#: direction it is the softplus of a coefficient with this prior: from 0.02 to 4.
 _RISE = Prior("Normal", mu=0, sigma=2)
 #: Where the scales of a monotone curve's steps begin, before they are learnt.
 _START_STEP_SCALE = 1.0
+#: A monotone curve's direction, by the words after its column.
+_SIGNS: dict[tuple[str, ...], int | None] = {(): None, ("up",): 1, ("down",): -1}
 
 
 def _all_but_last(count: int) -> Array:
@@ -135,28 +139,55 @@ class Smooth(Term, function="s", stored_as="Curve"):
         return min(self.size, 1)
 
 
+@opaque
+def _softmax(curve: Array) -> Array:
+    """Over the last axis. It subtracts the maximum, which a replay cannot record."""
+    return special.softmax(curve, axis=-1)
+
+
+def _rises(coefficients: Tensor, softmax: Callable[[Tensor], Tensor]) -> Tensor:
+    """Whole rises of one sign, (…, sets), from one coefficient c of each set.
+
+    Their mean is Σc / √sets, which has the prior of one c, and softmax(c) shares it out. That
+    depends only on the differences of c, and treats all sets alike. A lone set's rise is its c.
+    """
+    sets = coefficients.shape[-1]
+    return sets**0.5 * coefficients.sum(axis=-1, keepdims=True) * softmax(coefficients)
+
+
+def _rises_jacobian(coefficients: Array) -> Array:
+    """The derivative of each of `_rises` in each coefficient, (sets, sets)."""
+    sets = len(coefficients)
+    shares = _softmax(coefficients)
+    return sets**0.5 * shares[:, None] * (1 + coefficients.sum() * (np.eye(sets) - shares))
+
+
 @dataclass(frozen=True, eq=False)
 class Monotone(Term, function="mo"):
-    """A sum of steps of one `sign`. Their sizes are the softplus of a curve with learnt scales.
+    """A sum of steps that all go one way. Their sizes follow a curve with learnt scales.
 
     In a gate, it raises or lowers the odds of each class against the one before. Classes are in
     order of their mean, so the premium is monotone too.
+
+    Attributes:
+        sign: 1 or −1 fixes the direction, and a step is sign × softplus(curve) / steps. With `None`
+            a step is rise × softmax(curve). The whole rise then has either sign, so the posterior
+            is as unsure of the direction as the data are. All classes share that sign.
     """
 
     axes: tuple[Bands]
-    sign: int
+    sign: int | None
 
     linear = False
 
     @classmethod
     def check_options(cls, call: Call) -> None:
-        if call.options or call.words not in ((), ("up",), ("down",)):
+        if call.options or call.words not in list(_SIGNS):
             raise ValueError(f"{call} takes a column, and then 'up' or 'down'")
 
     @classmethod
     def learn(cls, call: Call, data: Learner) -> Sequence[Term]:
-        sign = -1 if call.words == ("down",) else 1
-        return [cls(str(call), (data.bands(call.arguments[0], call),), sign)]
+        return [cls(str(call), (data.bands(call.arguments[0], call),), _SIGNS[call.words])]
 
     @cached_property
     def _step_count(self) -> int:
@@ -179,37 +210,63 @@ class Monotone(Term, function="mo"):
 
     @cached_property
     def _accumulator(self) -> Array:
-        """From the steps' sizes and the missing cell's effect to every cell's, (cells, steps + 1).
+        """From the steps and the missing cell's effect to every cell's effect, (cells, steps + 1).
 
-        A band's effect is the sum of the steps below it, over the number of steps, and is centred.
+        A band's effect is the sum of the steps below it, and is centred.
         """
         count = self._step_count
-        rises = np.tri(count + 1, count, -1) * self.sign / max(count, 1)
+        rises = np.tri(count + 1, count, -1)
         accumulator = np.zeros((count + 2, count + 1))
         accumulator[:-1, :-1] = rises - band_shares(self.axes[0]) @ rises
         accumulator[-1, -1] = 1.0
         return accumulator
 
-    def _effects(self, coefficients: Tensor, softplus: Callable[[Tensor], Tensor]) -> Tensor:
-        """`effects`, for arrays or for tensors, given their library's softplus."""
+    def _effects(
+        self,
+        coefficients: Tensor,
+        softplus: Callable[[Tensor], Tensor],
+        softmax: Callable[[Tensor], Tensor],
+    ) -> Tensor:
+        """`effects`, for arrays or for tensors, given their library's functions."""
         assert self.basis is not None
         linear = coefficients @ self.basis.T
-        of_steps = softplus(linear[..., :-1]) @ self._accumulator[:, :-1].T
         of_missing = linear[..., -1:] * self._accumulator[:, -1]
-        return of_steps + of_missing
+        if not self._step_count:
+            return of_missing
+        curve = linear[..., :-1]
+        if self.sign is None:
+            # The rise's coefficient adds a constant to the curve, which a softmax ignores.
+            steps = _rises(coefficients[..., 0], softmax)[..., None] * softmax(curve)
+        else:
+            steps = softplus(curve) * (self.sign / self._step_count)
+        return steps @ self._accumulator[:, :-1].T + of_missing
 
     def effects(self, coefficients: Array) -> Array:
-        return self._effects(coefficients, lambda linear: np.logaddexp(0, linear))
+        return self._effects(coefficients, partial(np.logaddexp, 0), _softmax)
 
     def symbolic_effects(self, coefficients: Tensor) -> Tensor:
         import pytensor.tensor as pt
 
-        return self._effects(coefficients, pt.softplus)
+        return self._effects(coefficients, pt.softplus, partial(pt.special.softmax, axis=-1))
 
     def jacobian(self, coefficients: Array) -> Array:
-        slopes = special.expit(self.basis @ coefficients)  # the derivative of softplus
-        slopes[-1] = 1.0  # the missing cell's effect is linear
-        return (self._accumulator * slopes) @ self.basis
+        assert self.basis is not None
+        sets = len(coefficients)
+        # The derivatives of each set's steps and missing cell in every set's coefficients.
+        slopes = np.zeros((sets, self._step_count + 1, sets, self.size))
+        own = np.arange(sets)
+        slopes[own, -1, own] = self.basis[-1]
+        functions = self.basis[:-1]
+        curves = coefficients @ functions.T
+        if self._step_count and self.sign is None:
+            shares = _softmax(curves)
+            steps = _rises(coefficients[:, 0], _softmax)[:, None] * shares
+            slopes[own, :-1, own] = steps[..., None] * (functions - (shares @ functions)[:, None])
+            slopes[:, :-1, :, 0] = shares[..., None] * _rises_jacobian(coefficients[:, 0])[:, None]
+        elif self._step_count:
+            in_curves = special.expit(curves) * self.sign / self._step_count
+            slopes[own, :-1, own] = in_curves[..., None] * functions
+        return self._accumulator @ slopes.reshape(sets, self._step_count + 1, -1)
 
     def gate_loading(self, classes: int) -> Array:
         return np.tri(classes, classes - 1, -1)

@@ -247,7 +247,7 @@ class TermOfCells(Protocol):
 
     def effects(self, coefficients: Array) -> Array: ...
 
-    def jacobian(self, coefficients: Array) -> Array | None: ...
+    def jacobian(self, coefficients: Array) -> Array: ...
 
 
 class Cells(CellIndex, Encoded):
@@ -270,6 +270,6 @@ class Cells(CellIndex, Encoded):
 
     @opaque
     def _through_jacobian(self, cell_slopes: Array, coefficients: Array) -> Array:
-        """The gradient in the coefficients of a term that is not linear, set by set."""
-        sets = zip(cell_slopes, coefficients)
-        return np.array([slopes @ self.term.jacobian(point) for slopes, point in sets])
+        """The gradient in the coefficients of a term that is not linear."""
+        gradient = np.einsum("sc,sck->k", cell_slopes, self.term.jacobian(coefficients))
+        return gradient.reshape(coefficients.shape)

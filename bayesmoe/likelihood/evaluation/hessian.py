@@ -88,18 +88,18 @@ class Tally:
         if isinstance(encoded, Dense):
             return [CoefficientBlock(encoded, None, loading, places, eliminated)]
 
-        stretches = [slice(None)]
-        if not term.linear:
-            stretches = [slice(at, at + 1) for at in range(len(places))]
-        blocks = []
-        for sets in stretches:
-            functions = term.jacobian(self._theta[placed.entries[sets][0]])
-            if functions is not None:
-                functions = np.ascontiguousarray(functions[:, covered])
-            blocks.append(
-                CoefficientBlock(encoded, functions, loading[:, sets], places[sets], eliminated)
-            )
-        return blocks
+        if term.linear:
+            functions = None if term.basis is None else np.ascontiguousarray(term.basis[:, covered])
+            return [CoefficientBlock(encoded, functions, loading, places, eliminated)]
+
+        # Each set's effect may move with the coefficients of all sets.
+        jacobian = term.jacobian(self._theta[placed.entries])
+        by_set = np.ascontiguousarray(jacobian[..., np.tile(covered, len(places))])
+        all_places = places.reshape(1, -1)
+        return [
+            CoefficientBlock(encoded, functions, loading[:, [at]], all_places, eliminated)
+            for at, functions in enumerate(by_set)
+        ]
 
     def add(
         self, first: list[CoefficientBlock], second: list[CoefficientBlock], curvature: Array
