@@ -151,20 +151,39 @@ def test_one_table_with_columns_for_each_peril():
         model.fit(rows.assign(on=False), totals=True)
 
 
-@pytest.mark.parametrize("thin", [1, 20])
-def test_the_default_model_gives_a_thin_peril_one_rate(thin):
-    policies, ledger = tables()
-    damage = ledger.query("Cover == 'Damage'")
-    is_thin = damage["ClaimID"].isin(damage["ClaimID"].unique()[::20][:thin])
-    ledger = damage.assign(Cover=np.where(is_thin, 7, 3))
-    model = bm.AutoModel("Age, Zone", amount="Paid", exposure="Years", peril="Cover")
-    fit = model.fit(policies, ledger, seed=0, **TABLES)
+def fires_and_floods(flooded, paid):
+    """A fit to 300 fires anywhere, and floods at these policies. The first 200 are by the river."""
+    rng = np.random.default_rng(0)
+    zones = np.repeat(["River", "Town", "Hill", "Moor"], [200, 600, 600, 600])
+    policies = pd.DataFrame({"ID": range(2000), "Zone": zones, "Age": rng.integers(18, 80, 2000)})
+    fires = pd.DataFrame({"ID": rng.integers(0, 2000, 300), "Paid": rng.gamma(2, 1000, 300)})
+    floods = pd.DataFrame({"ID": flooded, "Paid": paid})
+    claims = pd.concat([fires.assign(Cover=3), floods.assign(Cover=7)], ignore_index=True)
+    model = bm.AutoModel("Age, Zone", amount="Paid", peril="Cover")
+    return policies, model.fit(policies, claims, key="ID", seed=0)
+
+
+def test_a_thin_peril_is_rated_where_its_claims_are():
+    rng = np.random.default_rng(1)
+    paid = rng.gamma(4, 5000, 30)
+    policies, fit = fires_and_floods(rng.integers(0, 200, 30), paid)
     assert isinstance(fit.model, bm.Perils) and list(fit.parts) == ["3", "7"]
-    assert any(note.startswith(f"7: It has only {thin} claim") for note in fit.notes)
-    rates = fit.parts["7"].premium(policies, exposure=1)["estimate"]
-    np.testing.assert_allclose(rates, ledger["Paid"][is_thin].sum() / policies["Years"].sum())
-    premiums = fit.sample(100, method="auto", seed=0).parts["7"].premium(policies)["estimate"]
-    assert premiums.sum() == pytest.approx(ledger["Paid"][is_thin].sum())
+    premiums = fit.parts["7"].premium(policies)["estimate"]
+    assert premiums[:200].sum() == pytest.approx(paid.sum(), rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "paid", [[900.0], [900.0, 4000.0], [900.0, 4000.0, 150.0, 2200.0, 1300.0], [500.0] * 12]
+)
+@pytest.mark.filterwarnings("ignore::bayesmoe.ConvergenceWarning")  # curves on five claims
+def test_a_peril_of_a_few_claims_is_balanced_and_nearly_flat(paid):
+    flooded = np.linspace(300, 1900, len(paid)).astype(int)
+    policies, fit = fires_and_floods(flooded, paid)
+    premiums = fit.parts["7"].premium(policies)["estimate"]
+    assert premiums.sum() == pytest.approx(sum(paid))
+    assert premiums.max() < 3 * premiums.mean()
+    drawn = fit.sample(100, method="laplace", seed=0).parts["7"].premium(policies)["estimate"]
+    assert drawn.sum() == pytest.approx(sum(paid))
 
 
 def test_perils_of_default_and_written_models_are_validated():

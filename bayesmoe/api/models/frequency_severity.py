@@ -20,11 +20,11 @@ from bayesmoe.api.results.kinds import Fit, Posterior
 from bayesmoe.data.claims.experience import Experience
 from bayesmoe.data.claims.reading import PolicyKey, Reading, Setting
 from bayesmoe.data.columns.checked import UserTable
-from bayesmoe.errors import ModelError, each_warning_once
+from bayesmoe.errors import DataError, ModelError, each_warning_once
 from bayesmoe.estimates.making.fitting import FitOptions, fit_model
 from bayesmoe.estimates.making.given import ModelParams, at_params, from_priors
 from bayesmoe.estimates.nodes.estimate import Estimate
-from bayesmoe.estimates.nodes.pair import Pair
+from bayesmoe.estimates.nodes.pair import SEVERITY, Pair
 from bayesmoe.estimates.nodes.perils import PerilEstimate, PerilSum
 from bayesmoe.likelihood.description.model import Model
 from bayesmoe.numerics.parallel import Executor
@@ -190,6 +190,11 @@ class _PerilChooser(Chooser):
         def of_peril(name: str, pair: Model, rows: Experience) -> Estimate:
             if name not in self.choosers:
                 return fit_model(pair, rows, options)
-            return replace(self.choosers[name], outline=pair).estimate_as_peril(rows, options)
+            if not rows.parts[SEVERITY].weights.sum():
+                raise DataError(
+                    "It has no claim in the policies and periods that are fitted. Take its other "
+                    "claims out of the table, or count them with another peril's."
+                )
+            return replace(self.choosers[name], outline=pair).estimate(rows, options)
 
         return PerilEstimate.of(self.outline, experience, of_peril)

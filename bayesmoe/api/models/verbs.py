@@ -45,10 +45,6 @@ class Chooser(ABC):
     def estimate(self, experience: Experience, options: FitOptions) -> Estimate:
         """The chosen model's estimate, on rows that the `outline` has split."""
 
-    def estimate_as_peril(self, experience: Experience, options: FitOptions) -> Estimate:
-        """The same for one peril of several, which may have few claims."""
-        return self.estimate(experience, options)
-
     @each_warning_once()
     def fit(self, experience: Experience, options: FitOptions) -> Fit:
         """`estimate` as a `Fit`. Warns of no convergence and of wrong directions."""

@@ -54,11 +54,6 @@ class Factors:
         """The formula of a claim's size. Claims are too few to show pairs."""
         return self._formula(pairs=False, offsets=())
 
-    def for_few_claims(self) -> "Factors":
-        """Just any offsets and trend, which scale a premium and need few claims to learn."""
-        trends = [term for term in self.terms if term.replace(" ", "").startswith("trend(")]
-        return Factors((), tuple(trends), self.offsets)
-
     def without(self, columns: Sequence[str]) -> "Factors":
         """The factors less some of the `learnt` ones."""
         return replace(self, learnt=tuple(entry for entry in self.learnt if entry not in columns))

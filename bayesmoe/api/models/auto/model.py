@@ -42,9 +42,6 @@ from bayesmoe.likelihood.description.model import Model
 from bayesmoe.likelihood.description.response import Response
 from bayesmoe.numerics.seeds import Seed
 
-#: A peril with fewer claims gets no rating factors. Its level alone is then uncertain by a fifth.
-_FEWEST_CLAIMS_TO_RATE = 50
-
 
 @dataclass(frozen=True)
 class AutoModel(Choosing):
@@ -179,29 +176,6 @@ class _AutoChooser(Chooser):
         severity, threshold = choose_amounts(sizes, factors.of_claim(), self.threshold)
         frequency = self._of_period(pair.frequency, factors, experience.parts[FREQUENCY], options)
         return balanced(self._joined(frequency, severity, experience), threshold)
-
-    def estimate_as_peril(self, experience: Experience, options: FitOptions) -> Estimate:
-        claims = experience.parts[SEVERITY]
-        count = claims.weights.sum()
-        if not count:
-            raise DataError(
-                "It has no claim in the policies and periods that are fitted. Take its other "
-                "claims out of the table, or count them with another peril's."
-            )
-        if count >= _FEWEST_CLAIMS_TO_RATE:
-            return self.estimate(experience, options)
-        pair, factors = self._pair, self.factors.for_few_claims()
-        policies = experience.parts[FREQUENCY]
-        counts = Fitter(pair.count, pair.responses[pair.count], policies, options)
-        sizes = Fitter(pair.amount, pair.size, claims, options)
-        noun = "claim" if count == 1 else "claims"
-        reason = (
-            f"It has only {count:,.0f} {noun}, too few to learn rating factors from. So it has one "
-            "Poisson rate and one Gamma size, with any offset and trend."
-        )
-        frequency = with_reasons(counts.fit(Poisson(mean=factors.of_period())), reason)
-        severity = sizes.fit(Gamma(mean=factors.of_claim()))
-        return balanced(self._joined(frequency, severity, experience))
 
     @property
     def _pair(self) -> Pair:
