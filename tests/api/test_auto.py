@@ -121,6 +121,30 @@ def test_one_table_gives_each_groups_mean(names, column):
     np.testing.assert_allclose(found, expected, rtol=0.1)
 
 
+def lognormal_sizes(rng, count):
+    return rng.lognormal(6.3, 1.3, count)
+
+
+@pytest.mark.parametrize("sizes", [gamma_sizes, lognormal_sizes, sizes_with_a_tail])
+def test_totals_price_a_limit_as_their_hidden_claims_would(sizes):
+    policies, claims = book_of(sizes, policy_count=8000)
+    table = with_totals(policies, claims)
+    fit = bm.AutoModel("g", count="n", amount="y").fit(table, seed=0)
+    for limit in (*claims["y"].quantile([0.5, 0.9]), None):
+        total = fit.premium(table, claim_limit=limit)["estimate"].sum()
+        assert total == pytest.approx(claims["y"].clip(upper=limit).sum(), rel=0.08)
+    cheap, dear = fit.severity.premium(pd.DataFrame({"g": ["a", "b"], "n": 1}))["estimate"]
+    assert dear / cheap == pytest.approx(3, rel=0.15)
+
+
+def test_cells_of_many_claims_are_gamma():
+    table = with_totals(*book_of(lognormal_sizes))
+    cells = table.groupby(["g", table["id"] // 200])[["n", "y"]].sum().reset_index()
+    fit = bm.AutoModel("g", count="n", amount="y").fit(cells, seed=0)
+    assert type(expert_of(fit.severity)) is bm.Gamma
+    assert fit.premium(cells)["estimate"].sum() == pytest.approx(cells["y"].sum())
+
+
 def test_terms_are_used_as_written_and_an_offset_scales_the_frequency():
     policies, claims = book_of(gamma_sizes)
     rng = np.random.default_rng(1)

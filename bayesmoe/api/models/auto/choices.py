@@ -116,8 +116,11 @@ class _Candidate:
     unlimited_misfit: float
 
     @classmethod
-    def of(cls, leaf: MixtureEstimate, limits: Array) -> "_Candidate":
-        misfits = [_misfit(leaf, limit, _LIMITED_TOLERANCE) for limit in limits]
+    def of(
+        cls, leaf: MixtureEstimate, limits: Array, singles: Experience | None = None
+    ) -> "_Candidate":
+        """Where some rows are means of several claims, the limits are tried on the `singles`."""
+        misfits = [_misfit(leaf, limit, _LIMITED_TOLERANCE, singles) for limit in limits]
         return cls(leaf, max(misfits, default=0.0), _misfit(leaf, None, _UNLIMITED_TOLERANCE))
 
     @property
@@ -131,10 +134,15 @@ class _Candidate:
 
 
 @already_checked()
-def _misfit(leaf: MixtureEstimate, limit: float | None, tolerance: _Tolerance) -> float:
+def _misfit(
+    leaf: MixtureEstimate,
+    limit: float | None,
+    tolerance: _Tolerance,
+    rows: Experience | None = None,
+) -> float:
     """The gap between the fitted and the empirical limited expected value, over the gap allowed."""
     (name,) = leaf.model.outcome_columns
-    rows = leaf.require_rows()
+    rows = leaf.require_rows() if rows is None else rows
     rows = rows.where(~np.isnan(numbers(rows.frame, name)))
     paid = np.minimum(numbers(rows.frame, name), limit or np.inf)
     claims = recorded.claims_in(leaf.model, rows.frame, (name,))
@@ -156,9 +164,7 @@ def choose_amounts(
     """
     name = fitter.name
     if fitter.response.averaged:
-        leaf = fitter.fit(Gamma(mean=formula))
-        reason = f"{name} is Gamma, since only totals are given, and a mean of gammas is a gamma."
-        return with_reasons(leaf, reason), None
+        return _from_totals(fitter, formula, fitter.response.averaged), None
     amounts = numbers(fitter.rows.frame, name)
     known = ~np.isnan(amounts)
     weights = fitter.rows.weights
@@ -192,6 +198,48 @@ def choose_amounts(
         return with_reasons(best.leaf, f"{name} is {best.expert_name}: {reason}. {caution}"), None
     why = "neither a Gamma nor a LogNormal reproduces the claims' limited expected values"
     return _spliced(fitter, formula, threshold, limits, why), threshold
+
+
+def _from_totals(fitter: Fitter, formula: str, count: str) -> MixtureEstimate:
+    """The severity, from each row's mean of `count` claims.
+
+    Every candidate is fitted to all the rows. But a mean hides the shape of its claims, so only
+    the rows of one claim can reject a gamma.
+    """
+    name, rows = fitter.name, fitter.rows
+    gamma = fitter.fit(Gamma(mean=formula))
+    is_known = (numbers(rows.frame, name) > 0) & (rows.weights > 0)
+    singles = rows.where(is_known & (numbers(rows.frame, count) == 1))
+    if not len(singles):
+        reason = f"{name} is Gamma, since only totals are given, and a mean of gammas is a gamma."
+        return with_reasons(gamma, reason)
+    amounts = numbers(singles.frame, name)
+    limits = weighted_quantile(amounts, singles.weights, np.array(_LIMIT_LEVELS))
+
+    def bic(candidate: _Candidate) -> float:
+        return criteria_of(candidate.leaf).bic
+
+    lognormal = fitter.fit(LogNormal(mu=formula))
+    candidates = [_Candidate.of(leaf, limits, singles) for leaf in (gamma, lognormal)]
+    # Each class needs a mean and a width, and so two distinct amounts.
+    most_classes = min(_MOST_BODY_CLASSES, len(np.unique(amounts)) // 2)
+    for classes in range(2, most_classes + 1):
+        if any(candidate.is_adequate for candidate in candidates):
+            break
+        leaf = fitter.fit(LogNormal(mu=Shared(formula, own="1")), classes=classes)
+        if criteria_of(leaf).bic >= min(map(bic, candidates)):
+            break
+        candidates.append(_Candidate.of(leaf, limits, singles))
+
+    adequate = [candidate for candidate in candidates if candidate.is_adequate]
+    best = min(adequate or candidates, key=bic)
+    classes = best.leaf.layout.classes
+    chosen = best.expert_name if classes == 1 else f"a mixture of {classes} lognormal classes"
+    evidence = f"the limited expected values of the rows with one claim ({len(singles):,})"
+    if best.limited_misfit <= 1:
+        return with_reasons(best.leaf, f"{name} is {chosen}, which reproduces {evidence}.")
+    caution = f"But it misses {evidence}, so do not rely on it for layers."
+    return with_reasons(best.leaf, f"{name} is {chosen}, which has the best BIC. {caution}")
 
 
 def _with_uncertain_tail(fitter: Fitter, formula: str, threshold: float) -> MixtureEstimate:
