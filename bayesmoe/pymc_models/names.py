@@ -12,6 +12,7 @@ from bayesmoe.likelihood.description.response import Key, columns_of, label_of
 from bayesmoe.likelihood.parameters.layout import Layout, ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.likelihood.parameters.prior import LogPrior
+from bayesmoe.likelihood.parameters.scale_prior import ScalePrior
 from bayesmoe.numerics.arrays import Array
 
 #: The dimensions that every trace has.
@@ -97,10 +98,8 @@ class PartNames:
             for statement in LogPrior(layout).statements
         }
         self.groups = {scaled: self._claim_group(scaled) for scaled in layout.scaled}
-        optional = [scaled.group.name for scaled in layout.scaled if not scaled.group.uncertain]
-        self.chances = {
-            kind: self._claim(f"raw.present.{kind}") for kind in dict.fromkeys(optional)
-        }
+        kinds = ScalePrior([scaled.group for scaled in layout.scaled]).betas
+        self.chances = {kind: self._claim(f"raw.present.{kind}") for kind in kinds}
         shown = [layout.gate, *layout.predictors] if layout.gate.index.size else layout.predictors
         self.parameters = {predictor: self._claim_parameter(predictor) for predictor in shown}
 

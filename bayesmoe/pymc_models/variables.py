@@ -20,7 +20,13 @@ from bayesmoe.inference.sampling.pooling import Pooling
 from bayesmoe.likelihood.parameters.layout import ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import Predictor
 from bayesmoe.likelihood.parameters.prior import LogPrior
-from bayesmoe.likelihood.parameters.scale_prior import SPIKE_GAP, ScalePrior, log_slab, slab_draws
+from bayesmoe.likelihood.parameters.scale_prior import (
+    SPIKE_GAP,
+    ScalePrior,
+    kind_of,
+    log_slab,
+    slab_draws,
+)
 from bayesmoe.likelihood.parameters.statements import Statement
 from bayesmoe.numerics.arrays import Array, ArrayOrScalar, Tensor
 from bayesmoe.pymc_models.inputs import Inputs
@@ -313,8 +319,8 @@ def add_free_variables(names: PartNames, objective: Objective, mode: Array) -> S
     betas = ScalePrior([scaled.group for scaled in groups]).betas
     chances = {kind: pm.Beta(names.chances[kind], 1, b) for kind, b in betas.items()}
     for scaled, group_names in groups.items():
-        chance = None if scaled.group.uncertain else chances[scaled.group.name]
-        pieces += _add_group(group_names, scaled, near, chance)
+        kind = kind_of(scaled.group)
+        pieces += _add_group(group_names, scaled, near, chances[kind] if kind else None)
 
     # θ has the pieces in their places, and the mode's value wherever there is none.
     stacked = pt.concatenate([near.mode, *(piece.values for piece in pieces)])

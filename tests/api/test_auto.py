@@ -100,7 +100,7 @@ def test_few_claims_leave_room_for_a_tail(truth, tmp_path):
         sizes = truth.rvs(180, random_state=rng)
         claims = pd.DataFrame({"id": rng.integers(0, 600, 180), "y": sizes})
         fit = bm.AutoModel("g", amount="y").fit(policies, claims, "id", seed=0)
-        posterior = fit.sample(100, method="laplace", seed=0)
+        posterior = fit.sample(100, method="auto", seed=0)
         assert posterior.premium(policies)["estimate"].sum() == pytest.approx(sizes.sum(), rel=0.01)
         layer = posterior.premium(policies.head(1), claim_deductible=start, claim_limit=4 * start)
         held += layer["lower"][0] < right < layer["upper"][0]

@@ -19,12 +19,21 @@ def panel(holders, years=4, seed=0):
 
 @pytest.mark.parametrize(
     ("holders", "others"),
-    [(500, ["year"]), (3, ["year"]), (3, ["start"]), (500, ["term", "branch"]), (500, ["car"])],
+    [
+        (500, ["year"]),
+        (3, ["year"]),
+        (3, ["start"]),
+        (500, ["term", "branch"]),
+        (500, ["car"]),
+        (8, ["month"]),
+        (8, ["day"]),
+    ],
 )
 def test_the_keys_order_does_not_matter(holders, others):
     rows = panel(holders, years=12)
     rows["start"] = pd.to_datetime(rows["year"].astype(str), format="%Y")
     rows = rows.assign(term=rows["year"] - 2020, branch=rows["id"] % 20, car=range(len(rows)))
+    rows = rows.assign(month=rows["term"] + 1, day=rows["year"] * 10_000 + 315)
     for key in permutations(["id", *others]):
         assert policyholder_among(rows, key) == "id"
 

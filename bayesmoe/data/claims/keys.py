@@ -1,5 +1,6 @@
 """Columns that identify a policy or a claim, whose values must be compared exactly."""
 
+import re
 from collections.abc import Sequence
 from itertools import permutations
 
@@ -24,6 +25,9 @@ from bayesmoe.numerics.arrays import Array, distinct
 #: It bounds how often sound keys are refused.
 _LEAST_CHANCE = 1e-3
 
+#: The end of the name of a column of periods, whose values may be numbered like any ids.
+_PERIOD = re.compile(r"(year|quarter|month|week|period|date|term)$", re.IGNORECASE)
+
 
 def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
     """`factorized` of a column of keys. It refuses floats that have lost their last digits."""
@@ -46,18 +50,25 @@ def key_codes(frame: pd.DataFrame, name: str) -> tuple[Array, pd.Index]:
 def policyholder_among(policies: pd.DataFrame, key: Sequence[str]) -> str | None:
     """The column of a key that names the policyholder, whatever the key's order.
 
-    It is no date or calendar year. Policyholders outnumber the rows that each has, as periods and
-    branches do not. Of several such columns, it is the coarsest, as a fleet is beside its vehicles.
+    It is the one with the most values, of those that are no period. But where each of those values
+    belongs to one of another column's, as vehicles do to fleets, it is that column; unless that has
+    fewer values than each has rows, as branches do.
     """
     if len(key) < 2:
         return next(iter(key), None)
     require_columns(policies, key)
-    values = {name: key_codes(policies, name)[1] for name in sorted(key)}
-    timeless = [name for name in values if not are_periods(values[name])] or list(values)
-    numerous = [name for name in timeless if len(values[name]) ** 2 >= len(policies)]
-    if numerous:
-        return min(numerous, key=lambda name: len(values[name]))
-    return max(timeless, key=lambda name: len(values[name]))
+    coded = {name: key_codes(policies, name) for name in sorted(key)}
+    timeless = [name for name in coded if not (_PERIOD.search(name) or are_periods(coded[name][1]))]
+    counts = {name: len(coded[name][1]) for name in timeless or coded}
+    finest = max(counts, key=counts.__getitem__)
+
+    def owns_finest(name: str) -> bool:
+        pairs = pd.DataFrame({"finest": coded[finest][0], "owner": coded[name][0]})
+        is_nested = pairs.drop_duplicates()["finest"].is_unique
+        return is_nested and counts[name] ** 2 > len(policies)
+
+    owners = [name for name in counts if name != finest and owns_finest(name)]
+    return min(owners, key=counts.__getitem__, default=finest)
 
 
 def _floats_among(keys: pd.Index) -> Array | None:

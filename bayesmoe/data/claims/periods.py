@@ -35,13 +35,19 @@ def days_of(frame: pd.DataFrame, name: str) -> Array:
 
 
 def are_periods(values: pd.Index) -> bool:
-    """Whether a column's distinct values are dates, or calendar years."""
+    """Whether a column's distinct values are dates, or numbers such as 2024, 202403 or 20240315."""
     if isinstance(values, pd.PeriodIndex) or kind_of(values.to_series()) == "date":
         return True
-    if len(values) > _LAST_YEAR - _FIRST_YEAR:
-        return False
-    years = pd.to_numeric(values.astype(object), errors="coerce")
-    return bool(np.all((years >= _FIRST_YEAR) & (years <= _LAST_YEAR)))
+    written = pd.to_numeric(values.astype(object), errors="coerce").to_numpy(float)
+
+    def within(numbers: Array, low: int, high: int) -> bool:
+        return bool(np.all((numbers >= low) & (numbers <= high)))
+
+    def are_months(numbers: Array) -> bool:
+        return within(numbers // 100, _FIRST_YEAR, _LAST_YEAR) and within(numbers % 100, 1, 12)
+
+    are_days = are_months(written // 100) and within(written % 100, 1, 31)
+    return within(written, _FIRST_YEAR, _LAST_YEAR) or are_months(written) or are_days
 
 
 def _first_days(years: Array) -> Array:

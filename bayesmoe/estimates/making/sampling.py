@@ -38,7 +38,7 @@ from bayesmoe.inference.sampling.sample import (
     require_room_for_draws,
     spread_of,
 )
-from bayesmoe.inference.sampling.whitening import WhitenedPosterior
+from bayesmoe.inference.sampling.whitening import WhitenedPosterior, whitened
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import serial_blas
 from bayesmoe.numerics.progress import progress
@@ -313,7 +313,10 @@ def curvature_draws(leaf: MixtureEstimate) -> Array:
         basis = PosteriorBasis.of(leaf)
         penalised = leaf.record.method != "mle"
         objective = replace(basis.objective, penalised=penalised)
-        target = posterior_around(objective, basis.mode, np.random.default_rng(1))
+        if leaf.record.method == "given":  # its scales stand as they are
+            target = whitened(objective, basis.mode)
+        else:
+            target = posterior_around(objective, basis.mode, np.random.default_rng(1))
     count = _CURVATURE_DRAWS if target.size < _LARGE_MODEL else _CURVATURE_DRAWS_OF_LARGE_MODEL
     noise = np.random.default_rng(0).normal(size=(count, target.size))
     return target.theta(np.vstack([noise, -noise])) + basis.to_fit

@@ -17,14 +17,15 @@ from bayesmoe.inference.optimising.objective import BLENDS, Objective
 from bayesmoe.inference.optimising.replicates import unreplicated
 from bayesmoe.inference.sampling.gibbs import scale_sets
 from bayesmoe.inference.sampling.whitening import UnderScales, WhitenedPosterior, whitened
+from bayesmoe.likelihood.evaluation.information import eliminated
 from bayesmoe.likelihood.parameters.layout import ScaledGroup
 from bayesmoe.numerics.arrays import Array
 from bayesmoe.numerics.parallel import each
 
-#: Draws of the scales. The mean of so many is off by under a tenth of their own spread.
-_MOST_SETS = 128
+#: Draws of the scales. Each costs a factorisation, and more would cut the Monte Carlo error.
+_LEAST_SETS, _MOST_SETS = 8, 128
 _MOST_STORED = 25_000_000  # numbers in all the components' factors, which take 200 MB
-_REVIVED = -6.0  # a dropped group's first log scale: so small that none takes another's evidence
+_TINY = -6.0  # a dropped group's first log scale: so small that none takes another's evidence
 
 
 def sampled_groups(objective: Objective) -> list[ScaledGroup]:
@@ -39,15 +40,21 @@ def sampled_groups(objective: Objective) -> list[ScaledGroup]:
 def revived(groups: list[ScaledGroup], theta: Array) -> Array:
     """θ with any of these groups that it dropped at a tiny scale."""
     theta = theta.copy()
-    theta[[scaled.at for scaled in groups if scaled.dropped(theta)]] = _REVIVED
+    theta[[scaled.at for scaled in groups if scaled.dropped(theta)]] = _TINY
     return theta
 
 
 def posterior_around(
     objective: Objective, mode: Array, rng: np.random.Generator
 ) -> WhitenedPosterior:
-    """The whitened posterior. It is a mixture wherever a group may be absent."""
-    if all(scaled.group.uncertain for scaled in objective.layout.scaled):
+    """The whitened posterior. It is a mixture wherever a group may be absent.
+
+    Beside a factor so large that memory holds no mixture, such groups keep the fit's scales.
+    """
+    layout = objective.layout
+    levels = sum(placed.entries.size for placed in eliminated(layout))
+    is_too_large = levels * (layout.size - levels) > _MOST_STORED
+    if is_too_large or all(scaled.group.uncertain for scaled in layout.scaled):
         return whitened(objective, mode)
     return _AveragedOverScales(objective, mode, _components(objective, mode, rng))
 
@@ -57,12 +64,11 @@ def _components(objective: Objective, mode: Array, rng: np.random.Generator) -> 
     groups = sampled_groups(objective)
     scales = [scaled.at for scaled in groups]
     every_group = revived(groups, mode)
-    # Widths stay where the fit put them, since their joint mode with the levels is too narrow.
-    shrunk = objective.prior.shrunk
-    gradient = np.zeros(len(mode))
-    gradient[shrunk] = (objective(every_group)[1] - objective.prior.of_shrunk(every_group)[1])[
-        shrunk
-    ]
+    gradient = objective(every_group)[1] - objective.prior.of_shrunk(every_group)[1]
+    # Widths and shapes stay where the fit put them: their joint mode with the terms is too narrow.
+    for predictor in objective.layout.predictors:
+        if predictor.constant:
+            gradient[predictor.index] = 0.0
     for blend in BLENDS:
         information = information_at(objective, every_group, blend)
         origin = revived([scaled for scaled in groups if not information.is_exact(scaled)], mode)
@@ -72,7 +78,7 @@ def _components(objective: Objective, mode: Array, rng: np.random.Generator) -> 
             for log_scales in rng.permutation(scale_sets(model, groups, _MOST_SETS, rng)):
                 components.append(UnderScales(objective, *model.under(scales, log_scales)))
                 stored += components[-1].root.stored
-                if stored > _MOST_STORED:
+                if stored > _MOST_STORED and len(components) >= _LEAST_SETS:
                     break
             return components
     raise ModelError("The likelihood's curvature is not finite, so no scale can be drawn.")
@@ -134,7 +140,7 @@ class _InOneComponent(UnderScales):
         sizes = [component.size for component in mixture.components]
         position = np.argsort(sizes)[len(sizes) // 2]
         own = mixture.components[position]
-        super().__init__(own.objective, own.mode, own.root, own.top)
+        super().__init__(own.objective, own.mode, own.root, own.baseline)
         self._mixture = mixture
         self._places = mixture.places[position]
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from bayesmoe.inference.optimising.evidence import QuadraticModel
-from bayesmoe.inference.optimising.scales import LOG_SCALES, GroupEvidence, where_mass_is
+from bayesmoe.inference.optimising.scales import LOG_SCALES, where_mass_is
 from bayesmoe.likelihood.parameters.layout import ScaledGroup
 from bayesmoe.likelihood.parameters.predictor import DROPPED
 from bayesmoe.likelihood.parameters.scale_prior import ScalePrior, log_slab
@@ -69,32 +69,36 @@ def scale_sets(
     if small:
         log_scales[:, is_small] = _sweeps(model, small, count, rng)
     for position in np.flatnonzero(~is_small):
-        scaled = groups[position]
-        log_scales[:, position] = _independent_draws(scaled, model.evidence(scaled), count, rng)
+        log_scales[:, position] = _independent_draws(groups[position], model, count, rng)
     return log_scales
 
 
 def _independent_draws(
-    scaled: ScaledGroup, evidence: GroupEvidence, count: int, rng: np.random.Generator
+    scaled: ScaledGroup, model: QuadraticModel, count: int, rng: np.random.Generator
 ) -> Array:
+    evidence = model.evidence(scaled)
+
     def log_posterior(log_scales: Array) -> Array:
         return evidence(log_scales) + log_slab(scaled.group, log_scales)
 
-    grid = where_mass_is(log_posterior, LOG_SCALES, _FINE_GRID)
+    grid = where_mass_is(
+        log_posterior, LOG_SCALES[_widest(scaled, model) >= LOG_SCALES], _FINE_GRID
+    )
     log_absent = ScalePrior([scaled.group]).log_odds_of_absence(0, np.zeros(1))
     logs = np.append(log_posterior(grid) + np.log(grid[1] - grid[0]), log_absent)
     return np.append(grid, DROPPED)[np.argmax(logs + rng.gumbel(size=(count, len(logs))), 1)]
 
 
-def _widest(scaled: ScaledGroup, theta: Array) -> float:
-    """The log scale up to which the quadratic at θ can stand for a group's likelihood.
+def _widest(scaled: ScaledGroup, model: QuadraticModel) -> float:
+    """The log scale up to which the quadratic's evidence for a group can be believed.
 
-    A term that is not linear, as `mo` is not, is near its tangent only for steps of the usual size,
-    or of the size that the fit found.
+    Where cells have too few claims, it would take each claim for an effect. And a term that is not
+    linear, as `mo` is not, is near its tangent only for steps of the usual size, or of the fit's.
     """
-    return (
-        np.inf if scaled.placed.term.linear else max(theta[scaled.at], np.log(scaled.group.start))
-    )
+    usual = np.log(scaled.group.start)
+    if scaled.at in model.barred:
+        return usual
+    return np.inf if scaled.placed.term.linear else max(model.theta[scaled.at], usual)
 
 
 def _sweeps(
@@ -115,7 +119,7 @@ def _sweeps(
         coefficients[span] = coefficients[span] @ directions
         residuals[span] = residuals[span] @ directions
     blocks = [
-        _Block.of(scaled, span, precision, _widest(scaled, model.theta))
+        _Block.of(scaled, span, precision, _widest(scaled, model))
         for scaled, span in zip(groups, spans)
     ]
 

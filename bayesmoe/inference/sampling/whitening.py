@@ -249,17 +249,17 @@ class _LinearWhitening(WhitenedPosterior):
 
 
 class UnderScales(WhitenedPosterior):
-    """For terms that learn their shape, given their scales in `mode`. `top` is taken off its value.
+    """For learnt terms, given their scales in `mode`. Its value is over a `baseline`.
 
     The gate's mean over the classes, which nothing reads, is sampled as a standard normal.
     """
 
     def __init__(
-        self, objective: Objective, mode: Array, root: CovarianceRoot, top: float = 0.0
+        self, objective: Objective, mode: Array, root: CovarianceRoot, baseline: float = 0.0
     ) -> None:
         super().__init__(objective, mode)
         self.root = root
-        self.top = top
+        self.baseline = baseline
         self.size = root.size
         self._jacobian = self.coordinates.inverse_jacobian(mode)
         self._transposed = self._jacobian.T
@@ -282,7 +282,7 @@ class UnderScales(WhitenedPosterior):
     def _log_density_of_u(self, u: Array, shapes: Array | None) -> tuple[float, Array]:
         value, gradient = super()._log_density_of_u(u, shapes)
         gate_mean = u - self.objective.layout.centred(u)
-        return value - self.top - gate_mean @ gate_mean / 2, gradient - gate_mean
+        return value - self.baseline - gate_mean @ gate_mean / 2, gradient - gate_mean
 
     def theta(self, z: Array, shapes: Array | None = None) -> Array:
         return self._theta_of_u(self._u_at(z), shapes)

@@ -42,8 +42,13 @@ def slab_draws(group: Group, count: int, rng: np.random.Generator) -> Array:
     return np.log(group.start) + _WIDTH * normal
 
 
+def kind_of(group: Group) -> str | None:
+    """The name of the groups that share a chance of being present. One that always is has none."""
+    return None if group.uncertain else f"{group.name}.{group.present:.2g}"
+
+
 class ScalePrior:
-    """The joint prior of some groups' scales. A kind is all the optional groups of one name.
+    """The joint prior of some groups' scales.
 
     Attributes:
         betas: For each kind, the b of its chance's prior, Beta(1, b), whose mean is `present`.
@@ -51,22 +56,23 @@ class ScalePrior:
 
     def __init__(self, groups: Sequence[Group]) -> None:
         self._groups = groups
-        optional = [group for group in groups if not group.uncertain]
-        self.betas = {group.name: 1 / group.present - 1 for group in optional}
-        self._sizes = Counter(group.name for group in optional)
+        self._kinds = [kind_of(group) for group in groups]
+        self.betas = {
+            kind: 1 / group.present - 1 for group, kind in zip(groups, self._kinds) if kind
+        }
+        self._sizes = Counter(self._kinds)
         self._members = {
-            kind: np.array([float(group.name == kind and not group.uncertain) for group in groups])
-            for kind in self.betas
+            kind: np.array([float(own == kind) for own in self._kinds]) for kind in self.betas
         }
 
     def log_odds_of_absence(self, position: int, present: Array) -> float:
         """Those of one group, given whether each of the others is `present`."""
-        group = self._groups[position]
-        if group.uncertain:
+        kind = self._kinds[position]
+        if kind is None:
             return -np.inf
-        others = self._members[group.name] @ present - present[position]
-        absent = self._sizes[group.name] - 1 - others
-        return float(np.log((self.betas[group.name] + absent) / (1 + others)))
+        others = self._members[kind] @ present - present[position]
+        absent = self._sizes[kind] - 1 - others
+        return float(np.log((self.betas[kind] + absent) / (1 + others)))
 
     def log_density(self, log_scales: Array) -> float:
         """Of one log scale for each group, with the chances integrated out."""
@@ -83,7 +89,7 @@ class ScalePrior:
         """For each group, that many log scales."""
         chances = {kind: rng.beta(1, b, count) for kind, b in self.betas.items()}
         log_scales = [slab_draws(group, count, rng) for group in self._groups]
-        for group, own in zip(self._groups, log_scales):
-            if not group.uncertain:
-                own[rng.random(count) >= chances[group.name]] = DROPPED
+        for kind, own in zip(self._kinds, log_scales):
+            if kind:
+                own[rng.random(count) >= chances[kind]] = DROPPED
         return log_scales

@@ -215,31 +215,27 @@ def _from_totals(fitter: Fitter, formula: str, count: str) -> MixtureEstimate:
         return with_reasons(gamma, reason)
     amounts = numbers(singles.frame, name)
     limits = weighted_quantile(amounts, singles.weights, np.array(_LIMIT_LEVELS))
-
-    def bic(candidate: _Candidate) -> float:
-        return criteria_of(candidate.leaf).bic
-
-    lognormal = fitter.fit(LogNormal(mu=formula))
-    candidates = [_Candidate.of(leaf, limits, singles) for leaf in (gamma, lognormal)]
-    # Each class needs a mean and a width, and so two distinct amounts.
-    most_classes = min(_MOST_BODY_CLASSES, len(np.unique(amounts)) // 2)
-    for classes in range(2, most_classes + 1):
-        if any(candidate.is_adequate for candidate in candidates):
-            break
-        leaf = fitter.fit(LogNormal(mu=Shared(formula, own="1")), classes=classes)
-        if criteria_of(leaf).bic >= min(map(bic, candidates)):
-            break
-        candidates.append(_Candidate.of(leaf, limits, singles))
+    candidates = [
+        _Candidate.of(leaf, limits, singles) for leaf in (gamma, fitter.fit(LogNormal(mu=formula)))
+    ]
+    # Classes are of single claims, so they suit only a book in which most rows have one.
+    are_most = singles.weights.sum() > rows.weights[is_known].sum() / 2
+    can_split = are_most and len(np.unique(amounts)) >= 4  # a mean and a width for each class
+    if can_split and not any(candidate.is_adequate for candidate in candidates):
+        two_classes = fitter.fit(LogNormal(mu=Shared(formula, own="1")), classes=2)
+        candidates.append(_Candidate.of(two_classes, limits, singles))
 
     adequate = [candidate for candidate in candidates if candidate.is_adequate]
-    best = min(adequate or candidates, key=bic)
-    classes = best.leaf.layout.classes
-    chosen = best.expert_name if classes == 1 else f"a mixture of {classes} lognormal classes"
+    if adequate:
+        best = min(adequate, key=lambda candidate: criteria_of(candidate.leaf).bic)
+    else:
+        best = min(candidates, key=lambda each: max(each.limited_misfit, each.unlimited_misfit))
+    chosen = best.expert_name if best.leaf.layout.classes == 1 else "two lognormal classes"
     evidence = f"the limited expected values of the rows with one claim ({len(singles):,})"
     if best.limited_misfit <= 1:
         return with_reasons(best.leaf, f"{name} is {chosen}, which reproduces {evidence}.")
     caution = f"But it misses {evidence}, so do not rely on it for layers."
-    return with_reasons(best.leaf, f"{name} is {chosen}, which has the best BIC. {caution}")
+    return with_reasons(best.leaf, f"{name} is {chosen}, which is nearest to its costs. {caution}")
 
 
 def _with_uncertain_tail(fitter: Fitter, formula: str, threshold: float) -> MixtureEstimate:
