@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 
 import bayesmoe as bm
 from tests.default_books import KEY, MODEL, noise_relativities, simulated_book
@@ -87,26 +86,16 @@ def test_a_tail_is_found_and_both_layers_balance(tmp_path):
     assert small[1] / small[0] == pytest.approx(3, rel=0.1)
 
 
-@pytest.mark.parametrize("truth", [stats.gamma(2, scale=500), stats.lomax(2.5, scale=1500)])
-def test_few_claims_leave_room_for_a_tail(truth, tmp_path):
-    """Any one book may miss, so most of three must hold the truth."""
-    start = truth.isf(0.01)
-    grid = np.linspace(start, 5 * start, 1000)
-    right = 180 / 600 * np.trapezoid(truth.sf(grid), grid)
+def test_few_claims_price_each_class_by_its_own_sizes():
     rng = np.random.default_rng(0)
     policies = pd.DataFrame({"id": range(600), "g": rng.choice(["a", "b"], 600)})
-    held = 0
-    for _ in range(3):
-        sizes = truth.rvs(180, random_state=rng)
-        claims = pd.DataFrame({"id": rng.integers(0, 600, 180), "y": sizes})
-        fit = bm.AutoModel("g", amount="y").fit(policies, claims, "id", seed=0)
-        posterior = fit.sample(100, method="auto", seed=0)
-        assert posterior.premium(policies)["estimate"].sum() == pytest.approx(sizes.sum(), rel=0.01)
-        layer = posterior.premium(policies.head(1), claim_deductible=start, claim_limit=4 * start)
-        held += layer["lower"][0] < right < layer["upper"][0]
-    assert held >= 2
-    fit.save(tmp_path / "fit.nc")
-    assert bm.load(tmp_path / "fit.nc").model == fit.model
+    owners = rng.integers(0, 600, 100)
+    sizes = rng.gamma(4, np.where(policies["g"][owners] == "a", 250, 2500))
+    fit = bm.AutoModel("g", amount="y").fit(
+        policies, pd.DataFrame({"id": owners, "y": sizes}), "id"
+    )
+    found = fit.severity.premium(pd.DataFrame({"g": ["a", "b"]}))["estimate"]
+    np.testing.assert_allclose(found, [1000, 10_000], rtol=0.2)
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,6 @@ A likelihood is set by the many small claims, and a premium by the few large one
 must also reproduce the claims' mean, and their limited expected value E min(X, u) at several u.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -34,21 +33,13 @@ from bayesmoe.experts import (
 from bayesmoe.forecasts import targets as recorded
 from bayesmoe.forecasts.cover import Cover, LayerTerms
 from bayesmoe.forecasts.row_losses import RowLosses
-from bayesmoe.formulas.priors import Prior
 from bayesmoe.likelihood.description.response import Experts, Response
 from bayesmoe.likelihood.parameters.params import to_params
 from bayesmoe.numerics.arrays import Array, weighted_quantile
 
 # A higher threshold suits a tail's shape better, and leaves fewer claims to estimate it from.
 _LARGE_SHARE = 0.02  # of the claims, in the tail; but at least `_FEWEST_LARGE`
-_FEWEST_LARGE = 50  # to choose a tail's family, or to show that none is needed
-_MOST_LARGE_SHARE = 0.25  # more than this would be no tail
-# Where the claims cannot spare that many, the tail is a Weibull over this share of them. Its shape
-# is 1 for an exponential tail, and less for a heavier one; the prior's 95% is from 0.28 to 0.9.
-# Both were chosen on simulations of 180 gamma, lognormal, Pareto and mixed claims, by the coverage
-# of layers above their 98th and 99.5th percentiles. A share of 25% or a median of 0.7 covered less.
-_LARGE_SHARE_OF_FEW = 0.1
-_TAIL_SHAPE = Prior("LogNormal", mu=np.log(0.5), sigma=0.3)
+_FEWEST_LARGE = 50  # for a tail's two parameters
 _MOST_BODY_CLASSES = 4  # bounds the search, in which each number costs a fit
 _LIMIT_LEVELS = (0.5, 0.75, 0.9, 0.98)  # the limits, as quantiles from the median to the tail
 # A Pareto's shape must be over this by so many standard errors, or some draws would have no mean.
@@ -79,16 +70,10 @@ class Fitter:
     rows: Experience
     options: FitOptions
 
-    def fit(
-        self,
-        experts: Experts,
-        gate: str = "1",
-        classes: int = 1,
-        priors: Mapping[str, Prior] | None = None,
-    ) -> MixtureEstimate:
+    def fit(self, experts: Experts, gate: str = "1", classes: int = 1) -> MixtureEstimate:
         """The fit with these experts in place of the response's."""
         response = replace(self.response, experts=experts)
-        model = MixtureOfExperts({self.name: response}, gate, classes, priors)
+        model = MixtureOfExperts({self.name: response}, gate, classes)
         return fit_mixture(Training.learn(model, self.rows), self.options)
 
 
@@ -97,14 +82,16 @@ def with_reasons(leaf: MixtureEstimate, *reasons: str) -> MixtureEstimate:
     return replace(leaf, record=replace(leaf.record, choices=list(reasons)))
 
 
-def _threshold_of(amounts: Array, weights: Array, share: float, fewest: float) -> float | None:
-    """A round amount with about that `share` of the claims above it.
-
-    It is `None` unless `fewest` distinct amounts lie above it, and two below.
-    """
-    threshold = float(f"{weighted_quantile(amounts, weights, 1 - share):.2g}")
-    is_large = np.unique(amounts) > threshold
-    return threshold if is_large.sum() >= fewest and (~is_large).sum() >= 2 else None
+def _default_threshold(amounts: Array, weights: Array) -> float | None:
+    """A round amount near the top 2% of the claims, or `None` if they are too few for a tail."""
+    known = amounts > 0
+    count = weights[known].sum()
+    large = max(_FEWEST_LARGE, _LARGE_SHARE * count)
+    if count < 4 * large:  # a tail holds at most a quarter of the claims
+        return None
+    quantile = weighted_quantile(amounts[known], weights[known], 1 - large / count)
+    threshold = float(f"{quantile:.2g}")
+    return threshold if len(np.unique(amounts[amounts > threshold])) >= _FEWEST_LARGE / 2 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -158,7 +145,7 @@ def _misfit(
 def choose_amounts(
     fitter: Fitter, formula: str, threshold: float | None
 ) -> tuple[MixtureEstimate, float | None]:
-    """The severity, and the threshold of large claims, if they are single and vary enough.
+    """The severity, and the threshold of large claims, if they are single and enough for one.
 
     A user's `threshold` asks for a tail of its own.
     """
@@ -174,12 +161,7 @@ def choose_amounts(
     if threshold is not None:
         return _spliced(fitter, formula, threshold, limits, "`threshold` was given"), threshold
 
-    paid = (amounts > 0) & (weights > 0)
-    share = max(_LARGE_SHARE, _FEWEST_LARGE / weights[paid].sum())
-    if share <= _MOST_LARGE_SHARE:
-        threshold = _threshold_of(amounts[paid], weights[paid], share, _FEWEST_LARGE / 2)
-    elif threshold := _threshold_of(amounts[paid], weights[paid], _LARGE_SHARE_OF_FEW, 2):
-        return _with_uncertain_tail(fitter, formula, threshold), threshold
+    threshold = _default_threshold(amounts, weights)
     simple = [
         _Candidate.of(fitter.fit(expert), limits)
         for expert in (Gamma(mean=formula), LogNormal(mu=formula))
@@ -193,7 +175,7 @@ def choose_amounts(
         return with_reasons(best.leaf, f"{name} is {best.expert_name}: {reason}."), threshold
     if threshold is None:
         best = min(simple, key=lambda candidate: candidate.unlimited_misfit)
-        reason = "it is nearest to the claims' mean, and too few large ones differ to fit a tail"
+        reason = "it is nearest to the claims' mean, and they are too few for a tail"
         caution = "It misses a limited expected value, so do not rely on it for layers."
         return with_reasons(best.leaf, f"{name} is {best.expert_name}: {reason}. {caution}"), None
     why = "neither a Gamma nor a LogNormal reproduces the claims' limited expected values"
@@ -236,23 +218,6 @@ def _from_totals(fitter: Fitter, formula: str, count: str) -> MixtureEstimate:
         return with_reasons(best.leaf, f"{name} is {chosen}, which reproduces {evidence}.")
     caution = f"But it misses {evidence}, so do not rely on it for layers."
     return with_reasons(best.leaf, f"{name} is {chosen}, which is nearest to its costs. {caution}")
-
-
-def _with_uncertain_tail(fitter: Fitter, formula: str, threshold: float) -> MixtureEstimate:
-    """A lognormal below the threshold, and a Weibull tail whose prior leaves room for a heavy one.
-
-    Few claims from a Pareto often pass for a gamma's, so fitting well is no reason to have no tail.
-    A Weibull has a finite mean at every shape.
-    """
-    name = fitter.name
-    experts = Spliced(LogNormal(mu=formula), Weibull(), threshold)
-    leaf = fitter.fit(experts, gate=formula, classes=2, priors={f"{name}.shape": _TAIL_SHAPE})
-    return with_reasons(
-        leaf,
-        f"{name} is spliced at {threshold:,.0f}, since the claims are too few to rule out a tail.",
-        "The ordinary claims are lognormal. The excess of the large ones is Weibull, with a prior "
-        "that allows a heavy tail, so a high layer has a wide interval.",
-    )
 
 
 def _spliced(
