@@ -86,6 +86,18 @@ def test_a_tail_is_found_and_both_layers_balance(tmp_path):
     assert small[1] / small[0] == pytest.approx(3, rel=0.1)
 
 
+def test_fixed_benefits_are_told_apart():
+    rng = np.random.default_rng(0)
+    policies = pd.DataFrame({"id": range(3000), "g": rng.choice(["a", "b"], 3000)})
+    owners = rng.integers(0, 3000, 300)
+    claims = pd.DataFrame(
+        {"id": owners, "y": np.where(policies["g"][owners] == "a", 1000.0, 5000.0)}
+    )
+    fit = bm.AutoModel("g", amount="y").fit(policies, claims, "id", seed=0)
+    found = fit.severity.premium(pd.DataFrame({"g": ["a", "b"]}))["estimate"]
+    np.testing.assert_allclose(found, [1000, 5000], rtol=0.02)
+
+
 def test_few_claims_price_each_class_by_its_own_sizes():
     rng = np.random.default_rng(0)
     policies = pd.DataFrame({"id": range(600), "g": rng.choice(["a", "b"], 600)})

@@ -25,6 +25,7 @@ def unreplicated(objective: Objective) -> list[ScaledGroup]:
         if expert.discrete:
             return []
         claims = np.maximum(claims, _claims_in(rows.responses[key], rows.weights, expert))
+    claims *= np.maximum(rows.weights, 1)  # equal rows are merged, and a discount loses no claim
     local = [scaled for scaled in layout.scaled if scaled.group.local]
     replicates = {}
     for term in {scaled.placed.term for scaled in local}:
