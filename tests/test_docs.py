@@ -37,8 +37,9 @@ def test_the_first_example_prints_what_the_page_shows(page, tmp_path, monkeypatc
         [float(number) for number in re.findall(r"\d+\.\d+", text)]
         for text in (capsys.readouterr().out, blocks["text"])
     )
-    # Another processor rounds otherwise, which moves draws but hardly a fit.
-    assert printed == pytest.approx(shown, rel=5e-4 if page == ON_REAL_DATA else 0.03)
+    # Another processor rounds otherwise, which hardly moves a fit. But it may give the scales other
+    # draws, as another seed does, and eight seeds' bounds differed by up to 4.6%.
+    assert printed == pytest.approx(shown, rel=5e-4 if page == ON_REAL_DATA else 0.07)
 
 
 @pytest.mark.filterwarnings(

@@ -39,6 +39,9 @@ _LEAST_CHECKED = 50  # for a Pareto k, which is fitted to the largest fifth of t
 _ROUGH = 0.3  # the spread of the log ratios past which a rarer draw may be wild
 # A draw is ruled out if its log ratio lies under the median by this much, and this many spreads.
 _RULED_OUT, _RULED_OUT_SPREADS = 8.0, 6
+# Under this much, and this many spreads, it is kept in proportion to its ratio (rejection control:
+# Liu, Chen and Wong 1998). Else a tail's shape that the data all but exclude could leave no mean.
+_THINNED, _THINNED_SPREADS = 1.0, 2
 _MOST_REDRAWS = 200  # which ends the loop where nearly all draws are ruled out
 _BATCH = 200  # draws at a time, which bounds the working memory
 
@@ -173,9 +176,10 @@ def laplace(target: WhitenedPosterior, draws: int, chains: int, rng: np.random.G
     # Weighing every draw is slow, so it waits for a sign that some are wild.
     some_wild = not np.all(np.isfinite(log_ratios) & (log_ratios >= floor))
     cheap = not likelihood.is_large and likelihood.affordable(count) == count
-    weigh_all = some_wild or (spread > _ROUGH and cheap)
+    control = median - max(_THINNED, _THINNED_SPREADS * spread)
+    weigh_all = some_wild or (cheap and (spread > _ROUGH or log_ratios.min() < control))
 
-    theta = _accepted_draws(target, normal, noise, floor if weigh_all else None, rng)
+    theta = _accepted_draws(target, normal, noise, control if weigh_all else None, rng)
     theta = theta.reshape(chains, draws, -1)
     sample = _with_checks(theta, log_ratios[log_ratios >= floor])
     if not fails_by_tail_alone(sample.pareto_k, sample.overlap):
@@ -206,22 +210,24 @@ def _accepted_draws(
     target: WhitenedPosterior,
     normal: _Normal,
     noise: Array,
-    floor: float | None,
+    control: float | None,
     rng: np.random.Generator,
 ) -> Array:
-    """θ (draws, entries) for each row of noise, drawn again for as long as it is ruled out.
+    """θ (draws, entries) for each row of noise, drawn again for as long as it is rejected.
 
-    A log ratio under `floor` rules a draw out. Without a floor, only the prior's support does.
+    That grows likelier as its log ratio falls under `control`. Without one, only a draw outside the
+    prior's support is.
     """
     theta = np.empty((len(noise), len(target.mode)))
     pending = np.arange(len(noise))
     for _ in range(_MOST_REDRAWS):
         for batch in batches(len(pending), _BATCH):
             theta[pending[batch]] = target.theta(normal.at(noise[batch]))
-        if floor is None:
+        if control is None:
             accepted = target.objective.prior.allows(theta[pending])
         else:
-            accepted = _log_ratios(target, normal, noise) >= floor
+            shortfalls = control - _log_ratios(target, normal, noise)
+            accepted = shortfalls < rng.exponential(size=len(noise))
         pending = pending[~accepted]
         if not len(pending):
             return theta
