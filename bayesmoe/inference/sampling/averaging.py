@@ -74,14 +74,32 @@ def _components(objective: Objective, mode: Array, rng: np.random.Generator) -> 
         origin = revived([scaled for scaled in groups if not information.is_exact(scaled)], mode)
         with suppress(linalg.LinAlgError):
             model = QuadraticModel(objective, information, origin, gradient)
-            components, stored = [], 0
-            for log_scales in rng.permutation(scale_sets(model, groups, _MOST_SETS, rng)):
-                components.append(UnderScales(objective, *model.under(scales, log_scales)))
-                stored += components[-1].root.stored
-                if stored > _MOST_STORED and len(components) >= _LEAST_SETS:
-                    break
-            return components
+            sets = rng.permutation(scale_sets(model, groups, _MOST_SETS, rng))
+            return _under_each(objective, model, scales, sets)
     raise ModelError("The likelihood's curvature is not finite, so no scale can be drawn.")
+
+
+def _under_each(
+    objective: Objective, model: QuadraticModel, scales: list[int], sets: Array
+) -> list[UnderScales]:
+    """A component for as many sets as fit in memory, but for those under which there is no mode.
+
+    It raises `LinAlgError` if most sets are such.
+    """
+    components: list[UnderScales] = []
+    stored = failures = 0
+    for log_scales in sets:
+        try:
+            components.append(UnderScales(objective, *model.under(scales, log_scales)))
+        except linalg.LinAlgError:
+            failures += 1
+            if failures > max(len(components), _LEAST_SETS):
+                raise
+            continue
+        stored += components[-1].root.stored
+        if stored > _MOST_STORED and len(components) >= _LEAST_SETS:
+            break
+    return components
 
 
 class _AveragedOverScales(WhitenedPosterior):

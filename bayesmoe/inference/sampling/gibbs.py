@@ -22,7 +22,7 @@ _GRID, _STEP = np.linspace(-7.5, 3.0, 71, retstep=True)
 _FINE_GRID = 200  # log scales, for a large group, whose own is sharply determined
 _BURN_IN = 30  # sweeps from the fit, which is already near the posterior's mass
 _THINNING = 3  # sweeps to a draw, since a draw costs a factorisation and a sweep does not
-#: The likelihood of a mixture may curve upwards. Priors of this scale must still outweigh that.
+#: A mixture's likelihood may curve upwards, by no more than a prior of this scale outweighs.
 _STEADYING_SCALE = 0.5
 
 
@@ -101,15 +101,24 @@ def _widest(scaled: ScaledGroup, model: QuadraticModel) -> float:
     return np.inf if scaled.placed.term.linear else max(model.theta[scaled.at], usual)
 
 
+def _curving_downwards(precision: Array) -> Array:
+    """The precision, with the sign of any upward curvature turned, lest the chain run off there."""
+    try:
+        linalg.cholesky(precision + np.eye(len(precision)) / _STEADYING_SCALE**2)
+    except linalg.LinAlgError:
+        values, vectors = linalg.eigh(precision, subset_by_value=(-np.inf, 0))
+        return precision - 2 * (vectors * values) @ vectors.T
+    return precision
+
+
 def _sweeps(
     model: QuadraticModel, groups: list[ScaledGroup], count: int, rng: np.random.Generator
 ) -> Array:
-    """It raises `LinAlgError` if the quadratic curves too far upwards."""
     entries = np.concatenate([scaled.entries for scaled in groups])
     precision, residuals = model.marginal(entries)
-    linalg.cholesky(precision + np.eye(len(entries)) / _STEADYING_SCALE**2, check_finite=False)
     coefficients = model.theta[entries]
     residuals -= precision @ coefficients
+    precision = _curving_downwards(precision)
     ends = np.cumsum([len(scaled.entries) for scaled in groups])
     spans = [slice(end - len(scaled.entries), end) for scaled, end in zip(groups, ends)]
     for span in spans:
