@@ -18,7 +18,7 @@ from bayesmoe.formulas.priors import Prior
 from bayesmoe.likelihood.description.response import label_of
 from bayesmoe.likelihood.parameters.layout import Layout
 from bayesmoe.likelihood.parameters.predictor import DROPPED, Predictor, is_dropped
-from bayesmoe.likelihood.parameters.scale_prior import ScalePrior
+from bayesmoe.likelihood.parameters.scale_prior import LOG_ROOT_TWO_PI, ScalePrior
 from bayesmoe.likelihood.parameters.statements import Statement, draws_of, statements_of
 from bayesmoe.numerics.arrays import Array
 
@@ -28,7 +28,6 @@ _NARROWEST = 0.2
 #: A class's greatest standard deviation, as a multiple of the pooled one.
 _WIDEST = 1.5
 
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 #: Stands in for the logistic density's curvature. It is near the mean of that, which is 1/3.
 _LOGISTIC_CURVATURE = 0.3
 #: Caps a wall's exponent, so that its curvature stays finite however far past it θ is.
@@ -136,7 +135,7 @@ class LogPrior:
         if prior.distribution == "Normal":
             sigma = prior.parameters["sigma"]
             self._precision[index] = sigma**-2
-            self._constant -= index.size * (np.log(sigma) + _LOG_ROOT_TWO_PI)
+            self._constant -= index.size * (np.log(sigma) + LOG_ROOT_TWO_PI)
         elif prior == defaults.NUMERIC_SLOPE:
             self._is_student[index] = 1.0
             self._constant -= index.size * (special.betaln(1.5, 0.5) + np.log(3) / 2)
@@ -192,7 +191,7 @@ class LogPrior:
         gradient = np.zeros(len(theta), like=theta)
         gradient[self.shrunk] = -coefficients * precision
         gradient += np.bincount(self.scale_at, squares - kept, len(theta))
-        return -0.5 * squares.sum() - kept @ (log_scale + _LOG_ROOT_TWO_PI), gradient
+        return -0.5 * squares.sum() - kept @ (log_scale + LOG_ROOT_TWO_PI), gradient
 
     def curvature(self, theta: Array, share: float = 1.0) -> Array:
         """A positive stand-in for minus the Hessian's diagonal. Fixed priors give a `share`."""

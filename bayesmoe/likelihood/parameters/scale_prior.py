@@ -21,7 +21,7 @@ _WIDTH = 1.2  # the standard deviation of a log scale in the slab: a factor of 1
 #: How far PyMC's spike lies under the slab, so that an effect of 10% is one of 0.3%. Three widths
 #: leave no deep valley between the two for a sampler to cross.
 SPIKE_GAP = 3 * _WIDTH
-_LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
 def log_slab(group: Group, log_scales: Tensor, exp: Callable[..., Tensor] = np.exp) -> Tensor:
@@ -29,9 +29,9 @@ def log_slab(group: Group, log_scales: Tensor, exp: Callable[..., Tensor] = np.e
     if group.uncertain:
         sigma = group.scale_prior.parameters["sigma"]
         square = exp(2 * log_scales) / sigma**2
-        return log_scales - square / 2 + np.log(2 / sigma) - _LOG_ROOT_TWO_PI
+        return log_scales - square / 2 + np.log(2 / sigma) - LOG_ROOT_TWO_PI
     distances = (log_scales - np.log(group.start)) / _WIDTH
-    return -(distances**2) / 2 - np.log(_WIDTH) - _LOG_ROOT_TWO_PI
+    return -(distances**2) / 2 - np.log(_WIDTH) - LOG_ROOT_TWO_PI
 
 
 def slab_draws(group: Group, count: int, rng: np.random.Generator) -> Array:
